@@ -1,0 +1,1 @@
+"""Arrays in, partition out. Nothing here knows of frames or formulas."""

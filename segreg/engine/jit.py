@@ -1,0 +1,29 @@
+"""How kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Indexing by an unsigned integer skips numba's check for negative indices, which blocks SIMD.
+unsigned: Callable[[int], int] = cast(Any, numba.uint64)
+# A counter that starts at a literal 0 makes numba compile each function it is passed to twice.
+ZERO = cast(int, np.intp(0))
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, as serial code that releases the GIL.
+
+    numba's own `parallel=True` kills forked children or aborts under threads, so
+    parallelism comes from `Workers`.
+    """
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # Neither the install nor the home folder is writable.
+        return cast(Function, numba.njit(**options)(function))

@@ -1,0 +1,83 @@
+"""Tests that a cut must pass after the search: against local noise, and against outliers.
+
+The cost assumes Gaussian noise of one level. Where the noise is larger or has heavy tails,
+it pays for pieces that hold nothing else.
+"""
+
+import numpy as np
+
+from segreg.engine import moments
+from segreg.engine.cost import Cost
+from segreg.engine.fusing import flush, fuse, fusing_losses
+from segreg.engine.jit import Array
+from segreg.engine.rows import Rows
+from segreg.engine.sliding import slide
+from segreg.engine.tiling import Tiling
+
+CLIP = 2.5  # Residuals are clipped at this many robust standard deviations.
+PRIOR_DEGREES = 10  # How strongly a piece's variance is pulled toward that of the others.
+BEYOND_DOUBT = 10  # A gain of this many times the threshold needs no look at the rows.
+LENIENCE = 0.75  # Clipping also costs a true cut some of its gain.
+
+
+def stands(rows: Rows, region: Tiling, cost: Cost, threshold: float) -> bool:
+    """Tell whether the pieces of a region differ by more than `threshold`, a chi-squared value."""
+    plain = _wald(region.moments, cost)
+    if rows.condensed or plain > BEYOND_DOUBT * threshold * (1 + 50 / region.nobs.min()):
+        return plain > threshold
+    pieces = [rows.within(low, high) for low, high in zip(region.lower, region.upper, strict=True)]
+    z = rows.z.take(np.concatenate(pieces), axis=0)
+    gram = moments.unpack(region.moments.sum(axis=0))
+    residuals = z[:, -1] - z[:, :-1] @ np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], 1e-10)[0]
+    spread = 1.4826 * np.median(np.abs(residuals - np.median(residuals)))
+    bound = CLIP * max(spread, 0.5 * np.sqrt(cost.variance))
+    z[:, -1] = np.clip(residuals, -bound, bound)
+    labels = np.repeat(np.arange(region.size, dtype=np.int32), [len(piece) for piece in pieces])
+    everything = np.arange(len(z), dtype=np.int32)
+    clipped = moments.cell_moments(z, np.ones(len(z)), everything, labels, region.size)
+    return _wald(clipped, cost) > threshold
+
+
+def _wald(sums: Array, cost: Cost) -> float:
+    """Return the Wald statistic for one fit in all pieces, each with its own noise level."""
+    floor = moments.cancellation_floor(sums.sum(axis=0))
+    rss, rank = moments.least_squares(sums, floor)
+    degrees = sums[:, -1] - rank
+    common = max(rss.sum() / max(degrees.sum(), 1), cost.slack)
+    # The search favours small pieces that look quiet, so none is trusted to be below the rest.
+    variance = np.maximum((rss + PRIOR_DEGREES * common) / (degrees + PRIOR_DEGREES), common)
+    joint = (sums * (common / variance)[:, None]).sum(axis=0, keepdims=True)
+    joint[0, -1] = sums[:, -1].sum()
+    return float(moments.least_squares(joint)[0][0] / common - (rss / variance).sum())
+
+
+def chance_of_order(region: Tiling, unordered: Array) -> float:
+    """Return the gain that comes for free where levels were ordered by the same data."""
+    lower, upper = region.box
+    parts = np.array([len(set(faces)) for faces in region.lower.T.tolist()])
+    return float(2 * ((upper - lower) * np.log(parts))[unordered].sum())
+
+
+def prune(rows: Rows, tiling: Tiling, cost: Cost, unordered: Array) -> Tiling:
+    """Fuse flush neighbours whose difference does not stand, weakest first."""
+    passed: set[bytes] = set()
+    while tiling.size > 1:
+        below, above, axes, loss = fusing_losses(tiling, cost)
+        rank = moments.least_squares(tiling.moments, tiling.floor())[1]
+        pairs = np.flatnonzero(flush(tiling, below, above))
+        pruned, touched = tiling.copy(), set[int]()
+        for k in pairs[np.argsort(np.round(loss[pairs] / (20 * cost.slack)), kind="stable")]:
+            both = [int(below[k]), int(above[k])]
+            pair = tiling.take(np.array(both))
+            if touched.intersection(both) or pair.key() in passed:
+                continue
+            threshold = LENIENCE * cost.charge[rank[both].min()] / cost.variance
+            if stands(rows, pair, cost, threshold + chance_of_order(pair, unordered)):
+                passed.add(pair.key())
+            else:
+                fuse(pruned, cost, both[0], both[1], axes[k])
+                touched.update(both)
+        if not touched:
+            break
+        tiling = pruned.without_flat()
+    return slide(rows, tiling, cost)

@@ -1,0 +1,106 @@
+"""The engine's front door: arrays in the user's units in, a partition out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from segreg.engine.basis import Basis, find_basis
+from segreg.engine.cost import default_min_size
+from segreg.engine.jit import Array
+from segreg.engine.merging import merge, theory_stop
+from segreg.engine.partition import Partition
+from segreg.engine.ranks import dense_ranks, group
+from segreg.engine.refining import Refiner, Settings
+from segreg.engine.rows import Rows, index_rows
+from segreg.engine.sliding import centre_walls
+from segreg.engine.workers import SERIAL, Workers
+
+
+@dataclass(frozen=True)
+class Search:
+    """How to search. After a search, it also holds what was chosen from the data."""
+
+    method: str = "refine"
+    max_pieces: int | None = None
+    min_size: int | None = None
+    penalty: float = 1.0
+    stop: int | None = None
+    k: int | None = None
+    sigma: float | None = None
+
+    def settings(self, basis: Basis, unordered: Array) -> Settings:
+        """Return the refinement's settings on the scale of `basis`."""
+        variance = None if self.sigma is None else (self.sigma / basis.scale) ** 2
+        min_size = self.min_size or default_min_size(basis.rank)
+        return Settings(min_size, unordered, self.penalty, variance, self.max_pieces)
+
+
+def find_partition(
+    table: Array,
+    weights: Array | None,
+    coordinates: Array,
+    unordered: Array,
+    search: Search,
+    workers: Workers = SERIAL,
+) -> tuple[Partition, Search]:
+    """Partition the rows of `table`, which is `[X y]`; `coordinates` is axes by rows."""
+    workers.report("sorting")
+    ranks, values = dense_ranks(coordinates, workers)
+    sizes = [len(distinct) for distinct in values]
+    basis = find_basis(table, weights, workers)
+    if search.method == "merge":
+        stop = theory_stop(search.k, len(table), len(sizes)) if search.k else search.stop
+        partition, stop, sigma = merge(
+            table, weights, basis, ranks, sizes, stop, search.sigma, workers
+        )
+        return partition.in_units(values), replace(search, stop=stop, sigma=sigma)
+
+    rows, axes, flipped = arrange_rows(table, weights, basis, ranks, sizes, workers)
+    del ranks
+    settings = search.settings(basis, unordered[axes])
+    lower, upper = centre_walls(rows, Refiner(rows, settings, workers).run())
+    lower, upper = (
+        np.where(flipped, rows.sizes - upper, lower)[:, np.argsort(axes)],
+        np.where(flipped, rows.sizes - lower, upper)[:, np.argsort(axes)],
+    )
+    partition = Partition.from_boxes(lower, upper).in_units(values)
+    return partition, replace(search, min_size=settings.min_size)
+
+
+def arrange_rows(
+    table: Array,
+    weights: Array | None,
+    basis: Basis,
+    ranks: Array,
+    sizes: list[int],
+    workers: Workers = SERIAL,
+) -> tuple[Rows, Array, Array]:
+    """Put rows, axes and each axis's direction in an order that depends on the data alone.
+
+    The search is a heuristic, so any of the three could otherwise change its result. Returns
+    the rows, the caller's axis behind each of theirs, and which of theirs run backwards.
+    """
+    residuals = basis.residuals(table)
+    squares = residuals**2
+    lean = np.array(
+        [np.einsum("i,i", squares, r - (m - 1) / 2) for r, m in zip(ranks, sizes, strict=True)]
+    )
+    lean = (lean / (len(table) * np.array(sizes))).round(9)
+    axes = np.lexsort([-np.abs(lean), np.negative(sizes)])
+    flipped = lean[axes] < 0
+    keys = [
+        sizes[a] - 1 - ranks[a] if flip else ranks[a] for a, flip in zip(axes, flipped, strict=True)
+    ]
+    sizes = [sizes[axis] for axis in axes]
+
+    if sizes[0] == len(table):
+        order = np.empty(len(table), np.int32)
+        order[keys[0]] = np.arange(len(table), dtype=np.int32)
+    else:
+        order = np.argsort(residuals)
+        for key, size in zip(keys[::-1], sizes[::-1], strict=True):
+            order = order.take(group(key.take(order), size)[0])
+    del residuals, squares
+    ranks = np.column_stack(workers.map(lambda key: key.take(order), keys))
+    z = basis.apply(table, weights, order, workers)
+    return index_rows(z, ranks, sizes, workers=workers), axes, flipped

@@ -1,0 +1,109 @@
+"""Re-tile a partition from the top down: the whole space, then ever smaller regions."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from segreg.engine.cost import Cost
+from segreg.engine.fusing import polish
+from segreg.engine.grids import candidate_grids
+from segreg.engine.retiling import effort, retile
+from segreg.engine.rows import Rows
+from segreg.engine.tiling import Tiling, join
+from segreg.engine.workers import SERIAL, Workers
+
+RECTANGLES_PER_ROW = 8
+MOST_RECTANGLES = 100_000
+ROOT_RECTANGLES = 50_000
+OPTIMISM = 0.8  # A grid line misses the best cut, so a piece is first split at a lower charge.
+MOST_LAYERS = 16  # Under a limit on pieces, larger regions are too slow to re-tile whole.
+
+
+@dataclass
+class Sweeper:
+    """Holds what was tried in vain, so that later sweeps visit only what has changed."""
+
+    rows: Rows
+    workers: Workers = SERIAL
+    limit: int | None = None
+    """The most pieces that a result may have."""
+    hints: Tiling | None = None
+    """Another partition, whose cuts are worth trying."""
+    failed: set[bytes] = field(default_factory=set)
+
+    def sweep(self, tiling: Tiling, cost: Cost, share: float) -> Tiling:
+        """Improve every region once; each is then parted with `share` of its pieces below."""
+        level, finished = [tiling], list[Tiling]()
+        while level:
+            everything = join(level + finished)
+            self.workers.report(f"re-tiling, {everything.size} pieces")
+            level = self._improve_all(level, everything, cost)
+            finished += [region for region in level if region.size == 1]
+            level = [r.take(half) for r in level if r.size > 1 for half in r.halves(share)]
+        return join(finished)
+
+    def _improve_all(self, level: list[Tiling], everything: Tiling, cost: Cost) -> list[Tiling]:
+        spare = None if self.limit is None else self.limit - everything.size
+        # Around a pinwheel, some groups of pieces are not boxes.
+        todo = [
+            k
+            for k, region in enumerate(level)
+            if region.nobs.sum() >= 2 * cost.min_size
+            and (spare is not None or b"region" + region.key() not in self.failed)
+            and (region.size == 1 or everything.overlapping(*region.box).sum() == region.size)
+        ]
+        root = len(level) == 1
+        inner = self.workers if root else SERIAL
+        found = self.workers.map(lambda k: self._improve(level[k], cost, spare, root, inner), todo)
+        level = list(level)
+        gains = [
+            (level[k].total(cost) - better.total(cost)) / max(better.size - level[k].size, 1e-3)
+            if better is not level[k]
+            else 0.0
+            for k, better in zip(todo, found, strict=True)
+        ]
+        for at in np.argsort(np.negative(gains), kind="stable"):
+            k, better = todo[at], found[at]
+            if better is level[k]:
+                self.failed.add(b"region" + better.key())
+            elif spare is None:
+                level[k] = better
+            elif better.size - level[k].size <= spare:
+                spare -= better.size - level[k].size
+                level[k] = better
+        return level
+
+    def _improve(
+        self, region: Tiling, cost: Cost, spare: int | None, root: bool, workers: Workers
+    ) -> Tiling:
+        """Return a cheaper tiling of a region, or the region itself."""
+        limit = None if spare is None else region.size + spare
+        if limit is not None and not root:
+            limit = min(limit, region.size + 2)
+        if limit is not None and not 1 < limit <= MOST_LAYERS:
+            return region
+        inside = self.rows.within(*region.box)
+        budget = self._budget(len(inside), root, limit)
+        trial_cost = cost.scaled(OPTIMISM) if region.size == 1 else cost
+        to_beat = region.repriced(trial_cost).total(cost) - cost.slack
+        proposals = []
+        for lines in candidate_grids(self.rows, inside, region, budget, self.hints):
+            grid = self.rows.grid_moments(inside, lines)
+            proposal = retile(grid, lines, trial_cost, limit, workers)
+            if proposal.total(cost) < to_beat:
+                proposals.append(proposal)
+        proposals.sort(key=lambda proposal: round(proposal.total(cost) / (20 * cost.slack)))
+        best = region
+        for proposal in proposals[: 1 if limit is None else 3]:
+            proposal = polish(self.rows, proposal.repriced(cost), cost, set())
+            if proposal.total(cost) < best.total(cost) - cost.slack:
+                best = proposal
+        return best
+
+    def _budget(self, rows: int, root: bool, limit: int | None) -> float:
+        rectangles = min(RECTANGLES_PER_ROW * rows, MOST_RECTANGLES)
+        if root:
+            rectangles = max(rectangles, ROOT_RECTANGLES)
+        if limit is not None:
+            rectangles = rectangles * (100 if root else 10) // (limit**2 + 10)
+        return max(rectangles / effort(self.rows.z.shape[1]) ** 0.6, 40)

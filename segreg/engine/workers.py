@@ -1,0 +1,51 @@
+"""The threads of one fit."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def available_cores() -> int:
+    """Count the cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Workers:
+    """An ordered `map` over threads, and a place to report progress.
+
+    The pool lives for one fit only, so a forked child never inherits a dead one. Work is
+    divided the same way for any number of threads, so results do not depend on it.
+    """
+
+    def __init__(self, threads: int = 1, report: Callable[[str], None] | None = None) -> None:
+        self._pool = ThreadPoolExecutor(threads, "segreg") if threads > 1 else None
+        self.report = report or (lambda status: None)
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Apply `function` to each item, which must not call `map` in turn."""
+        items = list(items)
+        if self._pool is None or len(items) < 2:
+            return [function(item) for item in items]
+        return list(self._pool.map(function, items))
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *details: object) -> None:
+        if self._pool is not None:
+            # After Ctrl-C, return at once instead of draining the queue.
+            self._pool.shutdown(wait=failure is None, cancel_futures=True)
+
+
+SERIAL = Workers()
+
+
+def blocks(length: int, size: int) -> list[slice]:
+    """Cover `range(length)` with slices of at most `size`."""
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
