@@ -1,0 +1,173 @@
+"""Bring columns of any dtype to a few plain kinds, and catch text that was meant as numbers."""
+
+import re
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from segreg.engine.jit import Array
+from segreg.errors import SegregError
+
+Level = str | int | float | bool
+
+_NUMBER = re.compile(r"[\s$€£+\-−<>]*[.,]?\d[\d\s.,']*([eE][+-]?\d+)?[\s%$€£]*")  # noqa: RUF001
+_DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?([./-])\d\d?\2\d{4}|\d\d?/\d\d?/\d\d)(\D.*)?")
+_KINDS = {"b": "boolean", "i": "number", "u": "number", "f": "number", "M": "date", "m": "duration"}
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What a column held in training: number, boolean, date, duration or category."""
+
+    name: str
+    zone: Any = None
+
+
+def kind_of(column: pd.Series) -> Kind:
+    """Return the kind of a column that `plain` has returned."""
+    return Kind(_KINDS.get(column.dtype.kind, "category"), getattr(column.dtype, "tz", None))
+
+
+def plain(values: Any, name: str) -> pd.Series:
+    """Return values as floats, integers, booleans, dates, durations, categories or text.
+
+    The index is dropped: rows are known by position, since labels may repeat.
+    """
+    column = pd.Series(values.array if isinstance(values, pd.Series) else values, copy=False)
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = column.array.__arrow_array__().to_pandas()
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if column.dtype == object:
+        column = _from_objects(column, name)
+    kind = column.dtype.kind
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if kind == "c":
+        raise SegregError(f"{name!r} holds complex numbers. Use their real part or their modulus.")
+    if kind == "f" or (kind in "iu" and column.hasnans):
+        if column.dtype == np.float64:
+            return column
+        return pd.Series(column.to_numpy(np.float64, na_value=np.nan))
+    if kind in "iub" and not column.hasnans and not isinstance(column.dtype, np.dtype):
+        return pd.Series(column.to_numpy(column.dtype.numpy_dtype))
+    return column
+
+
+def _from_objects(column: pd.Series, name: str) -> pd.Series:
+    present = column.notna()
+    found = types.infer_dtype(column[present])
+    if found == "string":
+        return column
+    if found == "boolean":
+        return column.where(present, None).astype("boolean")
+    if found in ("date", "datetime", "datetime64"):
+        aware = {getattr(value, "tzinfo", None) for value in column[present]}
+        if None in aware and len(aware) > 1:
+            raise SegregError(f"{name!r} mixes dates with and without a time zone. Give all one.")
+        return pd.to_datetime(column, utc=len(aware) > 1)
+    if found in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(column)
+    if found == "time":
+        return pd.to_timedelta(column.map(lambda time: time.isoformat(), na_action="ignore"))
+    if found == "period":
+        return pd.to_datetime(column.map(lambda period: period.start_time, na_action="ignore"))
+    if all(
+        isinstance(value, Number) and not isinstance(value, complex) for value in column[present]
+    ):
+        return pd.to_numeric(column.where(present, np.nan).map(_as_number))
+    return column.map(str, na_action="ignore").astype(object)
+
+
+def _as_number(value: Any) -> int | float:
+    return int(value) if isinstance(value, int | np.integer) else float(value)
+
+
+def conform(column: pd.Series, kind: Kind, name: str) -> pd.Series:
+    """Return a column of new data as the kind that it was in training."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and kind.name != "category":
+        column = plain(column.astype(object), name)
+    found = kind_of(column)
+    if found.name != kind.name and column.isna().all():
+        date = pd.DatetimeTZDtype("us", kind.zone) if kind.zone else "datetime64[us]"
+        dtypes = {"date": date, "duration": "m8[us]", "boolean": "boolean", "number": float}
+        return pd.Series([None] * len(column), dtype=dtypes.get(kind.name, object))
+    if found.name == kind.name == "date" and (found.zone is None) != (kind.zone is None):
+        had, remedy = ("a", f"'{kind.zone}'") if found.zone is None else ("no", "None")
+        raise SegregError(
+            f"Column {name!r} had {had} time zone in training, unlike in the new data. "
+            f"Convert it, for example with .dt.tz_localize({remedy})."
+        )
+    if found.name == kind.name or kind.name == "category":
+        return column if kind.zone is None else column.dt.tz_convert(kind.zone)
+    if (found.name, kind.name) == ("boolean", "number"):
+        return pd.Series(to_numbers(column))
+    if (found.name, kind.name) == ("number", "boolean") and column.dropna().isin([0, 1]).all():
+        return plain(column.astype("boolean"), name)
+    remedy = {"date": "pd.to_datetime", "duration": "pd.to_timedelta", "number": "pd.to_numeric"}
+    raise SegregError(
+        f"Column {name!r} held {kind.name}s in training, but the new data has values such as "
+        f"{odd_value(column)!r}. Convert it, for example with {remedy.get(kind.name, '.astype')}."
+    )
+
+
+def to_seconds(column: pd.Series, origin: int = 0) -> Array:
+    """Return dates or durations as seconds after `origin`, the same whatever their unit."""
+    array = column.array
+    ticks = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[array.unit]
+    whole, part = np.divmod(array.asi8, ticks)
+    return np.where(array.isna(), np.nan, (whole - origin) + part * (10**9 // ticks) / 1e9)
+
+
+def to_numbers(column: pd.Series) -> Array:
+    """Return any kind but categories as floats; dates are days since 1970, as in R."""
+    if column.dtype.kind in "mM":
+        return to_seconds(column) / 86_400
+    if isinstance(column.dtype, np.dtype):
+        return np.asarray(column.to_numpy(), np.float64)
+    return np.asarray(column.to_numpy(np.float64, na_value=np.nan))
+
+
+def level_of(value: Any) -> Level:
+    """Return a level as a plain value, so that 2, 2.0 and numpy's 2 are one level."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Number) and not isinstance(value, np.timedelta64):
+        number = _as_number(value)
+        return int(number) if isinstance(number, float) and number.is_integer() else number
+    return str(value)
+
+
+def odd_value(column: pd.Series) -> Level:
+    """Pick the value that best shows why a column is not numeric."""
+    values = pd.Series(np.asarray(column.dropna().unique(), object)[:100_000]).map(level_of)
+    unreadable = values[pd.to_numeric(values, errors="coerce").isna()]
+    return level_of((unreadable if len(unreadable) else values).iloc[0])
+
+
+def refuse_misread(column: pd.Series, name: str, role: str) -> None:
+    """Raise if a text column is mostly numbers or dates; as levels they would fit nonsense."""
+    if kind_of(column).name != "category" or isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    counts = column.iloc[:: len(column) // 20_000 + 1].value_counts(sort=False)
+
+    def mostly(pattern: re.Pattern[str]) -> bool:
+        found = np.array([bool(pattern.fullmatch(str(text))) for text in counts.index], bool)
+        return bool(2 * found.sum() > len(found) or 2 * counts[found].sum() > counts.sum())
+
+    as_levels = f"If they are labels, write C({name if name.isidentifier() else f'`{name}`'})."
+    if mostly(_DATE):
+        raise SegregError(
+            f"Column {name!r} {role} holds dates as text, such as {counts.index[0]!r}. "
+            f"Convert it with pd.to_datetime. {as_levels}"
+        )
+    if mostly(_NUMBER):
+        raise SegregError(
+            f"Column {name!r} {role} holds text such as {odd_value(column)!r}. Convert it to "
+            'numbers, for example with pd.to_numeric, or pd.read_csv(..., decimal=",", '
+            f"na_values=[...]). {as_levels}"
+        )

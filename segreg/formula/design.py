@@ -1,0 +1,79 @@
+"""The arrays that a formula makes of a frame."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from segreg.engine.jit import Array
+
+
+@dataclass(frozen=True)
+class Dropped:
+    """Rows left out of a fit."""
+
+    missing: int = 0
+    zero_weight: int = 0
+    columns: tuple[str, ...] = ()
+    """Where values were missing."""
+
+    def __add__(self, other: "Dropped") -> "Dropped":
+        columns = tuple(dict.fromkeys(self.columns + other.columns))
+        return Dropped(self.missing + other.missing, self.zero_weight + other.zero_weight, columns)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Complete rows only. Nothing in it shares memory with the caller's frame."""
+
+    table: Array
+    """`[X y]`, rows by columns, with any offset taken from y. New data has y = 0."""
+    coordinates: Array
+    """Axes by rows."""
+    index: pd.Index
+    weights: Array | None = None
+    offset: Array | None = None
+    groups: Array | None = None
+    variables: dict[str, Any] = field(default_factory=dict)
+    """The columns that the formula read: their values, or their place in `table`."""
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def take(self, rows: Array) -> "Design":
+        """Return some of the rows."""
+
+        def of(array: Array | None) -> Array | None:
+            return None if array is None else array[rows]
+
+        variables = {
+            name: values if isinstance(values, tuple) else values.take(rows)
+            for name, values in self.variables.items()
+        }
+        return Design(
+            self.table.take(rows, axis=0),
+            self.coordinates.take(rows, axis=1),
+            self.index[rows],
+            of(self.weights),
+            of(self.offset),
+            of(self.groups),
+            variables,
+        )
+
+    def numbers_only(self) -> "Design":
+        """Return the design without the columns that only `frame` needs."""
+        return replace(self, variables={})
+
+    def frame(self) -> pd.DataFrame:
+        """Return the columns that the formula read."""
+        arrays = {"table": self.table.T, "coordinates": self.coordinates}
+        columns = {
+            name: arrays[values[0]][values[1]] if isinstance(values, tuple) else values
+            for name, values in self.variables.items()
+        }
+        return pd.DataFrame(columns, index=self.index, copy=True)
+
+    def root_weights(self) -> Array:
+        """Return what turns residuals into ones of equal variance."""
+        return np.ones(len(self)) if self.weights is None else np.sqrt(self.weights)

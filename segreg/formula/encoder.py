@@ -1,0 +1,160 @@
+"""What a formula learned from the training rows, and the encoding of any rows with it."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from segreg.engine.jit import Array
+from segreg.errors import SegregError
+from segreg.formula.columns import Kind, Level, conform, kind_of, odd_value, to_numbers
+from segreg.formula.coordinates import Coordinate
+from segreg.formula.design import Design
+from segreg.formula.evaluation import READS_NEIGHBOURS, Block, Evaluator, Value
+from segreg.formula.expressions import Expression
+from segreg.formula.frames import Frame
+from segreg.formula.levels import level_codes
+from segreg.formula.matrix import Coded, Factors, fill_matrix
+from segreg.formula.terms import Parsed, parse_formula
+from segreg.formula.transforms import Categorised
+
+LARGEST = 1e140  # Sums of squares must stay finite.
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """Plain values only, so that it can be pickled and saved."""
+
+    formula: str
+    kinds: dict[str, Kind | None]
+    """The columns that the formula reads; None for a matrix of the caller's."""
+    dot: tuple[str, ...]
+    context: dict[str, Any]
+    """The caller's constants and functions that the formula uses."""
+    state: dict[str, Any]
+    levels: dict[str, tuple[Level, ...]]
+    coordinates: tuple[Coordinate, ...]
+    terms: tuple[str, ...]
+    """The names of the design's columns."""
+    not_row_wise: tuple[str, ...] = ()
+    """Expressions whose value in one row depends on the other rows."""
+
+    @property
+    def parsed(self) -> Parsed:
+        """The formula's expressions and terms."""
+        return parse_formula(self.formula, tuple(self.kinds), self.dot)
+
+    @property
+    def intercept(self) -> bool:
+        """Whether the design's first column is the intercept."""
+        return str(self.parsed.terms[0]) == "1" and self.terms[0] == "Intercept"
+
+    @property
+    def unordered(self) -> Array:
+        """By coordinate: the order of its levels is learned from the response."""
+        return np.array([coordinate.kind == "unordered" for coordinate in self.coordinates])
+
+    def evaluator(self, frame: Frame, expressions: Iterable[Expression]) -> Evaluator:
+        """Read the columns that some expressions need, as the kinds they had in training."""
+        columns = {}
+        for name in dict.fromkeys(name for e in expressions for name in e.columns.values()):
+            column, kind = frame.read(name, "The new data"), self.kinds[name]
+            columns[name] = column if kind is None else conform(column, kind, name)
+        return Evaluator(columns, len(frame), self.context, self.state)
+
+    def encode_new(self, frame: Frame, regressors: bool = True) -> tuple[Design, Array]:
+        """Encode the complete rows of new data, and tell which those are."""
+        parsed = self.parsed
+        needed = parsed.coordinates + (parsed.factors + parsed.offsets if regressors else ())
+        evaluator = self.evaluator(frame, needed)
+        keep = np.ones(len(frame), bool)
+        for expression in needed if len(frame) else ():
+            keep &= ~evaluator.missing(expression)
+            if expression.name in self.not_row_wise and not expression.calls() & READS_NEIGHBOURS:
+                warnings.warn(
+                    f"{expression.name} depends on the other rows, so it means something else in "
+                    "new data. Use center(), scale() or a column computed beforehand.",
+                    stacklevel=4,
+                )
+        return self.encode(evaluator, frame.index, keep, regressors, response=False), keep
+
+    def encode(
+        self, evaluator: Evaluator, index: pd.Index, keep: Array, regressors: bool, response: bool
+    ) -> Design:
+        """Build the design of the rows `keep`, none of which has a missing value."""
+        parsed, n = self.parsed, int(keep.sum())
+        rows = None if n == len(keep) else np.flatnonzero(keep)
+        chosen = slice(None) if rows is None else rows
+        table = np.zeros((n, len(self.terms) + 1 if regressors else 1))
+        coordinates = np.empty((len(self.coordinates), n))
+        index = index[chosen].copy(deep=True)
+        if not n:
+            return Design(table, coordinates, index)
+        for axis, expression in enumerate(parsed.coordinates):
+            coordinates[axis] = self.coordinates[axis].encode(evaluator.value(expression), keep)[
+                chosen
+            ]
+            if response:
+                refuse_infinite(coordinates[axis], expression.name, index)
+        if not regressors:
+            return Design(table, coordinates, index)
+
+        fill_matrix(parsed.terms, self.factors(evaluator, keep), self.terms, rows, table)
+        offset = None
+        for expression in parsed.offsets:
+            values = numbers_of(evaluator.value(expression), expression.name, "The offset")[chosen]
+            refuse_infinite(values, expression.name, index)
+            offset = values + (0.0 if offset is None else offset)
+        if response:
+            y = numbers_of(evaluator.value(parsed.response), parsed.response.name, "The response")
+            table[:, -1] = y[chosen] if offset is None else y[chosen] - offset
+        if not max(table.max(), -table.min()) <= LARGEST:
+            names = (*self.terms, parsed.response.name)
+            for name, column in zip(names, table.T, strict=True):
+                refuse_infinite(column, name, index, LARGEST)
+        return Design(table, coordinates, index, offset=offset)
+
+    def factors(self, evaluator: Evaluator, keep: Array) -> Factors:
+        """Evaluate the factors, as numbers or as codes."""
+        found: dict[str, Array | Block | Coded] = {}
+        for expression in self.parsed.factors:
+            name, value = expression.name, evaluator.value(expression)
+            if name in self.levels:
+                source = value if isinstance(value, Categorised) else Categorised(value)
+                codes = level_codes(source.data, self.levels[name], name, keep)
+                found[name] = Coded(codes, self.levels[name], source)
+            else:
+                found[name] = (
+                    value if isinstance(value, Block) else numbers_of(value, name, "The term")
+                )
+        return found
+
+
+def numbers_of(value: Value, name: str, role: str) -> Array:
+    """Return a value that must be one column of numbers."""
+    if isinstance(value, Block) or getattr(value, "ndim", 1) != 1:
+        raise SegregError(f"{role} {name!r} has several columns. It must be one.")
+    column = value.data if isinstance(value, Categorised) else value
+    if isinstance(value, Categorised) or kind_of(column).name == "category":
+        raise SegregError(
+            f"{role} {name!r} holds text or levels, such as {odd_value(column)!r}. Convert it to "
+            'numbers, for example with pd.to_numeric, or pd.read_csv(..., decimal=",", '
+            "na_values=[...])."
+        )
+    return to_numbers(column)
+
+
+def refuse_infinite(values: Array, name: str, index: pd.Index, largest: float = 1e308) -> None:
+    """Raise at the first value that is infinite, or so large that its square would be."""
+    if len(values) and not max(values.max(), -values.min()) <= largest:
+        bad = np.flatnonzero(~(np.abs(values) <= largest))
+        where = f"in {len(bad):,} row{'s' * (len(bad) > 1)}, first at index {index[bad[0]]}"
+        if np.isfinite(values[bad[0]]):
+            raise SegregError(f"{name!r} is larger than {largest:g} {where}. Rescale it.")
+        raise SegregError(
+            f"{name!r} is infinite {where}. Remove those rows or set them to NaN; "
+            "log(0) and division by 0 are common causes."
+        )

@@ -1,0 +1,37 @@
+"""The levels of a categorical factor or coordinate."""
+
+import numpy as np
+import pandas as pd
+
+from segreg.engine.jit import Array
+from segreg.errors import SegregError
+from segreg.formula.columns import Level, level_of
+from segreg.formula.transforms import Categorised
+
+
+def learn_levels(value: Categorised, keep: Array) -> tuple[Level, ...]:
+    """List the levels in the rows kept: in the order given or declared, otherwise sorted."""
+    column = value.data[keep]
+    present = [level_of(level) for level in column.dropna().unique()]
+    declared = value.levels
+    if declared is None and isinstance(column.dtype, pd.CategoricalDtype):
+        declared = column.dtype.categories
+    if declared is None:
+        return tuple(sorted(set(present), key=lambda level: (isinstance(level, str), level)))
+    used = set(present)
+    return tuple(dict.fromkeys(level for level in map(level_of, declared) if level in used))
+
+
+def level_codes(column: pd.Series, levels: tuple[Level, ...], name: str, rows: Array) -> Array:
+    """Return each row's position in `levels`; only `rows` need to have one."""
+    codes, distinct = pd.factorize(column)
+    position = {level: at for at, level in enumerate(levels)}
+    found = np.array([position.get(level_of(value), -1) for value in distinct] + [-1])[codes]
+    unseen = np.flatnonzero((found < 0) & (codes >= 0) & rows)
+    if len(unseen):
+        shown = ", ".join(map(repr, levels[:8])) + (", ..." if len(levels) > 8 else "")
+        raise SegregError(
+            f"{name!r} has the level {level_of(column.iloc[unseen[0]])!r}, which is not among the "
+            f"model's levels ({shown}). Recode those rows, or set them to missing."
+        )
+    return found

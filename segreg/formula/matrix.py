@@ -1,0 +1,100 @@
+"""Evaluated factors to a design matrix; formulaic supplies contrasts and interactions."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.materializers import PandasMaterializer
+from formulaic.materializers.types import FactorValues
+from formulaic.parser.types import Term
+from formulaic.transforms import C
+
+from segreg.engine.jit import Array
+from segreg.engine.workers import blocks
+from segreg.errors import SegregError
+from segreg.formula.columns import Level
+from segreg.formula.evaluation import Block
+from segreg.formula.terms import MAX_COLUMNS, TOO_WIDE
+from segreg.formula.transforms import Categorised
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """A categorical factor as positions in its levels."""
+
+    codes: Array
+    levels: tuple[Level, ...]
+    source: Categorised
+
+
+Factors = Mapping[str, Array | Block | Coded]
+
+
+def column_names(terms: tuple[Term, ...], factors: Factors, row: int) -> tuple[str, ...]:
+    """Name the design's columns by building one row, unless it would clearly be too wide."""
+    sizes = {
+        name: len(value.levels) - 1 if isinstance(value, Coded) else len(value.columns) - 1
+        for name, value in factors.items()
+        if isinstance(value, Coded | Block)
+    }
+    width = sum(math.prod(max(sizes.get(f.expr, 1), 1) for f in term.factors) for term in terms)
+    names: tuple[str, ...] = ()
+    if width <= MAX_COLUMNS:
+        names = tuple(_materialise(terms, factors, np.array([row]), 1).model_spec.column_names)
+    if max(width, len(names)) > MAX_COLUMNS:
+        widest = f" (most from {max(sizes, key=sizes.__getitem__)!r})" if sizes else ""
+        raise SegregError(
+            f"The design would have at least {max(width, len(names)):,} columns{widest}; {TOO_WIDE}"
+        )
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise SegregError(f"Two design columns would be named {repeated[0]!r}. Rename that column.")
+    return names
+
+
+def fill_matrix(
+    terms: tuple[Term, ...],
+    factors: Factors,
+    names: tuple[str, ...],
+    rows: Array | None,
+    out: Array,
+) -> None:
+    """Write the design of `rows` (None for all) into the leading columns of `out`."""
+    for part in blocks(len(out), max(2_000_000 // len(names), 1000)):
+        matrix = _materialise(terms, factors, part if rows is None else rows[part], len(out[part]))
+        if tuple(matrix.columns) != names:
+            raise SegregError(
+                "The formula gives other columns than it did in training. Check that the "
+                "functions and variables it uses are unchanged."
+            )
+        columns = [matrix.iloc[:, j].to_numpy() for j in range(len(names))]
+        target = out[part]
+        for piece in blocks(len(target), 4096):  # Transposing in cache is twice as fast.
+            for j, column in enumerate(columns):
+                target[piece, j] = column[piece]
+
+
+def _materialise(terms: tuple[Term, ...], factors: Factors, rows: Any, length: int) -> Any:
+    context: dict[str, Any] = {}
+    for name, value in factors.items():
+        if isinstance(value, Coded):
+            levels = pd.Index(value.levels, dtype=object)
+            column = pd.Series(pd.Categorical.from_codes(value.codes[rows], levels))
+            spans = value.source.spans_intercept
+            context[name] = C(column, value.source.contrasts, spans_intercept=spans)
+        elif isinstance(value, Block):
+            columns = {key: column[rows] for key, column in value.columns.items()}
+            context[name] = FactorValues(columns, metadata=value.metadata, kind="numerical")
+        else:
+            context[name] = value[rows]
+    materializer = PandasMaterializer(pd.DataFrame(index=pd.RangeIndex(length)), context=context)
+    try:
+        with np.errstate(all="ignore"):
+            return materializer.get_model_matrix(Formula(list(terms)), na_action="ignore")
+    except Exception as error:  # Contrasts are the caller's objects, and can raise anything.
+        raise SegregError(
+            f"Cannot build the design: {error} Check the contrasts given to C(...)."
+        ) from error
