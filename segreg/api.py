@@ -1,0 +1,190 @@
+"""The two ways to get a model: fit one, or load one."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from segreg import storage
+from segreg.engine.factors import spans_constant
+from segreg.engine.search import find_partition
+from segreg.engine.workers import Workers
+from segreg.formula.context import caller_variables
+from segreg.formula.frames import is_dask
+from segreg.formula.training import RowOptions, learn_design
+from segreg.inference import honest as honesty
+from segreg.inference.covariance import with_covariance
+from segreg.inference.fits import fit_pieces
+from segreg.inference.model import Model, extent_of
+from segreg.inference.ordering import learn_order, recode
+from segreg.inference.residuals import Residuals
+from segreg.inference.sums import choose_shift, sum_pieces
+from segreg.inference.training import InMemory, Training
+from segreg.options import Options, check_covariance, check_search, count_threads, one_of, whole
+from segreg.progress import progress_line
+from segreg.results import Results
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    method: str = "refine",
+    max_pieces: int | None = None,
+    min_size: int | None = None,
+    penalty: float = 1.0,
+    stop: int | None = None,
+    k: int | None = None,
+    sigma: float | None = None,
+    weights: Any = None,
+    cov_type: str = "nonrobust",
+    cov_kwds: Mapping[str, Any] | None = None,
+    honest: bool = False,
+    missing: str = "drop",
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Results:
+    """Find the rectangles in which one linear model holds, and fit each.
+
+    Parameters
+    ----------
+    formula : str
+        Such as `"y ~ x1 + x2 | seg(lat, lon)"`: a formulaic formula, then 1 to 16 coordinates.
+    data : DataFrame, Arrow table or dict of arrays
+        From pandas, Polars or Dask. It is never changed.
+    method : {"refine", "merge"}
+        `"merge"` is the greedy merging of Diakonikolas, Li and Voloshinov, which cuts only at
+        dyadic ranks. `"refine"` can cut between any two observed values.
+    max_pieces : int, optional
+        Refine only. Return the best partition of at most this many pieces.
+    min_size : int, optional
+        Refine only. The fewest rows in a piece; by default 4 per coefficient, and at least 5.
+    penalty : float
+        Refine only. Multiplies the charge for a piece, so a higher one gives fewer pieces.
+    stop : int, optional
+        Merge only. Merging ends at this many candidates; by default, the cheapest choice.
+    k : int, optional
+        Merge only. The true number of pieces, from which the paper's theory sets `stop`.
+    sigma : float, optional
+        The noise level that the search assumes; by default it is estimated.
+    weights : str or array, optional
+        Precision weights, as in R's `lm`. Rows of weight 0 are left out and counted.
+    cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
+        The kind of standard errors.
+    cov_kwds : dict, optional
+        `{"groups": column or array}` for `"cluster"`, and `{"maxlags": int}` for `"HAC"`.
+    honest : bool
+        Choose the partition on a random half of the rows, and estimate on the other half.
+    missing : {"drop", "raise"}
+        What to do about rows with a missing value. Dropped rows are counted in the summary.
+    seed : int
+        Seeds the honest split, the structure test, and the sample of a Dask frame.
+    n_jobs : int, optional
+        The number of threads; all cores by default. It never changes the result.
+    progress : bool, optional
+        Show a progress line. By default it appears on a long fit in a terminal or notebook.
+
+    Returns
+    -------
+    Results
+
+    Raises
+    ------
+    SegregError
+        For bad input, with the cause and the remedy.
+
+    Examples
+    --------
+    >>> import segreg
+    >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+    >>> result.params["Intercept"].round(2).tolist()
+    [1097.75, 849.97]
+    """
+    variables = caller_variables()
+    covariance, groups = check_covariance(cov_type, cov_kwds)
+    options = Options(
+        check_search(method, max_pieces, min_size, penalty, stop, k, sigma),
+        RowOptions(weights, groups, one_of("missing", missing, ("drop", "raise"))),
+        covariance,
+        one_of("honest", honest, (False, True)),
+        whole("seed", seed, 0) or 0,
+    )
+    stages = _fit_in_memory
+    if is_dask(data):
+        from segreg.distributed.fitting import fit_partitioned as stages  # Dask is optional.
+    with (
+        progress_line(one_of("progress", progress, (None, False, True))) as report,
+        Workers(count_threads(n_jobs), report) as workers,
+    ):
+        return Results(*stages(formula, data, options, variables, workers))
+
+
+def _fit_in_memory(
+    formula: str, data: Any, options: Options, variables: Mapping[str, Any], workers: Workers
+) -> tuple[Model, Training]:
+    workers.report("reading the data")
+    as_read, everything, dropped = learn_design(formula, data, options.rows, variables)
+    searched = estimated = everything
+    if options.honest:
+        searched, estimated = honesty.split_rows(everything, options.seed, options.covariance.block)
+    options.check_size(min(len(searched), len(estimated)))
+
+    encoder = learn_order(as_read, searched)
+    searched, estimated = (recode(part, as_read, encoder) for part in (searched, estimated))
+    partition, search = find_partition(
+        searched.table,
+        searched.weights,
+        searched.coordinates,
+        encoder.unordered,
+        options.search,
+        workers,
+    )
+    if options.honest:
+        needed = max(options.search.min_size or (search.min_size or 0) // 2, len(encoder.terms) + 2)
+        partition = honesty.absorb_small(partition, searched, estimated, needed)
+
+    workers.report("fitting the pieces")
+    labels = partition.locate(estimated.coordinates, workers)
+    shift = choose_shift(estimated.table, encoder.intercept)
+    sums = sum_pieces(estimated, labels, partition.n_pieces, shift, workers)
+    fits = with_covariance(
+        fit_pieces(sums, encoder.intercept), estimated, labels, options.covariance
+    )
+
+    call = options.call(formula, search, dropped, len(searched) if options.honest else None)
+    extent = extent_of(everything.coordinates)
+    model = Model(call, encoder, partition, sums, fits, extent, spans_constant(estimated.table))
+    return model, InMemory(Residuals(model, estimated, labels), searched, everything.numbers_only())
+
+
+def load(path: str | os.PathLike[str], *, trust: bool = False) -> Results:
+    """Open a model that `Results.save` wrote.
+
+    It predicts and prints as the saved one did. What needs the training rows raises an error
+    that says so.
+
+    Parameters
+    ----------
+    path : str or path
+    trust : bool
+        A formula is code. By default it may only do arithmetic and call the usual transforms.
+        With `trust=True` anything in it runs, and your own functions are looked up by name
+        where you call `load`.
+
+    Returns
+    -------
+    Results
+
+    Examples
+    --------
+    >>> import segreg, tempfile
+    >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.save(f"{folder}/nile.json")
+    ...     loaded = segreg.load(f"{folder}/nile.json")
+    >>> loaded.predict({"year": [1880, 1950]}).round(2).tolist()
+    [1097.75, 849.97]
+    """
+    variables = caller_variables() if one_of("trust", trust, (False, True)) else None
+    saved = storage.read(path, variables)
+    return Results(saved.model, None, saved)

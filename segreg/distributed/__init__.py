@@ -1,0 +1,1 @@
+"""The same stages over a Dask frame, in a few passes."""

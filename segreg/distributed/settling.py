@@ -1,0 +1,115 @@
+"""Take a sample's partition to that of all rows, by searching on their condensed moments."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from segreg.distributed.encoding import Prepared
+from segreg.distributed.passes import add_up
+from segreg.engine.basis import Basis, find_basis
+from segreg.engine.condensing import Condensed, Plan, make_plan
+from segreg.engine.jit import Array
+from segreg.engine.partition import Partition
+from segreg.engine.ranks import dense_ranks, ranks_of
+from segreg.engine.refining import Refiner, Settings
+from segreg.engine.rows import index_rows
+from segreg.engine.search import Search, find_partition
+from segreg.engine.tiling import Tiling
+from segreg.engine.workers import Workers
+from segreg.formula.encoder import Encoder
+from segreg.formula.training import RowOptions, encode_part
+
+MOST_PASSES = 6
+FINEST_SHARE = 1e-4  # By default no piece has less than this share of the rows.
+SMALL_GAIN = 1.0  # In sigma^2 per piece: not worth another pass.
+
+
+def search_partitioned(
+    prepared: Prepared, options: RowOptions, search: Search, workers: Workers
+) -> tuple[Partition, Search]:
+    """Search the sample, then settle pieces and cuts on all rows."""
+    sample, unordered, n = prepared.sample, prepared.encoder.unordered, prepared.nobs
+    arrays = (sample.table, sample.weights, sample.coordinates, unordered)
+    if len(sample) == n:
+        return find_partition(*arrays, search, workers)
+    basis = find_basis(prepared.complete.table, prepared.complete.weights, workers)
+    usual = replace(search, min_size=None).settings(basis, unordered).min_size
+    search = replace(search, min_size=search.min_size or max(usual, int(n * FINEST_SHARE)))
+    settings = search.settings(basis, unordered)
+    in_sample = max(math.ceil(settings.min_size * len(sample) / n), min(usual, settings.min_size))
+    partition, _ = find_partition(*arrays, replace(search, min_size=in_sample), workers)
+
+    # Each pass measures the partition that it starts from exactly, but not the one it proposes.
+    measured: list[tuple[Partition, Tiling]] = []
+    for turn in range(MOST_PASSES):
+        workers.report(f"settling {partition.n_pieces} pieces on all rows")
+        plan = make_plan(partition, sample.coordinates, n, basis.rank + 1, turn)
+        condensed = add_up(prepared.data, _condense_part, prepared.encoder, options, basis, plan)
+        refiner, start, found, partition = _search_condensed(plan, condensed, settings, workers)
+        measured.append((plan.partition, start))
+        cost = refiner.cost
+        gain = start.repriced(cost).total(cost) - found.total(cost)
+        if turn + 1 >= min(plan.turns, MOST_PASSES):
+            if _moved_within_bands(plan, partition):
+                return partition, search
+            if gain < SMALL_GAIN * cost.variance * start.size and found.size == start.size:
+                break
+    totals = [tiling.repriced(cost).total(cost) for _, tiling in measured]
+    if np.isinf(totals).all():
+        return Partition.from_cuts(partition.axes, []), search
+    return measured[int(np.argmin(totals))][0], search
+
+
+def _condense_part(
+    part: pd.DataFrame, number: int, encoder: Encoder, options: RowOptions, basis: Basis, plan: Plan
+) -> Condensed | None:
+    design, _ = encode_part(encoder, part, options)
+    if not len(design):
+        return None
+    return plan.condense(design.coordinates, basis.apply(design.table, design.weights))
+
+
+def _search_condensed(
+    plan: Plan, condensed: Condensed, settings: Settings, workers: Workers
+) -> tuple[Refiner, Tiling, Tiling, Partition]:
+    """Run the in-memory search on the stand-in rows, starting from the plan's partition."""
+    coordinates, z, counts = plan.as_rows(condensed)
+    ranks, values = dense_ranks(coordinates, workers)
+    order = np.argsort(ranks[0], kind="stable")
+    sizes = [len(distinct) for distinct in values]
+    rows = index_rows(z[order], ranks.T[order], sizes, counts[order], workers)
+    old = plan.partition
+    lower, upper = (ranks_of(values, corner) for corner in old.bounds)
+    refiner = Refiner(rows, settings, workers)
+    start = refiner.tally(lower, upper)
+    solid = start.without_flat()
+    found = refiner.run((solid.lower, solid.upper))
+
+    in_ranks = Partition.from_boxes(found.lower, found.upper)
+    new = in_ranks.in_units(values)
+    # A cut that has not moved must stay exactly where it was, between the cells.
+    position = new.position.copy()
+    for axis, place in zip(old.axis, old.position, strict=True):
+        rank = np.searchsorted(values[axis], place)
+        position[(in_ranks.axis == axis) & (in_ranks.position == rank)] = place
+    return refiner, start, found, replace(new, position=position)
+
+
+def _moved_within_bands(plan: Plan, new: Partition) -> bool:
+    """Tell whether every face stayed well among the rows kept, which makes the result exact."""
+    if (
+        new.n_pieces != plan.partition.n_pieces
+        or not (plan.core[..., 0] <= plan.core[..., 1]).all()
+    ):
+        return False
+    labels: list[Array] = []
+    for side, face in enumerate(plan.partition.bounds):
+        face = face if side == 0 else np.nextafter(face, -np.inf)
+        corner = np.where(np.isinf(plan.core[..., side]), 0.0, face)
+        inward = np.where(
+            np.isinf(plan.core[..., side]), plan.core[..., side], plan.core[..., side] - corner
+        )
+        labels.append(new.locate((corner + 0.8 * inward).T))
+    return bool((labels[0] == labels[1]).all() and len(set(labels[0])) == new.n_pieces)

@@ -1,0 +1,1 @@
+"""A design and a partition in; fits, predictions, intervals, tests and diagnostics out."""

@@ -1,0 +1,60 @@
+"""Apply a model to new data: one value for every row, on its index."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from segreg.engine.jit import Array
+from segreg.errors import SegregError
+from segreg.formula.frames import Frame, is_dask
+from segreg.inference.model import Model
+from segreg.inference.prediction import predict
+
+
+class Request(NamedTuple):
+    """The options of a prediction."""
+
+    interval: str | None
+    alpha: float
+    guard: bool
+    shrunk: Array | None
+
+
+def as_pandas(values: Array, complete: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
+    """Spread the predictions of the `complete` rows over all rows."""
+    full = np.full((len(index), values.shape[1]), np.nan)
+    full[complete] = values
+    if values.shape[1] == 1:
+        return pd.Series(full[:, 0], index, name="fit")
+    return pd.DataFrame(full, index, ["fit", "lower", "upper"])
+
+
+def predict_new(data: Any, model: Model, request: Request) -> Any:
+    """Predict a frame; a Dask frame lazily."""
+    if is_dask(data):
+        return _lazily(data, model, lambda part: predict_new(part, model, request))
+    frame = Frame(data)
+    design, complete = model.encoder.encode_new(frame)
+    return as_pandas(predict(model, design, *request), complete, frame.index)
+
+
+def locate_new(data: Any, model: Model) -> Any:
+    """Locate the rows of a frame; a Dask frame lazily. Without a coordinate a row gets NaN."""
+    if is_dask(data):
+        # Partitions must agree on a dtype, and only some may have gaps.
+        return _lazily(data, model, lambda part: locate_new(part, model).astype("Int64"))
+    frame = Frame(data)
+    design, complete = model.encoder.encode_new(frame, regressors=False)
+    labels = np.zeros(len(frame), np.int64) if complete.all() else np.full(len(frame), np.nan)
+    labels[complete] = model.partition.locate(design.coordinates)
+    return pd.Series(labels, frame.index, name="piece")
+
+
+def _lazily(data: Any, model: Model, function: Any) -> Any:
+    if model.encoder.not_row_wise:
+        raise SegregError(
+            f"{model.encoder.not_row_wise[0]} depends on other rows, so it cannot be computed one "
+            "Dask partition at a time. Pass a pandas frame."
+        )
+    return data.map_partitions(function, meta=function(data._meta))

@@ -1,0 +1,138 @@
+"""Residual tests, overall and by piece."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from segreg.engine import factors
+from segreg.engine.jit import Array
+from segreg.inference import dependence
+from segreg.inference.residuals import Residuals
+
+Test = tuple[float, float]
+UNDEFINED = (np.nan, np.nan)
+
+
+@dataclass(frozen=True)
+class Checks:
+    """What the summary says of the residuals. It is saved with the model."""
+
+    quantiles: tuple[float, ...]
+    normality: float
+    equal_variance: float
+    equal_variance_in_space: float
+    moran: float
+    moran_pvalue: float
+    dependent: bool
+    exact: bool
+    """The residuals are rounding error, so nothing was tested."""
+    nobs: int
+    moran_sampled: bool
+
+
+def jarque_bera(residuals: Array) -> Test:
+    """Test normality."""
+    from statsmodels.stats import stattools  # Slow to import.
+
+    if len(residuals) < 3 or np.ptp(residuals) <= 1e-9 * np.abs(residuals).max():
+        return UNDEFINED
+    statistic, pvalue, _, _ = stattools.jarque_bera(residuals / np.abs(residuals).max())
+    return float(statistic), float(pvalue)
+
+
+def breusch_pagan(residuals: Array, regressors: Array) -> Test:
+    """Test equal variance in Koenker's form, as R's `bptest` does.
+
+    statsmodels' version is thrown by aliased or badly scaled regressors, which pieces have.
+    """
+    if len(residuals) < 3 or not residuals.any():
+        return UNDEFINED
+    squares, centre = (residuals / np.abs(residuals).max()) ** 2, factors.typical_values(regressors)
+    size = 4 * factors.block_rows(regressors.shape[1] + 2)
+    parts = []
+    for start in range(0, len(squares), size):
+        block = regressors[start : start + size] - centre
+        parts.append(
+            factors.triangle(np.c_[np.ones(len(block)), block, squares[start : start + size]])
+        )
+    full = factors.stack(parts)
+    kept, factor = factors.drop_aliased(full, factors.alias_limits(full, np.r_[0, centre, 0], True))
+    explained, total = (factor[1:-1, -1] ** 2).sum(), (factor[1:, -1] ** 2).sum()
+    if not 1 < len(kept) < len(squares) or total < 1e-20:
+        return UNDEFINED
+    statistic = float(len(squares) * explained / total)
+    return statistic, float(chdtrc(len(kept) - 1, statistic))
+
+
+def is_exact(rows: Residuals) -> bool:
+    """Tell whether the residuals are nothing but rounding error."""
+    sums = rows.model.sums
+    size = (sums.factor[:, :, -1] ** 2).sum() + 1e-4 * sums.weight.sum() * sums.shift[-1] ** 2
+    return bool(rows.model.rss <= 1e-26 * size)
+
+
+def check_residuals(rows: Residuals) -> Checks:
+    """Run the few tests that the summary shows."""
+    design, exact = rows.design, is_exact(rows)
+    residuals = rows.weighted * (not exact)
+    moran, pvalue = dependence.spatial_dependence(residuals, design.coordinates, _scales(rows))
+    serial = any(dependence.serial_dependence(residuals, values) for values in design.coordinates)
+    return Checks(
+        tuple(np.quantile(rows.weighted, [0, 0.25, 0.5, 0.75, 1]).tolist()),
+        jarque_bera(residuals)[1],
+        breusch_pagan(residuals, design.table[:, :-1])[1],
+        breusch_pagan(residuals, design.coordinates.T)[1],
+        moran,
+        pvalue,
+        serial or (moran > 0.05 and pvalue < 1e-3),
+        exact,
+        len(design),
+        len(design) > dependence.most_rows(len(design.coordinates)),
+    )
+
+
+def tabulate_tests(rows: Residuals) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the tests of all rows, one a line, and of each piece, one a column."""
+    from statsmodels.stats.stattools import durbin_watson  # Slow to import.
+
+    model, design, scales = rows.model, rows.design, _scales(rows)
+    residuals = rows.weighted * (not is_exact(rows))
+
+    def run(chosen: Array, factor: Array, estimable: Array) -> dict[str, Test]:
+        own, places = residuals[chosen], design.coordinates[:, chosen]
+        tests = {
+            "jarque_bera": jarque_bera(own),
+            "breusch_pagan": breusch_pagan(own, design.table[chosen, :-1]),
+            "breusch_pagan_coordinates": breusch_pagan(own, places.T),
+        }
+        for coordinate, values in zip(model.encoder.coordinates, places, strict=True):
+            ordered = own[np.argsort(values, kind="stable")]
+            statistic = float(durbin_watson(ordered)) if len(own) > 2 and own.any() else np.nan
+            tests[f"durbin_watson_{coordinate.name}"] = statistic, np.nan
+        tests["moran_i"] = dependence.spatial_dependence(own, places, scales)
+        design_factor = (factor[:, :-1] + np.outer(factor[:, 0], model.fits.shift[:-1]))[
+            :, estimable
+        ]
+        condition = float(np.linalg.cond(design_factor)) if estimable.any() else np.nan
+        return tests | {"condition_number": (condition, np.nan)}
+
+    tests = run(np.arange(len(design)), model.sums.pooled().factor[0], model.pooled.estimable[0])
+    overall = pd.DataFrame(
+        list(tests.values()), pd.Index(tests, name="test"), ["statistic", "p_value"]
+    )
+    lines = []
+    for piece, chosen in enumerate(rows.members):
+        line = {"nobs": len(chosen), "sigma": np.sqrt(model.fits.variance[piece])}
+        found = run(chosen, model.sums.factor[piece], model.fits.estimable[piece])
+        for name, (statistic, pvalue) in found.items():
+            line[name] = statistic
+            if not name.startswith(("durbin", "condition")):
+                line[f"{name}_p"] = pvalue
+        lines.append(line)
+    return overall, pd.DataFrame(lines).rename_axis("piece")
+
+
+def _scales(rows: Residuals) -> Array:
+    return np.asarray(rows.design.coordinates.std(axis=1))

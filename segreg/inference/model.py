@@ -1,0 +1,135 @@
+"""A fitted model as plain values: everything but the training rows."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from segreg.engine.jit import Array
+from segreg.engine.partition import Partition
+from segreg.engine.search import Search
+from segreg.formula.design import Dropped
+from segreg.formula.encoder import Encoder
+from segreg.inference.covariance import Covariance
+from segreg.inference.fits import Fits, fit_pieces
+from segreg.inference.sums import Sums
+
+
+@dataclass(frozen=True)
+class Call:
+    """How a model was asked for."""
+
+    text: str
+    search: Search
+    covariance: Covariance
+    seed: int
+    dropped: Dropped
+    search_rows: int | None = None
+    """With `honest=True`, the rows that chose the partition and are not used again."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The fit statistics count each cut as one parameter."""
+
+    call: Call
+    encoder: Encoder
+    partition: Partition
+    sums: Sums
+    fits: Fits
+    extent: Array
+    """Axes by (least, median, greatest) of the training coordinates."""
+    has_constant: bool
+    """The design spans a constant, with an intercept or otherwise."""
+
+    @property
+    def intercept(self) -> bool:
+        """Whether the first term is the intercept."""
+        return self.encoder.intercept
+
+    @cached_property
+    def pooled(self) -> Fits:
+        """The one-piece fit."""
+        return fit_pieces(self.sums.pooled(), self.intercept)
+
+    @property
+    def pooled_variance(self) -> float:
+        """The one-piece fit's squared error for a row of average weight."""
+        return float(self.pooled.variance[0] * self.nobs / self.sums.weight.sum())
+
+    @property
+    def nobs(self) -> int:
+        """The rows behind the coefficients."""
+        return int(self.sums.nobs.sum())
+
+    @property
+    def n_parameters(self) -> int:
+        """The pieces' ranks, and the cuts."""
+        return int(self.fits.rank.sum()) + self.partition.n_pieces - 1
+
+    @property
+    def df_resid(self) -> int:
+        """Rows less parameters."""
+        return self.nobs - self.n_parameters
+
+    @property
+    def rss(self) -> float:
+        """The weighted residual sum of squares."""
+        return float(self.fits.rss.sum())
+
+    @property
+    def sigma(self) -> float:
+        """The residual standard error."""
+        return math.sqrt(self.rss / self.df_resid) if self.df_resid > 0 else math.nan
+
+    @cached_property
+    def tss(self) -> float:
+        """The total sum of squares: about the mean if the design spans a constant."""
+        pooled = self.sums.pooled()
+        y = pooled.factor[0][:, -1]
+        if self.intercept:
+            return float(y[1:] @ y[1:])
+        if not self.has_constant:
+            return float(y @ y)
+        # Subtracting in the factor's basis keeps the digits that y'y - n mean^2 would lose.
+        ones = np.zeros(len(y))
+        kept = self.pooled.estimable[0]
+        constant = self.pooled.inverse[0] @ self.pooled.inverse[0].T @ pooled.total[0, :-1]
+        ones += pooled.factor[0][:, :-1][:, kept] @ constant[kept]
+        return float(((y - ones * pooled.mean[0, -1]) ** 2).sum())
+
+    def explained(self, rss: float) -> float:
+        """Return R-squared for a residual sum of squares; NaN for a constant response."""
+        return max(1 - rss / self.tss, 0.0) if self.tss > 0 else math.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        """R-squared, adjusted for the parameters."""
+        if self.df_resid <= 0:
+            return math.nan
+        return 1 - (1 - self.explained(self.rss)) * (self.nobs - self.has_constant) / self.df_resid
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood, with one noise level for all pieces."""
+        if self.rss == 0:
+            return math.inf
+        log_variance = math.log(2 * math.pi * self.rss / self.nobs)
+        return (self.sums.log_weight - self.nobs * (log_variance + 1)) / 2
+
+    @property
+    def aic(self) -> float:
+        """As in statsmodels, sigma is not counted."""
+        return 2 * self.n_parameters - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """As in statsmodels, sigma is not counted."""
+        return math.log(self.nobs) * self.n_parameters - 2 * self.llf
+
+
+def extent_of(coordinates: Array) -> Array:
+    """Return each coordinate's least value, rough median and greatest value."""
+    median = np.median(coordinates[:, :: coordinates.shape[1] // 10_000 + 1], axis=1)
+    return np.column_stack([coordinates.min(axis=1), median, coordinates.max(axis=1)])

@@ -1,0 +1,84 @@
+"""Predictions, their intervals, and the guard against wild extrapolation."""
+
+import numpy as np
+
+from segreg.engine import factors
+from segreg.engine.jit import Array
+from segreg.engine.workers import blocks
+from segreg.formula.design import Design
+from segreg.inference.fits import invert
+from segreg.inference.model import Model
+from segreg.inference.sums import rows_by_piece
+
+
+def fitted_part(model: Model, design: Design, labels: Array) -> Array:
+    """Return each row's own piece's fit, for the shifted response and with no offset."""
+    fits, values = model.fits, np.empty(len(design))
+    for part in blocks(len(design), factors.block_rows(len(fits.shift))):
+        x = design.table[part, :-1] - fits.shift[:-1]
+        values[part] = np.einsum("ij,ij->i", x, fits.coefficients.take(labels[part], axis=0))
+    return values
+
+
+def reach(model: Model, piece: int, x: Array) -> Array:
+    """Return the leverage that shifted rows would have in a piece, ignoring weights.
+
+    It is at most 1 for the piece's own rows, and infinite if a row varies an aliased term.
+    """
+    sums, kept = model.sums, model.fits.estimable[piece]
+    full = (sums.factor if sums.plain_factor is None else sums.plain_factor)[piece]
+    rank, order = int(kept.sum()), np.argsort(~kept, kind="stable")
+    factor = full if kept.all() else factors.triangle(full[:, order])
+    inverse = invert(factor[:rank, :rank])
+    whitened = x[:, kept] @ inverse
+    leverage = np.einsum("ij,ij->i", whitened, whitened)
+    if not kept.all():
+        departure = np.abs(x[:, ~kept] - whitened @ factor[:rank, rank:])
+        limits = factors.alias_limits(full, sums.shift, model.intercept)[:-1][~kept]
+        rounding = 1e-11 * (np.abs(x[:, kept]) @ np.abs(inverse @ factor[:rank, rank:]))
+        allowed = 2 * np.linalg.norm(factor[rank:, rank:], axis=0) + limits + rounding
+        leverage[(departure > allowed).any(axis=1)] = np.inf
+    return leverage
+
+
+def predict(
+    model: Model,
+    design: Design,
+    interval: str | None,
+    alpha: float,
+    guard: bool,
+    shrunk: Array | None,
+) -> Array:
+    """Return predictions as one column, or with an interval as (fit, lower, upper)."""
+    fits, pooled, means = model.fits, model.pooled, model.sums.mean
+    critical = fits.critical(alpha)
+    labels = model.partition.locate(design.coordinates)
+    result = np.empty((len(design), 1 if interval is None else 3))
+    guard = guard and model.partition.n_pieces > 1
+    for piece, rows in enumerate(rows_by_piece(labels, model.partition.n_pieces)):
+        if not len(rows):
+            continue
+        x = design.table.take(rows, axis=0)[:, :-1] - fits.shift[:-1]
+        own = x @ fits.coefficients[piece]
+        value = own if shrunk is None else x @ shrunk[piece]
+        leverage = reach(model, piece, x) if guard or interval else np.zeros(len(x))
+        far = leverage > 1 + 1e-9
+        if guard and far.any():
+            safe = means[piece, -1] + (x[far] - means[piece, :-1]) @ pooled.coefficients[0]
+            value = value.copy()
+            value[far] = safe + (value[far] - safe) / leverage[far] ** 2
+        result[rows, 0] = value
+        if interval is None:
+            continue
+        variance = ((x @ fits.spread[piece]) ** 2).sum(axis=1)
+        # The piece knows nothing of an aliased term, so the pooled model's whole error is added.
+        blind = np.isinf(leverage)
+        away = (x[blind] - means[piece, :-1]) @ pooled.inverse[0]
+        variance[blind] += pooled.variance[0] * (away**2).sum(axis=1) + model.pooled_variance
+        if interval == "prediction":
+            variance += fits.variance[piece]
+        # The interval always contains the plain one, however far the fit was moved.
+        half = critical[piece] * np.sqrt(variance) + np.abs(value - own)
+        result[rows, 1], result[rows, 2] = value - half, value + half
+    result += fits.shift[-1]
+    return result if design.offset is None else result + design.offset[:, None]

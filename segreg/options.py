@@ -1,0 +1,146 @@
+"""Check the options of `fit`, before any work is done."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from segreg.engine.search import Search
+from segreg.engine.workers import available_cores
+from segreg.errors import SegregError
+from segreg.formula.design import Dropped
+from segreg.formula.training import RowOptions
+from segreg.inference.covariance import KINDS, Covariance
+from segreg.inference.model import Call
+
+COV_KEYWORDS = {
+    "cluster": ("groups", "use_correction", "df_correction"),
+    "HAC": ("maxlags", "kernel", "use_correction"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The options of one fit, all valid."""
+
+    search: Search
+    rows: RowOptions
+    covariance: Covariance
+    honest: bool
+    seed: int
+
+    def check_size(self, rows: int) -> None:
+        """Refuse a `min_size` that not even one piece could meet."""
+        if (self.search.min_size or 0) > rows:
+            raise SegregError(
+                f"min_size={self.search.min_size} is more than the {rows:,} rows there are to "
+                "partition. Lower it."
+            )
+
+    def call(self, formula: str, used: Search, dropped: Dropped, search_rows: int | None) -> Call:
+        """Record the fit, with the options that were not left at their defaults."""
+        given = {k: v for k, v in vars(self.search).items() if v != getattr(Search, k)}
+        keywords = dict(self.covariance.options)
+        if self.rows.groups is not None:
+            keywords["groups"] = _shown(self.rows.groups)
+        given |= {
+            "weights": _shown(self.rows.weights),
+            "cov_type": self.covariance.kind if self.covariance.kind != "nonrobust" else None,
+            "cov_kwds": keywords or None,
+            "honest": self.honest or None,
+            "seed": self.seed or None,
+        }
+        arguments = [repr(" ".join(formula.splitlines())), "data"]
+        arguments += [f"{name}={value!r}" for name, value in given.items() if value is not None]
+        text = f"segreg.fit({', '.join(arguments)})".replace("=Ellipsis", "=<array>")
+        text = text.replace(": Ellipsis", ": <array>")
+        return Call(text, used, self.covariance, self.seed, dropped, search_rows)
+
+
+def _shown(source: Any) -> Any:
+    return source if source is None or isinstance(source, str) else ...
+
+
+def whole(name: str, value: Any, least: int = 1) -> int | None:
+    """Return a whole number of at least `least`, or None."""
+    if value is None:
+        return None
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) < 2**63
+    ):
+        raise SegregError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
+    """Return the choice that `value` is."""
+    if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
+        raise SegregError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return choices[choices.index(value)]
+
+
+def _amount(name: str, value: Any, zero: bool) -> float:
+    valid = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not valid or not 0 <= value <= 1e140 or (value == 0 and not zero):
+        limit = "of at least 0" if zero else "above 0"
+        raise SegregError(f"{name} must be a finite number {limit}, not {value!r}.")
+    return float(value)
+
+
+def check_search(
+    method: Any, max_pieces: Any, min_size: Any, penalty: Any, stop: Any, k: Any, sigma: Any
+) -> Search:
+    """Check the options that steer the search."""
+    search = Search(
+        one_of("method", method, ("refine", "merge")),
+        whole("max_pieces", max_pieces),
+        whole("min_size", min_size),
+        _amount("penalty", penalty, zero=True),
+        whole("stop", stop),
+        whole("k", k),
+        None if sigma is None else _amount("sigma", sigma, zero=False),
+    )
+    other, foreign = "merge", ["stop", "k"]
+    if method == "merge":
+        other, foreign = "refine", ["max_pieces", "min_size", "penalty"]
+    for name in foreign:
+        if getattr(search, name) != getattr(Search, name):
+            raise SegregError(
+                f"{name} is an option of method={other!r}, not of method={method!r}. "
+                f"Leave it out, or pass method={other!r}."
+            )
+    if stop is not None and k is not None:
+        raise SegregError("k sets stop, so they cannot both be given. Pass one of them.")
+    return search
+
+
+def check_covariance(cov_type: Any, cov_kwds: Any) -> tuple[Covariance, Any]:
+    """Check the kind of standard errors; also return the groups, if there are any."""
+    spelled = {kind.lower(): kind for kind in KINDS}
+    kind = one_of("cov_type", spelled.get(str(cov_type).lower(), cov_type), KINDS)
+    if not isinstance(cov_kwds, Mapping | None):
+        raise SegregError(f"cov_kwds must be a dict, such as {{'maxlags': 4}}, not {cov_kwds!r}.")
+    options, known = dict(cov_kwds or {}), COV_KEYWORDS.get(kind, ())
+    if unknown := [key for key in options if key not in known]:
+        remedy = f"It takes {', '.join(known)}." if known else "Choose a cov_type that uses it."
+        raise SegregError(f"cov_type={kind!r} has no use for {unknown[0]!r} in cov_kwds. {remedy}")
+    if known and options.get(known[0]) is None:
+        example = {"groups": "column"} if kind == "cluster" else {"maxlags": 4}
+        raise SegregError(f"cov_type={kind!r} needs {known[0]}. Pass cov_kwds={example}.")
+    groups = options.pop("groups", None)
+    for key, value in options.items():
+        choices = ("bartlett", "uniform") if key == "kernel" else (True, False)
+        options[key] = whole(key, value, 0) if key == "maxlags" else one_of(key, value, choices)
+    return Covariance(kind, options), groups
+
+
+def count_threads(n_jobs: Any) -> int:
+    """Return the number of threads: all cores for None or -1."""
+    if n_jobs is None or (isinstance(n_jobs, Integral) and n_jobs == -1):
+        return available_cores()
+    return min(whole("n_jobs (or -1 for all cores)", n_jobs) or 1, 256)

@@ -1,0 +1,1 @@
+"""Tables, summaries, plots and GeoJSON, from a fitted model."""

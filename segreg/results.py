@@ -1,0 +1,342 @@
+"""The object that users hold. It only hands work on, and remembers what was costly."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from segreg import storage
+from segreg.engine.jit import Array
+from segreg.errors import SegregError
+from segreg.inference import applying, bound, cuts, diagnostics, shrinkage, structure
+from segreg.inference.fits import check_share
+from segreg.inference.model import Model
+from segreg.inference.training import Training
+from segreg.options import one_of, whole
+from segreg.pieces import Piece
+from segreg.report import geography, tables
+from segreg.report.rules import Rules
+from segreg.report.sheet import count, make_sheet
+from segreg.report.summary import Diagnostics, Summary, make_diagnostics
+
+
+class Results:
+    """A segmented regression, from `segreg.fit` or `segreg.load`; do not construct it yourself.
+
+    It is immutable, and every table that it returns is a copy. With `honest=True`, all that
+    concerns rows concerns the estimating half. After a fit on a Dask frame, whatever has a
+    value for each row is lazy.
+
+    Examples
+    --------
+    >>> import segreg
+    >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+    >>> result.rectangles["nobs"].tolist()
+    [28, 72]
+    """
+
+    _model: Model
+    _training: Training | None
+    _saved: storage.Saved | None
+
+    def __init__(
+        self, model: Model, training: Training | None, saved: storage.Saved | None = None
+    ) -> None:
+        vars(self).update(_model=model, _training=training, _saved=saved)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"Results are immutable; {name} cannot be changed.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Results, (self._model, self._training, self._saved)
+
+    def __repr__(self) -> str:
+        size = f"{count(self.n_pieces, 'piece')}, {count(self.nobs, 'row')}"
+        return f"<segreg.Results: {self._model.encoder.formula}; {size}>"
+
+    def _rows(self, what: str) -> Training:
+        if self._training is None:
+            raise SegregError(
+                f"{what} needs the training rows, which a saved model does not hold. "
+                "Fit again, or pass the data to predict() or locate()."
+            )
+        return self._training
+
+    @cached_property
+    def _rules(self) -> Rules:
+        return Rules(self._model)
+
+    @cached_property
+    def _pieces(self) -> tuple[Piece, ...]:
+        return tuple(Piece(self._model, self._rules, k, self._rows) for k in range(self.n_pieces))
+
+    @cached_property
+    def _checks(self) -> diagnostics.Checks:
+        if self._saved is not None:
+            return self._saved.checks
+        return diagnostics.check_residuals(self._rows("summary()").residuals)
+
+    @cached_property
+    def _shrunk(self) -> Array:
+        return shrinkage.shrink(self._model) if self._saved is None else self._saved.shrunk
+
+    @property
+    def n_pieces(self) -> int:
+        """The number of pieces. They are numbered from 0, in the order of their lower corners."""
+        return self._model.partition.n_pieces
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows behind the coefficients."""
+        return self._model.nobs
+
+    @property
+    def pieces(self) -> tuple[Piece, ...]:
+        """Each piece's `rule`, `bounds`, `nobs` and statsmodels result `ols`."""
+        return self._pieces
+
+    @property
+    def rectangles(self) -> pd.DataFrame:
+        """By piece: `<coord>_lower` and `<coord>_upper`, or a categorical's levels; and `nobs`."""
+        return self._rules.table().assign(nobs=self._model.sums.nobs.copy())
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients, piece by term; NaN where a term is aliased in a piece."""
+        return tables.by_term(self._model, self._model.fits.params)
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors, piece by term."""
+        return tables.by_term(self._model, self._model.fits.bse)
+
+    @property
+    def tvalues(self) -> pd.DataFrame:
+        """The t statistics, piece by term."""
+        return tables.by_term(self._model, self._model.fits.tvalues)
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """The two-sided p-values, piece by term."""
+        return tables.by_term(self._model, self._model.fits.pvalues)
+
+    @property
+    def shrunk_params(self) -> pd.DataFrame:
+        """The coefficients behind `predict(shrink=True)`, piece by term."""
+        return tables.shrunk(self._model, self._shrunk)
+
+    @property
+    def labels(self) -> pd.Series:
+        """The piece of each row used."""
+        return self._rows("labels").series("piece")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted value of each row used."""
+        return self._rows("fittedvalues").series("fitted")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less the fitted value, for each row used."""
+        return self._rows("resid").series("resid")
+
+    @property
+    def df_resid(self) -> int:
+        """The rows, less the pieces' ranks and `n_pieces - 1` cuts."""
+        return self._model.df_resid
+
+    @property
+    def sigma(self) -> float:
+        """The residual standard error, `sqrt(RSS / df_resid)`."""
+        return self._model.sigma
+
+    @property
+    def rsquared(self) -> float:
+        """R-squared; about zero instead of the mean if the design spans no constant."""
+        return self._model.explained(self._model.rss)
+
+    @property
+    def rsquared_adj(self) -> float:
+        """R-squared, adjusted for the coefficients and cuts."""
+        return self._model.rsquared_adj
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood, with one noise level for all pieces."""
+        return self._model.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. Cuts count as parameters; as in statsmodels, sigma does not."""
+        return self._model.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the parameters of `aic`."""
+        return self._model.bic
+
+    def conf_int(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return `lower` and `upper` limits of level `1 - alpha`, indexed by (piece, term)."""
+        lower, upper = self._model.fits.interval(alpha)
+        return tables.long_form(self._model, lower=lower, upper=upper)
+
+    def mse_bound(self, *, delta: float = 0.05) -> bound.Bound:
+        """Return the paper's bound on the error against the true function: a rate, no guarantee."""
+        return bound.mse_bound(self._model, delta)
+
+    def summary(self, *, max_pieces: int | None = None) -> Summary:
+        """Return an R-style summary of the `max_pieces` largest pieces.
+
+        By default it shows all of up to 25 pieces, and the 10 largest of more.
+        """
+        return Summary(make_sheet(self._model, self._checks, whole("max_pieces", max_pieces, 0)))
+
+    def tidy(self) -> pd.DataFrame:
+        """Return `piece, term, estimate, std_error, statistic, p_value`, as broom does."""
+        return tables.tidy(self._model)
+
+    def glance(self) -> pd.DataFrame:
+        """Return the fit statistics and the number of rows dropped, in one line."""
+        return tables.glance(self._model)
+
+    def augment(self) -> pd.DataFrame:
+        """Return the formula's columns with `piece, fitted, resid, leverage, std_resid, cooks_d`."""
+        return self._rows("augment()").augment()
+
+    def locate(self, new: Any) -> pd.Series:
+        """Return the piece of each row of `new`, or NaN where a coordinate is missing."""
+        return applying.locate_new(new, self._model)
+
+    def predict(
+        self,
+        new: Any = None,
+        *,
+        interval: str | None = None,
+        alpha: float = 0.05,
+        guard: bool = True,
+        shrink: bool = False,
+    ) -> pd.Series | pd.DataFrame:
+        """Predict the response.
+
+        Parameters
+        ----------
+        new : DataFrame, Arrow table or dict of arrays, optional
+            By default, the training rows.
+        interval : {"confidence", "prediction"}, optional
+            Add limits for the mean, or for a new row of weight 1 at the piece's own noise level.
+        alpha : float
+            The intervals have level `1 - alpha`.
+        guard : bool
+            Where a row's leverage h in its piece is above 1, give the piece the weight 1 / h^2
+            and the rest to the one-piece slopes, drawn through the piece's mean.
+        shrink : bool
+            Use `shrunk_params`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            On the index of `new`, NaN where an input is missing. With an interval, the columns
+            are `fit`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> result.predict({"year": [1971]}, interval="prediction").round()
+             fit  lower   upper
+        0  850.0  599.0  1100.0
+        """
+        request = applying.Request(
+            one_of("interval", interval, (None, "confidence", "prediction")),
+            check_share(alpha, "alpha"),
+            one_of("guard", guard, (True, False)),
+            self._shrunk if one_of("shrink", shrink, (True, False)) else None,
+        )
+        if new is None:
+            return self._rows("predict() without new data").predict(request)
+        return applying.predict_new(new, self._model, request)
+
+    def diagnostics(self) -> Diagnostics:
+        """Return residual tests, overall and by piece, and each row's influence."""
+        return make_diagnostics(self._rows("diagnostics()").residuals)
+
+    def cuts(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each cut with an interval for its position, the other cuts being fixed.
+
+        The columns are `coordinate, position, lower, upper, pieces_below, pieces_above`.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> result.cuts()[["position", "lower", "upper"]].to_numpy().tolist()
+        [[1898.5, 1896.0, 1900.0]]
+        """
+        training, model = self._rows("cuts()"), self._model
+        if training.residuals.is_sample:
+            warnings.warn(
+                f"The intervals come from a sample of {len(training.searched):,} rows, so they "
+                "are wider than all rows would give. The positions come from all rows.",
+                stacklevel=2,
+            )
+        return tables.cuts(model, cuts.cut_intervals(model.partition, training.searched, alpha))
+
+    def structure_test(self) -> structure.StructureTest:
+        """Test one piece against several, allowing for the search and for uneven variance."""
+        call = self._model.call
+        rows = self._rows("structure_test()").whole
+        return structure.structure_test(rows, call.seed, call.covariance.block)
+
+    def plot(
+        self,
+        kind: str = "partition",
+        *,
+        ax: Any = None,
+        term: str | None = None,
+        coords: Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """Draw the model with matplotlib.
+
+        Parameters
+        ----------
+        kind : {"partition", "coef", "forest", "residuals"}
+            The pieces; a map coloured by one coefficient; coefficients with their intervals;
+            or R's four residual panels.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw a single panel.
+        term : str, optional
+            For `"coef"`, by default the first term after the intercept; for `"forest"`, all.
+        coords : pair of str, optional
+            A map's horizontal and vertical coordinates.
+        at : dict, optional
+            Where to slice the other coordinates. By default the one with the most cuts gets a
+            panel for each of several values, and the rest are at their medians.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or matplotlib.figure.Figure
+            The axes of a single panel, or the figure of several.
+        """
+        from segreg.report import plots  # matplotlib is slow to import.
+
+        rows = self._rows("A residual plot") if kind == "residuals" else self._training
+        return plots.plot(self._model, rows and rows.residuals, kind, ax, term, coords, at)
+
+    def to_geojson(self, *, lon: str | None = None, lat: str | None = None) -> dict[str, Any]:
+        """Return the pieces as a GeoJSON FeatureCollection, ready for `json.dump`.
+
+        Rectangles are clipped to the data's extent, and coefficients are properties. Name the
+        coordinates `lon` and `lat` if their own names do not tell which is which.
+        """
+        return geography.to_geojson(self._model, lon, lat)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, without its training rows, to a JSON file for `segreg.load`."""
+        storage.write(storage.Saved(self._model, self._checks, self._shrunk), path)

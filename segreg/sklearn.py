@@ -1,0 +1,115 @@
+"""segreg as a scikit-learn regressor."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from segreg import api
+from segreg.engine.jit import Array
+from segreg.errors import SegregError
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "segreg.sklearn needs scikit-learn 1.6 or later: pip install 'scikit-learn>=1.6'."
+    ) from error
+
+__all__ = ["SegmentedRegressor"]
+
+
+class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """`segreg.fit` on a numeric matrix, for pipelines and model selection.
+
+    Parameters
+    ----------
+    coords : sequence of int or str, optional
+        The columns to cut along, by position or name; all by default, and at most 16.
+    regressors : sequence of int or str, optional
+        The columns of each piece's linear model, beside an intercept; all by default.
+    method, max_pieces, min_size, penalty, stop, k, sigma, n_jobs
+        As in `segreg.fit`.
+    guard, shrink
+        As in `Results.predict`.
+
+    Attributes
+    ----------
+    results_ : segreg.Results
+        The fit. Columns keep their names, or are called `x0, x1, ...`.
+
+    Examples
+    --------
+    >>> import segreg
+    >>> from segreg.sklearn import SegmentedRegressor
+    >>> data, _ = segreg.datasets.make_piecewise(1000, n_pieces=3, n_regressors=1)
+    >>> model = SegmentedRegressor(coords=["s1", "s2"], regressors=["x1"])
+    >>> model.fit(data[["s1", "s2", "x1"]], data["y"]).results_.n_pieces
+    3
+    """
+
+    def __init__(
+        self,
+        coords: Sequence[int | str] | None = None,
+        regressors: Sequence[int | str] | None = None,
+        *,
+        method: str = "refine",
+        max_pieces: int | None = None,
+        min_size: int | None = None,
+        penalty: float = 1.0,
+        stop: int | None = None,
+        k: int | None = None,
+        sigma: float | None = None,
+        guard: bool = True,
+        shrink: bool = False,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.coords, self.regressors, self.method = coords, regressors, method
+        self.max_pieces, self.min_size, self.penalty = max_pieces, min_size, penalty
+        self.stop, self.k, self.sigma = stop, k, sigma
+        self.guard, self.shrink, self.n_jobs = guard, shrink, n_jobs
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SegmentedRegressor":  # noqa: N803
+        """Find the pieces and fit each. `sample_weight` holds precision weights."""
+        matrix, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        weights = None if sample_weight is None else _check_sample_weight(sample_weight, matrix)
+        frame, response = self._frame(matrix), "y"
+        terms = " + ".join(self._quoted(self.regressors, frame)) or "1"
+        coordinates = ", ".join(self._quoted(self.coords, frame))
+        while response in frame:
+            response += "_"
+        options = self.get_params()
+        for name in ("coords", "regressors", "guard", "shrink"):
+            del options[name]
+        frame[response] = y
+        formula = f"{response} ~ {terms} | seg({coordinates})"
+        self.results_ = api.fit(formula, frame, weights=weights, progress=False, **options)
+        return self
+
+    def predict(self, X: Any) -> Array:  # noqa: N803
+        """Predict the response."""
+        check_is_fitted(self)
+        frame = self._frame(validate_data(self, X, dtype=np.float64, reset=False))
+        return np.array(self.results_.predict(frame, guard=self.guard, shrink=self.shrink))
+
+    def _frame(self, matrix: Array) -> pd.DataFrame:
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(matrix.shape[1])])
+        return pd.DataFrame(matrix, columns=names)
+
+    @staticmethod
+    def _quoted(chosen: Sequence[int | str] | None, frame: pd.DataFrame) -> list[str]:
+        names, picked = list(frame.columns), []
+        for key in (
+            names if chosen is None else [chosen] if isinstance(chosen, str | int) else chosen
+        ):
+            if isinstance(key, Integral) and -len(names) <= key < len(names):
+                key = names[key]
+            if key not in names:
+                raise SegregError(
+                    f"X has no column {key!r}. Give positions, or names from {names}."
+                )
+            picked.append(f"Q({key!r})" if "`" in str(key) else f"`{key}`")
+        return picked

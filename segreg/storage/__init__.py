@@ -1,0 +1,6 @@
+"""The saved format: one versioned JSON file, described in docs/saving.md."""
+
+from segreg.storage.files import read, write
+from segreg.storage.schema import Saved
+
+__all__ = ["Saved", "read", "write"]

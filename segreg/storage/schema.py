@@ -1,0 +1,167 @@
+"""A model as the content of a version 1 file.
+
+Coefficients, errors and shrunk coefficients are stored, not derived again, so that a later
+release predicts the same even if its methods differ.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from segreg.engine.jit import Array
+from segreg.engine.partition import Partition
+from segreg.engine.search import Search
+from segreg.formula.design import Dropped
+from segreg.inference.covariance import KINDS, Covariance
+from segreg.inference.diagnostics import Checks
+from segreg.inference.fits import Fits
+from segreg.inference.model import Call, Model
+from segreg.inference.sums import Sums
+from segreg.report.sheet import make_sheet
+from segreg.storage import formulas
+from segreg.storage.values import expect, from_array, texts, to_array
+
+TESTS = ("normality", "equal_variance", "equal_variance_in_space", "moran", "moran_pvalue")
+
+
+@dataclass(frozen=True, eq=False)
+class Saved:
+    """A model, with what could not be worked out again without its rows."""
+
+    model: Model
+    checks: Checks
+    shrunk: Array
+
+
+def encode(saved: Saved) -> dict[str, Any]:
+    """Return plain lists and dicts."""
+    model, checks = saved.model, saved.checks
+    call, sums, fits, partition = model.call, model.sums, model.fits, model.partition
+    arrays = {
+        "nobs": sums.nobs,
+        "weight": sums.weight,
+        "total": sums.total,
+        "factor": sums.factor,
+        "estimable": fits.estimable.astype(int),
+        "coefficients": fits.coefficients,
+        "shrunk": saved.shrunk,
+        "rss": fits.rss,
+        "inverse": fits.inverse,
+        "spread": fits.spread,
+        "df_test": fits.df_test,
+    }
+    return formulas.encode(model.encoder) | {
+        "call": {
+            "text": call.text,
+            "search": vars(call.search),
+            "cov_type": call.covariance.kind,
+            "cov_kwds": call.covariance.options,
+            "seed": call.seed,
+            "dropped": vars(call.dropped) | {"columns": list(call.dropped.columns)},
+            "search_rows": call.search_rows,
+        },
+        "cuts": {
+            name: from_array(getattr(partition, name))
+            for name in ("axis", "position", "children", "gap")
+        },
+        "pieces": {name: from_array(values) for name, values in arrays.items()}
+        | {
+            "plain_factor": None if sums.plain_factor is None else from_array(sums.plain_factor),
+            "notes": [[piece, note] for piece, note in fits.notes.items()],
+        },
+        "shift": from_array(sums.shift),
+        "log_weight": sums.log_weight,
+        "extent": from_array(model.extent),
+        "has_constant": model.has_constant,
+        "residuals": vars(checks)
+        | {name: from_array(getattr(checks, name)) for name in ("quantiles", *TESTS)},
+    }
+
+
+def decode(content: Mapping[str, Any], variables: Mapping[str, Any]) -> Saved:
+    """Rebuild a model, checking every type and shape."""
+    encoder = formulas.decode(content, variables)
+    partition = _partition(content["cuts"], len(encoder.coordinates))
+    pieces, k, p = content["pieces"], partition.n_pieces, len(encoder.terms)
+    square = (k, p + 1, p + 1)
+    sums = Sums(
+        to_array(content["shift"], (p + 1,)),
+        to_array(pieces["nobs"], (k,), np.int64),
+        to_array(pieces["weight"], (k,)),
+        to_array(pieces["total"], (k, p + 1)),
+        to_array(pieces["factor"], square),
+        None if pieces["plain_factor"] is None else to_array(pieces["plain_factor"], square),
+        float(to_array(content["log_weight"], ())),
+    )
+    estimable = to_array(pieces["estimable"], (k, p), bool)
+    fits = Fits(
+        sums.shift,
+        estimable,
+        to_array(pieces["coefficients"], (k, p)),
+        to_array(pieces["rss"], (k,)),
+        sums.nobs - estimable.sum(axis=1),
+        to_array(pieces["inverse"], (k, p, p)),
+        to_array(pieces["spread"], (k, p, p), gaps=True),
+        to_array(pieces["df_test"], (k,), gaps=True),
+        {expect(piece, int): expect(note, str) for piece, note in pieces["notes"]},
+    )
+    if sums.nobs.min() < 1 or sums.weight.min() <= 0 or fits.rss.min() < 0:
+        raise ValueError("a piece has no rows, or a negative sum of squares")
+    extent = to_array(content["extent"], (partition.axes, 3))
+    has_constant = expect(content["has_constant"], bool)
+    model = Model(_call(content["call"]), encoder, partition, sums, fits, extent, has_constant)
+    saved = Saved(model, _checks(content["residuals"]), to_array(pieces["shrunk"], (k, p)))
+    with np.errstate(all="ignore"):
+        make_sheet(model, saved.checks, None)  # It reads nearly everything, so faults show now.
+    return saved
+
+
+def _partition(cuts: Mapping[str, Any], axes: int) -> Partition:
+    """Check that the cuts form a tree; compiled code follows them without looking."""
+    size = len(cuts["axis"])
+    axis, children = (
+        to_array(cuts["axis"], (size,), np.intp),
+        to_array(cuts["children"], (size, 2), np.intp),
+    )
+    inner, leaves = children >= 0, np.unique(~children[children < 0])
+    if (
+        ((axis < 0) | (axis >= axes)).any()
+        or not np.array_equal(np.sort(children[inner]), np.arange(1, size))
+        or (inner & (children <= np.arange(size)[:, None])).any()
+        or not np.array_equal(leaves, np.arange(len(leaves)))
+    ):
+        raise ValueError("its cuts do not form a tree")
+    position, gap = to_array(cuts["position"], (size,)), to_array(cuts["gap"], (size, 2))
+    return Partition(axes, axis, position, children, gap)
+
+
+def _call(call: Mapping[str, Any]) -> Call:
+    search, dropped = call["search"], call["dropped"]
+    whole = {
+        name: expect(search[name], int, True) for name in ("max_pieces", "min_size", "stop", "k")
+    }
+    sigma = None if search["sigma"] is None else float(to_array(search["sigma"], ()))
+    penalty = float(to_array(search["penalty"], ()))
+    return Call(
+        expect(call["text"], str),
+        Search(expect(search["method"], str), penalty=penalty, sigma=sigma, **whole),
+        Covariance(KINDS[KINDS.index(call["cov_type"])], expect(call["cov_kwds"], dict)),
+        expect(call["seed"], int),
+        Dropped(
+            expect(dropped["missing"], int),
+            expect(dropped["zero_weight"], int),
+            texts(dropped["columns"]),
+        ),
+        expect(call["search_rows"], int, True),
+    )
+
+
+def _checks(checks: Mapping[str, Any]) -> Checks:
+    return Checks(
+        quantiles=tuple(to_array(checks["quantiles"], (5,)).tolist()),
+        nobs=expect(checks["nobs"], int),
+        **{name: expect(checks[name], bool) for name in ("dependent", "exact", "moran_sampled")},
+        **{name: float(to_array(checks[name], (), gaps=True)) for name in TESTS},
+    )
