@@ -14,7 +14,7 @@ from segreg.engine.fusing import fusing_losses
 from segreg.engine.jit import Array
 from segreg.engine.retiling import effort, intervals, retile
 from segreg.engine.rows import Rows
-from segreg.engine.sliding import Line, find_wall
+from segreg.engine.sliding import Line, find_wall, slide
 from segreg.engine.tiling import Tiling
 
 LOSS = 0.6  # The share of the least charge that joining two lines may cost.
@@ -32,23 +32,47 @@ class Walls:
 
 
 def align(rows: Rows, tiling: Tiling, cost: Cost) -> Tiling:
-    """Join each wall to the line before it, if that costs less than a position is worth."""
-    allowance = LOSS * cost.charge[0]
+    """Put walls in line wherever that costs less than a position is worth."""
     for axis in range(len(rows.sizes)):
-        lines: list[Walls] = []
-        for walls in _walls(rows, tiling, cost, axis, allowance):
-            for line in reversed(lines[-3:]):
-                if joined := _join(rows, tiling, cost, axis, line, walls, allowance):
-                    tiling, line.position = joined
-                    line.pieces = np.concatenate([line.pieces, walls.pieces])
-                    line.reach = (
-                        max(line.reach[0], walls.reach[0]),
-                        min(line.reach[1], walls.reach[1]),
-                    )
-                    break
-            else:
-                lines.append(walls)
+        tiling, _ = _align_axis(rows, tiling, cost, axis)
     return tiling
+
+
+def turn_junctions(rows: Rows, tiling: Tiling, cost: Cost) -> Tiling:
+    """Let a long wall break where two others nearly meet it from opposite sides.
+
+    Once those two are in line, its halves can slide apart. Without this move, an edge with a
+    small step in it would stay straight for good.
+    """
+    for axis in range(len(rows.sizes)):
+        trial, joined = _align_axis(rows, tiling, cost, axis)
+        if len(joined):
+            trial = trial.copy()
+            trial.settled[joined] = False
+            trial.settled[:, axis] = True
+            trial = slide(rows, trial, cost, sweeps=1)
+            trial.settled[:, axis] = False
+            trial = slide(rows, trial, cost)
+            # A join that is free is kept too: corners that overlap would tie walls together.
+            if trial.total(cost) < tiling.total(cost) + cost.slack:
+                tiling = trial
+    return tiling
+
+
+def _align_axis(rows: Rows, tiling: Tiling, cost: Cost, axis: int) -> tuple[Tiling, list[int]]:
+    """Join each wall to a line before it if it can; also return the pieces of those joined."""
+    allowance, lines, pieces = LOSS * cost.charge[0], list[Walls](), list[int]()
+    for walls in _walls(rows, tiling, cost, axis, allowance):
+        for line in reversed(lines[-3:]):
+            if joined := _join(rows, tiling, cost, axis, line, walls, allowance):
+                tiling, line.position = joined
+                line.pieces = np.concatenate([line.pieces, walls.pieces])
+                line.reach = max(line.reach[0], walls.reach[0]), min(line.reach[1], walls.reach[1])
+                pieces += line.pieces.tolist()
+                break
+        else:
+            lines.append(walls)
+    return tiling, pieces
 
 
 def is_gradual(tiling: Tiling, cost: Cost) -> bool:

@@ -32,11 +32,15 @@ class Basis:
         """The rank of the design."""
         return int(self.matrix.shape[1] - 1)
 
-    def residuals(self, table: Array) -> Array:
+    def residuals(self, table: Array, workers: Workers = SERIAL) -> Array:
         """Return the last column of z, without weights."""
-        parts = blocks(len(table), factors.block_rows(table.shape[1]))
-        found = [(table[part] - self.shift) @ self.matrix[:, -1] for part in parts]
-        return np.concatenate(found) + self.constant[-1]
+        residuals = np.empty(len(table))
+
+        def fill(part: slice) -> None:
+            np.einsum("ij,j->i", table[part] - self.shift, self.matrix[:, -1], out=residuals[part])
+
+        workers.map(fill, blocks(len(table), 4 * factors.block_rows(table.shape[1])))
+        return residuals + self.constant[-1]
 
     def apply(
         self,
@@ -81,7 +85,7 @@ def find_basis(table: Array, weights: Array | None, workers: Workers = SERIAL) -
     sizes = limits[kept] @ np.abs(coefficients) * factors.ROUNDING / factors.ALIAS_TOLERANCE
     rounding = factors.ROUNDING * (np.linalg.norm(full[:, -1]) + abs(full[0, 0] * shift[-1]))
     exact = bool(abs(factor[-1, -1]) <= sizes + rounding / 20)
-    scale = 1.0 if exact else abs(factor[-1, -1]) / root_n
+    scale = 1.0 if exact else float(abs(factor[-1, -1]) / root_n)
 
     matrix = np.zeros((table.shape[1], len(kept) + 1))
     matrix[kept, :-1] = root_n * (inverse if collinear else np.diag(1 / norms))

@@ -1,17 +1,20 @@
 """Triangular factors of `[X y]`, and which columns of a design depend on earlier ones."""
 
+import math
+
 import numpy as np
 
-from segreg.engine.jit import Array
+from segreg.engine.jit import Array, summing_kernel, unsigned
 from segreg.engine.workers import SERIAL, Workers, blocks
 
 ALIAS_TOLERANCE = 1e-7  # As in R's lm.
 ROUNDING = 1e-13  # Variation below this share of a column's size is rounding error.
+NARROW = 128  # LAPACK is slower on fewer columns, where its threads also compete with ours.
 
 
 def block_rows(columns: int) -> int:
-    """Choose a number of rows that stays in cache and is still tall enough for a QR."""
-    return max(4 * columns, 32_768 // columns)
+    """Choose a number of rows that stays in cache, and is too few for BLAS to start threads."""
+    return max(256, min(32_768 // columns, 200_000 // columns**2))
 
 
 def triangle(matrix: Array) -> Array:
@@ -32,12 +35,60 @@ def factor_rows(
     table: Array, shift: Array, weights: Array | None, workers: Workers = SERIAL
 ) -> Array:
     """Return the factor of `sqrt(weights) * (table - shift)`."""
+    parts = [np.arange(p.start, p.stop, dtype=np.int32) for p in blocks(len(table), 1 << 17)]
+    return stack(workers.map(lambda rows: factor_some(table, rows, shift, weights)[0], parts))
 
-    def factor(part: slice) -> Array:
-        block = table[part] - shift
-        return triangle(block if weights is None else block * np.sqrt(weights[part])[:, None])
 
-    return stack(workers.map(factor, blocks(len(table), 4 * block_rows(table.shape[1]))))
+def factor_some(
+    table: Array, rows: Array, shift: Array, weights: Array | None
+) -> tuple[Array, Array]:
+    """Return that factor for some rows, and their weighted column sums."""
+    columns = table.shape[1]
+    factor, total = np.zeros((columns, columns)), np.zeros(columns)
+    roots = np.empty(0) if weights is None else np.sqrt(weights[rows])
+    if columns <= NARROW:
+        arrays = [np.require(array, requirements="CW") for array in (table, rows, shift)]
+        _reflect_rows(
+            arrays[0], arrays[1], arrays[2], roots, np.empty((columns, 256)), factor, total
+        )
+        return factor, total
+    for part in blocks(len(rows), 8 * columns):
+        root = np.ones(len(rows[part])) if weights is None else roots[part]
+        block = (table.take(rows[part], axis=0) - shift) * root[:, None]
+        factor, total = triangle(np.vstack([factor, block])), total + root @ block
+    return factor, total
+
+
+@summing_kernel
+def _reflect_rows(
+    table: Array, rows: Array, shift: Array, roots: Array, block: Array, factor: Array, total: Array
+) -> None:
+    """Fold rows into `factor` by Householder reflections, a block at a time."""
+    columns, size = block.shape
+    for start in range(0, len(rows), size):
+        count = size if start + size < len(rows) else len(rows) - start
+        for i in range(count):
+            root = roots[start + i] if len(roots) else 1.0
+            for j in range(columns):
+                block[j, i] = (table[unsigned(rows[start + i]), j] - shift[j]) * root
+                total[j] += block[j, i] * root
+        for j in range(columns):
+            squares = 0.0
+            for i in range(count):
+                squares += block[j, i] * block[j, i]
+            if squares < 1e-300:
+                continue
+            diagonal = -math.copysign(math.sqrt(factor[j, j] ** 2 + squares), factor[j, j])
+            head = factor[j, j] - diagonal
+            factor[j, j] = diagonal
+            for k in range(j + 1, columns):
+                inner = head * factor[j, k]
+                for i in range(count):
+                    inner += block[j, i] * block[k, i]
+                step = inner / (diagonal * head)
+                factor[j, k] += step * head
+                for i in range(count):
+                    block[k, i] += step * block[j, i]
 
 
 def typical_values(table: Array) -> Array:

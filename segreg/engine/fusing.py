@@ -63,8 +63,11 @@ def _fuse_neighbours(
     rows: Rows, tiling: Tiling, cost: Cost, failed: set[bytes], across: bool
 ) -> Tiling:
     below, above, axes, loss = fusing_losses(tiling, cost)
-    # Sliding afterwards wins back a little, so a small loss is worth a try.
-    hopeful = (loss < 0.25 * cost.charge[-1]) & (across | flush(tiling, below, above))
+    # Sliding afterwards wins back a little, so a small loss is worth a try. So is any loss
+    # beside a piece that cannot give up a row, since it may be holding a wall in place.
+    stuck = across & (np.minimum(tiling.nobs[below], tiling.nobs[above]) < cost.min_size + 2)
+    slight, is_box = loss < 0.25 * cost.charge[-1], flush(tiling, below, above)
+    hopeful = (slight & across) | ((slight | stuck) & is_box)
     pairs = np.flatnonzero(hopeful)
     pairs = pairs[np.argsort(np.round(loss[pairs] / (20 * cost.slack)), kind="stable")]
     moves = [(_name(tiling, below[k], above[k]), below[k], above[k], axes[k]) for k in pairs]

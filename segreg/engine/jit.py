@@ -16,14 +16,19 @@ unsigned: Callable[[int], int] = cast(Any, numba.uint64)
 ZERO = cast(int, np.intp(0))
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, fastmath: set[str] | bool = False) -> Function:
     """Compile on first use, as serial code that releases the GIL.
 
     numba's own `parallel=True` kills forked children or aborts under threads, so
     parallelism comes from `Workers`.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **options)(function))
     except RuntimeError:  # Neither the install nor the home folder is writable.
         return cast(Function, numba.njit(**options)(function))
+
+
+def summing_kernel(function: Function) -> Function:
+    """Compile a kernel whose sums may be taken in any order, which SIMD needs."""
+    return kernel(function, {"reassoc", "contract"})

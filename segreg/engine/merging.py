@@ -8,7 +8,7 @@ from segreg.engine.basis import Basis
 from segreg.engine.cells import Cells, Curve, fit_cells, trace_curve
 from segreg.engine.cost import Cost, make_cost
 from segreg.engine.jit import Array
-from segreg.engine.noise import small_cell_variance
+from segreg.engine.noise import robust_variance
 from segreg.engine.partition import Partition
 from segreg.engine.workers import SERIAL, Workers
 
@@ -36,7 +36,7 @@ def merge(
     z = basis.apply(table, weights, curve.order, workers)
     cells = fit_cells(z, curve, workers)
     del z
-    variance = small_cell_variance(cells) if sigma is None else (sigma / basis.scale) ** 2
+    variance = robust_variance(cells) if sigma is None else (sigma / basis.scale) ** 2
     merger = Merger(cells, variance)
     if stop is None:
         stop = cheapest_stop(

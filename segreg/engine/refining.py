@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from segreg.engine import moments
-from segreg.engine.aligning import align, extend, is_gradual
+from segreg.engine.aligning import align, extend, is_gradual, turn_junctions
 from segreg.engine.cells import fit_cells, trace_curve
 from segreg.engine.cost import Cost, chance_gain, make_cost
 from segreg.engine.fusing import polish
 from segreg.engine.grids import MAX_LINES
 from segreg.engine.jit import Array
-from segreg.engine.noise import small_cell_variance
+from segreg.engine.noise import pooled_variance
 from segreg.engine.pruning import chance_of_order, prune, stands
 from segreg.engine.retiling import effort, intervals, retile
 from segreg.engine.rows import Rows, index_rows
@@ -60,7 +60,7 @@ class Refiner:
         limit = self.settings.max_pieces
         if limit is not None and tiling.size > limit:
             return self._cap(tiling, limit)
-        if self.free_axes == 1 or tiling.size < 3:
+        if self.free_axes == 1 or tiling.size < 3 or self.cost.variance <= self.cost.slack:
             return tiling
         gradual = is_gradual(tiling, self.cost)
         tiling = align(self.rows, tiling, self.cost)
@@ -73,18 +73,18 @@ class Refiner:
 
     def search(self, start: tuple[Array, Array] | None = None) -> Tiling:
         """Search with no limit on the pieces."""
-        whole = self.tally(np.zeros_like(self.rows.sizes)[None], self.rows.sizes[None])
         if self.n < 2 * self.settings.min_size or self.rows.sizes.max() == 1:
-            return whole
+            return self._whole()
         if start is None and len(self.rows.z) > SAMPLE_ABOVE and not self._can_be_exact():
             start = self._sample_start()
         if start is None:
             # Noise-free data would drown a first, coarse grid in slivers, hence the floor.
             self.cost = self._cost_at(max(self.settings.variance or self._cell_variance(), 1 / 16))
-            tiling = whole.repriced(self.cost)
-        else:
-            tiling = self._polish(self._update_sigma(self.tally(*start)), set())
-        return self._tested(self._descend(tiling), whole)
+            return self._tested(self._descend(self._whole()))
+        tiling = self._update_sigma(self._polish(self._update_sigma(self.tally(*start)), set()))
+        if self._can_be_exact() or not Sweeper(self.rows, self.workers).is_final(tiling, self.cost):
+            return self._tested(self._descend(tiling))
+        return self._tested(self._polish(self._turn(tiling), set(), across=True))
 
     def _descend(self, tiling: Tiling) -> Tiling:
         """Lower the cost until a sweep finds next to nothing."""
@@ -95,10 +95,12 @@ class Refiner:
                 "re-tile", tiling, sweeper.sweep(tiling, self.cost, SHARES[turn % 5])
             )
             tiling = self._polish(tiling, sweeper.failed, across)
-            enough = self.cost.charge[-1] * (0.05 + 0.02 * tiling.size)
+            enough = self.cost.charge[-1] * (0.05 + tiling.size * min(tiling.size / 1000, 0.1))
             if before - tiling.total(self.cost) < enough and not across:
                 # Pinwheels hide regions from re-tiling, so they come last.
                 across = True
+            if across:
+                tiling = self._turn(tiling)
                 tiling = self._polish(tiling, sweeper.failed, across)
             done = before - tiling.total(self.cost) < enough
             tiling = self._update_sigma(tiling)
@@ -111,7 +113,7 @@ class Refiner:
             return self._step("exact", tiling, self._exact(None))
         return self._polish(tiling, set(), across=True)
 
-    def _tested(self, tiling: Tiling, whole: Tiling) -> Tiling:
+    def _tested(self, tiling: Tiling) -> Tiling:
         """Keep the cuts that stand, and several pieces only if one clearly will not do."""
         settings = self.settings
         if settings.penalty == 0 or tiling.size == 1:
@@ -124,7 +126,7 @@ class Refiner:
             threshold = settings.penalty * first + 0.9 * others
             threshold += chance_of_order(tiling, settings.unordered)
             if not stands(self.rows, tiling, self.cost, threshold):
-                return whole.repriced(self.cost)
+                return self._whole()
         return tiling
 
     def _cap(self, free: Tiling, limit: int) -> Tiling:
@@ -163,7 +165,7 @@ class Refiner:
         return retile(grid, lines, self.cost, limit, self.workers)
 
     def _sample_start(self) -> tuple[Array, Array]:
-        rows, size = self.rows, max(len(self.rows.z) // 12, SAMPLE_ABOVE // 3)
+        rows, size = self.rows, max(len(self.rows.z) // 25, SAMPLE_ABOVE // 3)
         chosen = np.sort(np.random.default_rng(0).choice(len(rows.z), size, replace=False))
         values, ranks = zip(
             *(np.unique(column, return_inverse=True) for column in rows.ranks[chosen].T),
@@ -176,7 +178,8 @@ class Refiner:
 
     def _cell_variance(self) -> float:
         curve = trace_curve(np.ascontiguousarray(self.rows.ranks.T), self.rows.sizes.tolist())
-        return small_cell_variance(fit_cells(self.rows.z.take(curve.order, axis=0), curve))
+        cells = fit_cells(self.rows.z.take(curve.order, axis=0), curve)
+        return pooled_variance(cells, 8)
 
     def _update_sigma(self, tiling: Tiling) -> Tiling:
         variance = self.settings.variance
@@ -193,6 +196,14 @@ class Refiner:
     def tally(self, lower: Array, upper: Array) -> Tiling:
         """Sum and price the rows of some boxes."""
         return tally(self.rows, lower, upper, self.cost, self.workers)
+
+    def _turn(self, tiling: Tiling) -> Tiling:
+        if self.free_axes == 1 or tiling.size < 4:
+            return tiling
+        return self._step("turn junctions", tiling, turn_junctions(self.rows, tiling, self.cost))
+
+    def _whole(self) -> Tiling:
+        return self.tally(np.zeros_like(self.rows.sizes)[None], self.rows.sizes[None])
 
     def _polish(self, tiling: Tiling, failed: set[bytes], across: bool = False) -> Tiling:
         return self._step(

@@ -80,7 +80,7 @@ def arrange_rows(
     The search is a heuristic, so any of the three could otherwise change its result. Returns
     the rows, the caller's axis behind each of theirs, and which of theirs run backwards.
     """
-    residuals = basis.residuals(table)
+    residuals = basis.residuals(table, workers)
     squares = residuals**2
     lean = np.array(
         [np.einsum("i,i", squares, r - (m - 1) / 2) for r, m in zip(ranks, sizes, strict=True)]

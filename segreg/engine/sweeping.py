@@ -13,9 +13,11 @@ from segreg.engine.tiling import Tiling, join
 from segreg.engine.workers import SERIAL, Workers
 
 RECTANGLES_PER_ROW = 8
+RECTANGLES_PER_PIECE = 12_000
 MOST_RECTANGLES = 100_000
-ROOT_RECTANGLES = 50_000
+ROOT_RECTANGLES = 30_000
 OPTIMISM = 0.8  # A grid line misses the best cut, so a piece is first split at a lower charge.
+PARALLEL_WORK = 2000  # Rows in a region, for a few columns.
 MOST_LAYERS = 16  # Under a limit on pieces, larger regions are too slow to re-tile whole.
 
 
@@ -42,6 +44,12 @@ class Sweeper:
             level = [r.take(half) for r in level if r.size > 1 for half in r.halves(share)]
         return join(finished)
 
+    def is_final(self, tiling: Tiling, cost: Cost) -> bool:
+        """Tell whether no piece is worth dividing, so that a sample's partition needs no sweep."""
+        pieces = [tiling.take(np.array([piece])) for piece in range(tiling.size)]
+        found = self._improve_all(pieces, tiling, cost)
+        return tiling.total(cost) < np.inf and all(piece.size == 1 for piece in found)
+
     def _improve_all(self, level: list[Tiling], everything: Tiling, cost: Cost) -> list[Tiling]:
         spare = None if self.limit is None else self.limit - everything.size
         # Around a pinwheel, some groups of pieces are not boxes.
@@ -54,7 +62,10 @@ class Sweeper:
         ]
         root = len(level) == 1
         inner = self.workers if root else SERIAL
-        found = self.workers.map(lambda k: self._improve(level[k], cost, spare, root, inner), todo)
+        # On small regions, threads would only fight over the interpreter.
+        work = sum(level[k].nobs.sum() for k in todo) * effort(self.rows.z.shape[1])
+        outer = self.workers if work > PARALLEL_WORK * len(todo) else SERIAL
+        found = outer.map(lambda k: self._improve(level[k], cost, spare, root, inner), todo)
         level = list(level)
         gains = [
             (level[k].total(cost) - better.total(cost)) / max(better.size - level[k].size, 1e-3)
@@ -83,7 +94,7 @@ class Sweeper:
         if limit is not None and not 1 < limit <= MOST_LAYERS:
             return region
         inside = self.rows.within(*region.box)
-        budget = self._budget(len(inside), root, limit)
+        budget = self._budget(len(inside), region.size, root, limit)
         trial_cost = cost.scaled(OPTIMISM) if region.size == 1 else cost
         to_beat = region.repriced(trial_cost).total(cost) - cost.slack
         proposals = []
@@ -100,8 +111,8 @@ class Sweeper:
                 best = proposal
         return best
 
-    def _budget(self, rows: int, root: bool, limit: int | None) -> float:
-        rectangles = min(RECTANGLES_PER_ROW * rows, MOST_RECTANGLES)
+    def _budget(self, rows: int, pieces: int, root: bool, limit: int | None) -> float:
+        rectangles = min(RECTANGLES_PER_ROW * rows, RECTANGLES_PER_PIECE * pieces, MOST_RECTANGLES)
         if root:
             rectangles = max(rectangles, ROOT_RECTANGLES)
         if limit is not None:

@@ -72,9 +72,8 @@ def fill_matrix(
             )
         columns = [matrix.iloc[:, j].to_numpy() for j in range(len(names))]
         target = out[part]
-        for piece in blocks(len(target), 4096):  # Transposing in cache is twice as fast.
-            for j, column in enumerate(columns):
-                target[piece, j] = column[piece]
+        for piece in blocks(len(target), 8192):  # Transposing in cache is twice as fast.
+            target[piece, : len(names)] = np.array([column[piece] for column in columns]).T
 
 
 def _materialise(terms: tuple[Term, ...], factors: Factors, rows: Any, length: int) -> Any:

@@ -35,10 +35,38 @@ ALLOWED_CALLS = frozenset(
     + tuple(f"contr.{name}" for name in _CONTRASTS)
 )
 ALLOWED_METHODS = frozenset(
-    ["mean", "median", "std", "min", "max", "abs", "clip", "round", "fillna", "isna", "notna", "isin", "between", "total_seconds"]
+    [
+        "mean",
+        "median",
+        "std",
+        "min",
+        "max",
+        "abs",
+        "clip",
+        "round",
+        "fillna",
+        "isna",
+        "notna",
+        "isin",
+        "between",
+        "total_seconds",
+    ]
 )
 ALLOWED_ATTRIBUTES = frozenset(
-    ["dt", "year", "quarter", "month", "day", "hour", "minute", "second", "dayofweek", "weekday", "dayofyear", "days"]
+    [
+        "dt",
+        "year",
+        "quarter",
+        "month",
+        "day",
+        "hour",
+        "minute",
+        "second",
+        "dayofweek",
+        "weekday",
+        "dayofyear",
+        "days",
+    ]
 )
 _CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf, "np.nan": np.nan}
 _ARITHMETIC = {

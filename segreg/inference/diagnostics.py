@@ -10,6 +10,7 @@ from segreg.engine import factors
 from segreg.engine.jit import Array
 from segreg.inference import dependence
 from segreg.inference.residuals import Residuals
+from segreg.inference.sums import choose_shift
 
 Test = tuple[float, float]
 UNDEFINED = (np.nan, np.nan)
@@ -49,16 +50,12 @@ def breusch_pagan(residuals: Array, regressors: Array) -> Test:
     """
     if len(residuals) < 3 or not residuals.any():
         return UNDEFINED
-    squares, centre = (residuals / np.abs(residuals).max()) ** 2, factors.typical_values(regressors)
-    size = 4 * factors.block_rows(regressors.shape[1] + 2)
-    parts = []
-    for start in range(0, len(squares), size):
-        block = regressors[start : start + size] - centre
-        parts.append(
-            factors.triangle(np.c_[np.ones(len(block)), block, squares[start : start + size]])
-        )
-    full = factors.stack(parts)
-    kept, factor = factors.drop_aliased(full, factors.alias_limits(full, np.r_[0, centre, 0], True))
+    squares = (residuals / np.abs(residuals).max()) ** 2
+    table = np.empty((len(squares), regressors.shape[1] + 2))
+    table[:, 0], table[:, 1:-1], table[:, -1] = 1.0, regressors, squares
+    shift = choose_shift(table, intercept=True)
+    full = factors.factor_rows(table, shift, None)
+    kept, factor = factors.drop_aliased(full, factors.alias_limits(full, shift, True))
     explained, total = (factor[1:-1, -1] ** 2).sum(), (factor[1:, -1] ** 2).sum()
     if not 1 < len(kept) < len(squares) or total < 1e-20:
         return UNDEFINED

@@ -11,12 +11,11 @@ import numpy as np
 
 from segreg.engine.jit import Array
 from segreg.engine.partition import Partition
-from segreg.inference.fits import Fits
 from segreg.inference.model import Model
-from segreg.inference.sums import Sums
 
-# The search put cuts where noise made pieces differ most, so that noise counts this much more.
-SELECTION = 3.0
+# The search cuts where noise makes pieces differ most, which the likelihood takes for signal.
+SELECTION = 5.0
+PRIOR_DEGREES = 10  # The weight of the overall noise level in each piece's own.
 STRENGTHS = 10.0 ** np.arange(-6, 5.1, 0.25)  # In rows.
 
 
@@ -52,35 +51,33 @@ def _hierarchy(partition: Partition) -> _Tree:
 
 
 class _Problem:
-    """The pieces' normal equations, for the departure from the pooled fit, in its units."""
+    """The pieces' normal equations for their departure from the pooled fit, in its basis."""
 
-    def __init__(
-        self, sums: Sums, pooled: Fits, tree: _Tree, noise: float, intercept: bool
-    ) -> None:
-        self.tree, self.pieces, self.intercept = tree, len(sums.nobs), intercept
-        self.to_terms = pooled.inverse[0][:, pooled.estimable[0]] * np.sqrt(sums.nobs.sum())
-        x = sums.factor[:, :, :-1] @ self.to_terms
-        y = (sums.factor[:, :, -1] - sums.factor[:, :, :-1] @ pooled.coefficients[0]) / np.sqrt(
-            noise
-        )
-        nodes, rank = len(tree.children), x.shape[2]
+    def __init__(self, model: Model, variance: Array) -> None:
+        sums, pooled = model.sums, model.pooled
+        self.tree, self.pieces = _hierarchy(model.partition), model.partition.n_pieces
+        self.intercept, self.unit = model.intercept, float(np.sqrt(np.median(variance)))
+        self.to_terms = pooled.inverse[0][:, pooled.estimable[0]] * np.sqrt(model.nobs)
+        # A step in a slope is measured by its effect over one standard deviation of its column.
+        spread = np.linalg.norm(sums.pooled().factor[0][int(self.intercept) :, :-1], axis=0)
+        effects = self.to_terms * spread[:, None] / np.sqrt(model.nobs)
+        self.metric = effects.T @ effects
+
+        rows = sums.factor / np.sqrt(variance)[:, None, None]
+        x = rows[:, :, :-1] @ self.to_terms * self.unit
+        y = rows[:, :, -1] - rows[:, :, :-1] @ pooled.coefficients[0]
         # Each node's last column is X'y.
-        self.normal = np.zeros((nodes, rank, rank + 1))
-        self.normal[: self.pieces] = x.transpose(0, 2, 1) @ np.concatenate(
-            [x, y[..., None]], axis=2
-        )
-        first_rows = self.normal[:, 0, :-1].copy()
-        for level in tree.levels:
-            first_rows[level] = first_rows[tree.children[level]].sum(axis=1)
-        self.centre = first_rows / first_rows[:, :1] if intercept else first_rows
+        self.normal = np.zeros((len(self.tree.children), x.shape[2], x.shape[2] + 1))
+        self.normal[: self.pieces] = x.transpose(0, 2, 1) @ np.dstack([x, y])
+        centre = self.normal[:, 0, :-1].copy()
+        for level in self.tree.levels:
+            centre[level] = centre[self.tree.children[level]].sum(axis=1)
+        self.centre = centre / centre[:, :1] if self.intercept else np.zeros_like(centre)
 
     def solve(self, level: float, slope: float) -> tuple[float, Array]:
         """Return minus twice the log marginal likelihood, and the posterior means."""
         rank = self.normal.shape[1]
-        precision = np.tile(slope * np.eye(rank), (len(self.normal), 1, 1))
-        if self.intercept:
-            precision[:, 0, 0] = 0.0
-            precision += level * self.centre[:, :, None] * self.centre[:, None, :]
+        precision = slope * self.metric + level * self.centre[:, :, None] * self.centre[:, None, :]
         prior = rank * np.log(slope) + self.intercept * np.log(level / slope)
         normal, solved = self.normal.copy(), np.zeros_like(self.normal)
         deviance = 0.0
@@ -103,17 +100,15 @@ class _Problem:
 
 def shrink(model: Model) -> Array:
     """Return shrunk coefficients for the shifted columns."""
-    partition, fits, pooled = model.partition, model.fits, model.pooled
-    noise = fits.rss.sum() / max(fits.df_resid.sum(), 1)
+    fits, pooled = model.fits, model.pooled
+    common = model.rss / max(fits.df_resid.sum(), 1)
     if (
-        partition.n_pieces == 1
+        model.partition.n_pieces == 1
         or not pooled.rank[0]
-        or noise <= 1e-20 * pooled.variance[0]
-        or not noise
+        or not common > 1e-12 * pooled.variance[0]
     ):
         return fits.coefficients
-    noise *= SELECTION if model.call.search_rows is None else 1.0
-    problem = _Problem(model.sums, pooled, _hierarchy(partition), noise, model.intercept)
+    problem = _Problem(model, (fits.rss + PRIOR_DEGREES * common) / (fits.df_resid + PRIOR_DEGREES))
     best = [len(STRENGTHS) // 2] * 2
     scores = {tuple(best): problem.solve(*STRENGTHS[best])[0]}
     for step in (8, 4, 2, 1):  # A compass search; the surface is smooth, and flat at its top.
@@ -129,5 +124,7 @@ def shrink(model: Model) -> Array:
             if not scores[better] < scores[tuple(best)] - 1e-3:
                 break
             best = list(better)
-    departure = problem.solve(*STRENGTHS[best])[1] @ problem.to_terms.T
-    return np.asarray(pooled.coefficients[0] + np.sqrt(noise) * departure)
+    level, slope = STRENGTHS[best]
+    searched = model.call.search_rows is None
+    departure = problem.solve(level, slope * (SELECTION if searched else 1))[1]
+    return np.asarray(pooled.coefficients[0] + problem.unit * departure @ problem.to_terms.T)

@@ -7,7 +7,7 @@ import numpy as np
 from segreg.engine import factors
 from segreg.engine.jit import Array
 from segreg.engine.ranks import group
-from segreg.engine.workers import SERIAL, Workers, blocks
+from segreg.engine.workers import SERIAL, Workers
 from segreg.formula.design import Design
 
 
@@ -85,18 +85,11 @@ def sum_pieces(
     members = rows_by_piece(labels, pieces)
 
     def add(piece: int) -> None:
-        weighted, unweighted = [factor[piece]], [factor[piece]]
-        for part in blocks(len(members[piece]), 2 * factors.block_rows(columns)):
-            rows = members[piece][part]
-            block = design.table.take(rows, axis=0) - shift
-            total[piece] += (np.ones(len(rows)) if weights is None else weights[rows]) @ block
-            if weights is not None:
-                unweighted.append(factors.triangle(block))
-                block *= np.sqrt(weights[rows])[:, None]
-            weighted.append(factors.triangle(block))
+        factor[piece], total[piece] = factors.factor_some(
+            design.table, members[piece], shift, weights
+        )
         if plain is not None:
-            plain[piece] = factors.stack(unweighted[1:] or unweighted)
-        factor[piece] = factors.stack(weighted[1:] or weighted)
+            plain[piece] = factors.factor_some(design.table, members[piece], shift, None)[0]
 
     (workers if len(design) > 1000 * pieces else SERIAL).map(add, range(pieces))
     nobs = np.array([len(rows) for rows in members])

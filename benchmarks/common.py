@@ -1,0 +1,58 @@
+"""What the benchmarks share: timing, tables, and the real data's formulas."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+BOSTON = "crim + zn + indus + chas + nox + rm + age + dis + rad + tax + ptratio + b + lstat"
+FORMULAS = {
+    "boston": f"medv ~ {BOSTON} | seg(lstat, rm)",
+    "california": "log_value ~ log_income + age + log_rooms + log_occupancy | seg(lat, lon)",
+    "bikes": "log_count ~ temp + hum + windspeed | seg(hr, instant, workingday)",
+}
+
+
+def arguments(description, data=False, peers=False, runs=None):
+    parser = argparse.ArgumentParser(description=description)
+    if data:
+        parser.add_argument("data", type=Path, help="the data folder; see docs/benchmarks.md")
+    if peers:
+        parser.add_argument("--no-peers", action="store_true", help="measure segreg alone")
+    if runs:
+        parser.add_argument("--runs", type=int, default=runs, help="simulations for each line")
+        parser.add_argument("--first-seed", type=int, default=0)
+    options = parser.parse_args()
+    if runs:
+        options.seeds = range(options.first_seed, options.first_seed + options.runs)
+    return options
+
+
+def seconds(function, repeats=5):
+    """Return the median time of some calls."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def show(lines):
+    """Print dicts as a Markdown table."""
+    table = pd.DataFrame(lines, dtype=object)
+    print("\n| " + " | ".join(table.columns) + " |\n" + "|---" * table.shape[1] + "|")
+    for line in table.itertuples(index=False):
+        cells = ["" if pd.isna(v) else f"{v:.3g}" if isinstance(v, float) else str(v) for v in line]
+        print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def oracle_error(data, truth):
+    """Return the mean squared error of OLS on the true rectangles, against the true function."""
+    x = np.column_stack([np.ones(len(data)), data[truth.params.columns[1:]]])
+    y, mean, total = data["y"].to_numpy(), truth.mean.to_numpy(), 0.0
+    for rows in data.groupby(truth.labels).indices.values():
+        total += ((x[rows] @ np.linalg.lstsq(x[rows], y[rows])[0] - mean[rows]) ** 2).sum()
+    return total / len(data)

@@ -1,0 +1,33 @@
+"""Mean squared error on held-out rows of real data, over the five folds in its `fold` column."""
+
+import numpy as np
+import pandas as pd
+import peers
+from common import FORMULAS, arguments, show
+
+import segreg
+
+
+def predictions(formula, train, test, others):
+    result = segreg.fit(formula, train)
+    return {
+        "segreg": result.predict(test),
+        "segreg, shrunk": result.predict(test, shrink=True),
+        "segreg, unguarded": result.predict(test, guard=False),
+        "merge": segreg.fit(formula, train, method="merge").predict(test),
+        "OLS": segreg.fit(formula, train, max_pieces=1).predict(test),
+    } | {name: peer(formula, train, test) for name, peer in others.items()}
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, data=True, peers=True)
+    others, lines = {} if options.no_peers else peers.installed(), []
+    for name, formula in FORMULAS.items():
+        data, errors = pd.read_csv(options.data / f"{name}.csv"), {}
+        for fold, test in data.groupby("fold"):
+            for model, fit in predictions(
+                formula, data[data["fold"] != fold], test, others
+            ).items():
+                errors.setdefault(model, []).append(np.mean((fit - test[formula.split()[0]]) ** 2))
+        lines.append({"Data": name} | {model: float(np.mean(e)) for model, e in errors.items()})
+    show(lines)
