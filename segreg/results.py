@@ -9,7 +9,6 @@ from typing import Any
 import pandas as pd
 
 from segreg import storage
-from segreg.engine.jit import Array
 from segreg.errors import SegregError
 from segreg.inference import applying, bound, cuts, diagnostics, shrinkage, structure
 from segreg.inference.fits import check_share
@@ -83,7 +82,7 @@ class Results:
         return diagnostics.check_residuals(self._rows("summary()").residuals)
 
     @cached_property
-    def _shrunk(self) -> Array:
+    def _shrunk(self) -> shrinkage.Shrunk:
         return shrinkage.shrink(self._model) if self._saved is None else self._saved.shrunk
 
     @property
@@ -129,7 +128,7 @@ class Results:
     @property
     def shrunk_params(self) -> pd.DataFrame:
         """The coefficients behind `predict(shrink=True)`, piece by term."""
-        return tables.shrunk(self._model, self._shrunk)
+        return tables.shrunk(self._model, self._shrunk.coefficients)
 
     @property
     def labels(self) -> pd.Series:

@@ -29,6 +29,8 @@ class Cells:
     parent: Array
     lives: Array
     """How many cells of the chain have children, so how often it can be merged."""
+    divides: Array
+    """The chain ends in several children, not in one cell at the greatest depth."""
     first: Array
     rows: Array
     rank: Array
@@ -77,10 +79,12 @@ def fit_cells(z: Array, curve: Curve, workers: Workers = SERIAL) -> Cells:
     """Find and fit the cells; `z` has its rows in the curve's order."""
     n, columns = z.shape
     parent, first, rows = (np.empty(n, np.int32) for _ in range(3))
-    lives = np.empty(n, np.int8)
+    lives, divides = np.empty(n, np.int8), np.empty(n, bool)
     stack = np.empty((curve.depth + 2, 3), np.intp)
     links = np.empty(n, np.int32)
-    count = _link_cells(curve.shared, curve.depth, stack, parent, lives, first, rows, links)
+    count = _link_cells(
+        curve.shared, curve.depth, stack, parent, lives, divides, first, rows, links
+    )
     parent, lives, first, rows = parent[:count], lives[:count], first[:count], rows[:count]
     rss, rank = np.empty(count), np.empty(count, np.int16)
 
@@ -92,7 +96,7 @@ def fit_cells(z: Array, curve: Curve, workers: Workers = SERIAL) -> Cells:
 
     # Cells are numbered children first, so a range of them needs only its own rows again.
     workers.map(fit, [(part.start, part.stop) for part in blocks(count, max(count // 2 + 1, 9999))])
-    return Cells(parent, lives, first, rows, rank, rss)
+    return Cells(parent, lives, divides[:count], first, rows, rank, rss)
 
 
 @kernel
@@ -102,6 +106,7 @@ def _link_cells(
     stack: Array,
     parent: Array,
     lives: Array,
+    divides: Array,
     first: Array,
     rows: Array,
     links: Array,
@@ -124,7 +129,7 @@ def _link_cells(
                 parent[child] = count
                 child = links[child]
             above = stack[top, 0] if stack[top, 0] > shared[i] else shared[i]
-            lives[count] = level - above - (level == depth)
+            lives[count], divides[count] = level - above - (level == depth), level < depth
             parent[count], first[count], rows[count] = -1, start, i - start
             closed = count
             count += 1

@@ -77,7 +77,7 @@ class Merger:
             ready = np.sort(parents[waiting[parents] == 0])
             ready = ready[np.diff(ready, prepend=-1) != 0]
             candidates = np.concatenate([candidates[lives[candidates] > 0], ready])
-        return (lives == self.cells.lives) & (lives > 0)
+        return (lives == self.cells.lives) & self.cells.divides
 
 
 def cheapest_stop(merger: Merger, cost: Cost, workers: Workers) -> int:

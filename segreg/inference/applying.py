@@ -10,6 +10,7 @@ from segreg.errors import SegregError
 from segreg.formula.frames import Frame, is_dask
 from segreg.inference.model import Model
 from segreg.inference.prediction import predict
+from segreg.inference.shrinkage import Shrunk
 
 
 class Request(NamedTuple):
@@ -18,7 +19,7 @@ class Request(NamedTuple):
     interval: str | None
     alpha: float
     guard: bool
-    shrunk: Array | None
+    shrunk: Shrunk | None
 
 
 def as_pandas(values: Array, complete: Array, index: pd.Index) -> pd.Series | pd.DataFrame:

@@ -8,6 +8,7 @@ from segreg.engine.workers import blocks
 from segreg.formula.design import Design
 from segreg.inference.fits import invert
 from segreg.inference.model import Model
+from segreg.inference.shrinkage import Shrunk
 from segreg.inference.sums import rows_by_piece
 
 
@@ -47,7 +48,7 @@ def predict(
     interval: str | None,
     alpha: float,
     guard: bool,
-    shrunk: Array | None,
+    shrunk: Shrunk | None,
 ) -> Array:
     """Return predictions as one column, or with an interval as (fit, lower, upper)."""
     fits, pooled, means = model.fits, model.pooled, model.sums.mean
@@ -60,8 +61,11 @@ def predict(
             continue
         x = design.table.take(rows, axis=0)[:, :-1] - fits.shift[:-1]
         own = x @ fits.coefficients[piece]
-        value = own if shrunk is None else x @ shrunk[piece]
+        value = own if shrunk is None else x @ shrunk.coefficients[piece]
         leverage = reach(model, piece, x) if guard or interval else np.zeros(len(x))
+        blind = np.isinf(leverage)
+        if shrunk is not None:  # A shrunk fit extrapolates less, so it needs less guarding.
+            leverage = np.fmin(leverage, ((x @ shrunk.reach[piece]) ** 2).sum(axis=1))
         far = leverage > 1 + 1e-9
         if guard and far.any():
             safe = means[piece, -1] + (x[far] - means[piece, :-1]) @ pooled.coefficients[0]
@@ -72,7 +76,6 @@ def predict(
             continue
         variance = ((x @ fits.spread[piece]) ** 2).sum(axis=1)
         # The piece knows nothing of an aliased term, so the pooled model's whole error is added.
-        blind = np.isinf(leverage)
         away = (x[blind] - means[piece, :-1]) @ pooled.inverse[0]
         variance[blind] += pooled.variance[0] * (away**2).sum(axis=1) + model.pooled_variance
         if interval == "prediction":

@@ -1,7 +1,7 @@
 """Pull each piece's coefficients toward its parent's, down a tree of the pieces.
 
-Each child's coefficients are its parent's plus a Gaussian step. The step's precision has one
-value for the level at the child's centre and one for the slopes; both maximise the marginal
+Each child's coefficients are its parent's plus a Gaussian step. The step's precision has a
+strength for the level at the child's centre and one for each slope, chosen by marginal
 likelihood. The result is the posterior mean, found in one pass up the tree and one down.
 """
 
@@ -14,9 +14,19 @@ from segreg.engine.partition import Partition
 from segreg.inference.model import Model
 
 # The search cuts where noise makes pieces differ most, which the likelihood takes for signal.
-SELECTION = 5.0
+SELECTION = 6.0
 PRIOR_DEGREES = 10  # The weight of the overall noise level in each piece's own.
-STRENGTHS = 10.0 ** np.arange(-6, 5.1, 0.25)  # In rows.
+FEW_TERMS = 30  # With more, all slopes share one strength.
+LIKE_THE_OTHERS = 0.5  # The prior's charge on a slope's squared log strength, against the rest.
+
+
+@dataclass(frozen=True, eq=False)
+class Shrunk:
+    """By piece, for the shifted columns."""
+
+    coefficients: Array
+    reach: Array
+    """A row's leverage on the shrunk fit is the squared norm of `row @ reach`."""
 
 
 @dataclass(frozen=True)
@@ -56,12 +66,13 @@ class _Problem:
     def __init__(self, model: Model, variance: Array) -> None:
         sums, pooled = model.sums, model.pooled
         self.tree, self.pieces = _hierarchy(model.partition), model.partition.n_pieces
-        self.intercept, self.unit = model.intercept, float(np.sqrt(np.median(variance)))
+        self.unit = float(np.sqrt(np.median(variance)))
         self.to_terms = pooled.inverse[0][:, pooled.estimable[0]] * np.sqrt(model.nobs)
         # A step in a slope is measured by its effect over one standard deviation of its column.
-        spread = np.linalg.norm(sums.pooled().factor[0][int(self.intercept) :, :-1], axis=0)
+        first = int(model.intercept)
+        spread = np.linalg.norm(sums.pooled().factor[0][first:, :-1], axis=0)
         effects = self.to_terms * spread[:, None] / np.sqrt(model.nobs)
-        self.metric = effects.T @ effects
+        self.effects = effects[pooled.estimable[0]][first:]
 
         rows = sums.factor / np.sqrt(variance)[:, None, None]
         x = rows[:, :, :-1] @ self.to_terms * self.unit
@@ -72,59 +83,85 @@ class _Problem:
         centre = self.normal[:, 0, :-1].copy()
         for level in self.tree.levels:
             centre[level] = centre[self.tree.children[level]].sum(axis=1)
-        self.centre = centre / centre[:, :1] if self.intercept else np.zeros_like(centre)
+        centre = centre / centre[:, :1] if model.intercept else np.zeros_like(centre)
+        self.level = centre[:, :, None] * centre[:, None, :]
 
-    def solve(self, level: float, slope: float) -> tuple[float, Array]:
-        """Return minus twice the log marginal likelihood, and the posterior means."""
-        rank = self.normal.shape[1]
-        precision = slope * self.metric + level * self.centre[:, :, None] * self.centre[:, None, :]
-        prior = rank * np.log(slope) + self.intercept * np.log(level / slope)
-        normal, solved = self.normal.copy(), np.zeros_like(self.normal)
-        deviance = 0.0
+    def climb(self, strengths: Array) -> tuple[float, Array, Array]:
+        """Pass each node's evidence to its parent. `strengths` are the level's, then the slopes'.
+
+        Returns minus twice the log marginal likelihood and, by node, the posterior precision
+        given its parent, and that precision's inverse times the node's normal equations.
+        """
+        prior = strengths[0] * self.level + self.effects.T @ (strengths[1:, None] * self.effects)
+        prior[-1] = 0.0  # The root has no parent.
+        normal, solved = self.normal.copy(), np.empty_like(self.normal)
         for parents in self.tree.levels:
             for nodes in self.tree.children[parents].T:
-                posterior = normal[nodes, :, :-1] + precision[nodes]
-                solved[nodes] = np.linalg.solve(posterior, normal[nodes])
-                normal[parents] += precision[nodes] @ solved[nodes]
-                deviance += (np.linalg.slogdet(posterior)[1] - prior).sum()
-                deviance -= (normal[nodes, :, -1] * solved[nodes, :, -1]).sum()
-        means = np.zeros((len(normal), rank))
-        means[-1] = np.linalg.solve(normal[-1, :, :-1], normal[-1, :, -1])
-        deviance += np.linalg.slogdet(normal[-1, :, :-1])[1] - means[-1] @ normal[-1, :, -1]
+                solved[nodes] = np.linalg.solve(normal[nodes, :, :-1] + prior[nodes], normal[nodes])
+                normal[parents] += prior[nodes] @ solved[nodes]
+        posterior = normal[:, :, :-1] + prior
+        solved[-1] = np.linalg.solve(posterior[-1], normal[-1])
+        volume = np.linalg.slogdet(posterior)[1].sum() - np.linalg.slogdet(prior[:-1])[1].sum()
+        return float(volume - (normal[:, :, -1] * solved[:, :, -1]).sum()), posterior, solved
+
+    def descend(self, strengths: Array) -> tuple[Array, Array]:
+        """Return the pieces' posterior means and covariances."""
+        _, posterior, solved = self.climb(strengths)
+        means, covariances = solved[:, :, -1].copy(), np.linalg.inv(posterior)
         for parents in reversed(self.tree.levels):
             for nodes in self.tree.children[parents].T:
-                pull = (solved[nodes, :, :-1] @ means[parents, :, None])[..., 0]
-                means[nodes] = means[parents] + solved[nodes, :, -1] - pull
-        return float(deviance), means[: self.pieces]
+                inherited = np.eye(means.shape[1]) - solved[nodes, :, :-1]
+                means[nodes] += (inherited @ means[parents, :, None])[..., 0]
+                covariances[nodes] += (
+                    inherited @ covariances[parents] @ inherited.transpose(0, 2, 1)
+                )
+        return means[: self.pieces], covariances[: self.pieces]
 
 
-def shrink(model: Model) -> Array:
-    """Return shrunk coefficients for the shifted columns."""
-    fits, pooled = model.fits, model.pooled
+def _choose_strengths(problem: _Problem) -> Array:
+    """Search the log strengths: the level's and all slopes' together, then each slope's."""
+    slopes = len(problem.effects)
+
+    def score(logs: Array) -> float:
+        apart = logs[1:] - logs[1:].mean() if slopes else 0.0
+        return problem.climb(np.exp(logs))[0] + LIKE_THE_OTHERS * float(np.sum(apart**2))
+
+    each = np.eye(slopes + 1)
+    moves = [step * move for step in (3.0, 1.0, 0.4) for move in (each[0], 1 - each[0])]
+    logs = np.zeros(slopes + 1)
+    best = score(logs)
+    for move in moves + (list(each[1:]) + moves[-2:]) * (1 < slopes <= FEW_TERMS):
+        for signed in (move, -move):
+            start = logs
+            while (
+                np.abs(logs + signed).max() < 14 and (tried := score(logs + signed)) < best - 0.01
+            ):
+                logs, best = logs + signed, tried
+            if logs is not start:
+                break
+    return np.exp(logs)
+
+
+def shrink(model: Model) -> Shrunk:
+    """Return the shrunk coefficients."""
+    fits, pooled, sums = model.fits, model.pooled, model.sums
     common = model.rss / max(fits.df_resid.sum(), 1)
     if (
         model.partition.n_pieces == 1
         or not pooled.rank[0]
         or not common > 1e-12 * pooled.variance[0]
     ):
-        return fits.coefficients
-    problem = _Problem(model, (fits.rss + PRIOR_DEGREES * common) / (fits.df_resid + PRIOR_DEGREES))
-    best = [len(STRENGTHS) // 2] * 2
-    scores = {tuple(best): problem.solve(*STRENGTHS[best])[0]}
-    for step in (8, 4, 2, 1):  # A compass search; the surface is smooth, and flat at its top.
-        moves = [(step, 0), (-step, 0), (0, step), (0, -step)]
-        while True:
-            near = [
-                tuple(np.clip(np.add(best, move), 0, len(STRENGTHS) - 1).tolist()) for move in moves
-            ]
-            scores |= {
-                at: problem.solve(*STRENGTHS[list(at)])[0] for at in near if at not in scores
-            }
-            better = min(near, key=scores.__getitem__)
-            if not scores[better] < scores[tuple(best)] - 1e-3:
-                break
-            best = list(better)
-    level, slope = STRENGTHS[best]
-    searched = model.call.search_rows is None
-    departure = problem.solve(level, slope * (SELECTION if searched else 1))[1]
-    return np.asarray(pooled.coefficients[0] + problem.unit * departure @ problem.to_terms.T)
+        # With nothing to pull by, the guard falls back on each piece's own leverage.
+        return Shrunk(fits.coefficients, np.full(fits.inverse.shape, np.nan))
+    variance = (fits.rss + PRIOR_DEGREES * common) / (fits.df_resid + PRIOR_DEGREES)
+    problem = _Problem(model, variance)
+    strengths = _choose_strengths(problem)
+    strengths[1:] *= SELECTION if model.call.search_rows is None else 1.0
+    means, covariances = problem.descend(strengths)
+
+    to_terms = problem.unit * problem.to_terms
+    values, vectors = np.linalg.eigh(covariances)
+    reach = np.zeros(fits.inverse.shape)
+    reach[:, :, : values.shape[1]] = to_terms @ (vectors * np.sqrt(values.clip(0))[:, None, :])
+    reach *= np.sqrt(sums.weight / sums.nobs / variance)[:, None, None]
+    return Shrunk(pooled.coefficients[0] + means @ to_terms.T, reach)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from segreg.engine.jit import Array
 from segreg.engine.partition import Partition
 from segreg.engine.search import Search
 from segreg.formula.design import Dropped
@@ -18,6 +17,7 @@ from segreg.inference.covariance import KINDS, Covariance
 from segreg.inference.diagnostics import Checks
 from segreg.inference.fits import Fits
 from segreg.inference.model import Call, Model
+from segreg.inference.shrinkage import Shrunk
 from segreg.inference.sums import Sums
 from segreg.report.sheet import make_sheet
 from segreg.storage import formulas
@@ -32,7 +32,7 @@ class Saved:
 
     model: Model
     checks: Checks
-    shrunk: Array
+    shrunk: Shrunk
 
 
 def encode(saved: Saved) -> dict[str, Any]:
@@ -46,7 +46,8 @@ def encode(saved: Saved) -> dict[str, Any]:
         "factor": sums.factor,
         "estimable": fits.estimable.astype(int),
         "coefficients": fits.coefficients,
-        "shrunk": saved.shrunk,
+        "shrunk": saved.shrunk.coefficients,
+        "shrunk_reach": saved.shrunk.reach,
         "rss": fits.rss,
         "inverse": fits.inverse,
         "spread": fits.spread,
@@ -112,7 +113,9 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any]) -> Saved:
     extent = to_array(content["extent"], (partition.axes, 3))
     has_constant = expect(content["has_constant"], bool)
     model = Model(_call(content["call"]), encoder, partition, sums, fits, extent, has_constant)
-    saved = Saved(model, _checks(content["residuals"]), to_array(pieces["shrunk"], (k, p)))
+    reach = to_array(pieces["shrunk_reach"], (k, p, p), gaps=True)
+    shrunk = Shrunk(to_array(pieces["shrunk"], (k, p)), reach)
+    saved = Saved(model, _checks(content["residuals"]), shrunk)
     with np.errstate(all="ignore"):
         make_sheet(model, saved.checks, None)  # It reads nearly everything, so faults show now.
     return saved
