@@ -55,9 +55,7 @@ class Piece:
     def _ols(self) -> Any:
         model, design = self._model, self._training("pieces[i].ols").piece(self._number)
         names = model.encoder.terms, model.encoder.parsed.response.name
-        return statsmodels_result(
-            model.fits, self._number, design, *names, model.call.covariance, model.has_constant
-        )
+        return statsmodels_result(model.fits, self._number, design, *names, model.call.covariance)
 
     def __repr__(self) -> str:
         return f"<Piece {self._number}: {self.rule} ({self.nobs:,} rows)>"

@@ -205,7 +205,7 @@ class Results:
         return tables.glance(self._model)
 
     def augment(self) -> pd.DataFrame:
-        """Return the formula's columns with `piece, fitted, resid, leverage, std_resid, cooks_d`."""
+        """Return the columns used, with `piece, fitted, resid, leverage, std_resid, cooks_d`."""
         return self._rows("augment()").augment()
 
     def locate(self, new: Any) -> pd.Series:

@@ -33,10 +33,10 @@ def chance_gain(n: float, rank: int, axes: int, rarity: float = 1.0) -> Array:
     """Return, for ranks 0 to `rank`, a fall in RSS / sigma^2 that chance seldom gives a cut.
 
     One cut through noise gains a chi-squared amount, and there are about n cuts per axis.
-    The quantile grows like 2 log n + rank. The 500 keeps it strict on very few rows.
+    The quantile grows like 2 log n + rank. The 3000 keeps it strict on very few rows.
     """
     degrees = np.maximum(np.arange(rank + 1), 1)
-    return chdtri(degrees, 1 / (1.5 * rarity * axes * (n + 500)))
+    return chdtri(degrees, 1 / (rarity * (1.5 * axes * n + 3000)))
 
 
 def make_cost(

@@ -6,6 +6,7 @@ number has one such digit per axis.
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -66,7 +67,7 @@ def price_rectangles(cells: Array, cost: Cost, workers: Workers = SERIAL) -> Arr
     # Calls are kept to a fraction of a second, so that Ctrl-C is heard.
     parts = math.ceil(len(prices) * effort(len(floor)) / 1e6)
     ends = sorted({round(shape[-1] * math.sqrt(part / parts)) + 1 for part in range(parts + 1)})
-    workers.map(price, zip(ends[:-1], ends[1:], strict=True))
+    workers.map(price, pairwise(ends))
     return prices
 
 

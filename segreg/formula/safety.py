@@ -15,59 +15,19 @@ from segreg.formula.transforms import SCALERS, VALUES, WIDE, check_width, name_a
 _NUMPY = """log log2 log10 log1p exp exp2 expm1 sqrt cbrt square power abs absolute sign floor ceil
 round sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh arcsinh hypot radians degrees deg2rad
 rad2deg minimum maximum clip where mod isnan nan_to_num mean median std min max"""
-_CONTRASTS = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
-ALLOWED_CALLS = frozenset(
-    (*WIDE, *SCALERS, "C", "I", "lag", "offset", "abs", "sqrt", "pd.Timestamp", "pd.Timedelta")
-    + (
-        "log",
-        "log2",
-        "log10",
-        "exp",
-        "exp2",
-        "exp10",
-        "Treatment",
-        "Sum",
-        "Helmert",
-        "Diff",
-        "Poly",
-    )
-    + tuple(f"np.{name}" for name in _NUMPY.split())
-    + tuple(f"contr.{name}" for name in _CONTRASTS)
-)
-ALLOWED_METHODS = frozenset(
-    [
-        "mean",
-        "median",
-        "std",
-        "min",
-        "max",
-        "abs",
-        "clip",
-        "round",
-        "fillna",
-        "isna",
-        "notna",
-        "isin",
-        "between",
-        "total_seconds",
-    ]
-)
-ALLOWED_ATTRIBUTES = frozenset(
-    [
-        "dt",
-        "year",
-        "quarter",
-        "month",
-        "day",
-        "hour",
-        "minute",
-        "second",
-        "dayofweek",
-        "weekday",
-        "dayofyear",
-        "days",
-    ]
-)
+_PLAIN = """C I lag offset abs sqrt log log2 log10 exp exp2 exp10 Treatment Sum Helmert Diff Poly
+pd.Timestamp pd.Timedelta"""
+_CONTRASTS = "treatment SAS sum helmert diff poly custom"
+_METHODS = "mean median std min max abs clip round fillna isna notna isin between total_seconds"
+_ATTRIBUTES = "dt year quarter month day hour minute second dayofweek weekday dayofyear days"
+ALLOWED_CALLS = {
+    *WIDE,
+    *SCALERS,
+    *_PLAIN.split(),
+    *(f"np.{name}" for name in _NUMPY.split()),
+    *(f"contr.{name}" for name in _CONTRASTS.split()),
+}
+ALLOWED_METHODS, ALLOWED_ATTRIBUTES = set(_METHODS.split()), set(_ATTRIBUTES.split())
 _CONSTANTS = {"np.pi": np.pi, "np.e": np.e, "np.inf": np.inf, "np.nan": np.nan}
 _ARITHMETIC = {
     ast.Add: operator.add,

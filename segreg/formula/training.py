@@ -213,4 +213,5 @@ def _agree(few: Value, every: Value, rows: Array) -> bool:
     if "category" in (kind_of(one).name, kind_of(other).name):
         return list(map(str, one)) == list(map(str, other))
     expected = to_numbers(other)
-    return bool(np.allclose(to_numbers(one), expected, 1e-9, 1e-9 * np.abs(expected).max()))
+    size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
+    return bool(np.allclose(to_numbers(one), expected, 1e-9, 1e-9 * size))

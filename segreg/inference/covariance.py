@@ -1,6 +1,5 @@
 """Robust covariances, and each piece's statsmodels result."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.engine.jit import Array
+from segreg.errors import SegregError
 from segreg.formula.design import Design
 from segreg.inference.fits import Fits
 from segreg.inference.sums import rows_by_piece
@@ -88,30 +88,33 @@ def statsmodels_result(
     terms: tuple[str, ...],
     response: str,
     covariance: Covariance,
-    has_constant: bool,
 ) -> Any:
     """Fit a piece's rows in statsmodels, giving it our factorisation in place of its own.
 
     Its pseudo-inverse would take a column of large values, such as Unix time, for aliased.
     """
-    from statsmodels.regression.linear_model import OLS, WLS
+    from statsmodels.regression import linear_model as lm
 
     kept = fits.estimable[piece]
+    if not kept.any():
+        raise SegregError(f"No term can be estimated in piece {piece}. Keep the intercept.")
     y = pd.Series(design.table[:, -1], design.index, name=response)
     x = pd.DataFrame(design.table[:, :-1][:, kept], design.index, np.array(terms, object)[kept])
-    weights = {} if design.weights is None else {"weights": design.weights}
-    model = (WLS if weights else OLS)(y, x, hasconst=None if has_constant else False, **weights)
+    model = lm.OLS(y, x) if design.weights is None else lm.WLS(y, x, design.weights)
     inverse = fits.unshifted_root(fits.inverse[piece])[np.ix_(kept, kept)]
     model.pinv_wexog = inverse @ _whitened(fits, piece, design)[0].T
     model.normalized_cov_params = inverse @ inverse.T
     model.wexog_singular_values = np.linalg.svd(model.wexog, compute_uv=False)
     model.rank = int(kept.sum())
-    kind = "nonrobust" if piece in fits.notes else covariance.kind
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        result = model.fit(cov_type=kind, cov_kwds=covariance.keywords(design), use_t=True)
-    result._results.params = fits.unshifted(fits.coefficients[piece])[kept]
+    result = (lm.OLSResults if design.weights is None else lm.RegressionResults)(
+        model,
+        fits.unshifted(fits.coefficients[piece])[kept],
+        model.normalized_cov_params,
+        cov_type="nonrobust" if piece in fits.notes else covariance.kind,
+        cov_kwds=covariance.keywords(design),
+        use_t=True,
+    )
     if covariance.kind != "nonrobust" or piece in fits.notes:
         root = fits.unshifted_root(fits.spread[piece])[kept]
-        result._results.cov_params_default = root @ root.T
-    result._results._cache.clear()
-    return result
+        result.cov_params_default = root @ root.T
+    return lm.RegressionResultsWrapper(result)

@@ -1,4 +1,4 @@
-"""Do nearby residuals resemble each other?"""
+"""Tests of whether nearby residuals resemble each other."""
 
 import numpy as np
 from scipy.special import ndtr

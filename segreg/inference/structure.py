@@ -49,7 +49,7 @@ class StructureTest:
 
 
 def structure_test(design: Design, seed: int, block: int = 1) -> StructureTest:
-    """Flip the signs of the one-piece residuals, by cluster or by run of `block` rows if need be."""
+    """Flip the signs of the one-piece residuals, a cluster or `block` rows at a time."""
     n, rng = len(design), np.random.default_rng(seed)
     basis = find_basis(design.table, design.weights)
     z = basis.apply(design.table, design.weights)

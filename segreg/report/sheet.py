@@ -17,7 +17,7 @@ HEADER = ("", "Estimate", "Std. Error", "t value", "Pr(>|t|)", "")
 LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 DEPENDENCE = (
     "Warning: nearby residuals are clearly dependent, so some pieces may be spurious and the "
-    "standard errors too small. "
+    "standard errors too small."
 )
 
 
@@ -87,7 +87,9 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
     if checks.nobs < model.nobs:
         title += f" (a sample of {count(checks.nobs, 'row')})"
     spread = np.abs(checks.quantiles).max()
-    quantiles = np.round(checks.quantiles, 4 - math.floor(math.log10(spread)) if spread else 0)
+    digits = math.floor(math.log10(spread)) if spread else 0
+    style = f".{max(4 - digits, 0)}f" if -4 <= digits <= 8 else ".3e"
+    quantiles = [format(value, "z" + style) for value in checks.quantiles]
     paragraphs = [[LEGEND], _fit_lines(model), _check_lines(model, checks), _caveats(model, checks)]
     if len(shown) < pieces:
         paragraphs[0].append(
@@ -97,7 +99,7 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
     return Sheet(
         model.call.text,
         title,
-        dict(zip(("Min", "1Q", "Median", "3Q", "Max"), aligned(quantiles), strict=True)),
+        dict(zip(("Min", "1Q", "Median", "3Q", "Max"), quantiles, strict=True)),
         _piece_tables(model, shown.tolist()),
         paragraphs,
     )
@@ -203,13 +205,14 @@ def _caveats(model: Model, checks: Checks) -> list[str]:
             f"other {model.nobs:,} gave everything above."
         )
     if checks.dependent:
-        remedy = 'Add the missing trend or regressor, or raise penalty or min_size; use cov_type="cluster" or "HAC".'
-        if call.search.method == "merge":
-            remedy = remedy.replace("raise penalty or min_size", "lower stop")
+        fewer = (
+            "a lower stop" if call.search.method == "merge" else "max_pieces or a higher penalty"
+        )
+        errors = 'Use cov_type="cluster" or "HAC" for the errors.'
         if kind in ("cluster", "HAC"):
-            remedy = (
-                f"The {kind} errors allow for only some of that, and the search for none. "
-                "Add the missing trend or regressor, or ask for fewer pieces."
-            )
-        lines.append(DEPENDENCE + remedy)
+            errors = f"The {kind} errors allow for some of it; the search does not."
+        lines.append(
+            f"{DEPENDENCE} Add a missing trend or regressor, or ask for fewer pieces with "
+            f"{fewer}. {errors}"
+        )
     return lines

@@ -77,7 +77,7 @@ def colour_scale(values: Array, diverging: bool) -> tuple[Any, str]:
         low = -high
     ends = ("neither", "min", "max", "both")[int(finite.min() < low) + 2 * int(finite.max() > high)]
     pad = 0.0 if high > low else abs(low) / 10 or 1.0
-    colours = mpl.colormaps[name].with_extremes(bad="#d9d9d9")
+    colours = mpl.colormaps[name].with_extremes(bad="#808080")
     return mpl.cm.ScalarMappable(Normalize(low - pad, high + pad), colours), ends
 
 

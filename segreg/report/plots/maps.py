@@ -133,11 +133,11 @@ def _draw_slice(
         array=np.ma.masked_invalid(values[crossed]),
         cmap=scale.get_cmap(),
         norm=scale.norm,
-        edgecolors="#333333",
+        edgecolors="white" if scale.get_cmap().name == "viridis" else "#333333",
         linewidths=0.8 if few else 0.25,
     )
     ax.add_collection(boxes)
-    if rows is not None:
+    if rows is not None and few:  # Among many pieces, points would hide the small ones.
         inside = np.flatnonzero(np.isin(rows.labels, crossed))
         chosen = rows.design.coordinates[:, inside[canvas.some_rows(len(inside))]]
         x, y = (ruler.jittered(chosen[axis]) for ruler, axis in zip(rulers, plane, strict=True))
@@ -145,8 +145,8 @@ def _draw_slice(
         canvas.scatter(ax, x, y, color="white", s=size, edgecolors="black", linewidths=size / 30)
     for ruler, which in zip(rulers, "xy", strict=True):
         ruler.dress(ax, which)
-    roomy = (right - left > np.ptp(ax.get_xlim()) / 30) & (
-        top - bottom > np.ptp(ax.get_ylim()) / 30
+    roomy = (right - left > np.ptp(ax.get_xlim()) / 40) & (
+        top - bottom > np.ptp(ax.get_ylim()) / 40
     )
     halo = [patheffects.withStroke(linewidth=2.5, foreground="white")]
     for k in np.flatnonzero(roomy) if few else ():

@@ -50,6 +50,7 @@ def draw(rows: Residuals) -> Any:
         panel.set(title=title, xlabel=across, ylabel=up)
     for panel in (panels[0], panels[3]):
         panel.axhline(0, color="black", linestyle="dotted", linewidth=0.8)
+    panels[3].ticklabel_format(axis="x", scilimits=(-2, 2))
     for row in np.argsort(cooks[shown])[-3:]:
         at = shown[row]
         if cooks[at] > 0:
@@ -59,7 +60,9 @@ def draw(rows: Residuals) -> Any:
             )
     _draw_quantiles(panels[1], np.sort(standard[np.isfinite(standard)]))
     if len(shown) < rows.model.nobs:
-        figure.suptitle(f"A sample of {len(shown):,} of {rows.model.nobs:,} rows", size=10)
+        figure.suptitle(
+            f"{len(shown):,} of {rows.model.nobs:,} rows: a sample, and the extremes", size=10
+        )
     return figure
 
 

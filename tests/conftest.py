@@ -1,0 +1,28 @@
+import matplotlib as mpl
+import pytest
+from hypothesis import HealthCheck, settings
+
+import segreg
+from tests.helpers import two_regimes
+
+mpl.use("agg")
+settings.register_profile(
+    "quick",
+    max_examples=40,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.register_profile("thorough", settings.get_profile("quick"), max_examples=2000)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def boston():
+    return segreg.datasets.load_boston()
+
+
+@pytest.fixture
+def data():
+    return two_regimes()

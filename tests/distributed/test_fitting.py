@@ -1,0 +1,186 @@
+import os
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+
+import segreg
+from segreg import SegregError
+from segreg.datasets import make_piecewise
+from segreg.distributed import encoding, passes, settling, training
+from tests.helpers import FORMULA, same_groups, two_regimes
+
+
+@pytest.fixture
+def small_sample(monkeypatch):
+    """Make modest data as much larger than the sample as large data is."""
+    monkeypatch.setattr(encoding, "SAMPLE_ROWS", 3000)
+    monkeypatch.setattr(encoding, "FEWEST_ROWS", 3000)
+    monkeypatch.setattr("segreg.engine.condensing.BAND_NUMBERS", 60_000)
+    monkeypatch.setattr("segreg.engine.condensing.CELL_NUMBERS", 50_000)
+
+
+def from_parts(parts):
+    return dd.from_delayed(
+        [dask.delayed(part) for part in parts], meta=parts[0][:0], verify_meta=False
+    )
+
+
+def test_a_million_rows_give_the_in_memory_fit(monkeypatch):
+    count = []
+    monkeypatch.setattr(settling, "add_up", lambda *a: count.append(1) or passes.add_up(*a))
+    data, truth = make_piecewise(1_000_000, n_regressors=2)
+    result = segreg.fit(truth.formula, dd.from_pandas(data, npartitions=7))
+    local = segreg.fit(truth.formula, data)
+    errors = [((r.predict(data) - truth.mean) ** 2).mean() for r in (result, local)]
+    assert result.n_pieces == local.n_pieces == 16
+    assert errors[0] < 1.2 * errors[1]
+    assert len(count) <= 2
+    for number, rows in data.groupby(result.locate(data)):
+        peer = smf.ols("y ~ x1 + x2", rows).fit()
+        assert_allclose(
+            [result.params.loc[number], result.bse.loc[number]], [peer.params, peer.bse], 1e-8
+        )
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_a_jump_too_faint_for_the_sample_is_found():
+    data = two_regimes(200_000, noise=1)
+    data["y"] += 0.1 * ((data["s"] > 0.4) & (data["t"] > 0.63))
+    assert segreg.fit(FORMULA, data[:3000]).n_pieces == 2
+    result, local = (
+        segreg.fit(FORMULA, dd.from_pandas(data, npartitions=5)),
+        segreg.fit(FORMULA, data),
+    )
+    assert result.n_pieces == local.n_pieces == 3
+    assert (result.locate(data) == local.labels).mean() > 0.99
+
+
+@pytest.mark.usefixtures("small_sample")
+@pytest.mark.parametrize(
+    "design", [{"n_coords": 1}, {"n_coords": 3}, {"layout": "pinwheel", "n_pieces": 5}]
+)
+def test_noise_free_cuts_are_exact(design):
+    data, truth = make_piecewise(60_000, sigma=0, n_regressors=1, **{"n_pieces": 6} | design)
+    result = segreg.fit(truth.formula, dd.from_pandas(data, npartitions=4))
+    assert same_groups(result.locate(data), truth.labels)
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_untidy_partitions():
+    data = two_regimes(40_000).sort_values("s", ignore_index=True)
+    data["when"] = pd.Timestamp("2020-01-01", tz="UTC") + pd.to_timedelta(
+        (data["s"] * 500) // 1, "D"
+    )
+    data["region"] = np.array(list("pqrs"))[np.arange(40_000) % 4]
+    data["y"] += 2 * data["region"].isin(["p", "r"])
+    data.loc[39_990:39_991, "g"] = "rare"
+    data.loc[100:199, "x"], data.loc[300:309, "w"] = np.nan, 0
+    ends = [0, 0, 100, 200, 35_000, 35_000, 35_001, 40_000]
+    frame = from_parts([data[a:b] for a, b in zip(ends, ends[1:], strict=False)])  # noqa: RUF007
+    formula = "y ~ scale(x) + g + center(z) + offset(t / 100) | seg(when, region)"
+    result, local = (segreg.fit(formula, rows, weights="w") for rows in (frame, data))
+    assert "g[T.rare]" in result.params
+    assert result.n_pieces == 4
+    assert same_groups(result.labels.compute(), local.labels)
+    assert result.rectangles["when_upper"].max() == local.rectangles["when_upper"].max()
+    for name in ("params", "bse"):
+        ours, theirs = (getattr(r, name).loc[r.locate(data)] for r in (result, local))
+        assert_allclose(ours, theirs, rtol=1e-7, atol=1e-10)
+    assert_allclose(result.glance(), local.glance(), rtol=1e-9)
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_splines_span_all_rows_and_limits_hold():
+    data, _ = make_piecewise(30_000, n_regressors=1)
+    formula = "y ~ bs(x1, df=4, extrapolation='raise') | seg(s1, s2)"
+    result = segreg.fit(formula, dd.from_pandas(data, npartitions=3), max_pieces=5, min_size=4000)
+    assert 3 <= result.n_pieces <= 5
+    assert result.rectangles["nobs"].min() >= 4000
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_rows_are_lazy_and_the_rest_needs_no_pass(tmp_path, monkeypatch):
+    data = two_regimes(20_000)
+    data.loc[5, "x"] = np.nan
+    frame = dd.from_pandas(data, npartitions=4)
+    result = segreg.fit(FORMULA, frame)
+    with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed")):
+        lazy = [result.predict(frame), result.locate(frame), result.fittedvalues, result.resid]
+        assert all(isinstance(series, dd.Series) for series in lazy)
+        assert "a sample of" in str(result.summary())
+        assert "use a sample of" in str(result.diagnostics())
+        assert result.structure_test().nobs <= 3000
+        with pytest.warns(UserWarning, match="a sample of"):
+            assert len(result.cuts()) == 1
+        result.plot()
+        result.save(tmp_path / "model.json")
+    expected = result.predict(data)
+    assert_allclose(lazy[0].compute(), expected)
+    assert_allclose(segreg.load(tmp_path / "model.json").predict(frame).compute(), expected)
+    assert lazy[1].compute().tolist() == result.locate(data).tolist()
+    assert_allclose((lazy[2] + lazy[3]).compute(), data["y"].drop(5))
+    assert_allclose(result.augment().compute()["fitted"], expected.dropna())
+    assert result.predict(interval="confidence").compute().shape == (19_999, 3)
+    assert_allclose(result.pieces[0].ols.bse, result.bse.loc[0])
+    monkeypatch.setattr(training, "MOST_GATHERED", 3000)
+    with pytest.raises(SegregError, match="gathers at most 1,000"):
+        _ = result.pieces[1].ols
+
+
+def test_a_small_frame_is_searched_whole(data):
+    result = segreg.fit(FORMULA, dd.from_pandas(data, npartitions=3))
+    assert str(result.summary()) == str(segreg.fit(FORMULA, data).summary())
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        (FORMULA, {"method": "merge"}, 'method="merge" is not supported'),
+        (FORMULA, {"honest": True}, "honest=True is not supported"),
+        (FORMULA, {"cov_type": "HC1"}, "cov_type='HC1' is not supported"),
+        (FORMULA, {"weights": np.ones(400)}, "name of a column"),
+        ("y ~ lag(x) | seg(s)", {}, r"lag\(x\) depends on other rows"),
+        ("y ~ I(x - x.mean()) | seg(s)", {}, "depends on other rows"),
+        ("y ~ xx | seg(s)", {}, "Did you mean 'x'"),
+        ("y ~ np.log(x) | seg(s)", {"missing": "raise"}, "is missing"),
+        ("y ~ np.log(-z) | seg(s)", {}, "No rows are left"),
+        ("y ~ I(1 / (0 * x)) | seg(s)", {}, "infinite"),
+    ],
+)
+def test_what_is_not_supported_is_refused_by_name(data, formula, options, message):
+    with pytest.raises(SegregError, match=message):
+        segreg.fit(formula, dd.from_pandas(data, npartitions=2), **options)
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_killing_a_worker_changes_nothing(tmp_path):
+    data, trigger = two_regimes(60_000), tmp_path / "alive"
+    data.to_parquet(tmp_path / "data.parquet")
+
+    def read(number):
+        if number == 4 and trigger.exists():
+            trigger.write_text(trigger.read_text() + "x")
+            if trigger.read_text() == "xx":  # In the second pass.
+                os._exit(1)
+        return pd.read_parquet(tmp_path / "data.parquet")[number::6]
+
+    frame = dd.from_map(read, range(6), meta=data[:0])
+    expected = segreg.fit(FORMULA, frame)
+    trigger.touch()
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, local_directory=tmp_path, **loopback
+        ) as cluster,
+        Client(cluster),
+    ):
+        result = segreg.fit(FORMULA, frame)
+    assert len(trigger.read_text()) > 2
+    assert result.params.equals(expected.params)
+    assert result.rectangles.equals(expected.rectangles)

@@ -1,0 +1,56 @@
+"""Small data, and plain NumPy counterparts of the kernels."""
+
+import numpy as np
+import pandas as pd
+
+from segreg.engine.cost import make_cost
+from segreg.engine.ranks import dense_ranks
+from segreg.engine.rows import index_rows
+
+FORMULA = "y ~ x | seg(s, t)"
+CLASSIC = "crim + zn + indus + chas + nox + rm + age + dis + rad + tax + ptratio + b + lstat"
+
+
+def two_regimes(n=400, seed=0, noise=0.3):
+    """y is 1 + 2x where s < 0.4, and 4 - x elsewhere. t, z, g and w play no part."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"s": rng.random(n), "t": rng.random(n), "x": rng.standard_normal(n)})
+    data["z"], data["w"] = rng.uniform(1, 3, (2, n))
+    data["g"] = rng.choice(["a", "b", "c"], n)
+    mean = np.where(data["s"] < 0.4, 1 + 2 * data["x"], 4 - data["x"])
+    return data.assign(y=mean + noise * rng.standard_normal(n))
+
+
+def rss_and_rank(z):
+    """Least squares of the last column on the others."""
+    coefficients, _, rank, _ = np.linalg.lstsq(z[:, :-1], z[:, -1], rcond=1e-9)
+    return ((z[:, -1] - z[:, :-1] @ coefficients) ** 2).sum(), rank
+
+
+def moments_of(z):
+    return np.r_[(z.T @ z)[np.triu_indices(z.shape[1])], len(z)]
+
+
+def same_groups(one, other):
+    """Tell whether two labellings group the rows alike."""
+    return np.array_equal(pd.factorize(np.asarray(one))[0], pd.factorize(np.asarray(other))[0])
+
+
+def engine_input(coordinates, x, y, min_size=5, variance=1.0, penalty=1.0):
+    """Return the rows and the cost for y ~ 1 + x."""
+    z = np.column_stack([np.ones(len(y)), x, y])
+    ranks, values = dense_ranks(np.asarray(coordinates, float))
+    rows = index_rows(z, ranks.T, [len(distinct) for distinct in values])
+    return rows, make_cost(len(z), z.shape[1] - 1, len(values), variance, penalty, min_size)
+
+
+def box_price(rows, cost, lower, upper):
+    z = rows.z[((lower <= rows.ranks) & (rows.ranks < upper)).all(axis=1)]
+    if len(z) < cost.min_size:
+        return np.inf
+    rss, rank = rss_and_rank(z)
+    return rss + cost.charge[rank]
+
+
+def tiling_price(rows, cost, tiling):
+    return sum(box_price(rows, cost, *box) for box in zip(tiling.lower, tiling.upper, strict=True))

@@ -1,0 +1,38 @@
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import segreg
+from segreg.sklearn import SegmentedRegressor
+
+EXPECTED_FAILURES = {
+    "check_sample_weight_equivalence_on_dense_data": (
+        "Weights are precisions, as in lm, so a weight of 2 is not the same as a repeated row."
+    ),
+}
+
+
+@parametrize_with_checks([SegmentedRegressor()], expected_failed_checks=lambda _: EXPECTED_FAILURES)
+def test_check_estimator(estimator, check):
+    check(estimator)
+
+
+def test_it_is_the_formula_fit(data):
+    x = data[["s", "t", "x"]].rename(columns={"s": "y", "t": "a`b"})
+    model = SegmentedRegressor(["y", 1], [-1]).fit(x, data["y"], sample_weight=data["w"])
+    assert_allclose(
+        model.predict(x), segreg.fit("y ~ x | seg(s, t)", data, weights="w").fittedvalues
+    )
+    with pytest.raises(segreg.SegregError, match="no column 'q'"):
+        SegmentedRegressor(["q"]).fit(x, data["y"])
+
+
+def test_grid_search_over_a_pipeline_in_two_processes(data):
+    pipeline = make_pipeline(StandardScaler(), SegmentedRegressor(coords=[0, 1], regressors=[2]))
+    search = GridSearchCV(pipeline, {"segmentedregressor__max_pieces": [1, 2]}, n_jobs=2, cv=3)
+    search.fit(data[["s", "t", "x"]], data["y"])
+    assert search.best_params_ == {"segmentedregressor__max_pieces": 2}
+    assert search.best_score_ > 0.9
