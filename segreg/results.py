@@ -325,8 +325,9 @@ class Results:
         """
         from segreg.report import plots  # matplotlib is slow to import.
 
-        rows = self._rows("A residual plot") if kind == "residuals" else self._training
-        return plots.plot(self._model, rows and rows.residuals, kind, ax, term, coords, at)
+        training = self._rows("A residual plot") if kind == "residuals" else self._training
+        rows = None if training is None else training.residuals
+        return plots.plot(self._model, rows, kind, ax, term, coords, at)
 
     def to_geojson(self, *, lon: str | None = None, lat: str | None = None) -> dict[str, Any]:
         """Return the pieces as a GeoJSON FeatureCollection, ready for `json.dump`.

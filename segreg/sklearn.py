@@ -1,7 +1,6 @@
 """segreg as a scikit-learn regressor."""
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -105,7 +104,7 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         for key in (
             names if chosen is None else [chosen] if isinstance(chosen, str | int) else chosen
         ):
-            if isinstance(key, Integral) and -len(names) <= key < len(names):
+            if isinstance(key, int | np.integer) and -len(names) <= key < len(names):
                 key = names[key]
             if key not in names:
                 raise SegregError(

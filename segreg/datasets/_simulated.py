@@ -154,8 +154,8 @@ def _draw_pieces(
         if pieces != 5 or axes < 2:
             raise SegregError("A pinwheel needs n_pieces=5 and n_coords of at least 2.")
         a, b = 0.31, 0.68
-        lower[:, :2] = [[0, 0], [b, 0], [a, b], [0, a], [a, a]]
-        upper[:, :2] = [[b, a], [1, b], [1, 1], [a, 1], [b, b]]
+        lower[:, :2] = np.array([[0, 0], [b, 0], [a, b], [0, a], [a, a]])
+        upper[:, :2] = np.array([[b, a], [1, b], [1, 1], [a, 1], [b, b]])
         return lower, upper, rng.standard_normal((pieces, terms))
 
     per_axis = round(pieces ** (1 / axes))

@@ -48,7 +48,7 @@ def prepare(
     empty = Frame(data._meta)
     for expression in parse_formula(formula, empty.names, empty.columns).expressions:
         for name in set(expression.columns.values()) - set(empty.names):
-            if np.ndim(variables.get(name)):
+            if np.ndim(variables.get(name, 0)):
                 raise SegregError(f"With a Dask frame, {name!r} must be a column. Use .assign().")
     parsed, columns, context = resolve(formula, empty, variables)
     names = list(dict.fromkeys([*columns, *([options.weights] if options.weights else [])]))

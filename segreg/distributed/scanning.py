@@ -1,7 +1,7 @@
 """The first pass: count the rows, draw a sample, and meet every level."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -53,7 +53,7 @@ class Scan:
     def __add__(self, other: "Scan") -> "Scan":
         dropped = self.dropped + other.dropped
         if not self.nobs or not other.nobs:
-            return Scan(**vars(self if self.nobs else other) | {"dropped": dropped})
+            return replace(self if self.nobs else other, dropped=dropped)
         keys = np.r_[self.keys, other.keys]
         cutoff = min(self.cutoff, other.cutoff, _cutoff(keys, self.size))
         witnesses = join_frames([self.witnesses, other.witnesses])

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from segreg.engine import moments
-from segreg.engine.jit import Array, kernel, unsigned
+from segreg.engine.jit import Array, as_argument, kernel, unsigned
 from segreg.engine.partition import Partition
 from segreg.engine.ranks import group, midway
 
@@ -40,7 +40,7 @@ class Plan:
         """Condense some rows."""
         cells = self.partition.locate(coordinates)
         arrays = (coordinates, self.core, self.lines, self.shape, self.first_cell)
-        _find_cells(tuple(np.require(array, requirements="CW") for array in arrays), cells)
+        _find_cells(tuple(map(as_argument, arrays)), cells)
         kept, size = np.flatnonzero(cells < 0), int(self.first_cell[-1])
         cells[kept] = size
         everything = np.arange(len(z), dtype=np.int32)

@@ -1,6 +1,6 @@
 """The cost that a partition is judged by: its RSS plus a charge for each piece."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -23,6 +23,10 @@ class Cost(NamedTuple):
         """Return RSS plus charge for each moment vector."""
         rss, rank = moments.least_squares(sums, floor)
         return rss + self.charge[rank]
+
+    def coarse(self, amounts: Any) -> Array:
+        """Round costs for sorting, so that rounding error does not order equal ones."""
+        return np.round(np.divide(amounts, 20 * self.slack))
 
     def scaled(self, factor: float) -> "Cost":
         """Return the same cost with every charge multiplied."""

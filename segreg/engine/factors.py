@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from segreg.engine.jit import Array, summing_kernel, unsigned
+from segreg.engine.jit import Array, as_argument, summing_kernel, unsigned
 from segreg.engine.workers import SERIAL, Workers, blocks
 
 ALIAS_TOLERANCE = 1e-7  # As in R's lm.
@@ -47,10 +47,8 @@ def factor_some(
     factor, total = np.zeros((columns, columns)), np.zeros(columns)
     roots = np.empty(0) if weights is None else np.sqrt(weights[rows])
     if columns <= NARROW:
-        arrays = [np.require(array, requirements="CW") for array in (table, rows, shift)]
-        _reflect_rows(
-            arrays[0], arrays[1], arrays[2], roots, np.empty((columns, 256)), factor, total
-        )
+        table, rows, shift = map(as_argument, (table, rows, shift))
+        _reflect_rows(table, rows, shift, roots, np.empty((columns, 256)), factor, total)
         return factor, total
     for part in blocks(len(rows), 8 * columns):
         root = np.ones(len(rows[part])) if weights is None else roots[part]

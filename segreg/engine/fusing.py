@@ -69,7 +69,7 @@ def _fuse_neighbours(
     slight, is_box = loss < 0.25 * cost.charge[-1], flush(tiling, below, above)
     hopeful = (slight & across) | ((slight | stuck) & is_box)
     pairs = np.flatnonzero(hopeful)
-    pairs = pairs[np.argsort(np.round(loss[pairs] / (20 * cost.slack)), kind="stable")]
+    pairs = pairs[np.argsort(cost.coarse(loss[pairs]), kind="stable")]
     moves = [(_name(tiling, below[k], above[k]), below[k], above[k], axes[k]) for k in pairs]
     start = tiling
     for name, low, high, axis in moves:

@@ -23,10 +23,16 @@ def kernel(function: Function, fastmath: set[str] | bool = False) -> Function:
     parallelism comes from `Workers`.
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    options["no_cfunc_wrapper"] = True  # Never used, and slow to compile.
     try:
-        return cast(Function, numba.njit(cache=True, no_cfunc_wrapper=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Neither the install nor the home folder is writable.
         return cast(Function, numba.njit(**options)(function))
+
+
+def as_argument(array: Array) -> Array:
+    """Return a contiguous, writable array; any other kind would compile its kernel again."""
+    return np.require(array, requirements=["C", "W"])
 
 
 def summing_kernel(function: Function) -> Function:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from segreg.engine.jit import Array, kernel, unsigned
+from segreg.engine.jit import Array, as_argument, kernel, unsigned
 from segreg.engine.ranks import midway
 from segreg.engine.workers import SERIAL, Workers, blocks
 
@@ -130,13 +130,10 @@ class Partition:
         """Return the piece of each point; `coordinates` is axes by rows and has no NaN."""
         labels = np.zeros(coordinates.shape[1], np.int32)
         if len(self.axis):
-            # One array type for each argument keeps to one compiled version.
-            points, *tree = (
-                np.require(array, requirements="CW")
-                for array in (coordinates, self.axis, self.position, self.children)
-            )
+            points = as_argument(coordinates)
+            axis, position, children = map(as_argument, (self.axis, self.position, self.children))
             workers.map(
-                lambda part: _descend(points, tree[0], tree[1], tree[2], part.start, labels[part]),
+                lambda part: _descend(points, axis, position, children, part.start, labels[part]),
                 blocks(len(labels), 1 << 17),
             )
         return labels

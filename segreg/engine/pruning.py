@@ -8,15 +8,16 @@ import numpy as np
 
 from segreg.engine import moments
 from segreg.engine.cost import Cost
-from segreg.engine.fusing import flush, fuse, fusing_losses
+from segreg.engine.fusing import flush, fusing_losses
 from segreg.engine.jit import Array
 from segreg.engine.rows import Rows
 from segreg.engine.sliding import slide
-from segreg.engine.tiling import Tiling
+from segreg.engine.tiling import Tiling, join, new_tiling
 
 CLIP = 2.5  # Residuals are clipped at this many robust standard deviations.
 PRIOR_DEGREES = 10  # How strongly a piece's variance is pulled toward that of the others.
 BEYOND_DOUBT = 10  # A gain of this many times the threshold needs no look at the rows.
+LARGEST_GROUP = 6
 LENIENCE = 0.75  # Clipping also costs a true cut some of its gain.
 
 
@@ -59,25 +60,54 @@ def chance_of_order(region: Tiling, unordered: Array) -> float:
 
 
 def prune(rows: Rows, tiling: Tiling, cost: Cost, unordered: Array) -> Tiling:
-    """Fuse flush neighbours whose difference does not stand, weakest first."""
+    """Give one fit to each small group of pieces whose differences do not stand."""
     passed: set[bytes] = set()
+
+    def holds(group: Tiling) -> bool:
+        if group.key() not in passed:
+            if not stands(
+                rows, group, cost, LENIENCE * owed(group, cost) + chance_of_order(group, unordered)
+            ):
+                return False
+            passed.add(group.key())
+        return True
+
     while tiling.size > 1:
-        below, above, axes, loss = fusing_losses(tiling, cost)
-        rank = moments.least_squares(tiling.moments, tiling.floor())[1]
-        pairs = np.flatnonzero(flush(tiling, below, above))
-        pruned, touched = tiling.copy(), set[int]()
-        for k in pairs[np.argsort(np.round(loss[pairs] / (20 * cost.slack)), kind="stable")]:
-            both = [int(below[k]), int(above[k])]
-            pair = tiling.take(np.array(both))
-            if touched.intersection(both) or pair.key() in passed:
-                continue
-            threshold = LENIENCE * cost.charge[rank[both].min()] / cost.variance
-            if stands(rows, pair, cost, threshold + chance_of_order(pair, unordered)):
-                passed.add(pair.key())
-            else:
-                fuse(pruned, cost, both[0], both[1], axes[k])
-                touched.update(both)
-        if not touched:
+        touched, joined = np.zeros(tiling.size, bool), []
+        for pieces in _groups(tiling, cost):
+            if not touched[pieces].any() and not holds(group := tiling.take(pieces)):
+                touched[pieces] = True
+                lower, upper = group.box
+                joined.append(
+                    new_tiling(lower[None], upper[None], group.moments.sum(axis=0)[None], cost)
+                )
+        if not joined:
             break
-        tiling = pruned.without_flat()
+        tiling = join([tiling.take(~touched), *joined])
     return slide(rows, tiling, cost)
+
+
+def owed(group: Tiling, cost: Cost) -> float:
+    """Return the charge for all of a group's pieces but one, as a chi-squared value."""
+    rank = np.sort(moments.least_squares(group.moments, group.floor())[1])
+    return float(cost.charge[rank[:-1]].sum() / cost.variance)
+
+
+def _groups(tiling: Tiling, cost: Cost) -> list[Array]:
+    """List groups of pieces that make up a box: flush pairs, weakest first, then larger ones.
+
+    An island of noise takes several cuts to set apart, none of which looks weak by itself.
+    """
+    below, above, _, loss = fusing_losses(tiling, cost)
+    pairs = np.column_stack([below, above])[np.argsort(cost.coarse(loss), kind="stable")]
+    groups = list(pairs[flush(tiling, *pairs.T)])
+    larger = {}
+    for first, second in pairs.tolist():
+        inside = np.array([first, second])
+        while len(inside) <= LARGEST_GROUP:
+            box = tiling.lower[inside].min(axis=0), tiling.upper[inside].max(axis=0)
+            inside, before = np.flatnonzero(tiling.overlapping(*box)), len(inside)
+            if len(inside) == before:
+                larger[inside.tobytes()] = inside
+                break
+    return groups + sorted((group for group in larger.values() if len(group) > 2), key=len)

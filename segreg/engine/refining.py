@@ -12,7 +12,7 @@ from segreg.engine.fusing import polish
 from segreg.engine.grids import MAX_LINES
 from segreg.engine.jit import Array
 from segreg.engine.noise import pooled_variance
-from segreg.engine.pruning import chance_of_order, prune, stands
+from segreg.engine.pruning import chance_of_order, owed, prune, stands
 from segreg.engine.retiling import effort, intervals, retile
 from segreg.engine.rows import Rows, index_rows
 from segreg.engine.sweeping import Sweeper
@@ -121,8 +121,7 @@ class Refiner:
         tiling = prune(self.rows, tiling, self.cost, settings.unordered)
         if tiling.size > 1:
             first = chance_gain(self.n, self.rank, self.free_axes, GATE_RARITY)[-1]
-            rank = np.sort(moments.least_squares(tiling.moments, tiling.floor())[1])
-            others = self.cost.charge[rank[:-2]].sum() / self.cost.variance
+            others = owed(tiling, self.cost) * (tiling.size - 2) / (tiling.size - 1)
             threshold = settings.penalty * first + 0.9 * others
             threshold += chance_of_order(tiling, settings.unordered)
             if not stands(self.rows, tiling, self.cost, threshold):
@@ -136,9 +135,10 @@ class Refiner:
         tiling, dear, failed = free, self.cost, set[bytes]()
         usual = chance_gain(self.n, self.rank, self.free_axes) * self.cost.variance
         while tiling.size > limit:
-            dear = dear._replace(charge=np.maximum(1.3 * dear.charge, usual / 4))
-            tiling = tiling.repriced(dear)
-            tiling = Sweeper(self.rows, self.workers).sweep(tiling, dear, 0.5)
+            factor = np.clip(tiling.size / limit, 1.3, 2.5)
+            dear = dear._replace(charge=np.maximum(factor * dear.charge, usual / 4))
+            sweeper = Sweeper(self.rows, self.workers, divide=False)
+            tiling = sweeper.sweep(tiling.repriced(dear), dear, 0.5)
             tiling = polish(self.rows, tiling, dear, set())
         tiling = tiling.repriced(self.cost)
         sweeper = Sweeper(self.rows, self.workers, limit, hints=free)
@@ -179,7 +179,7 @@ class Refiner:
     def _cell_variance(self) -> float:
         curve = trace_curve(np.ascontiguousarray(self.rows.ranks.T), self.rows.sizes.tolist())
         cells = fit_cells(self.rows.z.take(curve.order, axis=0), curve)
-        return pooled_variance(cells, 8)
+        return pooled_variance(cells, int(np.clip(self.settings.min_size // 2, 1, 8)))
 
     def _update_sigma(self, tiling: Tiling) -> Tiling:
         variance = self.settings.variance

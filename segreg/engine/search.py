@@ -9,7 +9,7 @@ from segreg.engine.cost import default_min_size
 from segreg.engine.jit import Array
 from segreg.engine.merging import merge, theory_stop
 from segreg.engine.partition import Partition
-from segreg.engine.ranks import dense_ranks, group
+from segreg.engine.ranks import dense_ranks, group, ranks_of
 from segreg.engine.refining import Refiner, Settings
 from segreg.engine.rows import Rows, index_rows
 from segreg.engine.sliding import centre_walls
@@ -58,13 +58,51 @@ def find_partition(
     rows, axes, flipped = arrange_rows(table, weights, basis, ranks, sizes, workers)
     del ranks
     settings = search.settings(basis, unordered[axes])
-    lower, upper = centre_walls(rows, Refiner(rows, settings, workers).run())
+    refiner = Refiner(rows, settings, workers)
+    lower, upper = centre_walls(rows, refiner.run())
     lower, upper = (
         np.where(flipped, rows.sizes - upper, lower)[:, np.argsort(axes)],
         np.where(flipped, rows.sizes - lower, upper)[:, np.argsort(axes)],
     )
     partition = Partition.from_boxes(lower, upper).in_units(values)
-    return partition, replace(search, min_size=settings.min_size)
+    search = replace(search, min_size=settings.min_size)
+    if refiner.cost.variance <= refiner.cost.slack and partition.n_pieces > 1:
+        closer = _look_closer(table, weights, coordinates, unordered, search, partition, workers)
+        if partition.n_pieces < len(closer[0]) <= (search.max_pieces or len(table)):
+            partition = Partition.from_boxes(*(ranks_of(values, c) for c in closer)).in_units(
+                values
+            )
+    return partition, search
+
+
+def _look_closer(
+    table: Array,
+    weights: Array | None,
+    coordinates: Array,
+    unordered: Array,
+    search: Search,
+    partition: Partition,
+    workers: Workers,
+) -> tuple[Array, Array]:
+    """Search each piece on its own scale, where jumps are so large that sums hide smaller ones."""
+    strict, boxes = replace(search, penalty=2 * search.penalty), []
+    order, start = group(partition.locate(coordinates), partition.n_pieces)
+    for rows, lower, upper in zip(np.split(order, start[1:-1]), *partition.bounds, strict=True):
+        own, places = (
+            (table[rows], None if weights is None else weights[rows]),
+            coordinates[:, rows],
+        )
+        basis, inner = find_basis(*own), (lower[None], upper[None])
+        noise = 0.0 if basis.exact else basis.residuals(own[0]).std() * basis.scale
+        # Less noise than this may be the pattern that rounding to single precision leaves.
+        if noise > 1e-7 * np.abs(own[0][:, -1]).max():
+            found = find_partition(*own, places, unordered, strict, workers)[0]
+            # A sliver would only show that a cut is a few rows off, as it can be at a kink.
+            if np.bincount(found.locate(places)).min() > len(rows) / 50:
+                inner = found.bounds
+        boxes.append(np.clip(inner, lower, upper))
+    lower, upper = np.concatenate(boxes, axis=1)
+    return lower, upper
 
 
 def arrange_rows(
@@ -94,7 +132,7 @@ def arrange_rows(
     sizes = [sizes[axis] for axis in axes]
 
     if sizes[0] == len(table):
-        order = np.empty(len(table), np.int32)
+        order: Array = np.empty(len(table), np.int32)
         order[keys[0]] = np.arange(len(table), dtype=np.int32)
     else:
         order = np.argsort(residuals)

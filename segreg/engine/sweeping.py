@@ -31,6 +31,8 @@ class Sweeper:
     """The most pieces that a result may have."""
     hints: Tiling | None = None
     """Another partition, whose cuts are worth trying."""
+    divide: bool = True
+    """Whether to try dividing single pieces."""
     failed: set[bytes] = field(default_factory=set)
 
     def sweep(self, tiling: Tiling, cost: Cost, share: float) -> Tiling:
@@ -52,12 +54,14 @@ class Sweeper:
 
     def _improve_all(self, level: list[Tiling], everything: Tiling, cost: Cost) -> list[Tiling]:
         spare = None if self.limit is None else self.limit - everything.size
+        tag = b"region%d" % (-1 if spare is None else spare)
         # Around a pinwheel, some groups of pieces are not boxes.
         todo = [
             k
             for k, region in enumerate(level)
             if region.nobs.sum() >= 2 * cost.min_size
-            and (spare is not None or b"region" + region.key() not in self.failed)
+            and (self.divide or region.size > 1)
+            and tag + region.key() not in self.failed
             and (region.size == 1 or everything.overlapping(*region.box).sum() == region.size)
         ]
         root = len(level) == 1
@@ -76,7 +80,7 @@ class Sweeper:
         for at in np.argsort(np.negative(gains), kind="stable"):
             k, better = todo[at], found[at]
             if better is level[k]:
-                self.failed.add(b"region" + better.key())
+                self.failed.add(tag + better.key())
             elif spare is None:
                 level[k] = better
             elif better.size - level[k].size <= spare:
@@ -103,7 +107,7 @@ class Sweeper:
             proposal = retile(grid, lines, trial_cost, limit, workers)
             if proposal.total(cost) < to_beat:
                 proposals.append(proposal)
-        proposals.sort(key=lambda proposal: round(proposal.total(cost) / (20 * cost.slack)))
+        proposals.sort(key=lambda proposal: float(cost.coarse(proposal.total(cost))))
         best = region
         for proposal in proposals[: 1 if limit is None else 3]:
             proposal = polish(self.rows, proposal.repriced(cost), cost, set())

@@ -53,7 +53,7 @@ class Tiling(NamedTuple):
 
     def without_flat(self) -> "Tiling":
         """Drop the pieces that a wall has swept over."""
-        flat = (self.lower >= self.upper).any(axis=1)
+        flat = np.any(self.lower >= self.upper, axis=1)
         return self.take(~flat) if flat.any() else self
 
     def repriced(self, cost: Cost) -> "Tiling":
@@ -90,7 +90,7 @@ class Tiling(NamedTuple):
 
     def overlapping(self, lower: Array, upper: Array) -> Array:
         """Tell which pieces reach into a box."""
-        return ((self.lower < upper) & (lower < self.upper)).all(axis=1)
+        return np.all((self.lower < upper) & (lower < self.upper), axis=1)
 
 
 def new_tiling(lower: Array, upper: Array, moments: Array, cost: Cost) -> Tiling:

@@ -5,7 +5,7 @@ import copy
 import importlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,7 @@ class Block:
     metadata: Any
 
 
-Value = pd.Series | Categorised | Block
+Value: TypeAlias = pd.Series | Categorised | Block
 
 
 @dataclass

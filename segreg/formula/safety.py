@@ -114,7 +114,7 @@ class _Checker:
             if in_wide:
                 raise self.refuse("one basis inside another")
             arguments = name_arguments(name, call.args[1:], options)
-            sizes = {
+            sizes: dict[str, float | None] = {
                 k: self.number(arguments[k]) for k in ("df", "degree", "levels") if k in arguments
             }
             if None in sizes.values():

@@ -74,7 +74,7 @@ def name_arguments(name: str, args: list[Any], options: Mapping[str, Any]) -> di
 def check_width(name: str, arguments: Mapping[str, Any]) -> None:
     """Refuse arguments that ask for too many columns, before any is made."""
     for key in ("df", "degree", "levels", "knots"):
-        value = arguments.get(key)
+        value = arguments.get(key, 0)
         size = np.size(value) if key == "knots" else value
         if isinstance(size, int | float | np.number) and not size <= MAX_COLUMNS:
             raise SegregError(f"{name}(...) asks for {key}={size}; {TOO_WIDE}")

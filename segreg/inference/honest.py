@@ -70,7 +70,7 @@ def _absorb(
                 options.append((harm, moved_lower, moved_upper, wall))
     if options:
         _, lower, upper, wall = min(options, key=lambda option: option[0])
-        return lower, upper, wall, (lower < upper).all(axis=1)
+        return lower, upper, wall, np.all(lower < upper, axis=1)
     # Thinner pieces block every wall, so join all that its nearest neighbour entangles.
     joined = np.arange(len(lower)) == piece
     axis = int(np.isfinite(np.r_[lower[piece], upper[piece]]).argmax()) % lower.shape[1]
@@ -88,7 +88,7 @@ def _wall(lower: Array, upper: Array, piece: int, axis: int, position: float) ->
     """Tell which pieces must move with a face."""
     on_plane = np.flatnonzero((lower[:, axis] == position) | (upper[:, axis] == position))
     low, high = (np.delete(corner[on_plane], axis, axis=1) for corner in (lower, upper))
-    overlap = ((low[:, None] < high) & (low < high[:, None])).all(axis=2)
+    overlap = np.all((low[:, None] < high) & (low < high[:, None]), axis=2)
     reached = on_plane == piece
     while ((further := overlap[reached].any(axis=0)) != reached).any():
         reached = further

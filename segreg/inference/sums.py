@@ -34,7 +34,7 @@ class Sums:
 
     def __add__(self, other: "Sums") -> "Sums":
         def both(one: Array, two: Array) -> Array:
-            return np.linalg.qr(np.concatenate([one, two], axis=1), mode="r")
+            return np.asarray(np.linalg.qr(np.concatenate([one, two], axis=1), mode="r"))
 
         plain = None
         if self.plain_factor is not None and other.plain_factor is not None:

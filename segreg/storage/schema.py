@@ -162,9 +162,8 @@ def _call(call: Mapping[str, Any]) -> Call:
 
 
 def _checks(checks: Mapping[str, Any]) -> Checks:
-    return Checks(
-        quantiles=tuple(to_array(checks["quantiles"], (5,)).tolist()),
-        nobs=expect(checks["nobs"], int),
-        **{name: expect(checks[name], bool) for name in ("dependent", "exact", "moran_sampled")},
-        **{name: float(to_array(checks[name], (), gaps=True)) for name in TESTS},
-    )
+    flags = ("dependent", "exact", "moran_sampled")
+    fields: dict[str, Any] = {name: expect(checks[name], bool) for name in flags}
+    fields |= {name: float(to_array(checks[name], (), gaps=True)) for name in TESTS}
+    quantiles = tuple(to_array(checks["quantiles"], (5,)).tolist())
+    return Checks(quantiles=quantiles, nobs=expect(checks["nobs"], int), **fields)

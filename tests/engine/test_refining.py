@@ -160,3 +160,14 @@ def test_a_large_fit_ignores_row_order_and_threads():
     one = segreg.fit(truth.formula, data, n_jobs=1)
     assert one.params.equals(segreg.fit(truth.formula, data, n_jobs=4).params)
     assert one.rectangles.equals(segreg.fit(truth.formula, data[::-1]).rectangles)
+
+
+def test_a_huge_jump_does_not_hide_ordinary_ones():
+    data, truth = make_piecewise(4000, n_pieces=4, n_coords=1)
+    data["y"] += 1e6 * (truth.labels >= 2)
+    assert (segreg.fit(truth.formula, data).labels == truth.labels).mean() > 0.99
+
+
+def test_a_step_in_a_dozen_rows_is_found():
+    result = segreg.fit("y ~ 1 | seg(t)", {"t": np.arange(12), "y": np.arange(12) // 6})
+    assert result.rectangles["nobs"].tolist() == [6, 6]

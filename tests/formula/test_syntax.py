@@ -57,7 +57,10 @@ def test_seg_adds_no_regressor_and_takes_expressions(data):
     assert list(result.rectangles)[:4:2] == ["np.log(s)_lower", "t + z_lower"]
 
 
-@pytest.mark.parametrize("name", ["a b", "Sepal.Length", "Größe", "μg", "µ", "価格", "मूल्य", "a|b~c,)", "class", "C", "np", "it's"])  # fmt: skip
+PLAIN_NAMES = ["Sepal.Length", "Größe", "µ", "価格", "मूल्य", "yield"]
+
+
+@pytest.mark.parametrize("name", [*PLAIN_NAMES, "a b", "a|b~c,)", "C", "np", "it's"])
 def test_any_name_works_and_prints_as_typed(data, name):
     renamed = data.rename(columns={"s": name}).assign(a_b=0.0)
     result = segreg.fit(
@@ -70,7 +73,7 @@ def test_any_name_works_and_prints_as_typed(data, name):
     assert_allclose(result.predict(renamed[:3]), result.fittedvalues[:3])
 
 
-@pytest.mark.parametrize("name", ["Sepal.Length", "Größe", "µ", "मूल्य", "yield"])
+@pytest.mark.parametrize("name", PLAIN_NAMES)
 def test_names_without_spaces_need_no_backticks(data, name):
     result = segreg.fit(f"y ~ x + np.sqrt({name}) | seg({name})", data.rename(columns={"s": name}))
     assert_allclose(result.params, segreg.fit("y ~ x + np.sqrt(s) | seg(s)", data).params)
