@@ -5,15 +5,16 @@ from collections.abc import Mapping
 from typing import Any
 
 from segreg import storage
+from segreg.engine.absorbing import absorb_small
 from segreg.engine.factors import spans_constant
 from segreg.engine.search import find_partition
 from segreg.engine.workers import Workers
 from segreg.formula.context import caller_variables
 from segreg.formula.frames import is_dask
 from segreg.formula.training import RowOptions, learn_design
-from segreg.inference import honest as honesty
 from segreg.inference.covariance import with_covariance
 from segreg.inference.fits import fit_pieces
+from segreg.inference.honest import split_rows
 from segreg.inference.model import Model, extent_of
 from segreg.inference.ordering import learn_order, recode
 from segreg.inference.residuals import Residuals
@@ -126,7 +127,7 @@ def _fit_in_memory(
     as_read, everything, dropped = learn_design(formula, data, options.rows, variables)
     searched = estimated = everything
     if options.honest:
-        searched, estimated = honesty.split_rows(everything, options.seed, options.covariance.block)
+        searched, estimated = split_rows(everything, options.seed, options.covariance.block)
     options.check_size(min(len(searched), len(estimated)))
 
     encoder = learn_order(as_read, searched)
@@ -141,7 +142,7 @@ def _fit_in_memory(
     )
     if options.honest:
         needed = max(options.search.min_size or (search.min_size or 0) // 2, len(encoder.terms) + 2)
-        partition = honesty.absorb_small(partition, searched, estimated, needed)
+        partition = absorb_small(partition, searched.coordinates, estimated.coordinates, needed)
 
     workers.report("fitting the pieces")
     labels = partition.locate(estimated.coordinates, workers)

@@ -1,5 +1,6 @@
 """segreg as a scikit-learn regressor."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from segreg import api
 from segreg.engine.jit import Array
 from segreg.errors import SegregError
+from segreg.formula.syntax import MAX_COORDINATES
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -27,7 +29,7 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     Parameters
     ----------
     coords : sequence of int or str, optional
-        The columns to cut along, by position or name; all by default, and at most 16.
+        The columns to cut along, by position or name; by default all, up to the limit of 16.
     regressors : sequence of int or str, optional
         The columns of each piece's linear model, beside an intercept; all by default.
     method, max_pieces, min_size, penalty, stop, k, sigma, n_jobs
@@ -77,14 +79,20 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         weights = None if sample_weight is None else _check_sample_weight(sample_weight, matrix)
         frame, response = self._frame(matrix), "y"
         terms = " + ".join(self._quoted(self.regressors, frame)) or "1"
-        coordinates = ", ".join(self._quoted(self.coords, frame))
+        coordinates = self._quoted(self.coords, frame)
+        if self.coords is None and len(coordinates) > MAX_COORDINATES:
+            warnings.warn(
+                f"Only the first {MAX_COORDINATES} columns are used as coordinates. Pass coords=.",
+                stacklevel=2,
+            )
+            del coordinates[MAX_COORDINATES:]
         while response in frame:
             response += "_"
         options = self.get_params()
         for name in ("coords", "regressors", "guard", "shrink"):
             del options[name]
         frame[response] = y
-        formula = f"{response} ~ {terms} | seg({coordinates})"
+        formula = f"{response} ~ {terms} | seg({', '.join(coordinates)})"
         self.results_ = api.fit(formula, frame, weights=weights, progress=False, **options)
         return self
 

@@ -3,6 +3,7 @@ import ast
 import multiprocessing
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -156,8 +157,10 @@ def test_ctrl_c_stops_the_search(monkeypatch):
 
     monkeypatch.setattr(sweeping, "retile", interrupted)
     data, truth = make_piecewise(50_000, n_pieces=60)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
     with pytest.raises(KeyboardInterrupt):
         segreg.fit(truth.formula, data, n_jobs=2)
+    signal.signal(signal.SIGINT, before)
     for thread in threading.enumerate():
         if thread.name.startswith("segreg"):
             thread.join(30)

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
@@ -8,14 +9,9 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import segreg
 from segreg.sklearn import SegmentedRegressor
 
-EXPECTED_FAILURES = {
-    "check_sample_weight_equivalence_on_dense_data": (
-        "Weights are precisions, as in lm, so a weight of 2 is not the same as a repeated row."
-    ),
-}
 
-
-@parametrize_with_checks([SegmentedRegressor()], expected_failed_checks=lambda _: EXPECTED_FAILURES)
+@pytest.mark.filterwarnings("ignore:Only the first 16")
+@parametrize_with_checks([SegmentedRegressor()])
 def test_check_estimator(estimator, check):
     check(estimator)
 
@@ -36,3 +32,10 @@ def test_grid_search_over_a_pipeline_in_two_processes(data):
     search.fit(data[["s", "t", "x"]], data["y"])
     assert search.best_params_ == {"segmentedregressor__max_pieces": 2}
     assert search.best_score_ > 0.9
+
+
+def test_too_many_default_coordinates_warn():
+    x = np.random.default_rng(0).random((50, 17))
+    with pytest.warns(UserWarning, match="first 16"):
+        model = SegmentedRegressor().fit(x, x[:, 16])
+    assert_allclose(model.predict(x), x[:, 16])

@@ -108,14 +108,14 @@ def conform(column: pd.Series, kind: Kind, name: str) -> pd.Series:
         return pd.Series(to_numbers(column))
     if (found.name, kind.name) == ("number", "boolean") and column.dropna().isin([0, 1]).all():
         return plain(column.astype("boolean"), name)
-    converters = {
+    hints = {
         "date": "pd.to_datetime",
         "duration": "pd.to_timedelta",
         "number": "pd.to_numeric",
     }
     raise SegregError(
         f"Column {name!r} held {kind.name}s in training, but the new data has values such as "
-        f"{odd_value(column)!r}. Convert it, for example with {converters.get(kind.name, '.astype')}."
+        f"{odd_value(column)!r}. Convert it, for example with {hints.get(kind.name, '.astype')}."
     )
 
 

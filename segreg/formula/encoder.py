@@ -147,11 +147,16 @@ def numbers_of(value: Value, name: str, role: str) -> Array:
     return to_numbers(column)
 
 
+def in_rows(rows: Array, index: pd.Index) -> str:
+    """Say where a fault is."""
+    return f"in {len(rows):,} row{'s' * (len(rows) > 1)}, first at index {index[rows[0]]}"
+
+
 def refuse_infinite(values: Array, name: str, index: pd.Index, largest: float = 1e308) -> None:
     """Raise at the first value that is infinite, or so large that its square would be."""
     if len(values) and not max(values.max(), -values.min()) <= largest:
         bad = np.flatnonzero(~(np.abs(values) <= largest))
-        where = f"in {len(bad):,} row{'s' * (len(bad) > 1)}, first at index {index[bad[0]]}"
+        where = in_rows(bad, index)
         if np.isfinite(values[bad[0]]):
             raise SegregError(f"{name!r} is larger than {largest:g} {where}. Rescale it.")
         raise SegregError(

@@ -13,7 +13,7 @@ from segreg.formula.columns import kind_of, refuse_misread, to_numbers
 from segreg.formula.context import resolve
 from segreg.formula.coordinates import learn_coordinate
 from segreg.formula.design import Design, Dropped
-from segreg.formula.encoder import Encoder, numbers_of, refuse_infinite
+from segreg.formula.encoder import Encoder, in_rows, numbers_of, refuse_infinite
 from segreg.formula.evaluation import Block, Evaluator, Value
 from segreg.formula.frames import Frame
 from segreg.formula.levels import learn_levels
@@ -68,8 +68,8 @@ class Screen:
         for name, gap in gaps.items():
             if self.options.missing == "raise":
                 raise SegregError(
-                    f"{name!r} is missing in {gap.sum():,} rows, first at index "
-                    f'{self.index[gap.argmax()]}. Fill them in, or pass missing="drop".'
+                    f"{name!r} is missing {in_rows(np.flatnonzero(gap), self.index)}. "
+                    'Fill in the values, or pass missing="drop".'
                 )
             keep &= ~gap
         complete = int(keep.sum())

@@ -61,14 +61,15 @@ def structure_test(design: Design, seed: int, block: int = 1) -> StructureTest:
     else:
         units = np.arange(n) // block if design.groups is None else design.groups
         units = np.unique(units, return_inverse=True)[1]
-    groups = units % GROUPS
+    groups, count = units % GROUPS, min(int(units.max()) + 1, GROUPS)
     # The first draw flips nothing: it is the data.
-    signs = np.c_[np.ones(GROUPS), rng.choice([-1.0, 1.0], (GROUPS, DRAWS))]
+    signs = np.c_[np.ones(count), rng.choice([-1.0, 1.0], (count, DRAWS))]
 
     def scores(cells: Array, size: int) -> Array:
-        keys = cells * GROUPS + groups
-        sums = [np.bincount(keys, column * residuals, size * GROUPS) for column in q.T]
-        return np.asarray(np.reshape(sums, (-1, size, GROUPS)).transpose(1, 0, 2) @ signs)
+        keys = cells * count + groups
+        sums = np.array([np.bincount(keys, column * residuals, size * count) for column in q.T])
+        by_cell = sums.reshape(-1, size, count).transpose(1, 0, 2).reshape(-1, count)
+        return (by_cell @ signs).reshape(size, len(sums), -1)
 
     best = np.full(DRAWS + 1, -np.inf)
     if basis.rank and not basis.exact:

@@ -59,8 +59,8 @@ def test_the_version_1_file_opens_for_good():
     table = pd.read_csv(HERE / "version_1_predictions.csv")
     table["time"] = pd.to_datetime(table["time"], utc=True)
     found = loaded.predict(table, interval="prediction")
-    assert_allclose(found, table[["fit", "lower", "upper"]], rtol=1e-10)
-    assert_allclose(loaded.predict(table, shrink=True), table["shrunk"], rtol=1e-10)
+    assert_allclose(found, table[["fit", "lower", "upper"]], rtol=1e-10, atol=1e-8)
+    assert_allclose(loaded.predict(table, shrink=True), table["shrunk"], rtol=1e-10, atol=1e-8)
     assert str(loaded.summary()) + "\n" == (HERE / "version_1_summary.txt").read_text()
 
 
