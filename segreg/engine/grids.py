@@ -26,21 +26,22 @@ def candidate_grids(
     Lines are the current cuts (and those of `hints`), most used first, then quantiles.
     """
     lower, upper = region.box
+    ends = list(zip(lower.tolist(), upper.tolist(), strict=True))
     sample = rows.ranks.take(inside[:: len(inside) // QUANTILE_ROWS + 1], axis=0)
     sample = np.sort(sample.T, axis=1)
-    distinct = 1 + (sample[:, 1:] != sample[:, :-1]).sum(axis=1)
+    distinct = (1 + (sample[:, 1:] != sample[:, :-1]).sum(axis=1)).tolist()
     cuts, use = zip(*(_cuts(region, hints, axis) for axis in range(len(lower))), strict=True)
     free = [axis for axis in range(len(lower)) if distinct[axis] > 1 or len(cuts[axis])]
     used = sorted((axis for axis in free if len(cuts[axis])), key=lambda axis: -use[axis])
 
     def grid(axes: list[int], rectangles: float) -> list[Array]:
         wanted = tuple(len(cuts[axis]) + 1 for axis in axes)
-        possible = tuple(min(int(distinct[axis]) + len(cuts[axis]), MAX_LINES) for axis in axes)
-        lines = [np.array(ends) for ends in zip(lower, upper, strict=True)]
+        possible = tuple(min(distinct[axis] + len(cuts[axis]), MAX_LINES) for axis in axes)
+        lines = [np.array(both) for both in ends]
         for axis, cells in zip(axes, grid_shape(wanted, possible, int(rectangles)), strict=True):
             kept = cuts[axis][: cells - 1]
-            quantiles = _quantiles(sample[axis], int(distinct[axis]), cells - 1 - len(kept))
-            lines[axis] = np.unique(np.concatenate([lines[axis], kept, quantiles]))
+            quantiles = _quantiles(sample[axis], distinct[axis], cells - 1 - len(kept))
+            lines[axis] = np.array(sorted({*ends[axis], *kept, *quantiles.tolist()}))
         return lines
 
     if len(free) <= 3:
@@ -82,20 +83,24 @@ def grid_shape(wanted: tuple[int, ...], possible: tuple[int, ...], budget: int) 
     return shape
 
 
-def _cuts(region: Tiling, hints: Tiling | None, axis: int) -> tuple[Array, float]:
+def _cuts(region: Tiling, hints: Tiling | None, axis: int) -> tuple[list[int], float]:
     """Return the inner faces on an axis, those beside the most rows first, and all those rows."""
     if region.size == 1 and hints is None:
-        return np.empty(0, np.intp), 0.0
+        return [], 0.0
     faces = [region.lower[:, axis], region.upper[:, axis]]
     weights = [region.nobs] * 2
     if hints is not None:
         near = hints.overlapping(*region.box)
         faces += [hints.lower[near, axis], hints.upper[near, axis]]
         weights += [hints.nobs[near] / (2 * hints.nobs.sum())] * 2
-    positions, which = np.unique(np.concatenate(faces), return_inverse=True)
-    weight = np.bincount(which, np.concatenate(weights))
-    inner = (faces[0].min() < positions) & (positions < faces[1].max())
-    return positions[inner][np.argsort(-weight[inner], kind="stable")], float(weight[inner].sum())
+    use: dict[int, float] = {}  # Regions are mostly tiny, where NumPy's overhead would dominate.
+    for position, weight in zip(
+        np.concatenate(faces).tolist(), np.concatenate(weights).tolist(), strict=True
+    ):
+        use[position] = use.get(position, 0.0) + weight
+    low, high = int(faces[0].min()), int(faces[1].max())
+    inner = sorted((p for p in use if low < p < high), key=lambda p: (-use[p], p))
+    return inner, sum(use[position] for position in inner)
 
 
 def _quantiles(ordered: Array, distinct: int, count: int) -> Array:

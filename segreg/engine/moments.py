@@ -3,6 +3,7 @@
 A set of rows is one vector: the upper triangle of z'z, row by row, then the number of rows.
 """
 
+from functools import cache
 from math import isqrt
 
 import numpy as np
@@ -27,18 +28,25 @@ def columns_of(moments: Array) -> int:
 
 def unpack(moments: Array) -> Array:
     """Return z'z as full symmetric matrices."""
-    columns = columns_of(moments)
-    gram = np.empty((*moments.shape[:-1], columns, columns))
-    i, j = np.triu_indices(columns)
-    gram[..., i, j] = gram[..., j, i] = moments[..., :-1]
-    return gram
+    return moments[..., _full_layout(columns_of(moments))]
 
 
 def cancellation_floor(total: Array) -> Array:
     """Return, per column, the pivot that subtracting parts of `total` could leave by rounding."""
-    columns = columns_of(total)
-    j = np.arange(columns)
-    return CANCELLATION * total[j * columns - j * (j - 1) // 2]
+    return CANCELLATION * total[_diagonal(columns_of(total))]
+
+
+@cache
+def _diagonal(columns: int) -> Array:
+    return np.flatnonzero(np.equal(*np.triu_indices(columns)))
+
+
+@cache
+def _full_layout(columns: int) -> Array:
+    places = np.empty((columns, columns), np.intp)
+    i, j = np.triu_indices(columns)
+    places[i, j] = places[j, i] = np.arange(len(i))
+    return places
 
 
 def new_batch(columns: int) -> Array:

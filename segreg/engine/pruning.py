@@ -16,7 +16,7 @@ from segreg.engine.tiling import Tiling, join, new_tiling
 
 CLIP = 2.5  # Residuals are clipped at this many robust standard deviations.
 PRIOR_DEGREES = 10  # How strongly a piece's variance is pulled toward that of the others.
-BEYOND_DOUBT = 10  # A gain of this many times the threshold needs no look at the rows.
+BEYOND_DOUBT = 5  # A gain of this many times the threshold needs no look at the rows.
 LARGEST_GROUP = 6
 LENIENCE = 0.75  # Clipping also costs a true cut some of its gain.
 

@@ -15,7 +15,7 @@ from segreg.engine.noise import pooled_variance
 from segreg.engine.pruning import chance_of_order, owed, prune, stands
 from segreg.engine.retiling import effort, intervals, retile
 from segreg.engine.rows import Rows, index_rows
-from segreg.engine.sweeping import Sweeper
+from segreg.engine.sweeping import OPTIMISM, Sweeper
 from segreg.engine.tiling import Tiling, on_lines, tally
 from segreg.engine.workers import SERIAL, Workers
 
@@ -96,15 +96,13 @@ class Refiner:
             )
             tiling = self._polish(tiling, sweeper.failed, across)
             enough = self.cost.charge[-1] * (0.05 + tiling.size * min(tiling.size / 1000, 0.1))
-            if before - tiling.total(self.cost) < enough and not across:
-                # Pinwheels hide regions from re-tiling, so they come last.
-                across = True
-            if across:
-                tiling = self._turn(tiling)
-                tiling = self._polish(tiling, sweeper.failed, across)
+            # Pinwheels hide regions from re-tiling, so they come last.
+            if across := across or before - tiling.total(self.cost) < enough:
+                tiling = self._polish(self._turn(tiling), sweeper.failed, across)
             done = before - tiling.total(self.cost) < enough
             tiling = self._update_sigma(tiling)
-            if not 0.9 < self.cost.variance / variance < 1.1:
+            # What failed under one charge is worth another try only under a clearly lower one.
+            if self.cost.variance < OPTIMISM * variance:
                 variance = self.cost.variance
                 sweeper.failed.clear()
             elif done:

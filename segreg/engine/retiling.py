@@ -34,16 +34,41 @@ def retile(
     grid: Array, lines: list[Array], cost: Cost, limit: int | None = None, workers: Workers = SERIAL
 ) -> Tiling:
     """Partition the moments between `lines` into at most `limit` pieces, at the lowest cost."""
+    return _as_tiling(_solve(grid, cost, limit, workers)[1], grid, lines, cost)
+
+
+def improve_on(
+    to_beat: float | None,
+    grid: Array,
+    lines: list[Array],
+    cost: Cost,
+    limit: int | None,
+    workers: Workers,
+) -> Tiling | None:
+    """Re-tile, if that costs less than `to_beat`, or for None, less than one piece."""
+    total, boxes = _solve(grid, cost, limit, workers)
+    better = len(boxes) > 1 if to_beat is None else total < to_beat
+    return _as_tiling(boxes, grid, lines, cost) if better else None
+
+
+def _divided(grid: Array) -> tuple[list[int], Array]:
+    """Return the axes that have several cells, and the grid without the others."""
     axes = [axis for axis, cells in enumerate(grid.shape[:-1]) if cells > 1] or [0]
-    shape = [grid.shape[axis] for axis in axes]
-    cells = grid.reshape(*shape, -1)
-    prices = price_rectangles(cells, cost, workers)
-    solve = _best_chain if len(shape) == 1 else _best_tree
-    boxes = solve(prices, shape, cost.slack, limit)
-    lower = np.zeros((len(boxes), grid.ndim - 1), np.intp)
+    return axes, grid.reshape(*(grid.shape[axis] for axis in axes), -1)
+
+
+def _solve(grid: Array, cost: Cost, limit: int | None, workers: Workers) -> tuple[float, list[Box]]:
+    axes, cells = _divided(grid)
+    solve = _best_chain if len(axes) == 1 else _best_tree
+    return solve(price_rectangles(cells, cost, workers), list(cells.shape[:-1]), cost.slack, limit)
+
+
+def _as_tiling(boxes: list[Box], grid: Array, lines: list[Array], cost: Cost) -> Tiling:
+    axes, cells = _divided(grid)
+    lower = np.zeros((len(boxes), len(lines)), np.intp)
     upper = lower + 1
     lower[:, axes], upper[:, axes] = np.array(boxes).transpose(1, 0, 2)
-    over = tuple(range(len(shape)))
+    over = tuple(range(len(axes)))
     sums = np.array([cells[tuple(map(slice, *box))].sum(over) for box in boxes])
     return new_tiling(on_lines(lines, lower), on_lines(lines, upper), sums, cost)
 
@@ -71,7 +96,9 @@ def price_rectangles(cells: Array, cost: Cost, workers: Workers = SERIAL) -> Arr
     return prices
 
 
-def _best_chain(prices: Array, shape: list[int], slack: float, limit: int | None) -> list[Box]:
+def _best_chain(
+    prices: Array, shape: list[int], slack: float, limit: int | None
+) -> tuple[float, list[Box]]:
     layers = 1 if limit is None else min(limit, shape[0])
     best = np.zeros((layers, shape[0] + 1))
     start = np.zeros(best.shape, np.intp)
@@ -80,11 +107,13 @@ def _best_chain(prices: Array, shape: list[int], slack: float, limit: int | None
     while end:
         boxes.append(([int(start[layer, end])], [end]))
         end, layer = boxes[-1][0][0], max(layer - 1, 0)
-    return boxes[::-1]
+    return best[-1, -1], boxes[::-1]
 
 
-def _best_tree(prices: Array, shape: list[int], slack: float, limit: int | None) -> list[Box]:
-    best = np.repeat(prices[None], limit or 1, axis=0)
+def _best_tree(
+    prices: Array, shape: list[int], slack: float, limit: int | None
+) -> tuple[float, list[Box]]:
+    best = np.repeat(prices[None], limit, axis=0) if limit else prices[None]
     choice = np.full(best.shape, -1, np.int32)
     lines = np.empty((len(shape), 2), np.intp)
     _solve_tree(np.array(shape), limit is not None, slack, lines, best, choice)
@@ -103,7 +132,7 @@ def _best_tree(prices: Array, shape: list[int], slack: float, limit: int | None)
         middle_upper[axis] = middle_lower[axis] = line
         pending.append((middle_lower, upper, max(layer - 1 - low_layer, 0)))
         pending.append((lower, middle_upper, low_layer))
-    return boxes
+    return best[-1, -1], boxes
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 from segreg.engine.cost import Cost
 from segreg.engine.fusing import polish
 from segreg.engine.grids import candidate_grids
-from segreg.engine.retiling import effort, retile
+from segreg.engine.retiling import effort, improve_on
 from segreg.engine.rows import Rows
 from segreg.engine.tiling import Tiling, join
 from segreg.engine.workers import SERIAL, Workers
@@ -100,12 +100,12 @@ class Sweeper:
         inside = self.rows.within(*region.box)
         budget = self._budget(len(inside), region.size, root, limit)
         trial_cost = cost.scaled(OPTIMISM) if region.size == 1 else cost
-        to_beat = region.repriced(trial_cost).total(cost) - cost.slack
         proposals = []
         for lines in candidate_grids(self.rows, inside, region, budget, self.hints):
             grid = self.rows.grid_moments(inside, lines)
-            proposal = retile(grid, lines, trial_cost, limit, workers)
-            if proposal.total(cost) < to_beat:
+            # A single piece is beaten by any division that the optimistic charge allows.
+            to_beat = None if region.size == 1 else region.total(cost) - cost.slack
+            if proposal := improve_on(to_beat, grid, lines, trial_cost, limit, workers):
                 proposals.append(proposal)
         proposals.sort(key=lambda proposal: float(cost.coarse(proposal.total(cost))))
         best = region
