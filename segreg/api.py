@@ -11,6 +11,7 @@ from segreg.engine.search import find_partition
 from segreg.engine.workers import Workers
 from segreg.formula.context import caller_variables
 from segreg.formula.frames import is_dask
+from segreg.formula.syntax import split_formula
 from segreg.formula.training import RowOptions, learn_design
 from segreg.inference.covariance import with_covariance
 from segreg.inference.fits import fit_pieces
@@ -101,6 +102,7 @@ def fit(
     >>> result.params["Intercept"].round(2).tolist()
     [1097.75, 849.97]
     """
+    split_formula(formula)
     variables = caller_variables()
     covariance, groups = check_covariance(cov_type, cov_kwds)
     options = Options(

@@ -86,7 +86,7 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
 
 def _amount(name: str, value: Any, zero: bool) -> float:
     valid = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    if not valid or not 0 <= value <= 1e140 or (value == 0 and not zero):
+    if not valid or not 0 <= float(value) <= 1e70 or (value == 0 and not zero):
         limit = "of at least 0" if zero else "above 0"
         raise SegregError(f"{name} must be a finite number {limit}, not {value!r}.")
     return float(value)

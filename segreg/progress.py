@@ -29,6 +29,7 @@ def progress_line(wanted: bool | None) -> Iterator[Callable[[str], None]]:
 
             layout = "segreg: {desc} [step {n}, {elapsed}]"
             bars.append(tqdm(desc=status, initial=1, bar_format=layout, leave=False, miniters=1))
+            bars[0].start_t -= time.monotonic() - start
 
     try:
         yield report

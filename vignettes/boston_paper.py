@@ -59,7 +59,7 @@ fits["constant"].plot()
 
 # %%
 errors = []
-for _, test in boston.groupby(np.random.default_rng(0).permutation(len(boston)) % 5):
+for _, test in boston.groupby(np.random.default_rng(1).permutation(len(boston)) % 5):
     train = boston.drop(test.index)
     ols = segreg.fit(f"medv ~ {terms} | seg(rm)", train, max_pieces=1)
     for name, (formula, options) in models.items():
@@ -77,4 +77,8 @@ for _, test in boston.groupby(np.random.default_rng(0).permutation(len(boston)) 
 print(pd.DataFrame(errors).groupby("model").mean().round(1))
 
 # %% [markdown]
-# CLAIMS
+# The paper's ranking does not survive. Its linear fits extrapolate wildly on a few held-out rows,
+# and with the guard they still do no better than CART. The default method is ahead of merging for
+# the linear models, and further ahead when shrunk. Constant pieces in two coordinates do no better
+# than one OLS. With only 506 rows, these figures move by several units from one split to another;
+# the [benchmarks](../benchmarks.md#held-out-error) use other folds.

@@ -33,7 +33,11 @@ print(result.summary(max_pieces=3))
 # concern the whole model; [Reading the summary](../summary.md) explains each. The R-squared is
 # that of the training rows, which also chose the rectangles.
 #
-# The structure test allows for that search. It rejects a single linear model:
+# The warning is worth heeding: neighbouring tracts share more than these three regressors, so the
+# smallest pieces may be no more than that.
+#
+# The structure test allows for the search, though not for such dependence.
+# It rejects a single linear model:
 
 # %%
 print(result.structure_test())
@@ -91,6 +95,6 @@ print(limits.assign(rule=[piece.rule for piece in honest.pieces]).to_string())
 # toward the one-piece slopes, and its interval says that little is known.
 
 # %%
-new = {"lat": 42.3, "lon": -71.15, "rm": 6.5, "ptratio": 16, "crim": [0.1, 40]}
+new = {"lat": 42.3, "lon": -71.15, "rm": 6.5, "ptratio": 16, "crim": [0.1, 5]}
 print(result.predict(new, interval="prediction").round(1))
 print("Unguarded:", result.predict(new, guard=False).round(1).tolist())

@@ -48,7 +48,10 @@ result.plot("coef", term="deficit")
 result.plot("forest")
 
 # %% [markdown]
-# CLAIMS
+# The clearest difference is in the north. Since the mid-1980s, a millibar of deficit has gone with
+# about 0.9 knots above 39 degrees, and with 1.3 to 1.4 below. The cut in time shows that the
+# record changes. It cannot say whether the storms changed or the way that they were measured. The
+# warning about dependence still stands, so these are five useful regions, not a count of regimes.
 #
 # ## How sure are the cuts?
 
@@ -90,4 +93,5 @@ covered = later["wind"].between(predicted["lower"], predicted["upper"]).mean()
 print(f"The 95% prediction intervals cover {covered:.1%} of {len(later):,} later rows.")
 
 # %% [markdown]
-# CLAIMS
+# On these later storms the pieces predict somewhat better than one line, and the intervals cover a
+# little less than they should.

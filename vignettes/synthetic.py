@@ -41,7 +41,7 @@ def trial(n, seed, moved):
         fitted[f"CART, {leaves} leaves"] = tree.fit(features, data["y"]).predict(features)
     fitted["true partition"] = data["y"].groupby([column, row]).transform("mean")
     errors = {name: np.mean((values - truth) ** 2) for name, values in fitted.items()}
-    errors["bound, stop=16"] = fits["merge, stop=16"].mse_bound().value
+    errors["bound, stop=4"] = fits["merge, stop=4"].mse_bound().value
     return pd.DataFrame({"mse": errors, "pieces": {k: fit.n_pieces for k, fit in fits.items()}})
 
 
@@ -65,7 +65,11 @@ def experiment(moved):
 experiment(moved=0)
 
 # %% [markdown]
-# CLAIMS
+# The paper reports 11, 27, 59 and 113 pieces on average for these four values of `stop`, and the
+# last column agrees. The best `stop` depends on n, and it beats both CARTs at every n. The default
+# has nothing to tune, and stays near that best `stop`. On the smallest samples it even beats the
+# true partition, because 16 noisy means are worse than one. The bound, with its constants set to
+# 1, is far above every error.
 #
 # ## Edges off the grid
 #
@@ -76,4 +80,5 @@ experiment(moved=0)
 experiment(moved=1 / 16)
 
 # %% [markdown]
-# CLAIMS
+# Merging now levels off, and at n = 8000 every `stop` is behind CART with 16 leaves. The default
+# does about as well as before.

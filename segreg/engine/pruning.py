@@ -56,7 +56,9 @@ def chance_of_order(region: Tiling, unordered: Array) -> float:
     """Return the gain that comes for free where levels were ordered by the same data."""
     lower, upper = region.box
     parts = np.array([len(set(faces)) for faces in region.lower.T.tolist()])
-    return float(2 * ((upper - lower) * np.log(parts))[unordered].sum())
+    ratio, n = 2 * ((upper - lower) * np.log(parts))[unordered].sum(), region.nobs.sum()
+    # That bounds a likelihood ratio. With few rows to a level, the Wald statistic is far larger.
+    return float(n * np.expm1(min(ratio / n, 100)))
 
 
 def prune(rows: Rows, tiling: Tiling, cost: Cost, unordered: Array) -> Tiling:

@@ -16,6 +16,7 @@ Level = str | int | float | bool
 
 _NUMBER = re.compile(r"[\s$€£+\-−<>]*[.,]?\d[\d\s.,']*([eE][+-]?\d+)?[\s%$€£]*")  # noqa: RUF001
 _DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?([./-])\d\d?\2\d{4}|\d\d?/\d\d?/\d\d)(\D.*)?")
+_WITH_UNIT = re.compile(_NUMBER.pattern + r"\D{1,12}")
 _KINDS = {"b": "boolean", "i": "number", "u": "number", "f": "number", "M": "date", "m": "duration"}
 
 
@@ -169,7 +170,7 @@ def refuse_misread(column: pd.Series, name: str, role: str) -> None:
             f"Column {name!r} {role} holds dates as text, such as {counts.index[0]!r}. "
             f"Convert it with pd.to_datetime. {as_levels}"
         )
-    if mostly(_NUMBER):
+    if mostly(_NUMBER) or (len(counts) > 100 and mostly(_WITH_UNIT)):
         raise SegregError(
             f"Column {name!r} {role} holds text such as {odd_value(column)!r}. Convert it to "
             'numbers, for example with pd.to_numeric, or pd.read_csv(..., decimal=",", '

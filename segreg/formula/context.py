@@ -40,6 +40,10 @@ def resolve(
             value = variables.get(name)
             if not called and _is_per_row(value, len(frame), name in absent):
                 extra[name] = frame.per_row(value, name)
+            elif name in absent and _is_per_row(
+                variables.get(owner := name.split(".")[0]), len(frame), False
+            ):
+                extra[owner] = frame.per_row(variables[owner], owner)  # As in `other.x`.
             elif name in absent:
                 raise unknown_column(name, frame.names)
             elif name in variables and _serves(name, value, called):
@@ -53,6 +57,12 @@ def resolve(
                 raise unknown_column(name, frame.names)
     if extra:
         parsed = parse_formula(formula, (*frame.names, *extra), frame.columns)
+    for expression in (parsed.response, *parsed.coordinates):
+        if not expression.columns:
+            raise SegregError(
+                f"{expression.name} reads no column, so it is the same in every row. "
+                "Write a column's name without quotes, or in backticks."
+            )
     names = dict.fromkeys(name for e in parsed.expressions for name in e.columns.values())
     return parsed, {n: extra[n] if n in extra else frame.read(n) for n in names}, context
 

@@ -21,7 +21,7 @@ from segreg.formula.matrix import Coded, Factors, fill_matrix
 from segreg.formula.terms import Parsed, parse_formula
 from segreg.formula.transforms import Categorised
 
-LARGEST = 1e140  # Sums of squares must stay finite.
+LARGEST = 1e70  # And its inverse is the smallest, so that squares of ratios stay finite.
 
 
 @dataclass(frozen=True, eq=False)

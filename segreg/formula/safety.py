@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from segreg.errors import SegregError
 from segreg.formula.expressions import Expression
 from segreg.formula.terms import read_expressions
-from segreg.formula.transforms import SCALERS, VALUES, WIDE, check_width, name_arguments
+from segreg.formula.transforms import CLASSES, SCALERS, WIDE, check_width, name_arguments
 
 _NUMPY = """log log2 log10 log1p exp exp2 expm1 sqrt cbrt square power abs absolute sign floor ceil
 round sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh arcsinh hypot radians degrees deg2rad
@@ -71,7 +72,7 @@ class _Checker:
                 pass
             case ast.Name(id=name):
                 if not (
-                    name in self.expression.columns or name in self.constants or name in VALUES[3:]
+                    name in self.expression.columns or name in self.constants or name in CLASSES
                 ):
                     raise self.refuse(f"the name {name!r}")
             case ast.List(elts=children) | ast.Tuple(elts=children) | ast.BoolOp(values=children):
@@ -102,7 +103,8 @@ class _Checker:
     def check_call(self, call: ast.Call, in_wide: bool) -> list[ast.expr]:
         name, owner = ast.unparse(call.func), []
         if isinstance(call.func, ast.Attribute) and self.expression.reads_columns(call.func.value):
-            if call.func.attr not in ALLOWED_METHODS:
+            plain_cast = re.search(r"\.astype\((float|int|bool|'category')\)$", ast.unparse(call))
+            if call.func.attr not in ALLOWED_METHODS and not plain_cast:
                 raise self.refuse(f".{call.func.attr}()")
             owner = [call.func.value]
         elif name not in ALLOWED_CALLS or name.partition(".")[0] in self.constants:

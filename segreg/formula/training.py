@@ -13,7 +13,7 @@ from segreg.formula.columns import kind_of, refuse_misread, to_numbers
 from segreg.formula.context import resolve
 from segreg.formula.coordinates import learn_coordinate
 from segreg.formula.design import Design, Dropped
-from segreg.formula.encoder import Encoder, in_rows, numbers_of, refuse_infinite
+from segreg.formula.encoder import LARGEST, Encoder, in_rows, numbers_of, refuse_infinite
 from segreg.formula.evaluation import Block, Evaluator, Value
 from segreg.formula.frames import Frame
 from segreg.formula.levels import learn_levels
@@ -147,6 +147,7 @@ def learn_design(
         raise SegregError("The formula leaves nothing to estimate. Keep the intercept.")
     encoder = replace(encoder, terms=terms)
     design = encoder.encode(evaluator, frame.index, keep, regressors=True, response=True)
+    _refuse_tiny(design.table, (*terms, parsed.response.name))
     design = replace(design, variables=_variables(encoder, columns, keep))
     return encoder, screen.attach(design, keep), dropped
 
@@ -158,6 +159,13 @@ def encode_part(encoder: Encoder, data: Any, options: RowOptions) -> tuple[Desig
     keep = screen.keep_evaluated(parsed, evaluator)[0] if len(frame) else np.zeros(0, bool)
     design = encoder.encode(evaluator, frame.index, keep, regressors=True, response=True)
     return screen.attach(design, keep), keep
+
+
+def _refuse_tiny(table: Array, names: tuple[str, ...]) -> None:
+    """Raise for a column whose squares would underflow, and so pass for zeros."""
+    for j in np.flatnonzero(np.abs(table[:1000]).max(axis=0) < 1 / LARGEST):
+        if 0 < np.abs(table[:, j]).max() < 1 / LARGEST:
+            raise SegregError(f"{names[j]!r} is nowhere larger than {1 / LARGEST:g}. Rescale it.")
 
 
 def _variables(encoder: Encoder, columns: Mapping[str, Any], keep: Array) -> dict[str, Any]:

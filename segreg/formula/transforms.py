@@ -12,13 +12,15 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from segreg.errors import SegregError
+from segreg.formula.expressions import MODULES
 from segreg.formula.terms import MAX_COLUMNS, TOO_WIDE
 
 SPLINES = ("bs", "cr", "cc", "cs")
 WIDE = (*SPLINES, "poly", "hashed")
 """Transforms whose arguments set how many columns they make."""
 SCALERS = ("center", "scale", "standardize")
-VALUES = ("np", "pd", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly", "float", "int", "str")
+CLASSES = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "float", "int", "bool", "str")
+VALUES = (*MODULES, *CLASSES)
 """Names that mean something without being called."""
 
 

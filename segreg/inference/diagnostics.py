@@ -34,13 +34,14 @@ class Checks:
 
 
 def jarque_bera(residuals: Array) -> Test:
-    """Test normality."""
-    from statsmodels.stats import stattools  # Slow to import.
-
+    """Test normality. Importing statsmodels' version would add a quarter to a short script."""
     if len(residuals) < 3 or np.ptp(residuals) <= 1e-9 * np.abs(residuals).max():
         return UNDEFINED
-    statistic, pvalue, _, _ = stattools.jarque_bera(residuals / np.abs(residuals).max())
-    return float(statistic), float(pvalue)
+    scores = (residuals - residuals.mean()) / residuals.std()
+    squares = scores**2
+    skew, excess = (squares * scores).mean(), (squares**2).mean() - 3
+    statistic = float(len(residuals) / 6 * (skew**2 + excess**2 / 4))
+    return statistic, float(chdtrc(2, statistic))
 
 
 def breusch_pagan(residuals: Array, regressors: Array) -> Test:

@@ -21,4 +21,9 @@ def split_rows(design: Design, seed: int, block: int = 1) -> tuple[Design, Desig
     searching = np.zeros(len(sizes), bool)
     searching[order[:half]] = True
     search, estimate = (np.flatnonzero(searching[groups] == side) for side in (True, False))
+    if len(estimate) <= design.table.shape[1]:
+        raise SegregError(
+            f"honest=True leaves {len(estimate)} rows to estimate on, too few for the terms. "
+            "Fit without it."
+        )
     return design.numbers_only().take(search), design.take(estimate)

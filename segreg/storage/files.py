@@ -48,11 +48,8 @@ def write(saved: schema.Saved, path: str | os.PathLike[str]) -> None:
             os.fsync(file.fileno())
         os.replace(draft, target)
     except OSError as error:
-        error.filename, error.filename2 = (
-            os.fspath(path),
-            None,
-        )  # The draft means nothing to the caller.
-        raise
+        # The draft's name would mean nothing to the caller.
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
         if draft.exists():
             draft.unlink()

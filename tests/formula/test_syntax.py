@@ -90,6 +90,7 @@ def test_names_without_spaces_need_no_backticks(data, name):
         ("y ~ x | seg(s) | seg(t)", "one seg"),
         ("y ~ x | seg()", "name each coordinate"),
         ("y ~ x | seg(s,)", "name each coordinate"),
+        ("y ~ x | seg('s')", "without quotes"),
         ("y ~ x | seg(s, s)", "twice"),
         ("y ~ | seg(s)", "no terms"),
         ("y ~ 0 | seg(s)", "nothing to estimate"),

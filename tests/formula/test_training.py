@@ -165,3 +165,20 @@ def test_offset_matches_r(boston):
     assert_allclose(result.params.loc[0], [-40.613246882855, 9.670425404921], rtol=1e-10)
     assert_allclose(result.predict({"rm": 6, "lstat": 10, "lat": 42}), 19.71189063966, rtol=1e-10)
     assert_allclose(result.fittedvalues + result.resid, boston["medv"])
+
+
+def test_numbers_with_units_never_become_hundreds_of_dummies(data):
+    with pytest.raises(SegregError, match=r"'x'.*kg"):
+        segreg.fit(FORMULA, data.assign(x=data["x"].map("{:.3f} kg".format)))
+
+
+def test_a_column_too_small_to_square_is_refused(data):
+    with pytest.raises(SegregError, match=r"'x'.*Rescale"):
+        segreg.fit(FORMULA, data.assign(x=data["x"] * 1e-170))
+
+
+def test_columns_of_another_frame(data):
+    other = data[::-1]  # noqa: F841
+    assert_allclose(
+        segreg.fit("y ~ other.x | seg(s)", data).params, segreg.fit(FORMULA, data).params
+    )

@@ -13,14 +13,14 @@ from tests.helpers import FORMULA, rss_and_rank, two_regimes
 
 def test_honest_intervals_cover_where_ordinary_ones_do_not():
     hits = {True: [], False: []}
-    for seed in range(12):
+    for seed in range(50):
         data, truth = make_piecewise(1000, n_pieces=1, n_regressors=1, seed=seed)
-        for honest, found in hits.items():
+        for honest in (True, False) if seed < 5 else (True,):
             result = segreg.fit(truth.formula, data, honest=honest, penalty=0.25, seed=seed)
             limits, target = result.conf_int(), np.tile(truth.params.loc[0], result.n_pieces)
-            found += list((limits["lower"] <= target) & (target <= limits["upper"]))
-    assert len(hits[True]) > 400
-    assert 0.925 < np.mean(hits[True]) < 0.975
+            hits[honest] += list((limits["lower"] <= target) & (target <= limits["upper"]))
+    assert len(hits[True]) > 1500
+    assert 0.93 < np.mean(hits[True]) < 0.97
     assert np.mean(hits[False]) < 0.85
 
 

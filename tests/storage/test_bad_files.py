@@ -47,6 +47,7 @@ def with_term(term):
         "{{[open({path!r}, 'w') for _ in lat]}}",
         "I((lambda: open({path!r}, 'w'))())",
         "I(f\"{{open({path!r}, 'w')}}\")",
+        "lat.astype('S999999999')",
         "I(lat.__class__)",
         "I(np.log.__self__)",
         "center(lat, _state=1)",

@@ -26,7 +26,10 @@ def dated(seed):
         ("y ~ x + I(2 * x) | seg(s, t)", {"weights": "w", "cov_type": "HC3"}),
         ("y ~ poly(x, 2) + bs(z, knots=knots) + scale(t) * g | seg(when)", {"honest": True}),
         ("y ~ cr(x, df=3, constraints='center') + C(g, contr.helmert) | seg(s)", {}),
-        ("y ~ when + I(x - x.mean()) + offset(np.log(z)) + flag | seg(g, flag, when)", {}),
+        (
+            "y ~ when + I(x - x.mean()) + offset(log(z)) + flag.astype(int) | seg(g, flag, when)",
+            {},
+        ),
         ("y ~ . - when - s | seg(np.sqrt(s))", {"method": "merge", "stop": 30}),
         ("y ~ 0 + x + np.sin(2 * np.pi * when.dt.hour / 24) | seg(s)", {"max_pieces": 1}),
         (

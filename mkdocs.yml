@@ -1,0 +1,40 @@
+site_name: segreg
+site_description: Segmented regression in any number of coordinates
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - Vignettes:
+      - vignettes/boston_tour.md
+      - vignettes/boston_paper.md
+      - vignettes/synthetic.md
+      - vignettes/storms.md
+  - Manual:
+      - formulas.md
+      - summary.md
+      - methods.md
+      - inference.md
+      - large_data.md
+      - saving.md
+      - from_r.md
+      - api.md
+  - Project:
+      - benchmarks.md
+      - limits.md
+      - contributing.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            members_order: source
