@@ -56,8 +56,8 @@ class Refiner:
 
     def run(self, start: tuple[Array, Array] | None = None) -> Tiling:
         """Search, from the boxes `start` if there are any."""
-        tiling = self.search(start)
         limit = self.settings.max_pieces
+        tiling = self._whole() if limit == 1 else self.search(start)
         if limit is not None and tiling.size > limit:
             return self._cap(tiling, limit)
         if self.free_axes == 1 or tiling.size < 3 or self.cost.variance <= self.cost.slack:

@@ -125,6 +125,8 @@ class Evaluator:
         self, key: str, function: Callable[..., Any], data: Any, args: Any, options: Any
     ) -> Any:
         learning = self.learn_from is not None and key not in self.state
+        if not learning and self.seen is None and key not in self.state:
+            raise LookupError("what it learned in training is missing")
         state = self.state.setdefault(key, {}) if learning else copy.copy(self.state.get(key, {}))
         column = plain(data, key) if np.ndim(data) == 1 else None
         name = transform_name(function)

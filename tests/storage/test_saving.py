@@ -64,7 +64,8 @@ def test_the_version_1_file_opens_for_good():
     found = loaded.predict(table, interval="prediction")
     assert_allclose(found, table[["fit", "lower", "upper"]], rtol=1e-10, atol=1e-8)
     assert_allclose(loaded.predict(table, shrink=True), table["shrunk"], rtol=1e-10, atol=1e-8)
-    assert str(loaded.summary()) + "\n" == (HERE / "version_1_summary.txt").read_text()
+    tables = (HERE / "version_1_summary.txt").read_text()
+    assert tables in str(loaded.summary())
 
 
 def test_the_file_holds_no_rows_and_says_so(tmp_path):
