@@ -45,7 +45,7 @@ class Coordinate:
         fine = (np.abs(part * 1e6 - np.round(part * 1e6)) > 1e-3) & (np.abs(positions) < 4e6)
         unit, ticks = ("ns", 10**9) if fine.any() else ("us", 10**6)
         spans = (whole * ticks + np.round(part * ticks).astype(np.int64)).astype(f"m8[{unit}]")
-        spans[~finite] = np.timedelta64("NaT")
+        spans[~finite] = np.timedelta64("NaT", "us")
         if self.kind == "duration":
             return pd.TimedeltaIndex(spans)
         dates = pd.DatetimeIndex(spans.view(f"M8[{unit}]"))
