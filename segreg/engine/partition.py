@@ -57,7 +57,7 @@ class Partition:
             if len(pieces) == 1:
                 parent[slot] = ~pieces[0]
                 continue
-            axis, position = cleanest_cut(low, high, 0.5)
+            axis, position = cleanest_cut(as_argument(low), as_argument(high), 0.5)
             parent[slot] = len(cuts)
             cuts.append([axis, position, 0, 0])
             down, up = low[:, axis] < position, high[:, axis] > position
