@@ -3,6 +3,7 @@ site_description: Segmented regression in any number of coordinates
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [style.css]
 nav:
   - index.md
   - Vignettes:

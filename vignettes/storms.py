@@ -23,7 +23,7 @@ print(f"{len(earlier):,} rows of {earlier['storm'].nunique()} storms to fit")
 # ## The fit
 #
 # Rows of one storm are six hours apart and far from independent. The search does not know that, and
-# left to itself it gives single storms pieces of their own:
+# left to itself it returns hundreds of pieces:
 
 # %%
 formula = "wind ~ deficit | seg(lat, lon, time)"

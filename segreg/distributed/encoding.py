@@ -19,7 +19,7 @@ from segreg.formula.frames import Frame
 from segreg.formula.terms import parse_formula
 from segreg.formula.training import RowOptions, encode_part, learn_design, no_rows_left
 from segreg.formula.transforms import SCALERS, WIDE
-from segreg.inference.ordering import learn_order
+from segreg.inference.ordering import learn_order, recode
 
 SAMPLE_ROWS = 200_000
 SAMPLE_NUMBERS = 8_000_000  # A wide design gets fewer rows.
@@ -39,6 +39,8 @@ class Prepared:
     """Uniform over all rows."""
     complete: Design
     """The sample and a row of every level, so that it spans what the whole design spans."""
+    as_read: Design
+    """The sample, with the levels of its coordinates not yet ordered by the response."""
 
 
 def prepare(
@@ -82,11 +84,13 @@ def prepare(
         name = key.rpartition("#")[0]
         if not any(e.name == name and _nests_transforms(e) for e in parsed.expressions):
             _set_scale(encoder.state[key], spread)
-    encoder = learn_order(encoder, design)
+    as_read, encoder = encoder, learn_order(encoder, design)
     uniform, complete = (
         encode_part(encoder, rows, options)[0] for rows in (sample, with_witnesses(sample))
     )
-    return Prepared(data, encoder, scan.nobs, scan.dropped, uniform, complete)
+    return Prepared(
+        data, encoder, scan.nobs, scan.dropped, uniform, complete, recode(uniform, encoder, as_read)
+    )
 
 
 def _refuse_whole_column_terms(encoder: Encoder) -> None:

@@ -72,7 +72,8 @@ def fit_partitioned(
         spans_constant(prepared.complete.table),
     )
     model = Model(call, encoder, partition, totals.sums, fits, extent, has_constant)
-    return model, Partitioned(prepared.data, options.rows, Residuals.of(model, sample))
+    rows = Residuals.of(model, sample)
+    return model, Partitioned(prepared.data, options.rows, rows, prepared.as_read)
 
 
 def _refuse_unsupported(options: Options) -> None:

@@ -25,13 +25,12 @@ class Partitioned:
     data: Any
     options: RowOptions
     residuals: Residuals
+    whole: Design
 
     @property
     def searched(self) -> Design:
         """The sample."""
         return self.residuals.design
-
-    whole = searched
 
     def series(self, name: str) -> Any:
         """Return `piece`, `fitted` or `resid` for every row."""

@@ -13,7 +13,7 @@ import numpy as np
 from segreg.engine import moments
 from segreg.engine.jit import Array, as_argument, kernel, unsigned
 from segreg.engine.partition import Partition
-from segreg.engine.ranks import group, midway
+from segreg.engine.ranks import midway, rows_by_piece
 
 CELL_NUMBERS = 1_000_000  # Floats in all the cells' moments.
 BAND_NUMBERS = 2_500_000  # Floats in all the rows kept as they are.
@@ -97,10 +97,10 @@ def make_plan(partition: Partition, sample: Array, n: int, columns: int, turn: i
 
     core = np.stack([lower, upper], axis=2)
     lines, centres = np.full((pieces, axes, most), np.inf), np.zeros((pieces, axes, most))
-    order, start = group(partition.locate(sample), pieces)
+    members = rows_by_piece(partition.locate(sample), pieces)
     for piece, axis in np.ndindex(pieces, axes):
         low, high = lower[piece, axis], upper[piece, axis]
-        values = np.sort(sample[axis, order[start[piece] : start[piece + 1]]])
+        values = np.sort(sample[axis, members[piece]])
         if not len(values):  # Too small for the sample, so small enough to keep whole.
             core[piece, axis] = np.inf, -np.inf
             continue

@@ -38,6 +38,12 @@ def group(keys: Array, size: int) -> tuple[Array, Array]:
     return order, start[:-1]
 
 
+def rows_by_piece(labels: Array, pieces: int) -> list[Array]:
+    """List each piece's rows, in their order in the data."""
+    order, start = group(labels, pieces)
+    return np.split(order, start[1:-1])
+
+
 @kernel
 def _counting_sort(keys: Array, order: Array, start: Array) -> None:
     """Fill `order` and `start` for `group`; `start` has one spare slot."""

@@ -60,16 +60,8 @@ class Refiner:
         tiling = self._whole() if limit == 1 else self.search(start)
         if limit is not None and tiling.size > limit:
             return self._cap(tiling, limit)
-        if self.free_axes == 1 or tiling.size < 3 or self.cost.variance <= self.cost.slack:
-            return tiling
-        gradual = is_gradual(tiling, self.cost)
-        tiling = align(self.rows, tiling, self.cost)
-        if gradual:
-            # Mallows' Cp, and one more, is the charge that predicts best when nothing is searched.
-            cp = (2 * np.arange(self.rank + 1) + 1) * self.settings.penalty * self.cost.variance
-            extended = extend(self.rows, tiling, self.cost, self.cost._replace(charge=cp).scaled(1))
-            return extended if limit is None or extended.size <= limit else tiling
-        return tiling
+        straight = self._straighten(tiling)
+        return straight if limit is None or straight.size <= limit else tiling
 
     def search(self, start: tuple[Array, Array] | None = None) -> Tiling:
         """Search with no limit on the pieces."""
@@ -91,9 +83,7 @@ class Refiner:
         sweeper, variance, across = Sweeper(self.rows, self.workers), self.cost.variance, False
         for turn in range(MOST_SWEEPS):
             before = tiling.total(self.cost)
-            tiling = self._step(
-                "re-tile", tiling, sweeper.sweep(tiling, self.cost, SHARES[turn % 5])
-            )
+            tiling = self._sweep(tiling, sweeper, turn)
             tiling = self._polish(tiling, sweeper.failed, across)
             enough = self.cost.charge[-1] * (0.05 + tiling.size * min(tiling.size / 1000, 0.1))
             # Pinwheels hide regions from re-tiling, so they come last.
@@ -126,6 +116,17 @@ class Refiner:
                 return self._whole()
         return tiling
 
+    def _straighten(self, tiling: Tiling) -> Tiling:
+        """Put walls in line, and let the lines of a faint grid run on."""
+        if self.free_axes == 1 or tiling.size < 3 or self.cost.variance <= self.cost.slack:
+            return tiling
+        aligned = align(self.rows, tiling, self.cost)
+        if not is_gradual(tiling, self.cost):
+            return aligned
+        # Mallows' Cp, and one more, is the charge that predicts best when nothing is searched.
+        cp = (2 * np.arange(self.rank + 1) + 1) * self.settings.penalty * self.cost.variance
+        return extend(self.rows, aligned, self.cost, self.cost._replace(charge=cp).scaled(1))
+
     def _cap(self, free: Tiling, limit: int) -> Tiling:
         """Find the cheapest partition of at most `limit` pieces."""
         if self._can_be_exact():
@@ -142,9 +143,7 @@ class Refiner:
         sweeper = Sweeper(self.rows, self.workers, limit, hints=free)
         for turn in range(3 * MOST_SWEEPS):
             before = tiling.total(self.cost)
-            tiling = self._step(
-                "re-tile", tiling, sweeper.sweep(tiling, self.cost, SHARES[turn % 5])
-            )
+            tiling = self._sweep(tiling, sweeper, turn)
             tiling = self._polish(tiling, failed, across=True)
             if before - tiling.total(self.cost) < 0.01 * self.cost.charge[-1]:
                 break
@@ -194,6 +193,10 @@ class Refiner:
     def tally(self, lower: Array, upper: Array) -> Tiling:
         """Sum and price the rows of some boxes."""
         return tally(self.rows, lower, upper, self.cost, self.workers)
+
+    def _sweep(self, tiling: Tiling, sweeper: Sweeper, turn: int) -> Tiling:
+        share = SHARES[turn % len(SHARES)]
+        return self._step("re-tile", tiling, sweeper.sweep(tiling, self.cost, share))
 
     def _turn(self, tiling: Tiling) -> Tiling:
         if self.free_axes == 1 or tiling.size < 4:

@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from segreg.engine.arranging import arrange_rows
 from segreg.engine.basis import Basis, find_basis
 from segreg.engine.cost import default_min_size
 from segreg.engine.jit import Array
 from segreg.engine.merging import merge, theory_stop
 from segreg.engine.partition import Partition
-from segreg.engine.ranks import dense_ranks, group, ranks_of
+from segreg.engine.ranks import dense_ranks, ranks_of, rows_by_piece
 from segreg.engine.refining import Refiner, Settings
-from segreg.engine.rows import Rows, index_rows
 from segreg.engine.sliding import centre_walls
 from segreg.engine.workers import SERIAL, Workers
 
@@ -67,11 +67,10 @@ def find_partition(
     partition = Partition.from_boxes(lower, upper).in_units(values)
     search = replace(search, min_size=settings.min_size)
     if refiner.cost.variance <= refiner.cost.slack and partition.n_pieces > 1:
-        closer = _look_closer(table, weights, coordinates, unordered, search, partition, workers)
-        if partition.n_pieces < len(closer[0]) <= (search.max_pieces or len(table)):
-            partition = Partition.from_boxes(*(ranks_of(values, c) for c in closer)).in_units(
-                values
-            )
+        boxes = _look_closer(table, weights, coordinates, unordered, search, partition, workers)
+        if partition.n_pieces < len(boxes[0]) <= (search.max_pieces or len(table)):
+            lower, upper = (ranks_of(values, corner) for corner in boxes)
+            partition = Partition.from_boxes(lower, upper).in_units(values)
     return partition, search
 
 
@@ -86,59 +85,18 @@ def _look_closer(
 ) -> tuple[Array, Array]:
     """Search each piece on its own scale, where jumps are so large that sums hide smaller ones."""
     strict, boxes = replace(search, penalty=2 * search.penalty), []
-    order, start = group(partition.locate(coordinates), partition.n_pieces)
-    for rows, lower, upper in zip(np.split(order, start[1:-1]), *partition.bounds, strict=True):
-        own, places = (
-            (table[rows], None if weights is None else weights[rows]),
-            coordinates[:, rows],
-        )
-        basis, inner = find_basis(*own), (lower[None], upper[None])
-        noise = 0.0 if basis.exact else basis.residuals(own[0]).std() * basis.scale
+    members = rows_by_piece(partition.locate(coordinates), partition.n_pieces)
+    for rows, lower, upper in zip(members, *partition.bounds, strict=True):
+        own, places = table[rows], coordinates[:, rows]
+        own_weights = None if weights is None else weights[rows]
+        basis, inner = find_basis(own, own_weights), (lower[None], upper[None])
+        noise = 0.0 if basis.exact else basis.residuals(own).std() * basis.scale
         # Less noise than this may be the pattern that rounding to single precision leaves.
-        if noise > 1e-7 * np.abs(own[0][:, -1]).max():
-            found = find_partition(*own, places, unordered, strict, workers)[0]
+        if noise > 1e-7 * np.abs(own[:, -1]).max():
+            found = find_partition(own, own_weights, places, unordered, strict, workers)[0]
             # A sliver would only show that a cut is a few rows off, as it can be at a kink.
             if np.bincount(found.locate(places)).min() > len(rows) / 50:
                 inner = found.bounds
         boxes.append(np.clip(inner, lower, upper))
     lower, upper = np.concatenate(boxes, axis=1)
     return lower, upper
-
-
-def arrange_rows(
-    table: Array,
-    weights: Array | None,
-    basis: Basis,
-    ranks: Array,
-    sizes: list[int],
-    workers: Workers = SERIAL,
-) -> tuple[Rows, Array, Array]:
-    """Put rows, axes and each axis's direction in an order that depends on the data alone.
-
-    The search is a heuristic, so any of the three could otherwise change its result. Returns
-    the rows, the caller's axis behind each of theirs, and which of theirs run backwards.
-    """
-    residuals = basis.residuals(table, workers)
-    squares = residuals**2
-    lean = np.array(
-        [np.einsum("i,i", squares, r - (m - 1) / 2) for r, m in zip(ranks, sizes, strict=True)]
-    )
-    lean = (lean / (len(table) * np.array(sizes))).round(9)
-    axes = np.lexsort([-np.abs(lean), np.negative(sizes)])
-    flipped = lean[axes] < 0
-    keys = [
-        sizes[a] - 1 - ranks[a] if flip else ranks[a] for a, flip in zip(axes, flipped, strict=True)
-    ]
-    sizes = [sizes[axis] for axis in axes]
-
-    if sizes[0] == len(table):
-        order: Array = np.empty(len(table), np.int32)
-        order[keys[0]] = np.arange(len(table), dtype=np.int32)
-    else:
-        order = np.argsort(residuals)
-        for key, size in zip(keys[::-1], sizes[::-1], strict=True):
-            order = order.take(group(key.take(order), size)[0])
-    del residuals, squares
-    ranks = np.column_stack(workers.map(lambda key: key.take(order), keys))
-    z = basis.apply(table, weights, order, workers)
-    return index_rows(z, ranks, sizes, workers=workers), axes, flipped

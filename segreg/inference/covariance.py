@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from segreg.engine.jit import Array
+from segreg.engine.ranks import rows_by_piece
 from segreg.errors import SegregError
 from segreg.formula.design import Design
 from segreg.inference.fits import Fits
-from segreg.inference.sums import rows_by_piece
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
 KINDS = ("nonrobust", *HETEROSKEDASTIC, "cluster", "HAC")

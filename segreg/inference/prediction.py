@@ -4,12 +4,12 @@ import numpy as np
 
 from segreg.engine import factors
 from segreg.engine.jit import Array
+from segreg.engine.ranks import rows_by_piece
 from segreg.engine.workers import blocks
 from segreg.formula.design import Design
 from segreg.inference.fits import invert
 from segreg.inference.model import Model
 from segreg.inference.shrinkage import Shrunk
-from segreg.inference.sums import rows_by_piece
 
 
 def fitted_part(model: Model, design: Design, labels: Array) -> Array:

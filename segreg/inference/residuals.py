@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from segreg.engine.jit import Array
+from segreg.engine.ranks import rows_by_piece
 from segreg.formula.design import Design
 from segreg.inference.applying import Request, as_pandas
 from segreg.inference.model import Model
 from segreg.inference.prediction import fitted_part, predict
-from segreg.inference.sums import rows_by_piece
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from segreg.engine import factors
 from segreg.engine.jit import Array
-from segreg.engine.ranks import group
+from segreg.engine.ranks import rows_by_piece
 from segreg.engine.workers import SERIAL, Workers
 from segreg.formula.design import Design
 
@@ -67,12 +67,6 @@ def choose_shift(table: Array, intercept: bool) -> Array:
     shift = factors.typical_values(table) * intercept
     shift[0] = 0.0
     return shift
-
-
-def rows_by_piece(labels: Array, pieces: int) -> list[Array]:
-    """List each piece's rows, in their order in the data."""
-    order, start = group(labels, pieces)
-    return np.split(order, start[1:-1])
 
 
 def sum_pieces(

@@ -21,7 +21,7 @@ class Training(Protocol):
 
     @property
     def whole(self) -> Design:
-        """All the rows used in either way, or a sample of them."""
+        """All the rows used, or a sample, with no levels ordered by the response."""
 
     def series(self, name: str) -> Any:
         """Return `piece`, `fitted` or `resid` for every row."""

@@ -184,3 +184,10 @@ def test_killing_a_worker_changes_nothing(tmp_path):
     assert len(trigger.read_text()) > 2
     assert result.params.equals(expected.params)
     assert result.rectangles.equals(expected.rectangles)
+
+
+def test_the_structure_test_does_not_see_the_learned_order_of_levels(data):
+    data["site"] = [f"site {k % 100}" for k in range(400)]
+    results = (segreg.fit("z ~ 1 | seg(site)", d) for d in (data, dd.from_pandas(data, 3)))
+    local, partitioned = (result.structure_test() for result in results)
+    assert partitioned.pvalue == local.pvalue > 0.05
