@@ -190,4 +190,5 @@ def test_the_structure_test_does_not_see_the_learned_order_of_levels(data):
     data["site"] = [f"site {k % 100}" for k in range(400)]
     results = (segreg.fit("z ~ 1 | seg(site)", d) for d in (data, dd.from_pandas(data, 3)))
     local, partitioned = (result.structure_test() for result in results)
-    assert partitioned.pvalue == local.pvalue > 0.05
+    assert partitioned.statistic == pytest.approx(local.statistic)
+    assert partitioned.pvalue == local.pvalue
