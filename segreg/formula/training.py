@@ -63,9 +63,10 @@ class Screen:
 
     def keep(self, gaps: Mapping[str, Array]) -> tuple[Array, Dropped]:
         """Return the rows with no missing value and some weight."""
-        gaps = {name: gap for name, gap in {**gaps, **self.gaps}.items() if gap.any()}
+        # Pairs, since an array of weights or groups may share its name with a column.
+        found = [(name, gap) for name, gap in (*gaps.items(), *self.gaps.items()) if gap.any()]
         keep = np.ones(len(self.index), bool)
-        for name, gap in gaps.items():
+        for name, gap in found:
             if self.options.missing == "raise":
                 raise SegregError(
                     f"{name!r} is missing {in_rows(np.flatnonzero(gap), self.index)}. "
@@ -75,7 +76,8 @@ class Screen:
         complete = int(keep.sum())
         if self.weights is not None:
             keep &= self.weights > 0
-        return keep, Dropped(len(keep) - complete, complete - int(keep.sum()), tuple(gaps))
+        names = tuple(dict(found))
+        return keep, Dropped(len(keep) - complete, complete - int(keep.sum()), names)
 
     def keep_evaluated(self, parsed: Parsed, evaluator: Evaluator) -> tuple[Array, Dropped]:
         """Return the rows in which every expression has a value, too."""

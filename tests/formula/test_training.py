@@ -182,3 +182,9 @@ def test_columns_of_another_frame(data):
     assert_allclose(
         segreg.fit("y ~ other.x | seg(s)", data).params, segreg.fit(FORMULA, data).params
     )
+
+
+def test_a_column_named_like_an_option_keeps_its_gaps(data):
+    data["groups"] = data["g"].mask(data.index < 3)
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(400) % 20}}
+    assert segreg.fit("y ~ x + groups | seg(s)", data, **options).nobs == 397
