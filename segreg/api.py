@@ -6,7 +6,7 @@ from typing import Any
 
 from segreg import storage
 from segreg.engine.absorbing import absorb_small
-from segreg.engine.factors import spans_constant
+from segreg.engine.factors import choose_shift, spans_constant
 from segreg.engine.search import find_partition
 from segreg.engine.workers import Workers
 from segreg.formula.context import caller_variables
@@ -19,7 +19,7 @@ from segreg.inference.honest import split_rows
 from segreg.inference.model import Model, extent_of
 from segreg.inference.ordering import learn_order, recode
 from segreg.inference.residuals import Residuals
-from segreg.inference.sums import choose_shift, sum_pieces
+from segreg.inference.sums import sum_pieces
 from segreg.inference.training import InMemory, Training
 from segreg.options import Options, check_covariance, check_search, count_threads, one_of, whole
 from segreg.progress import progress_line

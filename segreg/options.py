@@ -55,13 +55,17 @@ class Options:
         }
         arguments = [repr(" ".join(formula.splitlines())), "data"]
         arguments += [f"{name}={value!r}" for name, value in given.items() if value is not None]
-        text = f"segreg.fit({', '.join(arguments)})".replace("=Ellipsis", "=<array>")
-        text = text.replace(": Ellipsis", ": <array>")
+        text = f"segreg.fit({', '.join(arguments)})"
         return Call(text, used, self.covariance, self.seed, dropped, search_rows)
 
 
+class _AnArray:
+    def __repr__(self) -> str:
+        return "<array>"
+
+
 def _shown(source: Any) -> Any:
-    return source if source is None or isinstance(source, str) else ...
+    return source if source is None or isinstance(source, str) else _AnArray()
 
 
 def whole(name: str, value: Any, least: int = 1) -> int | None:

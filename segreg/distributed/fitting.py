@@ -11,7 +11,7 @@ from segreg.distributed.encoding import prepare
 from segreg.distributed.passes import add_up
 from segreg.distributed.settling import search_partitioned
 from segreg.distributed.training import Partitioned
-from segreg.engine.factors import spans_constant
+from segreg.engine.factors import choose_shift, spans_constant
 from segreg.engine.jit import Array
 from segreg.engine.partition import Partition
 from segreg.engine.ranks import midway
@@ -22,7 +22,7 @@ from segreg.formula.training import RowOptions, encode_part
 from segreg.inference.fits import fit_pieces
 from segreg.inference.model import Model, extent_of
 from segreg.inference.residuals import Residuals
-from segreg.inference.sums import Sums, choose_shift, sum_pieces
+from segreg.inference.sums import Sums, sum_pieces
 from segreg.inference.training import Training
 from segreg.options import Options
 

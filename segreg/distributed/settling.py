@@ -10,6 +10,7 @@ from segreg.distributed.encoding import Prepared
 from segreg.distributed.passes import add_up
 from segreg.engine.basis import Basis, find_basis
 from segreg.engine.condensing import Condensed, Plan, make_plan
+from segreg.engine.cost import default_min_size
 from segreg.engine.jit import Array
 from segreg.engine.partition import Partition
 from segreg.engine.ranks import dense_ranks, ranks_of
@@ -35,7 +36,7 @@ def search_partitioned(
     if len(sample) == n:
         return find_partition(*arrays, search, workers)
     basis = find_basis(prepared.complete.table, prepared.complete.weights, workers)
-    usual = replace(search, min_size=None).settings(basis, unordered).min_size
+    usual = default_min_size(basis.rank)
     search = replace(search, min_size=search.min_size or max(usual, int(n * FINEST_SHARE)))
     settings = search.settings(basis, unordered)
     in_sample = max(math.ceil(settings.min_size * len(sample) / n), min(usual, settings.min_size))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from segreg.engine import factors
 from segreg.engine.jit import Array
@@ -71,15 +70,14 @@ def find_basis(table: Array, weights: Array | None, workers: Workers = SERIAL) -
     added = centred and not factors.has_intercept(table)
     if added:
         table = np.column_stack([np.ones(len(table)), table])
-    shift = factors.typical_values(table) * centred
-    shift[0] = 0.0
+    shift = factors.choose_shift(table, centred)
     full = factors.factor_rows(table, shift, weights, workers)
     limits = factors.alias_limits(full, shift, centred)
     kept, factor = factors.drop_aliased(full, limits)
 
     root_n = np.sqrt(len(table))
     r, norms = factor[:-1, :-1], np.linalg.norm(factor[:, :-1], axis=0)
-    inverse = solve_triangular(r, np.eye(len(r))) if len(r) else r
+    inverse = factors.invert(r)
     collinear = (np.abs(r.diagonal()) < COLLINEAR * norms).any()
     coefficients = inverse @ factor[:-1, -1]
     sizes = limits[kept] @ np.abs(coefficients) * factors.ROUNDING / factors.ALIAS_TOLERANCE

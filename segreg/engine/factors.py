@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.linalg import lapack
 
 from segreg.engine.jit import Array, as_argument, summing_kernel, unsigned
 from segreg.engine.workers import SERIAL, Workers, blocks
@@ -89,10 +90,20 @@ def _reflect_rows(
                     block[k, i] += step * block[j, i]
 
 
-def typical_values(table: Array) -> Array:
-    """Return column medians to centre on; means would let one wild value cost all digits."""
+def invert(factor: Array) -> Array:
+    """Invert an upper triangular matrix, which may be empty."""
+    return np.asarray(lapack.dtrtri(factor)[0]) if len(factor) else factor
+
+
+def choose_shift(table: Array, intercept: bool) -> Array:
+    """Return what to centre the columns on, which is nothing unless the first is the intercept.
+
+    These are medians; means would let one wild value cost all digits.
+    """
     sample = np.sort(table[:: max(1, len(table) // 1024)], axis=0)
-    return sample[len(sample) // 2]
+    shift = sample[len(sample) // 2] * intercept
+    shift[0] = 0.0
+    return shift
 
 
 def has_intercept(table: Array) -> bool:

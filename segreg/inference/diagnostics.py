@@ -10,7 +10,6 @@ from segreg.engine import factors
 from segreg.engine.jit import Array
 from segreg.inference import dependence
 from segreg.inference.residuals import Residuals
-from segreg.inference.sums import choose_shift
 
 Test = tuple[float, float]
 UNDEFINED = (np.nan, np.nan)
@@ -54,7 +53,7 @@ def breusch_pagan(residuals: Array, regressors: Array) -> Test:
     squares = (residuals / np.abs(residuals).max()) ** 2
     table = np.empty((len(squares), regressors.shape[1] + 2))
     table[:, 0], table[:, 1:-1], table[:, -1] = 1.0, regressors, squares
-    shift = choose_shift(table, intercept=True)
+    shift = factors.choose_shift(table, intercept=True)
     full = factors.factor_rows(table, shift, None)
     kept, factor = factors.drop_aliased(full, factors.alias_limits(full, shift, True))
     explained, total = (factor[1:-1, -1] ** 2).sum(), (factor[1:, -1] ** 2).sum()
@@ -116,13 +115,13 @@ def tabulate_tests(rows: Residuals) -> tuple[pd.DataFrame, pd.DataFrame]:
         condition = float(np.linalg.cond(design_factor)) if estimable.any() else np.nan
         return tests | {"condition_number": (condition, np.nan)}
 
-    tests = run(np.arange(len(design)), model.sums.pooled().factor[0], model.pooled.estimable[0])
+    tests = run(np.arange(len(design)), model.sums.pooled.factor[0], model.pooled.estimable[0])
     overall = pd.DataFrame(
         list(tests.values()), pd.Index(tests, name="test"), ["statistic", "p_value"]
     )
-    lines = []
+    lines, sigma = [], np.sqrt(model.fits.variance)
     for piece, chosen in enumerate(rows.members):
-        line = {"nobs": len(chosen), "sigma": np.sqrt(model.fits.variance[piece])}
+        line = {"nobs": len(chosen), "sigma": sigma[piece]}
         found = run(chosen, model.sums.factor[piece], model.fits.estimable[piece])
         for name, (statistic, pvalue) in found.items():
             line[name] = statistic

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.special import stdtr, stdtrit
 
 from segreg.engine import factors
@@ -92,11 +91,6 @@ def check_share(value: float, name: str) -> float:
     return float(value)
 
 
-def invert(triangle: Array) -> Array:
-    """Invert an upper triangular matrix, which may be empty."""
-    return np.asarray(lapack.dtrtri(triangle)[0]) if len(triangle) else triangle
-
-
 def fit_pieces(sums: Sums, intercept: bool) -> Fits:
     """Solve each piece, leaving out the terms aliased in it, as R's `lm` does."""
     pieces, terms = len(sums.nobs), sums.factor.shape[1] - 1
@@ -106,7 +100,7 @@ def fit_pieces(sums: Sums, intercept: bool) -> Fits:
         limits = factors.alias_limits(full, sums.shift, intercept)
         kept, factor = factors.drop_aliased(full, limits)
         estimable[piece, kept] = True
-        inverse[piece, kept[:, None], kept] = own = invert(factor[:-1, :-1])
+        inverse[piece, kept[:, None], kept] = own = factors.invert(factor[:-1, :-1])
         coefficients[piece, kept] = own @ factor[:-1, -1]
         rss[piece] = factor[-1, -1] ** 2 if sums.nobs[piece] > len(kept) else 0.0
     df_resid = sums.nobs - estimable.sum(axis=1)

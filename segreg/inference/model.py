@@ -51,7 +51,7 @@ class Model:
     @cached_property
     def pooled(self) -> Fits:
         """The one-piece fit."""
-        return fit_pieces(self.sums.pooled(), self.intercept)
+        return fit_pieces(self.sums.pooled, self.intercept)
 
     @property
     def pooled_variance(self) -> float:
@@ -86,17 +86,15 @@ class Model:
     @cached_property
     def tss(self) -> float:
         """The total sum of squares: about the mean if the design spans a constant."""
-        pooled = self.sums.pooled()
+        pooled = self.sums.pooled
         y = pooled.factor[0][:, -1]
         if self.intercept:
             return float(y[1:] @ y[1:])
         if not self.has_constant:
             return float(y @ y)
         # Subtracting in the factor's basis keeps the digits that y'y - n mean^2 would lose.
-        ones = np.zeros(len(y))
-        kept = self.pooled.estimable[0]
-        constant = self.pooled.inverse[0] @ self.pooled.inverse[0].T @ pooled.total[0, :-1]
-        ones += pooled.factor[0][:, :-1][:, kept] @ constant[kept]
+        inverse = self.pooled.inverse[0]
+        ones = pooled.factor[0][:, :-1] @ (inverse @ inverse.T @ pooled.total[0, :-1])
         return float(((y - ones * pooled.mean[0, -1]) ** 2).sum())
 
     def explained(self, rss: float) -> float:

@@ -7,7 +7,6 @@ from segreg.engine.jit import Array
 from segreg.engine.ranks import rows_by_piece
 from segreg.engine.workers import blocks
 from segreg.formula.design import Design
-from segreg.inference.fits import invert
 from segreg.inference.model import Model
 from segreg.inference.shrinkage import Shrunk
 
@@ -30,7 +29,7 @@ def reach(model: Model, piece: int, x: Array) -> Array:
     full = (sums.factor if sums.plain_factor is None else sums.plain_factor)[piece]
     rank, order = int(kept.sum()), np.argsort(~kept, kind="stable")
     factor = full if kept.all() else factors.triangle(full[:, order])
-    inverse = invert(factor[:rank, :rank])
+    inverse = factors.invert(factor[:rank, :rank])
     whitened = x[:, kept] @ inverse
     leverage = np.einsum("ij,ij->i", whitened, whitened)
     if not kept.all():
@@ -52,7 +51,8 @@ def predict(
 ) -> Array:
     """Return predictions as one column, or with an interval as (fit, lower, upper)."""
     fits, pooled, means = model.fits, model.pooled, model.sums.mean
-    critical = fits.critical(alpha)
+    critical, noise = fits.critical(alpha), fits.variance
+    pooled_noise, pooled_error = pooled.variance[0], model.pooled_variance
     labels = model.partition.locate(design.coordinates)
     result = np.empty((len(design), 1 if interval is None else 3))
     guard = guard and model.partition.n_pieces > 1
@@ -77,9 +77,9 @@ def predict(
         variance = ((x @ fits.spread[piece]) ** 2).sum(axis=1)
         # The piece knows nothing of an aliased term, so the pooled model's whole error is added.
         away = (x[blind] - means[piece, :-1]) @ pooled.inverse[0]
-        variance[blind] += pooled.variance[0] * (away**2).sum(axis=1) + model.pooled_variance
+        variance[blind] += pooled_noise * (away**2).sum(axis=1) + pooled_error
         if interval == "prediction":
-            variance += fits.variance[piece]
+            variance += noise[piece]
         # The interval always contains the plain one, however far the fit was moved.
         half = critical[piece] * np.sqrt(variance) + np.abs(value - own)
         result[rows, 1], result[rows, 2] = value - half, value + half

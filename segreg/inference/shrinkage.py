@@ -70,7 +70,7 @@ class _Problem:
         self.to_terms = pooled.inverse[0][:, pooled.estimable[0]] * np.sqrt(model.nobs)
         # A step in a slope is measured by its effect over one standard deviation of its column.
         first = int(model.intercept)
-        spread = np.linalg.norm(sums.pooled().factor[0][first:, :-1], axis=0)
+        spread = np.linalg.norm(sums.pooled.factor[0][first:, :-1], axis=0)
         effects = self.to_terms * spread[:, None] / np.sqrt(model.nobs)
         self.effects = effects[pooled.estimable[0]][first:]
 

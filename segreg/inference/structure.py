@@ -8,10 +8,9 @@ import numpy as np
 
 from segreg.engine import moments
 from segreg.engine.basis import find_basis
-from segreg.engine.factors import triangle
+from segreg.engine.factors import invert, triangle
 from segreg.engine.jit import Array
 from segreg.formula.design import Design
-from segreg.inference.fits import invert
 
 DRAWS = 999
 GROUPS = 512  # Signs are drawn for this many groups of rows, so draws cost the same for any n.

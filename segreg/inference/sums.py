@@ -1,6 +1,7 @@
 """All that least squares needs to know of each piece's rows. Sums of parts of the data add up."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -49,8 +50,9 @@ class Sums:
             self.log_weight + other.log_weight,
         )
 
+    @cached_property
     def pooled(self) -> "Sums":
-        """Return the sums of all pieces as one."""
+        """The sums of all pieces as one."""
         return Sums(
             self.shift,
             self.nobs.sum(keepdims=True),
@@ -60,13 +62,6 @@ class Sums:
             None if self.plain_factor is None else factors.stack(self.plain_factor)[None],
             self.log_weight,
         )
-
-
-def choose_shift(table: Array, intercept: bool) -> Array:
-    """Return the shift for a design whose first column is, or is not, the intercept."""
-    shift = factors.typical_values(table) * intercept
-    shift[0] = 0.0
-    return shift
 
 
 def sum_pieces(
