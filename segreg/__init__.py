@@ -18,6 +18,10 @@ __all__ = ["Results", "SegregError", "datasets", "fit", "load"]
 __version__ = "0.1.0"
 
 
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
 def __getattr__(name: str) -> _Any:
     if name == "sklearn":  # scikit-learn is optional, and slow to import.
         return _import_module("segreg.sklearn")

@@ -1,29 +1,19 @@
 """The two ways to get a model: fit one, or load one."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from segreg import storage
-from segreg.engine.absorbing import absorb_small
-from segreg.engine.factors import choose_shift, spans_constant
-from segreg.engine.search import find_partition
-from segreg.engine.workers import Workers
+from segreg import pipeline, storage
 from segreg.formula.context import caller_variables
 from segreg.formula.frames import is_dask
+from segreg.formula.learning import RowOptions
 from segreg.formula.syntax import split_formula
-from segreg.formula.training import RowOptions, learn_design
-from segreg.inference.covariance import with_covariance
-from segreg.inference.fits import fit_pieces
-from segreg.inference.honest import split_rows
-from segreg.inference.model import Model, extent_of
-from segreg.inference.ordering import learn_order, recode
-from segreg.inference.residuals import Residuals
-from segreg.inference.sums import sum_pieces
-from segreg.inference.training import InMemory, Training
+from segreg.memory import MemorySource
 from segreg.options import Options, check_covariance, check_search, count_threads, one_of, whole
 from segreg.progress import progress_line
 from segreg.results import Results
+from segreg.runtime.workers import Workers
 
 
 def fit(
@@ -80,7 +70,7 @@ def fit(
     missing : {"drop", "raise"}
         What to do about rows with a missing value. Dropped rows are counted in the summary.
     seed : int
-        Seeds the honest split, the structure test, and the sample of a Dask frame.
+        Seeds the honest split, the structure test, and the sample that a large search begins on.
     n_jobs : int, optional
         The number of threads; all cores by default. It never changes the result.
     progress : bool, optional
@@ -112,52 +102,20 @@ def fit(
         one_of("honest", honest, (False, True)),
         whole("seed", seed, 0) or 0,
     )
-    stages = _fit_in_memory
-    if is_dask(data):
-        from segreg.distributed.fitting import fit_partitioned as stages  # Dask is optional.
     with (
         progress_line(one_of("progress", progress, (None, False, True))) as report,
         Workers(count_threads(n_jobs), report) as workers,
     ):
-        return Results(*stages(formula, data, options, variables, workers))
+        source = _source_for(data)(formula, data, options, variables, workers)
+        return Results(*pipeline.run(formula, source, options, workers))
 
 
-def _fit_in_memory(
-    formula: str, data: Any, options: Options, variables: Mapping[str, Any], workers: Workers
-) -> tuple[Model, Training]:
-    workers.report("reading the data")
-    as_read, everything, dropped = learn_design(formula, data, options.rows, variables)
-    searched = estimated = everything
-    if options.honest:
-        searched, estimated = split_rows(everything, options.seed, options.covariance.block)
-    options.check_size(min(len(searched), len(estimated)))
+def _source_for(data: Any) -> Callable[..., pipeline.Source]:
+    if not is_dask(data):
+        return MemorySource
+    from segreg.distributed.source import DaskSource  # Dask is optional.
 
-    encoder = learn_order(as_read, searched)
-    searched, estimated = (recode(part, as_read, encoder) for part in (searched, estimated))
-    partition, search = find_partition(
-        searched.table,
-        searched.weights,
-        searched.coordinates,
-        encoder.unordered,
-        options.search,
-        workers,
-    )
-    if options.honest:
-        needed = max(options.search.min_size or (search.min_size or 0) // 2, len(encoder.terms) + 2)
-        partition = absorb_small(partition, searched.coordinates, estimated.coordinates, needed)
-
-    workers.report("fitting the pieces")
-    labels = partition.locate(estimated.coordinates, workers)
-    shift = choose_shift(estimated.table, encoder.intercept)
-    sums = sum_pieces(estimated, labels, partition.n_pieces, shift, workers)
-    fits = with_covariance(
-        fit_pieces(sums, encoder.intercept), estimated, labels, options.covariance
-    )
-
-    call = options.call(formula, search, dropped, len(searched) if options.honest else None)
-    extent = extent_of(everything.coordinates)
-    model = Model(call, encoder, partition, sums, fits, extent, spans_constant(estimated.table))
-    return model, InMemory(Residuals(model, estimated, labels), searched, everything.numbers_only())
+    return DaskSource
 
 
 def load(path: str | os.PathLike[str], *, trust: bool = False) -> Results:

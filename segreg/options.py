@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from segreg.engine.search import Search
-from segreg.engine.workers import available_cores
 from segreg.errors import SegregError
 from segreg.formula.design import Dropped
-from segreg.formula.training import RowOptions
+from segreg.formula.learning import RowOptions
 from segreg.inference.covariance import KINDS, Covariance
 from segreg.inference.model import Call
+from segreg.runtime.workers import available_cores
+from segreg.search.finding import Search
 
 COV_KEYWORDS = {
     "cluster": ("groups", "use_correction", "df_correction"),

@@ -10,8 +10,8 @@ import pandas as pd
 
 from segreg import storage
 from segreg.errors import SegregError
+from segreg.estimate.fits import check_share
 from segreg.inference import applying, bound, cuts, diagnostics, shrinkage, structure
-from segreg.inference.fits import check_share
 from segreg.inference.model import Model
 from segreg.inference.training import Training
 from segreg.options import one_of, whole

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from segreg import api
-from segreg.engine.jit import Array
 from segreg.errors import SegregError
 from segreg.formula.syntax import MAX_COORDINATES
+from segreg.runtime.jit import Array
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         "segreg.sklearn needs scikit-learn 1.6 or later: pip install 'scikit-learn>=1.6'."
@@ -76,7 +76,10 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SegmentedRegressor":  # noqa: N803
         """Find the pieces and fit each. `sample_weight` holds precision weights."""
         matrix, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        weights = None if sample_weight is None else _check_sample_weight(sample_weight, matrix)
+        weights = sample_weight
+        if weights is not None:
+            weights = np.full(len(y), weights) if np.isscalar(weights) else weights
+            weights = check_array(weights, ensure_2d=False, dtype=float, input_name="sample_weight")
         frame, response = self._frame(matrix), "y"
         terms = " + ".join(self._quoted(self.regressors, frame)) or "1"
         coordinates = self._quoted(self.coords, frame)

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from segreg.engine.cost import make_cost
-from segreg.engine.ranks import dense_ranks
-from segreg.engine.rows import index_rows
+from segreg.geometry.ranks import dense_ranks
+from segreg.search.cost import make_cost
+from segreg.search.refine.rows import index_rows
 
 FORMULA = "y ~ x | seg(s, t)"
 CLASSIC = "crim + zn + indus + chas + nox + rm + age + dis + rad + tax + ptratio + b + lstat"

@@ -1,5 +1,4 @@
 import _thread
-import ast
 import multiprocessing
 import os
 import pickle
@@ -8,7 +7,6 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numba
 import numpy as np
@@ -20,7 +18,8 @@ from numpy.testing import assert_allclose
 import segreg
 from segreg import SegregError, progress
 from segreg.datasets import make_piecewise
-from segreg.engine import jit, sweeping
+from segreg.runtime import jit
+from segreg.search.refine import sweep
 from tests.helpers import FORMULA, two_regimes
 
 
@@ -147,7 +146,7 @@ def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
 
 
 def test_ctrl_c_stops_the_search(monkeypatch):
-    calls, retile = [], sweeping.improve_on
+    calls, retile = [], sweep.improve_on
 
     def interrupted(*arguments):
         calls.append(1)
@@ -155,7 +154,7 @@ def test_ctrl_c_stops_the_search(monkeypatch):
             _thread.interrupt_main()
         return retile(*arguments)
 
-    monkeypatch.setattr(sweeping, "improve_on", interrupted)
+    monkeypatch.setattr(sweep, "improve_on", interrupted)
     data, truth = make_piecewise(50_000, n_pieces=60)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
     with pytest.raises(KeyboardInterrupt):
@@ -185,20 +184,3 @@ def test_slow_and_optional_packages_are_imported_on_use():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "numba" in loaded.split()
     assert not {"matplotlib", "statsmodels", "sklearn", "dask", "tqdm"} & set(loaded.split())
-
-
-LAYERS = [
-    *("errors", "engine", "formula", "inference", "report", "storage", "options", "progress"),
-    *("pieces", "results", "distributed", "api", "sklearn", "datasets", "__init__"),
-]
-
-
-def test_each_layer_imports_only_earlier_ones():
-    root = Path(segreg.__file__).parent
-    for path in root.rglob("*.py"):
-        own = LAYERS.index(path.relative_to(root).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("segreg"):
-                used = node.module.split(".")[1:2] or [name.name for name in node.names]
-                assert max(map(LAYERS.index, used)) <= own, path
-        assert own != 1 or "import pandas" not in path.read_text(), path

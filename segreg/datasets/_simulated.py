@@ -7,9 +7,9 @@ from numbers import Integral, Real
 import numpy as np
 import pandas as pd
 
-from segreg.engine.jit import Array
-from segreg.engine.partition import Partition
 from segreg.errors import SegregError
+from segreg.geometry.partition import Partition
+from segreg.runtime.jit import Array
 
 LAYOUTS = ("random", "checkerboard", "pinwheel", "grid")
 

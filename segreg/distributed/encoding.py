@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 
 from segreg.distributed.passes import add_up
-from segreg.distributed.scanning import Scan, Spread, join_frames, scan_part
+from segreg.distributed.scanning import Scan, join_frames, scan_part
 from segreg.errors import SegregError
+from segreg.estimate.ordering import learn_order, recode
 from segreg.formula.context import resolve
 from segreg.formula.design import Design, Dropped
 from segreg.formula.encoder import Encoder
 from segreg.formula.evaluation import AGGREGATE
 from segreg.formula.expressions import Expression
-from segreg.formula.frames import Frame
+from segreg.formula.frames import Frame, no_rows
+from segreg.formula.learning import RowOptions, encode_part, learn_design, no_rows_left
 from segreg.formula.terms import parse_formula
-from segreg.formula.training import RowOptions, encode_part, learn_design, no_rows_left
 from segreg.formula.transforms import SCALERS, WIDE
-from segreg.inference.ordering import learn_order, recode
+from segreg.undocumented import relearn_scaler
 
 SAMPLE_ROWS = 200_000
 SAMPLE_NUMBERS = 8_000_000  # A wide design gets fewer rows.
@@ -47,7 +48,7 @@ def prepare(
     formula: str, data: Any, options: RowOptions, variables: Mapping[str, Any], seed: int
 ) -> Prepared:
     """Scan the frame once, and learn the encoder from what that brings back."""
-    empty = Frame(data._meta)
+    empty = Frame(no_rows(data))
     for expression in parse_formula(formula, empty.names, empty.columns).expressions:
         for name in set(expression.columns.values()) - set(empty.names):
             if np.ndim(variables.get(name, 0)):
@@ -83,7 +84,7 @@ def prepare(
     for key, spread in scan.spreads.items():
         name = key.rpartition("#")[0]
         if not any(e.name == name and _nests_transforms(e) for e in parsed.expressions):
-            _set_scale(encoder.state[key], spread)
+            relearn_scaler(encoder.state[key], spread.count, spread.mean, spread.squares)
     as_read, encoder = encoder, learn_order(encoder, design)
     uniform, complete = (
         encode_part(encoder, rows, options)[0] for rows in (sample, with_witnesses(sample))
@@ -112,13 +113,3 @@ def _nests_transforms(expression: Expression) -> bool:
         return [call for call in calls if ast.unparse(call.func) in (*SCALERS, *WIDE)]
 
     return any(len(transforms(call)) > 1 for call in transforms(expression.tree))
-
-
-def _set_scale(state: dict[str, Any], spread: Spread) -> None:
-    """Replace what a scaler learned from the sample; a value that the user gave is an array."""
-    if isinstance(state["center"], np.floating):
-        state["center"] = np.float64(spread.mean)
-    if isinstance(state["scale"], np.floating):
-        away = spread.mean - (0.0 if state["center"] is None else state["center"])
-        squares = spread.squares + spread.count * away**2
-        state["scale"] = np.sqrt(squares / (spread.count - state["ddof"]))

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from segreg.engine.jit import Array
 from segreg.errors import SegregError
 from segreg.formula.columns import kind_of, level_of, refuse_misread
 from segreg.formula.coordinates import MAX_LEVELS
 from segreg.formula.design import Dropped
 from segreg.formula.evaluation import Evaluator
 from segreg.formula.frames import Frame
+from segreg.formula.learning import RowOptions, Screen
 from segreg.formula.terms import Parsed
-from segreg.formula.training import RowOptions, Screen
 from segreg.formula.transforms import SCALERS, SPLINES, Categorised
+from segreg.runtime.jit import Array
 
 
 @dataclass(frozen=True, eq=False)

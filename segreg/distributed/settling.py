@@ -2,25 +2,27 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from segreg.distributed.condensing import Condensed, Plan, make_plan
 from segreg.distributed.encoding import Prepared
 from segreg.distributed.passes import add_up
-from segreg.engine.basis import Basis, find_basis
-from segreg.engine.condensing import Condensed, Plan, make_plan
-from segreg.engine.cost import default_min_size
-from segreg.engine.jit import Array
-from segreg.engine.partition import Partition
-from segreg.engine.ranks import dense_ranks, ranks_of
-from segreg.engine.refining import Refiner, Settings
-from segreg.engine.rows import index_rows
-from segreg.engine.search import Search, find_partition
-from segreg.engine.tiling import Tiling
-from segreg.engine.workers import Workers
 from segreg.formula.encoder import Encoder
-from segreg.formula.training import RowOptions, encode_part
+from segreg.formula.learning import RowOptions, encode_part
+from segreg.geometry.partition import Partition
+from segreg.geometry.ranks import dense_ranks
+from segreg.linalg.basis import Basis, find_basis
+from segreg.options import Options
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import Workers
+from segreg.search.cost import default_min_size
+from segreg.search.finding import Search, find_partition
+from segreg.search.refine.refiner import Refiner, Settings
+from segreg.search.refine.rows import index_rows
+from segreg.search.refine.tiling import Tiling
 
 MOST_PASSES = 6
 FINEST_SHARE = 1e-4  # By default no piece has less than this share of the rows.
@@ -28,34 +30,37 @@ SMALL_GAIN = 1.0  # In sigma^2 per piece: not worth another pass.
 
 
 def search_partitioned(
-    prepared: Prepared, options: RowOptions, search: Search, workers: Workers
+    prepared: Prepared, options: Options, start: Partition | None, workers: Workers
 ) -> tuple[Partition, Search]:
     """Search the sample, then settle pieces and cuts on all rows."""
     sample, unordered, n = prepared.sample, prepared.encoder.unordered, prepared.nobs
-    arrays = (sample.table, sample.weights, sample.coordinates, unordered)
+    arrays, search = (sample.table, sample.weights, sample.coordinates, unordered), options.search
+    in_memory = partial(find_partition, *arrays, workers=workers, start=start, seed=options.seed)
     if len(sample) == n:
-        return find_partition(*arrays, search, workers)
+        return in_memory(search)
     basis = find_basis(prepared.complete.table, prepared.complete.weights, workers)
     usual = default_min_size(basis.rank)
     search = replace(search, min_size=search.min_size or max(usual, int(n * FINEST_SHARE)))
     settings = search.settings(basis, unordered)
     in_sample = max(math.ceil(settings.min_size * len(sample) / n), min(usual, settings.min_size))
-    partition, _ = find_partition(*arrays, replace(search, min_size=in_sample), workers)
+    partition, _ = in_memory(replace(search, min_size=in_sample))
 
     # Each pass measures the partition that it starts from exactly, but not the one it proposes.
     measured: list[tuple[Partition, Tiling]] = []
     for turn in range(MOST_PASSES):
         workers.report(f"settling {partition.n_pieces} pieces on all rows")
         plan = make_plan(partition, sample.coordinates, n, basis.rank + 1, turn)
-        condensed = add_up(prepared.data, _condense_part, prepared.encoder, options, basis, plan)
-        refiner, start, found, partition = _search_condensed(plan, condensed, settings, workers)
-        measured.append((plan.partition, start))
+        condensed = add_up(
+            prepared.data, _condense_part, prepared.encoder, options.rows, basis, plan
+        )
+        refiner, before, found, partition = _search_condensed(plan, condensed, settings, workers)
+        measured.append((plan.partition, before))
         cost = refiner.cost
-        gain = start.repriced(cost).total(cost) - found.total(cost)
+        gain = before.repriced(cost).total(cost) - found.total(cost)
         if turn + 1 >= min(plan.turns, MOST_PASSES):
             if _moved_within_bands(plan, partition):
                 return partition, search
-            if gain < SMALL_GAIN * cost.variance * start.size and found.size == start.size:
+            if gain < SMALL_GAIN * cost.variance * before.size and found.size == before.size:
                 break
     totals = [tiling.repriced(cost).total(cost) for _, tiling in measured]
     if np.isinf(totals).all():
@@ -82,11 +87,11 @@ def _search_condensed(
     sizes = [len(distinct) for distinct in values]
     rows = index_rows(z[order], ranks.T[order], sizes, counts[order], workers)
     old = plan.partition
-    lower, upper = (ranks_of(values, corner) for corner in old.bounds)
+    lower, upper = old.in_ranks(values)
     refiner = Refiner(rows, settings, workers)
     start = refiner.tally(lower, upper)
     solid = start.without_flat()
-    found = refiner.run((solid.lower, solid.upper))
+    found = refiner.run((solid.lower, solid.upper), close=True)
 
     in_ranks = Partition.from_boxes(found.lower, found.upper)
     new = in_ranks.in_units(values)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from segreg.engine.jit import Array
 from segreg.errors import SegregError
+from segreg.runtime.jit import Array
 
 Level = str | int | float | bool
 
@@ -124,7 +124,8 @@ def to_seconds(column: pd.Series, origin: int = 0) -> Array:
     """Return dates or durations as seconds after `origin`, the same whatever their unit."""
     array = column.array
     ticks = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}[array.unit]
-    whole, part = np.divmod(array.asi8, ticks)
+    counts = column.to_numpy(f"{column.dtype.kind}8[{array.unit}]").view(np.int64)
+    whole, part = np.divmod(counts, ticks)
     return np.where(array.isna(), np.nan, (whole - origin) + part * (10**9 // ticks) / 1e9)
 
 

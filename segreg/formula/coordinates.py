@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from segreg.engine.jit import Array
 from segreg.errors import SegregError
 from segreg.formula.columns import Level, kind_of, refuse_misread, to_numbers, to_seconds
 from segreg.formula.evaluation import Block, Value
 from segreg.formula.levels import learn_levels, level_codes
 from segreg.formula.transforms import Categorised
+from segreg.runtime.jit import Array
 
 MAX_LEVELS = 10_000
 KINDS = ("number", "date", "duration", "ordered", "unordered")

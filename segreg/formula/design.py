@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from segreg.engine.jit import Array
+from segreg.runtime.jit import Array
 
 
 @dataclass(frozen=True)

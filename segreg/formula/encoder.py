@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from segreg.engine.jit import Array
 from segreg.errors import SegregError
 from segreg.formula.columns import Kind, Level, conform, kind_of, odd_value, to_numbers
 from segreg.formula.coordinates import Coordinate
@@ -20,6 +19,7 @@ from segreg.formula.levels import level_codes
 from segreg.formula.matrix import Coded, Factors, fill_matrix
 from segreg.formula.terms import Parsed, parse_formula
 from segreg.formula.transforms import Categorised
+from segreg.runtime.jit import Array
 
 LARGEST = 1e70  # And its inverse is the smallest, so that squares of ratios stay finite.
 

@@ -9,14 +9,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from formulaic.materializers.types import FactorValues
-from formulaic.utils.cast import as_columns
 
-from segreg.engine.jit import Array
+from segreg import undocumented
 from segreg.errors import SegregError
 from segreg.formula.columns import kind_of, plain, refuse_misread, to_numbers
 from segreg.formula.expressions import Expression
 from segreg.formula.transforms import FUNCTIONS, Categorised, transform_name, with_defaults
+from segreg.runtime.jit import Array
+from segreg.undocumented import call_with_state
 
 # An expression that calls one of these deals with missing values itself.
 HANDLES_MISSING = {"fillna", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"}
@@ -111,7 +111,7 @@ class Evaluator:
         if AGGREGATE in self.state.get(key, {}):
             return self.state[key][AGGREGATE]
         options = with_defaults(function, list(args[1:]), options)
-        if getattr(function, "__is_stateful_transform__", False):
+        if undocumented.is_stateful(function):
             return self._transform(key, function, args[0], args[1:], options)
         result = function(*args, **options)
         summary = pd.api.types.is_scalar(result) or (
@@ -131,7 +131,7 @@ class Evaluator:
         column = plain(data, key) if np.ndim(data) == 1 else None
         name = transform_name(function)
         if column is None or (name is None and kind_of(column).name == "category"):
-            return function(data, *args, _state=state, **options)
+            return call_with_state(function, state, data, *args, **options)
         if kind_of(column).name == "category":
             raise TypeError("it needs numbers")
         x = to_numbers(column)
@@ -142,8 +142,8 @@ class Evaluator:
         if learning:
             if not (finite & self.learn_from).any():
                 return x  # No row is left, which is reported with its cause.
-            function(x[finite & self.learn_from], *args, _state=state, **options)
-        result = function(x[finite], *args, _state=state, **options)
+            call_with_state(function, state, x[finite & self.learn_from], *args, **options)
+        result = call_with_state(function, state, x[finite], *args, **options)
         return result if finite.all() else _spread(result, finite, x)
 
     def _settle(self, result: Any, expression: Expression) -> Value:
@@ -152,15 +152,15 @@ class Evaluator:
             data = self._column(result.data, expression)
             return Categorised(data, result.contrasts, result.levels, result.spans_intercept)
         if isinstance(result, dict) or getattr(result, "ndim", 1) == 2:
-            several: Any = as_columns(result)
+            several = undocumented.named_columns(result)
             columns = {
                 key: to_numbers(self._column(values, expression)) for key, values in several.items()
             }
-            return Block(columns, getattr(several, "__formulaic_metadata__", None))
+            return Block(columns, undocumented.metadata_of(result))
         return self._column(result, expression)
 
     def _column(self, values: Any, expression: Expression) -> pd.Series:
-        values = getattr(values, "__wrapped__", values)
+        values = undocumented.unwrapped(values)
         if not pd.api.types.is_list_like(values):
             values = [values] * self.length
         if len(values) != self.length:
@@ -179,15 +179,15 @@ def _widen(column: Any) -> Any:
 
 def _spread(result: Any, finite: Array, x: Array) -> Any:
     """Return a transform's values in the finite rows, and `x` itself in the others."""
-    inner = getattr(result, "__wrapped__", result)
+    inner = undocumented.unwrapped(result)
     if isinstance(inner, dict):
         full: Any = {key: _spread(values, finite, x) for key, values in inner.items()}
     else:
         full = np.empty((len(x), *np.shape(inner)[1:]))
         full.T[...] = x
         full[finite] = inner
-    metadata = getattr(result, "__formulaic_metadata__", None)
-    return full if metadata is None else FactorValues(full, metadata=metadata)
+    metadata = undocumented.metadata_of(result)
+    return full if metadata is None else undocumented.with_metadata(full, metadata)
 
 
 class _Instrument(ast.NodeTransformer):

@@ -22,6 +22,14 @@ def is_dask(data: object) -> bool:
     return _library(data).startswith("dask") and hasattr(data, "columns")
 
 
+def no_rows(data: Any) -> pd.DataFrame:
+    """Return an empty pandas frame with a Dask frame's columns, without computing anything."""
+    # Dask is optional.
+    from dask.dataframe.utils import make_meta  # type: ignore[attr-defined]
+
+    return make_meta(data)
+
+
 class Frame:
     """A read-only view of the caller's table."""
 

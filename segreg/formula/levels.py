@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from segreg.engine.jit import Array
 from segreg.errors import SegregError
 from segreg.formula.columns import Level, level_of
 from segreg.formula.transforms import Categorised
+from segreg.runtime.jit import Array
 
 
 def learn_levels(value: Categorised, keep: Array) -> tuple[Level, ...]:

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 from formulaic.materializers import PandasMaterializer
-from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Term
 from formulaic.transforms import C
 
-from segreg.engine.jit import Array
-from segreg.engine.workers import blocks
 from segreg.errors import SegregError
 from segreg.formula.columns import Level
 from segreg.formula.evaluation import Block
 from segreg.formula.terms import MAX_COLUMNS, TOO_WIDE
 from segreg.formula.transforms import Categorised
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import blocks
+from segreg.undocumented import with_metadata
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ def _materialise(terms: tuple[Term, ...], factors: Factors, rows: Any, length: i
             context[name] = C(column, value.source.contrasts, spans_intercept=spans)
         elif isinstance(value, Block):
             columns = {key: column[rows] for key, column in value.columns.items()}
-            context[name] = FactorValues(columns, metadata=value.metadata, kind="numerical")
+            context[name] = with_metadata(columns, value.metadata, kind="numerical")
         else:
             context[name] = value[rows]
     materializer = PandasMaterializer(pd.DataFrame(index=pd.RangeIndex(length)), context=context)

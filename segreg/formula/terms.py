@@ -13,6 +13,7 @@ from formulaic.parser.types import Factor, Term
 from segreg.errors import SegregError
 from segreg.formula.expressions import Expression, column_expression, parse_expression
 from segreg.formula.syntax import FORM, split_formula, tokens
+from segreg.undocumented import parse_node
 
 MAX_COLUMNS = 1000
 MAX_PRODUCTS = 100_000  # formulaic multiplies terms out before it removes repeats.
@@ -109,15 +110,16 @@ def _count_terms(root: Any) -> None:
     """Refuse algebra that would take too long to multiply out."""
     nodes = [root]
     for node in nodes:
-        nodes.extend(getattr(node, "args", ()))
+        nodes.extend(parse_node(node)[1])
     counts: dict[int, float] = {}
     for node in reversed(nodes):
-        parts = [counts[id(arg)] for arg in getattr(node, "args", ())]
-        count, operator = sum(parts) or 1.0, node.operator.symbol if len(parts) == 2 else ""
+        symbol, operands = parse_node(node)
+        parts = [counts[id(operand)] for operand in operands]
+        count, operator = sum(parts) or 1.0, symbol if len(parts) == 2 else ""
         if operator in ("*", ":"):
             count = parts[0] * parts[1] + (count if operator == "*" else 0)
         elif operator in ("**", "^"):
-            power = float(getattr(node.args[1], "token", "?"))
+            power = float(parse_node(operands[1])[0])
             count = max(parts[0], 2) ** min(power, 20)
         if count > MAX_PRODUCTS or len(nodes) > 10 * MAX_COLUMNS:
             raise SegregError(f"The formula multiplies out to too many terms; {TOO_WIDE}")

@@ -14,6 +14,7 @@ from formulaic.transforms import TRANSFORMS
 from segreg.errors import SegregError
 from segreg.formula.expressions import MODULES
 from segreg.formula.terms import MAX_COLUMNS, TOO_WIDE
+from segreg.undocumented import unwrapped
 
 SPLINES = ("bs", "cr", "cc", "cs")
 WIDE = (*SPLINES, "poly", "hashed")
@@ -44,7 +45,7 @@ def _hashed(
     data: Any, levels: int, contrasts: Any = None, *, spans_intercept: bool = False, **options: Any
 ) -> Categorised:
     buckets = TRANSFORMS["hashed"](data, levels, **options)  # type: ignore[operator]
-    return Categorised(np.asarray(buckets.__wrapped__), contrasts, None, spans_intercept)
+    return Categorised(np.asarray(unwrapped(buckets)), contrasts, None, spans_intercept)
 
 
 FUNCTIONS: dict[str, Any] = {

@@ -1,1 +1,1 @@
-"""A design and a partition in; fits, predictions, intervals, tests and diagnostics out."""
+"""What follows from a fitted model: predictions, intervals, tests and diagnostics."""

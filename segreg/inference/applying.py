@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from segreg.engine.jit import Array
 from segreg.errors import SegregError
-from segreg.formula.frames import Frame, is_dask
+from segreg.formula.frames import Frame, is_dask, no_rows
 from segreg.inference.model import Model
 from segreg.inference.prediction import predict
 from segreg.inference.shrinkage import Shrunk
+from segreg.runtime.jit import Array
 
 
 class Request(NamedTuple):
@@ -58,4 +58,4 @@ def _lazily(data: Any, model: Model, function: Any) -> Any:
             f"{model.encoder.not_row_wise[0]} depends on other rows, so it cannot be computed one "
             "Dask partition at a time. Pass a pandas frame."
         )
-    return data.map_partitions(function, meta=function(data._meta))
+    return data.map_partitions(function, meta=function(no_rows(data)))

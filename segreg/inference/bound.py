@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from segreg.inference.fits import check_share
+from segreg.estimate.fits import check_share
 from segreg.inference.model import Model
 
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from segreg.engine.jit import Array
-from segreg.engine.ranks import rows_by_piece
+from segreg import undocumented
 from segreg.errors import SegregError
+from segreg.estimate.fits import Fits
 from segreg.formula.design import Design
-from segreg.inference.fits import Fits
+from segreg.geometry.ranks import rows_by_piece
+from segreg.runtime.jit import Array
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
 KINDS = ("nonrobust", *HETEROSKEDASTIC, "cluster", "HAC")
@@ -77,7 +78,7 @@ def with_covariance(fits: Fits, design: Design, labels: Array, covariance: Covar
             notes[piece] = "the kernel gives a negative variance; use the Bartlett kernel"
             continue
         spread[piece][:, kept] = fits.inverse[piece][:, kept] @ (vectors * np.sqrt(values.clip(0)))
-        df_test[piece] = getattr(result, "df_resid_inference", result.df_resid)
+        df_test[piece] = undocumented.degrees_for_tests(result)
     return replace(fits, spread=spread, df_test=df_test, notes=notes)
 
 
@@ -102,19 +103,17 @@ def statsmodels_result(
     x = pd.DataFrame(design.table[:, :-1][:, kept], design.index, np.array(terms, object)[kept])
     model = lm.OLS(y, x) if design.weights is None else lm.WLS(y, x, design.weights)
     inverse = fits.unshifted_root(fits.inverse[piece])[np.ix_(kept, kept)]
-    model.pinv_wexog = inverse @ _whitened(fits, piece, design)[0].T
-    model.normalized_cov_params = inverse @ inverse.T
-    model.wexog_singular_values = np.linalg.svd(model.wexog, compute_uv=False)
-    model.rank = int(kept.sum())
+    pseudo_inverse, unscaled = inverse @ _whitened(fits, piece, design)[0].T, inverse @ inverse.T
+    undocumented.set_factorisation(model, pseudo_inverse, unscaled)
     result = (lm.OLSResults if design.weights is None else lm.RegressionResults)(
         model,
         fits.unshifted(fits.coefficients[piece])[kept],
-        model.normalized_cov_params,
+        unscaled,
         cov_type="nonrobust" if piece in fits.notes else covariance.kind,
         cov_kwds=covariance.keywords(design),
         use_t=True,
     )
     if covariance.kind != "nonrobust" or piece in fits.notes:
         root = fits.unshifted_root(fits.spread[piece])[kept]
-        result.cov_params_default = root @ root.T
+        undocumented.set_covariance(result, root @ root.T)
     return lm.RegressionResultsWrapper(result)

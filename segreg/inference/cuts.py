@@ -4,17 +4,18 @@ import math
 
 import numpy as np
 
-from segreg.engine import moments
-from segreg.engine.basis import find_basis
-from segreg.engine.cost import make_cost
-from segreg.engine.jit import Array
-from segreg.engine.partition import Partition
-from segreg.engine.ranks import dense_ranks, ranks_of
-from segreg.engine.rows import index_rows
-from segreg.engine.sliding import EVERY_ROW, Line
-from segreg.engine.tiling import tally
+from segreg.estimate.fits import check_share
 from segreg.formula.design import Design
-from segreg.inference.fits import check_share
+from segreg.geometry.partition import Partition
+from segreg.geometry.ranks import dense_ranks
+from segreg.geometry.walls import wall_of
+from segreg.linalg.basis import find_basis
+from segreg.linalg.variance import shrink_variance
+from segreg.runtime.jit import Array
+from segreg.search.cost import make_cost
+from segreg.search.refine.rows import index_rows
+from segreg.search.refine.slide import EVERY_ROW, Slider
+from segreg.search.refine.tiling import tally
 
 PRIOR_DEGREES = 5  # The weight of the overall noise level in that of one side of a cut.
 
@@ -25,9 +26,9 @@ def critical_value(alpha: float) -> float:
 
 
 def cut_intervals(partition: Partition, design: Design, alpha: float) -> Array:
-    """Return (lower, upper) for each of the partition's walls, with the other walls fixed."""
+    """Return (lower, upper) for each of the partition's cuts, with the other cuts fixed."""
     critical = critical_value(alpha)
-    intervals = np.empty((len(partition.walls), 2))
+    intervals = np.empty((len(partition.cuts), 2))
     if not len(intervals):
         return intervals
     ranks, values = dense_ranks(design.coordinates)
@@ -36,26 +37,26 @@ def cut_intervals(partition: Partition, design: Design, alpha: float) -> Array:
     rows = index_rows(z, ranks.T, [len(distinct) for distinct in values])
     cost = make_cost(len(design), basis.rank, len(values), 0.0, 0.0, basis.rank + 1)
     cost = cost._replace(charge=np.zeros_like(cost.charge))
-    lower, upper = (ranks_of(values, corner) for corner in partition.bounds)
+    lower, upper = partition.in_ranks(values)
     tiling = tally(rows, lower, upper, cost)
-    rss, rank = moments.least_squares(tiling.moments)
+    rss, rank = tiling.fits()
     degrees = tiling.nobs - rank
     overall = max(rss.sum() / max(degrees.sum(), 1), cost.slack)
 
-    for wall, interval in zip(partition.walls, intervals, strict=True):
+    for cut, interval in zip(partition.cuts, intervals, strict=True):
         # The noisier side sets the scale, which errs toward a wider interval.
         variance = max(
-            (rss[side].sum() + PRIOR_DEGREES * overall) / (degrees[side].sum() + PRIOR_DEGREES)
-            for side in (list(wall.below), list(wall.above))
+            shrink_variance(rss[side].sum(), degrees[side].sum(), overall, PRIOR_DEGREES)
+            for side in (list(cut.below), list(cut.above))
         )
-        pieces, distinct = np.array(wall.below + wall.above), values[wall.axis]
-        low = high = position = int(lower[wall.above[0], wall.axis])
-        if (lower[pieces, wall.axis] < upper[pieces, wall.axis]).all():
+        pieces, distinct = np.array(cut.below + cut.above), values[cut.axis]
+        low = high = position = int(lower[cut.above[0], cut.axis])
+        if (lower[pieces, cut.axis] < upper[pieces, cut.axis]).all():
             local = cost._replace(variance=variance * max(1.0, critical / 7))
-            line = Line(rows, tiling, local, pieces, wall.axis, position)
-            best = min(line.cheapest(EVERY_ROW)[0], tiling.price[pieces].sum())
-            low, high = line.reach(best + critical * variance + cost.slack, EVERY_ROW)
+            slider = Slider(rows, tiling, local, wall_of(lower, upper, pieces, cut.axis, position))
+            best = min(slider.cheapest(EVERY_ROW)[0], tiling.price[pieces].sum())
+            low, high = slider.interval(best + critical * variance + cost.slack, EVERY_ROW)
         # The true cut may lie anywhere in a gap between observed values.
-        interval[0] = min(distinct[max(low - 1, 0)], wall.position)
-        interval[1] = max(distinct[min(high, len(distinct) - 1)], wall.position)
+        interval[0] = min(distinct[max(low - 1, 0)], cut.position)
+        interval[1] = max(distinct[min(high, len(distinct) - 1)], cut.position)
     return intervals

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from segreg.engine.jit import Array
+from segreg.runtime.jit import Array
 
 NEIGHBOURS = 8
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from segreg.engine import factors
-from segreg.engine.jit import Array
 from segreg.inference import dependence
 from segreg.inference.residuals import Residuals
+from segreg.linalg import qr
+from segreg.runtime.jit import Array
 
 Test = tuple[float, float]
 UNDEFINED = (np.nan, np.nan)
@@ -53,9 +53,9 @@ def breusch_pagan(residuals: Array, regressors: Array) -> Test:
     squares = (residuals / np.abs(residuals).max()) ** 2
     table = np.empty((len(squares), regressors.shape[1] + 2))
     table[:, 0], table[:, 1:-1], table[:, -1] = 1.0, regressors, squares
-    shift = factors.choose_shift(table, intercept=True)
-    full = factors.factor_rows(table, shift, None)
-    kept, factor = factors.drop_aliased(full, factors.alias_limits(full, shift, True))
+    shift = qr.choose_shift(table, intercept=True)
+    full = qr.factor_rows(table, shift, None)
+    kept, factor = qr.drop_aliased(full, qr.alias_limits(full, shift, True))
     explained, total = (factor[1:-1, -1] ** 2).sum(), (factor[1:, -1] ** 2).sum()
     if not 1 < len(kept) < len(squares) or total < 1e-20:
         return UNDEFINED

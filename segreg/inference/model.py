@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from segreg.engine.jit import Array
-from segreg.engine.partition import Partition
-from segreg.engine.search import Search
+from segreg.estimate.fits import Fits, fit_pieces
+from segreg.estimate.sums import Sums
 from segreg.formula.design import Dropped
 from segreg.formula.encoder import Encoder
+from segreg.geometry.partition import Partition
 from segreg.inference.covariance import Covariance
-from segreg.inference.fits import Fits, fit_pieces
-from segreg.inference.sums import Sums
+from segreg.runtime.jit import Array
+from segreg.search.finding import Search
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,8 @@ class Model:
 
     @property
     def n_parameters(self) -> int:
-        """The pieces' ranks, and the cuts."""
-        return int(self.fits.rank.sum()) + self.partition.n_pieces - 1
+        """The coefficients, and the cuts."""
+        return self.fits.n_coefficients + self.partition.n_pieces - 1
 
     @property
     def df_resid(self) -> int:

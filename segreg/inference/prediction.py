@@ -2,25 +2,25 @@
 
 import numpy as np
 
-from segreg.engine import factors
-from segreg.engine.jit import Array
-from segreg.engine.ranks import rows_by_piece
-from segreg.engine.workers import blocks
 from segreg.formula.design import Design
+from segreg.geometry.ranks import rows_by_piece
 from segreg.inference.model import Model
 from segreg.inference.shrinkage import Shrunk
+from segreg.linalg import qr
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import blocks
 
 
 def fitted_part(model: Model, design: Design, labels: Array) -> Array:
     """Return each row's own piece's fit, for the shifted response and with no offset."""
     fits, values = model.fits, np.empty(len(design))
-    for part in blocks(len(design), factors.block_rows(len(fits.shift))):
+    for part in blocks(len(design), qr.block_rows(len(fits.shift))):
         x = design.table[part, :-1] - fits.shift[:-1]
         values[part] = np.einsum("ij,ij->i", x, fits.coefficients.take(labels[part], axis=0))
     return values
 
 
-def reach(model: Model, piece: int, x: Array) -> Array:
+def leverage_in(model: Model, piece: int, x: Array) -> Array:
     """Return the leverage that shifted rows would have in a piece, ignoring weights.
 
     It is at most 1 for the piece's own rows, and infinite if a row varies an aliased term.
@@ -28,13 +28,13 @@ def reach(model: Model, piece: int, x: Array) -> Array:
     sums, kept = model.sums, model.fits.estimable[piece]
     full = (sums.factor if sums.plain_factor is None else sums.plain_factor)[piece]
     rank, order = int(kept.sum()), np.argsort(~kept, kind="stable")
-    factor = full if kept.all() else factors.triangle(full[:, order])
-    inverse = factors.invert(factor[:rank, :rank])
+    factor = full if kept.all() else qr.triangle(full[:, order])
+    inverse = qr.invert(factor[:rank, :rank])
     whitened = x[:, kept] @ inverse
     leverage = np.einsum("ij,ij->i", whitened, whitened)
     if not kept.all():
         departure = np.abs(x[:, ~kept] - whitened @ factor[:rank, rank:])
-        limits = factors.alias_limits(full, sums.shift, model.intercept)[:-1][~kept]
+        limits = qr.alias_limits(full, sums.shift, model.intercept)[:-1][~kept]
         rounding = 1e-11 * (np.abs(x[:, kept]) @ np.abs(inverse @ factor[:rank, rank:]))
         allowed = 2 * np.linalg.norm(factor[rank:, rank:], axis=0) + limits + rounding
         leverage[(departure > allowed).any(axis=1)] = np.inf
@@ -62,10 +62,10 @@ def predict(
         x = design.table.take(rows, axis=0)[:, :-1] - fits.shift[:-1]
         own = x @ fits.coefficients[piece]
         value = own if shrunk is None else x @ shrunk.coefficients[piece]
-        leverage = reach(model, piece, x) if guard or interval else np.zeros(len(x))
+        leverage = leverage_in(model, piece, x) if guard or interval else np.zeros(len(x))
         blind = np.isinf(leverage)
         if shrunk is not None:  # A shrunk fit extrapolates less, so it needs less guarding.
-            leverage = np.fmin(leverage, ((x @ shrunk.reach[piece]) ** 2).sum(axis=1))
+            leverage = np.fmin(leverage, ((x @ shrunk.leverage_root[piece]) ** 2).sum(axis=1))
         far = leverage > 1 + 1e-9
         if guard and far.any():
             safe = means[piece, -1] + (x[far] - means[piece, :-1]) @ pooled.coefficients[0]

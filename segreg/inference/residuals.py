@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from segreg.engine.jit import Array
-from segreg.engine.ranks import rows_by_piece
 from segreg.formula.design import Design
+from segreg.geometry.ranks import rows_by_piece
 from segreg.inference.applying import Request, as_pandas
 from segreg.inference.model import Model
 from segreg.inference.prediction import fitted_part, predict
+from segreg.runtime.jit import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from segreg.engine.jit import Array
-from segreg.engine.partition import Partition
+from segreg.geometry.partition import Partition
 from segreg.inference.model import Model
+from segreg.linalg.variance import shrink_variance
+from segreg.runtime.jit import Array
 
 # The search cuts where noise makes pieces differ most, which the likelihood takes for signal.
 SELECTION = 6.0
-PRIOR_DEGREES = 10  # The weight of the overall noise level in each piece's own.
 FEW_TERMS = 30  # With more, all slopes share one strength.
 LIKE_THE_OTHERS = 0.5  # The prior's charge on a slope's squared log strength, against the rest.
 
@@ -25,8 +25,8 @@ class Shrunk:
     """By piece, for the shifted columns."""
 
     coefficients: Array
-    reach: Array
-    """A row's leverage on the shrunk fit is the squared norm of `row @ reach`."""
+    leverage_root: Array
+    """A row's leverage on the shrunk fit is the squared norm of `row @ leverage_root`."""
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ def shrink(model: Model) -> Shrunk:
     ):
         # With nothing to pull by, the guard falls back on each piece's own leverage.
         return Shrunk(fits.coefficients, np.full(fits.inverse.shape, np.nan))
-    variance = (fits.rss + PRIOR_DEGREES * common) / (fits.df_resid + PRIOR_DEGREES)
+    variance = shrink_variance(fits.rss, fits.df_resid, common)
     problem = _Problem(model, variance)
     strengths = _choose_strengths(problem)
     strengths[1:] *= SELECTION if model.call.search_rows is None else 1.0
@@ -161,7 +161,9 @@ def shrink(model: Model) -> Shrunk:
 
     to_terms = problem.unit * problem.to_terms
     values, vectors = np.linalg.eigh(covariances)
-    reach = np.zeros(fits.inverse.shape)
-    reach[:, :, : values.shape[1]] = to_terms @ (vectors * np.sqrt(values.clip(0))[:, None, :])
-    reach *= np.sqrt(sums.weight / sums.nobs / variance)[:, None, None]
-    return Shrunk(pooled.coefficients[0] + means @ to_terms.T, reach)
+    leverage_root = np.zeros(fits.inverse.shape)
+    leverage_root[:, :, : values.shape[1]] = to_terms @ (
+        vectors * np.sqrt(values.clip(0))[:, None, :]
+    )
+    leverage_root *= np.sqrt(sums.weight / sums.nobs / variance)[:, None, None]
+    return Shrunk(pooled.coefficients[0] + means @ to_terms.T, leverage_root)

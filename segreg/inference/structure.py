@@ -6,11 +6,11 @@ from itertools import combinations, product
 
 import numpy as np
 
-from segreg.engine import moments
-from segreg.engine.basis import find_basis
-from segreg.engine.factors import invert, triangle
-from segreg.engine.jit import Array
 from segreg.formula.design import Design
+from segreg.linalg import moments
+from segreg.linalg.basis import find_basis
+from segreg.linalg.qr import invert, triangle
+from segreg.runtime.jit import Array
 
 DRAWS = 999
 GROUPS = 512  # Signs are drawn for this many groups of rows, so draws cost the same for any n.
@@ -76,7 +76,7 @@ def structure_test(design: Design, seed: int, block: int = 1) -> StructureTest:
         variance = np.maximum(residuals @ residuals - common, 1e-12) / max(n - basis.rank, 1)
         for cells, shape in _grids(design.coordinates, basis.rank):
             size = int(np.prod(shape))
-            sums = moments.cell_moments(z, np.ones(n), np.arange(n, dtype=np.int32), cells, size)
+            sums = moments.cell_moments(z, cells, size)
             gram, cell_scores = moments.unpack(sums)[:, :-1, :-1], scores(cells.astype(int), size)
             for parts in _partitions(shape):
                 gain, degrees = _gain(gram, cell_scores, parts)

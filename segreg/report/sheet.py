@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from segreg.engine.jit import Array
 from segreg.inference.bound import mse_bound
 from segreg.inference.diagnostics import Checks
 from segreg.inference.model import Model
 from segreg.report.rules import Rules
+from segreg.runtime.jit import Array
 
 SHOW_ALL_UP_TO = 25
 SHOWN_OF_MANY = 10

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from segreg.engine.jit import Array
 from segreg.formula.coordinates import Coordinate
 from segreg.inference.model import Model
+from segreg.runtime.jit import Array
 
 
 def by_term(model: Model, values: Array) -> pd.DataFrame:
@@ -64,10 +64,10 @@ def glance(model: Model) -> pd.DataFrame:
 def cuts(model: Model, intervals: Array) -> pd.DataFrame:
     """Return a line for each cut, in the user's units."""
     lines = []
-    for wall, (lower, upper) in zip(model.partition.walls, intervals, strict=True):
-        coordinate = model.encoder.coordinates[wall.axis]
-        places = _places(coordinate, wall.position, lower, upper)
-        lines.append([coordinate.name, *places, wall.below, wall.above])
+    for cut, (lower, upper) in zip(model.partition.cuts, intervals, strict=True):
+        coordinate = model.encoder.coordinates[cut.axis]
+        places = _places(coordinate, cut.position, lower, upper)
+        lines.append([coordinate.name, *places, cut.below, cut.above])
     columns = ["coordinate", "position", "lower", "upper", "pieces_below", "pieces_above"]
     return pd.DataFrame(lines, columns=columns).rename_axis("cut")
 

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from segreg.errors import SegregError
 from segreg.formula.columns import Kind, Level
 from segreg.formula.context import keepable
@@ -14,6 +12,7 @@ from segreg.formula.evaluation import Module
 from segreg.formula.safety import check_formula
 from segreg.formula.terms import MAX_COLUMNS, TOO_WIDE
 from segreg.storage.values import expect, from_value, from_zone, texts, to_value, to_zone
+from segreg.undocumented import knots_in
 
 COLUMN_KINDS = ("number", "boolean", "date", "duration", "category")
 
@@ -69,7 +68,7 @@ def vet(content: Mapping[str, Any]) -> None:
     check_formula(expect(content["formula"], str), text, constants)
     for state in map(to_value, content["state"].values()):
         # A spline's width follows its knots, whatever the formula says.
-        if isinstance(state, dict) and np.size(state.get("knots", ())) > 3 * MAX_COLUMNS:
+        if knots_in(state) > 3 * MAX_COLUMNS:
             raise SegregError(f"A spline has too many knots; {TOO_WIDE}")
 
 

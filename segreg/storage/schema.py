@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from segreg.engine.partition import Partition
-from segreg.engine.search import Search
+from segreg.estimate.fits import Fits
+from segreg.estimate.sums import Sums
 from segreg.formula.design import Dropped
+from segreg.geometry.partition import Partition
 from segreg.inference.covariance import KINDS, Covariance
 from segreg.inference.diagnostics import Checks
-from segreg.inference.fits import Fits
 from segreg.inference.model import Call, Model
 from segreg.inference.shrinkage import Shrunk
-from segreg.inference.sums import Sums
 from segreg.report.sheet import make_sheet
+from segreg.search.finding import Search
 from segreg.storage import formulas
 from segreg.storage.values import expect, from_array, texts, to_array
 
@@ -47,7 +47,7 @@ def encode(saved: Saved) -> dict[str, Any]:
         "estimable": fits.estimable.astype(int),
         "coefficients": fits.coefficients,
         "shrunk": saved.shrunk.coefficients,
-        "shrunk_reach": saved.shrunk.reach,
+        "shrunk_reach": saved.shrunk.leverage_root,
         "rss": fits.rss,
         "inverse": fits.inverse,
         "spread": fits.spread,
@@ -113,8 +113,8 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any]) -> Saved:
     extent = to_array(content["extent"], (partition.axes, 3))
     has_constant = expect(content["has_constant"], bool)
     model = Model(_call(content["call"]), encoder, partition, sums, fits, extent, has_constant)
-    reach = to_array(pieces["shrunk_reach"], (k, p, p), gaps=True)
-    shrunk = Shrunk(to_array(pieces["shrunk"], (k, p)), reach)
+    leverage_root = to_array(pieces["shrunk_reach"], (k, p, p), gaps=True)
+    shrunk = Shrunk(to_array(pieces["shrunk"], (k, p)), leverage_root)
     saved = Saved(model, _checks(content["residuals"]), shrunk)
     with np.errstate(all="ignore"):
         make_sheet(model, saved.checks, None)  # It reads nearly everything, so faults show now.

@@ -8,8 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from segreg.engine.jit import Array
 from segreg.errors import SegregError
+from segreg.runtime.jit import Array
+from segreg.undocumented import zone_file
 
 Kind = TypeVar("Kind")
 
@@ -49,7 +50,7 @@ def from_zone(zone: Any) -> str | int | None:
     if zone is None:
         return None
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    name = name or getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]  # dateutil's.
+    name = name or zone_file(zone).rpartition("zoneinfo/")[2]
     if name and not name.startswith("/"):
         return str(name)
     if (offset := zone.utcoffset(None)) is None:

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 import segreg
 from segreg import SegregError
 from segreg.datasets import make_piecewise
-from segreg.distributed import encoding, passes, settling, training
+from segreg.distributed import encoding, passes, settling
+from segreg.distributed import lazy as lazy_rows
 from tests.helpers import FORMULA, same_groups, two_regimes
 
 
@@ -21,8 +22,8 @@ def small_sample(monkeypatch):
     """Make modest data as much larger than the sample as large data is."""
     monkeypatch.setattr(encoding, "SAMPLE_ROWS", 3000)
     monkeypatch.setattr(encoding, "FEWEST_ROWS", 3000)
-    monkeypatch.setattr("segreg.engine.condensing.BAND_NUMBERS", 60_000)
-    monkeypatch.setattr("segreg.engine.condensing.CELL_NUMBERS", 50_000)
+    monkeypatch.setattr("segreg.distributed.condensing.BAND_NUMBERS", 60_000)
+    monkeypatch.setattr("segreg.distributed.condensing.CELL_NUMBERS", 50_000)
 
 
 def from_parts(parts):
@@ -128,7 +129,7 @@ def test_rows_are_lazy_and_the_rest_needs_no_pass(tmp_path, monkeypatch):
     assert_allclose(result.augment().compute()["fitted"], expected.dropna())
     assert result.predict(interval="confidence").compute().shape == (19_999, 3)
     assert_allclose(result.pieces[0].ols.bse, result.bse.loc[0])
-    monkeypatch.setattr(training, "MOST_GATHERED", 3000)
+    monkeypatch.setattr(lazy_rows, "MOST_GATHERED", 3000)
     with pytest.raises(SegregError, match="gathers at most 1,000"):
         _ = result.pieces[1].ols
 

@@ -68,7 +68,7 @@ def test_bad_values_are_named(data, change, formula, message):
 def test_no_rows_left(data):
     with pytest.raises(SegregError, match=r"400 have missing values \(in 'center\(x\)'\)"):
         segreg.fit("y ~ center(x) | seg(s)", data.assign(x=np.nan))
-    with pytest.raises(SegregError, match="400 have weight 0"):
+    with pytest.raises(SegregError, match="400 have zero weight"):
         segreg.fit(FORMULA, data, weights=np.zeros(400))
     with pytest.raises(SegregError, match="no rows"):
         segreg.fit(FORMULA, data[:0])

@@ -1,11 +1,11 @@
-import contextlib
 import json
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import segreg
@@ -108,10 +108,18 @@ def test_a_truncated_file_is_refused(load, length):
 
 
 @given(st.integers(0, len(TEXT) - 1), st.binary(min_size=1, max_size=1))
-def test_a_changed_byte_is_refused_or_changes_nothing(load, at, byte):
-    with contextlib.suppress(SegregError):
-        loaded = load(TEXT[:at].encode() + byte + TEXT[at + 1 :].encode())
-        assert loaded.predict(NEW).equals(load(TEXT).predict(NEW))
+@example(TEXT.index(" "), b"\t")
+def test_a_changed_byte_is_refused_unless_it_changes_nothing(load, at, byte):
+    content = TEXT[:at].encode() + byte + TEXT[at + 1 :].encode()
+    try:
+        harmless = json.loads(content) == json.loads(TEXT)
+    except ValueError:
+        harmless = False
+    if harmless:
+        assert load(content).predict(NEW).equals(load(TEXT).predict(NEW))
+    else:
+        with pytest.raises(SegregError):
+            load(content)
 
 
 anything = st.recursive(
@@ -123,22 +131,32 @@ anything = st.recursive(
 )
 
 
-@settings(max_examples=max(400, settings().max_examples))
-@given(st.data())
-def test_any_edit_raises_our_error_or_gives_a_working_model(load, data):
-    document = json.loads(TEXT)
-    holder, key = document, "model"
-    while holder[key] and isinstance(holder[key], dict | list) and data.draw(st.integers(0, 5)):
-        holder = holder[key]
-        key = data.draw(
-            st.sampled_from(list(holder) if isinstance(holder, dict) else range(len(holder)))
-        )
-    if data.draw(st.booleans()):
-        holder[key] = data.draw(anything)
-    else:
-        del holder[key]
-    with contextlib.suppress(SegregError), warnings.catch_warnings(action="ignore"):
-        loaded = load(document)
-        assert "Call:" in str(loaded.summary())
-        assert len(loaded.rectangles) == loaded.n_pieces
-        assert len(loaded.predict(NEW, interval="prediction", shrink=True)) == len(NEW)
+def test_any_edit_raises_our_error_or_gives_a_working_model(load):
+    outcomes = Counter()
+
+    @settings(max_examples=max(400, settings().max_examples))
+    @given(st.data())
+    def edit(data):
+        document = json.loads(TEXT)
+        holder, key = document, "model"
+        while holder[key] and isinstance(holder[key], dict | list) and data.draw(st.integers(0, 5)):
+            holder = holder[key]
+            key = data.draw(
+                st.sampled_from(list(holder) if isinstance(holder, dict) else range(len(holder)))
+            )
+        if data.draw(st.booleans()):
+            holder[key] = data.draw(anything)
+        else:
+            del holder[key]
+        try:
+            loaded = load(document)
+            assert "Call:" in str(loaded.summary())
+            assert len(loaded.rectangles) == loaded.n_pieces
+            assert len(loaded.predict(NEW, interval="prediction", shrink=True)) == len(NEW)
+            outcomes["working"] += 1
+        except SegregError:
+            outcomes["refused"] += 1
+
+    with warnings.catch_warnings(action="ignore"):
+        edit()
+    assert min(outcomes["working"], outcomes["refused"]) >= 5

@@ -6,7 +6,7 @@ from typing import Any
 from segreg.errors import SegregError
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
-from segreg.report.plots import forest, lines, maps, residuals
+from segreg.report.plots import forest, lines, maps, panels
 
 OPTIONS = {
     "partition": ("ax", "coords", "at"),
@@ -35,7 +35,7 @@ def plot(
     if term is not None and term not in terms:
         raise SegregError(f"{term!r} is not a term. Choose from {', '.join(terms[:20])}.")
     if kind == "residuals" and rows is not None:
-        return residuals.draw(rows)
+        return panels.draw(rows)
     if kind == "forest":
         return forest.draw(model, term, ax)
     column = None

@@ -9,10 +9,10 @@ from matplotlib import dates
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from segreg.engine.jit import Array
 from segreg.formula.coordinates import Coordinate
 from segreg.inference.model import Model
 from segreg.report.text import printable
+from segreg.runtime.jit import Array
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#6b6b6b"  # Okabe and Ito's, safe for colour blindness.
 MOST_POINTS = 5000

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 
-from segreg.engine.jit import Array
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
 from segreg.report.plots import canvas
 from segreg.report.plots.canvas import Ruler
 from segreg.report.sheet import count
+from segreg.runtime.jit import Array
 
 POINTS_PER_LINE = 200
 

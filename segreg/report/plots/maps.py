@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib import patheffects
 from matplotlib.collections import PolyCollection
 
-from segreg.engine.jit import Array
 from segreg.errors import SegregError
 from segreg.formula.columns import Kind, conform, plain
 from segreg.inference.model import Model
@@ -17,6 +16,7 @@ from segreg.report.geography import axis_named, guess_axis
 from segreg.report.plots import canvas
 from segreg.report.plots.canvas import Ruler
 from segreg.report.sheet import count
+from segreg.runtime.jit import Array
 
 MOST_SLICES = 6
 MOST_NUMBERED = 60

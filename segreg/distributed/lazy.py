@@ -1,0 +1,79 @@
+"""Training rows that stay in a Dask frame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from segreg.distributed.passes import add_up
+from segreg.errors import SegregError
+from segreg.formula.design import Design
+from segreg.formula.frames import no_rows
+from segreg.formula.learning import RowOptions, encode_part
+from segreg.inference.applying import Request
+from segreg.inference.model import Model
+from segreg.inference.residuals import Residuals
+
+MOST_GATHERED = 20_000_000  # Numbers in one piece's design.
+
+
+@dataclass(frozen=True, eq=False)
+class Partitioned:
+    """What has a value for each row is lazy; tests use the sample in `residuals`."""
+
+    data: Any
+    options: RowOptions
+    residuals: Residuals
+    whole: Design
+
+    @property
+    def searched(self) -> Design:
+        """The sample."""
+        return self.residuals.design
+
+    def series(self, name: str) -> Any:
+        """Return `piece`, `fitted` or `resid` for every row."""
+        return self._lazily(lambda rows, _: rows.series(name))
+
+    def augment(self) -> Any:
+        """Return the formula's columns beside each row's results."""
+        return self._lazily(Residuals.augment)
+
+    def predict(self, request: Request) -> Any:
+        """Predict the rows."""
+        return self._lazily(lambda rows, _: rows.predict(request))
+
+    def piece(self, piece: int) -> Design:
+        """Gather the rows of one piece."""
+        model = self.residuals.model
+        rows, most = model.sums.nobs[piece], MOST_GATHERED // (len(model.encoder.terms) + 1)
+        if rows > most:
+            raise SegregError(
+                f"Piece {piece} has {rows:,} rows, and pieces[i].ols gathers at most {most:,} of "
+                "this width. Use params, bse and tidy(), which come from all of its rows."
+            )
+        parts: list[Design] = add_up(self.data, _gather_part, model, self.options, piece)
+        return Design(
+            np.vstack([part.table for part in parts]),
+            np.hstack([part.coordinates for part in parts]),
+            parts[0].index.append([part.index for part in parts[1:]]),
+            np.hstack([part.weights for part in parts]) if self.options.weights else None,  # type: ignore[misc]
+        )
+
+    def _lazily(self, function: Callable[[Residuals, pd.DataFrame], Any]) -> Any:
+        model, options = self.residuals.model, self.options
+
+        def of_part(part: pd.DataFrame) -> Any:
+            design, keep = encode_part(model.encoder, part, options)
+            return function(Residuals.of(model, design), part[keep])
+
+        return self.data.map_partitions(of_part, meta=of_part(no_rows(self.data)))
+
+
+def _gather_part(
+    part: pd.DataFrame, number: int, model: Model, options: RowOptions, piece: int
+) -> list[Design]:
+    design, _ = encode_part(model.encoder, part, options)
+    return [design.take(np.flatnonzero(model.partition.locate(design.coordinates) == piece))]

@@ -1,1 +1,0 @@
-"""Arrays in, partition out. Nothing here knows of frames or formulas."""

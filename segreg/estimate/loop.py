@@ -1,0 +1,71 @@
+"""The one loop that fits every model: search, estimate, make working rows, and search again."""
+
+from typing import NamedTuple, Protocol
+
+from segreg.estimate.fits import Fits
+from segreg.estimate.sums import Sums
+from segreg.formula.design import Design
+from segreg.geometry.partition import Partition
+from segreg.search.finding import Search
+
+MOST_ROUNDS = 6  # Two or three are usual.
+SMALL_GAIN = 1.0  # In deviance: not worth another round.
+
+
+class Step(NamedTuple):
+    """What a model makes of a partition that least squares proposed."""
+
+    partition: Partition
+    """The proposal, or a better partition that the model's own moves found from it."""
+    cost: float
+    """The model's deviance plus the pieces' charges."""
+    working: Design | None
+    """Rows on which least squares mimics the model near this estimate; None ends the loop."""
+
+
+class Estimator(Protocol):
+    """A kind of model."""
+
+    def first_rows(self) -> Design | None:
+        """Return the rows for the first search; None stands for the data as it is."""
+
+    def step(self, proposal: Partition) -> Step:
+        """Estimate all coefficients jointly, on the rows that choose the partition."""
+
+    def finish(self, best: Partition) -> Partition:
+        """Drop the cuts that the model does not support."""
+
+    def fit(self, partition: Partition, sums: Sums) -> Fits:
+        """Return the coefficients to report; `sums` are those of the rows that estimate them."""
+
+
+class Searcher(Protocol):
+    """The least-squares search over a fit's rows, wherever they are."""
+
+    def __call__(self, working: Design | None, start: Partition | None) -> tuple[Partition, Search]:
+        """Search the `working` rows, or the data as it is, from `start`."""
+
+
+class Outcome(NamedTuple):
+    """Where the loop ended."""
+
+    partition: Partition
+    search: Search
+    converged: bool
+
+
+def alternate(search: Searcher, estimator: Estimator) -> Outcome:
+    """Run the loop while the cost falls. It can oscillate, so the best round is kept."""
+    proposal, used = search(estimator.first_rows(), None)
+    best, converged = estimator.step(proposal), True
+    for _ in range(MOST_ROUNDS):
+        if best.working is None:
+            break
+        proposal, used = search(best.working, best.partition)
+        step, before = estimator.step(proposal), best.cost
+        best = step if step.cost < before else best
+        if best.cost > before - SMALL_GAIN:
+            break
+    else:
+        converged = False
+    return Outcome(estimator.finish(best.partition), used, converged)

@@ -1,0 +1,86 @@
+"""All that least squares needs to know of each piece's rows. Sums of parts of the data add up."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from segreg.formula.design import Design
+from segreg.geometry.ranks import rows_by_piece
+from segreg.linalg import qr
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import SERIAL, Workers
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """By piece, of the columns `[X y] - shift`."""
+
+    shift: Array
+    """Zero without an intercept. Otherwise it keeps digits in columns far from zero."""
+    nobs: Array
+    weight: Array
+    total: Array
+    """Weighted column sums."""
+    factor: Array
+    """R of the QR factorisation of the weighted rows."""
+    plain_factor: Array | None
+    """The same without weights, if there are any; the guard measures distance by it."""
+    log_weight: float
+
+    @property
+    def mean(self) -> Array:
+        """Weighted column means."""
+        return np.asarray(self.total / self.weight[:, None])
+
+    def __add__(self, other: "Sums") -> "Sums":
+        def both(one: Array, two: Array) -> Array:
+            return np.asarray(np.linalg.qr(np.concatenate([one, two], axis=1), mode="r"))
+
+        plain = None
+        if self.plain_factor is not None and other.plain_factor is not None:
+            plain = both(self.plain_factor, other.plain_factor)
+        return Sums(
+            self.shift,
+            self.nobs + other.nobs,
+            self.weight + other.weight,
+            self.total + other.total,
+            both(self.factor, other.factor),
+            plain,
+            self.log_weight + other.log_weight,
+        )
+
+    @cached_property
+    def pooled(self) -> "Sums":
+        """The sums of all pieces as one."""
+        return Sums(
+            self.shift,
+            self.nobs.sum(keepdims=True),
+            self.weight.sum(keepdims=True),
+            self.total.sum(axis=0, keepdims=True),
+            qr.stack(self.factor)[None],
+            None if self.plain_factor is None else qr.stack(self.plain_factor)[None],
+            self.log_weight,
+        )
+
+
+def sum_pieces(
+    design: Design, labels: Array, pieces: int, shift: Array, workers: Workers = SERIAL
+) -> Sums:
+    """Factor each piece's own rows."""
+    columns, weights = design.table.shape[1], design.weights
+    total, factor = np.zeros((pieces, columns)), np.zeros((pieces, columns, columns))
+    plain = None if weights is None else factor.copy()
+    members = rows_by_piece(labels, pieces)
+
+    def add(piece: int) -> None:
+        factor[piece], total[piece] = qr.factor_some(design.table, members[piece], shift, weights)
+        if plain is not None:
+            plain[piece] = qr.factor_some(design.table, members[piece], shift, None)[0]
+
+    (workers if len(design) > 1000 * pieces else SERIAL).map(add, range(pieces))
+    nobs = np.array([len(rows) for rows in members])
+    if weights is None:
+        return Sums(shift, nobs, nobs.astype(float), total, factor, None, 0.0)
+    weight = np.bincount(labels, weights, pieces).astype(float)
+    return Sums(shift, nobs, weight, total, factor, plain, float(np.log(weights).sum()))

@@ -1,0 +1,227 @@
+"""From a formula and training data to an `Encoder` and a `Design`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from segreg.errors import SegregError
+from segreg.formula.columns import kind_of, refuse_misread, to_numbers
+from segreg.formula.context import resolve
+from segreg.formula.coordinates import learn_coordinate
+from segreg.formula.design import Design, Dropped
+from segreg.formula.encoder import LARGEST, Encoder, in_rows, numbers_of, refuse_infinite
+from segreg.formula.evaluation import Block, Evaluator, Value
+from segreg.formula.frames import Frame
+from segreg.formula.levels import learn_levels
+from segreg.formula.matrix import column_names
+from segreg.formula.terms import Parsed
+from segreg.formula.transforms import Categorised
+from segreg.runtime.jit import Array
+
+
+@dataclass(frozen=True, eq=False)
+class RowOptions:
+    """What the caller says about rows. Weights and groups are column names or arrays."""
+
+    weights: Any = None
+    groups: Any = None
+    missing: str = "drop"
+
+
+class Screen:
+    """Decides which rows of a frame are used, and counts the others."""
+
+    def __init__(self, frame: Frame, options: RowOptions) -> None:
+        self.index, self.options = frame.index, options
+        self.gaps: dict[str, Array] = {}
+        self.weights = self.groups = None
+        if options.weights is not None:
+            name, column = self._read(frame, options.weights, "weights")
+            self.weights = numbers_of(column, name, "The weight")
+            self.gaps[name] = np.isnan(self.weights)
+            refuse_infinite(np.where(self.gaps[name], 0, self.weights), name, frame.index, 1e100)
+            if (negative := np.flatnonzero(self.weights < 0)).size:
+                raise SegregError(
+                    f"Weights cannot be negative, but {name!r} is {self.weights[negative[0]]:g} at "
+                    f"index {frame.index[negative[0]]}. Correct them, or use 0 to leave a row out."
+                )
+        if options.groups is not None:
+            name, column = self._read(frame, options.groups, "groups")
+            self.groups = pd.factorize(column, sort=True)[0]
+            self.gaps[name] = self.groups < 0
+
+    @staticmethod
+    def _read(frame: Frame, source: Any, option: str) -> tuple[str, pd.Series]:
+        if isinstance(source, str):
+            return source, frame.read(source)
+        if not pd.api.types.is_list_like(source) or np.ndim(source) != 1:
+            raise SegregError(f"{option} must be a column name, or an array with one value a row.")
+        return option, frame.per_row(source, option)
+
+    def keep(self, gaps: Mapping[str, Array]) -> tuple[Array, Dropped]:
+        """Return the rows with no missing value and some weight."""
+        # Pairs, since an array of weights or groups may share its name with a column.
+        found = [(name, gap) for name, gap in (*gaps.items(), *self.gaps.items()) if gap.any()]
+        keep = np.ones(len(self.index), bool)
+        for name, gap in found:
+            if self.options.missing == "raise":
+                raise SegregError(
+                    f"{name!r} is missing {in_rows(np.flatnonzero(gap), self.index)}. "
+                    'Fill in the values, or pass missing="drop".'
+                )
+            keep &= ~gap
+        complete = int(keep.sum())
+        if self.weights is not None:
+            keep &= self.weights > 0
+        names = tuple(dict(found))
+        return keep, Dropped(len(keep) - complete, complete - int(keep.sum()), names)
+
+    def keep_evaluated(self, parsed: Parsed, evaluator: Evaluator) -> tuple[Array, Dropped]:
+        """Return the rows in which every expression has a value, too."""
+        return self.keep({e.name: evaluator.missing(e) for e in parsed.expressions})
+
+    def attach(self, design: Design, keep: Array) -> Design:
+        """Give a design its weights and groups."""
+        weights, groups = (None if a is None else a[keep] for a in (self.weights, self.groups))
+        return replace(design, weights=weights, groups=groups)
+
+
+def no_rows_left(dropped: Dropped) -> SegregError:
+    """Make the error for data with nothing to fit."""
+    causes = []
+    if dropped.missing:
+        where = ", ".join(map(repr, dropped.columns))
+        causes.append(f"{dropped.missing:,} have missing values (in {where})")
+    if dropped.zero_weight:
+        causes.append(f"{dropped.zero_weight:,} have zero weight")
+    if not causes:
+        return SegregError("The data has no rows. Check how it was read or filtered.")
+    return SegregError(
+        f"No rows are left: {' and '.join(causes)}. Fill in or leave out what is at fault."
+    )
+
+
+def learn_design(
+    formula: str, data: Any, options: RowOptions, variables: Mapping[str, Any]
+) -> tuple[Encoder, Design, Dropped]:
+    """Learn levels and the state of transforms from the complete rows, and encode those."""
+    frame = Frame(data)
+    parsed, columns, context = resolve(formula, frame, variables)
+    screen = Screen(frame, options)
+    evaluator = Evaluator(columns, len(frame), context, {})
+    keep, dropped = screen.keep({e.name: evaluator.missing_inputs(e) for e in parsed.expressions})
+    # A transform can make new gaps, as log(-1) does, and state must not learn from those rows.
+    for _ in range(2):
+        if not keep.any():
+            break
+        evaluator, before = Evaluator(columns, len(frame), context, {}, keep), keep
+        keep, dropped = screen.keep_evaluated(parsed, evaluator)
+        if not evaluator.state or (keep == before).all():
+            break
+    if not keep.any():
+        raise no_rows_left(dropped)
+
+    numbers_of(evaluator.value(parsed.response), parsed.response.name, "The response")
+    levels = {}
+    for factor in parsed.factors:
+        value = evaluator.value(factor)
+        if isinstance(value, pd.Series) and kind_of(value).name == "category":
+            refuse_misread(value, factor.name, "among the regressors")
+            value = Categorised(value)
+        if isinstance(value, Categorised):
+            levels[factor.name] = learn_levels(value, keep)
+    encoder = Encoder(
+        formula,
+        {name: kind_of(c) if isinstance(c, pd.Series) else None for name, c in columns.items()},
+        parsed.dot,
+        context,
+        evaluator.state,
+        levels,
+        tuple(learn_coordinate(e.name, evaluator.value(e), keep) for e in parsed.coordinates),
+        terms=(),
+        not_row_wise=_not_row_wise(parsed, evaluator, keep),
+    )
+    terms = column_names(parsed.terms, encoder.factors(evaluator, keep), int(keep.argmax()))
+    if not terms:
+        raise SegregError("The formula leaves nothing to estimate. Keep the intercept.")
+    encoder = replace(encoder, terms=terms)
+    design = encoder.encode(evaluator, frame.index, keep, regressors=True, response=True)
+    _refuse_tiny(design.table, (*terms, parsed.response.name))
+    design = replace(design, variables=_variables(encoder, columns, keep))
+    return encoder, screen.attach(design, keep), dropped
+
+
+def encode_part(encoder: Encoder, data: Any, options: RowOptions) -> tuple[Design, Array]:
+    """Encode more training rows with an encoder that is already learned; tell which were kept."""
+    frame, parsed = Frame(data), encoder.parsed
+    screen, evaluator = Screen(frame, options), encoder.evaluator(frame, parsed.expressions)
+    keep = screen.keep_evaluated(parsed, evaluator)[0] if len(frame) else np.zeros(0, bool)
+    design = encoder.encode(evaluator, frame.index, keep, regressors=True, response=True)
+    return screen.attach(design, keep), keep
+
+
+def _refuse_tiny(table: Array, names: tuple[str, ...]) -> None:
+    """Raise for a column whose squares would underflow, and so pass for zeros."""
+    for j in np.flatnonzero(np.abs(table[:1000]).max(axis=0) < 1 / LARGEST):
+        if 0 < np.abs(table[:, j]).max() < 1 / LARGEST:
+            raise SegregError(f"{names[j]!r} is nowhere larger than {1 / LARGEST:g}. Rescale it.")
+
+
+def _variables(encoder: Encoder, columns: Mapping[str, Any], keep: Array) -> dict[str, Any]:
+    """Copy the formula's columns, or point to them where the design holds them unchanged."""
+    parsed = encoder.parsed
+    places = {e.column: ("coordinates", axis) for axis, e in enumerate(parsed.coordinates)}
+    alone = {term.factors[0].expr for term in parsed.terms if len(term.factors) == 1}
+    places |= {name: ("table", j) for j, name in enumerate(encoder.terms) if name in alone}
+    if not parsed.offsets:
+        places[parsed.response.column] = ("table", -1)
+    return {
+        name: places[name] if name in places and column.dtype == float else column.array[keep]
+        for name, column in columns.items()
+        if isinstance(column, pd.Series)
+    }
+
+
+def _not_row_wise(parsed: Parsed, evaluator: Evaluator, keep: Array) -> tuple[str, ...]:
+    """Find expressions, such as ranks, that give other values on a few of the rows alone."""
+    computed = [expression for expression in parsed.expressions if expression.calls()]
+    rows = np.flatnonzero(keep)[1::3] if computed else np.zeros(0, int)
+    rows = rows[:: len(rows) // 50 + 1]
+    if not len(rows):
+        return ()
+    columns = {
+        name: column[rows]
+        if isinstance(column, np.ndarray)
+        else column.take(rows).reset_index(drop=True)
+        for name, column in evaluator.columns.items()
+    }
+    few = Evaluator(columns, len(rows), evaluator.context, evaluator.state)
+    found = []
+    for expression in computed:
+        try:
+            same = _agree(few.value(expression), evaluator.value(expression), rows)
+        except SegregError:
+            same = False
+        if not same:
+            found.append(expression.name)
+    return tuple(found)
+
+
+def _agree(few: Value, every: Value, rows: Array) -> bool:
+    if isinstance(few, Block) and isinstance(every, Block):
+        return few.columns.keys() == every.columns.keys() and all(
+            _agree(pd.Series(few.columns[key]), pd.Series(column), rows)
+            for key, column in every.columns.items()
+        )
+    one, other = (v.data if isinstance(v, Categorised) else v for v in (few, every))
+    if not isinstance(one, pd.Series) or not isinstance(other, pd.Series):
+        return False
+    other = other.take(rows)
+    if "category" in (kind_of(one).name, kind_of(other).name):
+        return list(map(str, one)) == list(map(str, other))
+    expected = to_numbers(other)
+    size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
+    return bool(np.allclose(to_numbers(one), expected, 1e-9, 1e-9 * size))

@@ -1,0 +1,1 @@
+"""Boxes that tile a space, with no response in sight: ranks, partitions and walls."""

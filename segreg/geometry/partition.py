@@ -1,0 +1,180 @@
+"""What both methods return: a binary tree of cuts in flat arrays, whose leaves map to pieces."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from segreg.geometry.ranks import midway, ranks_of
+from segreg.runtime.jit import Array, as_argument, kernel, unsigned
+from segreg.runtime.workers import SERIAL, Workers, blocks
+
+
+@dataclass(frozen=True)
+class Cut:
+    """One cut as a user sees it: a position, and the pieces that touch it on each side."""
+
+    axis: int
+    position: float
+    below: tuple[int, ...]
+    above: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Half-open boxes that tile the space.
+
+    Node 0 is the root. A child is a later node's index, or `~piece` for a leaf. Several leaves
+    may name one piece, as a pinwheel needs.
+    """
+
+    axes: int
+    axis: Array
+    position: Array
+    children: Array
+    gap: Array
+    """For each node, the nearest observed values below and above it."""
+
+    @classmethod
+    def from_cuts(cls, axes: int, cuts: Sequence[Sequence[float]]) -> "Partition":
+        """Build from `(axis, position, low child, high child)`; number pieces by lower corner."""
+        table = np.array(cuts, float).reshape(-1, 4)
+        axis, position = table[:, 0].astype(np.intp), table[:, 1].copy()
+        children, gap = table[:, 2:].astype(np.intp), np.column_stack([position, position])
+        lower, _ = cls(axes, axis, position, children, gap).bounds
+        number = np.argsort(np.lexsort(lower.T[::-1]))
+        children[children < 0] = ~number[~children[children < 0]]
+        return cls(axes, axis, position, children, gap)
+
+    @classmethod
+    def from_boxes(cls, lower: Array, upper: Array) -> "Partition":
+        """Find a tree for boxes that tile a box, cutting through as few of them as possible."""
+        cuts: list[list[float]] = []
+        pending = [(np.arange(len(lower)), lower.astype(float), upper.astype(float), [0.0], 0)]
+        while pending:
+            pieces, low, high, parent, slot = pending.pop()
+            if len(pieces) == 1:
+                parent[slot] = ~pieces[0]
+                continue
+            axis, position = cleanest_cut(as_argument(low), as_argument(high), 0.5)
+            parent[slot] = len(cuts)
+            cuts.append([axis, position, 0, 0])
+            down, up = low[:, axis] < position, high[:, axis] > position
+            clipped_high, clipped_low = high[down], low[up]
+            clipped_high[:, axis] = np.minimum(clipped_high[:, axis], position)
+            clipped_low[:, axis] = np.maximum(clipped_low[:, axis], position)
+            pending.append((pieces[up], clipped_low, high[up], cuts[-1], 3))
+            pending.append((pieces[down], low[down], clipped_high, cuts[-1], 2))
+        return cls.from_cuts(lower.shape[1], cuts)
+
+    def in_units(self, values: list[Array]) -> "Partition":
+        """Turn cuts at ranks into cuts midway between the two `values` that they part."""
+        gap = np.empty((len(self.axis), 2))
+        for axis, distinct in enumerate(values):
+            here = self.axis == axis
+            gap[here] = distinct[self.position[here].astype(np.intp)[:, None] + [-1, 0]]
+        return replace(self, position=midway(gap[:, 0], gap[:, 1]), gap=gap)
+
+    def in_ranks(self, values: list[Array]) -> tuple[Array, Array]:
+        """Return the lower and upper corners as ranks among each axis's sorted `values`."""
+        lower, upper = self.bounds
+        return ranks_of(values, lower), ranks_of(values, upper)
+
+    @cached_property
+    def n_pieces(self) -> int:
+        """The number of boxes."""
+        return int(-self.children.min(initial=-1))
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """The lower and upper corners, pieces by axes; outer faces are infinite."""
+        if not len(self.axis):
+            return np.full((1, self.axes), -np.inf), np.full((1, self.axes), np.inf)
+        lower = np.full((self.n_pieces, self.axes), np.inf)
+        upper = -lower
+        nodes, low, high = np.zeros(1, np.intp), upper[:1].copy(), lower[:1].copy()
+        while len(nodes):
+            rows, axis = 2 * np.arange(len(nodes)), self.axis[nodes]
+            low, high = low.repeat(2, axis=0), high.repeat(2, axis=0)
+            high[rows, axis] = low[rows + 1, axis] = self.position[nodes]
+            nodes = self.children[nodes].ravel()
+            leaf = nodes < 0
+            np.minimum.at(lower, ~nodes[leaf], low[leaf])
+            np.maximum.at(upper, ~nodes[leaf], high[leaf])
+            nodes, low, high = nodes[~leaf], low[~leaf], high[~leaf]
+        return lower, upper
+
+    @cached_property
+    def cuts(self) -> list[Cut]:
+        """The tree's nodes, with those joined that are parts of one face of a piece."""
+        lower, upper = self.bounds
+        under: dict[int, set[int]] = {}
+        found: dict[tuple[int, float], list[tuple[set[int], set[int]]]] = {}
+        for node in reversed(range(len(self.axis))):
+            axis, position = int(self.axis[node]), float(self.position[node])
+            down, up = (under.pop(c) if c >= 0 else {~c} for c in self.children[node].tolist())
+            under[node] = down | up
+            below = {piece for piece in down if upper[piece, axis] == position}
+            above = {piece for piece in up if lower[piece, axis] == position}
+            if below and above:
+                apart = []
+                for other in found.get((axis, position), []):
+                    if other[0] & below or other[1] & above:
+                        below, above = below | other[0], above | other[1]
+                    else:
+                        apart.append(other)
+                found[axis, position] = [(below, above), *apart]
+        return [
+            Cut(*place, tuple(sorted(below)), tuple(sorted(above)))
+            for place in sorted(found)
+            for below, above in found[place]
+        ]
+
+    def locate(self, coordinates: Array, workers: Workers = SERIAL) -> Array:
+        """Return the piece of each point; `coordinates` is axes by rows and has no NaN."""
+        labels = np.zeros(coordinates.shape[1], np.int32)
+        if len(self.axis):
+            points = as_argument(coordinates)
+            axis, position, children = map(as_argument, (self.axis, self.position, self.children))
+            workers.map(
+                lambda part: _descend(points, axis, position, children, part.start, labels[part]),
+                blocks(len(labels), 1 << 17),
+            )
+        return labels
+
+
+@kernel
+def _descend(
+    points: Array, axis: Array, position: Array, children: Array, first: int, labels: Array
+) -> None:
+    """Fill `labels` with the pieces of `points` (axes by rows) from row `first` on."""
+    for i in range(len(labels)):
+        node = 0
+        while node >= 0:
+            at = unsigned(node)
+            up = points[unsigned(axis[at]), unsigned(first + i)] >= position[at]
+            node = children[at, unsigned(up)]
+        labels[i] = ~node
+
+
+@kernel
+def cleanest_cut(lower: Array, upper: Array, share: float) -> tuple[int, float]:
+    """Find the face that crosses the fewest boxes, with nearest to `share` of them below it.
+
+    The corners are floats, boxes by axes. Returns the face's axis and position.
+    """
+    best, best_axis, best_position = np.inf, 0, 0.0
+    boxes = len(lower)
+    for axis in range(lower.shape[1]):
+        for box in range(boxes):
+            position = lower[box, axis]
+            below = crossed = 0
+            for other in range(boxes):
+                below += upper[other, axis] <= position
+                crossed += (lower[other, axis] < position) & (position < upper[other, axis])
+            score = crossed + abs(below / boxes - share)
+            tied = score == best and axis == best_axis and position < best_position
+            if below > 0 and (score < best or tied):
+                best, best_axis, best_position = score, axis, position
+    return best_axis, best_position

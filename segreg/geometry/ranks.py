@@ -1,0 +1,62 @@
+"""Coordinates as dense ranks, which is all that the search sees of them."""
+
+import numpy as np
+
+from segreg.runtime.jit import Array, kernel, unsigned
+from segreg.runtime.workers import SERIAL, Workers
+
+
+def dense_ranks(coordinates: Array, workers: Workers = SERIAL) -> tuple[Array, list[Array]]:
+    """Rank each row of `coordinates` (axes by rows) from 0; also return its distinct values."""
+    ranks = np.empty(coordinates.shape, np.int32)
+
+    def rank(axis: int) -> Array:
+        order = np.argsort(coordinates[axis])
+        ordered = coordinates[axis].take(order)
+        new = np.r_[True, ordered[1:] != ordered[:-1]]
+        ranks[axis][order] = np.cumsum(new, dtype=np.int32) - 1
+        return ordered if new.all() else ordered[new]
+
+    return ranks, workers.map(rank, range(len(coordinates)))
+
+
+def ranks_of(values: list[Array], corners: Array) -> Array:
+    """Return, for corners in the user's units (boxes by axes), the first rank at or above each."""
+    return np.column_stack([np.searchsorted(v, c) for v, c in zip(values, corners.T, strict=True)])
+
+
+def on_lines(lines: list[Array], corners: Array) -> Array:
+    """Turn corners given as numbers of lines into the lines' positions."""
+    return np.array([line[corner] for line, corner in zip(lines, corners.T, strict=True)]).T
+
+
+def midway(below: Array, above: Array) -> Array:
+    """Return cuts that send `below` down and `above` up, even if they are adjacent floats."""
+    middle = below / 2 + above / 2
+    return np.where(middle > below, middle, above)
+
+
+def group(keys: Array, size: int) -> tuple[Array, Array]:
+    """Sort stably by integer keys under `size`: key k has `order[start[k]:start[k + 1]]`."""
+    order, start = np.empty(len(keys), np.int32), np.zeros(size + 2, np.int32)
+    _counting_sort(np.array(keys, np.int32), order, start)
+    return order, start[:-1]
+
+
+def rows_by_piece(labels: Array, pieces: int) -> list[Array]:
+    """List each piece's rows, in their order in the data."""
+    order, start = group(labels, pieces)
+    return np.split(order, start[1:-1])
+
+
+@kernel
+def _counting_sort(keys: Array, order: Array, start: Array) -> None:
+    """Fill `order` (by row) and `start` (by key, with a spare slot) for `group`."""
+    for i in range(len(keys)):
+        start[unsigned(keys[i] + 2)] += 1
+    for k in range(1, len(start)):
+        start[k] += start[k - 1]
+    for i in range(len(keys)):
+        slot = unsigned(keys[i] + 1)
+        order[unsigned(start[slot])] = i
+        start[slot] += 1

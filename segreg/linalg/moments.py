@@ -1,0 +1,148 @@
+"""Additive moments of `z = [X y]`, and the residual sum of squares that they imply.
+
+A set of rows is one vector: the upper triangle of z'z, row by row, then the number of rows.
+"""
+
+from functools import cache
+from math import isqrt
+
+import numpy as np
+
+from segreg.runtime.jit import ZERO, Array, kernel, unsigned
+
+# A column is dependent when elimination leaves less than this share of its sum of squares.
+TOLERANCE = 1e-11
+# Moments found by subtraction carry rounding error of about this share of the whole.
+CANCELLATION = 1e-13
+
+
+def width(columns: int) -> int:
+    """Return the length of a moment vector."""
+    return columns * (columns + 1) // 2 + 1
+
+
+def columns_of(moments: Array) -> int:
+    """Return the number of columns of z behind moment vectors."""
+    return (isqrt(8 * moments.shape[-1] - 7) - 1) // 2
+
+
+def unpack(moments: Array) -> Array:
+    """Return z'z as full symmetric matrices."""
+    return moments[..., _full_layout(columns_of(moments))]
+
+
+def cancellation_floor(total: Array) -> Array:
+    """Return, per column, the pivot that subtracting parts of `total` could leave by rounding."""
+    return CANCELLATION * total[_diagonal(columns_of(total))]
+
+
+@cache
+def _diagonal(columns: int) -> Array:
+    return np.flatnonzero(np.equal(*np.triu_indices(columns)))
+
+
+@cache
+def _full_layout(columns: int) -> Array:
+    places = np.empty((columns, columns), np.intp)
+    i, j = np.triu_indices(columns)
+    places[i, j] = places[j, i] = np.arange(len(i))
+    return places
+
+
+def new_batch(columns: int, lanes: int | None = None) -> Array:
+    """Make room for `eliminate`: a column, or lane, per moment vector, with scratch space below."""
+    lanes = lanes or max(1, min(64, 65_536 // width(columns)))
+    return np.zeros((width(columns) + columns + 3, lanes))
+
+
+def cell_moments(
+    z: Array, cells: Array, size: int, rows: Array | None = None, counts: Array | None = None
+) -> Array:
+    """Return the moment vectors of `size` cells, summing row `rows[i]` of z into `cells[i]`.
+
+    By default all rows are summed. Row r counts as `counts[r]` rows, by default 1.
+    """
+    rows = np.arange(len(z), dtype=np.int32) if rows is None else rows
+    counts = np.ones(len(z)) if counts is None else counts
+    moments = np.zeros((size, width(z.shape[1])))
+    _accumulate(z, counts, rows, np.asarray(cells, np.int32), moments)
+    return moments
+
+
+def least_squares(moments: Array, floor: Array | None = None) -> tuple[Array, Array]:
+    """Return the RSS and the rank of X for each row of `moments`; `floor` is as in `eliminate`."""
+    columns = columns_of(moments)
+    floor = np.zeros(columns) if floor is None else floor
+    batch = new_batch(columns)
+    rss, rank = np.empty(len(moments)), np.empty(len(moments), np.intp)
+    for start in range(0, len(moments), batch.shape[1]):
+        part = moments[start : start + batch.shape[1]]
+        batch[: part.shape[1], : len(part)] = part.T
+        eliminate(batch, len(part), floor)
+        rss[start : start + len(part)], rank[start : start + len(part)] = batch[-2:, : len(part)]
+    return rss, rank
+
+
+@kernel
+def add_row(sums: Array, slot: int, z: Array, row: int, count: float, sign: float) -> None:
+    """Add `sign` times the moments of `z[row]`, which counts as `count` rows, to `sums[slot]`."""
+    columns, row, slot, at = z.shape[1], unsigned(row), unsigned(slot), 0
+    for j in range(columns):
+        value = sign * z[row, j]
+        for k in range(columns - j):
+            sums[slot, unsigned(at + k)] += value * z[row, unsigned(j + k)]
+        at += columns - j
+    sums[slot, unsigned(at)] += sign * count
+
+
+@kernel
+def _accumulate(z: Array, counts: Array, rows: Array, cells: Array, moments: Array) -> None:
+    """Fill `moments`, cells by width, for `cell_moments`."""
+    for i in range(len(rows)):
+        add_row(moments, cells[i] + ZERO, z, rows[i] + ZERO, counts[unsigned(rows[i])], 1.0)
+
+
+@kernel
+def eliminate(batch: Array, lanes: int, floor: Array) -> None:
+    """Eliminate X from the first `lanes` moment vectors of `batch`, skipping dependent columns.
+
+    `batch` is from `new_batch`, and `floor` has each column's rounding error. Leaves the RSS in
+    `batch[-2]` and the rank in `batch[-1]`. The innermost loops run across lanes, so they use
+    SIMD however few columns there are; with a single lane they run along it.
+    """
+    columns, single, lane = len(floor), batch.shape[1] == 1, batch.ravel()
+    limit = columns * (columns + 1) // 2 + 1
+    inverse, ratio, rank = len(batch) - 3, len(batch) - 2, len(batch) - 1
+    pivot = 0
+    for j in range(columns):
+        share = TOLERANCE if j < columns - 1 else CANCELLATION / 10
+        for b in range(lanes):
+            batch[unsigned(limit + j), b] = share * batch[unsigned(pivot), b] + floor[j]
+            batch[unsigned(rank), b] = 0.0
+        pivot += columns - j
+    pivot = 0
+    for j in range(columns - 1):
+        for b in range(lanes):
+            free = batch[unsigned(pivot), b] > batch[unsigned(limit + j), b]
+            batch[unsigned(inverse), b] = 1.0 / batch[unsigned(pivot), b] if free else 0.0
+            batch[unsigned(rank), b] += 1.0 if free else 0.0
+        target = pivot + columns - j
+        for i in range(1, columns - j):
+            if single:
+                step = lane[unsigned(pivot + i)] * lane[unsigned(inverse)]
+                for k in range(columns - j - i):
+                    lane[unsigned(target + k)] -= step * lane[unsigned(pivot + i + k)]
+            else:
+                for b in range(lanes):
+                    batch[ratio, b] = batch[pivot + i, b] * batch[inverse, b]
+                for k in range(columns - j - i):
+                    for b in range(lanes):
+                        batch[target + k, b] -= batch[ratio, b] * batch[pivot + i + k, b]
+            target += columns - j - i
+        pivot += columns - j
+    for b in range(lanes):
+        # A perfect fit must give exactly 0, or rounding would break ties between cells.
+        perfect = batch[pivot, b] <= batch[limit + columns - 1, b] or (
+            batch[rank, b] >= batch[limit - 1, b]
+        )
+        batch[ratio, b] = 0.0 if perfect else batch[pivot, b]

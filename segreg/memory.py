@@ -1,0 +1,68 @@
+"""The rows of a frame in memory, as the pipeline's `Source`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from segreg.estimate.honest import split_rows
+from segreg.estimate.ordering import learn_order, recode
+from segreg.estimate.sums import sum_pieces
+from segreg.formula.design import Design
+from segreg.formula.learning import learn_design
+from segreg.geometry.partition import Partition
+from segreg.geometry.sparse_pieces import remove_sparse
+from segreg.inference.model import extent_of
+from segreg.inference.residuals import Residuals
+from segreg.inference.training import InMemory
+from segreg.linalg.qr import choose_shift, spans_constant
+from segreg.options import Options
+from segreg.pipeline import Summed
+from segreg.runtime.workers import Workers
+from segreg.search.finding import Search, find_partition
+
+
+class MemorySource:
+    """`searched` chooses the partition and `estimated` is fitted in it; they differ if honest."""
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        options: Options,
+        variables: Mapping[str, Any],
+        workers: Workers,
+    ) -> None:
+        workers.report("reading the data")
+        self.options, self.workers = options, workers
+        as_read, self.whole, self.dropped = learn_design(formula, data, options.rows, variables)
+        halves = self.whole, self.whole
+        if options.honest:
+            halves = split_rows(self.whole, options.seed, options.covariance.block)
+        options.check_size(min(map(len, halves)))
+        self.encoder = learn_order(as_read, halves[0])
+        self.searched, self.estimated = (recode(half, as_read, self.encoder) for half in halves)
+        self.search_rows = len(self.searched) if options.honest else None
+
+    def search(self, working: Design | None, start: Partition | None) -> tuple[Partition, Search]:
+        """Search the `working` rows, or the data as it is, from `start`."""
+        rows, options = self.searched if working is None else working, self.options
+        arrays = rows.table, rows.weights, rows.coordinates, self.encoder.unordered
+        return find_partition(*arrays, options.search, self.workers, start=start, seed=options.seed)
+
+    def sum_pieces(self, partition: Partition, search: Search) -> Summed:
+        """Sum the rows that estimate the coefficients."""
+        rows, encoder = self.estimated, self.encoder
+        if self.options.honest:
+            needed = self.options.search.min_size or (search.min_size or 0) // 2
+            needed = max(needed, len(encoder.terms) + 2)
+            partition = remove_sparse(
+                partition, self.searched.coordinates, rows.coordinates, needed
+            )
+        labels = partition.locate(rows.coordinates, self.workers)
+        shift = choose_shift(rows.table, encoder.intercept)
+        sums = sum_pieces(rows, labels, partition.n_pieces, shift, self.workers)
+        extent = extent_of(self.whole.coordinates)
+        return Summed(partition, sums, extent, spans_constant(rows.table), rows, labels)
+
+    def training(self, residuals: Residuals) -> InMemory:
+        """Return what the fitted model may ask of the rows."""
+        return InMemory(residuals, self.searched, self.whole.numbers_only())

@@ -1,0 +1,1 @@
+"""Arrays in, partition out. Start at `finding.py`; nothing here knows of frames or formulas."""

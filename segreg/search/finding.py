@@ -1,0 +1,124 @@
+"""The search's front door: arrays in the user's units in, a partition out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from segreg.geometry.partition import Partition
+from segreg.geometry.ranks import dense_ranks, ranks_of, rows_by_piece
+from segreg.linalg.basis import Basis, find_basis
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import SERIAL, Workers
+from segreg.search import tuning
+from segreg.search.cost import default_min_size
+from segreg.search.merge.algorithm import merge
+from segreg.search.merge.stop import theory_stop
+from segreg.search.refine.arrange import arrange_rows
+from segreg.search.refine.refiner import Refiner, Settings
+from segreg.search.refine.slide import centre_walls
+
+
+@dataclass(frozen=True)
+class Search:
+    """How to search. After a search, it also holds what was chosen from the data."""
+
+    method: str = "refine"
+    max_pieces: int | None = None
+    min_size: int | None = None
+    penalty: float = 1.0
+    stop: int | None = None
+    k: int | None = None
+    sigma: float | None = None
+
+    def settings(self, basis: Basis, unordered: Array, seed: int = 0) -> Settings:
+        """Return the refinement's settings on the scale of `basis`."""
+        variance = None if self.sigma is None else (self.sigma / basis.scale) ** 2
+        min_size = self.min_size or default_min_size(basis.rank)
+        return Settings(min_size, unordered, self.penalty, variance, self.max_pieces, seed)
+
+
+def find_partition(
+    table: Array,
+    weights: Array | None,
+    coordinates: Array,
+    unordered: Array,
+    search: Search,
+    workers: Workers = SERIAL,
+    *,
+    start: Partition | None = None,
+    seed: int = 0,
+) -> tuple[Partition, Search]:
+    """Find the pieces in which least squares fits best.
+
+    Parameters
+    ----------
+    table : (rows, terms + 1)
+        `[X y]`.
+    weights : (rows,) or None
+        Precision weights, all positive.
+    coordinates : (axes, rows)
+        In the user's units.
+    unordered : (axes,)
+        Whether the order of an axis was learned from the response.
+    search, workers
+        The options, and the threads.
+    start
+        Where refining begins; by default, at one piece. Merging has no use for it.
+    seed
+        Draws the sample that a large search begins on.
+
+    Returns
+    -------
+    The partition in the user's units, and `search` with what was chosen from the data.
+    """
+    workers.report("sorting")
+    ranks, values = dense_ranks(coordinates, workers)
+    sizes = [len(distinct) for distinct in values]
+    basis = find_basis(table, weights, workers)
+    if search.method == "merge":
+        stop = theory_stop(search.k, len(table), len(sizes)) if search.k else search.stop
+        partition, stop, sigma = merge(
+            table, weights, basis, ranks, sizes, stop, search.sigma, workers
+        )
+        return partition.in_units(values), replace(search, stop=stop, sigma=sigma)
+
+    rows, arrangement = arrange_rows(table, weights, basis, ranks, sizes, workers)
+    del ranks
+    settings = search.settings(basis, unordered[arrangement.axes], seed)
+    refiner = Refiner(rows, settings, workers)
+    found = refiner.run(None if start is None else arrangement.apply(*start.in_ranks(values)))
+    lower, upper = arrangement.undo(*centre_walls(rows, found.lower, found.upper))
+    partition = Partition.from_boxes(lower, upper).in_units(values)
+    search = replace(search, min_size=settings.min_size)
+    if refiner.cost.variance <= refiner.cost.slack and partition.n_pieces > 1:
+        boxes = _look_closer(table, weights, coordinates, unordered, search, partition, workers)
+        if partition.n_pieces < len(boxes[0]) <= (search.max_pieces or len(table)):
+            lower, upper = (ranks_of(values, corner) for corner in boxes)
+            partition = Partition.from_boxes(lower, upper).in_units(values)
+    return partition, search
+
+
+def _look_closer(
+    table: Array,
+    weights: Array | None,
+    coordinates: Array,
+    unordered: Array,
+    search: Search,
+    partition: Partition,
+    workers: Workers,
+) -> tuple[Array, Array]:
+    """Search each piece on its own scale, where jumps are so large that sums hide smaller ones."""
+    strict, boxes = replace(search, penalty=tuning.CLOSER_PENALTY * search.penalty), []
+    members = rows_by_piece(partition.locate(coordinates), partition.n_pieces)
+    for rows, lower, upper in zip(members, *partition.bounds, strict=True):
+        own, places = table[rows], coordinates[:, rows]
+        own_weights = None if weights is None else weights[rows]
+        basis, inner = find_basis(own, own_weights), (lower[None], upper[None])
+        noise = 0.0 if basis.exact else basis.residuals(own).std() * basis.scale
+        if noise > tuning.SINGLE_PRECISION * np.abs(own[:, -1]).max():
+            found = find_partition(own, own_weights, places, unordered, strict, workers)[0]
+            if np.bincount(found.locate(places)).min() > len(rows) / tuning.CLOSER_SLIVER:
+                inner = found.bounds
+        boxes.append(np.clip(inner, lower, upper))
+    lower, upper = np.concatenate(boxes, axis=1)
+    return lower, upper

@@ -1,0 +1,1 @@
+"""The default search, which lowers one cost over all cuts. Start at `refiner.py`."""

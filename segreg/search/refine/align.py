@@ -1,0 +1,157 @@
+"""Put walls in line where the data cannot tell their positions apart.
+
+Edges often run on past several pieces. Each wall's own estimate is then one noisy look at a
+shared position, and pooling the looks removes most of that error.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from segreg.geometry.walls import wall_of, walls_on
+from segreg.runtime.jit import Array
+from segreg.search import tuning
+from segreg.search.cost import Cost
+from segreg.search.refine.fuse import fusing_losses
+from segreg.search.refine.retile import effort, intervals, retile
+from segreg.search.refine.rows import Rows
+from segreg.search.refine.slide import Slider, slide
+from segreg.search.refine.tiling import Tiling
+
+BUDGET = 20_000  # Rectangles. A grid of more lines than that is no simple one.
+
+
+@dataclass
+class Line:
+    """Walls at one position: their pieces, and the interval that the data allows them."""
+
+    position: int
+    pieces: Array
+    interval: tuple[int, int]
+
+
+def align(rows: Rows, tiling: Tiling, cost: Cost) -> Tiling:
+    """Put walls in line wherever that costs less than a position is worth."""
+    for axis in range(len(rows.sizes)):
+        tiling, _ = _align_axis(rows, tiling, cost, axis)
+    return tiling
+
+
+def turn_junctions(rows: Rows, tiling: Tiling, cost: Cost) -> Tiling:
+    """Let a long wall break where two others nearly meet it from opposite sides.
+
+    Once those two are in line, its halves can slide apart. Without this move, an edge with a
+    small step in it would stay straight for good.
+    """
+    for axis in range(len(rows.sizes)):
+        trial, joined = _align_axis(rows, tiling, cost, axis)
+        if len(joined):
+            trial = trial.copy()
+            trial.settled[joined] = False
+            trial.settled[:, axis] = True
+            trial = slide(rows, trial, cost, sweeps=1)
+            trial.settled[:, axis] = False
+            trial = slide(rows, trial, cost)
+            # A join that is free is kept too: corners that overlap would tie walls together.
+            if trial.total(cost) < tiling.total(cost) + cost.slack:
+                tiling = trial
+    return tiling
+
+
+def _align_axis(rows: Rows, tiling: Tiling, cost: Cost, axis: int) -> tuple[Tiling, list[int]]:
+    """Join each wall to a line before it if it can; also return the pieces of those joined."""
+    allowance, lines, pieces = tuning.ALIGN_LOSS * cost.charge[0], list[Line](), list[int]()
+    for new in _single_walls(rows, tiling, cost, axis, allowance):
+        for line in reversed(lines[-tuning.ALIGN_BACK :]):
+            if joined := _join(rows, tiling, cost, axis, line, new, allowance):
+                tiling, line.position = joined
+                line.pieces = np.concatenate([line.pieces, new.pieces])
+                line.interval = _overlap(line, new)
+                pieces += line.pieces.tolist()
+                break
+        else:
+            lines.append(new)
+    return tiling, pieces
+
+
+def is_gradual(tiling: Tiling, cost: Cost) -> bool:
+    """Tell whether many cuts are only just worth their charge, so that others just miss it."""
+    below, above, _, loss = fusing_losses(tiling, cost)
+    lower, upper = tiling.lower[[below, above]], tiling.upper[[below, above]]
+    # Pieces that meet at little more than a corner say nothing about a cut.
+    shared = 2 * (upper.min(axis=0) - lower.max(axis=0)) >= (upper - lower).min(axis=0)
+    weak = (loss < 2 * cost.charge[-1]) & (shared.sum(axis=1) == lower.shape[2] - 1)
+    return bool(weak.sum() >= 3 and 2 * len({*below[weak], *above[weak]}) >= tiling.size)
+
+
+def extend(rows: Rows, tiling: Tiling, cost: Cost, on_line: Cost) -> Tiling:
+    """Let lines run on through other pieces, if the walls are really those of a grid.
+
+    A cut on an existing line has no position to pay for, so it is charged only `on_line`.
+    The walls count as a grid if all its cells and lines together cost less than `tiling`.
+    """
+    for turn in range(3):
+        lines = [np.union1d(*faces) for faces in zip(tiling.lower.T, tiling.upper.T, strict=True)]
+        if math.prod(intervals(len(line) - 1) for line in lines) * effort(rows.z.shape[1]) > BUDGET:
+            break
+        grid = rows.grid_moments(rows.order[0], lines)
+        if turn == 0:
+            positions = sum(len(line) - 2 for line in lines) + 1
+            as_grid = on_line.prices(grid.reshape(-1, grid.shape[-1])).sum()
+            if as_grid + positions * (cost.charge - on_line.charge)[-1] > tiling.total(cost):
+                break
+        trial = _slide_lines(rows, retile(grid, lines, on_line), on_line, lines)
+        if trial.total(on_line) >= tiling.repriced(on_line).total(on_line) - cost.slack:
+            break
+        tiling = trial.repriced(cost)
+    return tiling
+
+
+def _slide_lines(rows: Rows, tiling: Tiling, cost: Cost, lines: list[Array]) -> Tiling:
+    for axis, positions in enumerate(lines):
+        for position in positions[1:-1].tolist():
+            on_it = (tiling.lower[:, axis] == position) | (tiling.upper[:, axis] == position)
+            if on_it.any() and tiling.lower[:, axis].min() < position:
+                wall = wall_of(tiling.lower, tiling.upper, np.flatnonzero(on_it), axis, position)
+                slider = Slider(rows, tiling, cost, wall)
+                slider.move(slider.cheapest(tuning.ALIGN_DETAIL)[1])
+                tiling = tiling.without_flat()
+    return tiling
+
+
+def _single_walls(
+    rows: Rows, tiling: Tiling, cost: Cost, axis: int, allowance: float
+) -> list[Line]:
+    lines = []
+    for wall in walls_on(tiling.lower, tiling.upper, axis):
+        level = float(tiling.price[wall.pieces].sum() + allowance)
+        interval = Slider(rows, tiling, cost, wall).interval(level, tuning.ALIGN_DETAIL)
+        lines.append(Line(wall.position, wall.pieces, interval))
+    return lines
+
+
+def _overlap(one: Line, other: Line) -> tuple[int, int]:
+    return max(one.interval[0], other.interval[0]), min(one.interval[1], other.interval[1])
+
+
+def _join(
+    rows: Rows, tiling: Tiling, cost: Cost, axis: int, one: Line, other: Line, allowance: float
+) -> tuple[Tiling, int] | None:
+    """Return the tiling with both at their best common position, unless that costs too much."""
+    low, high = _overlap(one, other)
+    pieces = np.concatenate([one.pieces, other.pieces])
+    if low > high or len(set(pieces.tolist())) < len(pieces):
+        return None
+    if one.position == other.position:
+        return tiling, one.position
+    trial, meeting = tiling.copy(), (low + high) // 2
+    for line in (one, other):
+        wall = wall_of(trial.lower, trial.upper, line.pieces, axis, line.position)
+        if not wall.lowest < meeting < wall.highest:
+            return None
+        Slider(rows, trial, cost, wall).move(meeting)
+    slider = Slider(rows, trial, cost, wall_of(trial.lower, trial.upper, pieces, axis, meeting))
+    best = slider.cheapest(tuning.ALIGN_DETAIL)[1]
+    slider.move(best)
+    return (trial, best) if trial.total(cost) < tiling.total(cost) + allowance else None

@@ -1,0 +1,131 @@
+"""Moves that remove a piece: fusing two neighbours, and sweeping a wall over a sliver."""
+
+import numpy as np
+
+from segreg.geometry.boxes import flush, neighbours
+from segreg.runtime.jit import Array
+from segreg.search import tuning
+from segreg.search.cost import Cost
+from segreg.search.refine.rows import Rows
+from segreg.search.refine.slide import move_face, slide
+from segreg.search.refine.tiling import Tiling
+
+
+def fusing_losses(tiling: Tiling, cost: Cost) -> tuple[Array, Array, Array, Array]:
+    """List neighbours as (below, above, axis), with the change in cost if they shared a fit."""
+    below, above, axes = neighbours(tiling.lower, tiling.upper)
+    joint = cost.prices(tiling.moments[below] + tiling.moments[above], tiling.floor())
+    return below, above, axes, joint - tiling.price[below] - tiling.price[above]
+
+
+def fuse(tiling: Tiling, cost: Cost, below: int, above: int, axis: int) -> None:
+    """Let `below` take over its flush neighbour `above`, in place."""
+    floor = tiling.floor()
+    tiling.moments[below] += tiling.moments[above]
+    tiling.price[below] = cost.prices(tiling.moments[below : below + 1], floor)[0]
+    tiling.upper[below, axis] = tiling.lower[above, axis] = tiling.upper[above, axis]
+    tiling.moments[above] = tiling.price[above] = 0.0
+    tiling.settled[below] = False
+
+
+def polish(
+    rows: Rows, tiling: Tiling, cost: Cost, failed: set[bytes], pinwheels: bool = False
+) -> Tiling:
+    """Slide, fuse and drop slivers while the cost falls.
+
+    With `pinwheels`, neighbours that are not flush are first made so; no tree may then fit.
+    `failed` remembers the moves that were tried in vain.
+    """
+    tiling = slide(rows, tiling, cost)
+    while tiling.size > 1:
+        size = tiling.size
+        tiling = _fuse_neighbours(rows, tiling, cost, failed, pinwheels)
+        tiling = _drop_slivers(rows, tiling, cost, failed)
+        if tiling.size == size:
+            break
+    return tiling
+
+
+def _name(tiling: Tiling, *pieces: int) -> bytes:
+    return b"".join(tiling.lower[k].tobytes() + tiling.upper[k].tobytes() for k in pieces)
+
+
+def _fuse_neighbours(
+    rows: Rows, tiling: Tiling, cost: Cost, failed: set[bytes], pinwheels: bool
+) -> Tiling:
+    below, above, axes, loss = fusing_losses(tiling, cost)
+    # Sliding afterwards wins back a little, so a small loss is worth a try. So is any loss
+    # beside a piece that cannot give up a row, since it may be holding a wall in place.
+    stuck = pinwheels & (np.minimum(tiling.nobs[below], tiling.nobs[above]) < cost.min_size + 2)
+    slight, is_box = (
+        loss < tuning.FUSE_LOSS * cost.charge[-1],
+        flush(tiling.lower, tiling.upper, below, above),
+    )
+    hopeful = (slight & pinwheels) | ((slight | stuck) & is_box)
+    pairs = np.flatnonzero(hopeful)
+    pairs = pairs[np.argsort(cost.coarse(loss[pairs]), kind="stable")]
+    moves = [(_name(tiling, below[k], above[k]), below[k], above[k], axes[k]) for k in pairs]
+    start = tiling
+    for name, low, high, axis in moves:
+        if name in failed:
+            continue
+        if tiling is not start:  # Pieces have been renumbered, and these two may be gone.
+            low, high = (_find(tiling, start, piece) for piece in (low, high))
+            if low < 0 or high < 0:
+                continue
+        trial = tiling.copy()
+        if _make_flush(rows, trial, cost, int(low), int(high), int(axis)):
+            fuse(trial, cost, low, high, axis)
+            tiling = _cheaper(rows, tiling, trial, cost)
+        failed.add(name)
+    return tiling
+
+
+def _find(tiling: Tiling, earlier: Tiling, piece: int) -> int:
+    """Return the new number of an unchanged piece, or -1."""
+    same = (tiling.lower == earlier.lower[piece]) & (tiling.upper == earlier.upper[piece])
+    found = np.flatnonzero(same.all(axis=1))
+    return int(found[0]) if len(found) else -1
+
+
+def _make_flush(rows: Rows, tiling: Tiling, cost: Cost, below: int, above: int, axis: int) -> bool:
+    """Move walls until two neighbours are flush, the smaller piece's if possible."""
+    small, large = sorted((below, above), key=lambda piece: tiling.nobs[piece])
+    for side, faces in enumerate((tiling.lower, tiling.upper)):
+        for other in np.flatnonzero(faces[below] != faces[above]).tolist():
+            if other != axis and not any(
+                move_face(rows, tiling, cost, piece, other, side, int(faces[model, other]))
+                for piece, model in ((small, large), (large, small))
+            ):
+                return False
+    return bool(flush(tiling.lower, tiling.upper, below, above))
+
+
+def _drop_slivers(rows: Rows, tiling: Tiling, cost: Cost, failed: set[bytes]) -> Tiling:
+    start = tiling
+    axes = np.arange(len(rows.sizes))
+    slabs = rows.start[axes, tiling.upper] - rows.start[axes, tiling.lower]
+    thin = tuning.THIN * slabs.min(axis=1) < np.sort(slabs, axis=1)[:, 1:2].max(axis=1, initial=0)
+    small = tiling.nobs < tuning.SLIVER * cost.min_size
+    for sliver in np.flatnonzero(small & (thin | (len(axes) == 1))).tolist():
+        name = _name(start, sliver)
+        piece = -1 if name in failed else _find(tiling, start, sliver)
+        if piece < 0 or tiling.size == 1:
+            continue
+        failed.add(name)
+        axis = int(slabs[sliver].argmin())
+        for side, far_faces in enumerate((tiling.upper, tiling.lower)):
+            trial = tiling.copy()
+            if move_face(rows, trial, cost, piece, axis, side, int(far_faces[piece, axis])):
+                size, tiling = tiling.size, _cheaper(rows, tiling, trial, cost)
+                if tiling.size < size:
+                    break
+    return tiling
+
+
+def _cheaper(rows: Rows, tiling: Tiling, trial: Tiling, cost: Cost) -> Tiling:
+    """Slide the walls that a trial disturbed, and keep it if it then costs less."""
+    trial = slide(rows, trial.without_flat(), cost, sweeps=1)
+    if trial.total(cost) < tiling.total(cost) - cost.slack:
+        return slide(rows, trial, cost)
+    return tiling

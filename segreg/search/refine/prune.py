@@ -1,0 +1,112 @@
+"""Tests that a cut must pass after the search: against local noise, and against outliers.
+
+The cost assumes Gaussian noise of one level. Where the noise is larger or has heavy tails,
+it pays for pieces that hold nothing else.
+"""
+
+import numpy as np
+
+from segreg.geometry.boxes import enclosure, flush
+from segreg.linalg import moments
+from segreg.linalg.variance import shrink_variance
+from segreg.runtime.jit import Array
+from segreg.search import tuning
+from segreg.search.cost import Cost
+from segreg.search.refine.fuse import fusing_losses
+from segreg.search.refine.rows import Rows
+from segreg.search.refine.slide import slide
+from segreg.search.refine.tiling import Tiling, join, new_tiling
+
+
+def is_significant(rows: Rows, region: Tiling, cost: Cost, threshold: float) -> bool:
+    """Tell whether the pieces of a region differ by more than `threshold`, a chi-squared value."""
+    plain = _wald(region.moments, cost)
+    if rows.condensed or plain > tuning.BEYOND_DOUBT * threshold * (
+        1 + tuning.FEW_ROWS / region.nobs.min()
+    ):
+        return plain > threshold
+    pieces = [rows.within(low, high) for low, high in zip(region.lower, region.upper, strict=True)]
+    z = rows.z.take(np.concatenate(pieces), axis=0)
+    gram = moments.unpack(region.moments.sum(axis=0))
+    residuals = z[:, -1] - z[:, :-1] @ np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], 1e-10)[0]
+    spread = 1.4826 * np.median(np.abs(residuals - np.median(residuals)))
+    bound = tuning.CLIP * max(spread, 0.5 * np.sqrt(cost.variance))
+    z[:, -1] = np.clip(residuals, -bound, bound)
+    labels = np.repeat(np.arange(region.size, dtype=np.int32), [len(piece) for piece in pieces])
+    clipped = moments.cell_moments(z, labels, region.size)
+    return _wald(clipped, cost) > threshold
+
+
+def _wald(sums: Array, cost: Cost) -> float:
+    """Return the Wald statistic for one fit in all pieces, each with its own noise level."""
+    floor = moments.cancellation_floor(sums.sum(axis=0))
+    rss, rank = moments.least_squares(sums, floor)
+    degrees = sums[:, -1] - rank
+    common = max(rss.sum() / max(degrees.sum(), 1), cost.slack)
+    # The search favours small pieces that look quiet, so none is trusted to be below the rest.
+    variance = np.maximum(shrink_variance(rss, degrees, common), common)
+    joint = (sums * (common / variance)[:, None]).sum(axis=0, keepdims=True)
+    joint[0, -1] = sums[:, -1].sum()
+    return float(moments.least_squares(joint)[0][0] / common - (rss / variance).sum())
+
+
+def chance_of_order(region: Tiling, unordered: Array) -> float:
+    """Return the gain that comes for free where levels were ordered by the same data."""
+    lower, upper = region.box
+    parts = np.array([len(set(faces)) for faces in region.lower.T.tolist()])
+    ratio, n = 2 * ((upper - lower) * np.log(parts))[unordered].sum(), region.nobs.sum()
+    # That bounds a likelihood ratio. With few rows to a level, the Wald statistic is far larger.
+    return float(n * np.expm1(min(ratio / n, 100)))
+
+
+def prune(rows: Rows, tiling: Tiling, cost: Cost, unordered: Array) -> Tiling:
+    """Give one fit to each small group of pieces whose differences are not significant."""
+    passed: set[bytes] = set()
+
+    def holds(group: Tiling) -> bool:
+        if group.key() not in passed:
+            if not is_significant(
+                rows,
+                group,
+                cost,
+                tuning.LENIENCE * extra_charge(group, cost) + chance_of_order(group, unordered),
+            ):
+                return False
+            passed.add(group.key())
+        return True
+
+    while tiling.size > 1:
+        touched, joined = np.zeros(tiling.size, bool), []
+        for pieces in _groups(tiling, cost):
+            if not touched[pieces].any() and not holds(group := tiling.take(pieces)):
+                touched[pieces] = True
+                lower, upper = group.box
+                joined.append(
+                    new_tiling(lower[None], upper[None], group.moments.sum(axis=0)[None], cost)
+                )
+        if not joined:
+            break
+        tiling = join([tiling.take(~touched), *joined])
+    return slide(rows, tiling, cost)
+
+
+def extra_charge(group: Tiling, cost: Cost) -> float:
+    """Return the charge for all of a group's pieces but one, as a chi-squared value."""
+    rank = np.sort(group.fits()[1])
+    return float(cost.charge[rank[:-1]].sum() / cost.variance)
+
+
+def _groups(tiling: Tiling, cost: Cost) -> list[Array]:
+    """List groups of pieces that make up a box: flush pairs, weakest first, then larger ones.
+
+    An island of noise takes several cuts to set apart, none of which looks weak by itself.
+    """
+    below, above, _, loss = fusing_losses(tiling, cost)
+    pairs = np.column_stack([below, above])[np.argsort(cost.coarse(loss), kind="stable")]
+    groups = list(pairs[flush(tiling.lower, tiling.upper, *pairs.T)])
+    larger = {}
+    for pair in pairs:
+        inside = enclosure(tiling.lower, tiling.upper, pair, tuning.LARGEST_GROUP)
+        if inside is not None:
+            larger[inside.tobytes()] = inside
+    return groups + sorted((group for group in larger.values() if len(group) > 2), key=len)

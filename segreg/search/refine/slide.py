@@ -1,0 +1,267 @@
+"""Move walls between observed values, one row at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from segreg.geometry.walls import Wall, find_wall, wall_at
+from segreg.linalg.moments import CANCELLATION, add_row, eliminate, new_batch
+from segreg.runtime.jit import ZERO, Array, kernel, unsigned
+from segreg.search import tuning
+from segreg.search.cost import Cost
+from segreg.search.refine.rows import Rows
+from segreg.search.refine.tiling import Tiling
+from segreg.search.tuning import PATIENCE
+
+EVERY_ROW = 1 << 40
+
+
+class Scratch(NamedTuple):
+    """Working space for the kernels. The first six have a line per piece of the wall."""
+
+    wall: Array
+    """The pieces' numbers."""
+    moments: Array
+    price: Array
+    stale: Array
+    """Rows have moved since the price was worked out."""
+    losing: Array
+    """The piece gives up rows."""
+    faces: Array
+    """Each piece's shadow on the wall as (lower, upper) by axes; then the box around them all."""
+    batch: Array
+    floor: Array
+
+
+def new_scratch(rows: Rows, tiling: Tiling) -> Scratch:
+    """Make room to move any wall of `tiling`."""
+    size, columns = tiling.size, rows.z.shape[1]
+    return Scratch(
+        np.empty(size, np.intp),
+        np.empty_like(tiling.moments),
+        np.empty(size),
+        np.empty(size, bool),
+        np.empty(size, bool),
+        np.empty((size + 1, 2, len(rows.sizes)), np.int32),
+        new_batch(columns, lanes=1),
+        np.empty(columns),
+    )
+
+
+def slide(rows: Rows, tiling: Tiling, cost: Cost, sweeps: int = tuning.SLIDES) -> Tiling:
+    """Move every unsettled wall to its cheapest position, until none moves."""
+    tiling, scratch = tiling.copy(), new_scratch(rows, tiling)
+    detail = int(np.clip(tuning.SLIDE_WORK // tiling.moments.shape[1], *tuning.SLIDE_DETAIL))
+    for _ in range(sweeps):
+        if not _slide_walls(rows, tiling, cost, scratch, detail):
+            break
+    return tiling.without_flat()
+
+
+def move_face(
+    rows: Rows, tiling: Tiling, cost: Cost, piece: int, axis: int, side: int, target: int
+) -> bool:
+    """Move the wall at a face (0 lower, 1 upper) to `target`, in place, if no piece blocks it."""
+    wall = wall_at(tiling.lower, tiling.upper, piece, axis, side)
+    if not wall.lowest <= target <= wall.highest or target == wall.position:
+        return False
+    Slider(rows, tiling, cost, wall).move(target)
+    return True
+
+
+def centre_walls(rows: Rows, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Return the corners with each wall in the middle of the gap between its pieces' rows."""
+    least, most = np.empty_like(lower), np.empty_like(upper)
+    for piece in range(len(lower)):
+        ranks = rows.ranks.take(rows.within(lower[piece], upper[piece]), axis=0)
+        least[piece], most[piece] = np.array([(r.min(), r.max()) for r in ranks.T]).T
+    lower, upper = lower.copy(), upper.copy()
+    for piece, axis in np.argwhere(lower > 0).tolist():
+        wall = wall_at(lower, upper, piece, axis, 0, touching=True)
+        is_below = upper[wall.pieces, axis] == wall.position
+        below, above = wall.pieces[is_below], wall.pieces[~is_below]
+        middle = (most[below, axis].max() + 1 + least[above, axis].min()) // 2
+        upper[below, axis] = lower[above, axis] = middle
+    return lower, upper
+
+
+class Slider:
+    """Prices the positions of one wall, or moves it. `detail` is as in `walk`."""
+
+    def __init__(self, rows: Rows, tiling: Tiling, cost: Cost, wall: Wall) -> None:
+        scratch = new_scratch(rows, tiling)
+        scratch.wall[: len(wall.pieces)] = wall.pieces
+        self._ends = wall.lowest, wall.highest
+        self._place = (rows, tiling, cost, scratch, len(wall.pieces), wall.axis, wall.position)
+        self._patience = PATIENCE * cost.variance
+
+    def cheapest(self, detail: int) -> tuple[float, int]:
+        """Return the lowest cost of the wall's pieces, and the position that gives it."""
+        found = [walk(*self._place, end, detail, self._patience, -np.inf) for end in self._ends]
+        return min((total, position) for position, total, _ in found)
+
+    def interval(self, level: float, detail: int) -> tuple[int, int]:
+        """Return the outermost positions at which the wall's pieces cost at most `level`."""
+        low, high = (walk(*self._place, to, detail, self._patience, level)[2] for to in self._ends)
+        return low, high
+
+    def move(self, target: int) -> None:
+        """Move the wall, changing the tiling in place. The slider cannot be used again."""
+        if target != self._place[-1]:
+            walk(*self._place, target, 0, np.inf, 0.0)
+
+
+@kernel
+def walk(
+    rows: Rows,
+    tiling: Tiling,
+    cost: Cost,
+    scratch: Scratch,
+    size: int,
+    axis: int,
+    position: int,
+    target: int,
+    detail: int,
+    patience: float,
+    level: float,
+) -> tuple[int, float, int]:
+    """Carry rows across a wall as it goes from `position` to `target`, and price it on the way.
+
+    Parameters
+    ----------
+    rows, tiling, cost
+        The state of the search.
+    scratch, size
+        The wall's pieces are `scratch.wall[:size]`.
+    axis, position, target
+        Where the wall is and how far it may go, in ranks.
+    detail
+        After m rows, every (m / `detail`)-th is priced. With 0 only the target is, and the move
+        is made in `tiling`.
+    patience
+        The walk ends when the cost is this far above the lowest seen.
+    level
+        A cost to compare the positions with.
+
+    Returns
+    -------
+    The cheapest position, its cost, and the last position that costs at most `level`.
+    """
+    z, counts, ranks, _, order, start, _ = rows
+    wall, sums, price, stale, losing, faces, batch, floor = scratch
+    lower, upper, columns, width = tiling.lower, tiling.upper, z.shape[1], sums.shape[1]
+    for j in range(columns):
+        floor[j] = 0.0
+    up, axes = target > position, lower.shape[1]
+    for s in range(size):
+        for a in range(axes):
+            low, high = (0, 1 << 30) if a == axis else (lower[wall[s], a], upper[wall[s], a])
+            faces[s, 0, a], faces[s, 1, a] = low, high
+            if s == 0 or low < faces[size, 0, a]:
+                faces[size, 0, a] = low
+            if s == 0 or high > faces[size, 1, a]:
+                faces[size, 1, a] = high
+        for k in range(width):
+            sums[s, k] = tiling.moments[wall[s], k]
+        price[s], stale[s] = tiling.price[wall[s]], False
+        losing[s] = (lower[wall[s], axis] == position) == up
+        for j in range(columns):
+            floor[j] += CANCELLATION * sums[s, j * columns - j * (j - 1) // 2]
+
+    first = start[axis, position]
+    steps = start[axis, target] - first if up else first - start[axis, target]
+    best_at, best, lowest, last_good = position, np.inf, np.inf, position
+    moved = unpriced = source = sink = row = 0
+    rank = previous = -1
+    for step in range(steps + 1):
+        if step < steps:
+            row = order[axis, unsigned(first + step if up else first - 1 - step)]
+            inside = True
+            for a in range(axes):
+                value = ranks[unsigned(row), a]
+                inside &= (faces[size, 0, a] <= value) & (value < faces[size, 1, a])
+            if not inside:
+                continue
+            source = sink = -1
+            for s in range(size):
+                inside = True
+                for a in range(axes):
+                    value = ranks[unsigned(row), a]
+                    inside &= (faces[s, 0, a] <= value) & (value < faces[s, 1, a])
+                source = s if inside & losing[s] else source
+                sink = s if inside & (not losing[s]) else sink
+            if source < 0:
+                continue
+            rank = ranks[row, axis]
+        # No cut passes through ties, but a look on the way can show that going on is futile.
+        between = rank != previous or step == steps
+        due = unpriced * detail >= moved if between else unpriced > 16 + moved // 2
+        if (due and detail > 0) or step == steps:
+            total, feasible = 0.0, True
+            for s in range(size):
+                if step == steps and (upper if up else lower)[wall[s], axis] == target:
+                    price[s] = 0.0
+                    continue
+                if stale[s]:
+                    for k in range(width):
+                        batch[k, 0] = sums[s, k]
+                    eliminate(batch, ZERO + 1, floor)
+                    price[s], stale[s] = batch[-2, 0] + cost.charge[unsigned(batch[-1, 0])], False
+                total += price[s]
+                feasible &= sums[s, width - 1] >= cost.min_size
+            unpriced = 0 if between else 1 + moved // detail
+            if between and feasible and total < best - cost.slack:
+                best_at = target if step == steps else previous + up if moved else position
+                best = total
+            if between and total <= level:
+                last_good = target if step == steps else rank + (not up)
+            lowest = total if total < lowest else lowest
+            if step == steps or total > lowest + patience:
+                break
+        add_row(sums, source + ZERO, z, row + ZERO, counts[unsigned(row)], -1.0)
+        add_row(sums, sink + ZERO, z, row + ZERO, counts[unsigned(row)], 1.0)
+        stale[source] = stale[sink] = True
+        previous, moved, unpriced = rank, moved + 1, unpriced + 1
+
+    if detail == 0:
+        for s in range(size):
+            member = wall[s]
+            (upper if upper[member, axis] == position else lower)[member, axis] = target
+            if tiling.price[member] != price[s]:
+                for a in range(axes):
+                    tiling.settled[member, a, 0] = tiling.settled[member, a, 1] = False
+            tiling.price[member] = price[s]
+            for k in range(width):
+                tiling.moments[member, k] = sums[s, k]
+    return best_at, best, last_good
+
+
+@kernel
+def _slide_walls(rows: Rows, tiling: Tiling, cost: Cost, scratch: Scratch, detail: int) -> bool:
+    """Slide each unsettled wall of `tiling` once, in place, by `walk`; tell whether any moved."""
+    lower, upper, wall = tiling.lower, tiling.upper, scratch.wall
+    patience, moved = PATIENCE * cost.variance, False
+    for face in range(lower.size * 2):
+        piece, axis, side = face // (2 * lower.shape[1]), face // 2 % lower.shape[1], face % 2
+        flat = False
+        for a in range(lower.shape[1]):
+            flat |= lower[piece, a] == upper[piece, a]
+        if flat or tiling.settled[piece, axis, side]:
+            continue
+        position = upper[piece, axis] if side else lower[piece, axis]
+        size, lowest, highest = find_wall(lower, upper, piece, axis, position, ZERO, wall)
+        if size == 1:
+            continue
+        for s in range(size):
+            tiling.settled[wall[s], axis, int(upper[wall[s], axis] == position)] = True
+        best_at, best = position, np.inf
+        for end in (lowest, highest):
+            at, total, _ = walk(
+                rows, tiling, cost, scratch, size, axis, position, end, detail, patience, 0.0
+            )
+            if total < best - cost.slack:
+                best_at, best = at, total
+        if best_at != position:
+            walk(rows, tiling, cost, scratch, size, axis, position, best_at, ZERO, np.inf, 0.0)
+            moved = True
+    return moved

@@ -1,0 +1,110 @@
+"""The state of a search: boxes of ranks that tile a region, with their moments."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from segreg.geometry import boxes
+from segreg.geometry.partition import cleanest_cut
+from segreg.linalg.moments import cancellation_floor, least_squares
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import SERIAL, Workers
+from segreg.search import tuning
+from segreg.search.cost import Cost
+from segreg.search.refine.rows import Rows
+
+
+class Tiling(NamedTuple):
+    """One line per piece. There is no tree, so pieces can fuse and slide across branches."""
+
+    lower: Array
+    upper: Array
+    """The corners in ranks, pieces by axes."""
+    moments: Array
+    """Pieces by the width of a moment vector."""
+    price: Array
+    """RSS plus charge."""
+    settled: Array
+    """Pieces by axes by (lower, upper): sliding that face would gain nothing."""
+
+    @property
+    def size(self) -> int:
+        """The number of pieces."""
+        return len(self.price)
+
+    @property
+    def nobs(self) -> Array:
+        """The rows in each piece."""
+        return self.moments[:, -1]
+
+    @property
+    def box(self) -> tuple[Array, Array]:
+        """The corners of the region."""
+        return self.lower.min(axis=0), self.upper.max(axis=0)
+
+    def total(self, cost: Cost) -> float:
+        """Return the cost, which is infinite if a piece is too small."""
+        feasible = self.size == 1 or self.nobs.min() >= cost.min_size
+        return float(self.price.sum()) if feasible else np.inf
+
+    def take(self, pieces: Array) -> "Tiling":
+        """Return a copy of some of the pieces."""
+        return Tiling(*(field[pieces] for field in self))
+
+    def copy(self) -> "Tiling":
+        """Return a copy for a kernel to change."""
+        return Tiling(*(field.copy() for field in self))
+
+    def without_flat(self) -> "Tiling":
+        """Drop the pieces that a wall has swept over."""
+        flat = np.any(self.lower >= self.upper, axis=1)
+        return self.take(~flat) if flat.any() else self
+
+    def repriced(self, cost: Cost) -> "Tiling":
+        """Return the same pieces under another cost."""
+        return self._replace(price=cost.prices(self.moments, self.floor()))
+
+    def floor(self) -> Array:
+        """Return the size of rounding error in these moments."""
+        return cancellation_floor(self.moments.sum(axis=0))
+
+    def key(self) -> bytes:
+        """Identify the boxes, in whatever order they stand."""
+        order = np.lexsort(self.lower.T)
+        return self.lower[order].tobytes() + self.upper[order].tobytes()
+
+    def fits(self) -> tuple[Array, Array]:
+        """Return each piece's RSS and rank."""
+        return least_squares(self.moments, self.floor())
+
+    def halves(self, share: float) -> list[Array]:
+        """Part the pieces by their cleanest cut, with about `share` of them below it."""
+        axis, position = cleanest_cut(self.lower.astype(float), self.upper.astype(float), share)
+        down = self.lower[:, axis] + self.upper[:, axis] < 2 * position
+        return [np.flatnonzero(down), np.flatnonzero(~down)]
+
+    def overlapping(self, lower: Array, upper: Array) -> Array:
+        """Tell which pieces reach into a box."""
+        return boxes.overlapping(self.lower, self.upper, lower, upper)
+
+
+def new_tiling(lower: Array, upper: Array, moments: Array, cost: Cost) -> Tiling:
+    """Make a tiling none of whose faces has been slid yet."""
+    lower, upper = np.array(lower, np.intp, order="C"), np.array(upper, np.intp, order="C")
+    unsettled = np.zeros((*lower.shape, 2), bool)
+    return Tiling(lower, upper, moments, np.empty(0), unsettled).repriced(cost)
+
+
+def tally(rows: Rows, lower: Array, upper: Array, cost: Cost, workers: Workers = SERIAL) -> Tiling:
+    """Make a tiling of the given boxes, summing their moments from the rows."""
+    lower, upper = np.array(lower, np.intp, order="C"), np.array(upper, np.intp, order="C")
+    workers = workers if len(rows.z) > tuning.PARALLEL_ROWS * len(lower) else SERIAL
+    sums = workers.map(
+        lambda k: rows.moments_of(rows.within(lower[k], upper[k])), range(len(lower))
+    )
+    return new_tiling(lower, upper, np.array(sums), cost)
+
+
+def join(tilings: list[Tiling]) -> Tiling:
+    """Put tilings of disjoint regions together."""
+    return Tiling(*(np.concatenate(fields) for fields in zip(*tilings, strict=True)))

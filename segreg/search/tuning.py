@@ -1,0 +1,86 @@
+"""The search's tuning numbers. A *charge* is what the cost adds for one piece."""
+
+# The cost.
+CUTS_PER_ROW = 1.5  # Per axis. Over 1, since a cut can also be tried within each piece.
+EXTRA_CUTS = 3000  # Keeps the charge strict on very few rows.
+ROWS_PER_COEFFICIENT = 4  # The default `min_size`: smaller pieces extrapolate wildly.
+FEWEST_ROWS = 5
+SLACK = 5  # Cost differences under this many times their rounding error decide nothing.
+RESOLUTION = 20  # In slacks: costs are sorted at this step, and no charge is lower.
+
+# The first noise level, from merging's small cells.
+CELL_DEGREES = 3  # A cell with fewer residual degrees of freedom says little of the noise.
+MOST_CELL_DEGREES = 8  # Larger cells straddle more edges.
+TRIMMED = 0.05  # The noisiest cells are those that straddle an edge.
+FIRST_VARIANCE = 1 / 16  # Of one piece's. Less would drown the first, coarse grid in slivers.
+
+# Merging's choice of `stop`.
+STOP_GROWTH = 10  # Each try is a tenth larger; the cost changes slowly with `stop`.
+STOP_OVERSHOOT = (3, 100)  # Past 3 x + 100 times the best count, more pieces only fit noise.
+
+# Sweeps of re-tiling.
+MOST_SWEEPS = 10  # Real data settles in about five.
+SHARES = (0.5, 0.35, 0.65, 0.2, 0.8)  # Each sweep groups the pieces differently.
+OPTIMISM = 0.8  # A grid line misses the best cut, so a piece is first split at a lower charge.
+SMALL_GAIN = 0.05  # In charges: a sweep that gains less is the last.
+MANY_PIECES = 1000  # Among many pieces some gain is always left, so each adds pieces / this,
+SMALL_GAIN_PER_PIECE = 0.1  # but at most this many charges, to `SMALL_GAIN`.
+SAMPLE_ABOVE = 60_000  # Rows. Larger searches start from the partition of a sample,
+SAMPLE_ROWS = 20_000  # of at least this many rows,
+SAMPLE_STEP = 25  # and at least one row in this many, so that small pieces are seen.
+PARALLEL_ROWS = 2000  # On smaller regions, threads only fight over the interpreter.
+
+# Grids. Budgets are in rectangles priced, which is where the time goes.
+RECTANGLES_PER_ROW = 8  # Pricing then takes about as long as summing the rows.
+RECTANGLES_PER_PIECE = 12_000  # About 14 lines on each of two axes.
+MOST_RECTANGLES = 100_000
+ROOT_RECTANGLES = 30_000  # The whole space is worth a fine grid however few its rows.
+FEWEST_RECTANGLES = 40  # Three cells on each of two axes.
+WIDTH_DISCOUNT = 0.6  # Wide designs get coarser grids, but less than in proportion.
+EXACT_RECTANGLES = 1.5e8  # A few seconds, for the exact search in one coordinate.
+MAX_AXES = 4  # In one grid; with more, each would get a single line.
+MAX_LINES = 5000  # On one axis; its prices then fill 100 MB.
+LONG_AXIS = 60  # Cells. Solving takes time in proportion to the longest axis beyond this.
+QUANTILE_ROWS = 8192  # Enough to place lines evenly.
+PAIR_ROWS = 3_000_000  # Rows that may be summed, per region, to try pairs of axes.
+FINE_AXIS = 100  # Distinct values. With more, a grid of two axes can miss a thin strip.
+
+# Under `max_pieces`, where each allowed count is a layer of the dynamic program.
+MOST_LAYERS = 16  # Larger regions are too slow to re-tile whole.
+LAYERED_BUDGET = (100, 10)  # For the root and for others; time grows with the layers squared.
+LAYERED_PROPOSALS = 3  # Sliding often changes which grid's proposal is best.
+CHARGE_STEPS = (1.3, 2.5)  # The least and most that the charge rises by to shed pieces.
+LEAST_CHARGE = 0.25  # Of the default, from which a penalty of 0 starts to rise.
+CAPPED_GAIN = 0.01  # In charges: a sweep that gains less is the last.
+
+# Sliding and fusing.
+PATIENCE = 60.0  # A wall stops when the cost is this many sigma^2 above the lowest seen.
+SLIDES = 8  # Walls that push each other settle in fewer.
+SLIDE_WORK = 20_000  # Over the length of a moment vector: how many positions are all priced,
+SLIDE_DETAIL = (12, 128)  # within these limits. The next slide looks closer.
+FUSE_LOSS = 0.25  # In charges: sliding after a fusion can win back this much.
+SLIVER = 2.0  # A piece of under this many times `min_size` may be all that blocks a wall,
+THIN = 4  # if it is this many times longer than it is thick.
+
+# Aligning walls.
+ALIGN_LOSS = 0.6  # Of the least charge: about what a position of its own is worth.
+ALIGN_DETAIL = 64  # Positions priced one by one.
+ALIGN_BACK = 3  # Lines further back than this are out of a wall's range.
+
+# Tests after the search.
+GATE_RARITY = 8.0  # How much rarer a chance gain must be to leave one piece at all.
+GATE_LENIENCE = 0.9  # Of the other pieces' charges, which have passed their own tests.
+LENIENCE = 0.75  # Of a group's charges, since clipping also costs a true cut some gain.
+CLIP = 2.5  # Robust standard deviations; Gaussian noise loses 2% of its variance.
+BEYOND_DOUBT = 5  # A gain of this many times the threshold needs no look at the rows,
+FEW_ROWS = 50  # unless a piece is small enough for a few outliers to give it.
+LARGEST_GROUP = 6  # Enough to surround an island in two coordinates.
+
+# Searching each piece again, when jumps dwarf the noise.
+CLOSER_PENALTY = 2  # Every piece is another chance of a false cut.
+SINGLE_PRECISION = 1e-7  # Less relative noise may be the pattern that rounding leaves.
+CLOSER_SLIVER = 50  # A part under 1 / this of the rows only shows that a cut is a few rows off.
+
+# Ordering the levels of a coordinate.
+STRATUM_ROWS = 10  # Per level and coefficient, to tell the levels' fits apart.
+MOST_STRATA = 4  # On each other axis.

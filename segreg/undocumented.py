@@ -1,0 +1,85 @@
+"""Every use of a name that another library does not document, so that one test can watch them.
+
+tests/test_undocumented.py states what each is relied on to do.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from formulaic.materializers.types import FactorValues
+from formulaic.utils.cast import as_columns
+
+
+def unwrapped(values: Any) -> Any:
+    """Return the plain values inside what a formulaic transform returned."""
+    return values.__wrapped__ if isinstance(values, FactorValues) else values
+
+
+def metadata_of(values: Any) -> Any:
+    """Return how formulaic is to name and encode a transform's values, or None."""
+    return values.__formulaic_metadata__ if isinstance(values, FactorValues) else None
+
+
+def with_metadata(values: Any, metadata: Any, **changes: Any) -> Any:
+    """Wrap plain values as a transform would have."""
+    return FactorValues(values, metadata=metadata, **changes)
+
+
+def named_columns(values: Any) -> dict[Any, Any]:
+    """Return the columns of a matrix, frame or dict, by the names that formulaic gives them."""
+    return dict(as_columns(values).items())
+
+
+def is_stateful(function: Any) -> bool:
+    """Tell whether a function is a formulaic transform that learns from the data."""
+    return bool(getattr(function, "__is_stateful_transform__", False))
+
+
+def call_with_state(function: Callable[..., Any], state: Any, /, *args: Any, **options: Any) -> Any:
+    """Call such a transform. It fills an empty `state`, and otherwise goes by it."""
+    return function(*args, _state=state, **options)
+
+
+def relearn_scaler(state: dict[str, Any], count: int, mean: float, squares: float) -> None:
+    """Set what `center` or `scale` learned, from a column's sum of `squares` about its mean."""
+    # A value that the user gave is an array, and one that is turned off is None.
+    if isinstance(state["center"], np.floating):
+        state["center"] = np.float64(mean)
+    if isinstance(state["scale"], np.floating):
+        away = mean - (0.0 if state["center"] is None else state["center"])
+        state["scale"] = np.sqrt((squares + count * away**2) / (count - state["ddof"]))
+
+
+def knots_in(state: Any) -> int:
+    """Count the knots that a spline learned."""
+    return int(np.size(state.get("knots", ()))) if isinstance(state, dict) else 0
+
+
+def parse_node(node: Any) -> tuple[str, list[Any]]:
+    """Return the operator or token at a node of formulaic's syntax tree, and its operands."""
+    if hasattr(node, "operator"):
+        return node.operator.symbol, list(node.args)
+    return getattr(node, "token", ""), []
+
+
+def set_factorisation(model: Any, pseudo_inverse: Any, unscaled_covariance: Any) -> None:
+    """Give a statsmodels linear model of full rank what its `fit` would work out."""
+    model.pinv_wexog, model.normalized_cov_params = pseudo_inverse, unscaled_covariance
+    model.wexog_singular_values = np.linalg.svd(model.wexog, compute_uv=False)
+    model.rank = len(unscaled_covariance)
+
+
+def set_covariance(result: Any, covariance: Any) -> None:
+    """Replace the covariance behind a statsmodels result's errors and tests."""
+    result.cov_params_default = covariance
+
+
+def degrees_for_tests(result: Any) -> float:
+    """Return the degrees of freedom of a statsmodels result's t tests."""
+    return float(getattr(result, "df_resid_inference", result.df_resid))
+
+
+def zone_file(zone: Any) -> str:
+    """Return the path that a dateutil time zone was read from, or nothing."""
+    return str(getattr(zone, "_filename", ""))

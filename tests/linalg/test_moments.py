@@ -1,0 +1,88 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from segreg.geometry.ranks import dense_ranks, group, midway
+from segreg.linalg import moments, qr
+from segreg.linalg.basis import find_basis
+from tests.helpers import engine_input, moments_of, rss_and_rank
+
+seeds = st.integers(0, 10**6)
+
+
+@given(seeds, st.integers(1, 30), st.integers(2, 8), st.booleans())
+def test_elimination_is_least_squares_at_any_rank(seed, n, columns, dependent):
+    z = np.random.default_rng(seed).integers(-3, 4, (n, columns)).astype(float)
+    if dependent and columns > 2:
+        z[:, 1] = 2 * z[:, 0]
+    expected, rank = rss_and_rank(z)
+    batched = moments.least_squares(np.tile(moments_of(z), (70, 1)))
+    lane = moments.new_batch(columns, lanes=1)
+    lane[: moments.width(columns), 0] = moments_of(z)
+    moments.eliminate(lane, 1, np.zeros(columns))
+    single = lane[-2:, 0]
+    assert_allclose([*batched[0], single[0]], expected, atol=1e-7)
+    assert {*batched[1], single[1]} == {rank}
+
+
+def test_cell_moments_sum_outer_products():
+    rng = np.random.default_rng(0)
+    z, cells = rng.standard_normal((50, 4)), rng.integers(0, 3, 50, np.int32)
+    sums = moments.cell_moments(z, cells, 3)
+    assert_allclose(sums, [moments_of(z[cells == cell]) for cell in range(3)])
+    assert_allclose(moments.unpack(sums[1]), z[cells == 1].T @ z[cells == 1])
+
+
+@given(seeds, st.integers(1, 700), st.sampled_from([2, 7, qr.NARROW + 1]), st.booleans())
+def test_factor_reproduces_the_cross_products(seed, n, columns, weighted):
+    rng = np.random.default_rng(seed)
+    table, shift = rng.standard_normal((n, columns)), rng.standard_normal(columns)
+    weights = rng.random(n) if weighted else np.ones(n)
+    rows = np.arange(n, dtype=np.int32)
+    factor, total = qr.factor_some(table, rows, shift, weights if weighted else None)
+    assert_allclose(factor.T @ factor, (table - shift).T * weights @ (table - shift), atol=1e-9)
+    assert_allclose(total, weights @ (table - shift), atol=1e-9)
+    assert_array_equal(factor, np.triu(factor))
+
+
+@given(seeds, st.sampled_from(["intercept", "dummies", "none", "powers"]))
+def test_basis_keeps_the_residuals_of_any_rows(seed, kind):
+    rng = np.random.default_rng(seed)
+    x, y, dummy = rng.standard_normal(60), rng.standard_normal(60), np.arange(60) % 2
+    columns = {
+        "intercept": [np.ones(60), x, 2 * x],
+        "dummies": [dummy, 1 - dummy, x],
+        "none": [x + 3],
+        "powers": [np.ones(60), x + 30, (x + 30) ** 2],
+    }
+    table = np.column_stack([*columns[kind], y + 5])
+    basis = find_basis(table, None)
+    found = rss_and_rank(basis.apply(table, None)[:25])[0] * basis.scale**2
+    assert_allclose(found, rss_and_rank(table[:25])[0], rtol=1e-7)
+
+
+@given(st.lists(st.integers(0, 6), min_size=1))
+def test_ranks_and_groups_match_numpy(keys):
+    ranks, values = dense_ranks(np.array([keys], float))
+    assert_array_equal(values[0], np.unique(keys))
+    assert_array_equal(values[0][ranks[0]], keys)
+    order, start = group(np.array(keys), 7)
+    assert_array_equal(order, np.argsort(keys, kind="stable"))
+    assert_array_equal(np.diff(start), np.bincount(keys, minlength=7))
+
+
+def test_a_cut_parts_adjacent_floats():
+    below = np.array([1.0, 1e308, -5e-324])
+    above = np.nextafter(below, np.inf)
+    assert ((below < midway(below, above)) & (midway(below, above) <= above)).all()
+
+
+def test_rows_of_a_box_and_its_grid():
+    rng = np.random.default_rng(1)
+    rows, _ = engine_input(rng.integers(0, 9, (2, 300)), *rng.standard_normal((2, 300)))
+    inside = rows.within(np.array([2, 1]), np.array([7, 4]))
+    a, b = rows.ranks.T
+    assert sorted(inside) == list(np.flatnonzero((a >= 2) & (a < 7) & (b >= 1) & (b < 4)))
+    grid = rows.grid_moments(inside, [np.array([2, 5, 7]), np.array([1, 2, 3, 4])])
+    assert_allclose(grid[1, 2], moments_of(rows.z[(a >= 5) & (a < 7) & (b == 3)]))
