@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+import segreg
 from segreg.geometry.ranks import dense_ranks
 from segreg.search.cost import make_cost
 from segreg.search.refine.rows import index_rows
@@ -54,3 +55,13 @@ def box_price(rows, cost, lower, upper):
 
 def tiling_price(rows, cost, tiling):
     return sum(box_price(rows, cost, *box) for box in zip(tiling.lower, tiling.upper, strict=True))
+
+
+def squared_errors(result, data, truth):
+    """Return the fit's error against the truth, and that of OLS on the true rectangles."""
+    terms = truth.formula.split("|")[0]
+    oracle = pd.concat(
+        segreg.fit(f"{terms} | seg(s1)", rows, max_pieces=1, min_size=len(rows)).fittedvalues
+        for _, rows in data.groupby(truth.labels)
+    )
+    return [((fitted - truth.mean) ** 2).sum() for fitted in (result.fittedvalues, oracle)]

@@ -57,7 +57,7 @@ class Partition:
             if len(pieces) == 1:
                 parent[slot] = ~pieces[0]
                 continue
-            axis, position = cleanest_cut(as_argument(low), as_argument(high), 0.5)
+            axis, position = cleanest_cut(as_argument(low), as_argument(high))
             parent[slot] = len(cuts)
             cuts.append([axis, position, 0, 0])
             down, up = low[:, axis] < position, high[:, axis] > position
@@ -159,8 +159,8 @@ def _descend(
 
 
 @kernel
-def cleanest_cut(lower: Array, upper: Array, share: float) -> tuple[int, float]:
-    """Find the face that crosses the fewest boxes, with nearest to `share` of them below it.
+def cleanest_cut(lower: Array, upper: Array) -> tuple[int, float]:
+    """Find the face that crosses the fewest boxes, with nearest to half of them below it.
 
     The corners are floats, boxes by axes. Returns the face's axis and position.
     """
@@ -173,7 +173,7 @@ def cleanest_cut(lower: Array, upper: Array, share: float) -> tuple[int, float]:
             for other in range(boxes):
                 below += upper[other, axis] <= position
                 crossed += (lower[other, axis] < position) & (position < upper[other, axis])
-            score = crossed + abs(below / boxes - share)
+            score = crossed + abs(below / boxes - 0.5)
             tied = score == best and axis == best_axis and position < best_position
             if below > 0 and (score < best or tied):
                 best, best_axis, best_position = score, axis, position

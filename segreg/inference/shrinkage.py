@@ -16,6 +16,7 @@ from segreg.runtime.jit import Array
 
 # The search cuts where noise makes pieces differ most, which the likelihood takes for signal.
 SELECTION = 6.0
+MOST_LOG = 14  # A strength beyond e to this leaves all of a step, or none.
 FEW_TERMS = 30  # With more, all slopes share one strength.
 LIKE_THE_OTHERS = 0.5  # The prior's charge on a slope's squared log strength, against the rest.
 
@@ -119,27 +120,23 @@ class _Problem:
 
 
 def _choose_strengths(problem: _Problem) -> Array:
-    """Search the log strengths: the level's and all slopes' together, then each slope's."""
-    slopes = len(problem.effects)
+    """Return the strengths of the greatest marginal likelihood: the level's, then the slopes'."""
+    from scipy.optimize import minimize  # Slow to import.
 
-    def score(logs: Array) -> float:
+    slopes = len(problem.effects)
+    which = np.arange(slopes + 1).clip(None, slopes if slopes <= FEW_TERMS else 1)
+
+    def score(free: Array) -> float:
+        logs = free[which]
         apart = logs[1:] - logs[1:].mean() if slopes else 0.0
         return problem.climb(np.exp(logs))[0] + LIKE_THE_OTHERS * float(np.sum(apart**2))
 
-    each = np.eye(slopes + 1)
-    moves = [step * move for step in (3.0, 1.0, 0.4) for move in (each[0], 1 - each[0])]
-    logs = np.zeros(slopes + 1)
-    best = score(logs)
-    for move in moves + (list(each[1:]) + moves[-2:]) * (1 < slopes <= FEW_TERMS):
-        for signed in (move, -move):
-            start = logs
-            while (
-                np.abs(logs + signed).max() < 14 and (tried := score(logs + signed)) < best - 0.01
-            ):
-                logs, best = logs + signed, tried
-            if logs is not start:
-                break
-    return np.exp(logs)
+    start = np.zeros(which[-1] + 1)
+    options = {"eps": 1e-4, "gtol": 0.05, "ftol": 1e-12}  # The score is a deviance.
+    bounds = [(-MOST_LOG, MOST_LOG)] * len(start)
+    return np.exp(
+        minimize(score, start, method="L-BFGS-B", bounds=bounds, options=options).x[which]
+    )
 
 
 def shrink(model: Model) -> Shrunk:

@@ -20,7 +20,6 @@ STOP_OVERSHOOT = (3, 100)  # Past 3 x + 100 times the best count, more pieces on
 
 # Sweeps of re-tiling.
 MOST_SWEEPS = 10  # Real data settles in about five.
-SHARES = (0.5, 0.35, 0.65, 0.2, 0.8)  # Each sweep groups the pieces differently.
 OPTIMISM = 0.8  # A grid line misses the best cut, so a piece is first split at a lower charge.
 SMALL_GAIN = 0.05  # In charges: a sweep that gains less is the last.
 MANY_PIECES = 1000  # Among many pieces some gain is always left, so each adds pieces / this,

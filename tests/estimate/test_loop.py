@@ -124,6 +124,8 @@ def test_the_seed_draws_the_sample_of_a_large_search(monkeypatch):
     monkeypatch.setattr("segreg.search.tuning.SAMPLE_ABOVE", 900)
     monkeypatch.setattr("segreg.search.tuning.SAMPLE_ROWS", 300)
     data, truth = make_piecewise(3000, n_pieces=30, sigma=2)
-    one, again, other = (segreg.fit(truth.formula, data, seed=s, penalty=0.5).rectangles for s in (1, 1, 2))
+    one, again, other = (
+        segreg.fit(truth.formula, data, seed=s, penalty=0.5).rectangles for s in (1, 1, 2)
+    )
     assert one.equals(again)
     assert not one.equals(other)

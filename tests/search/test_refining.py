@@ -1,5 +1,4 @@
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -7,7 +6,7 @@ from hypothesis import strategies as st
 import segreg
 from segreg.datasets import make_piecewise
 from segreg.search.refine.refiner import Refiner, Settings
-from tests.helpers import engine_input, rss_and_rank, same_groups, tiling_price
+from tests.helpers import engine_input, rss_and_rank, same_groups, squared_errors, tiling_price
 
 seeds = st.integers(0, 10**6)
 LAYOUTS = {
@@ -17,16 +16,6 @@ LAYOUTS = {
     "boxes": ({"n_pieces": 12, "n_coords": 3}, 1.7),
     "intervals": ({"n_pieces": 8, "n_coords": 1, "n_regressors": 2}, 1.9),
 }
-
-
-def squared_errors(result, data, truth):
-    """Return the fit's error against the truth, and that of OLS on the true rectangles."""
-    terms = truth.formula.split("|")[0]
-    oracle = pd.concat(
-        segreg.fit(f"{terms} | seg(s1)", rows, max_pieces=1, min_size=len(rows)).fittedvalues
-        for _, rows in data.groupby(truth.labels)
-    )
-    return [((fitted - truth.mean) ** 2).sum() for fitted in (result.fittedvalues, oracle)]
 
 
 @pytest.mark.parametrize("name", LAYOUTS)
@@ -41,12 +30,6 @@ def test_known_pieces_are_recovered(name):
         assert result.sigma == pytest.approx(1, abs=0.03)
     assert right >= 4
     assert np.divide(*np.sum(errors, axis=0)) < target
-
-
-def test_a_faint_grid_is_fitted_well():
-    draws = [make_piecewise(layout="grid", seed=seed) for seed in range(8)]
-    errors = [squared_errors(segreg.fit(t.formula, d), d, t) for d, t in draws]
-    assert np.divide(*np.sum(errors, axis=0)) < 4.0
 
 
 @pytest.mark.parametrize("name", LAYOUTS)

@@ -4,7 +4,6 @@ Edges often run on past several pieces. Each wall's own estimate is then one noi
 shared position, and pooling the looks removes most of that error.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +12,9 @@ from segreg.geometry.walls import wall_of, walls_on
 from segreg.runtime.jit import Array
 from segreg.search import tuning
 from segreg.search.cost import Cost
-from segreg.search.refine.fuse import fusing_losses
-from segreg.search.refine.retile import effort, intervals, retile
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.slide import Slider, slide
 from segreg.search.refine.tiling import Tiling
-
-BUDGET = 20_000  # Rectangles. A grid of more lines than that is no simple one.
 
 
 @dataclass
@@ -73,51 +68,6 @@ def _align_axis(rows: Rows, tiling: Tiling, cost: Cost, axis: int) -> tuple[Tili
         else:
             lines.append(new)
     return tiling, pieces
-
-
-def is_gradual(tiling: Tiling, cost: Cost) -> bool:
-    """Tell whether many cuts are only just worth their charge, so that others just miss it."""
-    below, above, _, loss = fusing_losses(tiling, cost)
-    lower, upper = tiling.lower[[below, above]], tiling.upper[[below, above]]
-    # Pieces that meet at little more than a corner say nothing about a cut.
-    shared = 2 * (upper.min(axis=0) - lower.max(axis=0)) >= (upper - lower).min(axis=0)
-    weak = (loss < 2 * cost.charge[-1]) & (shared.sum(axis=1) == lower.shape[2] - 1)
-    return bool(weak.sum() >= 3 and 2 * len({*below[weak], *above[weak]}) >= tiling.size)
-
-
-def extend(rows: Rows, tiling: Tiling, cost: Cost, on_line: Cost) -> Tiling:
-    """Let lines run on through other pieces, if the walls are really those of a grid.
-
-    A cut on an existing line has no position to pay for, so it is charged only `on_line`.
-    The walls count as a grid if all its cells and lines together cost less than `tiling`.
-    """
-    for turn in range(3):
-        lines = [np.union1d(*faces) for faces in zip(tiling.lower.T, tiling.upper.T, strict=True)]
-        if math.prod(intervals(len(line) - 1) for line in lines) * effort(rows.z.shape[1]) > BUDGET:
-            break
-        grid = rows.grid_moments(rows.order[0], lines)
-        if turn == 0:
-            positions = sum(len(line) - 2 for line in lines) + 1
-            as_grid = on_line.prices(grid.reshape(-1, grid.shape[-1])).sum()
-            if as_grid + positions * (cost.charge - on_line.charge)[-1] > tiling.total(cost):
-                break
-        trial = _slide_lines(rows, retile(grid, lines, on_line), on_line, lines)
-        if trial.total(on_line) >= tiling.repriced(on_line).total(on_line) - cost.slack:
-            break
-        tiling = trial.repriced(cost)
-    return tiling
-
-
-def _slide_lines(rows: Rows, tiling: Tiling, cost: Cost, lines: list[Array]) -> Tiling:
-    for axis, positions in enumerate(lines):
-        for position in positions[1:-1].tolist():
-            on_it = (tiling.lower[:, axis] == position) | (tiling.upper[:, axis] == position)
-            if on_it.any() and tiling.lower[:, axis].min() < position:
-                wall = wall_of(tiling.lower, tiling.upper, np.flatnonzero(on_it), axis, position)
-                slider = Slider(rows, tiling, cost, wall)
-                slider.move(slider.cheapest(tuning.ALIGN_DETAIL)[1])
-                tiling = tiling.without_flat()
-    return tiling
 
 
 def _single_walls(

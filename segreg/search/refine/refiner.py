@@ -11,7 +11,7 @@ from segreg.search import tuning
 from segreg.search.cost import Cost, chance_gain, make_cost
 from segreg.search.merge.cells import fit_cells, trace_curve
 from segreg.search.merge.noise import pooled_variance
-from segreg.search.refine.align import align, extend, is_gradual, turn_junctions
+from segreg.search.refine.align import align, turn_junctions
 from segreg.search.refine.fuse import polish
 from segreg.search.refine.prune import chance_of_order, extra_charge, is_significant, prune
 from segreg.search.refine.retile import effort, intervals, retile
@@ -61,8 +61,7 @@ class Refiner:
         tiling = self._whole() if limit == 1 else self.search(start, close)
         if limit is not None and tiling.size > limit:
             return self._cap(tiling, limit)
-        straight = self._straighten(tiling)
-        return straight if limit is None or straight.size <= limit else tiling
+        return self._straighten(tiling)
 
     def search(self, start: Boxes | None = None, close: bool = False) -> Tiling:
         """Search with no limit on the pieces."""
@@ -84,9 +83,9 @@ class Refiner:
     def _descend(self, tiling: Tiling) -> Tiling:
         """Lower the cost until a sweep finds next to nothing."""
         sweeper, variance, pinwheels = Sweeper(self.rows, self.workers), self.cost.variance, False
-        for turn in range(tuning.MOST_SWEEPS):
+        for _ in range(tuning.MOST_SWEEPS):
             before = tiling.total(self.cost)
-            tiling = self._sweep(tiling, sweeper, turn)
+            tiling = self._sweep(tiling, sweeper)
             tiling = self._polish(tiling, sweeper.failed, pinwheels)
             per_piece = min(tiling.size / tuning.MANY_PIECES, tuning.SMALL_GAIN_PER_PIECE)
             enough = self.cost.charge[-1] * (tuning.SMALL_GAIN + tiling.size * per_piece)
@@ -121,15 +120,9 @@ class Refiner:
         return tiling
 
     def _straighten(self, tiling: Tiling) -> Tiling:
-        """Put walls in line, and let the lines of a faint grid run on."""
         if self.free_axes == 1 or tiling.size < 3 or self.cost.variance <= self.cost.slack:
             return tiling
-        aligned = align(self.rows, tiling, self.cost)
-        if not is_gradual(tiling, self.cost):
-            return aligned
-        # Mallows' Cp, and one more, is the charge that predicts best when nothing is searched.
-        cp = (2 * np.arange(self.rank + 1) + 1) * self.settings.penalty * self.cost.variance
-        return extend(self.rows, aligned, self.cost, self.cost._replace(charge=cp).scaled(1))
+        return align(self.rows, tiling, self.cost)
 
     def _cap(self, free: Tiling, limit: int) -> Tiling:
         """Find the cheapest partition of at most `limit` pieces."""
@@ -143,13 +136,13 @@ class Refiner:
                 charge=np.maximum(factor * raised.charge, usual * tuning.LEAST_CHARGE)
             )
             sweeper = Sweeper(self.rows, self.workers, divide=False)
-            tiling = sweeper.sweep(tiling.repriced(raised), raised, 0.5)
+            tiling = sweeper.sweep(tiling.repriced(raised), raised)
             tiling = polish(self.rows, tiling, raised, set())
         tiling = tiling.repriced(self.cost)
         sweeper = Sweeper(self.rows, self.workers, limit, hints=free)
-        for turn in range(3 * tuning.MOST_SWEEPS):
+        for _ in range(3 * tuning.MOST_SWEEPS):
             before = tiling.total(self.cost)
-            tiling = self._sweep(tiling, sweeper, turn)
+            tiling = self._sweep(tiling, sweeper)
             tiling = self._polish(tiling, failed, pinwheels=True)
             if before - tiling.total(self.cost) < tuning.CAPPED_GAIN * self.cost.charge[-1]:
                 break
@@ -206,9 +199,8 @@ class Refiner:
         """Sum and price the rows of some boxes."""
         return tally(self.rows, lower, upper, self.cost, self.workers)
 
-    def _sweep(self, tiling: Tiling, sweeper: Sweeper, turn: int) -> Tiling:
-        share = tuning.SHARES[turn % len(tuning.SHARES)]
-        return self._step("re-tile", tiling, sweeper.sweep(tiling, self.cost, share))
+    def _sweep(self, tiling: Tiling, sweeper: Sweeper) -> Tiling:
+        return self._step("re-tile", tiling, sweeper.sweep(tiling, self.cost))
 
     def _turn(self, tiling: Tiling) -> Tiling:
         if self.free_axes == 1 or tiling.size < 4:

@@ -28,15 +28,15 @@ class Sweeper:
     """Whether to try dividing single pieces."""
     failed: set[bytes] = field(default_factory=set)
 
-    def sweep(self, tiling: Tiling, cost: Cost, share: float) -> Tiling:
-        """Improve every region once; each is then parted with `share` of its pieces below."""
+    def sweep(self, tiling: Tiling, cost: Cost) -> Tiling:
+        """Improve every region once; each is then parted in two."""
         level, finished = [tiling], list[Tiling]()
         while level:
             everything = join(level + finished)
             self.workers.report(f"re-tiling, {everything.size} pieces")
             level = self._improve_all(level, everything, cost)
             finished += [region for region in level if region.size == 1]
-            level = [r.take(half) for r in level if r.size > 1 for half in r.halves(share)]
+            level = [r.take(half) for r in level if r.size > 1 for half in r.halves()]
         return join(finished)
 
     def is_final(self, tiling: Tiling, cost: Cost) -> bool:

@@ -77,9 +77,9 @@ class Tiling(NamedTuple):
         """Return each piece's RSS and rank."""
         return least_squares(self.moments, self.floor())
 
-    def halves(self, share: float) -> list[Array]:
-        """Part the pieces by their cleanest cut, with about `share` of them below it."""
-        axis, position = cleanest_cut(self.lower.astype(float), self.upper.astype(float), share)
+    def halves(self) -> list[Array]:
+        """Part the pieces by their cleanest cut."""
+        axis, position = cleanest_cut(self.lower.astype(float), self.upper.astype(float))
         down = self.lower[:, axis] + self.upper[:, axis] < 2 * position
         return [np.flatnonzero(down), np.flatnonzero(~down)]
 

@@ -1,0 +1,59 @@
+"""Each heuristic of the search has a case that is right with it, and wrong without it.
+
+If one comes out right either way, find another with benchmarks/ablation.py, or drop the heuristic.
+"""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import segreg
+from segreg.datasets import make_piecewise
+from tests.helpers import squared_errors
+
+
+def true_count(seed, tails=None, strip=0.0, **design):
+    data, truth = make_piecewise(seed=seed, **design)
+    rng = np.random.default_rng([seed, 1])
+    if tails:
+        data["y"] = truth.mean + rng.standard_t(tails, len(data))
+    data["y"] += strip * (np.abs(data["s1"] - rng.uniform(0.2, 0.8)) < 0.005)
+    return segreg.fit(truth.formula, data).n_pieces == truth.n_pieces + 2 * bool(strip)
+
+
+def near_the_oracle():
+    draws = [make_piecewise(layout="checkerboard", seed=seed) for seed in range(4)]
+    errors = [squared_errors(segreg.fit(t.formula, d), d, t) for d, t in draws]
+    return np.divide(*np.sum(errors, axis=0)) < 1.45
+
+
+def unchanged(rows, tiling, *_):
+    return tiling
+
+
+board = partial(true_count, n=1000, sigma=0.0, layout="checkerboard", n_pieces=9)
+CASES = {
+    "refiner.align": (unchanged, near_the_oracle),
+    "refiner.turn_junctions": (unchanged, partial(true_count, 11, n=1500, sigma=0.0)),
+    "refiner.prune": (unchanged, partial(true_count, 0, n=2000, n_pieces=4, tails=3)),
+    "refiner.is_significant": (lambda *_: True, partial(true_count, 9, n=200, n_pieces=1, tails=3)),
+    "fuse._drop_slivers": (unchanged, partial(board, 41)),
+    "fuse.move_face": (lambda *_: False, partial(true_count, 27, n=1500, sigma=0.0)),
+    "sweep.tuning.OPTIMISM": (
+        1.0,
+        partial(true_count, 9, n=1000, sigma=0.05, n_pieces=8, n_regressors=0),
+    ),
+    "grids.tuning.FINE_AXIS": (
+        np.inf,
+        partial(true_count, 0, n=3000, n_pieces=1, n_regressors=1, strip=1.5),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_heuristic_earns_its_lines(name, monkeypatch):
+    stand_in, is_right = CASES[name]
+    assert is_right()
+    monkeypatch.setattr(f"segreg.search.refine.{name}", stand_in)
+    assert not is_right()
