@@ -6,6 +6,7 @@ from typing import Any
 
 from segreg import pipeline, storage
 from segreg.formula.context import caller_variables
+from segreg.formula.correlation import parse_correlation
 from segreg.formula.frames import is_dask
 from segreg.formula.learning import RowOptions
 from segreg.formula.syntax import split_formula
@@ -28,6 +29,7 @@ def fit(
     k: int | None = None,
     sigma: float | None = None,
     weights: Any = None,
+    correlation: str | None = None,
     cov_type: str = "nonrobust",
     cov_kwds: Mapping[str, Any] | None = None,
     honest: bool = False,
@@ -61,6 +63,11 @@ def fit(
         The noise level that the search assumes; by default it is estimated.
     weights : str or array, optional
         Precision weights, as in R's `lm`. Rows of weight 0 are left out and counted.
+    correlation : str, optional
+        Errors that resemble their neighbours'; by default they are independent.
+        `"field(lat, lon)"` fades with distance in those columns, `"field(time, by=storm)"` does so
+        within each group, and `"group(site)"` is a random level for each group. `"auto"` is a field
+        over the numeric and date coordinates, or the plain fit if the data shows no dependence.
     cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
         The kind of standard errors.
     cov_kwds : dict, optional
@@ -95,9 +102,10 @@ def fit(
     split_formula(formula)
     variables = caller_variables()
     covariance, groups = check_covariance(cov_type, cov_kwds)
+    structure = None if correlation is None else parse_correlation(correlation)
     options = Options(
         check_search(method, max_pieces, min_size, penalty, stop, k, sigma),
-        RowOptions(weights, groups, one_of("missing", missing, ("drop", "raise"))),
+        RowOptions(weights, groups, one_of("missing", missing, ("drop", "raise")), structure),
         covariance,
         one_of("honest", honest, (False, True)),
         whole("seed", seed, 0) or 0,

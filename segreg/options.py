@@ -32,6 +32,28 @@ class Options:
     honest: bool
     seed: int
 
+    def __post_init__(self) -> None:
+        unsupported = {
+            'method="merge"': (
+                self.search.method == "merge",
+                "The paper assumes independent errors",
+            ),
+            "honest=True": (self.honest, "The two halves of the rows would share their errors"),
+            f"cov_type={self.covariance.kind!r}": (
+                self.covariance.kind != "nonrobust",
+                "The standard errors already allow for the correlation",
+            ),
+            "sigma=": (
+                self.search.sigma is not None,
+                "The noise is estimated with the correlation",
+            ),
+        }
+        for name, (used, reason) in unsupported.items():
+            if used and self.rows.correlation:
+                raise SegregError(
+                    f"{name} cannot be combined with correlation=. {reason}. Leave one of them out."
+                )
+
     def check_size(self, rows: int) -> None:
         """Refuse a `min_size` that not even one piece could meet."""
         if (self.search.min_size or 0) > rows:
@@ -40,13 +62,16 @@ class Options:
                 "partition. Lower it."
             )
 
-    def call(self, formula: str, used: Search, dropped: Dropped, search_rows: int | None) -> Call:
+    def call(
+        self, formula: str, used: Search, dropped: Dropped, search_rows: int | None, converged: bool
+    ) -> Call:
         """Record the fit, with the options that were not left at their defaults."""
         given = {k: v for k, v in vars(self.search).items() if v != getattr(Search, k)}
         keywords = dict(self.covariance.options)
         if self.rows.groups is not None:
             keywords["groups"] = _shown(self.rows.groups)
         given |= {
+            "correlation": self.rows.correlation and self.rows.correlation.text,
             "weights": _shown(self.rows.weights),
             "cov_type": self.covariance.kind if self.covariance.kind != "nonrobust" else None,
             "cov_kwds": keywords or None,
@@ -56,7 +81,7 @@ class Options:
         arguments = [repr(" ".join(formula.splitlines())), "data"]
         arguments += [f"{name}={value!r}" for name, value in given.items() if value is not None]
         text = f"segreg.fit({', '.join(arguments)})"
-        return Call(text, used, self.covariance, self.seed, dropped, search_rows)
+        return Call(text, used, self.covariance, self.seed, dropped, search_rows, converged)
 
 
 class _AnArray:

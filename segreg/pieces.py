@@ -47,7 +47,8 @@ class Piece:
     def ols(self) -> Any:
         """The statsmodels result for the piece's rows, without the terms aliased in it.
 
-        Its response is the formula's, less any offset.
+        Its response is the formula's, less any offset. It is plain OLS even with `correlation=`,
+        so its coefficients and errors then differ from the result's, which are GLS.
         """
         return self._ols
 
@@ -55,7 +56,7 @@ class Piece:
     def _ols(self) -> Any:
         model, design = self._model, self._training("pieces[i].ols").piece(self._number)
         names = model.encoder.terms, model.encoder.parsed.response.name
-        return statsmodels_result(model.fits, self._number, design, *names, model.call.covariance)
+        return statsmodels_result(model.plain, self._number, design, *names, model.call.covariance)
 
     def __repr__(self) -> str:
         return f"<Piece {self._number}: {self.rule} ({self.nobs:,} rows)>"

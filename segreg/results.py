@@ -12,13 +12,16 @@ from segreg import storage
 from segreg.errors import SegregError
 from segreg.estimate.fits import check_share
 from segreg.inference import applying, bound, cuts, diagnostics, shrinkage, structure
+from segreg.inference.correlated_structure import correlated_structure_test
 from segreg.inference.model import Model
+from segreg.inference.prediction import Request
 from segreg.inference.training import Training
 from segreg.options import one_of, whole
 from segreg.pieces import Piece
-from segreg.report import geography, tables
+from segreg.report import correlations, geography, tables
+from segreg.report.numbers import count
 from segreg.report.rules import Rules
-from segreg.report.sheet import count, make_sheet
+from segreg.report.sheet import make_sheet
 from segreg.report.summary import Diagnostics, Summary, make_diagnostics
 
 
@@ -131,13 +134,18 @@ class Results:
         return tables.shrunk(self._model, self._shrunk.coefficients)
 
     @property
+    def correlation(self) -> correlations.Correlation | None:
+        """The errors' `ranges` and `nugget`; None if they were taken as independent."""
+        return correlations.correlation_of(self._model)
+
+    @property
     def labels(self) -> pd.Series:
         """The piece of each row used."""
         return self._rows("labels").series("piece")
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fitted value of each row used."""
+        """The fitted value of each row used: its piece's alone, without any field."""
         return self._rows("fittedvalues").series("fitted")
 
     @property
@@ -152,13 +160,13 @@ class Results:
 
     @property
     def sigma(self) -> float:
-        """The residual standard error, `sqrt(RSS / df_resid)`."""
+        """The residual standard error, `sqrt(RSS / df_resid)`; with a field, it includes that."""
         return self._model.sigma
 
     @property
     def rsquared(self) -> float:
         """R-squared; about zero instead of the mean if the design spans no constant."""
-        return self._model.explained(self._model.rss)
+        return self._model.rsquared
 
     @property
     def rsquared_adj(self) -> float:
@@ -187,6 +195,10 @@ class Results:
 
     def mse_bound(self, *, delta: float = 0.05) -> bound.Bound:
         """Return the paper's bound on the error against the true function: a rate, no guarantee."""
+        if self._model.field:
+            warnings.warn(
+                "The bound assumes independent errors, so here it is too low.", stacklevel=2
+            )
         return bound.mse_bound(self._model, delta)
 
     def summary(self, *, max_pieces: int | None = None) -> Summary:
@@ -220,6 +232,7 @@ class Results:
         alpha: float = 0.05,
         guard: bool = True,
         shrink: bool = False,
+        field: bool = True,
     ) -> pd.Series | pd.DataFrame:
         """Predict the response.
 
@@ -236,6 +249,9 @@ class Results:
             and the rest to the one-piece slopes, drawn through the piece's mean.
         shrink : bool
             Use `shrunk_params`.
+        field : bool
+            With `correlation=`, add the error that nearby training rows lead one to expect
+            (kriging). `new` then needs the columns that `correlation=` names.
 
         Returns
         -------
@@ -251,11 +267,12 @@ class Results:
              fit  lower   upper
         0  850.0  599.0  1100.0
         """
-        request = applying.Request(
+        request = Request(
             one_of("interval", interval, (None, "confidence", "prediction")),
             check_share(alpha, "alpha"),
             one_of("guard", guard, (True, False)),
             self._shrunk if one_of("shrink", shrink, (True, False)) else None,
+            one_of("field", field, (True, False)) and self._model.field is not None,
         )
         if new is None:
             return self._rows("predict() without new data").predict(request)
@@ -284,13 +301,20 @@ class Results:
                 "are wider than all rows would give. The positions come from all rows.",
                 stacklevel=2,
             )
+        if whitener := training.residuals.whitener:
+            return tables.cuts(
+                model, cuts.correlated_cut_intervals(model.partition, whitener, alpha)
+            )
         return tables.cuts(model, cuts.cut_intervals(model.partition, training.searched, alpha))
 
     def structure_test(self) -> structure.StructureTest:
-        """Test one piece against several, allowing for the search and for uneven variance."""
-        call = self._model.call
-        rows = self._rows("structure_test()").whole
-        return structure.structure_test(rows, call.seed, call.covariance.block)
+        """Test one piece against several, allowing for the search, uneven noise and any field."""
+        model, training = self._model, self._rows("structure_test()")
+        if model.field:
+            return correlated_structure_test(model, training)
+        return structure.structure_test(
+            training.whole, model.call.seed, model.call.covariance.block
+        )
 
     def plot(
         self,
@@ -305,9 +329,9 @@ class Results:
 
         Parameters
         ----------
-        kind : {"partition", "coef", "forest", "residuals"}
+        kind : {"partition", "coef", "forest", "residuals", "field"}
             The pieces; a map coloured by one coefficient; coefficients with their intervals;
-            or R's four residual panels.
+            R's four residual panels; or, with `correlation=`, the kriged field.
         ax : matplotlib.axes.Axes, optional
             Where to draw a single panel.
         term : str, optional
@@ -338,5 +362,9 @@ class Results:
         return geography.to_geojson(self._model, lon, lat)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, without its training rows, to a JSON file for `segreg.load`."""
+        """Write the model to a JSON file for `segreg.load`.
+
+        It holds no training rows, unless the model has a field: kriging needs each place's
+        position, with its mean regressors and response.
+        """
         storage.write(storage.Saved(self._model, self._checks, self._shrunk), path)

@@ -32,8 +32,8 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         The columns to cut along, by position or name; by default all, up to the limit of 16.
     regressors : sequence of int or str, optional
         The columns of each piece's linear model, beside an intercept; all by default.
-    method, max_pieces, min_size, penalty, stop, k, sigma, n_jobs
-        As in `segreg.fit`.
+    method, max_pieces, min_size, penalty, stop, k, sigma, correlation, n_jobs
+        As in `segreg.fit`. `correlation` names columns as `results_` does.
     guard, shrink
         As in `Results.predict`.
 
@@ -64,13 +64,14 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         stop: int | None = None,
         k: int | None = None,
         sigma: float | None = None,
+        correlation: str | None = None,
         guard: bool = True,
         shrink: bool = False,
         n_jobs: int | None = None,
     ) -> None:
         self.coords, self.regressors, self.method = coords, regressors, method
         self.max_pieces, self.min_size, self.penalty = max_pieces, min_size, penalty
-        self.stop, self.k, self.sigma = stop, k, sigma
+        self.stop, self.k, self.sigma, self.correlation = stop, k, sigma, correlation
         self.guard, self.shrink, self.n_jobs = guard, shrink, n_jobs
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SegmentedRegressor":  # noqa: N803

@@ -12,8 +12,8 @@ from segreg.errors import SegregError
 from segreg.formula.design import Design
 from segreg.formula.frames import no_rows
 from segreg.formula.learning import RowOptions, encode_part
-from segreg.inference.applying import Request
 from segreg.inference.model import Model
+from segreg.inference.prediction import Request
 from segreg.inference.residuals import Residuals
 
 MOST_GATHERED = 20_000_000  # Numbers in one piece's design.

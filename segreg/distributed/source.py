@@ -63,6 +63,7 @@ class DaskSource:
         self.prepared = prepare(formula, data, options.rows, variables, options.seed)
         options.check_size(self.prepared.nobs)
         self.encoder, self.dropped = self.prepared.encoder, self.prepared.dropped
+        self.searched = self.prepared.sample
 
     def search(self, working: Design | None, start: Partition | None) -> tuple[Partition, Search]:
         """Search the data as it is; the models that make working rows are refused above."""
@@ -98,6 +99,7 @@ def _refuse_unsupported(options: Options) -> None:
     unsupported = {
         'method="merge"': options.search.method == "merge",
         "honest=True": options.honest,
+        "correlation=": options.rows.correlation is not None,
         f"cov_type={options.covariance.kind!r}": options.covariance.kind != "nonrobust",
     }
     for name, used in unsupported.items():

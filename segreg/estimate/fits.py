@@ -32,6 +32,8 @@ class Fits:
     """The terms whose coefficient is one and the same in all pieces."""
     joint: Array | None = None
     """The covariance as (piece, term, piece, term); None if the pieces are independent."""
+    df_term: Array | None = None
+    """Degrees of freedom by piece and term, where they are fewer than `df_test`."""
 
     def with_joint(self, coefficients: Array, joint: Array, shared: tuple[int, ...] = ()) -> "Fits":
         """Return the fits with coefficients that were estimated together."""
@@ -44,12 +46,17 @@ class Fits:
         repeats = self.estimable[:, list(self.shared)].sum(axis=0) - 1
         return int(self.estimable.sum() - repeats.clip(0).sum())
 
+    @property
+    def shifted_covariance(self) -> Array:
+        """The covariance of `coefficients`, as (piece, term, piece, term)."""
+        if self.joint is not None:
+            return self.joint
+        own = self.spread @ self.spread.transpose(0, 2, 1)
+        return np.einsum("kl,kij->kilj", np.eye(len(own)), own)
+
     def covariance(self) -> Array:
-        """Return the covariance of `params`, as (piece, term, piece, term)."""
-        joint = self.joint
-        if joint is None:
-            own = self.spread @ self.spread.transpose(0, 2, 1)
-            joint = np.einsum("kl,kij->kilj", np.eye(len(own)), own)
+        """Return that of `params`."""
+        joint = self.shifted_covariance
         unshift = self.unshifted_root(np.eye(joint.shape[1]))
         return np.einsum("ai,kilj,bj->kalb", unshift, joint, unshift, optimize=True)
 
@@ -82,17 +89,18 @@ class Fits:
             return np.asarray(self.params / self.bse)
 
     @property
+    def degrees(self) -> Array:
+        """The degrees of freedom for each coefficient's t test."""
+        return self.df_test[:, None] if self.df_term is None else self.df_term
+
+    @property
     def pvalues(self) -> Array:
         """Two-sided, from the lower tail, which keeps its digits."""
-        return np.asarray(2 * stdtr(self.df_test[:, None], -np.abs(self.tvalues)))
-
-    def critical(self, alpha: float) -> Array:
-        """Return each piece's t quantile for a two-sided interval."""
-        return np.asarray(-stdtrit(self.df_test, check_share(alpha, "alpha") / 2))
+        return np.asarray(2 * stdtr(self.degrees, -np.abs(self.tvalues)))
 
     def interval(self, alpha: float) -> tuple[Array, Array]:
         """Return confidence limits for `params`."""
-        half = self.critical(alpha)[:, None] * self.bse
+        half = critical_t(self.degrees, alpha) * self.bse
         return self.params - half, self.params + half
 
     def unshifted(self, coefficients: Array) -> Array:
@@ -113,6 +121,11 @@ def check_share(value: float, name: str) -> float:
     if not isinstance(value, float | np.floating) or not 0 < value < 1:
         raise SegregError(f"{name} must lie between 0 and 1, such as 0.05, not {value!r}.")
     return float(value)
+
+
+def critical_t(degrees: Array, alpha: float) -> Array:
+    """Return the t quantiles for a two-sided interval."""
+    return np.asarray(-stdtrit(degrees, check_share(alpha, "alpha") / 2))
 
 
 def fit_pieces(sums: Sums, intercept: bool) -> Fits:

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-from segreg.estimate.fits import Fits, fit_pieces
-from segreg.estimate.loop import Step
+from segreg.estimate.fits import fit_pieces
+from segreg.estimate.loop import Estimate, Step
 from segreg.estimate.sums import Sums
-from segreg.formula.design import Design
 from segreg.geometry.partition import Partition
 
 
@@ -15,7 +14,7 @@ class LeastSquares:
 
     intercept: bool
 
-    def first_rows(self) -> Design | None:
+    def start(self) -> Step | None:
         """Search the data as it is."""
         return None
 
@@ -27,6 +26,6 @@ class LeastSquares:
         """Keep every cut, since the search has tested them."""
         return best
 
-    def fit(self, partition: Partition, sums: Sums) -> Fits:
+    def fit(self, partition: Partition, sums: Sums) -> Estimate:
         """Solve each piece from its QR factor."""
-        return fit_pieces(sums, self.intercept)
+        return Estimate(fit_pieces(sums, self.intercept))

@@ -1,7 +1,10 @@
 """The one loop that fits every model: search, estimate, make working rows, and search again."""
 
+import math
 from typing import NamedTuple, Protocol
 
+from segreg.estimate.correlated.field import Field
+from segreg.estimate.correlated.whitener import Whitener
 from segreg.estimate.fits import Fits
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Design
@@ -23,11 +26,21 @@ class Step(NamedTuple):
     """Rows on which least squares mimics the model near this estimate; None ends the loop."""
 
 
+class Estimate(NamedTuple):
+    """What a model reports."""
+
+    fits: Fits
+    field: Field | None = None
+    """The errors' correlation, if the model has one."""
+    whitener: Whitener | None = None
+    """What makes the rows' errors independent then."""
+
+
 class Estimator(Protocol):
     """A kind of model."""
 
-    def first_rows(self) -> Design | None:
-        """Return the rows for the first search; None stands for the data as it is."""
+    def start(self) -> Step | None:
+        """Return a first estimate; or None, to begin with a search of the data as it is."""
 
     def step(self, proposal: Partition) -> Step:
         """Estimate all coefficients jointly, on the rows that choose the partition."""
@@ -35,7 +48,7 @@ class Estimator(Protocol):
     def finish(self, best: Partition) -> Partition:
         """Drop the cuts that the model does not support."""
 
-    def fit(self, partition: Partition, sums: Sums) -> Fits:
+    def fit(self, partition: Partition, sums: Sums) -> Estimate:
         """Return the coefficients to report; `sums` are those of the rows that estimate them."""
 
 
@@ -56,16 +69,14 @@ class Outcome(NamedTuple):
 
 def alternate(search: Searcher, estimator: Estimator) -> Outcome:
     """Run the loop while the cost falls. It can oscillate, so the best round is kept."""
-    proposal, used = search(estimator.first_rows(), None)
-    best, converged = estimator.step(proposal), True
+    best, converged = estimator.start(), True
     for _ in range(MOST_ROUNDS):
-        if best.working is None:
-            break
-        proposal, used = search(best.working, best.partition)
-        step, before = estimator.step(proposal), best.cost
-        best = step if step.cost < before else best
-        if best.cost > before - SMALL_GAIN:
+        proposal, used = search(best.working, best.partition) if best else search(None, None)
+        step, before = estimator.step(proposal), best.cost if best else math.inf
+        best = step if best is None or step.cost < before else best
+        if best.working is None or best.cost > before - SMALL_GAIN:
             break
     else:
         converged = False
+    assert best is not None
     return Outcome(estimator.finish(best.partition), used, converged)

@@ -37,6 +37,10 @@ class Design:
     groups: Array | None = None
     variables: dict[str, Any] = field(default_factory=dict)
     """The columns that the formula read: their values, or their place in `table`."""
+    positions: Array | None = None
+    """With `correlation=`: where the rows lie in the field, axes by rows."""
+    units: Array | None = None
+    """And each one's level of `by`."""
 
     def __len__(self) -> int:
         return len(self.table)
@@ -59,7 +63,20 @@ class Design:
             of(self.offset),
             of(self.groups),
             variables,
+            None if self.positions is None else self.positions.take(rows, axis=1),
+            of(self.units),
         )
+
+    @property
+    def location(self) -> tuple[Array, Array]:
+        """The positions and units of rows that have been placed in a field."""
+        assert self.positions is not None
+        assert self.units is not None
+        return self.positions, self.units
+
+    def located(self, positions: Array, units: Array) -> "Design":
+        """Return the design with its rows' places in the field."""
+        return replace(self, positions=positions, units=units)
 
     def numbers_only(self) -> "Design":
         """Return the design without the columns that only `frame` needs."""

@@ -11,6 +11,7 @@ import pandas as pd
 from segreg.errors import SegregError
 from segreg.formula.columns import Kind, Level, conform, kind_of, odd_value, to_numbers
 from segreg.formula.coordinates import Coordinate
+from segreg.formula.correlation import Locator, read_columns
 from segreg.formula.design import Design
 from segreg.formula.evaluation import READS_NEIGHBOURS, Block, Evaluator, Value
 from segreg.formula.expressions import Expression
@@ -41,6 +42,8 @@ class Encoder:
     """The names of the design's columns."""
     not_row_wise: tuple[str, ...] = ()
     """Expressions whose value in one row depends on the other rows."""
+    locator: Locator | None = None
+    """With `correlation=`: how rows are placed in the field."""
 
     @property
     def parsed(self) -> Parsed:
@@ -65,8 +68,13 @@ class Encoder:
             columns[name] = column if kind is None else conform(column, kind, name)
         return Evaluator(columns, len(frame), self.context, self.state)
 
-    def encode_new(self, frame: Frame, regressors: bool = True) -> tuple[Design, Array]:
-        """Encode the complete rows of new data, and tell which those are."""
+    def encode_new(
+        self, frame: Frame, regressors: bool = True, field: bool = False
+    ) -> tuple[Design, Array]:
+        """Encode the complete rows of new data, and tell which those are.
+
+        With `field`, they are placed in the field too.
+        """
         parsed = self.parsed
         needed = parsed.coordinates + (parsed.factors + parsed.offsets if regressors else ())
         evaluator = self.evaluator(frame, needed)
@@ -79,7 +87,14 @@ class Encoder:
                     "new data. Use center(), scale() or a column computed beforehand.",
                     stacklevel=4,
                 )
-        return self.encode(evaluator, frame.index, keep, regressors, response=False), keep
+        locator = self.locator if field else None
+        columns = read_columns(locator.structure, frame, new=True) if locator else {}
+        for column in columns.values():
+            keep &= column.notna().to_numpy()
+        design = self.encode(evaluator, frame.index, keep, regressors, response=False)
+        if locator:
+            design = design.located(*locator.locate(columns, keep, design.coordinates))
+        return design, keep
 
     def encode(
         self, evaluator: Evaluator, index: pd.Index, keep: Array, regressors: bool, response: bool

@@ -11,6 +11,7 @@ from segreg.errors import SegregError
 from segreg.formula.columns import kind_of, refuse_misread, to_numbers
 from segreg.formula.context import resolve
 from segreg.formula.coordinates import learn_coordinate
+from segreg.formula.correlation import Locator, Structure, read_columns
 from segreg.formula.design import Design, Dropped
 from segreg.formula.encoder import LARGEST, Encoder, in_rows, numbers_of, refuse_infinite
 from segreg.formula.evaluation import Block, Evaluator, Value
@@ -29,6 +30,7 @@ class RowOptions:
     weights: Any = None
     groups: Any = None
     missing: str = "drop"
+    correlation: Structure | None = None
 
 
 class Screen:
@@ -52,6 +54,7 @@ class Screen:
             name, column = self._read(frame, options.groups, "groups")
             self.groups = pd.factorize(column, sort=True)[0]
             self.gaps[name] = self.groups < 0
+        self.field = read_columns(options.correlation, frame) if options.correlation else {}
 
     @staticmethod
     def _read(frame: Frame, source: Any, option: str) -> tuple[str, pd.Series]:
@@ -64,7 +67,9 @@ class Screen:
     def keep(self, gaps: Mapping[str, Array]) -> tuple[Array, Dropped]:
         """Return the rows with no missing value and some weight."""
         # Pairs, since an array of weights or groups may share its name with a column.
-        found = [(name, gap) for name, gap in (*gaps.items(), *self.gaps.items()) if gap.any()]
+        pairs = [*gaps.items(), *self.gaps.items()]
+        pairs += [(name, column.isna().to_numpy()) for name, column in self.field.items()]
+        found = [(name, gap) for name, gap in pairs if gap.any()]
         keep = np.ones(len(self.index), bool)
         for name, gap in found:
             if self.options.missing == "raise":
@@ -151,6 +156,14 @@ def learn_design(
     design = encoder.encode(evaluator, frame.index, keep, regressors=True, response=True)
     _refuse_tiny(design.table, (*terms, parsed.response.name))
     design = replace(design, variables=_variables(encoder, columns, keep))
+    if structure := options.correlation:
+        locator = (
+            Locator.over(structure, encoder.coordinates)
+            if structure.auto
+            else Locator.learn(structure, screen.field, keep)
+        )
+        encoder = replace(encoder, locator=locator)
+        design = design.located(*locator.locate(screen.field, keep, design.coordinates))
     return encoder, screen.attach(design, keep), dropped
 
 

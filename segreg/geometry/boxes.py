@@ -36,3 +36,20 @@ def enclosure(lower: Array, upper: Array, pieces: Array, most: int) -> Array | N
         if len(pieces) == before:
             return pieces
     return None
+
+
+def fused(lower: Array, upper: Array, pieces: Array) -> tuple[Array, Array]:
+    """Return new corners, with the first of `pieces` grown over the others, which are flat."""
+    low, high, lower, upper = lower[pieces].min(0), upper[pieces].max(0), lower.copy(), upper.copy()
+    upper[pieces] = lower[pieces]
+    lower[pieces[0]], upper[pieces[0]] = low, high
+    return lower, upper
+
+
+def with_cut(
+    lower: Array, upper: Array, piece: int, axis: int, position: int
+) -> tuple[Array, Array]:
+    """Return new corners, with the upper part of a piece as a new and last one."""
+    lower, upper = (np.vstack([corner, corner[piece]]) for corner in (lower, upper))
+    upper[piece, axis] = lower[-1, axis] = position
+    return lower, upper

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from segreg.geometry.boxes import enclosure
+from segreg.geometry.boxes import enclosure, fused
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import dense_ranks, on_lines, ranks_of
 from segreg.geometry.walls import moved, wall_at
@@ -24,7 +24,7 @@ def remove_sparse(partition: Partition, search: Array, estimate: Array, needed: 
         [np.searchsorted(f, values, "right") - 1 for f, values in zip(faces, estimate, strict=True)]
     )
     while len(lower) > 1 and counts.min() < needed:
-        lower, upper, changed = _remove(lower, upper, counts, int(counts.argmin()))
+        lower, upper, changed = remove_piece(lower, upper, counts, int(counts.argmin()))
         stays = np.all(lower < upper, axis=1)
         for piece in changed[stays[changed]]:
             counts[piece] = ((lower[piece] <= cells) & (cells < upper[piece])).all(axis=1).sum()
@@ -34,7 +34,9 @@ def remove_sparse(partition: Partition, search: Array, estimate: Array, needed: 
     return Partition.from_boxes(lower, upper).in_units(values)
 
 
-def _remove(lower: Array, upper: Array, counts: Array, piece: int) -> tuple[Array, Array, Array]:
+def remove_piece(
+    lower: Array, upper: Array, counts: Array, piece: int
+) -> tuple[Array, Array, Array]:
     """Flatten a piece in the way that disturbs the fewest rows of others.
 
     Returns the new corners, and the pieces that changed.
@@ -54,7 +56,4 @@ def _remove(lower: Array, upper: Array, counts: Array, piece: int) -> tuple[Arra
     first = min(walls, key=lambda wall: wall.position != lower[piece, wall.axis])
     joined = enclosure(lower, upper, first.pieces, len(lower))
     assert joined is not None
-    box = lower[joined].min(axis=0), upper[joined].max(axis=0)
-    upper[joined] = lower[joined]
-    lower[piece], upper[piece] = box
-    return lower, upper, joined
+    return *fused(lower, upper, np.r_[piece, joined[joined != piece]]), joined

@@ -1,6 +1,6 @@
 """Apply a model to new data: one value for every row, on its index."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,18 +8,8 @@ import pandas as pd
 from segreg.errors import SegregError
 from segreg.formula.frames import Frame, is_dask, no_rows
 from segreg.inference.model import Model
-from segreg.inference.prediction import predict
-from segreg.inference.shrinkage import Shrunk
+from segreg.inference.prediction import Request, predict
 from segreg.runtime.jit import Array
-
-
-class Request(NamedTuple):
-    """The options of a prediction."""
-
-    interval: str | None
-    alpha: float
-    guard: bool
-    shrunk: Shrunk | None
 
 
 def as_pandas(values: Array, complete: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
@@ -36,8 +26,8 @@ def predict_new(data: Any, model: Model, request: Request) -> Any:
     if is_dask(data):
         return _lazily(data, model, lambda part: predict_new(part, model, request))
     frame = Frame(data)
-    design, complete = model.encoder.encode_new(frame)
-    return as_pandas(predict(model, design, *request), complete, frame.index)
+    design, complete = model.encoder.encode_new(frame, field=request.field)
+    return as_pandas(predict(model, design, request), complete, frame.index)
 
 
 def locate_new(data: Any, model: Model) -> Any:

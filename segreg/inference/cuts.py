@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
+from segreg.estimate.correlated.scans import wall_profile
+from segreg.estimate.correlated.whitener import Whitener
 from segreg.estimate.fits import check_share
 from segreg.formula.design import Design
-from segreg.geometry.partition import Partition
+from segreg.geometry.partition import Cut, Partition
 from segreg.geometry.ranks import dense_ranks
 from segreg.geometry.walls import wall_of
 from segreg.linalg.basis import find_basis
@@ -44,11 +46,7 @@ def cut_intervals(partition: Partition, design: Design, alpha: float) -> Array:
     overall = max(rss.sum() / max(degrees.sum(), 1), cost.slack)
 
     for cut, interval in zip(partition.cuts, intervals, strict=True):
-        # The noisier side sets the scale, which errs toward a wider interval.
-        variance = max(
-            shrink_variance(rss[side].sum(), degrees[side].sum(), overall, PRIOR_DEGREES)
-            for side in (list(cut.below), list(cut.above))
-        )
+        variance = _noisier_side(cut, rss, degrees, overall)
         pieces, distinct = np.array(cut.below + cut.above), values[cut.axis]
         low = high = position = int(lower[cut.above[0], cut.axis])
         if (lower[pieces, cut.axis] < upper[pieces, cut.axis]).all():
@@ -60,3 +58,34 @@ def cut_intervals(partition: Partition, design: Design, alpha: float) -> Array:
         interval[0] = min(distinct[max(low - 1, 0)], cut.position)
         interval[1] = max(distinct[min(high, len(distinct) - 1)], cut.position)
     return intervals
+
+
+def correlated_cut_intervals(partition: Partition, whitener: Whitener, alpha: float) -> Array:
+    """Do the same by the GLS likelihood, with the coefficients fixed too."""
+    state, critical = whitener.state, critical_value(alpha)
+    rss = np.bincount(state.labelled.labels, state.whitened**2, state.size)
+    intervals = np.empty((len(partition.cuts), 2))
+    for cut, interval in zip(partition.cuts, intervals, strict=True):
+        variance = _noisier_side(cut, rss, state.nobs - state.terms, state.variance)
+        position = int(state.lower[cut.above[0], cut.axis])
+        wall = wall_of(
+            state.lower, state.upper, np.array(cut.below + cut.above), cut.axis, position
+        )
+        positions, change = wall_profile(state, wall, len(whitener.order), state.terms + 1)
+        good = np.flatnonzero(change <= change.min() + critical * variance)
+        # Out to the first rows that may not be carried across.
+        beyond = (
+            np.r_[wall.lowest, positions[:-1]][good[0]],
+            np.r_[positions[1:], wall.highest][good[-1]] - 1,
+        )
+        low, high = whitener.values[cut.axis][list(beyond)]
+        interval[:] = min(low, cut.position), max(high, cut.position)
+    return intervals
+
+
+def _noisier_side(cut: Cut, rss: Array, degrees: Array, overall: float) -> float:
+    """Return the larger of the two sides' variances, which errs toward a wider interval."""
+    return max(
+        shrink_variance(rss[side].sum(), degrees[side].sum(), overall, PRIOR_DEGREES)
+        for side in (list(cut.below), list(cut.above))
+    )

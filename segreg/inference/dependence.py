@@ -62,12 +62,3 @@ def spatial_dependence(residuals: Array, coordinates: Array, scale: Array) -> tu
     if len(rows) < 4 or np.ptp(residuals[rows]) == 0:
         return np.nan, np.nan
     return morans_i(residuals[rows], nearest_neighbours(coordinates[:, rows], scale))
-
-
-def serial_dependence(residuals: Array, values: Array) -> bool:
-    """Tell whether residuals are clearly correlated in the order of one coordinate."""
-    rows = compact_sample(values[None], most_rows(1))
-    rows = np.random.default_rng(0).permutation(rows)  # Row order must not speak among ties.
-    ordered = residuals[rows[np.argsort(values[rows], kind="stable")]]
-    correlation = ordered[1:] @ ordered[:-1] / (ordered @ ordered) if ordered.any() else 0.0
-    return bool(correlation > max(0.1, 3.3 / np.sqrt(len(rows))))

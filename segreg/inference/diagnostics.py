@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 
 from segreg.inference import dependence
 from segreg.inference.residuals import Residuals
+from segreg.inference.verdict import Verdict, judge_dependence
 from segreg.linalg import qr
 from segreg.runtime.jit import Array
 
@@ -23,13 +24,10 @@ class Checks:
     normality: float
     equal_variance: float
     equal_variance_in_space: float
-    moran: float
-    moran_pvalue: float
-    dependent: bool
+    verdict: Verdict
     exact: bool
     """The residuals are rounding error, so nothing was tested."""
     nobs: int
-    moran_sampled: bool
 
 
 def jarque_bera(residuals: Array) -> Test:
@@ -73,20 +71,15 @@ def is_exact(rows: Residuals) -> bool:
 def check_residuals(rows: Residuals) -> Checks:
     """Run the few tests that the summary shows."""
     design, exact = rows.design, is_exact(rows)
-    residuals = rows.weighted * (not exact)
-    moran, pvalue = dependence.spatial_dependence(residuals, design.coordinates, _scales(rows))
-    serial = any(dependence.serial_dependence(residuals, values) for values in design.coordinates)
+    residuals = rows.whitened * (not exact)
     return Checks(
-        tuple(np.quantile(rows.weighted, [0, 0.25, 0.5, 0.75, 1]).tolist()),
+        tuple(np.quantile(rows.whitened, [0, 0.25, 0.5, 0.75, 1]).tolist()),
         jarque_bera(residuals)[1],
         breusch_pagan(residuals, design.table[:, :-1])[1],
-        breusch_pagan(residuals, design.coordinates.T)[1],
-        moran,
-        pvalue,
-        serial or (moran > 0.05 and pvalue < 1e-3),
+        breusch_pagan(residuals, _coordinates(rows).T)[1],
+        judge_dependence(rows, residuals),
         exact,
         len(design),
-        len(design) > dependence.most_rows(len(design.coordinates)),
     )
 
 
@@ -94,11 +87,12 @@ def tabulate_tests(rows: Residuals) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the tests of all rows, one a line, and of each piece, one a column."""
     from statsmodels.stats.stattools import durbin_watson  # Slow to import.
 
-    model, design, scales = rows.model, rows.design, _scales(rows)
-    residuals = rows.weighted * (not is_exact(rows))
+    model, design, coordinates = rows.model, rows.design, _coordinates(rows)
+    scales = coordinates.std(axis=1)
+    residuals = rows.whitened * (not is_exact(rows))
 
     def run(chosen: Array, factor: Array, estimable: Array) -> dict[str, Test]:
-        own, places = residuals[chosen], design.coordinates[:, chosen]
+        own, places = residuals[chosen], coordinates[:, chosen]
         tests = {
             "jarque_bera": jarque_bera(own),
             "breusch_pagan": breusch_pagan(own, design.table[chosen, :-1]),
@@ -131,5 +125,11 @@ def tabulate_tests(rows: Residuals) -> tuple[pd.DataFrame, pd.DataFrame]:
     return overall, pd.DataFrame(lines).rename_axis("piece")
 
 
-def _scales(rows: Residuals) -> Array:
-    return np.asarray(rows.design.coordinates.std(axis=1))
+def _coordinates(rows: Residuals) -> Array:
+    """Return the coordinates, with levels shuffled whose order was learned from the response."""
+    encoder, coordinates = rows.model.encoder, rows.design.coordinates
+    for axis in np.flatnonzero(encoder.unordered):
+        coordinates = coordinates.copy()
+        shuffled = np.random.default_rng(0).permutation(len(encoder.coordinates[axis].levels))
+        coordinates[axis] = shuffled[coordinates[axis].astype(np.intp)]
+    return coordinates

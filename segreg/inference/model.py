@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from segreg.estimate.correlated.field import Field
 from segreg.estimate.fits import Fits, fit_pieces
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Dropped
@@ -14,6 +15,11 @@ from segreg.geometry.partition import Partition
 from segreg.inference.covariance import Covariance
 from segreg.runtime.jit import Array
 from segreg.search.finding import Search
+
+NOT_CONVERGED = (
+    "The fit did not converge, so its pieces and standard errors may be off. Try another "
+    "correlation=, or add a missing trend or regressor."
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class Call:
     dropped: Dropped
     search_rows: int | None = None
     """With `honest=True`, the rows that chose the partition and are not used again."""
+    converged: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +49,8 @@ class Model:
     """Axes by (least, median, greatest) of the training coordinates."""
     has_constant: bool
     """The design spans a constant, with an intercept or otherwise."""
+    field: Field | None = None
+    """The errors' correlation, if they have one. `fits` are then GLS, and `sums` stay plain."""
 
     @property
     def intercept(self) -> bool:
@@ -52,6 +61,11 @@ class Model:
     def pooled(self) -> Fits:
         """The one-piece fit."""
         return fit_pieces(self.sums.pooled, self.intercept)
+
+    @cached_property
+    def plain(self) -> Fits:
+        """Least squares in each piece, whatever the errors."""
+        return self.fits if self.field is None else fit_pieces(self.sums, self.intercept)
 
     @property
     def pooled_variance(self) -> float:
@@ -75,7 +89,7 @@ class Model:
 
     @property
     def rss(self) -> float:
-        """The weighted residual sum of squares."""
+        """The weighted residual sum of squares; with a field, that of the whitened residuals."""
         return float(self.fits.rss.sum())
 
     @property
@@ -102,11 +116,19 @@ class Model:
         return max(1 - rss / self.tss, 0.0) if self.tss > 0 else math.nan
 
     @property
+    def rsquared(self) -> float:
+        """R-squared of the pieces alone, whatever a field explains."""
+        if self.field is None:
+            return self.explained(self.rss)
+        both = np.c_[-self.fits.coefficients, np.ones(self.partition.n_pieces)]
+        return self.explained(float((np.einsum("kij,kj->ki", self.sums.factor, both) ** 2).sum()))
+
+    @property
     def rsquared_adj(self) -> float:
         """R-squared, adjusted for the parameters."""
         if self.df_resid <= 0:
             return math.nan
-        return 1 - (1 - self.explained(self.rss)) * (self.nobs - self.has_constant) / self.df_resid
+        return 1 - (1 - self.rsquared) * (self.nobs - self.has_constant) / self.df_resid
 
     @property
     def llf(self) -> float:
@@ -114,17 +136,22 @@ class Model:
         if self.rss == 0:
             return math.inf
         log_variance = math.log(2 * math.pi * self.rss / self.nobs)
-        return (self.sums.log_weight - self.nobs * (log_variance + 1)) / 2
+        volume = self.field.log_determinant if self.field else 0.0
+        return (self.sums.log_weight - volume - self.nobs * (log_variance + 1)) / 2
+
+    @property
+    def _counted(self) -> int:
+        return self.n_parameters + (self.field.n_parameters if self.field else 0)
 
     @property
     def aic(self) -> float:
         """As in statsmodels, sigma is not counted."""
-        return 2 * self.n_parameters - 2 * self.llf
+        return 2 * self._counted - 2 * self.llf
 
     @property
     def bic(self) -> float:
         """As in statsmodels, sigma is not counted."""
-        return math.log(self.nobs) * self.n_parameters - 2 * self.llf
+        return math.log(self.nobs) * self._counted - 2 * self.llf
 
 
 def extent_of(coordinates: Array) -> Array:

@@ -1,9 +1,13 @@
 """Predictions, their intervals, and the guard against wild extrapolation."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from segreg.estimate.fits import critical_t
 from segreg.formula.design import Design
 from segreg.geometry.ranks import rows_by_piece
+from segreg.inference.kriging import coefficient_variance, krige
 from segreg.inference.model import Model
 from segreg.inference.shrinkage import Shrunk
 from segreg.linalg import qr
@@ -41,47 +45,75 @@ def leverage_in(model: Model, piece: int, x: Array) -> Array:
     return leverage
 
 
-def predict(
-    model: Model,
-    design: Design,
-    interval: str | None,
-    alpha: float,
-    guard: bool,
-    shrunk: Shrunk | None,
-) -> Array:
+class Request(NamedTuple):
+    """The options of a prediction."""
+
+    interval: str | None
+    alpha: float
+    guard: bool
+    shrunk: Shrunk | None
+    field: bool = False
+    """Add the kriged field; only for a model that has one."""
+
+
+def predict(model: Model, design: Design, request: Request) -> Array:
     """Return predictions as one column, or with an interval as (fit, lower, upper)."""
-    fits, pooled, means = model.fits, model.pooled, model.sums.mean
-    critical, noise = fits.critical(alpha), fits.variance
-    pooled_noise, pooled_error = pooled.variance[0], model.pooled_variance
-    labels = model.partition.locate(design.coordinates)
-    result = np.empty((len(design), 1 if interval is None else 3))
-    guard = guard and model.partition.n_pieces > 1
+    fits, labels = model.fits, model.partition.locate(design.coordinates)
+    value, own, variance, unseen = _by_piece(model, design, labels, request)
+    noise, degrees = fits.variance[labels], fits.df_test
+    if model.field and request.field and len(design):
+        field = model.field
+        kriging = krige(field, *design.location)
+        used = (request.shrunk or fits).coefficients
+        value += kriging.weights @ field.residuals(used)
+        own += kriging.weights @ field.residuals(fits.coefficients)
+        if request.interval:
+            x = design.table[:, :-1] - fits.shift[:-1]
+            variance = coefficient_variance(field, kriging, x, labels, fits.shifted_covariance)
+            variance += noise * kriging.variance
+            noise = noise * field.parameters.nugget
+    elif request.interval == "confidence":
+        degrees = fits.degrees.min(axis=1)
+    result = value[:, None]
+    if request.interval:
+        variance += unseen + noise * (request.interval == "prediction")
+        # The interval always contains the plain one, however far the fit was moved.
+        half = critical_t(degrees, request.alpha)[labels] * np.sqrt(variance) + np.abs(value - own)
+        result = np.column_stack([value, value - half, value + half])
+    result += fits.shift[-1]
+    return result if design.offset is None else result + design.offset[:, None]
+
+
+def _by_piece(model: Model, design: Design, labels: Array, request: Request) -> Array:
+    """Return four lines with a value for each row.
+
+    They are the pieces' prediction as asked for, the unguarded one, its variance, and what a term
+    that is aliased in the piece adds to that.
+    """
+    fits, pooled, means, shrunk = model.fits, model.pooled, model.sums.mean, request.shrunk
+    result, guard = np.zeros((4, len(design))), request.guard and model.partition.n_pieces > 1
+    slopes, levels = pooled.coefficients[0], means[:, -1]
+    if model.field:  # The field holds the difference between a piece's fit and its mean.
+        slopes, levels = model.field.pooled, (means[:, :-1] * (shrunk or fits).coefficients).sum(1)
     for piece, rows in enumerate(rows_by_piece(labels, model.partition.n_pieces)):
         if not len(rows):
             continue
         x = design.table.take(rows, axis=0)[:, :-1] - fits.shift[:-1]
-        own = x @ fits.coefficients[piece]
-        value = own if shrunk is None else x @ shrunk.coefficients[piece]
-        leverage = leverage_in(model, piece, x) if guard or interval else np.zeros(len(x))
+        result[1, rows] = value = x @ fits.coefficients[piece]
+        leverage = leverage_in(model, piece, x) if guard or request.interval else np.zeros(len(x))
         blind = np.isinf(leverage)
         if shrunk is not None:  # A shrunk fit extrapolates less, so it needs less guarding.
+            value = x @ shrunk.coefficients[piece]
             leverage = np.fmin(leverage, ((x @ shrunk.leverage_root[piece]) ** 2).sum(axis=1))
-        far = leverage > 1 + 1e-9
-        if guard and far.any():
-            safe = means[piece, -1] + (x[far] - means[piece, :-1]) @ pooled.coefficients[0]
-            value = value.copy()
+        if guard and (far := leverage > 1 + 1e-9).any():
+            safe = levels[piece] + (x[far] - means[piece, :-1]) @ slopes
             value[far] = safe + (value[far] - safe) / leverage[far] ** 2
-        result[rows, 0] = value
-        if interval is None:
-            continue
-        variance = ((x @ fits.spread[piece]) ** 2).sum(axis=1)
-        # The piece knows nothing of an aliased term, so the pooled model's whole error is added.
-        away = (x[blind] - means[piece, :-1]) @ pooled.inverse[0]
-        variance[blind] += pooled_noise * (away**2).sum(axis=1) + pooled_error
-        if interval == "prediction":
-            variance += noise[piece]
-        # The interval always contains the plain one, however far the fit was moved.
-        half = critical[piece] * np.sqrt(variance) + np.abs(value - own)
-        result[rows, 1], result[rows, 2] = value - half, value + half
-    result += fits.shift[-1]
-    return result if design.offset is None else result + design.offset[:, None]
+        result[0, rows] = value
+        if request.interval:
+            result[2, rows] = ((x @ fits.spread[piece]) ** 2).sum(axis=1)
+            # The piece knows nothing of an aliased term, so the pooled fit's whole error is added.
+            away = (x[blind] - means[piece, :-1]) @ pooled.inverse[0]
+            result[3, rows[blind]] = (
+                pooled.variance[0] * (away**2).sum(axis=1) + model.pooled_variance
+            )
+    return result

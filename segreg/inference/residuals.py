@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from segreg.estimate.correlated.whitener import Whitener
 from segreg.formula.design import Design
 from segreg.geometry.ranks import rows_by_piece
-from segreg.inference.applying import Request, as_pandas
+from segreg.inference.applying import as_pandas
 from segreg.inference.model import Model
-from segreg.inference.prediction import fitted_part, predict
+from segreg.inference.prediction import Request, fitted_part, predict
 from segreg.runtime.jit import Array
 
 
@@ -21,6 +22,7 @@ class Residuals:
     model: Model
     design: Design
     labels: Array
+    whitener: Whitener | None = None
 
     @classmethod
     def of(cls, model: Model, design: Design) -> "Residuals":
@@ -57,19 +59,30 @@ class Residuals:
         )
 
     @cached_property
-    def influence(self) -> pd.DataFrame:
-        """R's `hatvalues`, `rstandard`, `rstudent` and `cooks.distance`, each in its own piece."""
+    def whitened(self) -> Array:
+        """The weighted residuals, with any correlation of the model's taken out."""
+        return self.whitener(self.weighted[:, None])[:, 0] if self.whitener else self.weighted
+
+    def _leverage(self) -> Array:
         fits, leverage = self.model.fits, np.empty(len(self.design))
         for piece, rows in enumerate(self.members):
             x = self.design.table.take(rows, axis=0)[:, :-1] - fits.shift[:-1]
-            whitened = x @ fits.inverse[piece]
-            leverage[rows] = np.einsum("ij,ij->i", whitened, whitened)
-        if self.design.weights is not None:
-            leverage *= self.design.weights
+            orthonormal = x @ fits.inverse[piece]
+            leverage[rows] = np.einsum("ij,ij->i", orthonormal, orthonormal)
+        return leverage if self.design.weights is None else leverage * self.design.weights
+
+    @cached_property
+    def influence(self) -> pd.DataFrame:
+        """R's `hatvalues`, `rstandard`, `rstudent` and `cooks.distance`, each in its own piece.
+
+        With a field, they are those of the whitened rows.
+        """
+        fits = self.model.fits
+        leverage = self.whitener.leverage() if self.whitener else self._leverage()
         leverage[leverage > 1 - 1e-10] = 1.0
         free, degrees = np.where(leverage < 1, 1 - leverage, np.nan), fits.df_resid[self.labels]
         with np.errstate(divide="ignore", invalid="ignore"):
-            standard = self.weighted / np.sqrt(fits.variance[self.labels] * free)
+            standard = self.whitened / np.sqrt(fits.variance[self.labels] * free)
             others = np.where(degrees > 1, degrees - 1, np.nan) / (degrees - standard**2)
             columns = {
                 "piece": self.labels.astype(np.int64),
@@ -87,7 +100,7 @@ class Residuals:
 
     def predict(self, request: Request) -> pd.Series | pd.DataFrame:
         """Predict the rows."""
-        values = predict(self.model, self.design, *request)
+        values = predict(self.model, self.design, request)
         return as_pandas(values, np.ones(len(values), bool), self.design.index.copy())
 
     def augment(self, variables: pd.DataFrame) -> pd.DataFrame:

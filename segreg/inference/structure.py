@@ -28,7 +28,8 @@ class StructureTest:
     statistic : float
         The largest gain in fit over a set of partitions, as a normal score.
     pvalue : float
-        The share of bootstrap draws, the data counted in, that gained as much.
+        The share of bootstrap draws, the data counted in, that gained as much. With
+        `correlation=`, the least of several such shares, corrected for their number.
     draws : int
         The number of draws; the p-value is at least 1 / (draws + 1).
     nobs : int
@@ -82,7 +83,7 @@ def structure_test(design: Design, seed: int, block: int = 1) -> StructureTest:
                 gain, degrees = _gain(gram, cell_scores, parts)
                 if degrees > basis.rank:
                     best = np.maximum(
-                        best, _score((gain - common) / variance, degrees - basis.rank)
+                        best, normal_score((gain - common) / variance, degrees - basis.rank)
                     )
     if not np.isfinite(best[0]):  # Nothing can be cut, or nothing is left to explain.
         return StructureTest(0.0, 1.0, DRAWS, n)
@@ -130,7 +131,7 @@ def _gain(gram: Array, scores: Array, parts: Array) -> tuple[Array, int]:
     return (projected[real] ** 2 / values[real][:, None]).sum(axis=0), int(real.sum())
 
 
-def _score(chi_squared: Array, degrees: int) -> Array:
+def normal_score(chi_squared: Array, degrees: int) -> Array:
     """Put gains of any degrees of freedom on one scale (Wilson and Hilferty's cube root)."""
     spread = 2 / (9 * degrees)
     return np.asarray((np.cbrt(chi_squared / degrees) - 1 + spread) / np.sqrt(spread))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from segreg.formula.design import Design
-from segreg.inference.applying import Request
+from segreg.inference.prediction import Request
 from segreg.inference.residuals import Residuals
 
 

@@ -28,21 +28,23 @@ def columns_of(moments: Array) -> int:
 
 def unpack(moments: Array) -> Array:
     """Return z'z as full symmetric matrices."""
-    return moments[..., _full_layout(columns_of(moments))]
+    return moments[..., full_layout(columns_of(moments))]
 
 
 def cancellation_floor(total: Array) -> Array:
     """Return, per column, the pivot that subtracting parts of `total` could leave by rounding."""
-    return CANCELLATION * total[_diagonal(columns_of(total))]
+    return CANCELLATION * total[diagonal(columns_of(total))]
 
 
 @cache
-def _diagonal(columns: int) -> Array:
+def diagonal(columns: int) -> Array:
+    """Return where a moment vector holds the sums of squares."""
     return np.flatnonzero(np.equal(*np.triu_indices(columns)))
 
 
 @cache
-def _full_layout(columns: int) -> Array:
+def full_layout(columns: int) -> Array:
+    """Return where a moment vector holds each element of z'z."""
     places = np.empty((columns, columns), np.intp)
     i, j = np.triu_indices(columns)
     places[i, j] = places[j, i] = np.arange(len(i))
@@ -83,6 +85,18 @@ def least_squares(moments: Array, floor: Array | None = None) -> tuple[Array, Ar
     return rss, rank
 
 
+def explained(gram: Array, floor: Array) -> Array:
+    """Return what X explains of y, from the upper triangles of z'z; y'y itself is not read.
+
+    `floor` is as in `eliminate`, for the columns of X.
+    """
+    columns = gram.shape[-1]
+    sums = np.full((len(gram), width(columns)), np.inf)
+    sums[:, :-1] = gram[:, *np.triu_indices(columns)]
+    sums[:, -2] = 0.0
+    return -least_squares(sums, np.r_[floor, -np.inf])[0]
+
+
 @kernel
 def add_row(sums: Array, slot: int, z: Array, row: int, count: float, sign: float) -> None:
     """Add `sign` times the moments of `z[row]`, which counts as `count` rows, to `sums[slot]`."""
@@ -100,6 +114,23 @@ def _accumulate(z: Array, counts: Array, rows: Array, cells: Array, moments: Arr
     """Fill `moments`, cells by width, for `cell_moments`."""
     for i in range(len(rows)):
         add_row(moments, cells[i] + ZERO, z, rows[i] + ZERO, counts[unsigned(rows[i])], 1.0)
+
+
+@kernel
+def back_substitute(batch: Array, lanes: int, coefficients: Array) -> None:
+    """After `eliminate`, fill `coefficients`, columns of X by lanes; a dependent column gets 0."""
+    terms = len(coefficients)
+    limit = (terms + 1) * (terms + 2) // 2 + 1
+    for j in range(terms - 1, -1, -1):
+        pivot = j * (terms + 1) - j * (j - 1) // 2
+        for b in range(lanes):
+            coefficients[j, b] = batch[pivot + terms - j, b]
+        for k in range(j + 1, terms):
+            for b in range(lanes):
+                coefficients[j, b] -= batch[pivot + k - j, b] * coefficients[k, b]
+        for b in range(lanes):
+            free = batch[pivot, b] > batch[limit + j, b]
+            coefficients[j, b] = coefficients[j, b] / batch[pivot, b] if free else 0.0
 
 
 @kernel

@@ -52,7 +52,7 @@ class Diagnostics:
         By row, `piece`, `leverage`, `std_resid`, `student_resid` and `cooks_d`, each within the
         row's piece.
     notes : tuple of str
-        What was computed on a sample.
+        What was computed on a sample, or on whitened rows.
     """
 
     overall: pd.DataFrame
@@ -89,6 +89,8 @@ class Diagnostics:
 def make_diagnostics(rows: Residuals) -> Diagnostics:
     """Run every test, and note which used a sample."""
     notes, most = [], most_rows(rows.model.partition.axes)
+    if rows.whitener:
+        notes.append("Tests and influence are those of the whitened rows.")
     if rows.is_sample:
         notes.append(
             f"Tests and influence use a sample of {len(rows.design):,} of {rows.model.nobs:,} rows."

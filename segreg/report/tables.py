@@ -47,7 +47,7 @@ def glance(model: Model) -> pd.DataFrame:
     """Return one line for the whole model."""
     line = {
         "n_pieces": model.partition.n_pieces,
-        "r_squared": model.explained(model.rss),
+        "r_squared": model.rsquared,
         "adj_r_squared": model.rsquared_adj,
         "sigma": model.sigma,
         "log_lik": model.llf,

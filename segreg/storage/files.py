@@ -10,9 +10,9 @@ from typing import Any
 
 from segreg.errors import SegregError
 from segreg.storage import formulas, schema
+from segreg.storage.migrations import VERSION, migrate
 
 FORMAT = "segreg"
-VERSION = 1
 MAX_BYTES = 1 << 30
 
 
@@ -35,7 +35,8 @@ def write(saved: schema.Saved, path: str | os.PathLike[str]) -> None:
     text = json.dumps(document, allow_nan=False) + "\n"
     if len(text) > MAX_BYTES:
         raise SegregError(
-            "The model is over the format's limit of 1 GiB. Fit fewer pieces or terms."
+            "The model is over the format's limit of 1 GiB. "
+            "Fit fewer pieces or terms, or pickle the result."
         )
     target = _as_path(path).resolve()
     draft = target.parent / f".segreg-{uuid.uuid4().hex}.tmp"
@@ -83,7 +84,7 @@ def read(path: str | os.PathLike[str], variables: Mapping[str, Any] | None) -> s
             formulas.vet(content)
         if checksum(content) != document["sha256"]:
             raise ValueError("its content does not match its checksum")
-        return schema.decode(content, variables or {})
+        return schema.decode(migrate(content, version), variables or {})
     except SegregError as error:
         raise SegregError(f"Cannot load {path}. {error}") from None
     except (

@@ -7,6 +7,7 @@ from segreg.errors import SegregError
 from segreg.formula.columns import Kind, Level
 from segreg.formula.context import keepable
 from segreg.formula.coordinates import KINDS, Coordinate
+from segreg.formula.correlation import Locator, parse_correlation
 from segreg.formula.encoder import Encoder
 from segreg.formula.evaluation import Module
 from segreg.formula.safety import check_formula
@@ -28,10 +29,7 @@ def encode(encoder: Encoder) -> dict[str, Any]:
         ) from None
     return {
         "formula": encoder.formula,
-        "columns": [
-            {"name": name, "kind": kind and kind.name, "zone": kind and from_zone(kind.zone)}
-            for name, kind in encoder.kinds.items()
-        ],
+        "columns": _from_kinds(encoder.kinds),
         "dot": list(encoder.dot),
         "variables": {name: _from_variable(value) for name, value in encoder.context.items()},
         "state": state,
@@ -42,7 +40,34 @@ def encode(encoder: Encoder) -> dict[str, Any]:
         ],
         "terms": list(encoder.terms),
         "not_row_wise": list(encoder.not_row_wise),
+        "correlation": encoder.locator
+        and {
+            "text": encoder.locator.structure.text,
+            "columns": _from_kinds(encoder.locator.kinds),
+            "units": from_value(encoder.locator.units),
+        },
     }
+
+
+def _from_kinds(kinds: Mapping[str, Kind | None]) -> list[dict[str, Any]]:
+    return [
+        {"name": name, "kind": kind and kind.name, "zone": kind and from_zone(kind.zone)}
+        for name, kind in kinds.items()
+    ]
+
+
+def _to_kind(column: Mapping[str, Any]) -> Kind:
+    return Kind(COLUMN_KINDS[COLUMN_KINDS.index(column["kind"])], to_zone(column["zone"]))
+
+
+def _to_locator(content: Mapping[str, Any], coordinates: tuple[Coordinate, ...]) -> Locator:
+    structure = parse_correlation(content["text"])
+    if structure.auto:
+        return Locator.over(structure, coordinates)
+    kinds = {expect(c["name"], str): _to_kind(c) for c in content["columns"]}
+    if tuple(kinds) != structure.columns or Kind("category") in kinds.values():
+        raise ValueError("its correlation does not match its columns")
+    return Locator(structure, kinds, units=_levels(content["units"]))
 
 
 def _from_variable(value: Any) -> dict[str, Any]:
@@ -75,9 +100,7 @@ def vet(content: Mapping[str, Any]) -> None:
 def decode(content: Mapping[str, Any], variables: Mapping[str, Any]) -> Encoder:
     """Read an encoder, taking what the file could not hold from `variables`."""
     kinds = {
-        expect(c["name"], str): None
-        if c["kind"] is None
-        else Kind(COLUMN_KINDS[COLUMN_KINDS.index(c["kind"])], to_zone(c["zone"]))
+        expect(c["name"], str): None if c["kind"] is None else _to_kind(c)
         for c in content["columns"]
     }
     coordinates = tuple(
@@ -103,6 +126,9 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any]) -> Encoder:
         coordinates,
         texts(content["terms"]),
         texts(content["not_row_wise"]),
+        None
+        if content["correlation"] is None
+        else _to_locator(content["correlation"], coordinates),
     )
     parsed = encoder.parsed
     needed = {name for expression in parsed.expressions for name in expression.columns.values()}

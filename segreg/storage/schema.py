@@ -1,4 +1,4 @@
-"""A model as the content of a version 1 file.
+"""A model as the content of a file of the current version.
 
 Coefficients, errors and shrunk coefficients are stored, not derived again, so that a later
 release predicts the same even if its methods differ.
@@ -18,12 +18,13 @@ from segreg.inference.covariance import KINDS, Covariance
 from segreg.inference.diagnostics import Checks
 from segreg.inference.model import Call, Model
 from segreg.inference.shrinkage import Shrunk
+from segreg.inference.verdict import Verdict
 from segreg.report.sheet import make_sheet
 from segreg.search.finding import Search
-from segreg.storage import formulas
+from segreg.storage import fields, formulas
 from segreg.storage.values import expect, from_array, texts, to_array
 
-TESTS = ("normality", "equal_variance", "equal_variance_in_space", "moran", "moran_pvalue")
+TESTS = ("normality", "equal_variance", "equal_variance_in_space")
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,7 @@ def encode(saved: Saved) -> dict[str, Any]:
             "seed": call.seed,
             "dropped": vars(call.dropped) | {"columns": list(call.dropped.columns)},
             "search_rows": call.search_rows,
+            "converged": call.converged,
         },
         "cuts": {
             name: from_array(getattr(partition, name))
@@ -71,13 +73,25 @@ def encode(saved: Saved) -> dict[str, Any]:
         | {
             "plain_factor": None if sums.plain_factor is None else from_array(sums.plain_factor),
             "notes": [[piece, note] for piece, note in fits.notes.items()],
+            "shared": list(fits.shared),
+            "joint": None if fits.joint is None else from_array(fits.joint),
+            "df_term": None if fits.df_term is None else from_array(fits.df_term),
         },
         "shift": from_array(sums.shift),
         "log_weight": sums.log_weight,
         "extent": from_array(model.extent),
         "has_constant": model.has_constant,
-        "residuals": vars(checks)
-        | {name: from_array(getattr(checks, name)) for name in ("quantiles", *TESTS)},
+        "field": model.field and fields.encode(model.field),
+        "residuals": {name: from_array(getattr(checks, name)) for name in ("quantiles", *TESTS)}
+        | {
+            "exact": checks.exact,
+            "nobs": checks.nobs,
+            "dependence": {
+                "correlation": from_array(checks.verdict.correlation),
+                "pvalue": from_array(checks.verdict.pvalue),
+                "remedy": checks.verdict.remedy,
+            },
+        },
     }
 
 
@@ -107,12 +121,18 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any]) -> Saved:
         to_array(pieces["spread"], (k, p, p), gaps=True),
         to_array(pieces["df_test"], (k,), gaps=True),
         {expect(piece, int): expect(note, str) for piece, note in pieces["notes"]},
+        tuple(range(p)[expect(term, int)] for term in pieces["shared"]),
+        None if pieces["joint"] is None else to_array(pieces["joint"], (k, p, k, p)),
+        None if pieces["df_term"] is None else to_array(pieces["df_term"], (k, p), gaps=True),
     )
     if sums.nobs.min() < 1 or sums.weight.min() <= 0 or fits.rss.min() < 0:
         raise ValueError("a piece has no rows, or a negative sum of squares")
     extent = to_array(content["extent"], (partition.axes, 3))
     has_constant = expect(content["has_constant"], bool)
-    model = Model(_call(content["call"]), encoder, partition, sums, fits, extent, has_constant)
+    field = None if content["field"] is None else fields.decode(content["field"], encoder, k)
+    model = Model(
+        _call(content["call"]), encoder, partition, sums, fits, extent, has_constant, field
+    )
     leverage_root = to_array(pieces["shrunk_reach"], (k, p, p), gaps=True)
     shrunk = Shrunk(to_array(pieces["shrunk"], (k, p)), leverage_root)
     saved = Saved(model, _checks(content["residuals"]), shrunk)
@@ -158,12 +178,28 @@ def _call(call: Mapping[str, Any]) -> Call:
             texts(dropped["columns"]),
         ),
         expect(call["search_rows"], int, True),
+        expect(call["converged"], bool),
     )
 
 
 def _checks(checks: Mapping[str, Any]) -> Checks:
-    flags = ("dependent", "exact", "moran_sampled")
-    fields: dict[str, Any] = {name: expect(checks[name], bool) for name in flags}
-    fields |= {name: float(to_array(checks[name], (), gaps=True)) for name in TESTS}
-    quantiles = tuple(to_array(checks["quantiles"], (5,)).tolist())
-    return Checks(quantiles=quantiles, nobs=expect(checks["nobs"], int), **fields)
+    def statistic(value: Any) -> float:
+        return float(to_array(value, (), gaps=True))
+
+    found, (normality, in_terms, in_space) = (
+        checks["dependence"],
+        (statistic(checks[t]) for t in TESTS),
+    )
+    return Checks(
+        tuple(to_array(checks["quantiles"], (5,)).tolist()),
+        normality,
+        in_terms,
+        in_space,
+        Verdict(
+            statistic(found["correlation"]),
+            statistic(found["pvalue"]),
+            expect(found["remedy"], str),
+        ),
+        expect(checks["exact"], bool),
+        expect(checks["nobs"], int),
+    )

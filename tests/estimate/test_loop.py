@@ -9,7 +9,7 @@ import segreg
 from segreg import pipeline
 from segreg.datasets import make_piecewise
 from segreg.estimate.least_squares import LeastSquares
-from segreg.estimate.loop import MOST_ROUNDS, Step, alternate
+from segreg.estimate.loop import MOST_ROUNDS, Estimate, Step, alternate
 from segreg.geometry.partition import Partition
 from segreg.search.finding import Search, find_partition
 from tests.helpers import same_groups, two_regimes
@@ -40,7 +40,7 @@ def test_the_loop_keeps_its_best_round_and_searches_from_it():
 
 def test_the_loop_says_when_it_ran_out_of_rounds():
     found, _ = run_script(range(0, -1000, -10))
-    assert (found.partition, found.converged) == (MOST_ROUNDS, False)
+    assert (found.partition, found.converged) == (MOST_ROUNDS - 1, False)
 
 
 class SharedSlope(LeastSquares):
@@ -68,12 +68,12 @@ class SharedSlope(LeastSquares):
         joint, k = self.solve(partition, sums.shift), partition.n_pieces
         at = np.column_stack([np.arange(k), k + np.arange(k), np.full(k, 2 * k)])
         covariance = joint.cov_params()[at][:, :, at]
-        return super().fit(partition, sums).with_joint(joint.params[at], covariance, shared=(2,))
+        fits = super().fit(partition, sums).fits
+        return Estimate(fits.with_joint(joint.params[at], covariance, shared=(2,)))
 
 
 def test_a_model_can_share_a_coefficient_between_pieces(monkeypatch):
-    run = pipeline.run
-    monkeypatch.setattr(pipeline, "run", lambda *a: run(*a, SharedSlope(a[1].searched)))
+    monkeypatch.setattr(pipeline, "_estimators", lambda source, *_: [SharedSlope(source.searched)])
     data = two_regimes().assign(y=lambda d: d["y"] + 3 * d["z"])
     result = segreg.fit("y ~ x + z | seg(s, t)", data)
     assert same_groups(result.labels, data["s"] < 0.4)

@@ -7,9 +7,9 @@ from matplotlib.collections import LineCollection, PolyCollection
 
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
+from segreg.report.numbers import count
 from segreg.report.plots import canvas
 from segreg.report.plots.canvas import Ruler
-from segreg.report.sheet import count
 from segreg.runtime.jit import Array
 
 POINTS_PER_LINE = 200

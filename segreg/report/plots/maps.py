@@ -13,9 +13,9 @@ from segreg.formula.columns import Kind, conform, plain
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
 from segreg.report.geography import axis_named, guess_axis
+from segreg.report.numbers import count
 from segreg.report.plots import canvas
 from segreg.report.plots.canvas import Ruler
-from segreg.report.sheet import count
 from segreg.runtime.jit import Array
 
 MOST_SLICES = 6

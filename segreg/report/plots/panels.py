@@ -21,12 +21,13 @@ def draw(rows: Residuals) -> Any:
     cooks = np.nan_to_num(influence["cooks_d"].to_numpy())
     # A sample of the bulk, but every extreme: those are what the panels are for.
     shown = canvas.some_rows(len(fitted))
-    for size in (np.abs(rows.weighted), np.nan_to_num(np.abs(standard)), leverage, cooks):
+    for size in (np.abs(rows.whitened), np.nan_to_num(np.abs(standard)), leverage, cooks):
         most = min(EXTREMES, len(size))
         shown = np.union1d(shown, np.argpartition(size, -most)[-most:])
 
+    kind = "Whitened residuals" if rows.whitener else "Residuals"
     against = (
-        (panels[0], fitted, rows.weighted, "Residuals vs Fitted", "Fitted values", "Residuals"),
+        (panels[0], fitted, rows.whitened, "Residuals vs Fitted", "Fitted values", kind),
         (
             panels[2],
             fitted,

@@ -50,11 +50,13 @@ def _wald(sums: Array, cost: Cost) -> float:
     return float(moments.least_squares(joint)[0][0] / common - (rss / variance).sum())
 
 
-def chance_of_order(region: Tiling, unordered: Array) -> float:
-    """Return the gain that comes for free where levels were ordered by the same data."""
-    lower, upper = region.box
-    parts = np.array([len(set(faces)) for faces in region.lower.T.tolist()])
-    ratio, n = 2 * ((upper - lower) * np.log(parts))[unordered].sum(), region.nobs.sum()
+def chance_of_order(lower: Array, upper: Array, n: float, unordered: Array) -> float:
+    """Return the gain that comes for free where levels were ordered by the same data.
+
+    The corners are those of the pieces in question, which have `n` rows.
+    """
+    parts = np.array([len(set(faces)) for faces in lower.T.tolist()])
+    ratio = 2 * ((upper.max(axis=0) - lower.min(axis=0)) * np.log(parts))[unordered].sum()
     # That bounds a likelihood ratio. With few rows to a level, the Wald statistic is far larger.
     return float(n * np.expm1(min(ratio / n, 100)))
 
@@ -69,7 +71,8 @@ def prune(rows: Rows, tiling: Tiling, cost: Cost, unordered: Array) -> Tiling:
                 rows,
                 group,
                 cost,
-                tuning.LENIENCE * extra_charge(group, cost) + chance_of_order(group, unordered),
+                tuning.LENIENCE * extra_charge(group, cost)
+                + chance_of_order(group.lower, group.upper, group.nobs.sum(), unordered),
             ):
                 return False
             passed.add(group.key())

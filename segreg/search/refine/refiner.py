@@ -114,7 +114,7 @@ class Refiner:
             first = chance_gain(self.n, self.rank, self.free_axes, tuning.GATE_RARITY)[-1]
             others = extra_charge(tiling, self.cost) * (tiling.size - 2) / (tiling.size - 1)
             threshold = settings.penalty * first + tuning.GATE_LENIENCE * others
-            threshold += chance_of_order(tiling, settings.unordered)
+            threshold += chance_of_order(tiling.lower, tiling.upper, self.n, settings.unordered)
             if not is_significant(self.rows, tiling, self.cost, threshold):
                 return self._whole()
         return tiling

@@ -35,6 +35,13 @@ class Rows(NamedTuple):
         found = np.empty(len(slab), np.int32)
         return found[: _select(self.ranks, slab, lower, upper, found)]
 
+    def labels(self, lower: Array, upper: Array) -> Array:
+        """Return each row's piece, given corners that are pieces by axes."""
+        labels = np.empty(len(self.z), np.int32)
+        for piece, box in enumerate(zip(lower, upper, strict=True)):
+            labels[self.within(*box)] = piece
+        return labels
+
     def grid_moments(self, rows: Array, edges: list[Array]) -> Array:
         """Sum `rows` into the grid whose lines on each axis, ends included, are `edges`."""
         cells = np.zeros(len(rows), np.int32)

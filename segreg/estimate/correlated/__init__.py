@@ -1,0 +1,1 @@
+"""Errors that resemble their neighbours'. Start at `estimator.py`."""

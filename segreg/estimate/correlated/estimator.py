@@ -1,0 +1,236 @@
+"""Correlated errors as a step of the loop: REML, then GLS, then exact moves."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from segreg.estimate.correlated.conditioning import Parameters
+from segreg.estimate.correlated.field import Ruler
+from segreg.estimate.correlated.gls import report
+from segreg.estimate.correlated.gradual import cut_gradual_steps
+from segreg.estimate.correlated.learning import Learner
+from segreg.estimate.correlated.likelihood import Learned
+from segreg.estimate.correlated.moves import Mover
+from segreg.estimate.correlated.significance import drop_insignificant
+from segreg.estimate.correlated.state import State
+from segreg.estimate.correlated.unevenness import local_weights, unit_dispersion
+from segreg.estimate.correlated.whitener import Whitener
+from segreg.estimate.loop import Estimate, Step
+from segreg.estimate.sums import Sums
+from segreg.formula.design import Design
+from segreg.formula.encoder import Encoder
+from segreg.geometry.partition import Partition
+from segreg.geometry.ranks import dense_ranks
+from segreg.linalg.basis import find_basis
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import Workers
+from segreg.search.cost import chance_gain, default_min_size
+from segreg.search.finding import Search, find_partition
+from segreg.search.refine.rows import index_rows
+from segreg.search.refine.slide import centre_walls
+
+START_ROWS = 4000  # The first partition only has to hold the large jumps,
+START_PIECES = 50  # in so few pieces that the field shows within them.
+MOST_COEFFICIENTS = 2000  # They are solved for together, after every move.
+MOST_TURNS = 5  # Of learning the parameters and moving the walls.
+RARITY = 3.0  # Of a chance gain, against the plain fit's, since the parameters are learned too.
+EVIDENCE = 0.1  # The nominal level at which "auto" takes the errors for dependent.
+
+
+class Candidate(NamedTuple):
+    """A partition with its own parameters."""
+
+    state: State
+    learned: Learned
+    cost: float
+
+
+def obstacle_to_field(design: Design) -> str | None:
+    """Say why no correlation can be learned from these rows, if so."""
+    positions, units = design.location
+    if len(design) < design.table.shape[1] + len(positions) + 2:
+        return f"{len(design)} rows are too few to learn it beside the terms."
+    if units.max() + 1 == len(design):
+        return "every row is in a group of its own, so none has a neighbour."
+    if not units.any() and not np.ptp(positions, axis=1).any():
+        return "all rows are in one place, so their shared error cannot be told from a level."
+    return None
+
+
+class Correlated:
+    """The `Estimator` for `correlation=`."""
+
+    def __init__(
+        self, design: Design, encoder: Encoder, search: Search, seed: int, workers: Workers
+    ) -> None:
+        positions, units = design.location
+        workers.report("sorting")
+        self.design, self.encoder, self.search = design, encoder, search
+        self.seed, self.workers = seed, workers
+        basis = find_basis(design.table, design.weights, workers)
+        ranks, self.values = dense_ranks(design.coordinates, workers)
+        self.order = _own_order(design, ranks, basis.residuals(design.table))
+        z = basis.apply(design.table, design.weights, self.order, workers)
+        self.rows = index_rows(z, ranks.T[self.order], list(map(len, self.values)), None, workers)
+        self.ruler = Ruler(positions.min(axis=1), np.ptp(positions, axis=1))
+        points = self.ruler(positions)[self.order]
+        self.learner = Learner(points, units[self.order], workers)
+        axes = max(1, int((self.rows.sizes > 1).sum()))
+        self.charge = search.penalty * float(chance_gain(len(z), basis.rank, axes, RARITY)[-1])
+        self.min_size = search.min_size or default_min_size(basis.rank)
+        self.limit = min(search.max_pieces or len(z), max(MOST_COEFFICIENTS // z.shape[1], 2))
+        self.weights: Array | None = None
+        self.dispersion = 1.0
+
+    def start(self) -> Step:
+        """Come down from too many pieces, and up from one.
+
+        One piece takes a real jump for a long range, and many take the field for jumps.
+        """
+        boxes = self._over_cut()
+        self.best = self._settle(*boxes, None, adapt=True)
+        if len(boxes[0]) > 1:
+            self._consider(self._settle(*self._whole(), self.best.learned.parameters))
+        return self._as_step(self.best)
+
+    def step(self, proposal: Partition) -> Step:
+        """Finish a proposal by exact moves."""
+        state, learned, _ = self.best
+        trial = State.of(self.rows, state.precision, *self._solid(proposal))
+        trial = self._mover().improve(trial)
+        if self._mover().cost(trial) < self._mover().cost(state) - 1:
+            self._consider(self._settle(trial.lower, trial.upper, learned.parameters))
+        return self._as_step(self.best)
+
+    def finish(self, best: Partition) -> Partition:
+        """Drop the cuts that are not significant, and add those that no sudden jump shows."""
+        state = self.best.state
+        if self.search.penalty:
+            self.workers.report("testing the cuts")
+            state = drop_insignificant(state, self._mover(), self.encoder.unordered)
+        self.sudden = state
+        if self.search.penalty <= 1:
+            state = cut_gradual_steps(state, self.min_size, self.limit)
+        self.best = self.best._replace(state=state)
+        return self._partition(state)
+
+    def is_dependent(self) -> bool:
+        """Tell whether the field earns its parameters."""
+        likelihood = self.learner.likelihood(*_about_fit(self.best.state))
+        learned = likelihood.maximise(self.best.learned.parameters)
+        level = chdtri(len(learned.parameters.ranges) + 1, EVIDENCE)
+        return bool(
+            likelihood.independent() - learned.deviance > level and not self.best.state.is_exact
+        )
+
+    def fit(self, partition: Partition, sums: Sums) -> Estimate:
+        """Return the GLS coefficients, and the field."""
+        learned = self.learner.learn_closely(
+            *_about_fit(self.best.state), self.best.learned.parameters
+        )
+        precision = self.learner.precision(learned.parameters)
+        state = State.of(self.rows, precision, *partition.in_ranks(self.values))
+        rows = self.design.numbers_only().take(self.order)
+        fits, field = report(
+            rows, state, sums, self.encoder.intercept, self.learner, learned, self.ruler
+        )
+        gradual = self.best.state.labelled.labels >= self.sudden.size
+        field = replace(
+            field,
+            gradual=tuple(np.unique(state.labelled.labels[gradual]).tolist()),
+            dispersion=self.dispersion,
+            capped=state.size == self.limit != self.search.max_pieces,
+        )
+        return Estimate(fits, field, Whitener(state, self.order, self.values))
+
+    def one_piece(self) -> Whitener:
+        """Learn the correlation as if there were no cut."""
+        labels = np.zeros(len(self.order), np.int32)
+        start = self.learner.learn_with_layout(self.rows.z, labels, None).parameters
+        learned = self.learner.learn_closely(self.rows.z, labels, start)
+        state = State.of(self.rows, self.learner.precision(learned.parameters), *self._whole())
+        return Whitener(state, self.order, self.values)
+
+    def _mover(self) -> Mover:
+        return Mover(self.charge * self.dispersion, self.min_size, self.limit, self.workers)
+
+    def _whole(self) -> tuple[Array, Array]:
+        return np.zeros_like(self.rows.sizes)[None], self.rows.sizes[None]
+
+    def _solid(self, partition: Partition) -> tuple[Array, Array]:
+        lower, upper = partition.in_ranks(self.values)
+        solid = (lower < upper).all(axis=1)
+        return lower[solid], upper[solid]
+
+    def _over_cut(self) -> tuple[Array, Array]:
+        """Search some of the rows as if their errors were independent."""
+        if self.limit == 1:
+            return self._whole()
+        n, rng = len(self.order), np.random.default_rng(self.seed)
+        rows = self.design.numbers_only().take(self.order[np.sort(rng.permutation(n)[:START_ROWS])])
+        size = max(self.min_size * len(rows) // n, len(rows) // (2 * START_PIECES))
+        search = Search(
+            min_size=max(size, min(self.min_size, default_min_size(self.rows.z.shape[1] - 1)))
+        )
+        arrays = rows.table, rows.weights, rows.coordinates, self.encoder.unordered
+        return self._solid(find_partition(*arrays, search, self.workers)[0])
+
+    def _settle(
+        self, lower: Array, upper: Array, start: Parameters | None, adapt: bool = False
+    ) -> Candidate:
+        """Learn the parameters and move the walls in turn, until the pieces stay.
+
+        With `adapt`, the layout and the allowances for real noise follow too. They then stay, so
+        that later candidates have comparable costs.
+        """
+        z, labels = self.rows.z, self.rows.labels(lower, upper)
+        for turn in range(MOST_TURNS):
+            self.workers.report(f"learning the correlation, {len(lower)} pieces")
+            if adapt:
+                learned = self.learner.learn_with_layout(z, labels, start)
+            else:
+                learned = self.learner.likelihood(z, labels).maximise(start, anywhere=True)
+            start = learned.parameters
+            state = State.of(self.rows, self.learner.precision(start), lower, upper)
+            self.weights = local_weights(state) if adapt else self.weights
+            if self.weights is not None:
+                state = state.under(state.precision.reweighted(self.weights))
+            self.dispersion = unit_dispersion(state) if adapt else self.dispersion
+            mover = self._mover()
+            if turn == MOST_TURNS - 1:
+                break
+            before, state = state, mover.improve(state)
+            if state.size == before.size and mover.cost(state) > mover.cost(before) - mover.charge:
+                break
+            (z, labels), lower, upper = _about_fit(state), state.lower, state.upper
+        return Candidate(state, learned, mover.cost(state) + state.precision.log_determinant)
+
+    def _consider(self, candidate: Candidate) -> None:
+        self.best = min(self.best, candidate, key=lambda found: found.cost)
+
+    def _partition(self, state: State) -> Partition:
+        boxes = centre_walls(self.rows, state.lower, state.upper)
+        return Partition.from_boxes(*boxes).in_units(self.values)
+
+    def _as_step(self, candidate: Candidate) -> Step:
+        state = candidate.state
+        table = state.precision.whiten(np.column_stack([self.rows.z[:, :-1], state.residuals]))
+        coefficients = state.fit.coefficients.take(state.labelled.labels, axis=0)
+        table[:, -1] += np.einsum("ij,ij->i", table[:, :-1], coefficients)
+        working = Design(table, self.design.coordinates[:, self.order], self.design.index)
+        return Step(self._partition(state), candidate.cost, working)
+
+
+def _about_fit(state: State) -> tuple[Array, Array]:
+    """Return the rows with residuals for the response, which keeps digits, and their pieces."""
+    return np.column_stack([state.rows.z[:, :-1], state.residuals]), state.labelled.labels
+
+
+def _own_order(design: Design, ranks: Array, residuals: Array) -> Array:
+    """Order the rows by what they hold, so that the caller's order cannot matter."""
+    positions, units = design.location
+    if ranks[0].max() + 1 == len(design):
+        return np.argsort(ranks[0])
+    return np.lexsort([residuals, *positions, units, *ranks[::-1]])

@@ -1,0 +1,143 @@
+"""Places: sets of rows that share one value of the field, and each place's nearest others.
+
+Rows at one point are a place. So are the rows of a cell too small for the field to vary much in,
+beside the nugget. Their mean is then far less noisy than a row, which a few neighbours need if
+they are to stand for all the others.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import SERIAL, Workers, blocks
+
+GROWTH = 1.5  # Of the set of earlier places, from one tree to the next.
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """By place. Positions are shares of the data's extent, and units are the levels of `by`."""
+
+    points: Array
+    """Places by axes: the rows' mean position."""
+    spread: Array
+    """Places by axes: their mean squared distance from it."""
+    unit: Array
+    count: Array
+
+    def __len__(self) -> int:
+        return len(self.count)
+
+    def join(self, other: "Places") -> "Places":
+        """Return these places, and then the others."""
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Places(*map(np.concatenate, pairs))
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """Rows in places: place g has the rows `members[start[g]:start[g + 1]]`."""
+
+    places: Places
+    of_row: Array
+    members: Array
+    start: Array
+
+    @property
+    def repeats(self) -> int:
+        """How many more rows there are than places."""
+        return len(self.of_row) - len(self.places)
+
+    @cached_property
+    def _summing(self) -> sparse.csr_array:
+        return sparse.csr_array((np.ones(len(self.members)), self.members, self.start))
+
+    def sums(self, values: Array) -> Array:
+        """Sum a vector or matrix that has a line for each row."""
+        return self._summing @ values
+
+
+def group_rows(points: Array, unit: Array, cells: Array | None = None) -> Grouping:
+    """Group `points`, rows by axes, by unit and by position, or by a grid of `cells` per axis.
+
+    Places are numbered by unit, then along the axes.
+    """
+    keys = points if cells is None else np.minimum(np.floor(points * cells), cells - 1)
+    members = np.lexsort([*keys.T[::-1], unit]).astype(np.int32)
+    new = np.r_[True, np.diff(keys[members], axis=0).any(axis=1) | (np.diff(unit[members]) != 0)]
+    first, of_row = np.flatnonzero(new), np.empty(len(unit), np.int32)
+    of_row[members] = np.cumsum(new) - 1
+    start = np.r_[first, len(unit)].astype(np.int32)
+    count = np.diff(start).astype(float)
+    away = (points - points[members[first]][of_row])[members]
+    mean, square = (np.add.reduceat(v, first) / count[:, None] for v in (away, away**2))
+    centres, spread = points[members[first]] + mean, (square - mean**2).clip(0)
+    return Grouping(Places(centres, spread, unit[members[first]], count), of_row, members, start)
+
+
+class Finder:
+    """Finds the nearest of some places in a point's own unit."""
+
+    def __init__(self, places: Places, among: Array, ranges: Array, apart: bool = False) -> None:
+        from scipy.spatial import KDTree  # Slow to import.
+
+        self._among = np.r_[among, -1].astype(np.int32)
+        self._scale = ranges.min(initial=np.inf) / ranges
+        self._apart = 1e8 if apart or places.unit.any() or not len(ranges) else 0.0
+        known = self._embed(places.points[among], places.unit[among])
+        self._tree = KDTree(known, balanced_tree=False, compact_nodes=False)
+
+    def _embed(self, points: Array, units: Array) -> Array:
+        scaled = points * self._scale
+        return np.column_stack([scaled, units * self._apart]) if self._apart else scaled
+
+    def __call__(self, points: Array, units: Array, count: int) -> Array:
+        """Return the places' numbers, points by `count`; -1 pads."""
+        # Exact neighbours are slow to find on many axes, and near ones serve as well.
+        slack = max(len(self._scale) - 3, 0) / 4
+        found = self._tree.query(
+            self._embed(points, units), np.arange(1, count + 1), slack, distance_upper_bound=1e7
+        )
+        return self._among[found[1]]
+
+
+def sequence(places: Places) -> Array:
+    """Return each place's turn: along the axis if there is one, otherwise at random."""
+    if places.points.shape[1] < 2:
+        return np.arange(len(places))
+    return np.random.default_rng(0).permutation(len(places))
+
+
+def earlier_neighbours(
+    places: Places, targets: Array, ranges: Array, count: int, workers: Workers = SERIAL
+) -> Array:
+    """Return each target's `count` nearest earlier places, and then itself; -1 pads."""
+    count = min(count, int(np.bincount(places.unit).max()) - 1)
+    found = np.full((len(targets), count + 1), -1, np.int32)
+    found[:, -1] = targets
+    if len(ranges) < 2:
+        before = targets[:, None] - np.arange(1, count + 1)
+        same = (before >= 0) & (places.unit[before] == places.unit[targets, None])
+        found[:, :-1] = np.where(same, before, -1)
+        return found
+    turn, ends = sequence(places), [0]
+    while count and ends[-1] < len(places):
+        ends.append(max(int(ends[-1] * GROWTH), 2 * count))
+
+    def search(span: tuple[int, int]) -> None:
+        batch = np.flatnonzero((turn[targets] >= span[0]) & (turn[targets] < span[1]))
+        nearest = Finder(places, np.flatnonzero(turn < span[1]), ranges)
+        for part in blocks(len(batch), 50_000):
+            own = targets[batch[part]]
+            wanted = int(GROWTH * count) + 1 if span[0] else span[1]
+            near = nearest(places.points[own], places.unit[own], wanted)
+            near[turn[near] >= turn[own, None]] = -1
+            order = np.argsort(near < 0, axis=1, kind="stable")[:, :count]
+            found[batch[part], :-1] = np.take_along_axis(near, order, axis=1)
+
+    workers.map(search, reversed(list(pairwise(ends))))
+    return found

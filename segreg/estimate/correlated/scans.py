@@ -1,0 +1,112 @@
+"""The exact change in r'Qr for every position of a new cut, or of a wall, from running sums.
+
+The evidence for a jump in level lies across the edge, where working rows cannot see it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from segreg.estimate.correlated.state import State
+from segreg.geometry.walls import Wall
+from segreg.linalg import moments
+from segreg.runtime.jit import Array
+
+SCAN_NUMBERS = 100_000  # In all the positions' moments; beyond it, positions are skipped,
+SCAN_NUMBERS_PER_ROW = 16  # but never for a level alone, whose evidence can be in one row.
+
+
+class Split(NamedTuple):
+    """A cut through one piece, and the fall in r'Qr if only that piece were refitted."""
+
+    gain: float
+    axis: int
+    position: int
+
+
+def best_split(state: State, piece: int, min_size: int) -> Split:
+    """Scan a piece along each axis."""
+    best, terms = Split(0.0, 0, 0), state.terms
+    if state.nobs[piece] < 2 * min_size:
+        return best
+    inside = state.rows.within(state.lower[piece], state.upper[piece])
+    most = max(SCAN_NUMBERS, SCAN_NUMBERS_PER_ROW * len(inside)) // (3 * terms + 1) ** 2 + 2
+    products = np.empty((0, terms))
+    for axis in range(state.lower.shape[1]):
+        order = np.argsort(state.rows.ranks[inside, axis])
+        rows = inside[order]
+        ranks = state.rows.ranks[rows, axis]
+        ends = 1 + np.flatnonzero(np.diff(ranks))
+        ends = ends[(ends >= min_size) & (ends <= len(rows) - min_size)]
+        if not len(ends):
+            continue
+        ends, x = ends[:: len(ends) // most + 1], state.rows.z[rows, :-1]
+        running = state.precision.running(rows, x)
+        if not len(products):
+            products = np.empty_like(x)
+            products[order] = running + state.precision.running(rows[::-1], x[::-1])[::-1]
+        gains = _gains(x, running, products[order], state.scores[rows], ends)
+        at = int(gains.argmax())
+        if gains[at] > best.gain:
+            position = (ranks[ends[at] - 1] + 1 + ranks[ends[at]]) // 2
+            best = Split(float(gains[at]), axis, int(position))
+    return best
+
+
+def _gains(x: Array, running: Array, products: Array, scores: Array, ends: Array) -> Array:
+    """Return the gain from giving the rows before each end their own coefficients.
+
+    With W those rows' part of X, `running` sums to W'QW, `products` is QX and `scores` is Qr.
+    """
+    terms, bins = x.shape[1], np.zeros(len(x), np.int32)
+    bins[ends] = 1
+    z = np.column_stack([x, running, products, scores])
+    sums = moments.cell_moments(z, bins.cumsum(), len(ends) + 1)
+    sums = sums[:, moments.full_layout(z.shape[1])[:terms, terms:]].cumsum(axis=0)
+    half, cross, score = np.split(sums, [terms, 2 * terms], axis=2)
+    own = half[:-1] + half[:-1].transpose(0, 2, 1)
+    explained = cross[:-1] @ np.linalg.pinv(cross[-1], 1e-11, hermitian=True)
+    gram = np.zeros((len(ends), terms + 1, terms + 1))
+    gram[:, :-1, :-1] = own - explained @ cross[:-1].transpose(0, 2, 1)
+    gram[:, :-1, -1:] = score[:-1] - explained @ score[-1]
+    return moments.explained(gram, 1e-9 * np.abs(cross[-1].diagonal()))
+
+
+def wall_profile(state: State, wall: Wall, depth: int, min_size: int) -> tuple[Array, Array]:
+    """Return a wall's positions within `depth` rows, and the change in r'Qr at each.
+
+    The coefficients stay fixed. A position stands for all that part the rows alike, up to the next.
+    """
+    down, up = (_carry(state, wall, side, depth, min_size) for side in (False, True))
+    return np.r_[down[0][::-1], wall.position, up[0]], np.r_[down[1][::-1], 0.0, up[1]]
+
+
+def _carry(state: State, wall: Wall, up: bool, depth: int, min_size: int) -> tuple[Array, Array]:
+    """Carry rows across a wall in one direction."""
+    axis, position, start = wall.axis, wall.position, state.rows.start[wall.axis]
+    loses = (state.lower[wall.pieces, axis] == position) == up
+    losing, gaining = wall.pieces[loses], wall.pieces[~loses]
+    far = int(np.searchsorted(start, start[position] + (depth if up else -depth)))
+    low, high = state.lower[losing], state.upper[losing]
+    if up:
+        high[:, axis] = min(max(far, position + 1), wall.highest)
+    else:
+        low[:, axis] = max(min(far, position - 1), wall.lowest)
+    rows = np.concatenate([state.rows.within(*box) for box in zip(low, high, strict=True)])
+    if not len(rows):
+        return np.empty(0, int), np.empty(0)
+    rows = rows[np.argsort(state.rows.ranks[rows, axis] * (1 if up else -1))]
+    ranks, old = state.rows.ranks[rows], state.labelled.labels[rows]
+    new, others = np.full(len(rows), gaining[0]), np.arange(ranks.shape[1]) != axis
+    for piece in gaining[1:]:
+        new[((state.lower[piece] <= ranks) & (ranks < state.upper[piece]))[:, others].all(1)] = (
+            piece
+        )
+    coefficients = state.fit.coefficients
+    step = np.einsum("ij,ij->i", state.rows.z[rows, :-1], coefficients[old] - coefficients[new])
+    running = state.precision.running(rows, step[:, None])[:, 0]
+    change = np.cumsum(2 * step * (state.scores[rows] + running))
+    allowed = np.r_[np.diff(ranks[:, axis]) != 0, True]
+    for piece in losing:
+        allowed &= np.cumsum(old == piece) <= state.nobs[piece] - min_size
+    return ranks[allowed, axis] + up, change[allowed]

@@ -1,0 +1,52 @@
+"""Tests that each cut must pass after the search, since the cost takes too much as known."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from segreg.estimate.correlated.moves import Mover, removals
+from segreg.estimate.correlated.state import State
+from segreg.estimate.correlated.unevenness import normal_scores
+from segreg.runtime.jit import Array
+from segreg.search.refine.prune import chance_of_order
+
+
+def drop_insignificant(state: State, mover: Mover, unordered: Array) -> State:
+    """Remove pieces for as long as some owe their gain to heavy tails, or to an order of levels."""
+    passed: set[bytes] = set()
+    while state.size > 1:
+        scores = normal_scores(state.whitened)
+        if scores is None and not unordered.any():
+            break
+        for key, corners in removals(state, np.inf, 0):
+            if key not in passed:
+                fewer = state.retiled(*corners)
+                if fewer.nobs.min() >= mover.min_size and not _holds(
+                    state, fewer, mover.charge, scores, unordered
+                ):
+                    state = mover.settle(state, fewer)
+                    break
+                passed.add(key)
+        else:
+            break
+    return state
+
+
+def _holds(
+    state: State,
+    fewer: State,
+    charge: float,
+    scores: Callable[[Array], Array] | None,
+    unordered: Array,
+) -> bool:
+    kept = {fewer.key([piece]) for piece in range(fewer.size)}
+    gone = [piece for piece in range(state.size) if state.key([piece]) not in kept]
+    needed = charge * (state.size - fewer.size)
+    needed += chance_of_order(
+        state.lower[gone], state.upper[gone], state.nobs[gone].sum(), unordered
+    )
+    if fewer.deviance - state.deviance < needed:
+        return False
+    if scores is None:
+        return True
+    return bool((scores(fewer.whitened) ** 2 - scores(state.whitened) ** 2).sum() > needed)

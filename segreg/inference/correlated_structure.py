@@ -1,0 +1,73 @@
+"""One piece against several, when errors are correlated.
+
+The wild bootstrap runs on whitened rows. Those barely show a jump in level, so the level is also
+scanned along each coordinate, against Gaussian draws.
+"""
+
+import numpy as np
+
+from segreg.estimate.correlated.estimator import Correlated
+from segreg.estimate.correlated.precision import label_rows
+from segreg.estimate.correlated.state import State
+from segreg.estimate.correlated.unevenness import local_weights, normal_scores
+from segreg.formula.design import Design
+from segreg.inference.model import Model
+from segreg.inference.structure import DRAWS, StructureTest, normal_score, structure_test
+from segreg.inference.training import Training
+from segreg.linalg.qr import covariance_root
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import SERIAL
+from segreg.search.finding import Search
+
+POSITIONS = 500  # On each axis.
+
+
+def correlated_structure_test(model: Model, training: Training) -> StructureTest:
+    """Test with the correlation that is learned under one piece."""
+    design, seed, null = training.whole, model.call.seed, training.residuals.whitener
+    if null is None or model.partition.n_pieces > 1 or model.encoder.unordered.any():
+        null = Correlated(design, model.encoder, Search(), seed, SERIAL).one_piece()
+    state = null.state
+    table = state.precision.whiten(state.rows.z)
+    wild = structure_test(Design(table, design.coordinates[:, null.order], design.index), seed)
+    tests = [(wild.statistic, wild.pvalue)]
+    if model.has_constant and not state.is_exact:
+        if (weights := local_weights(state)) is not None:
+            state = state.under(state.precision.reweighted(weights))
+        level, rng = design.root_weights()[null.order], np.random.default_rng([seed, 1])
+        for axis in np.flatnonzero(state.rows.sizes > 1):
+            gains = _level_gains(state, level, int(axis), rng)
+            tests.append((float(normal_score(gains[0], 1)), float(np.mean(gains >= gains[0]))))
+    statistic, pvalue = min(tests, key=lambda test: (test[1], -test[0]))
+    # Sidak's correction for taking the least of several p-values.
+    return StructureTest(statistic, 1 - (1 - pvalue) ** len(tests), DRAWS, len(design))
+
+
+def _level_gains(state: State, level: Array, axis: int, rng: np.random.Generator) -> Array:
+    """Return the largest gain from a step in the level: in the data, and then in each draw."""
+    precision, x, ranks = state.precision, state.rows.z[:, :-1], state.rows.ranks[:, axis]
+    below = state.rows.start[axis, ranks].astype(np.int64) * POSITIONS // len(x)
+    bins = np.unique(below, return_inverse=True)[1].astype(np.int32)
+    size = int(bins.max()) + 1
+
+    def before_each_cut(values: Array) -> Array:
+        return np.column_stack([np.bincount(bins, level * v).cumsum() for v in values.T])
+
+    rows = label_rows(precision.grouping, np.column_stack([level, level]), bins, size)
+    covariance = precision.gram(rows)[1:, 1:].cumsum(axis=0).cumsum(axis=1)
+    cross, inverse, whole = (
+        before_each_cut(precision.times(x)),
+        state.fit.inverse[0, :, 0],
+        covariance.diagonal().copy(),
+    )
+    covariance -= cross @ inverse @ cross.T
+    scores = normal_scores(state.whitened)
+    noise = state.whitened / np.sqrt(state.variance)
+    if scores is not None:
+        noise = np.copysign(scores(state.whitened), state.whitened)
+    products = precision.whiten_transposed(noise[:, None])
+    seen = before_each_cut(products) - cross @ inverse @ (x.T @ products)
+    free = covariance.diagonal() > 1e-8 * whole
+    covariance = covariance[np.ix_(free, free)]
+    drawn = covariance_root(covariance) @ rng.standard_normal((len(covariance), DRAWS))
+    return (np.c_[seen[free], drawn] ** 2 / covariance.diagonal()[:, None]).max(axis=0, initial=0)
