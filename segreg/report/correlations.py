@@ -87,8 +87,9 @@ def field_lines(model: Model) -> list[str]:
         )
     if field.dispersion > 1:
         lines.append(
-            f"Within pieces, coefficients also vary from one {by} to the next. The search allows "
-            f"for that; standard errors may be {math.sqrt(field.dispersion):.1f} times too small."
+            f"Within pieces, coefficients also vary by {by or 'place'}. The search "
+            f"allows for that; standard errors may be "
+            f"{math.sqrt(field.dispersion):.1f} times too small."
         )
     if field.capped:
         lines.append(

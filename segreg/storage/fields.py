@@ -16,7 +16,8 @@ NUMBERS = ("typical", "log_determinant", "dispersion")
 
 def encode(field: Field) -> dict[str, Any]:
     """Write a field."""
-    arrays = field.parameters._asdict() | vars(field.ruler) | vars(field.places)
+    arrays = field.parameters._asdict() | vars(field.ruler)
+    arrays |= {name: getattr(field.places, name) for name in ("points", "spread", "unit", "count")}
     arrays |= {
         name: getattr(field, name) for name in ("place", "piece", "means", "pooled", *NUMBERS)
     }

@@ -11,6 +11,7 @@ from segreg.runtime.workers import SERIAL, Workers, blocks
 
 BATCH_NUMBERS = 50_000  # Stays in cache.
 LEAST_VARIANCE = 1e-13
+FAR = 100.0  # In ranges: as good as independent, and short of underflow, which is slow.
 
 
 class Parameters(NamedTuple):
@@ -22,9 +23,7 @@ class Parameters(NamedTuple):
 
     def variance_within(self, places: Places) -> float:
         """Return the variance of rows about their place's value."""
-        repeats = places.count - 1
-        spread = repeats @ places.spread / max(repeats.sum(), 1)
-        lost = -np.expm1(-np.sqrt(2 * (spread / self.ranges**2).sum()))
+        lost = -np.expm1(-np.sqrt(2 * (places.typical_spread / self.ranges**2).sum()))
         return max(float(self.nugget + (1 - self.nugget) * lost), LEAST_VARIANCE)
 
 
@@ -36,8 +35,7 @@ def condition(
     Returns the coefficients, lines by neighbours, and the variance that is left.
     """
     size, share = index.shape[1], 1 - parameters.nugget
-    points, blur = places.points / parameters.ranges, places.spread @ parameters.ranges**-2.0
-    noise = parameters.nugget / share / places.count
+    points, scale = places.points, 1 / parameters.ranges
     coefficients, variance = np.empty((len(index), size - 1)), np.empty(len(index))
     pairs, floor = moments.width(size) - 1, np.zeros(size)
     lanes = max(16, min(BATCH_NUMBERS // pairs, len(index)))
@@ -48,9 +46,9 @@ def condition(
         gathered = np.zeros((points.shape[1] + 1, size, lanes))
         for part in blocks(lines.stop - lines.start, lanes):
             own, used = index[lines][part], part.stop - part.start
-            _distances(points, blur, own, gathered, batch)
+            _distances(points, places.spread, scale, own, gathered, batch)
             np.exp(batch[:pairs], out=batch[:pairs])  # NumPy's is vectorised, unlike numba's.
-            batch[diagonal, :used] += noise[own.T]
+            batch[diagonal, :used] += parameters.nugget / share / places.count[own.T]
             batch[pairs] = np.inf
             moments.eliminate(batch, used, floor)
             moments.back_substitute(batch, used, solved)
@@ -61,19 +59,23 @@ def condition(
 
 
 @kernel
-def _distances(points: Array, blur: Array, index: Array, gathered: Array, batch: Array) -> None:
+def _distances(
+    points: Array, spread: Array, scale: Array, index: Array, gathered: Array, batch: Array
+) -> None:
     """Write minus the distance of each pair in line b of `index` to lane b of `batch`.
 
-    `points` is places by axes and `blur` by place, both in ranges. Between cells the distance is
-    the root mean square over their rows. `gathered` is scratch: axes + 1 by places by lanes.
+    `points` and `spread` are places by axes, and `scale` has the inverse ranges. Between cells the
+    distance is the root mean square over their rows. `gathered` is scratch: the scaled points and
+    then their spread, by places by lanes.
     """
     axes, size, lanes = points.shape[1], index.shape[1], batch.shape[1]
     for b in range(len(index)):
         for j in range(size):
             place = index[b, j]
+            gathered[axes, j, b] = 0.0 if place >= 0 else FAR**2
             for axis in range(axes):
-                gathered[axis, j, b] = points[place, axis]
-            gathered[axes, j, b] = blur[place] if place >= 0 else 1e4
+                gathered[axis, j, b] = points[place, axis] * scale[axis]
+                gathered[axes, j, b] += spread[place, axis] * scale[axis] ** 2
     at = 0
     for j in range(size):
         for k in range(j, size):
@@ -85,6 +87,5 @@ def _distances(points: Array, blur: Array, index: Array, gathered: Array, batch:
                     step = gathered[axis, j, b] - gathered[axis, k, b]
                     batch[pair, b] += step * step
             for b in range(lanes):
-                # Beyond this exp would underflow, which is slow.
-                batch[pair, b] = -np.sqrt(min(batch[pair, b], 1e4))
+                batch[pair, b] = -np.sqrt(min(batch[pair, b], FAR**2))
             at += 1

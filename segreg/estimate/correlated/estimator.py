@@ -15,14 +15,14 @@ from segreg.estimate.correlated.likelihood import Learned
 from segreg.estimate.correlated.moves import Mover
 from segreg.estimate.correlated.significance import drop_insignificant
 from segreg.estimate.correlated.state import State
-from segreg.estimate.correlated.unevenness import local_weights, unit_dispersion
+from segreg.estimate.correlated.unevenness import dispersion, local_weights
 from segreg.estimate.correlated.whitener import Whitener
 from segreg.estimate.loop import Estimate, Step
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
 from segreg.geometry.partition import Partition
-from segreg.geometry.ranks import dense_ranks
+from segreg.geometry.ranks import dense_ranks, sort_rows
 from segreg.linalg.basis import find_basis
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
@@ -36,6 +36,7 @@ START_PIECES = 50  # in so few pieces that the field shows within them.
 MOST_COEFFICIENTS = 2000  # They are solved for together, after every move.
 MOST_TURNS = 5  # Of learning the parameters and moving the walls.
 RARITY = 3.0  # Of a chance gain, against the plain fit's, since the parameters are learned too.
+BEYOND_DOUBT = 20  # Pieces that gain this many charges each need no second start.
 EVIDENCE = 0.1  # The nominal level at which "auto" takes the errors for dependent.
 
 
@@ -91,8 +92,10 @@ class Correlated:
         """
         boxes = self._over_cut()
         self.best = self._settle(*boxes, None, adapt=True)
-        if len(boxes[0]) > 1:
-            self._consider(self._settle(*self._whole(), self.best.learned.parameters))
+        if self.best.state.size > 1:
+            doubt = BEYOND_DOUBT * self._mover().charge * (self.best.state.size - 1)
+            start = self.best.learned.parameters
+            self._consider(self._settle(*self._whole(), start, hopeless=self.best.cost + doubt))
         return self._as_step(self.best)
 
     def step(self, proposal: Partition) -> Step:
@@ -178,12 +181,17 @@ class Correlated:
         return self._solid(find_partition(*arrays, search, self.workers)[0])
 
     def _settle(
-        self, lower: Array, upper: Array, start: Parameters | None, adapt: bool = False
+        self,
+        lower: Array,
+        upper: Array,
+        start: Parameters | None,
+        adapt: bool = False,
+        hopeless: float = np.inf,
     ) -> Candidate:
         """Learn the parameters and move the walls in turn, until the pieces stay.
 
         With `adapt`, the layout and the allowances for real noise follow too. They then stay, so
-        that later candidates have comparable costs.
+        that later candidates have comparable costs. A start that costs over `hopeless` is left.
         """
         z, labels = self.rows.z, self.rows.labels(lower, upper)
         for turn in range(MOST_TURNS):
@@ -197,9 +205,12 @@ class Correlated:
             self.weights = local_weights(state) if adapt else self.weights
             if self.weights is not None:
                 state = state.under(state.precision.reweighted(self.weights))
-            self.dispersion = unit_dispersion(state) if adapt else self.dispersion
+            self.dispersion = dispersion(state) if adapt else self.dispersion
             mover = self._mover()
-            if turn == MOST_TURNS - 1:
+            if (
+                turn == MOST_TURNS - 1
+                or mover.cost(state) + state.precision.log_determinant > hopeless
+            ):
                 break
             before, state = state, mover.improve(state)
             if state.size == before.size and mover.cost(state) > mover.cost(before) - mover.charge:
@@ -231,6 +242,4 @@ def _about_fit(state: State) -> tuple[Array, Array]:
 def _own_order(design: Design, ranks: Array, residuals: Array) -> Array:
     """Order the rows by what they hold, so that the caller's order cannot matter."""
     positions, units = design.location
-    if ranks[0].max() + 1 == len(design):
-        return np.argsort(ranks[0])
-    return np.lexsort([residuals, *positions, units, *ranks[::-1]])
+    return sort_rows([residuals, *positions, units, *ranks[::-1]])

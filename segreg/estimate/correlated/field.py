@@ -49,7 +49,7 @@ class Field:
     gradual: tuple[int, ...] = ()
     """The pieces that begin with a change spread over several rows."""
     dispersion: float = 1.0
-    """How many times more the units' own coefficients vary than the errors explain."""
+    """How many times more the coefficients vary within pieces than the errors explain."""
     capped: bool = False
     """The search stopped at the most coefficients that can be solved for together."""
 

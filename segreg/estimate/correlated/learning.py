@@ -7,13 +7,14 @@ import numpy as np
 
 from segreg.estimate.correlated.conditioning import Parameters
 from segreg.estimate.correlated.likelihood import Learned, Likelihood, Sample
-from segreg.estimate.correlated.places import Grouping, earlier_neighbours, group_rows
+from segreg.estimate.correlated.places import Grouping, cell_numbers, earlier_neighbours, group_rows
 from segreg.estimate.correlated.precision import Precision, label_rows, make_precision
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
 
 FEW_PLACES = 600  # These can afford so many neighbours that cells are not needed.
-CELL_LOSS = 0.1  # How much the field may vary within a cell, as a share of the nugget.
+CELL_LOSS = 0.1  # How much the field may vary within a cell, as a share of the nugget,
+CELL_TOTAL = 0.3  # and all its rows together; more would look like a jump to a cut through it.
 LARGEST_CELL = 0.5  # In ranges.
 CELL_SAVING = 0.8  # Cells that leave more than this share of the places are not worth having.
 FEWEST_NEIGHBOURS = 10  # Enough to learn from, since any number gives consistent estimates.
@@ -23,7 +24,7 @@ class Effort(NamedTuple):
     """How closely the likelihood is approximated. Work is places times neighbours squared."""
 
     innovations: int
-    """The most that the parameters are learned from."""
+    """The most that the parameters are learned from; up to four times as many for large data."""
     learning_work: float
     precision_work: float
     most_neighbours: int
@@ -36,7 +37,7 @@ class Effort(NamedTuple):
 
 
 SEARCHING = Effort(2000, 2e4, 4e7, 24, 0.05)
-REPORTING = Effort(8000, 5e5, 4e7, 30, 1e-3)
+REPORTING = Effort(5000, 5e5, 4e7, 30, 1e-3)
 REPORTING_FEW = Effort(FEW_PLACES, 5e5, 4e7, 60, 1e-5)
 
 
@@ -62,7 +63,12 @@ class Learner:
         self._lay_out(self._exact, shape, None)
 
     def _lay_out(self, grouping: Grouping, shape: Array, cells: Array | None) -> None:
-        most = min(self._effort.innovations, len(grouping.places))
+        most = int(
+            min(
+                self._effort.innovations * np.clip(len(self.units) / 1e5, 1, 4),
+                len(grouping.places),
+            )
+        )
         sample = Sample(
             grouping, shape, most, self._effort.neighbours(most, self._effort.learning_work)
         )
@@ -109,23 +115,36 @@ class Learner:
 
     def _adapt(self, parameters: Parameters) -> bool:
         """Change the layout if it is off by a factor of about two; tell whether it was."""
-        (ranges, nugget), old = parameters, self.layout
+        ranges, old = parameters.ranges, self.layout
         if not len(ranges):
             return False
         shape = _rounded(ranges / ranges.min())
-        side = CELL_LOSS * nugget / (1 - nugget) / np.sqrt(len(ranges) / 6)
-        cells = np.ceil(_rounded(1 / (np.clip(side, 1e-12, LARGEST_CELL) * ranges)))
-        grouping, chosen = self._exact, None
-        if old.cells is not None and np.abs(np.log2(cells / old.cells)).max() < 0.75:
-            grouping, chosen = old.grouping, old.cells
-        elif len(self._exact.places) > FEW_PLACES:
-            coarse = group_rows(self.points, self.units, cells)
-            if len(coarse.places) < CELL_SAVING * len(self._exact.places):
-                grouping, chosen = coarse, cells
+        grouping, cells = self._exact, None
+        if len(self._exact.places) > FEW_PLACES:
+            grouping, cells = self._cells_for(parameters)
         if grouping is old.grouping and np.ptp(np.log2(shape / old.shape)) < 0.75:
             return False
-        self._lay_out(grouping, shape, chosen)
+        self._lay_out(grouping, shape, cells)
         return True
+
+    def _cells_for(self, parameters: Parameters) -> tuple[Grouping, Array | None]:
+        """Return the largest cells that lose next to nothing, and their number on each axis."""
+        (ranges, nugget), old, exact = parameters, self.layout, self._exact.places
+        # Over a cell of this side, in ranges, the field varies by as much as the nugget.
+        unit = nugget / (1 - nugget) / np.sqrt(len(ranges) / 6)
+        side = float(np.clip(CELL_LOSS * unit, 1e-9, LARGEST_CELL))
+        cell = cell_numbers(exact.points, exact.unit, np.ceil(_rounded(1 / (side * ranges))))
+        cell = np.unique(cell, return_inverse=True)[1]
+        others = np.average(np.bincount(cell, exact.count)[cell] - exact.count, weights=exact.count)
+        side /= max(others * side / (CELL_TOTAL * unit + 1e-300), 1) ** (1 / (len(ranges) + 1))
+        cells = np.ceil(_rounded(1 / (side * ranges)))
+        if old.cells is not None and np.abs(np.log2(cells / old.cells)).max() < 0.75:
+            return old.grouping, old.cells
+        if cell.max() < CELL_SAVING * len(exact):
+            coarse = group_rows(self.points, self.units, cells)
+            if len(coarse.places) < CELL_SAVING * len(exact):
+                return coarse, cells
+        return self._exact, None
 
 
 def _rounded(values: Array) -> Array:

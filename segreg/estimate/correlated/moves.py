@@ -1,8 +1,9 @@
 """Improve a partition under the exact GLS cost: slide walls, split pieces, and remove them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice
+from functools import partial
+from itertools import islice, product
 
 import numpy as np
 
@@ -10,18 +11,21 @@ from segreg.estimate.correlated.scans import Split, best_split, wall_profile
 from segreg.estimate.correlated.state import State
 from segreg.geometry import boxes
 from segreg.geometry.sparse_pieces import remove_piece
-from segreg.geometry.walls import Wall, moved, wall_at, walls_on
+from segreg.geometry.walls import moved, wall_at
 from segreg.linalg import moments
 from segreg.runtime.jit import Array
-from segreg.runtime.workers import SERIAL, Workers
+from segreg.runtime.workers import SERIAL, Item, Result, Workers
 from segreg.search import tuning
 
 OPTIMISM = 0.7  # An island needs several cuts, none of which earns its charge alone.
 SCAN_SHORTFALL = 0.6  # The scan refits one piece only, which can hide a third of a gain.
-HOPEFUL_LOSS = 2.0  # In charges. Sliding after a removal wins back part of its loss.
+HOPEFUL_LOSS = 1.5  # In charges. Sliding after a removal wins back part of its loss.
 SMALL_GAIN = 0.2  # In deviance: not worth moving a wall for.
 SLIDE_ROWS = 8  # Times the root of the number of rows: how far one slide looks.
-MOST_PASSES = 4
+FORCED_OPTIONS = 8  # Removals compared, when `max_pieces` forces one.
+PARALLEL_ROWS = 30_000  # On fewer, threads only fight over the interpreter.
+SLIVER = 4  # Times `min_size`.
+MOST_PASSES = 2  # Of growing and shrinking, before the parameters are learned again.
 
 Boxes = tuple[Array, Array]
 
@@ -36,7 +40,7 @@ class Mover:
     limit: int
     workers: Workers = SERIAL
     settled: set[bytes] = field(default_factory=set)
-    failed: set[bytes] = field(default_factory=set)
+    tried: set[bytes] = field(default_factory=set)
     splits: dict[bytes, Split] = field(default_factory=dict)
 
     def cost(self, state: State) -> float:
@@ -47,7 +51,7 @@ class Mover:
 
     def improve(self, state: State) -> State:
         """Grow and shrink the partition while its cost falls."""
-        best = self.shrink(self.slide(state))
+        best = self.shrink(self.slide(self.shrink(state)))
         for _ in range(MOST_PASSES):
             self.workers.report(f"exact moves, {best.size} pieces")
             grown = self.grow(best)
@@ -59,30 +63,44 @@ class Mover:
 
     def slide(self, state: State, only: set[bytes] | None = None) -> State:
         """Move walls to their best positions: all, or `only` those of pieces with these keys."""
-        if state.size == 1:
-            return state
-        depth = int(SLIDE_ROWS * np.sqrt(len(state.rows.z)))
-        chosen = np.array([only is None or state.key([k]) in only for k in range(state.size)])
+        chosen = [k for k in range(state.size) if only is None or state.key([k]) in only]
         for _ in range(tuning.SLIDES):
             before = state
             for axis in range(state.lower.shape[1]):
-                for found in list(walls_on(state.lower, state.upper, axis)):
-                    if chosen[found.pieces].any():
-                        wall = wall_at(state.lower, state.upper, found.pieces[0], axis, 0)
-                        state = self._slide_wall(state, wall, depth)
+                state = self._slide_axis(state, axis, chosen)
             if state is before:
                 break
         return state
 
-    def _slide_wall(self, state: State, wall: Wall, depth: int) -> State:
-        key = state.key(wall.pieces)
-        if key in self.settled:
-            return state
-        positions, change = wall_profile(state, wall, depth, self.min_size)
-        if change.min() > -SMALL_GAIN * state.variance:
-            self.settled.add(key)
-            return state
-        return state.retiled(*moved(state.lower, state.upper, wall, positions[change.argmin()]))
+    def _slide_axis(self, state: State, axis: int, chosen: list[int]) -> State:
+        """Move the walls across one axis together, since a new fit costs a pass over the rows."""
+        faces = (
+            wall_at(state.lower, state.upper, k, axis, side) for k in chosen for side in (0, 1)
+        )
+        named = {state.key(wall.pieces): wall for wall in faces if len(wall.pieces) > 1}
+        walls = [wall for key, wall in named.items() if key not in self.settled]
+        depth, moves = int(SLIDE_ROWS * np.sqrt(len(state.rows.z))), []
+        profiles = self._map(state, lambda w: wall_profile(state, w, depth, self.min_size), walls)
+        for wall, (positions, change) in zip(walls, profiles, strict=True):
+            if (gain := -change.min() / state.variance) > SMALL_GAIN:
+                moves.append((gain, wall, int(positions[change.argmin()])))
+            else:
+                self.settled.add(state.key(wall.pieces))
+        moves.sort(key=lambda move: -move[0])
+        # Two walls of one piece can get in each other's way; the best one alone cannot fail.
+        for some in (moves, moves[:1])[: len(moves)]:
+            lower, upper = state.lower, state.upper
+            for _, wall, target in some:
+                lower, upper = moved(lower, upper, wall, target)
+            if (lower < upper).all() and self.cost(
+                trial := state.retiled(lower, upper)
+            ) <= self.cost(state):
+                # After a small gain the coefficients have hardly changed.
+                self.settled |= {
+                    trial.key(wall.pieces) for gain, wall, _ in some if gain < self.charge
+                }
+                return trial
+        return state
 
     def grow(self, state: State) -> State:
         """Split pieces, the most promising first, while that earns most of the charge."""
@@ -90,7 +108,7 @@ class Mover:
         while state.size < self.limit:
             keys = [state.key([piece]) for piece in range(state.size)]
             fresh = [piece for piece, key in enumerate(keys) if key not in self.splits]
-            found = self._scan(state, fresh)
+            found = self._map(state, partial(best_split, state, min_size=self.min_size), fresh)
             self.splits |= {keys[piece]: split for piece, split in zip(fresh, found, strict=True)}
             piece = int(np.argmax([self.splits[key].gain for key in keys]))
             gain, axis, position = self.splits[keys[piece]]
@@ -103,10 +121,10 @@ class Mover:
                 self.splits[keys[piece]] = Split(0.0, 0, 0)
         return state
 
-    def _scan(self, state: State, pieces: list[int]) -> list[Split]:
-        _ = state.scores  # Worked out once, before the threads need it.
-        workers = self.workers if state.nobs[pieces].sum() > 10 * tuning.PARALLEL_ROWS else SERIAL
-        return workers.map(lambda piece: best_split(state, piece, self.min_size), pieces)
+    def _map(self, state: State, scan: Callable[[Item], Result], items: list[Item]) -> list[Result]:
+        if items:
+            _ = state.scores  # Worked out once, before the threads need it.
+        return (self.workers if len(state.rows.z) > PARALLEL_ROWS else SERIAL).map(scan, items)
 
     def settle(self, before: State, after: State) -> State:
         """Slide the walls of the pieces that differ."""
@@ -119,16 +137,13 @@ class Mover:
             if state.size > self.limit or state.nobs.min() < self.min_size:
                 state = self._force(state)
                 continue
-            for key, corners in removals(state, HOPEFUL_LOSS * self.charge, self.min_size):
-                if key in self.failed:
-                    continue
+            for corners in removals(state, HOPEFUL_LOSS * self.charge, self.min_size, self.tried):
                 trial = state.retiled(*corners)
                 if self.cost(trial) < self.cost(state) + (HOPEFUL_LOSS - 1) * self.charge:
                     trial = self.settle(state, trial)
                 if self.cost(trial) < self.cost(state):
                     state = trial
                     break
-                self.failed.add(key)
             else:
                 break
         return state
@@ -139,7 +154,7 @@ class Mover:
         if state.nobs[smallest] < self.min_size:
             options = [remove_piece(state.lower, state.upper, state.nobs, smallest)[:2]]
         else:
-            options = [corners for _, corners in islice(removals(state, np.inf, 0), 8)]
+            options = list(islice(removals(state, np.inf, 0, set()), FORCED_OPTIONS))
         trials = [state.retiled(*corners) for corners in options]
         best = min(trials, key=lambda t: (t.deviance - state.deviance) / (state.size - t.size))
         return self.settle(state, best)
@@ -156,42 +171,37 @@ def fusing_losses(state: State, below: Array, above: Array) -> Array:
     return len(state.rows.z) * np.log1p(moments.explained(gram, np.zeros(state.terms)) / state.rss)
 
 
-def removals(state: State, most_loss: float, min_size: int) -> Iterator[tuple[bytes, Boxes]]:
-    """Yield ways to do with fewer pieces, each with a name, the most promising first."""
+def removals(state: State, most_loss: float, min_size: int, tried: set[bytes]) -> Iterator[Boxes]:
+    """Yield ways to do with fewer pieces, the most promising first, and note them as `tried`."""
     lower, upper = state.lower, state.upper
+
+    def is_new(name: bytes, pieces: Array | list[int]) -> bool:
+        before = len(tried)
+        tried.add(name + state.key(pieces))
+        return len(tried) > before
+
     below, above, axes = boxes.neighbours(lower, upper)
     losses = fusing_losses(state, below, above)
     pairs = [k for k in np.argsort(losses, kind="stable") if losses[k] < most_loss]
     for k in pairs:
         pair = sorted([below[k], above[k]], key=lambda piece: state.nobs[piece])
-        if (corners := _made_flush(lower, upper, pair, axes[k])) is not None:
-            yield b"fuse" + state.key(pair), boxes.fused(*corners, np.array(pair[::-1]))
+        if is_new(b"fuse", pair) and (corners := _made_flush(lower, upper, pair, axes[k])):
+            yield boxes.fused(*corners, np.array(pair[::-1]))
     for k in pairs:
         group = boxes.enclosure(lower, upper, np.array([below[k], above[k]]), tuning.LARGEST_GROUP)
-        if group is not None and len(group) > 2:
-            yield b"fuse" + state.key(group), boxes.fused(lower, upper, group)
+        if group is not None and is_new(b"fuse", group):
+            yield boxes.fused(lower, upper, group)
     # A sliver of mixed rows differs from both its neighbours.
-    faces = [
-        (p, a, s)
-        for p in np.flatnonzero(state.nobs < 4 * min_size).tolist()
-        for a, s in np.ndindex(lower.shape[1], 2)
-    ]
+    slivers = np.flatnonzero(state.nobs < SLIVER * min_size).tolist()
+    faces = list(product(slivers, range(lower.shape[1]), (0, 1)))
     faces += [(p, axes[k], side) for k in pairs for p, side in ((below[k], 1), (above[k], 0))]
     for piece, axis, side in faces:
-        wall, target = (
-            wall_at(lower, upper, piece, axis, side),
-            (lower if side else upper)[piece, axis],
-        )
-        if len(wall.pieces) > 2 and wall.lowest <= target <= wall.highest:
-            yield (
-                b"sweep" + state.key([piece]) + state.key(wall.pieces),
-                moved(lower, upper, wall, target),
-            )
-    if state.size > 2:
-        yield (
-            b"fuse" + state.key(np.arange(state.size)),
-            boxes.fused(lower, upper, np.arange(state.size)),
-        )
+        if is_new(b"sweep %d %d" % (axis, side), [piece]):
+            wall, far = wall_at(lower, upper, piece, axis, side), (lower if side else upper)[piece]
+            if len(wall.pieces) > 2 and wall.lowest <= far[axis] <= wall.highest:
+                yield moved(lower, upper, wall, far[axis])
+    if is_new(b"fuse", everything := np.arange(state.size)):
+        yield boxes.fused(lower, upper, everything)
 
 
 def _made_flush(lower: Array, upper: Array, pair: list[int], axis: int) -> Boxes | None:

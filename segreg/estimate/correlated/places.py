@@ -5,13 +5,14 @@ beside the nugget. Their mean is then far less noisy than a row, which a few nei
 they are to stand for all the others.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
+from segreg.geometry.ranks import sort_rows
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers, blocks
 
@@ -32,10 +33,16 @@ class Places:
     def __len__(self) -> int:
         return len(self.count)
 
+    @cached_property
+    def typical_spread(self) -> Array:
+        """The spread of the places that have several rows, by axis."""
+        repeats = self.count - 1
+        return repeats @ self.spread / max(repeats.sum(), 1)
+
     def join(self, other: "Places") -> "Places":
         """Return these places, and then the others."""
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Places(*map(np.concatenate, pairs))
+        names = (field.name for field in fields(self))
+        return Places(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,14 +68,28 @@ class Grouping:
         return self._summing @ values
 
 
+def cell_numbers(points: Array, unit: Array, cells: Array) -> Array:
+    """Return each point's cell, by unit and then in a grid of `cells` per axis; some are unused."""
+    numbers = unit.astype(np.int64)
+    for values, count in zip(points.T, cells.astype(np.int64).tolist(), strict=True):
+        if (int(numbers.max()) + 1) * count >= 2**62:
+            numbers = np.unique(numbers, return_inverse=True)[1]
+        numbers = numbers * count + np.minimum(values * count, count - 1).astype(np.int64)
+    return numbers
+
+
 def group_rows(points: Array, unit: Array, cells: Array | None = None) -> Grouping:
     """Group `points`, rows by axes, by unit and by position, or by a grid of `cells` per axis.
 
     Places are numbered by unit, then along the axes.
     """
-    keys = points if cells is None else np.minimum(np.floor(points * cells), cells - 1)
-    members = np.lexsort([*keys.T[::-1], unit]).astype(np.int32)
-    new = np.r_[True, np.diff(keys[members], axis=0).any(axis=1) | (np.diff(unit[members]) != 0)]
+    keys = (
+        np.vstack([points.T[::-1], unit])
+        if cells is None
+        else cell_numbers(points, unit, cells)[None]
+    )
+    members = sort_rows(keys).astype(np.int32)
+    new = np.r_[True, np.diff(keys.take(members, axis=1), axis=1).any(axis=0)]
     first, of_row = np.flatnonzero(new), np.empty(len(unit), np.int32)
     of_row[members] = np.cumsum(new) - 1
     start = np.r_[first, len(unit)].astype(np.int32)

@@ -144,8 +144,8 @@ class Precision:
             return np.zeros((rows.size, rows.size))
         own, count = slice(None) if moved is None else moved, grouping.places.count
         places = np.flatnonzero(count > 1) if moved is None else self._places_of(moved)
-        index = np.arange(len(count), dtype=np.int32)[:, None]
-        gram = self._sum_outer(rows, index, np.ones(index.shape), -self.within / count, places)
+        index, weights = places[:, None].astype(np.int32), -self.within[places] / count[places]
+        gram = self._sum_outer(rows, index, np.ones(index.shape), weights, np.arange(len(places)))
         z = rows.z[own] * np.sqrt(self.within[grouping.of_row[own], None])
         squares = moments.unpack(moments.cell_moments(z, rows.labels[own], rows.pieces))
         at = np.c_[np.arange(1, rows.size).reshape(-1, terms), np.zeros(rows.pieces, int)]

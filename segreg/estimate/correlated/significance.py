@@ -18,15 +18,13 @@ def drop_insignificant(state: State, mover: Mover, unordered: Array) -> State:
         scores = normal_scores(state.whitened)
         if scores is None and not unordered.any():
             break
-        for key, corners in removals(state, np.inf, 0):
-            if key not in passed:
-                fewer = state.retiled(*corners)
-                if fewer.nobs.min() >= mover.min_size and not _holds(
-                    state, fewer, mover.charge, scores, unordered
-                ):
-                    state = mover.settle(state, fewer)
-                    break
-                passed.add(key)
+        for corners in removals(state, np.inf, 0, passed):
+            fewer = state.retiled(*corners)
+            if mover.cost(fewer) < np.inf and not _holds(
+                state, fewer, mover.charge, scores, unordered
+            ):
+                state = mover.settle(state, fewer)
+                break
         else:
             break
     return state

@@ -1,4 +1,4 @@
-"""Ways in which real errors outdo the field: uneven noise, heavy tails, slopes that vary by unit.
+"""Ways in which real errors outdo the field: uneven noise, heavy tails, slopes that drift.
 
 Each would pay for pieces that hold nothing else, so the search allows for it. The reported fit
 does not: that stays GLS under the correlation asked for.
@@ -10,15 +10,18 @@ from itertools import product
 import numpy as np
 from scipy.special import chdtri, gammaln, ndtri, stdtr
 
+from segreg.estimate.correlated.places import Places
 from segreg.estimate.correlated.state import State
 from segreg.geometry.ranks import rows_by_piece
 from segreg.runtime.jit import Array
 
 NEAR = 2  # Neighbours on each side that show a burst of noise.
 SHARES = (0.0, 0.15, 0.3, 0.5, 0.7, 0.9)  # Of a local variance, against the overall one.
-CLEAR = 12.0  # In deviance: what a richer model of the noise must gain.
+CLEAR = 12.0  # In deviance: what uneven noise must gain.
+CLEAR_TAILS = 5.0  # Less, since false cuts have hidden the wildest innovations.
 TAILS = (1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0)  # Degrees of freedom of Student's t.
 MOST_ROWS = 20_000
+PATCHES, PATCH_ROWS = 200, 40  # The most patches, and the fewest rows in one.
 
 
 def local_weights(state: State) -> Array | None:
@@ -81,22 +84,25 @@ def normal_scores(innovations: Array) -> Callable[[Array], Array] | None:
         misfit = (degrees + 1) * np.log1p(squares / (degrees * scale)).sum()
         fits.append((2 * len(squares) * constant + misfit, degrees, scale))
     deviance, degrees, scale = min(fits)
-    if deviance > len(squares) * (np.log(2 * np.pi * common) + 1) - CLEAR:
+    if deviance > len(squares) * (np.log(2 * np.pi * common) + 1) - CLEAR_TAILS:
         return None
     knots = np.linspace(0, 16, 400)
     scores = -ndtri(stdtr(degrees, -np.sinh(knots)))
     return lambda values: np.interp(np.arcsinh(np.abs(values) / np.sqrt(scale)), knots, scores)
 
 
-def unit_dispersion(state: State) -> float:
-    """Return how many times more the units' own coefficients vary than the errors explain.
+def dispersion(state: State) -> float:
+    """Return how many times more the coefficients vary within pieces than the errors explain.
 
-    That is within the pieces, and is 1 unless it is clearly more.
+    That is from unit to unit or, without units, from patch to patch. It is 1 unless clearly more.
     """
     grouping, labels = state.precision.grouping, state.labelled.labels
-    units = grouping.places.unit[grouping.of_row]
+    units = grouping.places.unit
     if not units.any():
-        return 1.0
+        if state.terms == 1:  # A level that varies is the field itself.
+            return 1.0
+        units = _patches(grouping.places)
+    units = units[grouping.of_row]
     x, found, expected, spread = state.precision.whiten(state.rows.z[:, :-1]), 0.0, 0.0, 0.0
     for rows in rows_by_piece(labels, state.size):
         basis, values, _ = np.linalg.svd(x[rows], full_matrices=False)
@@ -107,7 +113,16 @@ def unit_dispersion(state: State) -> float:
             found += (np.bincount(unit, column * state.whitened[rows]) ** 2).sum()
             expected += float(share @ (1 - share))
             spread += ((share * (1 - share)) ** 2).sum()
-    if expected < 0.5:
+    if expected < 0.5 or state.is_exact:
         return 1.0
     ratio, degrees = found / expected / state.variance, expected**2 / spread
     return float(ratio) if ratio * degrees > chdtri(degrees, 1e-3) else 1.0
+
+
+def _patches(places: Places) -> Array:
+    """Return each place's patch: one of many compact sets with equally many rows."""
+    from scipy.spatial import KDTree  # Slow to import.
+
+    order, patches = KDTree(places.points).indices, np.empty(len(places), np.intp)
+    patches[order] = places.count[order].cumsum() // max(PATCH_ROWS, places.count.sum() / PATCHES)
+    return patches
