@@ -66,6 +66,18 @@ def lmtree(formula, train, test):
         return np.loadtxt(Path(folder, "fit.txt"))
 
 
+def gpboost(formula, train, test):
+    """GPBoost: the formula's linear terms, and an exponential field over its coordinates."""
+    from gpboost import GPModel
+
+    (response, *terms), places = (re.findall(r"[a-z]\w*", part) for part in formula.split("seg("))
+    x, new = (np.column_stack([np.ones(len(d)), d[terms]]) for d in (train, test))
+    options = {"cov_function": "exponential", "gp_approx": "vecchia", "num_neighbors": 15}
+    model = GPModel(gp_coords=train[places].to_numpy(), **options)
+    model.fit(train[response].to_numpy(), x)
+    return model.predict(gp_coords_pred=test[places].to_numpy(), X_pred=new)["mu"]
+
+
 def installed():
     """Return the peers that can run here, and name those that cannot."""
     check = ["Rscript", "-e", "library(partykit)"]

@@ -6,12 +6,16 @@ from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from segreg.errors import SegregError
+from segreg.estimate.correlated.conditioning import Parameters, condition
+from segreg.estimate.correlated.places import earlier_neighbours, group_rows, sequence
 from segreg.geometry.partition import Partition
 from segreg.runtime.jit import Array
 
 LAYOUTS = ("random", "checkerboard", "pinwheel", "grid")
+FIELD_NEIGHBOURS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,8 @@ def make_piecewise(
     n_coords: int = 2,
     n_regressors: int | None = None,
     sigma: float = 1.0,
+    noise_range: float | None = None,
+    nugget: float = 0.3,
     seed: int = 0,
 ) -> tuple[pd.DataFrame, Truth]:
     """Simulate a response that is linear on each of several rectangles.
@@ -80,6 +86,11 @@ def make_piecewise(
         Regressors beside the intercept: 3 by default, 2 for the checkerboard, 0 for the grid.
     sigma : float
         The standard deviation of the Gaussian noise.
+    noise_range : float, optional
+        Makes the noise a field over the coordinates: rows at a distance d have the correlation
+        `(1 - nugget) * exp(-d / noise_range)`. By default it is independent.
+    nugget : float
+        With `noise_range`, the share of the noise's variance that is each row's own.
     seed : int
         The same seed gives the same rectangles and coefficients for any `n`.
 
@@ -110,6 +121,10 @@ def make_piecewise(
             raise SegregError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if not isinstance(sigma, Real) or not 0 <= sigma < np.inf:
         raise SegregError(f"sigma must be a finite number of at least 0, not {sigma!r}.")
+    if noise_range is not None and not (isinstance(noise_range, Real) and 0 < noise_range < np.inf):
+        raise SegregError(f"noise_range must be a finite number above 0, not {noise_range!r}.")
+    if not isinstance(nugget, Real) or not 0 <= nugget <= 1:
+        raise SegregError(f"nugget must be a share from 0 to 1, not {nugget!r}.")
 
     rng = np.random.default_rng(seed)
     lower, upper, params = _draw_pieces(rng, layout, n_pieces, n_coords, n_regressors + 1)
@@ -121,7 +136,11 @@ def make_piecewise(
     mean = params[labels, 0] + sum(params[labels, j + 1] * x[j] for j in range(n_regressors))
 
     terms, axes = [f"x{j + 1}" for j in range(n_regressors)], [f"s{j + 1}" for j in range(n_coords)]
-    columns = {"y": mean + sigma * rng.standard_normal(n)}
+    noise = rng.standard_normal(n)
+    if noise_range is not None:
+        field = _draw_field(rng, coordinates.T, float(noise_range))
+        noise = np.sqrt(nugget) * noise + np.sqrt(1 - nugget) * field
+    columns = {"y": mean + sigma * noise}
     data = pd.DataFrame(columns | dict(zip(terms + axes, [*x, *coordinates], strict=True)))
     rectangles = pd.DataFrame(
         np.stack(partition.bounds, axis=2).reshape(n_pieces, -1),
@@ -135,6 +154,24 @@ def make_piecewise(
         pd.Series(mean, name="mean"),
         float(sigma),
     )
+
+
+def _draw_field(rng: np.random.Generator, points: Array, length: float) -> Array:
+    """Draw each point's value given its nearest earlier ones, so that nothing is n by n."""
+    from scipy.sparse.linalg import spsolve_triangular  # Slow to import.
+
+    grouping, ranges = (
+        group_rows(points, np.zeros(len(points), np.intp)),
+        np.full(points.shape[1], length),
+    )
+    places, turn = grouping.places, sequence(grouping.places)
+    index = earlier_neighbours(places, np.argsort(turn), ranges, FIELD_NEIGHBOURS)
+    slopes, variance = condition(places, index, Parameters(ranges, 0.0))
+    line, column = np.nonzero(index >= 0)
+    entries = np.c_[-slopes, np.ones(len(places))][line, column]
+    matrix = sparse.csr_matrix((entries, (line, turn[index[line, column]])))
+    values = spsolve_triangular(matrix, np.sqrt(variance) * rng.standard_normal(len(places)))
+    return values[turn[grouping.of_row]]
 
 
 def _draw_pieces(

@@ -24,9 +24,9 @@ class Kriging(NamedTuple):
     """What is left unknown of the field, as a share of the errors' variance."""
 
 
-def krige(field: Field, positions: Array, units: Array) -> Kriging:
-    """Place rows in the field; `positions` is axes by rows, and a unit of -1 is a new one."""
-    places, points = field.places, field.ruler(positions)
+def krige(field: Field, points: Array, units: Array) -> Kriging:
+    """Place rows in the field, given `points` on its scale; a unit of -1 is a new one."""
+    places = field.places
     count = min(NEIGHBOURS, int(np.bincount(places.unit).max()))
     nearest = Finder(places, np.arange(len(places)), field.parameters.ranges, bool(units.any()))
     index = np.empty((len(units), count + 1), np.int32)

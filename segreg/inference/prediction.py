@@ -63,7 +63,8 @@ def predict(model: Model, design: Design, request: Request) -> Array:
     noise, degrees = fits.variance[labels], fits.df_test
     if model.field and request.field and len(design):
         field = model.field
-        kriging = krige(field, *design.location)
+        positions, units = design.location
+        kriging = krige(field, field.scale(positions), units)
         used = (request.shrunk or fits).coefficients
         value += kriging.weights @ field.residuals(used)
         own += kriging.weights @ field.residuals(fits.coefficients)

@@ -87,7 +87,7 @@ def _labels(rows: Residuals) -> dict[str, Array]:
     for factor in encoder.parsed.factors:
         for name in factor.columns.values() if factor.name in encoder.levels else ():
             if name in design.variables and not isinstance(design.variables[name], tuple):
-                found[quoted(name)] = pd.factorize(design.variables[name], sort=True)[0]
+                found[quoted(name)] = pd.factorize(pd.Series(design.variables[name]), sort=True)[0]
     return found if design.groups is None else found | {"<cluster>": design.groups}
 
 

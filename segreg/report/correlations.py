@@ -59,7 +59,7 @@ def field_lines(model: Model) -> list[str]:
     if not locator.kinds:
         lines = [f"Errors: a random level for each {by}, with {_share(1 - nugget)} of the variance"]
     else:
-        lengths = field.ranges / np.where(field.ruler.extent > 0, field.ruler.extent, 1)
+        lengths = field.ranges / np.where(field.scale.extent > 0, field.scale.extent, 1)
         ranges = [
             f"{'endless' if length > ENDLESS else _length(value, kind.name)} in {name}"
             for (name, kind), value, length in zip(

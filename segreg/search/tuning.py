@@ -66,6 +66,17 @@ ALIGN_LOSS = 0.6  # Of the least charge: about what a position of its own is wor
 ALIGN_DETAIL = 64  # Positions priced one by one.
 ALIGN_BACK = 3  # Lines further back than this are out of a wall's range.
 
+# Uneven noise.
+UNEVEN_PVALUE = 1e-3  # Even noise must seldom pay for a second search.
+UNEVEN_RATIO = 1.25  # Of a piece's variance to the whole's; the charge allows for less.
+NOISE_ROWS = 4000  # Enough to map the noise level,
+NOISE_MIN_SIZE = 30  # in boxes of at least so many rows.
+NOISE_OFFSET = 0.3  # Of the median squared residual, added before taking logarithms.
+WEIGHTED_SWEEPS = 2  # They start from a good partition.
+NOISE_GAIN = 0.5  # In charges per piece: after a sweep that gains less, residuals are noise.
+NOISE_PRIOR = 2  # In rows: a few loud ones in a quiet box are believed.
+QUIETEST = 0.25  # Of the mean variance. Rounded or constant stretches must not outweigh the rest.
+
 # Tests after the search.
 GATE_RARITY = 8.0  # How much rarer a chance gain must be to leave one piece at all.
 GATE_LENIENCE = 0.9  # Of the other pieces' charges, which have passed their own tests.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from segreg.estimate.correlated.conditioning import Parameters
-from segreg.estimate.correlated.field import Field, Ruler
+from segreg.estimate.correlated.field import Field, Scale
 from segreg.estimate.correlated.places import Places
 from segreg.formula.encoder import Encoder
 from segreg.storage.values import expect, from_array, to_array
@@ -16,7 +16,7 @@ NUMBERS = ("typical", "log_determinant", "dispersion")
 
 def encode(field: Field) -> dict[str, Any]:
     """Write a field."""
-    arrays = field.parameters._asdict() | vars(field.ruler)
+    arrays = field.parameters._asdict() | vars(field.scale)
     arrays |= {name: getattr(field.places, name) for name in ("points", "spread", "unit", "count")}
     arrays |= {
         name: getattr(field, name) for name in ("place", "piece", "means", "pooled", *NUMBERS)
@@ -30,8 +30,8 @@ def decode(content: Mapping[str, Any], encoder: Encoder, pieces: int) -> Field:
     if encoder.locator is None:
         raise ValueError("its field has no columns")
     columns, terms = (len(encoder.locator.kinds),), len(encoder.terms)
-    ruler = Ruler(to_array(content["origin"], columns), to_array(content["extent"], columns))
-    size, axes, pairs = len(content["count"]), int((ruler.extent > 0).sum()), len(content["place"])
+    scale = Scale(to_array(content["origin"], columns), to_array(content["extent"], columns))
+    size, axes, pairs = len(content["count"]), int((scale.extent > 0).sum()), len(content["place"])
     places = Places(
         to_array(content["points"], (size, axes)),
         to_array(content["spread"], (size, axes)),
@@ -41,7 +41,7 @@ def decode(content: Mapping[str, Any], encoder: Encoder, pieces: int) -> Field:
     numbers: dict[str, Any] = {name: float(to_array(content[name], ())) for name in NUMBERS}
     field = Field(
         Parameters(to_array(content["ranges"], (axes,)), float(to_array(content["nugget"], ()))),
-        ruler,
+        scale,
         places,
         to_array(content["place"], (pairs,), np.intp),
         to_array(content["piece"], (pairs,), np.intp),
@@ -61,7 +61,7 @@ def decode(content: Mapping[str, Any], encoder: Encoder, pieces: int) -> Field:
         (places.spread, 0, 1),
         (field.parameters.ranges, 1e-30, 1e30),
         (field.parameters.nugget, 0, np.nextafter(1, 0)),
-        (ruler.extent, 0, np.inf),
+        (scale.extent, 0, np.inf),
     ]
     if not size or not all(
         np.all((low <= values) & (values <= high)) for values, low, high in limits

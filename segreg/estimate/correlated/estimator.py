@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from segreg.estimate.correlated.conditioning import Parameters
-from segreg.estimate.correlated.field import Ruler
+from segreg.estimate.correlated.field import Scale
 from segreg.estimate.correlated.gls import report
 from segreg.estimate.correlated.gradual import cut_gradual_steps
 from segreg.estimate.correlated.learning import Learner
@@ -53,6 +53,8 @@ def obstacle_to_field(design: Design) -> str | None:
     positions, units = design.location
     if len(design) < design.table.shape[1] + len(positions) + 2:
         return f"{len(design)} rows are too few to learn it beside the terms."
+    if not design.table[:, :-1].any():
+        return "every term is 0 in all rows."
     if units.max() + 1 == len(design):
         return "every row is in a group of its own, so none has a neighbour."
     if not units.any() and not np.ptp(positions, axis=1).any():
@@ -75,8 +77,8 @@ class Correlated:
         self.order = _own_order(design, ranks, basis.residuals(design.table))
         z = basis.apply(design.table, design.weights, self.order, workers)
         self.rows = index_rows(z, ranks.T[self.order], list(map(len, self.values)), None, workers)
-        self.ruler = Ruler(positions.min(axis=1), np.ptp(positions, axis=1))
-        points = self.ruler(positions)[self.order]
+        self.scale = Scale(positions.min(axis=1), np.ptp(positions, axis=1))
+        points = self.scale(positions)[self.order]
         self.learner = Learner(points, units[self.order], workers)
         axes = max(1, int((self.rows.sizes > 1).sum()))
         self.charge = search.penalty * float(chance_gain(len(z), basis.rank, axes, RARITY)[-1])
@@ -112,7 +114,7 @@ class Correlated:
         state = self.best.state
         if self.search.penalty:
             self.workers.report("testing the cuts")
-            state = drop_insignificant(state, self._mover(), self.encoder.unordered)
+            state = drop_insignificant(state, self._mover())
         self.sudden = state
         if self.search.penalty <= 1:
             state = cut_gradual_steps(state, self.min_size, self.limit)
@@ -137,7 +139,7 @@ class Correlated:
         state = State.of(self.rows, precision, *partition.in_ranks(self.values))
         rows = self.design.numbers_only().take(self.order)
         fits, field = report(
-            rows, state, sums, self.encoder.intercept, self.learner, learned, self.ruler
+            rows, state, sums, self.encoder.intercept, self.learner, learned, self.scale
         )
         gradual = self.best.state.labelled.labels >= self.sudden.size
         field = replace(
@@ -157,7 +159,13 @@ class Correlated:
         return Whitener(state, self.order, self.values)
 
     def _mover(self) -> Mover:
-        return Mover(self.charge * self.dispersion, self.min_size, self.limit, self.workers)
+        return Mover(
+            self.charge * self.dispersion,
+            self.min_size,
+            self.limit,
+            self.encoder.unordered,
+            self.workers,
+        )
 
     def _whole(self) -> tuple[Array, Array]:
         return np.zeros_like(self.rows.sizes)[None], self.rows.sizes[None]

@@ -13,7 +13,7 @@ GRAIN = 2.0**-40  # Positions are rounded to this, so that a change of units bre
 
 
 @dataclass(frozen=True, eq=False)
-class Ruler:
+class Scale:
     """Puts positions on the field's scale, from 0 to 1. An axis of one value is left out."""
 
     origin: Array
@@ -31,7 +31,7 @@ class Field:
     """All that kriging and the summary need."""
 
     parameters: Parameters
-    ruler: Ruler
+    scale: Scale
     places: Places
     place: Array
     piece: Array
@@ -61,9 +61,9 @@ class Field:
     @property
     def ranges(self) -> Array:
         """In the positions' own units; NaN for an axis of one value."""
-        ranges = np.full(len(self.ruler.extent), np.nan)
-        ranges[self.ruler.extent > 0] = self.parameters.ranges
-        return ranges * self.ruler.extent
+        ranges = np.full(len(self.scale.extent), np.nan)
+        ranges[self.scale.extent > 0] = self.parameters.ranges
+        return ranges * self.scale.extent
 
     def residuals(self, coefficients: Array) -> Array:
         """Return each place's mean residual, for coefficients by piece and term."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from segreg.estimate.correlated.field import Field, Ruler
+from segreg.estimate.correlated.field import Field, Scale
 from segreg.estimate.correlated.learning import Learner
 from segreg.estimate.correlated.likelihood import Learned
 from segreg.estimate.correlated.precision import Precision, label_rows
@@ -48,7 +48,7 @@ def report(
     intercept: bool,
     learner: Learner,
     learned: Learned,
-    ruler: Ruler,
+    scale: Scale,
 ) -> tuple[Fits, Field]:
     """Fit the pieces of `state`, whose rows are `rows`, and keep what predictions need."""
     precision, labels, plain = state.precision, state.labelled.labels, fit_pieces(sums, intercept)
@@ -77,7 +77,7 @@ def report(
     means = totals / grouping.places.count[place, None]
     return fits, Field(
         learned.parameters,
-        ruler,
+        scale,
         grouping.places,
         place,
         piece,

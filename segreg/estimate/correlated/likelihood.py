@@ -51,7 +51,7 @@ class Sample:
             shares = (squares / length[:, None] ** 2).mean(axis=0)
             self.step = np.maximum(np.median(length) * np.sqrt(shares), 1e-12)
         shortest = SHORTEST_RANGE * np.maximum(
-            self.step, np.median(self.step / ranges) * ranges / 100
+            self.step, (self.step / ranges).max(initial=0) * ranges / 100
         )
         self.bounds = np.array([*np.log([shortest, 0 * shortest + LONGEST_RANGE]).T, NUGGET_LIMITS])
 

@@ -16,6 +16,7 @@ from segreg.linalg import moments
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Item, Result, Workers
 from segreg.search import tuning
+from segreg.search.refine.prune import chance_of_order
 
 OPTIMISM = 0.7  # An island needs several cuts, none of which earns its charge alone.
 SCAN_SHORTFALL = 0.6  # The scan refits one piece only, which can hide a third of a gain.
@@ -38,6 +39,8 @@ class Mover:
     """For a piece, in deviance."""
     min_size: int
     limit: int
+    unordered: Array
+    """By axis: its order was learned from the response, which gives some gain for free."""
     workers: Workers = SERIAL
     settled: set[bytes] = field(default_factory=set)
     tried: set[bytes] = field(default_factory=set)
@@ -47,7 +50,14 @@ class Mover:
         """Return the deviance plus the charges; infinity if a piece is too small."""
         if state.size > 1 and state.nobs.min() < self.min_size:
             return np.inf
-        return state.deviance + self.charge * state.size
+        return state.deviance + self.charge * state.size + self.free_gain(state, slice(None))
+
+    def free_gain(self, state: State, pieces: list[int] | slice) -> float:
+        """Return what the cuts between some pieces gain by chance, from learned orders."""
+        if not self.unordered.any():
+            return 0.0
+        corners = state.lower[pieces], state.upper[pieces]
+        return chance_of_order(*corners, state.nobs[pieces].sum(), self.unordered)
 
     def improve(self, state: State) -> State:
         """Grow and shrink the partition while its cost falls."""

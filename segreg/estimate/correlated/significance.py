@@ -8,21 +8,18 @@ from segreg.estimate.correlated.moves import Mover, removals
 from segreg.estimate.correlated.state import State
 from segreg.estimate.correlated.unevenness import normal_scores
 from segreg.runtime.jit import Array
-from segreg.search.refine.prune import chance_of_order
 
 
-def drop_insignificant(state: State, mover: Mover, unordered: Array) -> State:
+def drop_insignificant(state: State, mover: Mover) -> State:
     """Remove pieces for as long as some owe their gain to heavy tails, or to an order of levels."""
     passed: set[bytes] = set()
     while state.size > 1:
         scores = normal_scores(state.whitened)
-        if scores is None and not unordered.any():
+        if scores is None and not mover.unordered.any():
             break
         for corners in removals(state, np.inf, 0, passed):
             fewer = state.retiled(*corners)
-            if mover.cost(fewer) < np.inf and not _holds(
-                state, fewer, mover.charge, scores, unordered
-            ):
+            if mover.cost(fewer) < np.inf and not _holds(state, fewer, mover, scores):
                 state = mover.settle(state, fewer)
                 break
         else:
@@ -33,16 +30,12 @@ def drop_insignificant(state: State, mover: Mover, unordered: Array) -> State:
 def _holds(
     state: State,
     fewer: State,
-    charge: float,
+    mover: Mover,
     scores: Callable[[Array], Array] | None,
-    unordered: Array,
 ) -> bool:
     kept = {fewer.key([piece]) for piece in range(fewer.size)}
     gone = [piece for piece in range(state.size) if state.key([piece]) not in kept]
-    needed = charge * (state.size - fewer.size)
-    needed += chance_of_order(
-        state.lower[gone], state.upper[gone], state.nobs[gone].sum(), unordered
-    )
+    needed = mover.charge * (state.size - fewer.size) + mover.free_gain(state, gone)
     if fewer.deviance - state.deviance < needed:
         return False
     if scores is None:

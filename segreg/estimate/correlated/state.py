@@ -11,6 +11,8 @@ from segreg.linalg.joint import JointFit
 from segreg.runtime.jit import Array
 from segreg.search.refine.rows import Rows
 
+EXACT = 1e-10  # Of the one-piece fit's residuals.
+
 
 @dataclass(frozen=True, eq=False)
 class State:
@@ -56,7 +58,7 @@ class State:
     @property
     def is_exact(self) -> bool:
         """Whether nothing but rounding error is left."""
-        return self.fit.rss < self.rss
+        return not np.mean(self.residuals**2) > EXACT**2
 
     @property
     def variance(self) -> float:

@@ -6,13 +6,14 @@ from typing import Any
 from segreg.errors import SegregError
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
-from segreg.report.plots import forest, lines, maps, panels
+from segreg.report.plots import fieldmap, forest, lines, maps, panels
 
 OPTIONS = {
     "partition": ("ax", "coords", "at"),
     "coef": ("ax", "term", "coords", "at"),
     "forest": ("ax", "term"),
     "residuals": (),
+    "field": ("ax", "coords"),
 }
 
 
@@ -36,6 +37,8 @@ def plot(
         raise SegregError(f"{term!r} is not a term. Choose from {', '.join(terms[:20])}.")
     if kind == "residuals" and rows is not None:
         return panels.draw(rows)
+    if kind == "field":
+        return fieldmap.draw(model, ax, coords)
     if kind == "forest":
         return forest.draw(model, term, ax)
     column = None

@@ -18,6 +18,7 @@ from segreg.search.refine.retile import effort, intervals, retile
 from segreg.search.refine.rows import Rows, index_rows
 from segreg.search.refine.sweep import Sweeper
 from segreg.search.refine.tiling import Tiling, tally
+from segreg.search.refine.uneven import is_uneven, noise_levels, squared_residuals
 
 Boxes = tuple[Array, Array]
 """Lower and upper corners in ranks, pieces by axes."""
@@ -34,6 +35,8 @@ class Settings:
     variance: float | None = None
     max_pieces: int | None = None
     seed: int = 0
+    even: bool = False
+    """The noise is known to have one level."""
 
 
 @dataclass
@@ -47,6 +50,7 @@ class Refiner:
     """Each step's name, and the cost before and after it."""
 
     def __post_init__(self) -> None:
+        self._given = self.rows
         self.n = float(self.rows.counts.sum())
         self.rank = self.rows.z.shape[1] - 1
         self.free_axes = max(1, int((self.rows.sizes > 1).sum()))
@@ -60,6 +64,9 @@ class Refiner:
         limit = self.settings.max_pieces
         tiling = self._whole() if limit == 1 else self.search(start, close)
         if limit is not None and tiling.size > limit:
+            if self.rows is not self._given:  # The limit asks for the best fit, weighted as given.
+                self.rows = self._given
+                tiling = self._update_sigma(self.tally(tiling.lower, tiling.upper))
             return self._cap(tiling, limit)
         return self._straighten(tiling)
 
@@ -68,13 +75,15 @@ class Refiner:
         if self.n < 2 * self.settings.min_size or self.rows.sizes.max() == 1:
             return self._whole()
         if start is None and len(self.rows.z) > tuning.SAMPLE_ABOVE and not self._can_be_exact():
-            start, close = self._sample_start(), True
+            size = max(len(self.rows.z) // tuning.SAMPLE_STEP, tuning.SAMPLE_ROWS)
+            start, close = self._search_sample(self.rows.z, size, self.settings), True
         if start is None:
             variance = self.settings.variance or self._cell_variance()
             self.cost = self._cost_at(max(variance, tuning.FIRST_VARIANCE))
             return self._tested(self._descend(self._whole()))
         tiling = self._update_sigma(self.tally(*start).without_flat())
         tiling = self._update_sigma(self._polish(tiling, set()))
+        tiling = self._even_out(tiling) if close else tiling
         sweeper = Sweeper(self.rows, self.workers)
         if close and not self._can_be_exact() and sweeper.is_final(tiling, self.cost):
             return self._tested(self._polish(self._turn(tiling), set(), pinwheels=True))
@@ -83,8 +92,9 @@ class Refiner:
     def _descend(self, tiling: Tiling) -> Tiling:
         """Lower the cost until a sweep finds next to nothing."""
         sweeper, variance, pinwheels = Sweeper(self.rows, self.workers), self.cost.variance, False
-        for _ in range(tuning.MOST_SWEEPS):
-            before = tiling.total(self.cost)
+        noise_checked, left = False, tuning.MOST_SWEEPS
+        while left:
+            before, left = tiling.total(self.cost), left - 1
             tiling = self._sweep(tiling, sweeper)
             tiling = self._polish(tiling, sweeper.failed, pinwheels)
             per_piece = min(tiling.size / tuning.MANY_PIECES, tuning.SMALL_GAIN_PER_PIECE)
@@ -92,13 +102,21 @@ class Refiner:
             # Pinwheels hide regions from re-tiling, so they come last.
             if pinwheels := pinwheels or before - tiling.total(self.cost) < enough:
                 tiling = self._polish(self._turn(tiling), sweeper.failed, pinwheels)
-            done = before - tiling.total(self.cost) < enough
+            gain = before - tiling.total(self.cost)
             tiling = self._update_sigma(tiling)
             # What failed under one charge is worth another try only under a clearly lower one.
             if self.cost.variance < tuning.OPTIMISM * variance:
                 variance = self.cost.variance
                 sweeper.failed.clear()
-            elif done:
+                continue
+            # Only once little is left to find, or misfit would be taken for noise.
+            if not noise_checked and gain < tuning.NOISE_GAIN * self.cost.charge[-1] * tiling.size:
+                noise_checked, tiling = True, self._even_out(tiling)
+                if self.rows is not sweeper.rows:
+                    sweeper, variance = Sweeper(self.rows, self.workers), self.cost.variance
+                    left = tuning.WEIGHTED_SWEEPS
+                    continue
+            if gain < enough:
                 break
         if self._can_be_exact():
             return self._step("exact", tiling, self._exact(None))
@@ -162,19 +180,44 @@ class Refiner:
         grid = self.rows.grid_moments(self.rows.order[0], lines)
         return retile(grid, lines, self.cost, limit, self.workers)
 
-    def _sample_start(self) -> Boxes:
-        rows, size = self.rows, max(len(self.rows.z) // tuning.SAMPLE_STEP, tuning.SAMPLE_ROWS)
-        chosen = np.sort(
-            np.random.default_rng(self.settings.seed).choice(len(rows.z), size, replace=False)
-        )
+    def _search_sample(self, z: Array, size: int, settings: Settings) -> Boxes:
+        """Search about `size` of the rows, with `z` for their columns."""
+        rows, rng = self.rows, np.random.default_rng(settings.seed)
+        chosen = np.sort(rng.choice(len(z), min(size, len(z)), replace=False))
         values, ranks = zip(
             *(np.unique(column, return_inverse=True) for column in rows.ranks[chosen].T),
             strict=True,
         )
-        sample = index_rows(rows.z[chosen], np.column_stack(ranks), [len(v) for v in values])
-        found = Refiner(sample, self.settings, self.workers).search()
+        sample = index_rows(z[chosen], np.column_stack(ranks), [len(v) for v in values])
+        found = Refiner(sample, settings, self.workers).search()
         lines = [np.r_[0, v[1:], size] for v, size in zip(values, rows.sizes, strict=True)]
         return on_lines(lines, found.lower), on_lines(lines, found.upper)
+
+    def _even_out(self, tiling: Tiling) -> Tiling:
+        """Weight the rows from now on if their noise clearly varies, as a second search finds."""
+        settings, rows = self.settings, self.rows
+        known = settings.even or settings.variance or not settings.penalty or rows.condensed
+        if (
+            known
+            or rows is not self._given
+            or self.cost.variance <= self.cost.slack
+            or not is_uneven(tiling)
+        ):
+            return tiling
+        pieces = rows.labels(tiling.lower, tiling.upper)
+        squares = squared_residuals(rows, tiling, pieces)
+        # Logarithms vary alike at any level; the offset keeps tiny residuals from standing out.
+        logs = np.log(squares + tuning.NOISE_OFFSET * np.median(squares) + self.cost.slack)
+        z = np.column_stack([np.ones(len(logs)), (logs - logs.mean()) / (logs.std() or 1.0)])
+        settings = Settings(
+            tuning.NOISE_MIN_SIZE, settings.unordered, seed=settings.seed, even=True
+        )
+        boxes = self._search_sample(z, tuning.NOISE_ROWS, settings)
+        if len(boxes[0]) == 1:
+            return tiling
+        levels = noise_levels(squares, rows.labels(*boxes), pieces)
+        self.rows = rows._replace(z=rows.z / np.sqrt(levels)[:, None])
+        return self._update_sigma(self.tally(tiling.lower, tiling.upper))
 
     def _cell_variance(self) -> float:
         curve = trace_curve(np.ascontiguousarray(self.rows.ranks.T), self.rows.sizes.tolist())
