@@ -11,10 +11,12 @@ nav:
       - vignettes/boston_paper.md
       - vignettes/synthetic.md
       - vignettes/storms.md
+      - vignettes/series.md
   - Manual:
       - formulas.md
       - summary.md
       - methods.md
+      - correlation.md
       - inference.md
       - large_data.md
       - saving.md

@@ -25,6 +25,7 @@ WITHOUT = {
     "Turning junctions": ("refiner.turn_junctions", unchanged),
     "Pruning": ("refiner.prune", unchanged),
     "The test against one piece": ("refiner.is_significant", lambda *_: True),
+    "Weighting uneven noise": ("refiner.is_uneven", lambda _: False),
     "Dropping slivers": ("fuse._drop_slivers", unchanged),
     "Making neighbours flush": ("fuse.move_face", lambda *_: False),
     "Optimism": ("sweep.tuning.OPTIMISM", 1.0),

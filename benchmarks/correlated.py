@@ -33,6 +33,7 @@ def covered(result, params, labels, faces):
     cuts = [
         cut.lower <= faces.loc[true[cut.pieces_above[0]], f"{cut.coordinate}_lower"] <= cut.upper
         for cut in result.cuts().itertuples()
+        if true.nunique() > 1
     ]
     slopes = hits.drop(columns="Intercept").to_numpy().ravel()
     return {"Slopes": slopes, "Intercepts": hits["Intercept"], "Cuts": cuts}
@@ -70,7 +71,7 @@ def sites_run(correlation, seed):
     params, faces = pd.DataFrame({"Intercept": [0.0], "x": 1.0}), {"a_lower": 0, "b_lower": 0}
     found = covered(result, params, np.zeros(result.nobs, int), pd.DataFrame(faces, [0]))
     rejects = result.structure_test().pvalue <= 0.05
-    return found | {"True count": [result.n_pieces == 1], "Test rejects": [rejects], "Cuts": []}
+    return found | {"True count": [result.n_pieces == 1], "Test rejects": [rejects]}
 
 
 def independent_run(design, seed):

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
+from scipy.spatial.distance import cdist
 
 import segreg
 from segreg.geometry.ranks import dense_ranks
@@ -65,3 +67,34 @@ def squared_errors(result, data, truth):
         for _, rows in data.groupby(truth.labels)
     )
     return [((fitted - truth.mean) ** 2).sum() for fitted in (result.fittedvalues, oracle)]
+
+
+def field_covariance(one, other, ranges, nugget):
+    """The correlation of rows at two sets of points, without the nugget itself."""
+    return (1 - nugget) * np.exp(-cdist(np.divide(one, ranges), np.divide(other, ranges)))
+
+
+def in_a_field(n=300, seed=0, nugget=0.3, jump=3.0):
+    """The slope of x rises by `jump` at s = 0.4, and the errors are a field of range 0.2."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.random((n, 2)), columns=["s", "t"]).assign(x=rng.standard_normal(n))
+    points = data[["s", "t"]]
+    root = np.linalg.cholesky(field_covariance(points, points, 0.2, nugget) + nugget * np.eye(n))
+    return data.assign(y=data["x"] * (1 + jump * (data["s"] > 0.4)) + root @ rng.standard_normal(n))
+
+
+def autoregressive(rho, seed=0, n=300):
+    shocks = np.random.default_rng(seed).standard_normal(n) * (np.sqrt(1 - rho**2) or 1)
+    return pd.DataFrame({"t": np.arange(n), "y": lfilter([1], [1, -rho], shocks)})
+
+
+def repeated_sites(seed=0, sites=30, rows=20):
+    rng, site = np.random.default_rng(seed), np.arange(sites).repeat(rows)
+    (a, b), x = rng.random((2, sites))[:, site], rng.standard_normal(len(site))
+    y = x + rng.standard_normal(sites)[site] + 0.5 * rng.standard_normal(len(site))
+    return pd.DataFrame({"site": [f"s{k}" for k in site], "a": a, "b": b, "x": x, "y": y})
+
+
+def prose(result):
+    """The summary, without its line breaks."""
+    return " ".join(str(result.summary()).split())

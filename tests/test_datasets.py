@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist
 
 from segreg import SegregError, datasets
 
@@ -32,6 +33,8 @@ def test_the_truth_describes_the_data(layout):
         {"layout": "hex"},
         {"n": 0},
         {"sigma": -1},
+        {"noise_range": 0},
+        {"nugget": 2},
         {"layout": "grid", "n_pieces": 5},
         {"layout": "pinwheel", "n_coords": 1},
     ],
@@ -39,3 +42,17 @@ def test_the_truth_describes_the_data(layout):
 def test_bad_options(options):
     with pytest.raises(SegregError):
         datasets.make_piecewise(**options)
+
+
+@pytest.mark.parametrize("axes", [1, 2])
+def test_the_noise_can_be_a_field(axes):
+    data, truth = datasets.make_piecewise(
+        3000, n_coords=axes, noise_range=0.02, nugget=0.2, sigma=2, seed=4
+    )
+    distance, steps = (
+        pdist(data.filter(like="s")),
+        pdist((data[["y"]].T - truth.mean).T, "sqeuclidean"),
+    )
+    for near in (distance < 0.005, (distance > 0.015) & (distance < 0.025)):
+        expected = 8 * (1 - 0.8 * np.exp(-distance[near] / 0.02)).mean()
+        assert steps[near].mean() == pytest.approx(expected, rel=0.2)

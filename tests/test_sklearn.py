@@ -8,6 +8,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import segreg
 from segreg.sklearn import SegmentedRegressor
+from tests.helpers import in_a_field
 
 
 @pytest.mark.filterwarnings("ignore:Only the first 16")
@@ -39,3 +40,12 @@ def test_too_many_default_coordinates_warn():
     with pytest.warns(UserWarning, match="first 16"):
         model = SegmentedRegressor().fit(x, x[:, 16])
     assert_allclose(model.predict(x), x[:, 16])
+
+
+def test_the_estimator_can_model_a_field():
+    data = in_a_field()
+    model = SegmentedRegressor(["s", "t"], ["x"], correlation="field(s, t)")
+    expected = segreg.fit("y ~ x | seg(s, t)", data, correlation="field(s, t)").predict(data)
+    assert_allclose(
+        model.fit(data[["s", "t", "x"]], data["y"]).predict(data[["s", "t", "x"]]), expected
+    )

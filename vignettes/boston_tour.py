@@ -34,7 +34,7 @@ print(result.summary(max_pieces=3))
 # that of the training rows, which also chose the rectangles.
 #
 # The warning is worth heeding: neighbouring tracts share more than these three regressors, so the
-# smallest pieces may be no more than that.
+# smallest pieces may be no more than that. `correlation="auto"` [allows for it](../correlation.md).
 #
 # The structure test allows for the search, though not for such dependence.
 # It rejects a single linear model:

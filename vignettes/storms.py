@@ -22,48 +22,36 @@ print(f"{len(earlier):,} rows of {earlier['storm'].nunique()} storms to fit")
 # %% [markdown]
 # ## The fit
 #
-# Rows of one storm are six hours apart and far from independent. The search does not know that, and
-# left to itself it returns hundreds of pieces:
+# Rows of one storm are six hours apart, so their errors are alike. Taken as independent, every
+# run of them looks like a region:
 
 # %%
 formula = "wind ~ deficit | seg(lat, lon, time)"
 print(segreg.fit(formula, earlier))
 
 # %% [markdown]
-# So ask for a few large pieces, and cluster the errors by storm. With `honest=True`, half of the
-# storms choose the pieces and the other half estimate in them.
+# So say how they are alike: over time, within each storm.
 
 # %%
-result = segreg.fit(
-    formula,
-    earlier,
-    max_pieces=5,
-    min_size=400,
-    honest=True,
-    cov_type="cluster",
-    cov_kwds={"groups": "storm"},
-)
+result = segreg.fit(formula, earlier, correlation="field(time, by=storm)")
 print(result.summary())
 result.plot("coef", term="deficit")
 result.plot("forest")
 
 # %% [markdown]
-# The clearest difference is in the north. Since the mid-1980s, a millibar of deficit has gone with
-# about 0.9 knots above 39 degrees, and with 1.3 to 1.4 below. The cut in time shows that the
-# record changes. It cannot say whether the storms changed or the way that they were measured. The
-# warning about dependence still stands, so these are five useful regions, not a count of regimes.
+# What is left is latitude. A millibar of deficit goes with 1.2 knots in the south and 0.9 in the
+# far north, and nothing changes with longitude or time. A storm's errors fade over a few days.
+#
+# The summary also says what this model misses. Each storm has something of its own slope, so the
+# standard errors are too small by the factor shown. And different storms are a little alike where
+# their tracks meet.
 #
 # ## How sure are the cuts?
+#
+# The intervals and the test both allow for the correlation.
 
 # %%
 print(result.cuts().to_string())
-
-# %% [markdown]
-# These intervals assume independent errors, so here they are too narrow: read them as the least
-# uncertainty that there is. The structure test does respect the clusters, by resampling whole
-# storms:
-
-# %%
 print(result.structure_test())
 
 # %% [markdown]
@@ -79,7 +67,8 @@ print(json.dumps(collection["features"][0]["properties"], indent=2))
 # %% [markdown]
 # ## A saved model on later storms
 #
-# The last pieces in time reach to infinity, so every later row has one.
+# The last pieces in time reach to infinity, so every later row has one. These storms are new to
+# the model, so the field adds nothing to their predictions, and all its variance to the intervals.
 
 # %%
 result.save("storms.json")
@@ -87,11 +76,7 @@ model = segreg.load("storms.json")
 predicted = model.predict(later, interval="prediction")
 one_piece = segreg.fit(formula, earlier, max_pieces=1)
 
-errors = pd.DataFrame({"pieces": predicted["fit"], "one piece": one_piece.predict(later)})
+errors = pd.DataFrame({"pieces": predicted["fit"], "one OLS": one_piece.predict(later)})
 print("RMSE in knots:", (errors.sub(later["wind"], axis=0).pow(2).mean() ** 0.5).round(2).to_dict())
 covered = later["wind"].between(predicted["lower"], predicted["upper"]).mean()
 print(f"The 95% prediction intervals cover {covered:.1%} of {len(later):,} later rows.")
-
-# %% [markdown]
-# On these later storms the pieces predict somewhat better than one line, and the intervals cover a
-# little less than they should.

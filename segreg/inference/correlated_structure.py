@@ -1,10 +1,11 @@
 """One piece against several, when errors are correlated.
 
-The wild bootstrap runs on whitened rows. Those barely show a jump in level, so the level is also
+Slopes get the wild bootstrap, on whitened rows. Those barely show a jump in level, so the level is
 scanned along each coordinate, against Gaussian draws.
 """
 
 import numpy as np
+from scipy.special import chdtrc
 
 from segreg.estimate.correlated.estimator import Correlated
 from segreg.estimate.correlated.precision import label_rows
@@ -17,9 +18,11 @@ from segreg.inference.training import Training
 from segreg.linalg.qr import covariance_root
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL
+from segreg.search.cost import chance_gain
 from segreg.search.finding import Search
 
 POSITIONS = 500  # On each axis.
+CAUTION = 5  # The likelihood ratio must add little to the other tests' false alarms.
 
 
 def correlated_structure_test(model: Model, training: Training) -> StructureTest:
@@ -28,9 +31,11 @@ def correlated_structure_test(model: Model, training: Training) -> StructureTest
     if null is None or model.partition.n_pieces > 1 or model.encoder.unordered.any():
         null = Correlated(design, model.encoder, Search(), seed, SERIAL).one_piece()
     state = null.state
-    table = state.precision.whiten(state.rows.z)
-    wild = structure_test(Design(table, design.coordinates[:, null.order], design.index), seed)
-    tests = [(wild.statistic, wild.pvalue)]
+    tests = []
+    if state.terms > model.has_constant:
+        table = state.precision.whiten(state.rows.z)
+        wild = structure_test(Design(table, design.coordinates[:, null.order], design.index), seed)
+        tests.append((wild.statistic, wild.pvalue))
     if model.has_constant and not state.is_exact:
         if (weights := local_weights(state)) is not None:
             state = state.under(state.precision.reweighted(weights))
@@ -38,9 +43,27 @@ def correlated_structure_test(model: Model, training: Training) -> StructureTest
         for axis in np.flatnonzero(state.rows.sizes > 1):
             gains = _level_gains(state, level, int(axis), rng)
             tests.append((float(normal_score(gains[0], 1)), float(np.mean(gains >= gains[0]))))
-    statistic, pvalue = min(tests, key=lambda test: (test[1], -test[0]))
+    statistic, pvalue = min(tests, key=lambda test: (test[1], -test[0]), default=(0.0, 1.0))
     # Sidak's correction for taking the least of several p-values.
-    return StructureTest(statistic, 1 - (1 - pvalue) ** len(tests), DRAWS, len(design))
+    pvalue = 1 - (1 - pvalue) ** max(len(tests), 1)
+    found = training.residuals.whitener
+    if found and found.state.size > 1 and not model.encoder.unordered.any():
+        statistic, pvalue = min(
+            (statistic, pvalue),
+            _likelihood_ratio(null.state, found.state),
+            key=lambda test: test[1],
+        )
+    return StructureTest(statistic, pvalue, DRAWS, len(design))
+
+
+def _likelihood_ratio(null: State, found: State) -> tuple[float, float]:
+    """Test the fitted pieces by Bonferroni's bound: one piece can pass a jump off as a field."""
+    rows, axes = len(null.rows.z), null.lower.shape[1]
+    gain = null.deviance + null.precision.log_determinant
+    gain -= found.deviance + found.precision.log_determinant
+    gain = max(gain - (found.size - 2) * chance_gain(rows, null.terms, axes, CAUTION)[-1], 0.0)
+    pvalue = max(CAUTION * rows * axes * chdtrc(null.terms, gain), 1 / (DRAWS + 1))
+    return float(normal_score(np.array(gain), null.terms)), float(pvalue)
 
 
 def _level_gains(state: State, level: Array, axis: int, rng: np.random.Generator) -> Array:

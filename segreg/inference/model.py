@@ -1,7 +1,7 @@
 """A fitted model as plain values: everything but the training rows."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -61,6 +61,12 @@ class Model:
     def pooled(self) -> Fits:
         """The one-piece fit."""
         return fit_pieces(self.sums.pooled, self.intercept)
+
+    @property
+    def one_piece_params(self) -> Array:
+        """The coefficients of one piece, by the same method as the pieces'."""
+        own = self.pooled.coefficients if self.field is None else self.field.pooled[None]
+        return replace(self.pooled, coefficients=own).params[0]
 
     @cached_property
     def plain(self) -> Fits:

@@ -43,7 +43,7 @@ class StructureTest:
 
     def __str__(self) -> str:
         return (
-            f"Test of one piece against several (wild bootstrap, {self.draws} draws, "
+            f"Test of one piece against several (bootstrap, {self.draws} draws, "
             f"{self.nobs:,} rows)\nstatistic = {self.statistic:.3f}, p-value = {self.pvalue:.3g}"
         )
 

@@ -101,8 +101,9 @@ def _consecutive(values: Array, groups: Array) -> Array:
 def _panel_pairs(times: Array, response: Array) -> Array:
     """Pair each unit's consecutive rows, if the frame is laid out as a panel of unnamed units."""
     steps = np.diff(times)
-    if (steps > 0).mean() > 0.6:  # One unit after another.
-        first = np.flatnonzero(steps > 0)[: dependence.most_rows(1)]
+    onward = np.diff(np.unique(times[: dependence.most_rows(1)], return_inverse=True)[1]) == 1
+    if onward.mean() > 0.45:  # One unit after another.
+        first = np.flatnonzero(onward)
         return np.array([first, first + 1])
     # One time after another, unless the rows of each are sorted by the response.
     if (steps >= 0).all() and abs(np.sign(np.diff(response)[steps == 0]).mean()) < 0.8:
@@ -149,7 +150,9 @@ def _absorbed_sites(rows: Residuals, tied: list[int]) -> Iterator[Verdict]:
         return
     site = pd.MultiIndex.from_arrays(design.coordinates[tied]).factorize()[0]
     size, n = np.bincount(site), len(design)
-    if not FEWEST_SITES <= len(size) < min(ROWS_PER_SITE * shapes, n):
+    # Sorting levels by the response lets a few pieces take up many of them.
+    most = n if model.encoder.unordered[tied].any() else min(ROWS_PER_SITE * shapes, n)
+    if not FEWEST_SITES <= len(size) < most:
         return
     table = design.table - model.fits.shift
     pooled = (table[:, -1] - table[:, :-1] @ model.pooled.coefficients[0]) * design.root_weights()
@@ -160,7 +163,9 @@ def _absorbed_sites(rows: Residuals, tied: list[int]) -> Iterator[Verdict]:
     )
     random = degrees @ np.log((parts / degrees).clip(1e-300))
     charge = chance_gain(n, int(model.pooled.rank[0]), model.partition.axes)[-1]
-    if random < n * np.log(np.mean(rows.weighted**2)) + charge * (model.partition.n_pieces - 1):
+    charge *= model.partition.n_pieces - 1
+    charge += 2 * len(size) * np.log(shapes) * model.encoder.unordered[tied].any()  # For the order.
+    if random < n * np.log(np.mean(rows.weighted**2)) + charge:
         coordinates = [model.encoder.coordinates[axis] for axis in tied]
         labelled = [coordinate.name for coordinate in coordinates if coordinate.levels]
         yield Verdict(*_within(pooled, site), f"group({quoted(labelled[0])})" if labelled else AUTO)

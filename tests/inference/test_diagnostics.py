@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -7,7 +8,7 @@ from statsmodels.stats.diagnostic import het_breuschpagan
 from statsmodels.stats.stattools import durbin_watson
 
 import segreg
-from tests.helpers import FORMULA, two_regimes
+from tests.helpers import FORMULA, autoregressive, prose, repeated_sites, two_regimes
 
 
 def test_tests_match_r(boston):
@@ -70,6 +71,48 @@ def test_the_summary_warns_of_dependent_residuals_and_only_of_those(n):
     assert "Warning" not in str(segreg.fit(FORMULA, data).summary())
     noise = np.random.default_rng(1).standard_normal(n + 2)
     data["y"] += noise[2:] + noise[1:-1] + noise[:-2]
-    text = " ".join(str(segreg.fit(FORMULA, data, max_pieces=2).summary()).split())
-    assert "pieces may be spurious and the standard errors too small" in text
-    assert "cov_type" in text
+    text = prose(segreg.fit(FORMULA, data, max_pieces=2))
+    assert "clearly dependent" in text
+    assert 'Try correlation="field(t)"' in text
+
+
+def panel(rho=0.9, units=60, periods=12):
+    data = pd.concat(
+        autoregressive(rho, unit, 50 + periods)[50:].assign(unit=f"u{unit}")
+        for unit in range(units)
+    )
+    return data.assign(x=np.random.default_rng(0).standard_normal(len(data)))
+
+
+@pytest.mark.parametrize(
+    ("formula", "data", "remedy"),
+    [
+        ("y ~ x | seg(a, b)", repeated_sites(), "auto"),
+        ("y ~ x | seg(site)", repeated_sites(), "group(site)"),
+        ("y ~ 1 | seg(t)", autoregressive(0.5), "auto"),
+        ("y ~ x | seg(t)", panel(), "field(t, by=<unit>)"),
+        ("y ~ x | seg(t)", panel().sort_values(["t", "unit"]), "field(t, by=<unit>)"),
+        ("y ~ x + unit | seg(t)", panel().sample(frac=1, random_state=0), "field(t, by=unit)"),
+        ("y ~ x | seg(unit, t)", panel().sample(frac=1, random_state=0), "field(t, by=unit)"),
+    ],
+)
+def test_the_warning_names_the_correlation_to_try(formula, data, remedy):
+    assert f'Try correlation="{remedy}"' in prose(segreg.fit(formula, data))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_independent_rows_in_groups_draw_no_warning(seed):
+    data = repeated_sites(seed, 100, 5).assign(y=np.random.default_rng([seed, 1]).normal(size=500))
+    for formula, rows in (
+        ("y ~ x | seg(site)", data),
+        ("y ~ x | seg(a, b)", data.sort_values("y")),
+        ("y ~ x | seg(a)", data.sort_values(["a", "y"])),
+    ):
+        assert "no clear dependence" in prose(segreg.fit(formula, rows))
+
+
+def test_whitening_takes_the_dependence_out():
+    result = segreg.fit("y ~ 1 | seg(t)", autoregressive(0.8), correlation="auto")
+    assert "no clear dependence" in prose(result)
+    found = result.diagnostics().overall.loc["durbin_watson_t", "statistic"]
+    assert found == pytest.approx(2, abs=0.2)

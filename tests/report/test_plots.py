@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg import SegregError
-from tests.helpers import FORMULA, two_regimes
+from tests.helpers import FORMULA, in_a_field, two_regimes
 
 
 @pytest.fixture(autouse=True)
@@ -87,3 +87,23 @@ def test_many_rows_are_thinned_but_outliers_stay():
 def test_bad_options(data, options, message):
     with pytest.raises(SegregError, match=message):
         segreg.fit(FORMULA, data).plot(**options)
+
+
+@pytest.mark.parametrize(
+    "correlation", ["auto", "field(t)", "field(t, by=g)", "field(s, t, x)", "group(g)"]
+)
+def test_the_field_is_drawn_for_every_structure(correlation):
+    data = in_a_field(120).assign(g=["$\\bad{$", "b", "c"] * 40)
+    result = segreg.fit(FORMULA, data, correlation=correlation, max_pieces=1)
+    ax = result.plot("field")
+    ax.figure.canvas.draw()
+    assert ax.collections or ax.lines
+    if correlation == "field(t)":
+        new = pd.DataFrame({"t": ax.lines[0].get_xdata(), "s": 0.5, "x": 0.0})
+        field = result.predict(new) - result.predict(new, field=False)
+        assert_allclose(ax.lines[0].get_ydata(), field, atol=1e-6)
+
+
+def test_a_plain_fit_has_no_field_to_draw(data):
+    with pytest.raises(SegregError, match="correlation="):
+        segreg.fit(FORMULA, data).plot("field")

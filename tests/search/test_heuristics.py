@@ -13,11 +13,12 @@ from segreg.datasets import make_piecewise
 from tests.helpers import squared_errors
 
 
-def true_count(seed, tails=None, strip=0.0, **design):
+def true_count(seed, tails=None, tripling=False, strip=0.0, **design):
     data, truth = make_piecewise(seed=seed, **design)
     rng = np.random.default_rng([seed, 1])
     if tails:
         data["y"] = truth.mean + rng.standard_t(tails, len(data))
+    data["y"] += 2 * tripling * (data["y"] - truth.mean) * (data["s1"] > 0.8)
     data["y"] += strip * (np.abs(data["s1"] - rng.uniform(0.2, 0.8)) < 0.005)
     return segreg.fit(truth.formula, data).n_pieces == truth.n_pieces + 2 * bool(strip)
 
@@ -38,6 +39,10 @@ CASES = {
     "refiner.turn_junctions": (unchanged, partial(true_count, 11, n=1500, sigma=0.0)),
     "refiner.prune": (unchanged, partial(true_count, 0, n=2000, n_pieces=4, tails=3)),
     "refiner.is_significant": (lambda *_: True, partial(true_count, 9, n=200, n_pieces=1, tails=3)),
+    "refiner.is_uneven": (
+        lambda _: False,
+        partial(true_count, 1, n=2000, n_pieces=4, n_regressors=1, tripling=True),
+    ),
     "fuse._drop_slivers": (unchanged, partial(board, 41)),
     "fuse.move_face": (lambda *_: False, partial(true_count, 27, n=1500, sigma=0.0)),
     "sweep.tuning.OPTIMISM": (

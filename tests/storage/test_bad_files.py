@@ -83,8 +83,8 @@ def test_a_formula_too_large_is_refused(load, term):
 
 
 def test_other_files_get_clear_errors(load):
-    with pytest.raises(SegregError, match=r"version 2, newer.*Upgrade"):
-        load(json.loads(TEXT) | {"version": 2})
+    with pytest.raises(SegregError, match=r"version 3, newer.*Upgrade"):
+        load(json.loads(TEXT) | {"version": 3})
     for text in ("{}", "[1]", "", "[" * 100_000, b"\x80\x04pickle"):
         with pytest.raises(SegregError, match=r"(no|not a) segreg model"):
             load(text)
@@ -131,13 +131,16 @@ anything = st.recursive(
 )
 
 
-def test_any_edit_raises_our_error_or_gives_a_working_model(load):
+@pytest.mark.parametrize("version", [1, 2])
+def test_any_edit_raises_our_error_or_gives_a_working_model(load, version):
+    text = (HERE / f"version_{version}.json").read_text()
+    new = pd.read_csv(HERE / f"version_{version}_predictions.csv", parse_dates=["time"])
     outcomes = Counter()
 
     @settings(max_examples=max(400, settings().max_examples))
     @given(st.data())
     def edit(data):
-        document = json.loads(TEXT)
+        document = json.loads(text)
         holder, key = document, "model"
         while holder[key] and isinstance(holder[key], dict | list) and data.draw(st.integers(0, 5)):
             holder = holder[key]
@@ -152,7 +155,7 @@ def test_any_edit_raises_our_error_or_gives_a_working_model(load):
             loaded = load(document)
             assert "Call:" in str(loaded.summary())
             assert len(loaded.rectangles) == loaded.n_pieces
-            assert len(loaded.predict(NEW, interval="prediction", shrink=True)) == len(NEW)
+            assert len(loaded.predict(new, interval="prediction", shrink=True)) == len(new)
             outcomes["working"] += 1
         except SegregError:
             outcomes["refused"] += 1

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg import SegregError
+from segreg.storage.files import checksum
 from tests.helpers import FORMULA, two_regimes
 
 HERE = Path(__file__).parent
@@ -36,6 +37,9 @@ def dated(seed):
             "y ~ x + I(when - when.min()) | seg(s)",
             {"cov_type": "cluster", "cov_kwds": {"groups": "g"}},
         ),
+        ("y ~ x | seg(s)", {"correlation": "field(when, z, by=g)", "weights": "w"}),
+        ("y ~ x | seg(s, g)", {"correlation": "group(g)"}),
+        ("y ~ 1 + x | seg(when)", {"correlation": "auto", "max_pieces": 1}),
     ],
 )
 def test_a_loaded_model_predicts_and_prints_the_same(tmp_path, formula, options):
@@ -56,16 +60,25 @@ def test_a_loaded_model_predicts_and_prints_the_same(tmp_path, formula, options)
     assert (tmp_path / "again.json").read_text() == (tmp_path / "model.json").read_text()
 
 
-def test_the_version_1_file_opens_for_good():
-    """Never write these three files again: they stand for every model saved in version 1."""
-    loaded = segreg.load(HERE / "version_1.json")
-    table = pd.read_csv(HERE / "version_1_predictions.csv")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_version_opens_for_good(version):
+    """Never write these files again: they stand for every model saved in their version."""
+    loaded = segreg.load(HERE / f"version_{version}.json")
+    table = pd.read_csv(HERE / f"version_{version}_predictions.csv")
     table["time"] = pd.to_datetime(table["time"], utc=True)
     found = loaded.predict(table, interval="prediction")
     assert_allclose(found, table[["fit", "lower", "upper"]], rtol=1e-10, atol=1e-8)
     assert_allclose(loaded.predict(table, shrink=True), table["shrunk"], rtol=1e-10, atol=1e-8)
-    tables = (HERE / "version_1_summary.txt").read_text()
-    assert tables in str(loaded.summary())
+    assert (HERE / f"version_{version}_summary.txt").read_text() in str(loaded.summary())
+
+
+def test_an_old_verdict_without_its_statistic_is_kept(tmp_path):
+    document = json.loads((HERE / "version_1.json").read_text())
+    document["model"]["residuals"] |= {"dependent": True, "moran": 0.01, "moran_pvalue": 0.4}
+    (tmp_path / "old.json").write_text(
+        json.dumps(document | {"sha256": checksum(document["model"])})
+    )
+    assert "Independence: clearly dependent\n" in str(segreg.load(tmp_path / "old.json").summary())
 
 
 def test_the_file_holds_no_rows_and_says_so(tmp_path):
@@ -120,4 +133,4 @@ def test_the_callers_function_needs_trust(data, tmp_path):
 def test_the_file_is_strict_json(data, tmp_path):
     segreg.fit(FORMULA, data[:2]).save(tmp_path / "model.json")
     document = json.loads((tmp_path / "model.json").read_text(), parse_constant=pytest.fail)
-    assert (document["format"], document["version"]) == ("segreg", 1)
+    assert (document["format"], document["version"]) == ("segreg", 2)

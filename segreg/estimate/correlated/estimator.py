@@ -10,9 +10,10 @@ from segreg.estimate.correlated.conditioning import Parameters
 from segreg.estimate.correlated.field import Scale
 from segreg.estimate.correlated.gls import report
 from segreg.estimate.correlated.gradual import cut_gradual_steps
-from segreg.estimate.correlated.learning import Learner
+from segreg.estimate.correlated.learner import Learner
 from segreg.estimate.correlated.likelihood import Learned
 from segreg.estimate.correlated.moves import Mover
+from segreg.estimate.correlated.precision import Precision
 from segreg.estimate.correlated.significance import drop_insignificant
 from segreg.estimate.correlated.state import State
 from segreg.estimate.correlated.unevenness import dispersion, local_weights
@@ -111,14 +112,19 @@ class Correlated:
 
     def finish(self, best: Partition) -> Partition:
         """Drop the cuts that are not significant, and add those that no sudden jump shows."""
-        state = self.best.state
-        if self.search.penalty:
+        state, learned, _ = self.best
+        while self.search.penalty:
             self.workers.report("testing the cuts")
-            state = drop_insignificant(state, self._mover())
+            size, state = state.size, drop_insignificant(state, self._mover())
+            if not 1 < state.size < size:
+                break
+            # With fewer pieces the range grows, which can undo further cuts.
+            learned = self.learner.likelihood(*_about_fit(state)).maximise(learned.parameters, True)
+            state = state.under(self._weighted(self.learner.precision(learned.parameters)))
         self.sudden = state
         if self.search.penalty <= 1:
             state = cut_gradual_steps(state, self.min_size, self.limit)
-        self.best = self.best._replace(state=state)
+        self.best = self.best._replace(state=state, learned=learned)
         return self._partition(state)
 
     def is_dependent(self) -> bool:
@@ -167,6 +173,9 @@ class Correlated:
             self.workers,
         )
 
+    def _weighted(self, precision: Precision) -> Precision:
+        return precision if self.weights is None else precision.reweighted(self.weights)
+
     def _whole(self) -> tuple[Array, Array]:
         return np.zeros_like(self.rows.sizes)[None], self.rows.sizes[None]
 
@@ -212,7 +221,7 @@ class Correlated:
             state = State.of(self.rows, self.learner.precision(start), lower, upper)
             self.weights = local_weights(state) if adapt else self.weights
             if self.weights is not None:
-                state = state.under(state.precision.reweighted(self.weights))
+                state = state.under(self._weighted(state.precision))
             self.dispersion = dispersion(state) if adapt else self.dispersion
             mover = self._mover()
             if (

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from segreg.estimate.correlated.field import Field, Scale
-from segreg.estimate.correlated.learning import Learner
+from segreg.estimate.correlated.learner import Learner
 from segreg.estimate.correlated.likelihood import Learned
 from segreg.estimate.correlated.precision import Precision, label_rows
 from segreg.estimate.correlated.state import State

@@ -16,7 +16,8 @@ from segreg.geometry.ranks import rows_by_piece
 from segreg.runtime.jit import Array
 
 NEAR = 2  # Neighbours on each side that show a burst of noise.
-SHARES = (0.0, 0.15, 0.3, 0.5, 0.7, 0.9)  # Of a local variance, against the overall one.
+LOCAL_SHARES = (0.25, 0.5, 0.7, 0.85, 0.95, 0.99)  # Of a local variance, against the overall one;
+NEAR_SHARES = (0.0, 0.15, 0.4, 0.7)  # and of that, the nearest neighbours'.
 CLEAR = 12.0  # In deviance: what uneven noise must gain.
 CLEAR_TAILS = 5.0  # Less, since false cuts have hidden the wildest innovations.
 TAILS = (1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0)  # Degrees of freedom of Student's t.
@@ -39,7 +40,7 @@ def local_weights(state: State) -> Array | None:
     both = np.array([squares / common, count])
     near, wide = (own + _around(index[:, :-1][:, :width], both) for width in (NEAR, None))
     near, wide = ((total + 0.1) / (rows + 0.1) for total, rows in (near, wide))
-    mixes = [(a, b) for a, b in product(SHARES, SHARES) if a + b < 0.96]
+    mixes = [(a * b, a * (1 - b)) for a, b in product(LOCAL_SHARES, NEAR_SHARES)]
 
     def variance(mix: tuple[float, float], at: slice = slice(None)) -> Array:
         return 1 - sum(mix) + mix[0] * near[at] + mix[1] * wide[at]

@@ -29,7 +29,7 @@ def draw(model: Model, term: str | None, ax: Any) -> Any:
         low, high = lower[:, column], upper[:, column]
         panel.hlines(pieces, low, high, color=canvas.BLUE, linewidth=1.5 if few else 0.5)
         panel.plot(params[:, column], pieces, "o", color=canvas.BLUE, markersize=4 if few else 1.5)
-        pooled = model.pooled.params[0, column]
+        pooled = model.one_piece_params[column]
         panel.axvline(pooled, color=canvas.ORANGE, linestyle="dashed", linewidth=1)
         limits = panel.get_xlim()
         if not few and np.isfinite(low).sum() > 20:  # A few wild pieces must not flatten the rest.

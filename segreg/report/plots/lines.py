@@ -20,7 +20,7 @@ def draw_fit(model: Model, rows: Residuals | None, ax: Any) -> Any:
     ax, ruler, fits = canvas.one_panel(ax), Ruler.of(model, 0), model.fits
     lower, upper = (ruler.place(corner[:, 0]) for corner in model.partition.bounds)
     follows, means = _follows_coordinate(model), model.sums.mean
-    level = means[:, -1] + fits.shift[-1]
+    level = (means[:, :-1] * fits.coefficients).sum(axis=1) + fits.shift[-1]
     segments = list(np.array([[lower, level], [upper, level]]).transpose(2, 0, 1))
     if rows is not None:
         design, shown = rows.design, canvas.some_rows(len(rows.design))

@@ -1,0 +1,143 @@
+"""The sparse precision and the exact moves, against dense algebra."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+
+from segreg.estimate.correlated.conditioning import Parameters
+from segreg.estimate.correlated.moves import fusing_losses
+from segreg.estimate.correlated.places import earlier_neighbours, group_rows, sequence
+from segreg.estimate.correlated.precision import make_precision
+from segreg.estimate.correlated.scans import best_split, wall_profile
+from segreg.estimate.correlated.state import State
+from segreg.geometry.boxes import fused, with_cut
+from segreg.geometry.ranks import sort_rows
+from segreg.geometry.walls import moved, wall_at
+from tests.helpers import engine_input, field_covariance
+
+N = 60
+fields = st.tuples(st.integers(0, 10**6), st.integers(0, 3), st.booleans(), st.integers(1, 4))
+
+
+def exact(seed, axes, repeats, units):
+    """Return a precision that conditions on all earlier places, and the dense correlation."""
+    rng = np.random.default_rng(seed)
+    points = rng.integers(0, 4, (N, axes)) / 3 if repeats else rng.random((N, axes))
+    unit, ranges = rng.integers(0, units, N), rng.uniform(0.1, 1, axes)
+    grouping = group_rows(points, unit)
+    index = earlier_neighbours(grouping.places, np.arange(len(grouping.places)), ranges, N)
+    dense = field_covariance(points, points, ranges, 0.2) * (unit[:, None] == unit)
+    return make_precision(grouping, index, Parameters(ranges, 0.2)), dense + 0.2 * np.eye(N)
+
+
+@given(fields)
+def test_with_all_neighbours_the_precision_is_the_inverse(field):
+    precision, dense = exact(*field)
+    inverse, root = np.linalg.inv(dense), precision.whiten(np.eye(N))
+    assert_allclose(root.T @ root, inverse, atol=1e-9)
+    assert_allclose(precision.times(np.eye(N)), inverse, atol=1e-9)
+    assert_allclose(precision.whiten_transposed(np.eye(N)), root.T, atol=1e-9)
+    assert precision.log_determinant == pytest.approx(np.linalg.slogdet(dense)[1])
+    rows = np.random.default_rng(0).permutation(N)[:40]
+    part = inverse[np.ix_(rows, rows)]
+    assert_allclose(
+        precision.running(rows, np.eye(40)), np.tril(part) - np.diag(part.diagonal()) / 2, atol=1e-9
+    )
+
+
+def test_cells_lose_little_where_the_nugget_is_large():
+    rng, ranges = np.random.default_rng(0), np.array([0.3, 0.3])
+    points = rng.random((1500, 2))
+    dense, level = (
+        field_covariance(points, points, ranges, 0.8) + 0.8 * np.eye(1500),
+        np.ones((1500, 1)),
+    )
+
+    def information(cells):
+        grouping = group_rows(points, np.zeros(1500, int), cells)
+        index = earlier_neighbours(grouping.places, np.arange(len(grouping.places)), ranges, 24)
+        return make_precision(grouping, index, Parameters(ranges, 0.8)).times(level).sum()
+
+    true = np.linalg.solve(dense, level).sum()
+    assert information(np.array([12.0, 12.0])) == pytest.approx(true, rel=0.05)
+    assert information(None) > 2 * true  # Which would pay for false pieces.
+
+
+def test_neighbours_are_the_nearest_earlier_places():
+    points, ranges = np.random.default_rng(0).random((500, 2)), np.array([1.0, 3.0])
+    places = group_rows(points, np.zeros(500, int)).places
+    turn, distance = sequence(places), cdist(places.points / ranges, places.points / ranges)
+    distance[turn[:, None] <= turn] = np.inf
+    index = earlier_neighbours(places, np.arange(500), ranges, 10)[turn > 10]
+    assert (
+        turn[index[:, :-1]][index[:, :-1] >= 0]
+        < turn[index[:, -1]].repeat((index[:, :-1] >= 0).sum(1))
+    ).all()
+    assert (index[:, :3] == distance.argsort(axis=1)[turn > 10, :3]).mean() > 0.99
+
+
+@given(st.lists(st.tuples(*[st.integers(0, 3)] * 3), min_size=1))
+def test_rows_sort_as_in_numpy(rows):
+    assert_array_equal(sort_rows(np.array(rows).T), np.lexsort(np.array(rows).T))
+
+
+def three_pieces(field):
+    (precision, dense), rng = exact(*field), np.random.default_rng(field[0])
+    places = [rng.permutation(N), rng.permutation(N) // 2]
+    rows, _ = engine_input(places, *rng.standard_normal((2, N)))
+    boxes = np.array([[[0, 0], [25, 30]], [[25, 0], [N, 15]], [[25, 15], [N, 30]]])
+    return State.of(rows, precision, boxes[:, 0], boxes[:, 1]), np.linalg.cholesky(
+        np.linalg.inv(dense)
+    ).T
+
+
+def dense_rss(state, root, lower, upper):
+    inside = ((lower <= state.rows.ranks[:, None]) & (state.rows.ranks[:, None] < upper)).all(
+        axis=2
+    )
+    design, y = (
+        (inside[:, :, None] * state.rows.z[:, None, :-1]).reshape(N, -1),
+        state.rows.z[:, -1],
+    )
+    return (
+        (root @ (y - design @ np.linalg.lstsq(root @ design, root @ y, rcond=None)[0])) ** 2
+    ).sum()
+
+
+@given(fields)
+def test_an_updated_state_is_the_dense_fit(field):
+    state, root = three_pieces(field)
+    corners, wall = (state.lower, state.upper), wall_at(state.lower, state.upper, 0, 0, 1)
+    fewer = fused(*corners, np.array([2, 1]))
+    for boxes in (corners, moved(*corners, wall, 33), with_cut(*corners, 0, 1, 12), fewer):
+        assert state.retiled(*boxes).rss == pytest.approx(dense_rss(state, root, *boxes))
+    loss = N * np.log(dense_rss(state, root, *fewer) / state.rss)
+    assert fusing_losses(state, np.array([1]), np.array([2])) == pytest.approx([loss])
+
+
+@given(fields)
+def test_the_scan_finds_the_best_cut_of_one_piece(field):
+    state, root = three_pieces(field)
+    state = state.retiled(*fused(state.lower, state.upper, np.arange(3)))
+    cuts = [(0, at) for at in range(6, N - 5)] + [(1, at) for at in range(3, 28)]
+    gains = [
+        state.rss - dense_rss(state, root, *with_cut(state.lower, state.upper, 0, *c)) for c in cuts
+    ]
+    gain, *cut = best_split(state, 0, 6)
+    assert (gain, tuple(cut)) == (pytest.approx(max(gains)), cuts[np.argmax(gains)])
+
+
+@given(fields)
+def test_a_walls_profile_is_the_dense_sum_of_squares(field):
+    state, root = three_pieces(field)
+    wall, z = wall_at(state.lower, state.upper, 0, 0, 1), state.rows.z
+    positions, changes = wall_profile(state, wall, N, 3)
+    assert len(positions) > 20
+    for position, change in zip(positions, changes, strict=True):
+        labels = state.rows.labels(*moved(state.lower, state.upper, wall, position))
+        residuals = root @ (z[:, -1] - (z[:, :-1] * state.fit.coefficients[labels]).sum(axis=1))
+        assert residuals @ residuals == pytest.approx(state.rss + change)
+        assert np.bincount(labels).min() >= min(3, state.nobs.min())
