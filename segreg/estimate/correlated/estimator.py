@@ -129,12 +129,14 @@ class Correlated:
 
     def is_dependent(self) -> bool:
         """Tell whether the field earns its parameters."""
-        likelihood = self.learner.likelihood(*_about_fit(self.best.state))
-        learned = likelihood.maximise(self.best.learned.parameters)
-        level = chdtri(len(learned.parameters.ranges) + 1, EVIDENCE)
-        return bool(
-            likelihood.independent() - learned.deviance > level and not self.best.state.is_exact
-        )
+        state, (parameters, _, _), _ = self.best
+        likelihood = self.learner.likelihood(*_about_fit(state))
+        to_beat = likelihood.independent() - chdtri(len(parameters.ranges) + 1, EVIDENCE)
+        if state.is_exact:
+            return False
+        if likelihood(likelihood.sample.point(parameters)) < to_beat:
+            return True
+        return bool(likelihood.maximise(parameters).deviance < to_beat)
 
     def fit(self, partition: Partition, sums: Sums) -> Estimate:
         """Return the GLS coefficients, and the field."""

@@ -85,7 +85,7 @@ class Learner:
         for _ in range(3):
             if not self._adapt(learned.parameters):
                 break
-            learned = self.likelihood(z, labels).maximise(learned.parameters, anywhere=True)
+            learned = self.likelihood(z, labels).maximise(learned.parameters)
         return learned
 
     def learn_closely(self, z: Array, labels: Array, start: Parameters) -> Learned:
