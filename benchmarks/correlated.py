@@ -93,7 +93,7 @@ def table(pool, run, designs, seeds):
 
 
 if __name__ == "__main__":
-    seeds = arguments(__doc__, runs=40).seeds
+    seeds = arguments(__doc__, runs=20).seeds
     many = range(seeds.start, seeds.start + 5 * len(seeds) // 2)
     independent = {
         "4 pieces, 2,000 rows": {"n": 2000, "n_pieces": 4},

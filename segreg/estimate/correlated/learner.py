@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segreg.estimate.correlated.conditioning import Parameters
-from segreg.estimate.correlated.likelihood import Learned, Likelihood, Sample
+from segreg.estimate.correlated.likelihood import TOLERANCE, Learned, Likelihood, Sample
 from segreg.estimate.correlated.places import Grouping, cell_numbers, earlier_neighbours, group_rows
 from segreg.estimate.correlated.precision import Precision, label_rows, make_precision
 from segreg.runtime.jit import Array
@@ -17,6 +17,7 @@ CELL_LOSS = 0.1  # How much the field may vary within a cell, as a share of the 
 CELL_TOTAL = 0.3  # and all its rows together; more would look like a jump to a cut through it.
 LARGEST_CELL = 0.5  # In ranges.
 CELL_SAVING = 0.8  # Cells that leave more than this share of the places are not worth having.
+MANY_ROWS = 20_000  # With more, the parameters change little from one partition to the next.
 FEWEST_NEIGHBOURS = 10  # Enough to learn from, since any number gives consistent estimates.
 
 
@@ -36,9 +37,12 @@ class Effort(NamedTuple):
         return int(np.clip(np.sqrt(work / places), FEWEST_NEIGHBOURS, self.most_neighbours))
 
 
-SEARCHING = Effort(2000, 2e4, 4e7, 24, 0.05)
-REPORTING = Effort(5000, 5e5, 4e7, 30, 1e-3)
-REPORTING_FEW = Effort(FEW_PLACES, 5e5, 4e7, 60, 1e-5)
+SEARCHING = Effort(2000, 2e4, 4e7, 20, TOLERANCE)
+REPORTING = {  # By the most places that each is for.
+    FEW_PLACES: Effort(FEW_PLACES, 5e5, 4e7, 60, 1e-5),
+    20_000: Effort(5000, 5e5, 4e7, 30, 1e-3),
+    np.inf: Effort(4000, 4e5, 4e7, 20, 0.02),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +85,7 @@ class Learner:
 
     def learn_with_layout(self, z: Array, labels: Array, start: Parameters | None) -> Learned:
         """Learn the parameters, and again for as long as they call for another layout."""
-        learned = self.likelihood(z, labels).maximise(start, anywhere=True)
+        learned = self.likelihood(z, labels).maximise(start, anywhere=len(z) < MANY_ROWS)
         for _ in range(3):
             if not self._adapt(learned.parameters):
                 break
@@ -90,7 +94,7 @@ class Learner:
 
     def learn_closely(self, z: Array, labels: Array, start: Parameters) -> Learned:
         """Learn the parameters to report, and keep to that effort from now on."""
-        self._effort = REPORTING_FEW if len(self._exact.places) <= FEW_PLACES else REPORTING
+        self._effort = next(e for most, e in REPORTING.items() if len(self._exact.places) <= most)
         if not self._adapt(start):
             index, old = self._index, self.layout
             self._lay_out(old.grouping, old.shape, old.cells)

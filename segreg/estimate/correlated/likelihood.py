@@ -16,7 +16,7 @@ NUGGET_UNIT = 0.1  # Of the field's change over a step: a smaller nugget hardly 
 NUGGET_LIMITS = (1e-6, 25.0)
 WIDEST_ERROR = 1.5  # On the optimiser's scale, where the likelihood is flat.
 MOST_STEPS = 200
-TOLERANCE = 0.05  # In deviance.
+TOLERANCE = 0.15  # In deviance.
 
 
 class Learned(NamedTuple):

@@ -61,15 +61,22 @@ class Mover:
 
     def improve(self, state: State) -> State:
         """Grow and shrink the partition while its cost falls."""
-        best = self.shrink(self.slide(self.shrink(state)))
+        best = self._tidy(state)
         for _ in range(MOST_PASSES):
             self.workers.report(f"exact moves, {best.size} pieces")
             grown = self.grow(best)
-            trial = best if grown is best else self.shrink(grown)
+            trial = best if grown is best else self._tidy(grown)
             if self.cost(trial) > self.cost(best) - SMALL_GAIN:
                 break
             best = trial
         return best
+
+    def _tidy(self, state: State) -> State:
+        """Shrink and slide in turn, until nothing more can be removed."""
+        state = self.slide(self.shrink(state))
+        while (fewer := self.shrink(state)) is not state:
+            state = self.slide(fewer)
+        return state
 
     def slide(self, state: State, only: set[bytes] | None = None) -> State:
         """Move walls to their best positions: all, or `only` those of pieces with these keys."""
@@ -142,14 +149,17 @@ class Mover:
         return self.slide(after, new - old)
 
     def shrink(self, state: State) -> State:
-        """Remove pieces while that lowers the cost, and until the limits are met."""
+        """Remove pieces while that lowers the cost, and until the limits are met.
+
+        Walls are left for the next slide, unless the removal depends on them.
+        """
         while state.size > 1:
             if state.size > self.limit or state.nobs.min() < self.min_size:
                 state = self._force(state)
                 continue
             for corners in removals(state, HOPEFUL_LOSS * self.charge, self.min_size, self.tried):
                 trial = state.retiled(*corners)
-                if self.cost(trial) < self.cost(state) + (HOPEFUL_LOSS - 1) * self.charge:
+                if 0 <= self.cost(trial) - self.cost(state) < (HOPEFUL_LOSS - 1) * self.charge:
                     trial = self.settle(state, trial)
                 if self.cost(trial) < self.cost(state):
                     state = trial
