@@ -6,7 +6,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 .PHONY: demo test lint docs vignettes test-lowest test-install bench-setup
 
 demo: .venv/has-core
-	@echo "The first fit compiles the engine, which takes a few seconds."
+	@echo "The first fit compiles its kernels, which takes a few seconds."
 	@$(BIN)/python -c 'import segreg; df = segreg.datasets.load_boston(); \
 	print(segreg.fit("medv ~ rm + crim + ptratio | seg(lat, lon)", df).summary())'
 

@@ -56,7 +56,8 @@ def spatial_run(design, seed):
 
 def series_run(design, seed):
     (rho, jump), data = design, fields.series(seed, *design)
-    result, labels = fit("y ~ 1 | seg(t)", data), np.searchsorted([200, 350], data["t"], "right")
+    result = fit("y ~ 1 | seg(t)", data)
+    labels = np.searchsorted([200, 350], data["t"], "right") * bool(jump)
     found = {
         "True count": [result.n_pieces == (3 if jump else 1)],
         "Test rejects": [result.structure_test().pvalue <= 0.05],

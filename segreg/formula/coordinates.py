@@ -1,4 +1,4 @@
-"""Coordinates of any type as floats for the engine, and cuts back in the user's units."""
+"""Coordinates of any type as floats for the search, and cuts back in the user's units."""
 
 from dataclasses import dataclass
 from typing import Any
