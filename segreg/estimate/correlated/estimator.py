@@ -37,7 +37,7 @@ START_PIECES = 50  # in so few pieces that the field shows within them.
 MOST_COEFFICIENTS = 2000  # They are solved for together, after every move.
 MOST_TURNS = 5  # Of learning the parameters and moving the walls.
 RARITY = 3.0  # Of a chance gain, against the plain fit's, since the parameters are learned too.
-BEYOND_DOUBT = 20  # Pieces that gain this many charges each need no second start.
+DECISIVE_GAIN = 20  # Pieces that gain this many charges each need no second start.
 EVIDENCE = 0.1  # The nominal level at which "auto" takes the errors for dependent.
 
 
@@ -96,7 +96,7 @@ class Correlated:
         boxes = self._over_cut()
         self.best = self._settle(*boxes, None, adapt=True)
         if self.best.state.size > 1:
-            doubt = BEYOND_DOUBT * self._mover().charge * (self.best.state.size - 1)
+            doubt = DECISIVE_GAIN * self._mover().charge * (self.best.state.size - 1)
             start = self.best.learned.parameters
             self._consider(self._settle(*self._whole(), start, hopeless=self.best.cost + doubt))
         return self._as_step(self.best)

@@ -17,6 +17,7 @@ from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Item, Result, Workers
 from segreg.search import tuning
 from segreg.search.refine.prune import chance_of_order
+from segreg.search.refine.refiner import Boxes
 
 OPTIMISM = 0.7  # An island needs several cuts, none of which earns its charge alone.
 SCAN_SHORTFALL = 0.6  # The scan refits one piece only, which can hide a third of a gain.
@@ -27,8 +28,6 @@ FORCED_OPTIONS = 8  # Removals compared, when `max_pieces` forces one.
 PARALLEL_ROWS = 30_000  # On fewer, threads only fight over the interpreter.
 SLIVER = 4  # Times `min_size`.
 MOST_PASSES = 2  # Of growing and shrinking, before the parameters are learned again.
-
-Boxes = tuple[Array, Array]
 
 
 @dataclass
@@ -78,9 +77,9 @@ class Mover:
             state = self.slide(fewer)
         return state
 
-    def slide(self, state: State, only: set[bytes] | None = None) -> State:
-        """Move walls to their best positions: all, or `only` those of pieces with these keys."""
-        chosen = [k for k in range(state.size) if only is None or state.key([k]) in only]
+    def slide(self, state: State, only: list[int] | None = None) -> State:
+        """Move walls to their best positions: all, or `only` those of some pieces."""
+        chosen = list(range(state.size)) if only is None else only
         for _ in range(tuning.SLIDES):
             before = state
             for axis in range(state.lower.shape[1]):
@@ -145,8 +144,7 @@ class Mover:
 
     def settle(self, before: State, after: State) -> State:
         """Slide the walls of the pieces that differ."""
-        old, new = ({state.key([k]) for k in range(state.size)} for state in (before, after))
-        return self.slide(after, new - old)
+        return self.slide(after, after.pieces_not_in(before))
 
     def shrink(self, state: State) -> State:
         """Remove pieces while that lowers the cost, and until the limits are met.

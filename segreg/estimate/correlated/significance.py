@@ -6,14 +6,14 @@ from segreg.estimate.correlated.moves import Mover, removals
 from segreg.estimate.correlated.state import State
 from segreg.estimate.correlated.unevenness import normal_scores
 
-BEYOND_DOUBT = 60  # In charges: a jump of about 30 standard deviations.
+BEYOND_TAILS = 60  # In charges: a jump of about 30 standard deviations.
 
 
 def drop_insignificant(state: State, mover: Mover) -> State:
     """Remove pieces for as long as some owe their gain to heavy tails, or to an order of levels."""
     passed: set[bytes] = set()
     while state.size > 1:
-        for corners in removals(state, BEYOND_DOUBT * mover.charge, 0, passed):
+        for corners in removals(state, BEYOND_TAILS * mover.charge, 0, passed):
             fewer = state.retiled(*corners)
             if mover.cost(fewer) < np.inf and not _holds(state, fewer, mover):
                 state = mover.settle(state, fewer)
@@ -24,11 +24,10 @@ def drop_insignificant(state: State, mover: Mover) -> State:
 
 
 def _holds(state: State, fewer: State, mover: Mover) -> bool:
-    kept = {fewer.key([piece]) for piece in range(fewer.size)}
-    gone = [piece for piece in range(state.size) if state.key([piece]) not in kept]
+    gone = state.pieces_not_in(fewer)
     needed = mover.charge * (state.size - fewer.size) + mover.free_gain(state, gone)
     gain = fewer.deviance - state.deviance
-    if not needed < gain < BEYOND_DOUBT * needed:
+    if not needed < gain < BEYOND_TAILS * needed:
         return gain > needed
     # The tails are judged without the cut, which would hide the wildest innovation.
     scores = normal_scores(fewer.whitened)

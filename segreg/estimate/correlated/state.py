@@ -90,6 +90,11 @@ class State:
         """Identify some of the boxes."""
         return b"".join(sorted(self.lower[k].tobytes() + self.upper[k].tobytes() for k in pieces))
 
+    def pieces_not_in(self, other: "State") -> list[int]:
+        """List the pieces whose boxes another state lacks."""
+        theirs = {other.key([piece]) for piece in range(other.size)}
+        return [piece for piece in range(self.size) if self.key([piece]) not in theirs]
+
     def under(self, precision: Precision) -> "State":
         """Return the same pieces under another precision of the same places."""
         return replace(self, precision=precision, gram=precision.gram(self.labelled))
