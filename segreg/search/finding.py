@@ -10,11 +10,12 @@ from segreg.linalg.basis import Basis, find_basis
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
 from segreg.search import tuning
-from segreg.search.cost import default_min_size
+from segreg.search.cost import ample_size
 from segreg.search.merge.algorithm import merge
 from segreg.search.merge.stop import theory_stop
 from segreg.search.refine.arrange import arrange_rows
-from segreg.search.refine.refiner import Refiner, Settings
+from segreg.search.refine.counts import refine
+from segreg.search.refine.refiner import Settings
 from segreg.search.refine.slide import centre_walls
 
 
@@ -29,12 +30,17 @@ class Search:
     stop: int | None = None
     k: int | None = None
     sigma: float | None = None
+    n_pieces: int | None = None
+    ample: int | None = None
+    """If `min_size` was not given: the rows under which a piece needed strong evidence."""
 
     def settings(self, basis: Basis, unordered: Array, seed: int = 0) -> Settings:
         """Return the refinement's settings on the scale of `basis`."""
         variance = None if self.sigma is None else (self.sigma / basis.scale) ** 2
-        min_size = self.min_size or default_min_size(basis.rank)
-        return Settings(min_size, unordered, self.penalty, variance, self.max_pieces, seed)
+        min_size = self.min_size or max(basis.rank, 1) + 1
+        ample = self.ample if self.min_size else ample_size(basis.rank)
+        asked = self.penalty, variance, self.max_pieces, seed
+        return Settings(min_size, unordered, *asked, n_pieces=self.n_pieces, ample=ample or 0)
 
 
 def find_partition(
@@ -85,14 +91,19 @@ def find_partition(
     rows, arrangement = arrange_rows(table, weights, basis, ranks, sizes, workers)
     del ranks
     settings = search.settings(basis, unordered[arrangement.axes], seed)
-    refiner = Refiner(rows, settings, workers)
-    found = refiner.run(None if start is None else arrangement.apply(*start.in_ranks(values)))
+    boxes = None if start is None else arrangement.apply(*start.in_ranks(values))
+    found, refiner = refine(rows, settings, workers, boxes)
+    settings = refiner.settings
     lower, upper = arrangement.undo(*centre_walls(rows, found.lower, found.upper))
     partition = Partition.from_boxes(lower, upper).in_units(values)
-    search = replace(search, min_size=settings.min_size)
+    search = replace(search, min_size=settings.min_size, ample=settings.ample or None)
     if refiner.cost.variance <= refiner.cost.slack and partition.n_pieces > 1:
         boxes = _look_closer(table, weights, coordinates, unordered, search, partition, workers)
-        if partition.n_pieces < len(boxes[0]) <= (search.max_pieces or len(table)):
+        if (
+            partition.n_pieces
+            < len(boxes[0])
+            <= (search.n_pieces or search.max_pieces or len(table))
+        ):
             lower, upper = (ranks_of(values, corner) for corner in boxes)
             partition = Partition.from_boxes(lower, upper).in_units(values)
     return partition, search
@@ -108,7 +119,10 @@ def _look_closer(
     workers: Workers,
 ) -> tuple[Array, Array]:
     """Search each piece on its own scale, where jumps are so large that sums hide smaller ones."""
-    strict, boxes = replace(search, penalty=tuning.CLOSER_PENALTY * search.penalty), []
+    strict, boxes = (
+        replace(search, penalty=tuning.CLOSER_PENALTY * search.penalty, n_pieces=None),
+        [],
+    )
     members = rows_by_piece(partition.locate(coordinates), partition.n_pieces)
     for rows, lower, upper in zip(members, *partition.bounds, strict=True):
         own, places = table[rows], coordinates[:, rows]

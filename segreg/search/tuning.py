@@ -3,18 +3,26 @@
 # The cost.
 CUTS_PER_ROW = 1.5  # Per axis. Over 1, since a cut can also be tried within each piece.
 EXTRA_CUTS = 3000  # Keeps the charge strict on very few rows.
-ROWS_PER_COEFFICIENT = 4  # The default `min_size`: smaller pieces extrapolate wildly.
+ROWS_PER_COEFFICIENT = 4  # Smaller pieces extrapolate wildly, so by default they pay more:
+SURCHARGE = 1.5  # this many charges at half that size.
 FEWEST_ROWS = 5
 SLACK = 5  # Cost differences under this many times their rounding error decide nothing.
 RESOLUTION = 20  # In slacks: costs are sorted at this step, and no charge is lower.
 
-# The first noise level, from merging's small cells.
+# The first noise level, from small cells.
 CELL_DEGREES = 3  # A cell with fewer residual degrees of freedom says little of the noise.
 MOST_CELL_DEGREES = 8  # Larger cells straddle more edges.
 TRIMMED = 0.05  # The noisiest cells are those that straddle an edge.
 FIRST_VARIANCE = 1 / 16  # Of one piece's. Less would drown the first, coarse grid in slivers.
 
 # Merging's choice of `stop`.
+LEAF_DEGREES = 1  # What choosing a leaf for its fit is worth, in coefficients.
+NOISY_CELLS = 0.75  # The quantile that sets the charge; real noise is uneven.
+CRAMPED = (0.25, 3)  # A leaf pays this much more per coefficient over residual degree, up to that.
+GROSS_MISFIT = 2.5  # Times sigma^2: what is left is then worth even leaves that interpolate.
+PAIR_SAMPLE = 20_000  # Rows for the noise level in pairs of axes,
+CLEARLY_LOWER = 1.5  # whose least is low by chance, so it counts only if this many times lower.
+STOP_PVALUE = 1e-3  # At which some partition must beat one piece.
 STOP_GROWTH = 10  # Each try is a tenth larger; the cost changes slowly with `stop`.
 STOP_OVERSHOOT = (3, 100)  # Past 3 x + 100 times the best count, more pieces only fit noise.
 
@@ -44,13 +52,19 @@ QUANTILE_ROWS = 8192  # Enough to place lines evenly.
 PAIR_ROWS = 3_000_000  # Rows that may be summed, per region, to try pairs of axes.
 FINE_AXIS = 100  # Distinct values. With more, a grid of two axes can miss a thin strip.
 
-# Under `max_pieces`, where each allowed count is a layer of the dynamic program.
-MOST_LAYERS = 16  # Larger regions are too slow to re-tile whole.
-LAYERED_BUDGET = (100, 10)  # For the root and for others; time grows with the layers squared.
-LAYERED_PROPOSALS = 3  # Sliding often changes which grid's proposal is best.
+# The best partition of each count.
+SPARE_RUNGS = 2  # A good partition is often a better one with a piece removed.
+MOST_RUNGS = 24  # For a higher limit, only the counts near it are searched.
+MOST_LAYERS = 12  # Of the dynamic program, whose time grows with their square.
+RUNG_REGION = (3, 5)  # Pieces re-tiled together: on any rung, and on those near the one asked for.
+RUNG_RECTANGLES = (700, 3000)  # For each such region.
+RUNG_SHAKES = (0.5, 0.8, 1.25)  # Times `min_size`.
+RUNG_PROMISE = (0.7, 5.0)  # In charges: how far behind its rung a proposal is still slid.
+RUNG_FUSIONS = 3
+RUNG_GAIN = 0.05  # In sigma^2: a partition that gains less is kept, but not explored.
+RUNG_VISITS = 3
 CHARGE_STEPS = (1.3, 2.5)  # The least and most that the charge rises by to shed pieces.
 LEAST_CHARGE = 0.25  # Of the default, from which a penalty of 0 starts to rise.
-CAPPED_GAIN = 0.01  # In charges: a sweep that gains less is the last.
 
 # Sliding and fusing.
 PATIENCE = 60.0  # A wall stops when the cost is this many sigma^2 above the lowest seen.

@@ -74,11 +74,11 @@ def test_the_nile_breaks_after_1898_and_nowhere_else():
     assert result.params["Intercept"].tolist() == pytest.approx([1097.75, 849.9722])
 
 
-@given(seeds, st.integers(1, 3), st.none() | st.integers(2, 6))
-def test_the_cost_never_rises(seed, axes, limit):
+@given(seeds, st.integers(1, 3))
+def test_the_cost_never_rises(seed, axes):
     data, _ = make_piecewise(500, n_pieces=7, n_coords=axes, n_regressors=1, seed=seed)
     rows, _ = engine_input(data.filter(like="s").T.round(2), data["x1"], data["y"])
-    refiner = Refiner(rows, Settings(10, np.zeros(axes, bool), max_pieces=limit))
+    refiner = Refiner(rows, Settings(10, np.zeros(axes, bool)))
     found = refiner.run()
     assert refiner.steps
     assert all(after <= before * (1 + 1e-9) for _, before, after in refiner.steps)

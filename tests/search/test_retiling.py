@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from segreg.search.refine.counts import refine
 from segreg.search.refine.refiner import Refiner, Settings
-from segreg.search.refine.retile import retile
+from segreg.search.refine.retile import retile, retile_by_count
 from tests.helpers import box_price, engine_input, tiling_price
 
 limits = st.none() | st.integers(1, 5)
@@ -44,10 +45,13 @@ def noisy_cells(seed, shape, n):
 def test_retiling_finds_the_cheapest_of_all_partitions(seed, shape, min_size, limit):
     rows, cost = engine_input(*noisy_cells(seed, shape, 80), min_size, penalty=0.2)
     lines = [np.arange(size + 1) for size in shape]
-    found = retile(rows.grid_moments(rows.order[0], lines), lines, cost, limit)
+    grid = rows.grid_moments(rows.order[0], lines)
+    found = retile_by_count(grid, lines, cost, limit)[-1] if limit else retile(grid, lines, cost)
     price = cache(lambda box: box_price(rows, cost, *map(np.array, box)))
-    allowed = [p for p in every_recursive_partition(shape) if len(p) <= (limit or 99)]
-    assert found.size <= (limit or 99)
+    allowed = [p for p in every_recursive_partition(shape) if sum(map(price, p)) < np.inf]
+    if limit:
+        assert found.size == min(limit, max(map(len, allowed)))
+        allowed = [p for p in allowed if len(p) == found.size]
     assert tiling_price(rows, cost, found) == pytest.approx(
         min(sum(map(price, p)) for p in allowed)
     )
@@ -58,8 +62,8 @@ def test_retiling_finds_the_cheapest_of_all_partitions(seed, shape, min_size, li
 def test_one_coordinate_gives_the_true_optimum(seed, min_size, limit):
     rows, _ = engine_input(*noisy_cells(seed, (10,), 90))
     # With no penalty there are no tests after the search, so this is the search alone.
-    refiner = Refiner(rows, Settings(min_size, np.zeros(1, bool), 0.0, 1.0, limit))
-    found, cost = refiner.run(), refiner.cost
+    found, refiner = refine(rows, Settings(min_size, np.zeros(1, bool), 0.0, 1.0, limit))
+    cost = refiner.cost
     price = cache(lambda a, b: box_price(rows, cost, np.array([a]), np.array([b])))
     best = min(
         sum(price(*ends) for ends in pairwise((0, *cuts, 10)))

@@ -19,10 +19,10 @@ from segreg.geometry.partition import Partition
 from segreg.linalg.basis import Basis
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
-from segreg.search.cost import make_cost
+from segreg.search import tuning
 from segreg.search.merge.cells import Cells, fit_cells, trace_curve
 from segreg.search.merge.leaves import cut_tree, leaf_starts
-from segreg.search.merge.noise import robust_variance
+from segreg.search.merge.noise import high_variance, robust_variance, variance_in_pairs
 from segreg.search.merge.stop import cheapest_stop
 
 TIE = 1e-11  # Scores that differ by less than this share of their terms are equal.
@@ -46,12 +46,21 @@ def merge(
     curve = trace_curve(ranks, sizes, workers)
     z = basis.apply(table, weights, curve.order, workers)
     cells = fit_cells(z, curve, workers)
-    del z
     variance = robust_variance(cells) if sigma is None else (sigma / basis.scale) ** 2
+    variances = variance, variance
+    if stop is None and sigma is None:
+        usual = least = max(high_variance(cells), variance)
+        if len(sizes) > 2:
+            step = len(z) // tuning.PAIR_SAMPLE + 1
+            in_pairs = variance_in_pairs(z[::step], ranks[:, curve.order[::step]], sizes)
+            least = in_pairs if in_pairs < variance / tuning.CLEARLY_LOWER else usual
+        variances = usual, least
+    del z
     merger = Merger(cells, variance)
     if stop is None:
-        cost = make_cost(len(table), basis.rank, len(sizes), variance)
-        stop = cheapest_stop(cells, merger.unmerged, len(merger.first_candidates), cost, workers)
+        stop = cheapest_stop(
+            cells, merger.unmerged, len(merger.first_candidates), variances, workers
+        )
     workers.report("merging")
     partition = cut_tree(curve, sizes, leaf_starts(cells, merger.unmerged(stop)))
     if sigma is None:

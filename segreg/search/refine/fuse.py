@@ -56,7 +56,7 @@ def _fuse_neighbours(
     below, above, axes, loss = fusing_losses(tiling, cost)
     # Sliding afterwards wins back a little, so a small loss is worth a try. So is any loss
     # beside a piece that cannot give up a row, since it may be holding a wall in place.
-    stuck = pinwheels & (np.minimum(tiling.nobs[below], tiling.nobs[above]) < cost.min_size + 2)
+    stuck = pinwheels & (np.minimum(tiling.nobs[below], tiling.nobs[above]) < cost.ample + 2)
     slight, is_box = (
         loss < tuning.FUSE_LOSS * cost.charge[-1],
         flush(tiling.lower, tiling.upper, below, above),
@@ -73,12 +73,21 @@ def _fuse_neighbours(
             low, high = (_find(tiling, start, piece) for piece in (low, high))
             if low < 0 or high < 0:
                 continue
-        trial = tiling.copy()
-        if _make_flush(rows, trial, cost, int(low), int(high), int(axis)):
-            fuse(trial, cost, low, high, axis)
+        if trial := joined(rows, tiling, cost, int(low), int(high), int(axis)):
             tiling = _cheaper(rows, tiling, trial, cost)
         failed.add(name)
     return tiling
+
+
+def joined(
+    rows: Rows, tiling: Tiling, cost: Cost, below: int, above: int, axis: int
+) -> Tiling | None:
+    """Return a copy with two neighbours made flush and fused, unless a piece is in the way."""
+    trial = tiling.copy()
+    if not _make_flush(rows, trial, cost, below, above, axis):
+        return None
+    fuse(trial, cost, below, above, axis)
+    return trial.without_flat()
 
 
 def _find(tiling: Tiling, earlier: Tiling, piece: int) -> int:
@@ -106,7 +115,7 @@ def _drop_slivers(rows: Rows, tiling: Tiling, cost: Cost, failed: set[bytes]) ->
     axes = np.arange(len(rows.sizes))
     slabs = rows.start[axes, tiling.upper] - rows.start[axes, tiling.lower]
     thin = tuning.THIN * slabs.min(axis=1) < np.sort(slabs, axis=1)[:, 1:2].max(axis=1, initial=0)
-    small = tiling.nobs < tuning.SLIVER * cost.min_size
+    small = tiling.nobs < tuning.SLIVER * cost.ample
     for sliver in np.flatnonzero(small & (thin | (len(axes) == 1))).tolist():
         name = _name(start, sliver)
         piece = -1 if name in failed else _find(tiling, start, sliver)

@@ -9,7 +9,7 @@ import numpy as np
 
 from segreg.runtime.jit import Array
 from segreg.search import tuning
-from segreg.search.refine.retile import intervals
+from segreg.search.refine.retile import effort, intervals
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.tiling import Tiling
 
@@ -19,8 +19,11 @@ def candidate_grids(
 ) -> Iterator[list[Array]]:
     """Yield grids for a region whose rows are `inside`, as lines per axis, ends included.
 
-    Lines are the current cuts (and those of `hints`), most used first, then quantiles.
+    Lines are the current cuts (and those of `hints`), most used first, then quantiles. `budget`
+    is in rectangles of a narrow design.
     """
+    discount = effort(rows.z.shape[1]) ** tuning.WIDTH_DISCOUNT
+    budget = max(budget / discount, tuning.FEWEST_RECTANGLES)
     lower, upper = region.box
     ends = list(zip(lower.tolist(), upper.tolist(), strict=True))
     sample = rows.ranks.take(inside[:: len(inside) // tuning.QUANTILE_ROWS + 1], axis=0)

@@ -20,21 +20,34 @@ from segreg.search.refine.tiling import Tiling, join, new_tiling
 
 def is_significant(rows: Rows, region: Tiling, cost: Cost, threshold: float) -> bool:
     """Tell whether the pieces of a region differ by more than `threshold`, a chi-squared value."""
-    plain = _wald(region.moments, cost)
-    if rows.condensed or plain > tuning.BEYOND_DOUBT * threshold * (
-        1 + tuning.FEW_ROWS / region.nobs.min()
-    ):
+    plain, small = _wald(region.moments, cost), region.nobs.min() < cost.ample
+    doubt = tuning.BEYOND_DOUBT * threshold
+    if rows.condensed or (not small and plain > doubt * (1 + tuning.FEW_ROWS / region.nobs.min())):
         return plain > threshold
     pieces = [rows.within(low, high) for low, high in zip(region.lower, region.upper, strict=True)]
-    z = rows.z.take(np.concatenate(pieces), axis=0)
-    gram = moments.unpack(region.moments.sum(axis=0))
-    residuals = z[:, -1] - z[:, :-1] @ np.linalg.lstsq(gram[:-1, :-1], gram[:-1, -1], 1e-10)[0]
-    spread = 1.4826 * np.median(np.abs(residuals - np.median(residuals)))
-    bound = tuning.CLIP * max(spread, 0.5 * np.sqrt(cost.variance))
-    z[:, -1] = np.clip(residuals, -bound, bound)
     labels = np.repeat(np.arange(region.size, dtype=np.int32), [len(piece) for piece in pieces])
+    z = rows.z.take(np.concatenate(pieces), axis=0)
+    gram, variance = moments.unpack(region.moments.sum(axis=0)), cost.variance
+    residuals, leverage = _residuals(z, gram)
+    if small and plain > doubt:
+        # Clipping hides a jump of a few rows, however large. One wild row must not pass for one.
+        others = np.arange(len(z)) != np.argmax(residuals**2 / (1 - leverage).clip(1e-9))
+        without = moments.cell_moments(z[others], labels[others], region.size)
+        if _wald(without, cost) > doubt:
+            return True
+        residuals = _residuals(z, moments.unpack(without.sum(axis=0)))[0]
+        variance = min(variance, np.mean(residuals[others] ** 2))
+    spread = 1.4826 * np.median(np.abs(residuals - np.median(residuals)))
+    bound = tuning.CLIP * max(spread, 0.5 * np.sqrt(variance))
+    z[:, -1] = np.clip(residuals, -bound, bound)
     clipped = moments.cell_moments(z, labels, region.size)
     return _wald(clipped, cost) > threshold
+
+
+def _residuals(z: Array, gram: Array) -> tuple[Array, Array]:
+    """Return the rows' residuals and leverages in the fit whose cross products are `gram`."""
+    weights = z[:, :-1] @ np.linalg.pinv(gram[:-1, :-1], 1e-10, True)
+    return z[:, -1] - weights @ gram[:-1, -1], np.einsum("ij,ij->i", weights, z[:, :-1])
 
 
 def _wald(sums: Array, cost: Cost) -> float:

@@ -1,21 +1,22 @@
 """The default method: lower one cost by re-tiling, sliding and fusing, then test the cuts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from segreg.geometry.ranks import on_lines
+from segreg.linalg.moments import cell_moments, least_squares
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
 from segreg.search import tuning
-from segreg.search.cost import Cost, chance_gain, make_cost
-from segreg.search.merge.cells import fit_cells, trace_curve
-from segreg.search.merge.noise import pooled_variance
+from segreg.search.cost import Cost, ample_size, chance_gain, make_cost
+from segreg.search.merge.cells import trace_curve
 from segreg.search.refine.align import align, turn_junctions
 from segreg.search.refine.fuse import polish
 from segreg.search.refine.prune import chance_of_order, extra_charge, is_significant, prune
 from segreg.search.refine.retile import effort, intervals, retile
 from segreg.search.refine.rows import Rows, index_rows
+from segreg.search.refine.slide import slide
 from segreg.search.refine.sweep import Sweeper
 from segreg.search.refine.tiling import Tiling, tally
 from segreg.search.refine.uneven import is_uneven, noise_levels, squared_residuals
@@ -37,6 +38,9 @@ class Settings:
     seed: int = 0
     even: bool = False
     """The noise is known to have one level."""
+    n_pieces: int | None = None
+    ample: int = 0
+    """Pieces of fewer rows need strong evidence."""
 
 
 @dataclass
@@ -57,35 +61,32 @@ class Refiner:
         self.cost = self._cost_at(1.0)
 
     def run(self, start: Boxes | None = None, close: bool = False) -> Tiling:
-        """Search, from the boxes `start` if there are any.
+        """Search with no limit on the pieces, from the boxes `start` if there are any.
 
         A `close` start, such as a sample's result, is re-tiled only if a piece is worth dividing.
         """
-        limit = self.settings.max_pieces
-        tiling = self._whole() if limit == 1 else self.search(start, close)
-        if limit is not None and tiling.size > limit:
-            if self.rows is not self._given:  # The limit asks for the best fit, weighted as given.
-                self.rows = self._given
-                tiling = self._update_sigma(self.tally(tiling.lower, tiling.upper))
-            return self._cap(tiling, limit)
-        return self._straighten(tiling)
+        return self._release(self._straighten(self._without_idle(self.search(start, close))))
+
+    @property
+    def sample_size(self) -> int:
+        """The rows that a large search begins on."""
+        return max(len(self.rows.z) // tuning.SAMPLE_STEP, tuning.SAMPLE_ROWS)
 
     def search(self, start: Boxes | None = None, close: bool = False) -> Tiling:
-        """Search with no limit on the pieces."""
+        """Lower the cost, and test the cuts."""
         if self.n < 2 * self.settings.min_size or self.rows.sizes.max() == 1:
-            return self._whole()
-        if start is None and len(self.rows.z) > tuning.SAMPLE_ABOVE and not self._can_be_exact():
-            size = max(len(self.rows.z) // tuning.SAMPLE_STEP, tuning.SAMPLE_ROWS)
-            start, close = self._search_sample(self.rows.z, size, self.settings), True
+            return self.whole()
+        if start is None and len(self.rows.z) > tuning.SAMPLE_ABOVE and not self.can_be_exact():
+            start, close = self._search_sample(self.rows.z, self.sample_size, self.settings), True
         if start is None:
             variance = self.settings.variance or self._cell_variance()
             self.cost = self._cost_at(max(variance, tuning.FIRST_VARIANCE))
-            return self._tested(self._descend(self._whole()))
-        tiling = self._update_sigma(self.tally(*start).without_flat())
-        tiling = self._update_sigma(self._polish(tiling, set()))
+            return self._tested(self._descend(self.whole()))
+        tiling = self.update_sigma(self.tally(*start).without_flat())
+        tiling = self.update_sigma(self._polish(tiling, set()))
         tiling = self._even_out(tiling) if close else tiling
         sweeper = Sweeper(self.rows, self.workers)
-        if close and not self._can_be_exact() and sweeper.is_final(tiling, self.cost):
+        if close and not self.can_be_exact() and sweeper.is_final(tiling, self.cost):
             return self._tested(self._polish(self._turn(tiling), set(), pinwheels=True))
         return self._tested(self._descend(tiling))
 
@@ -103,7 +104,7 @@ class Refiner:
             if pinwheels := pinwheels or before - tiling.total(self.cost) < enough:
                 tiling = self._polish(self._turn(tiling), sweeper.failed, pinwheels)
             gain = before - tiling.total(self.cost)
-            tiling = self._update_sigma(tiling)
+            tiling = self.update_sigma(tiling)
             # What failed under one charge is worth another try only under a clearly lower one.
             if self.cost.variance < tuning.OPTIMISM * variance:
                 variance = self.cost.variance
@@ -118,8 +119,8 @@ class Refiner:
                     continue
             if gain < enough:
                 break
-        if self._can_be_exact():
-            return self._step("exact", tiling, self._exact(None))
+        if self.can_be_exact():
+            return self._step("exact", tiling, retile(*self.finest_grid(), self.cost, self.workers))
         return self._polish(tiling, set(), pinwheels=True)
 
     def _tested(self, tiling: Tiling) -> Tiling:
@@ -134,7 +135,7 @@ class Refiner:
             threshold = settings.penalty * first + tuning.GATE_LENIENCE * others
             threshold += chance_of_order(tiling.lower, tiling.upper, self.n, settings.unordered)
             if not is_significant(self.rows, tiling, self.cost, threshold):
-                return self._whole()
+                return self.whole()
         return tiling
 
     def _straighten(self, tiling: Tiling) -> Tiling:
@@ -142,46 +143,56 @@ class Refiner:
             return tiling
         return align(self.rows, tiling, self.cost)
 
-    def _cap(self, free: Tiling, limit: int) -> Tiling:
-        """Find the cheapest partition of at most `limit` pieces."""
-        if self._can_be_exact():
-            return self._exact(limit)
-        tiling, raised, failed = free, self.cost, set[bytes]()
-        usual = chance_gain(self.n, self.rank, self.free_axes) * self.cost.variance
-        while tiling.size > limit:
-            factor = np.clip(tiling.size / limit, *tuning.CHARGE_STEPS)
-            raised = raised._replace(
-                charge=np.maximum(factor * raised.charge, usual * tuning.LEAST_CHARGE)
-            )
-            sweeper = Sweeper(self.rows, self.workers, divide=False)
-            tiling = sweeper.sweep(tiling.repriced(raised), raised)
-            tiling = polish(self.rows, tiling, raised, set())
-        tiling = tiling.repriced(self.cost)
-        sweeper = Sweeper(self.rows, self.workers, limit, hints=free)
-        for _ in range(3 * tuning.MOST_SWEEPS):
-            before = tiling.total(self.cost)
-            tiling = self._sweep(tiling, sweeper)
-            tiling = self._polish(tiling, failed, pinwheels=True)
-            if before - tiling.total(self.cost) < tuning.CAPPED_GAIN * self.cost.charge[-1]:
-                break
+    def _release(self, tiling: Tiling) -> Tiling:
+        """Slide without the surcharge: it decides whether a piece exists, not where it ends."""
+        small = tiling.nobs < self.cost.ample + 2
+        if not self.cost.surcharge or tiling.size == 1 or not small.any():
+            return tiling
+        cost = self.cost._replace(surcharge=0.0)
+        settled = np.broadcast_to(~small[:, None, None], tiling.settled.shape)
+        return slide(self.rows, tiling.repriced(cost)._replace(settled=settled), cost, sweeps=1)
+
+    def _without_idle(self, tiling: Tiling) -> Tiling:
+        """Search again without each unordered axis that was cut, and keep what is cheaper.
+
+        Levels sorted by the response always seem to differ. Where such cuts cross real ones, no
+        small group of pieces shows that they are false.
+        """
+        settings, rows = self.settings, self.rows
+        if self.free_axes == 1 or rows.condensed or not settings.penalty:
+            return tiling
+
+        def cost(found: Tiling) -> float:
+            order = chance_of_order(found.lower, found.upper, self.n, settings.unordered)
+            return found.total(self.cost) + order * self.cost.variance
+
+        for axis in np.flatnonzero(settings.unordered).tolist():
+            if tiling.lower[:, axis].any():
+                used = tiling.lower.any(axis=0) | ~settings.unordered
+                used[axis] = False
+                sizes = np.where(used, rows.sizes, 1).tolist()
+                flat = index_rows(rows.z, rows.ranks * used, sizes, None, self.workers)
+                found = Refiner(flat, replace(settings, even=True), self.workers).search()
+                plain = self.tally(found.lower, np.where(used, found.upper, rows.sizes))
+                tiling = min(plain, tiling, key=cost)
         return tiling
 
-    def _can_be_exact(self) -> bool:
+    def can_be_exact(self) -> bool:
+        """Tell whether there is one coordinate, with few enough values to try them all."""
         values = int(self.rows.sizes.max())
         work = intervals(values) * effort(self.rank + 1)
         return (
             self.free_axes == 1 and values <= tuning.MAX_LINES and work <= tuning.EXACT_RECTANGLES
         )
 
-    def _exact(self, limit: int | None) -> Tiling:
-        """Re-tile one coordinate with a line at every value."""
+    def finest_grid(self) -> tuple[Array, list[Array]]:
+        """Return the moments and the lines of the grid with a line at every value."""
         self.workers.report("exact search")
         lines = [np.arange(size + 1) for size in self.rows.sizes]
-        grid = self.rows.grid_moments(self.rows.order[0], lines)
-        return retile(grid, lines, self.cost, limit, self.workers)
+        return self.rows.grid_moments(self.rows.order[0], lines), lines
 
-    def _search_sample(self, z: Array, size: int, settings: Settings) -> Boxes:
-        """Search about `size` of the rows, with `z` for their columns."""
+    def sampled(self, z: Array, size: int, settings: Settings) -> tuple["Refiner", list[Array]]:
+        """Return a refiner of `size` rows of `z`, and where its ranks lie among ours."""
         rows, rng = self.rows, np.random.default_rng(settings.seed)
         chosen = np.sort(rng.choice(len(z), min(size, len(z)), replace=False))
         values, ranks = zip(
@@ -189,8 +200,14 @@ class Refiner:
             strict=True,
         )
         sample = index_rows(z[chosen], np.column_stack(ranks), [len(v) for v in values])
-        found = Refiner(sample, settings, self.workers).search()
+        least = settings.min_size if settings.even else ample_size(self.rank)
+        least = max(settings.min_size * len(chosen) // len(z), min(least, settings.min_size))
         lines = [np.r_[0, v[1:], size] for v, size in zip(values, rows.sizes, strict=True)]
+        return Refiner(sample, replace(settings, min_size=least), self.workers), lines
+
+    def _search_sample(self, z: Array, size: int, settings: Settings) -> Boxes:
+        sample, lines = self.sampled(z, size, settings)
+        found = sample.search()
         return on_lines(lines, found.lower), on_lines(lines, found.upper)
 
     def _even_out(self, tiling: Tiling) -> Tiling:
@@ -217,16 +234,21 @@ class Refiner:
             return tiling
         levels = noise_levels(squares, rows.labels(*boxes), pieces)
         self.rows = rows._replace(z=rows.z / np.sqrt(levels)[:, None])
-        return self._update_sigma(self.tally(tiling.lower, tiling.upper))
+        return self.update_sigma(self.tally(tiling.lower, tiling.upper))
 
     def _cell_variance(self) -> float:
+        """Estimate sigma^2 from above, in short runs of neighbours: some straddle an edge."""
         curve = trace_curve(np.ascontiguousarray(self.rows.ranks.T), self.rows.sizes.tolist())
-        cells = fit_cells(self.rows.z.take(curve.order, axis=0), curve)
-        return pooled_variance(
-            cells, int(np.clip(self.settings.min_size // 2, 1, tuning.MOST_CELL_DEGREES))
+        length = self.rank + int(np.clip(self.cost.ample // 2, 1, tuning.MOST_CELL_DEGREES))
+        runs = max(len(curve.order) // length, 1)
+        run = np.arange(len(curve.order)) * runs // len(curve.order)
+        rss, rank = least_squares(
+            cell_moments(self.rows.z, run, runs, curve.order.astype(np.int32))
         )
+        return float(rss.sum() / max(len(run) - rank.sum(), 1))
 
-    def _update_sigma(self, tiling: Tiling) -> Tiling:
+    def update_sigma(self, tiling: Tiling) -> Tiling:
+        """Take the noise level from a tiling, and return that at the new cost."""
         variance = self.settings.variance
         if variance is None:
             rss, rank = tiling.fits()
@@ -235,8 +257,8 @@ class Refiner:
         return tiling.repriced(self.cost)
 
     def _cost_at(self, variance: float) -> Cost:
-        penalty, min_size = self.settings.penalty, self.settings.min_size
-        return make_cost(self.n, self.rank, self.free_axes, variance, penalty, min_size)
+        asked = self.settings.penalty, self.settings.min_size, self.settings.ample
+        return make_cost(self.n, self.rank, self.free_axes, variance, *asked)
 
     def tally(self, lower: Array, upper: Array) -> Tiling:
         """Sum and price the rows of some boxes."""
@@ -250,7 +272,8 @@ class Refiner:
             return tiling
         return self._step("turn junctions", tiling, turn_junctions(self.rows, tiling, self.cost))
 
-    def _whole(self) -> Tiling:
+    def whole(self) -> Tiling:
+        """Return the one piece."""
         return self.tally(np.zeros_like(self.rows.sizes)[None], self.rows.sizes[None])
 
     def _polish(self, tiling: Tiling, failed: set[bytes], pinwheels: bool = False) -> Tiling:

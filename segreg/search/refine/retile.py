@@ -15,10 +15,13 @@ from segreg.linalg import moments
 from segreg.linalg.moments import eliminate
 from segreg.runtime.jit import ZERO, Array, kernel, unsigned
 from segreg.runtime.workers import SERIAL, Workers
-from segreg.search.cost import Cost
+from segreg.search import tuning
+from segreg.search.cost import Cost, charge_for
 from segreg.search.refine.tiling import Tiling, new_tiling
 
 Box = tuple[list[int], list[int]]
+Layers = list[tuple[float, list[Box]]]
+"""The cost and the boxes: for any count, or for at most 1, 2, ... pieces."""
 
 
 def intervals(cells: int) -> int:
@@ -31,27 +34,31 @@ def effort(columns: int) -> float:
     return 0.5 + columns**2 / 150 + columns**3 / 2500
 
 
-def retile(
-    grid: Array, lines: list[Array], cost: Cost, limit: int | None = None, workers: Workers = SERIAL
-) -> Tiling:
-    """Partition a grid into at most `limit` pieces, at the lowest cost.
+def retile(grid: Array, lines: list[Array], cost: Cost, workers: Workers = SERIAL) -> Tiling:
+    """Partition a grid at the lowest cost.
 
     `lines` has each axis's lines in ranks, ends included. `grid` has an axis for each of those,
     and a last one for the moment vector of the cell between them.
     """
-    return _as_tiling(_solve(grid, cost, limit, workers)[1], grid, lines, cost)
+    return _as_tiling(_solve(grid, cost, None, workers)[0][1], grid, lines, cost)
+
+
+def retile_by_count(
+    grid: Array, lines: list[Array], cost: Cost, most: int, workers: Workers = SERIAL
+) -> list[Tiling]:
+    """Find the cheapest partition into each possible number of pieces up to `most`."""
+    # A reward above any RSS makes "at most k pieces" mean as many as there can be.
+    reward = 2 * grid[..., -2].sum() + 2 * tuning.RESOLUTION * cost.slack
+    found = _solve(grid, cost._replace(charge=cost.charge - reward), most, workers)
+    by_count = {len(boxes): boxes for total, boxes in found if total < np.inf}
+    return [_as_tiling(boxes, grid, lines, cost) for boxes in by_count.values()]
 
 
 def improve_on(
-    to_beat: float | None,
-    grid: Array,
-    lines: list[Array],
-    cost: Cost,
-    limit: int | None,
-    workers: Workers,
+    to_beat: float | None, grid: Array, lines: list[Array], cost: Cost, workers: Workers
 ) -> Tiling | None:
     """Re-tile, if that costs less than `to_beat`, or for None, less than one piece."""
-    total, boxes = _solve(grid, cost, limit, workers)
+    total, boxes = _solve(grid, cost, None, workers)[0]
     better = len(boxes) > 1 if to_beat is None else total < to_beat
     return _as_tiling(boxes, grid, lines, cost) if better else None
 
@@ -62,7 +69,7 @@ def _divided(grid: Array) -> tuple[list[int], Array]:
     return axes, grid.reshape(*(grid.shape[axis] for axis in axes), -1)
 
 
-def _solve(grid: Array, cost: Cost, limit: int | None, workers: Workers) -> tuple[float, list[Box]]:
+def _solve(grid: Array, cost: Cost, limit: int | None, workers: Workers) -> Layers:
     axes, cells = _divided(grid)
     solve = _best_chain if len(axes) == 1 else _best_tree
     return solve(price_rectangles(cells, cost, workers), list(cells.shape[:-1]), cost.slack, limit)
@@ -101,28 +108,32 @@ def price_rectangles(cells: Array, cost: Cost, workers: Workers = SERIAL) -> Arr
     return prices
 
 
-def _best_chain(
-    prices: Array, shape: list[int], slack: float, limit: int | None
-) -> tuple[float, list[Box]]:
+def _best_chain(prices: Array, shape: list[int], slack: float, limit: int | None) -> Layers:
     layers = 1 if limit is None else min(limit, shape[0])
     best = np.zeros((layers, shape[0] + 1))
     start = np.zeros(best.shape, np.intp)
     _solve_chain(prices, limit is not None, slack, best, start)
-    boxes, end, layer = [], shape[0], layers - 1
+    return [(best[layer, -1], _trace_chain(start, layer)) for layer in range(layers)]
+
+
+def _trace_chain(start: Array, layer: int) -> list[Box]:
+    boxes, end = [], start.shape[1] - 1
     while end:
         boxes.append(([int(start[layer, end])], [end]))
         end, layer = boxes[-1][0][0], max(layer - 1, 0)
-    return best[-1, -1], boxes[::-1]
+    return boxes[::-1]
 
 
-def _best_tree(
-    prices: Array, shape: list[int], slack: float, limit: int | None
-) -> tuple[float, list[Box]]:
+def _best_tree(prices: Array, shape: list[int], slack: float, limit: int | None) -> Layers:
     best = np.repeat(prices[None], limit, axis=0) if limit else prices[None]
     choice = np.full(best.shape, -1, np.int32)
     lines = np.empty((len(shape), 2), np.intp)
     _solve_tree(np.array(shape), limit is not None, slack, lines, best, choice)
-    boxes, pending = [], [([0] * len(shape), shape, len(best) - 1)]
+    return [(best[layer, -1], _trace_tree(choice, shape, layer)) for layer in range(len(best))]
+
+
+def _trace_tree(choice: Array, shape: list[int], layer: int) -> list[Box]:
+    boxes, pending = [], [([0] * len(shape), shape, layer)]
     while pending:
         lower, upper, layer = pending.pop()
         number = 0
@@ -137,7 +148,7 @@ def _best_tree(
         middle_upper[axis] = middle_lower[axis] = line
         pending.append((middle_lower, upper, max(layer - 1 - low_layer, 0)))
         pending.append((lower, middle_upper, low_layer))
-    return best[-1, -1], boxes
+    return boxes
 
 
 @kernel
@@ -204,7 +215,7 @@ def _price_rectangles(
                 if lanes == len(slots) or (number == strips - 1 and i == last_end - 2):
                     eliminate(batch, lanes, floor)
                     for b in range(lanes):
-                        charge = cost.charge[unsigned(batch[-1, b])]
+                        charge = charge_for(cost, batch[-1, b], batch[size - 1, b])
                         prices[unsigned(slots[b])] = batch[-2, b] + charge
                     lanes = ZERO
         _advance(lines, shape, outer)

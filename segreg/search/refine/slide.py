@@ -8,7 +8,7 @@ from segreg.geometry.walls import Wall, find_wall, wall_at
 from segreg.linalg.moments import CANCELLATION, add_row, eliminate, new_batch
 from segreg.runtime.jit import ZERO, Array, kernel, unsigned
 from segreg.search import tuning
-from segreg.search.cost import Cost
+from segreg.search.cost import Cost, charge_for
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.tiling import Tiling
 from segreg.search.tuning import PATIENCE
@@ -206,7 +206,8 @@ def walk(
                     for k in range(width):
                         batch[k, 0] = sums[s, k]
                     eliminate(batch, ZERO + 1, floor)
-                    price[s], stale[s] = batch[-2, 0] + cost.charge[unsigned(batch[-1, 0])], False
+                    price[s] = batch[-2, 0] + charge_for(cost, batch[-1, 0], sums[s, width - 1])
+                    stale[s] = False
                 total += price[s]
                 feasible &= sums[s, width - 1] >= cost.min_size
             unpriced = 0 if between else 1 + moved // detail

@@ -20,10 +20,6 @@ class Sweeper:
 
     rows: Rows
     workers: Workers = SERIAL
-    limit: int | None = None
-    """The most pieces that a result may have."""
-    hints: Tiling | None = None
-    """Another partition, whose cuts are worth trying."""
     divide: bool = True
     """Whether to try dividing single pieces."""
     failed: set[bytes] = field(default_factory=set)
@@ -46,78 +42,53 @@ class Sweeper:
         return tiling.total(cost) < np.inf and all(piece.size == 1 for piece in found)
 
     def _improve_all(self, level: list[Tiling], everything: Tiling, cost: Cost) -> list[Tiling]:
-        spare = None if self.limit is None else self.limit - everything.size
-        tag = b"region%d" % (-1 if spare is None else spare)
         # Around a pinwheel, some groups of pieces are not boxes.
         todo = [
             k
             for k, region in enumerate(level)
             if region.nobs.sum() >= 2 * cost.min_size
+            and (region.size > 1 or _might_pay(region, cost))
             and (self.divide or region.size > 1)
-            and tag + region.key() not in self.failed
+            and b"region" + region.key() not in self.failed
             and (region.size == 1 or everything.overlapping(*region.box).sum() == region.size)
         ]
         root = len(level) == 1
         inner = self.workers if root else SERIAL
         work = sum(level[k].nobs.sum() for k in todo) * effort(self.rows.z.shape[1])
         outer = self.workers if work > tuning.PARALLEL_ROWS * len(todo) else SERIAL
-        found = outer.map(lambda k: self._improve(level[k], cost, spare, root, inner), todo)
+        found = outer.map(lambda k: self._improve(level[k], cost, root, inner), todo)
         level = list(level)
-        gains = [
-            (level[k].total(cost) - better.total(cost)) / max(better.size - level[k].size, 1e-3)
-            if better is not level[k]
-            else 0.0
-            for k, better in zip(todo, found, strict=True)
-        ]
-        for at in np.argsort(np.negative(gains), kind="stable"):
-            k, better = todo[at], found[at]
+        for k, better in zip(todo, found, strict=True):
             if better is level[k]:
-                self.failed.add(tag + better.key())
-            elif spare is None:
-                level[k] = better
-            elif better.size - level[k].size <= spare:
-                spare -= better.size - level[k].size
-                level[k] = better
+                self.failed.add(b"region" + better.key())
+            level[k] = better
         return level
 
-    def _improve(
-        self, region: Tiling, cost: Cost, spare: int | None, root: bool, workers: Workers
-    ) -> Tiling:
+    def _improve(self, region: Tiling, cost: Cost, root: bool, workers: Workers) -> Tiling:
         """Return a cheaper tiling of a region, or the region itself."""
-        limit = None if spare is None else region.size + spare
-        if limit is not None and not root:
-            limit = min(limit, region.size + 2)
-        if limit is not None and not 1 < limit <= tuning.MOST_LAYERS:
-            return region
         inside = self.rows.within(*region.box)
-        budget = self._budget(len(inside), region.size, root, limit)
+        rectangles = min(
+            tuning.RECTANGLES_PER_ROW * len(inside),
+            tuning.RECTANGLES_PER_PIECE * region.size,
+            tuning.MOST_RECTANGLES,
+        )
+        rectangles = max(rectangles, tuning.ROOT_RECTANGLES * root)
         trial_cost = cost.scaled(tuning.OPTIMISM) if region.size == 1 else cost
         proposals = []
-        for lines in candidate_grids(self.rows, inside, region, budget, self.hints):
+        for lines in candidate_grids(self.rows, inside, region, rectangles):
             grid = self.rows.grid_moments(inside, lines)
             # A single piece is beaten by any division that the optimistic charge allows.
             to_beat = None if region.size == 1 else region.total(cost) - cost.slack
-            if proposal := improve_on(to_beat, grid, lines, trial_cost, limit, workers):
+            if proposal := improve_on(to_beat, grid, lines, trial_cost, workers):
                 proposals.append(proposal)
-        proposals.sort(key=lambda proposal: float(cost.coarse(proposal.total(cost))))
-        best = region
-        for proposal in proposals[: 1 if limit is None else tuning.LAYERED_PROPOSALS]:
-            proposal = polish(self.rows, proposal.repriced(cost), cost, set())
-            if proposal.total(cost) < best.total(cost) - cost.slack:
-                best = proposal
-        return best
+        if not proposals:
+            return region
+        best = min(proposals, key=lambda proposal: float(cost.coarse(proposal.total(cost))))
+        best = polish(self.rows, best.repriced(cost), cost, set())
+        return best if best.total(cost) < region.total(cost) - cost.slack else region
 
-    def _budget(self, rows: int, pieces: int, root: bool, limit: int | None) -> float:
-        rectangles = min(
-            tuning.RECTANGLES_PER_ROW * rows,
-            tuning.RECTANGLES_PER_PIECE * pieces,
-            tuning.MOST_RECTANGLES,
-        )
-        if root:
-            rectangles = max(rectangles, tuning.ROOT_RECTANGLES)
-        if limit is not None:
-            rectangles = rectangles * tuning.LAYERED_BUDGET[not root] // (limit**2 + 10)
-        return max(
-            rectangles / effort(self.rows.z.shape[1]) ** tuning.WIDTH_DISCOUNT,
-            tuning.FEWEST_RECTANGLES,
-        )
+
+def _might_pay(piece: Tiling, cost: Cost) -> bool:
+    """Tell whether a piece costs more than two halves of it that fit perfectly would."""
+    halves = tuning.OPTIMISM * cost.charge[0] + cost.surcharges(piece.nobs / 2)
+    return bool(piece.price[0] > 2 * halves[0])

@@ -1,0 +1,125 @@
+"""The best partition of each count. Each one is re-tiled in parts, to improve its neighbours."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import Workers
+from segreg.search import tuning
+from segreg.search.cost import Cost
+from segreg.search.refine.fuse import fusing_losses, joined
+from segreg.search.refine.grids import candidate_grids
+from segreg.search.refine.retile import retile_by_count
+from segreg.search.refine.rows import Rows
+from segreg.search.refine.slide import slide
+from segreg.search.refine.tiling import Tiling, join
+
+
+@dataclass
+class Ladder:
+    """Its rungs are the counts in `counts`. The cost has no charges."""
+
+    rows: Rows
+    cost: Cost
+    counts: range
+    goal: int | None
+    """The count asked for. The rungs near it get a closer look."""
+    charge: float
+    """The default charge, as a share of the RSS."""
+    workers: Workers
+    best: dict[int, Tiling] = field(default_factory=dict)
+    _open: set[int] = field(default_factory=set)
+    _seen: set[bytes] = field(default_factory=set)
+    _options: dict[bytes, list[Tiling]] = field(default_factory=dict)
+
+    def offer(self, tiling: Tiling, sure: bool = False) -> None:
+        """Slide a partition if it is `sure` or promising, and keep it if it beats its rung."""
+        hopeful = tiling.size in self.counts and tiling.price.sum() < self._bar(tiling.size)
+        if not (sure or hopeful) or (key := tiling.key()) in self._seen:
+            return
+        self._seen.add(key)
+        # Sliding can sweep a piece away.
+        for found in (tiling, slide(self.rows, tiling, self.cost)):
+            before = self.best[found.size].total(self.cost) if found.size in self.best else np.inf
+            if found.total(self.cost) < before - self.cost.slack:
+                self.best[found.size] = found
+                if found.total(self.cost) < before - tuning.RUNG_GAIN * self.cost.variance:
+                    self._open.add(found.size)
+
+    def climb(self, hints: Tiling) -> None:
+        """Improve the rungs until none changes. The cuts of `hints` are worth trying."""
+        visits = Counter[int]()
+        if self.counts.start == 1:
+            self._retile_whole(hints)
+        while self._open:
+            count = min(self._open, key=lambda count: (visits[count], -count))
+            self._open.remove(count)
+            visits[count] += 1
+            if visits[count] <= tuning.RUNG_VISITS:
+                self.workers.report(f"the best partition into {count} pieces")
+                proposals = list(
+                    self._variations(self.best[count], hints if self._is_close(count) else None)
+                )
+                for proposal in sorted(proposals, key=lambda p: self.cost.coarse(p.price.sum())):
+                    self.offer(proposal)
+
+    def _is_close(self, count: int) -> bool:
+        return self.goal is not None and abs(count - self.goal) <= 1
+
+    def _bar(self, count: int) -> float:
+        promise = tuning.RUNG_PROMISE[self._is_close(count)] * self.charge
+        return self.best[count].total(self.cost) * (1 + promise) if count in self.best else np.inf
+
+    def _retile_whole(self, hints: Tiling) -> None:
+        most, whole = min(self.counts[-1], tuning.MOST_LAYERS), self.best[1]
+        for tiling in self._retile(whole, hints, most, tuning.ROOT_RECTANGLES):
+            self.offer(tiling, sure=True)
+
+    def _retile(
+        self, region: Tiling, hints: Tiling | None, most: int, budget: float
+    ) -> Iterator[Tiling]:
+        inside = self.rows.within(*region.box)
+        for lines in candidate_grids(self.rows, inside, region, budget, hints):
+            grid = self.rows.grid_moments(inside, lines)
+            yield from retile_by_count(grid, lines, self.cost, most, self.workers)
+
+    def _variations(self, tiling: Tiling, hints: Tiling | None) -> Iterator[Tiling]:
+        """Yield it shaken, with one small region re-tiled, or with two neighbours fused."""
+        close = hints is not None
+        if (tight := tiling.nobs < self.cost.min_size + 2).any():
+            # A piece that cannot lose a row ties its walls together, so each alone is stuck.
+            loose = np.broadcast_to(~tight[:, None, None], tiling.settled.shape)
+            for factor in tuning.RUNG_SHAKES:
+                cost = self.cost._replace(min_size=factor * self.cost.min_size)
+                shaken = slide(self.rows, tiling._replace(settled=loose), cost, 2)
+                shaken.settled[shaken.nobs < max(cost.min_size, self.cost.min_size) + 2] = False
+                yield slide(self.rows, shaken, self.cost)
+        for pieces in _regions(tiling, tuning.RUNG_REGION[close]):
+            region, rest = tiling.take(pieces), tiling.take(np.delete(range(tiling.size), pieces))
+            key = np.array(region.box).tobytes() + bytes([region.size, close])
+            if key not in self._options:
+                most = region.size + 1 + (close or region.size == 1)
+                found = self._retile(region, hints, most, tuning.RUNG_RECTANGLES[close])
+                by_price = sorted(found, key=lambda option: -self.cost.coarse(option.price.sum()))
+                self._options[key] = list({option.size: option for option in by_price}.values())
+            yield from (join([rest, option]) for option in self._options[key])
+        if tiling.size > 1:
+            *pairs, loss = fusing_losses(tiling, self.cost)
+            order = np.argsort(self.cost.coarse(loss), kind="stable")[: tuning.RUNG_FUSIONS]
+            for pair in np.column_stack(pairs)[order].tolist():
+                if fewer := joined(self.rows, tiling, self.cost, *pair):
+                    yield fewer
+
+
+def _regions(tiling: Tiling, most: int) -> Iterator[Array]:
+    """Yield the small groups of pieces that make up a box, as halving again and again finds."""
+    pending = [np.arange(tiling.size)]
+    for pieces in pending:
+        region = tiling.take(pieces)
+        if len(pieces) > 1:
+            pending += [pieces[half] for half in region.halves()]
+        if len(pieces) <= most and tiling.overlapping(*region.box).sum() == len(pieces):
+            yield pieces
