@@ -52,11 +52,12 @@ def fit(
     max_pieces : int, optional
         Refine only. Return the best partition of at most this many pieces.
     min_size : int, optional
-        Refine only. The fewest rows in a piece; by default 4 per coefficient, and at least 5.
+        Refine only. The fewest rows in a piece. By default that is one more than its coefficients,
+        but a piece of under 4 rows per coefficient needs strong evidence.
     penalty : float
         Refine only. Multiplies the charge for a piece, so a higher one gives fewer pieces.
     stop : int, optional
-        Merge only. Merging ends at this many candidates; by default, the cheapest choice.
+        Merge only. Merging ends at this many candidates; by default, where Mallows' Cp is least.
     k : int, optional
         Merge only. The true number of pieces, from which the paper's theory sets `stop`.
     sigma : float, optional
@@ -79,7 +80,8 @@ def fit(
     seed : int
         Seeds the honest split, the structure test, and the sample that a large search begins on.
     n_jobs : int, optional
-        The number of threads; all cores by default. It never changes the result.
+        The number of threads; all cores by default, all but one for -2. It never changes
+        the result.
     progress : bool, optional
         Show a progress line. By default it appears on a long fit in a terminal or notebook.
 

@@ -10,7 +10,7 @@ from segreg.formula.design import Design
 from segreg.formula.learning import learn_design
 from segreg.geometry.partition import Partition
 from segreg.geometry.sparse_pieces import remove_sparse
-from segreg.inference.model import extent_of
+from segreg.inference.ranges import extent_of
 from segreg.inference.residuals import Residuals
 from segreg.inference.training import InMemory
 from segreg.linalg.qr import choose_shift, spans_constant
@@ -52,7 +52,7 @@ class MemorySource:
         """Sum the rows that estimate the coefficients."""
         rows, encoder = self.estimated, self.encoder
         if self.options.honest:
-            needed = self.options.search.min_size or (search.min_size or 0) // 2
+            needed = self.options.search.min_size or (search.ample or 0) // 2
             needed = max(needed, len(encoder.terms) + 2)
             partition = remove_sparse(
                 partition, self.searched.coordinates, rows.coordinates, needed

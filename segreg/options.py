@@ -169,7 +169,7 @@ def check_covariance(cov_type: Any, cov_kwds: Any) -> tuple[Covariance, Any]:
 
 
 def count_threads(n_jobs: Any) -> int:
-    """Return the number of threads: all cores for None or -1."""
-    if n_jobs is None or (isinstance(n_jobs, Integral) and n_jobs == -1):
-        return available_cores()
+    """Return the number of threads: all cores for None or -1, all but one for -2, and so on."""
+    if n_jobs is None or (isinstance(n_jobs, Integral) and int(n_jobs) < 0):
+        return max(available_cores() + 1 + int(n_jobs or -1), 1)
     return min(whole("n_jobs (or -1 for all cores)", n_jobs) or 1, 256)

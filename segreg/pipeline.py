@@ -13,6 +13,7 @@ from segreg.formula.encoder import Encoder
 from segreg.geometry.partition import Partition
 from segreg.inference.covariance import with_covariance
 from segreg.inference.model import NOT_CONVERGED, Model
+from segreg.inference.ranges import find_ranges
 from segreg.inference.residuals import Residuals
 from segreg.inference.training import Training
 from segreg.options import Options
@@ -68,7 +69,8 @@ def run(formula: str, source: Source, options: Options, workers: Workers) -> tup
     if not converged:
         warnings.warn(NOT_CONVERGED, RuntimeWarning, stacklevel=3)
     call = options.call(formula, found.search, source.dropped, source.search_rows, converged)
-    model = Model(call, source.encoder, partition, sums, fits, extent, has_constant, field)
+    ranges = find_ranges(source.encoder, design, extent)
+    model = Model(call, source.encoder, partition, sums, fits, extent, has_constant, ranges, field)
     return model, source.training(Residuals(model, design, labels, whitener))
 
 

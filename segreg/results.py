@@ -82,7 +82,8 @@ class Results:
     def _checks(self) -> diagnostics.Checks:
         if self._saved is not None:
             return self._saved.checks
-        return diagnostics.check_residuals(self._rows("summary()").residuals)
+        training = self._rows("summary()")
+        return diagnostics.check_residuals(training.residuals, training.searched)
 
     @cached_property
     def _shrunk(self) -> shrinkage.Shrunk:
@@ -216,9 +217,23 @@ class Results:
         """Return the fit statistics and the number of rows dropped, in one line."""
         return tables.glance(self._model)
 
-    def augment(self) -> pd.DataFrame:
-        """Return the columns used, with `piece, fitted, resid, leverage, std_resid, cooks_d`."""
-        return self._rows("augment()").augment()
+    def augment(self, new: Any = None) -> pd.DataFrame:
+        """Return the columns used, with `piece, fitted, resid, leverage, std_resid, cooks_d`.
+
+        Given `new` rows, return them with `piece`, `fitted` (the piece's prediction, without any
+        field) and `guarded`, which is true where the guard of `predict` changed that.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> result.augment({"year": [1971]}).round()
+           year  piece  fitted  guarded
+        0  1971      1   850.0    False
+        """
+        if new is None:
+            return self._rows("augment()").augment()
+        return applying.augment_new(new, self._model)
 
     def locate(self, new: Any) -> pd.Series:
         """Return the piece of each row of `new`, or NaN where a coordinate is missing."""
@@ -246,7 +261,8 @@ class Results:
             The intervals have level `1 - alpha`.
         guard : bool
             Where a row's leverage h in its piece is above 1, give the piece the weight 1 / h^2
-            and the rest to the one-piece slopes, drawn through the piece's mean.
+            and the rest to the one-piece slopes, drawn through the piece's mean. A trend
+            past the end of a date, or of the only coordinate, is not guarded.
         shrink : bool
             Use `shrunk_params`.
         field : bool

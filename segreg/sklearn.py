@@ -29,7 +29,7 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     Parameters
     ----------
     coords : sequence of int or str, optional
-        The columns to cut along, by position or name; by default all, up to the limit of 16.
+        The columns to cut along, by position, name or mask; by default all, up to the limit of 16.
     regressors : sequence of int or str, optional
         The columns of each piece's linear model, beside an intercept; all by default.
     method, max_pieces, min_size, penalty, stop, k, sigma, correlation, n_jobs
@@ -113,9 +113,14 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     @staticmethod
     def _quoted(chosen: Sequence[int | str] | None, frame: pd.DataFrame) -> list[str]:
         names, picked = list(frame.columns), []
-        for key in (
-            names if chosen is None else [chosen] if isinstance(chosen, str | int) else chosen
-        ):
+        keys: list[Any] = (
+            names if chosen is None else [chosen] if np.isscalar(chosen) else list(chosen)
+        )
+        if keys and all(isinstance(key, bool | np.bool_) for key in keys):
+            if len(keys) != len(names):
+                raise SegregError(f"A mask needs a value for each of X's {len(names)} columns.")
+            keys = np.flatnonzero(keys).tolist()
+        for key in keys:
             if isinstance(key, int | np.integer) and -len(names) <= key < len(names):
                 key = names[key]
             if key not in names:

@@ -56,6 +56,19 @@ def knots_in(state: Any) -> int:
     return int(np.size(state.get("knots", ()))) if isinstance(state, dict) else 0
 
 
+def is_sound_state(state: dict[Any, Any]) -> bool:
+    """Tell whether what a transform learned is numbers of the shapes that it would have learned."""
+    for name, value in state.items():
+        if name in ("alpha", "norms2") and isinstance(value, dict):
+            value = list(value.values())
+        if value is not None:
+            array = np.asarray(value, float)
+            most = {"constraints": 2, "lower_bound": 0, "upper_bound": 0}.get(name, 1)
+            if array.ndim > most or max(array.shape, default=0) > 3000:
+                return False
+    return True
+
+
 def parse_node(node: Any) -> tuple[str, list[Any]]:
     """Return the operator or token at a node of formulaic's syntax tree, and its operands."""
     if hasattr(node, "operator"):

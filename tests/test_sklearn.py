@@ -11,7 +11,7 @@ from segreg.sklearn import SegmentedRegressor
 from tests.helpers import in_a_field
 
 
-@pytest.mark.filterwarnings("ignore:Only the first 16")
+@pytest.mark.filterwarnings("ignore:Only the first 16", "ignore:.*could not be estimated")
 @parametrize_with_checks([SegmentedRegressor()])
 def test_check_estimator(estimator, check):
     check(estimator)
@@ -49,3 +49,11 @@ def test_the_estimator_can_model_a_field():
     assert_allclose(
         model.fit(data[["s", "t", "x"]], data["y"]).predict(data[["s", "t", "x"]]), expected
     )
+
+
+def test_columns_by_mask_numpy_position_or_any_name(data):
+    x = data[["s", "x", "z"]].set_axis(["0", "1", "2"], axis=1)
+    model = SegmentedRegressor(np.int64(0), [False, True, True], n_jobs=-2).fit(x, data["y"])
+    assert_allclose(model.results_.params, segreg.fit("y ~ x + z | seg(s)", data).params)
+    with pytest.raises(segreg.SegregError, match="each of X's 3"):
+        SegmentedRegressor([True, False]).fit(x, data["y"])

@@ -77,3 +77,19 @@ def test_no_other_file_uses_these_names():
     root = Path(segreg.__file__).parent
     using = [path.name for path in root.rglob("*.py") if re.search(names, path.read_text())]
     assert using == ["undocumented.py"]
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("scale", {}),
+        ("poly", {"degree": 2}),
+        ("bs", {"df": 4}),
+        ("cr", {"df": 3, "constraints": "center"}),
+    ],
+)
+def test_what_a_transform_learns_is_sound(name, options):
+    state = {}
+    undocumented.call_with_state(TRANSFORMS[name], state, X, **options)
+    assert undocumented.is_sound_state(state)
+    assert not undocumented.is_sound_state(dict.fromkeys(state, np.ones((2, 2, 2))))

@@ -14,12 +14,11 @@ from segreg.estimate.ordering import learn_order, recode
 from segreg.formula.context import resolve
 from segreg.formula.design import Design, Dropped
 from segreg.formula.encoder import Encoder
-from segreg.formula.evaluation import AGGREGATE
 from segreg.formula.expressions import Expression
 from segreg.formula.frames import Frame, no_rows
 from segreg.formula.learning import RowOptions, encode_part, learn_design, no_rows_left
 from segreg.formula.terms import parse_formula
-from segreg.formula.transforms import SCALERS, WIDE
+from segreg.formula.transforms import AGGREGATE, SCALERS, WIDE
 from segreg.undocumented import relearn_scaler
 
 SAMPLE_ROWS = 200_000

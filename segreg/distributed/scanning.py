@@ -1,5 +1,6 @@
 """The first pass: count the rows, draw a sample, and meet every level."""
 
+import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,10 +13,11 @@ from segreg.formula.columns import kind_of, level_of, refuse_misread
 from segreg.formula.coordinates import MAX_LEVELS
 from segreg.formula.design import Dropped
 from segreg.formula.evaluation import Evaluator
+from segreg.formula.expressions import Expression
 from segreg.formula.frames import Frame
 from segreg.formula.learning import RowOptions, Screen
 from segreg.formula.terms import Parsed
-from segreg.formula.transforms import SCALERS, SPLINES, Categorised
+from segreg.formula.transforms import SCALERS, SPLINES, WIDE, Categorised
 from segreg.runtime.jit import Array
 
 
@@ -83,7 +85,8 @@ def join_frames(frames: list[pd.DataFrame]) -> pd.DataFrame:
                     f"The order of {name!r} differs between partitions. "
                     "Give it one pd.CategoricalDtype with .astype()."
                 )
-            joined[name] = joined[name].astype(object).astype("category")
+            known = pd.concat([frame[name].cat.categories.to_series() for frame in frames])
+            joined[name] = joined[name].astype(object).astype(known.astype("category").dtype)
     return joined
 
 
@@ -93,6 +96,12 @@ def _cutoff(keys: Array, size: int) -> float:
 
 def _too_many_levels(name: str) -> SegregError:
     return SegregError(f"{name} has too many levels; the limit is {MAX_LEVELS:,}. Pool rare ones.")
+
+
+def feeds_on_transform(expression: Expression) -> bool:
+    """Tell whether an expression goes on from the result of a transform that learns."""
+    inner = (node for node in ast.walk(expression.tree) if node is not expression.tree)
+    return any(isinstance(n, ast.Call) and ast.unparse(n.func) in (*SCALERS, *WIDE) for n in inner)
 
 
 def scan_part(
@@ -109,7 +118,17 @@ def scan_part(
     frame, seen = Frame(part), dict[str, tuple[str | None, Array]]()
     columns = {name: frame.read(name) for name in names}
     evaluator = Evaluator(columns, len(frame), context, {}, seen=seen)
-    keep, dropped = Screen(frame, options).keep_evaluated(parsed, evaluator)
+    # What a transform returns is not known yet, and so neither are the gaps that follow from it.
+    gaps = {
+        e.name: evaluator.missing_inputs(e) if feeds_on_transform(e) else evaluator.missing(e)
+        for e in parsed.expressions
+    }
+    for expression in filter(feeds_on_transform, parsed.expressions):
+        before = set(seen)
+        evaluator.value(expression)
+        for key in seen.keys() - before:
+            gaps[expression.name] |= np.isnan(seen[key][1])
+    keep, dropped = Screen(frame, options).keep(gaps)
     rows = np.flatnonzero(keep)
     if not len(rows):
         return Scan(dropped)

@@ -18,8 +18,9 @@ from segreg.linalg.basis import Basis, find_basis
 from segreg.options import Options
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
-from segreg.search.cost import default_min_size
+from segreg.search.cost import ample_size
 from segreg.search.finding import Search, find_partition
+from segreg.search.refine.counts import refine
 from segreg.search.refine.refiner import Refiner, Settings
 from segreg.search.refine.rows import index_rows
 from segreg.search.refine.tiling import Tiling
@@ -39,7 +40,7 @@ def search_partitioned(
     if len(sample) == n:
         return in_memory(search)
     basis = find_basis(prepared.complete.table, prepared.complete.weights, workers)
-    usual = default_min_size(basis.rank)
+    usual = ample_size(basis.rank)
     search = replace(search, min_size=search.min_size or max(usual, int(n * FINEST_SHARE)))
     settings = search.settings(basis, unordered)
     in_sample = max(math.ceil(settings.min_size * len(sample) / n), min(usual, settings.min_size))
@@ -88,10 +89,10 @@ def _search_condensed(
     rows = index_rows(z[order], ranks.T[order], sizes, counts[order], workers)
     old = plan.partition
     lower, upper = old.in_ranks(values)
-    refiner = Refiner(rows, settings, workers)
-    start = refiner.tally(lower, upper)
+    start = Refiner(rows, settings, workers).tally(lower, upper)
     solid = start.without_flat()
-    found = refiner.run((solid.lower, solid.upper), close=True)
+    found, refiner = refine(rows, settings, workers, (solid.lower, solid.upper), close=True)
+    found = found.repriced(refiner.cost)
 
     in_ranks = Partition.from_boxes(found.lower, found.upper)
     new = in_ranks.in_units(values)

@@ -10,6 +10,7 @@ import pandas as pd
 from segreg.distributed.encoding import prepare
 from segreg.distributed.lazy import Partitioned
 from segreg.distributed.passes import add_up
+from segreg.distributed.scanning import feeds_on_transform
 from segreg.distributed.settling import search_partitioned
 from segreg.errors import SegregError
 from segreg.estimate.sums import Sums, sum_pieces
@@ -18,7 +19,7 @@ from segreg.formula.encoder import Encoder
 from segreg.formula.learning import RowOptions, encode_part
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import midway
-from segreg.inference.model import extent_of
+from segreg.inference.ranges import extent_of
 from segreg.inference.residuals import Residuals
 from segreg.linalg.qr import choose_shift, spans_constant
 from segreg.options import Options
@@ -78,6 +79,11 @@ class DaskSource:
             prepared.data, _total_part, self.encoder, self.options.rows, partition, shift
         )
         if totals is None or totals.sums.nobs.sum() != prepared.nobs or not totals.sums.nobs.all():
+            for expression in filter(feeds_on_transform, self.encoder.parsed.expressions):
+                raise SegregError(
+                    f"{expression.name} is missing in rows where its inputs are not, which a Dask "
+                    "fit cannot know before it has learned the transform. Compute it as a column."
+                )
             raise SegregError(
                 "The Dask frame gave other rows when it was read again. Make it reproducible, for "
                 "example by writing it to Parquet first."

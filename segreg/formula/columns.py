@@ -26,21 +26,38 @@ class Kind:
 
     name: str
     zone: Any = None
+    form: str = ""
+    """Its exact type, as `retyping.py` restores it. Empty in a model of format 1 or 2."""
+    categories: tuple[Any, ...] = ()
 
 
 def kind_of(column: pd.Series) -> Kind:
     """Return the kind of a column that `plain` has returned."""
+    if column.dtype == object:
+        first = next((value for value in column if isinstance(value, str | int)), "")
+        return Kind("category" if isinstance(first, str) else "number")
     return Kind(_KINDS.get(column.dtype.kind, "category"), getattr(column.dtype, "tz", None))
 
 
 def plain(values: Any, name: str) -> pd.Series:
     """Return values as floats, integers, booleans, dates, durations, categories or text.
 
+    Integers stay exact: nullable if they have gaps, and Python's if 64 bits are too few.
     The index is dropped: rows are known by position, since labels may repeat.
     """
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, np.dtype) and not dtype.isnative:
+        values = np.asarray(values).astype(dtype.newbyteorder("="))
     column = pd.Series(values.array if isinstance(values, pd.Series) else values, copy=False)
+    if isinstance(values, list | tuple) and column.dtype.kind == "f":
+        column = pd.Series(values, dtype=object)  # They may be integers with a gap.
     if isinstance(column.dtype, pd.ArrowDtype):
-        column = column.array.__arrow_array__().to_pandas()
+        arrow = column.array.__arrow_array__()
+        column = (
+            column.astype(object)
+            if column.dtype.kind in "iu" and column.hasnans
+            else arrow.to_pandas()
+        )
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
     if column.dtype == object:
@@ -50,11 +67,10 @@ def plain(values: Any, name: str) -> pd.Series:
         return column.dt.to_timestamp()
     if kind == "c":
         raise SegregError(f"{name!r} holds complex numbers. Use their real part or their modulus.")
-    if kind == "f" or (kind in "iu" and column.hasnans):
-        if column.dtype == np.float64:
-            return column
-        return pd.Series(column.to_numpy(np.float64, na_value=np.nan))
-    if kind in "iub" and not column.hasnans and not isinstance(column.dtype, np.dtype):
+    if kind == "f" and column.dtype not in (np.float32, np.float64):
+        precision = np.float32 if column.dtype.itemsize <= 4 else np.float64
+        return pd.Series(column.to_numpy(precision, na_value=np.nan))
+    if kind in "iub" and not isinstance(column.dtype, np.dtype) and not column.hasnans:
         return pd.Series(column.to_numpy(column.dtype.numpy_dtype))
     return column
 
@@ -64,6 +80,8 @@ def _from_objects(column: pd.Series, name: str) -> pd.Series:
     found = types.infer_dtype(column[present])
     if found == "string":
         return column
+    if found == "integer":
+        return whole_numbers([int(value) for value in column[present]], present.to_numpy())
     if found == "boolean":
         return column.where(present, None).astype("boolean")
     if found in ("date", "datetime", "datetime64"):
@@ -77,15 +95,30 @@ def _from_objects(column: pd.Series, name: str) -> pd.Series:
         return pd.to_timedelta(column.map(lambda time: time.isoformat(), na_action="ignore"))
     if found == "period":
         return pd.to_datetime(column.map(lambda period: period.start_time, na_action="ignore"))
-    if all(
+    if found == "floating" or all(
         isinstance(value, Number) and not isinstance(value, complex) for value in column[present]
     ):
-        return pd.to_numeric(column.where(present, np.nan).map(_as_number))
+        return column.where(present, np.nan).astype(np.float64)
     return column.map(str, na_action="ignore").astype(object)
 
 
-def _as_number(value: Any) -> int | float:
-    return int(value) if isinstance(value, int | np.integer) else float(value)
+def whole_numbers(values: list[int], present: Array) -> pd.Series:
+    """Put integers in the rows that are `present`, in the first type that holds them all."""
+    for dtype in (np.int64, np.uint64):
+        if (
+            np.iinfo(dtype).min
+            <= min(values, default=0)
+            <= max(values, default=0)
+            <= np.iinfo(dtype).max
+        ):
+            full = np.zeros(len(present), dtype)
+            full[present] = values
+            return pd.Series(full if present.all() else pd.arrays.IntegerArray(full, ~present))
+    if max(map(abs, values)) > 1e300:
+        raise SegregError("A whole number has over 300 digits. Store it as text, or rescale it.")
+    objects = np.full(len(present), None)
+    objects[present] = values
+    return pd.Series(objects, dtype=object)
 
 
 def conform(column: pd.Series, kind: Kind, name: str) -> pd.Series:
@@ -143,7 +176,7 @@ def level_of(value: Any) -> Level:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, Number) and not isinstance(value, np.timedelta64):
-        number = _as_number(value)
+        number = int(value) if isinstance(value, int | np.integer) else float(value)  # type: ignore[arg-type]
         return int(number) if isinstance(number, float) and number.is_integer() else number
     return str(value)
 

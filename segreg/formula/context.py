@@ -12,10 +12,11 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from segreg.errors import SegregError
-from segreg.formula.evaluation import Module
+from segreg.formula import habits
 from segreg.formula.frames import Frame, unknown_column
 from segreg.formula.terms import Parsed, parse_formula
 from segreg.formula.transforms import FUNCTIONS, VALUES
+from segreg.formula.trusted import Module
 
 
 def caller_variables() -> Mapping[str, Any]:
@@ -49,10 +50,13 @@ def resolve(
             elif name in variables and _serves(name, value, called):
                 context[name] = keepable(value)
             elif called and name not in FUNCTIONS:
-                raise SegregError(
-                    f"The formula calls {name}(), which is not defined. Import or define it "
-                    f"first, or use numpy's functions as np.{name}(...)."
+                remedy = habits.r_remedy(expression.name, name) or (
+                    f"Import or define it first, or use numpy's functions as np.{name}(...)."
                 )
+                raise SegregError(f"The formula calls {name}(), which is not defined. {remedy}")
+            elif name in habits.VALUES:
+                error = unknown_column(name, frame.names)
+                raise SegregError(f"{error} For R's {name}, write {habits.VALUES[name]}.")
             elif not called and name not in VALUES:
                 raise unknown_column(name, frame.names)
     if extra:
@@ -71,8 +75,8 @@ def keepable(value: Any) -> Any:
     """Return a variable in a form that later changes by the caller do not reach."""
     if isinstance(value, ModuleType):
         return Module(value.__name__)
-    containers = list | tuple | dict | set | np.ndarray | pd.Series | pd.DataFrame
-    return copy.deepcopy(value) if isinstance(value, containers) else value
+    arrays = np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.api.extensions.ExtensionArray
+    return copy.deepcopy(value) if isinstance(value, list | tuple | dict | set | arrays) else value
 
 
 def _serves(name: str, value: Any, called: bool) -> bool:

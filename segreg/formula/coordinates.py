@@ -8,8 +8,8 @@ import pandas as pd
 
 from segreg.errors import SegregError
 from segreg.formula.columns import Level, kind_of, refuse_misread, to_numbers, to_seconds
-from segreg.formula.evaluation import Block, Value
 from segreg.formula.levels import learn_levels, level_codes
+from segreg.formula.outputs import Block, Value
 from segreg.formula.transforms import Categorised
 from segreg.runtime.jit import Array
 
@@ -32,6 +32,11 @@ class Coordinate:
         column = _one_column(value, self.name)
         if self.levels:
             return level_codes(column, self.levels, self.name, rows).astype(float)
+        if kind_of(column).name.replace("boolean", "number") != self.kind:
+            raise SegregError(
+                f"{self.name} gave {self.kind}s in training, and does not now. Check the types of "
+                "its columns."
+            )
         return to_numbers(column) if self.kind == "number" else to_seconds(column, self.origin)
 
     def decode(self, positions: Array) -> Any:

@@ -67,6 +67,16 @@ class Design:
             of(self.units),
         )
 
+    def followed_by(self, other: "Design") -> "Design":
+        """Return the numbers of both designs' rows."""
+        extras = {
+            name: np.concatenate([getattr(self, name), getattr(other, name)], axis=-1)
+            for name in ("coordinates", "weights", "offset", "groups", "positions", "units")
+            if getattr(self, name) is not None
+        }
+        table, index = np.vstack([self.table, other.table]), self.index.append(other.index)
+        return replace(self, table=table, index=index, variables={}, **extras)
+
     @property
     def location(self) -> tuple[Array, Array]:
         """The positions and units of rows that have been placed in a field."""

@@ -13,12 +13,13 @@ from segreg.formula.columns import Kind, Level, conform, kind_of, odd_value, to_
 from segreg.formula.coordinates import Coordinate
 from segreg.formula.correlation import Locator, read_columns
 from segreg.formula.design import Design
-from segreg.formula.evaluation import READS_NEIGHBOURS, Block, Evaluator, Value
-from segreg.formula.expressions import Expression
+from segreg.formula.evaluation import Evaluator
+from segreg.formula.expressions import LAGS, Expression
 from segreg.formula.frames import Frame
 from segreg.formula.levels import level_codes
 from segreg.formula.matrix import Coded, Factors, fill_matrix
-from segreg.formula.terms import Parsed, parse_formula
+from segreg.formula.outputs import Block, Value
+from segreg.formula.terms import Parsed, factor_names, parse_formula
 from segreg.formula.transforms import Categorised
 from segreg.runtime.jit import Array
 
@@ -44,6 +45,10 @@ class Encoder:
     """Expressions whose value in one row depends on the other rows."""
     locator: Locator | None = None
     """With `correlation=`: how rows are placed in the field."""
+    sources: tuple[int, ...] = ()
+    """By design column, its place in `parsed.terms`. A loaded model has no use for it."""
+    trust: bool = True
+    """Whether the formula may run as Python."""
 
     @property
     def parsed(self) -> Parsed:
@@ -53,7 +58,7 @@ class Encoder:
     @property
     def intercept(self) -> bool:
         """Whether the design's first column is the intercept."""
-        return str(self.parsed.terms[0]) == "1" and self.terms[0] == "Intercept"
+        return not factor_names(self.parsed.terms[0]) and self.terms[0] == "Intercept"
 
     @property
     def unordered(self) -> Array:
@@ -66,7 +71,9 @@ class Encoder:
         for name in dict.fromkeys(name for e in expressions for name in e.columns.values()):
             column, kind = frame.read(name, "The new data"), self.kinds[name]
             columns[name] = column if kind is None else conform(column, kind, name)
-        return Evaluator(columns, len(frame), self.context, self.state)
+        return Evaluator(
+            columns, len(frame), self.context, self.state, kinds=self.kinds, trust=self.trust
+        )
 
     def encode_new(
         self, frame: Frame, regressors: bool = True, field: bool = False
@@ -81,7 +88,7 @@ class Encoder:
         keep = np.ones(len(frame), bool)
         for expression in needed if len(frame) else ():
             keep &= ~evaluator.missing(expression)
-            if expression.name in self.not_row_wise and not expression.calls() & READS_NEIGHBOURS:
+            if expression.name in self.not_row_wise and not expression.calls() & LAGS:
                 warnings.warn(
                     f"{expression.name} depends on the other rows, so it means something else in "
                     "new data. Use center(), scale() or a column computed beforehand.",

@@ -2,44 +2,32 @@
 
 import ast
 import copy
-import importlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from segreg import undocumented
 from segreg.errors import SegregError
-from segreg.formula.columns import kind_of, plain, refuse_misread, to_numbers
+from segreg.formula import arithmetic, expressions, trusted
+from segreg.formula.columns import Kind, kind_of, plain, refuse_misread, to_numbers
 from segreg.formula.expressions import Expression
-from segreg.formula.transforms import FUNCTIONS, Categorised, transform_name, with_defaults
+from segreg.formula.interpreter import Interpreter
+from segreg.formula.outputs import Block, Value, agree, as_value, take
+from segreg.formula.retyping import as_floats, as_trained, is_integer, is_whole, learn_kind
+from segreg.formula.transforms import (
+    AGGREGATE,
+    Categorised,
+    parameters_of,
+    transform_name,
+    with_defaults,
+)
 from segreg.runtime.jit import Array
 from segreg.undocumented import call_with_state
 
-# An expression that calls one of these deals with missing values itself.
-HANDLES_MISSING = {"fillna", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"}
-READS_NEIGHBOURS = {"lag", "shift", "diff"}
-AGGREGATE = "aggregate"
-
-
-@dataclass(frozen=True)
-class Module:
-    """A module of the caller's, by name, so that a model can be pickled."""
-
-    name: str
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """The value of a factor with several numeric columns."""
-
-    columns: dict[Any, Array]
-    metadata: Any
-
-
-Value: TypeAlias = pd.Series | Categorised | Block
+SEES_GAPS = expressions.HANDLES_MISSING | expressions.FILLS_FROM_NEIGHBOURS | expressions.LAGS
 
 
 @dataclass
@@ -54,14 +42,19 @@ class Evaluator:
     """The rows that new state is learned from; None once it is fixed."""
     seen: dict[str, tuple[str | None, Array]] | None = None
     """If given, stateful transforms only note their input here, and pass it on."""
+    kinds: Mapping[str, Kind | None] = field(default_factory=dict)
+    """The columns' types in training, if these are other rows."""
+    trust: bool = True
+    work: float = 0.0
+    """What the interpreter has spent, without `trust`."""
     _values: dict[str, Value] = field(default_factory=dict)
 
     def value(self, expression: Expression) -> Value:
-        """Return the value for every row."""
+        """Return the value for every row; it means nothing where an input is missing."""
         if expression.name not in self._values:
             try:
                 with np.errstate(all="ignore"):
-                    self._values[expression.name] = self._settle(self._run(expression), expression)
+                    self._values[expression.name] = self._compute(expression)
             except SegregError:
                 raise
             except Exception as error:  # Whatever the caller's code raised.
@@ -74,10 +67,21 @@ class Evaluator:
                 ) from error
         return self._values[expression.name]
 
+    def on_rows(self, rows: Array, columns: Mapping[str, Any] | None = None) -> "Evaluator":
+        """Return an evaluator of some of the rows, with the same state."""
+        return replace(
+            self,
+            columns={name: take(c, rows) for name, c in (columns or self.columns).items()},
+            length=len(rows),
+            learn_from=None if self.learn_from is None else self.learn_from[rows],
+            seen=None if self.seen is None else {},
+            _values={},
+        )
+
     def missing_inputs(self, expression: Expression) -> Array:
         """Tell where a column is missing; `x > 0`, for one, would quietly call that False."""
         missing = np.zeros(self.length, bool)
-        if not expression.calls() & (HANDLES_MISSING | READS_NEIGHBOURS):
+        if not expression.calls() & SEES_GAPS:
             for name in expression.columns.values():
                 if isinstance(self.columns[name], pd.Series):
                     missing |= self.columns[name].isna().to_numpy()
@@ -92,19 +96,85 @@ class Evaluator:
             found = (value.data if isinstance(value, Categorised) else value).isna().to_numpy()
         return np.asarray(found if expression.column else found | self.missing_inputs(expression))
 
-    def _run(self, expression: Expression) -> Any:
+    def _compute(self, expression: Expression) -> Value:
         if expression.column is not None:
-            return self.columns[expression.column]
-        names: dict[str, Any] = {"__builtins__": {}, "_call_": self._call, "_wide_": _widen}
-        for name in expression.free_names():
-            found = self.context[name] if name in self.context else FUNCTIONS[name]
-            names[name] = (
-                importlib.import_module(found.name) if isinstance(found, Module) else found
+            return as_value(self.columns[expression.column], expression.name, self.length)
+        columns = self._typed(expression)
+        series = {name: c for name, c in columns.items() if isinstance(c, pd.Series)}
+        if expression.calls() & (SEES_GAPS | expressions.READS_OTHER_ROWS):
+            return self._attempt(expression, columns)
+        # Only floats carry a gap without turning the other rows into something else.
+        gaps = np.any([c.isna().to_numpy() for c in series.values() if c.dtype.kind != "f"], axis=0)
+        if gaps.any():
+            return self._without_gaps(expression, columns, gaps)
+        value = self._attempt(expression, columns)
+        for name, column in series.items():
+            if column.dtype.kind == "f" and getattr(self.kinds.get(name), "form", "") == "integer":
+                rows = np.flatnonzero(is_whole(column.to_numpy()))
+                if len(rows) and not agree(
+                    self.on_rows(rows, columns)._compute(expression), take(value, rows)
+                ):
+                    raise SegregError(
+                        f"{expression.name} needs whole numbers in {name!r}, as in training, but "
+                        "some have fractions. Round them."
+                    )
+        return value
+
+    def _typed(self, expression: Expression) -> dict[str, Any]:
+        """Return copies of the columns, which the expression is free to overwrite."""
+        nodes, found = ast.walk(expression.tree), {}
+        by_position = any(getattr(node, "attr", "") == "codes" for node in nodes)
+        for name in expression.columns.values():
+            column = self.columns[name]
+            if not isinstance(column, pd.Series):
+                found[name] = column.copy()
+                continue
+            kind = self.kinds.get(name) or learn_kind(column, in_expression=True)
+            if not kind.form and kind.name == "number" and not expression.labels_column:
+                kind = replace(kind, form="float64")  # As its release saw all numbers.
+            elif kind.categories and (expression.labels_column or name not in self.kinds):
+                kind = replace(kind, form="")
+            found[name] = as_trained(column, kind, name, by_position)
+        return found
+
+    def _without_gaps(self, expression: Expression, columns: dict[str, Any], gaps: Array) -> Value:
+        if gaps.all():
+            return pd.Series(np.full(self.length, np.nan))
+        inner, back = self.on_rows(np.flatnonzero(~gaps), columns), (np.cumsum(~gaps) - 1).clip(0)
+        inner.columns = {
+            n: plain(c, n) if isinstance(c, pd.Series) else c for n, c in inner.columns.items()
+        }
+        value = inner._compute(expression)
+        if self.seen is not None and inner.seen is not None:
+            self.seen |= {key: (name, x[back]) for key, (name, x) in inner.seen.items()}
+        self.work = inner.work
+        return take(value, back)
+
+    def _attempt(self, expression: Expression, columns: dict[str, Any]) -> Value:
+        """Try the columns' own types; then floats for integers, as `k.fillna(0.5)` needs."""
+        try:
+            return self._run(expression, columns)
+        except SegregError:
+            raise
+        except Exception as error:
+            whole = [n for n, c in columns.items() if isinstance(c, pd.Series) and is_integer(c)]
+            if not whole:
+                raise
+            floats = self._typed(expression) | {n: as_floats(self.columns[n]) for n in whole}
+            try:
+                return self._run(expression, floats)
+            except Exception:
+                raise error from None
+
+    def _run(self, expression: Expression, columns: dict[str, Any]) -> Value:
+        if self.trust:
+            result = trusted.run(expression, columns, self.context, self._call)
+        else:
+            interpreter = Interpreter(
+                expression, columns, self.context, self.state, self._call, self.work
             )
-        names |= {key: self.columns[name] for key, name in expression.columns.items()}
-        tree = _Instrument(expression).visit(copy.deepcopy(expression.tree))
-        code = compile(ast.fix_missing_locations(ast.Expression(tree)), "<formula>", "eval")
-        return eval(code, names)
+            result, self.work = interpreter.run(), interpreter.work
+        return as_value(result, expression.name, self.length)
 
     def _call(self, key: str, function: Callable[..., Any], /, *args: Any, **options: Any) -> Any:
         """Call a function of the data. What it learned or aggregated in training stays fixed."""
@@ -112,13 +182,16 @@ class Evaluator:
             return self.state[key][AGGREGATE]
         options = with_defaults(function, list(args[1:]), options)
         if undocumented.is_stateful(function):
-            return self._transform(key, function, args[0], args[1:], options)
-        result = function(*args, **options)
+            data = args[0] if args else options.pop(parameters_of(function)[0])
+            return self._transform(key, function, data, args[1:], options)
+        result = arithmetic.call(function, args, options)
         summary = pd.api.types.is_scalar(result) or (
             isinstance(result, np.ndarray) and result.shape[:1] != (self.length,)
         )
         if summary and self.learn_from is not None:
             self.state[key] = {AGGREGATE: result}
+        elif summary and not self.trust and not self.length and np.ndim(result) == 0:
+            raise LookupError("its value in training is missing")
         return result
 
     def _transform(
@@ -144,37 +217,9 @@ class Evaluator:
                 return x  # No row is left, which is reported with its cause.
             call_with_state(function, state, x[finite & self.learn_from], *args, **options)
         result = call_with_state(function, state, x[finite], *args, **options)
+        if name and state.keys() != self.state[key].keys():
+            raise LookupError("what it learned in training is incomplete")
         return result if finite.all() else _spread(result, finite, x)
-
-    def _settle(self, result: Any, expression: Expression) -> Value:
-        """Bring whatever an expression returned to one of three forms."""
-        if isinstance(result, Categorised):
-            data = self._column(result.data, expression)
-            return Categorised(data, result.contrasts, result.levels, result.spans_intercept)
-        if isinstance(result, dict) or getattr(result, "ndim", 1) == 2:
-            several = undocumented.named_columns(result)
-            columns = {
-                key: to_numbers(self._column(values, expression)) for key, values in several.items()
-            }
-            return Block(columns, undocumented.metadata_of(result))
-        return self._column(result, expression)
-
-    def _column(self, values: Any, expression: Expression) -> pd.Series:
-        values = undocumented.unwrapped(values)
-        if not pd.api.types.is_list_like(values):
-            values = [values] * self.length
-        if len(values) != self.length:
-            raise SegregError(
-                f"{expression.name} gives {len(values):,} values for {self.length:,} rows. "
-                "It must give one for each row."
-            )
-        return plain(values, expression.name)
-
-
-def _widen(column: Any) -> Any:
-    """Make integers floats, whose products cannot overflow unnoticed."""
-    dtype = getattr(column, "dtype", None)
-    return column.astype(np.float64) if dtype is not None and dtype.kind in "iu" else column
 
 
 def _spread(result: Any, finite: Array, x: Array) -> Any:
@@ -188,34 +233,3 @@ def _spread(result: Any, finite: Array, x: Array) -> Any:
         full[finite] = inner
     metadata = undocumented.metadata_of(result)
     return full if metadata is None else undocumented.with_metadata(full, metadata)
-
-
-class _Instrument(ast.NodeTransformer):
-    """Route calls on the data through `Evaluator._call`, each with a key for its state."""
-
-    def __init__(self, expression: Expression) -> None:
-        self.expression, self.calls = expression, 0
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        if node.id not in self.expression.columns or isinstance(node.ctx, ast.Store):
-            return node
-        return ast.Call(ast.Name("_wide_", ast.Load()), [node], [])
-
-    def visit_Lambda(self, node: ast.Lambda) -> ast.expr:
-        return node  # Its calls run many times, so none of them is one aggregate.
-
-    def visit_ListComp(self, node: ast.ListComp) -> ast.expr:
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        if not self.expression.reads_columns(node):
-            return node
-        self.calls += 1
-        key = f"{self.expression.name}#{self.calls}"
-        match node:
-            case ast.Call(func=ast.Name(id="C" | "hashed"), args=[ast.Name(), *_]):
-                pass  # Labels stay whole numbers, however long.
-            case _:
-                self.generic_visit(node)
-        arguments = [ast.Constant(key), node.func, *node.args]
-        return ast.Call(ast.Name("_call_", ast.Load()), arguments, node.keywords)

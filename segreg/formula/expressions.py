@@ -8,12 +8,25 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from segreg.errors import SegregError
+from segreg.formula.habits import r_remedy
 from segreg.formula.syntax import NAME, NUMBER, QUOTED
 
 MODULES = ("np", "pd", "contr")
 OPERATOR_WORDS = ("and", "or", "not", "if", "else", "in", "is", "for", "True", "False", "None")
 PLACEHOLDER = "_column{}_"
 MAX_NODES = 1000
+# An expression that calls one of these deals with missing values itself.
+FILLS_FROM_NEIGHBOURS = {"ffill", "bfill", "interpolate"}
+HANDLES_MISSING = {"fillna", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"}
+LAGS = {"lag", "shift", "diff"}
+READS_OTHER_ROWS = (
+    FILLS_FROM_NEIGHBOURS
+    | LAGS
+    | {
+        *("rolling", "expanding", "ewm", "pct_change", "rank", "duplicated", "groupby"),
+        *("cumsum", "cumprod", "cummin", "cummax"),
+    }
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +63,27 @@ class Expression:
         """Return the last name of each function or method that it calls."""
         functions = (n.func for n in ast.walk(self.tree) if isinstance(n, ast.Call))
         return {getattr(f, "attr", None) or getattr(f, "id", "") for f in functions}
+
+    @property
+    def labels_column(self) -> bool:
+        """Whether it takes one column as it is for labels."""
+        match self.tree:
+            case ast.Call(func=ast.Name(id="C" | "hashed"), args=[ast.Name(id=key), *_]):
+                return key in self.columns
+        return False
+
+    def call_keys(self, tree: ast.expr) -> dict[ast.AST, str]:
+        """Name each call on the data in `tree`, or a copy of it. Saved state has these names."""
+        keys: dict[ast.AST, str] = {}
+        pending: list[ast.AST] = [tree]
+        while pending:
+            node = pending.pop()
+            if isinstance(node, ast.Call) and self.reads_columns(node):
+                keys[node] = f"{self.name}#{len(keys) + 1}"
+            # Calls in these run many times, so none of them is one aggregate.
+            if not isinstance(node, ast.Lambda | ast.ListComp):
+                pending += reversed(list(ast.iter_child_nodes(node)))
+        return keys
 
 
 def column_expression(name: str) -> Expression:
@@ -98,9 +132,11 @@ def parse_expression(text: str, known: Collection[str]) -> Expression:
             raise SyntaxError("it is too long")
         name = ast.unparse(tree)
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        remedy = (
+            r_remedy(text) or "Put names with spaces or symbols in backticks, as in `my column`."
+        )
         raise SegregError(
-            f"Cannot read {text[:200]!r} in the formula: {getattr(error, 'msg', error)}. "
-            "Put names with spaces or symbols in backticks, as in `my column`."
+            f"Cannot read {text[:200]!r} in the formula: {getattr(error, 'msg', error)}. {remedy}"
         ) from None
     name = re.sub(PLACEHOLDER.format(r"\d+"), lambda match: shown.get(match[0], match[0]), name)
     return Expression(name, tree, columns)

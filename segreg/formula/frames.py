@@ -52,6 +52,8 @@ class Frame:
                 "The data must be a pandas, Polars or Dask DataFrame, an Arrow table or a dict "
                 f"of arrays, not {type(data).__name__}.{hint}"
             )
+        labelled = data.values() if isinstance(data, Mapping) else [data]
+        self._has_labels = any(isinstance(v, pd.Series | pd.DataFrame) for v in labelled)
         self._data, self._keys = data, {str(key): key for key in keys}
         self._counts = Counter(map(str, keys))
         self.columns = tuple(self._keys)
@@ -71,9 +73,21 @@ class Frame:
             return plain(self.index.get_level_values(name), name)
         return self.per_row(self._data[self._keys[name]], name)
 
+    def to_pandas(self) -> pd.DataFrame:
+        """Return all the columns. They may share memory with the caller's."""
+        if isinstance(self._data, pd.DataFrame):
+            return self._data
+        columns = {name: self.read(name) for name in self.columns}
+        flat = {
+            n: c.array if isinstance(c, pd.Series) else list(np.asarray(c))
+            for n, c in columns.items()
+        }
+        return pd.DataFrame(flat, self.index)
+
     def per_row(self, values: Any, name: str) -> Any:
-        """Return one value for each row; a pandas Series is matched to them by its labels."""
-        if isinstance(values, pd.Series | pd.DataFrame) and not values.index.equals(self.index):
+        """Return one value for each row. A Series goes by label, if the rows have labels."""
+        by_label = self._has_labels and isinstance(values, pd.Series | pd.DataFrame)
+        if by_label and not values.index.equals(self.index):
             if values.index.is_unique and self.index.isin(values.index).all():
                 values = values.reindex(self.index)
             elif not isinstance(values.index, pd.RangeIndex) and not isinstance(
@@ -130,4 +144,6 @@ def _from_polars(native: Any) -> Any:
     if zone := getattr(series.dtype, "time_zone", None):
         naive = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         return pd.DatetimeIndex(naive, tz="UTC").tz_convert(zone)
+    if native.dtype.is_integer() and (series.null_count() or "128" in str(native.dtype)):
+        return np.array(series.to_list(), object)
     return series.to_numpy()

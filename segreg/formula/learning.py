@@ -1,5 +1,6 @@
 """From a formula and training data to an `Encoder` and a `Design`."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,17 +9,19 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.columns import kind_of, refuse_misread, to_numbers
+from segreg.formula.columns import kind_of, refuse_misread
 from segreg.formula.context import resolve
 from segreg.formula.coordinates import learn_coordinate
 from segreg.formula.correlation import Locator, Structure, read_columns
 from segreg.formula.design import Design, Dropped
 from segreg.formula.encoder import LARGEST, Encoder, in_rows, numbers_of, refuse_infinite
-from segreg.formula.evaluation import Block, Evaluator, Value
+from segreg.formula.evaluation import Evaluator
 from segreg.formula.frames import Frame
 from segreg.formula.levels import learn_levels
 from segreg.formula.matrix import column_names
-from segreg.formula.terms import Parsed
+from segreg.formula.retyping import learn_kind
+from segreg.formula.row_wise import not_row_wise
+from segreg.formula.terms import Parsed, factor_names
 from segreg.formula.transforms import Categorised
 from segreg.runtime.jit import Array
 
@@ -115,6 +118,8 @@ def learn_design(
     """Learn levels and the state of transforms from the complete rows, and encode those."""
     frame = Frame(data)
     parsed, columns, context = resolve(formula, frame, variables)
+    for note in parsed.notes:
+        warnings.warn(note, stacklevel=4)
     screen = Screen(frame, options)
     evaluator = Evaluator(columns, len(frame), context, {})
     keep, dropped = screen.keep({e.name: evaluator.missing_inputs(e) for e in parsed.expressions})
@@ -138,21 +143,32 @@ def learn_design(
             value = Categorised(value)
         if isinstance(value, Categorised):
             levels[factor.name] = learn_levels(value, keep)
+    computed = {
+        name
+        for e in parsed.expressions
+        if not (e.column or e.labels_column)
+        for name in e.columns.values()
+    }
     encoder = Encoder(
         formula,
-        {name: kind_of(c) if isinstance(c, pd.Series) else None for name, c in columns.items()},
+        {
+            name: learn_kind(c, name in computed) if isinstance(c, pd.Series) else None
+            for name, c in columns.items()
+        },
         parsed.dot,
         context,
         evaluator.state,
         levels,
         tuple(learn_coordinate(e.name, evaluator.value(e), keep) for e in parsed.coordinates),
         terms=(),
-        not_row_wise=_not_row_wise(parsed, evaluator, keep),
+        not_row_wise=not_row_wise(parsed.expressions, evaluator, keep),
     )
-    terms = column_names(parsed.terms, encoder.factors(evaluator, keep), int(keep.argmax()))
+    terms, sources = column_names(
+        parsed.terms, encoder.factors(evaluator, keep), int(keep.argmax())
+    )
     if not terms:
         raise SegregError("The formula leaves nothing to estimate. Keep the intercept.")
-    encoder = replace(encoder, terms=terms)
+    encoder = replace(encoder, terms=terms, sources=sources)
     design = encoder.encode(evaluator, frame.index, keep, regressors=True, response=True)
     _refuse_tiny(design.table, (*terms, parsed.response.name))
     design = replace(design, variables=_variables(encoder, columns, keep))
@@ -187,7 +203,7 @@ def _variables(encoder: Encoder, columns: Mapping[str, Any], keep: Array) -> dic
     """Copy the formula's columns, or point to them where the design holds them unchanged."""
     parsed = encoder.parsed
     places = {e.column: ("coordinates", axis) for axis, e in enumerate(parsed.coordinates)}
-    alone = {term.factors[0].expr for term in parsed.terms if len(term.factors) == 1}
+    alone = {names[0] for names in map(factor_names, parsed.terms) if len(names) == 1}
     places |= {name: ("table", j) for j, name in enumerate(encoder.terms) if name in alone}
     if not parsed.offsets:
         places[parsed.response.column] = ("table", -1)
@@ -196,45 +212,3 @@ def _variables(encoder: Encoder, columns: Mapping[str, Any], keep: Array) -> dic
         for name, column in columns.items()
         if isinstance(column, pd.Series)
     }
-
-
-def _not_row_wise(parsed: Parsed, evaluator: Evaluator, keep: Array) -> tuple[str, ...]:
-    """Find expressions, such as ranks, that give other values on a few of the rows alone."""
-    computed = [expression for expression in parsed.expressions if expression.calls()]
-    rows = np.flatnonzero(keep)[1::3] if computed else np.zeros(0, int)
-    rows = rows[:: len(rows) // 50 + 1]
-    if not len(rows):
-        return ()
-    columns = {
-        name: column[rows]
-        if isinstance(column, np.ndarray)
-        else column.take(rows).reset_index(drop=True)
-        for name, column in evaluator.columns.items()
-    }
-    few = Evaluator(columns, len(rows), evaluator.context, evaluator.state)
-    found = []
-    for expression in computed:
-        try:
-            same = _agree(few.value(expression), evaluator.value(expression), rows)
-        except SegregError:
-            same = False
-        if not same:
-            found.append(expression.name)
-    return tuple(found)
-
-
-def _agree(few: Value, every: Value, rows: Array) -> bool:
-    if isinstance(few, Block) and isinstance(every, Block):
-        return few.columns.keys() == every.columns.keys() and all(
-            _agree(pd.Series(few.columns[key]), pd.Series(column), rows)
-            for key, column in every.columns.items()
-        )
-    one, other = (v.data if isinstance(v, Categorised) else v for v in (few, every))
-    if not isinstance(one, pd.Series) or not isinstance(other, pd.Series):
-        return False
-    other = other.take(rows)
-    if "category" in (kind_of(one).name, kind_of(other).name):
-        return list(map(str, one)) == list(map(str, other))
-    expected = to_numbers(other)
-    size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-    return bool(np.allclose(to_numbers(one), expected, 1e-9, 1e-9 * size))

@@ -18,8 +18,22 @@ def learn_levels(value: Categorised, keep: Array) -> tuple[Level, ...]:
         declared = column.dtype.categories
     if declared is None:
         return tuple(sorted(set(present), key=lambda level: (isinstance(level, str), level)))
-    used = set(present)
+    declared = list(declared)
+    used = set(
+        map(level_of, declared) if value.complete or _scores(value) == len(declared) else present
+    )
     return tuple(dict.fromkeys(level for level in map(level_of, declared) if level in used))
+
+
+def _scores(value: Categorised) -> int | None:
+    """Count the levels that contrasts were written out for, if they were."""
+    given = value.contrasts
+    if isinstance(given, dict):
+        return len(next(iter(given.values()), ()))
+    for written in (given, getattr(given, "scores", None), getattr(given, "contrasts", None)):
+        if isinstance(written, list | tuple | np.ndarray):
+            return len(written)
+    return None
 
 
 def level_codes(column: pd.Series, levels: tuple[Level, ...], name: str, rows: Array) -> Array:

@@ -1,7 +1,8 @@
 """Evaluated factors to a design matrix; formulaic supplies contrasts and interactions."""
 
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +15,8 @@ from formulaic.transforms import C
 
 from segreg.errors import SegregError
 from segreg.formula.columns import Level
-from segreg.formula.evaluation import Block
-from segreg.formula.terms import MAX_COLUMNS, TOO_WIDE
+from segreg.formula.outputs import Block
+from segreg.formula.terms import MARK, MAX_COLUMNS, TOO_WIDE, factor_names
 from segreg.formula.transforms import Categorised
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import blocks
@@ -34,25 +35,46 @@ class Coded:
 Factors = Mapping[str, Array | Block | Coded]
 
 
-def column_names(terms: tuple[Term, ...], factors: Factors, row: int) -> tuple[str, ...]:
-    """Name the design's columns by building one row, unless it would clearly be too wide."""
+def column_names(
+    terms: tuple[Term, ...], factors: Factors, row: int
+) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """Name the design's columns by building one row, unless it would clearly be too wide.
+
+    Also return each one's place in `terms`.
+    """
     sizes = {
-        name: len(value.levels) - 1 if isinstance(value, Coded) else len(value.columns) - 1
+        name: len(value.levels) if isinstance(value, Coded) else len(value.columns)
         for name, value in factors.items()
         if isinstance(value, Coded | Block)
     }
-    width = sum(math.prod(max(sizes.get(f.expr, 1), 1) for f in term.factors) for term in terms)
+    least = [math.prod(max(sizes.get(f, 1) - 1, 1) for f in factor_names(t)) for t in terms]
+    # With its margins, a term spans every combination of its levels.
+    levels = {name: max(sizes[name], 2) for name in sizes if isinstance(factors[name], Coded)}
+    spans = [math.prod(levels.get(f, 1) for f in factor_names(term)) for term in terms]
+    width, sources = max(sum(least), *spans), {}
     names: tuple[str, ...] = ()
     if width <= MAX_COLUMNS:
-        names = tuple(_materialise(terms, factors, np.array([row]), 1).model_spec.column_names)
+        spec = _materialise(terms, factors, np.array([row]), 1).model_spec
+        names = _as_shown(spec.column_names)
+        sources = {j: terms.index(term) for term, at in spec.term_indices.items() for j in at}
     if max(width, len(names)) > MAX_COLUMNS:
         widest = f" (most from {max(sizes, key=sizes.__getitem__)!r})" if sizes else ""
         raise SegregError(
             f"The design would have at least {max(width, len(names)):,} columns{widest}; {TOO_WIDE}"
         )
-    if repeated := [name for name in names if names.count(name) > 1]:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise SegregError(f"Two design columns would be named {repeated[0]!r}. Rename that column.")
-    return names
+    return names, tuple(sources[j] for j in range(len(names)))
+
+
+def _as_shown(marked: Iterable[str]) -> tuple[str, ...]:
+    """Take the marks out. A column that is named like the intercept or a dummy gets backticks."""
+    names = {text: text.replace(MARK, "") for text in marked}
+    counts = Counter(names.values())
+    return tuple(
+        f"`{name}`" if counts[name] > 1 and text == name + MARK else name
+        for text, name in names.items()
+    )
 
 
 def fill_matrix(
@@ -65,7 +87,7 @@ def fill_matrix(
     """Write the design of `rows` (None for all) into the leading columns of `out`."""
     for part in blocks(len(out), max(2_000_000 // len(names), 1000)):
         matrix = _materialise(terms, factors, part if rows is None else rows[part], len(out[part]))
-        if tuple(matrix.columns) != names:
+        if _as_shown(matrix.columns) != names:
             raise SegregError(
                 "The formula gives other columns than it did in training. Check that the "
                 "functions and variables it uses are unchanged."
@@ -83,17 +105,18 @@ def _materialise(terms: tuple[Term, ...], factors: Factors, rows: Any, length: i
             levels = pd.Index(value.levels, dtype=object)
             column = pd.Series(pd.Categorical.from_codes(value.codes[rows], levels))
             spans = value.source.spans_intercept
-            context[name] = C(column, value.source.contrasts, spans_intercept=spans)
+            context[name + MARK] = C(column, value.source.contrasts, spans_intercept=spans)
         elif isinstance(value, Block):
             columns = {key: column[rows] for key, column in value.columns.items()}
-            context[name] = with_metadata(columns, value.metadata, kind="numerical")
+            context[name + MARK] = with_metadata(columns, value.metadata, kind="numerical")
         else:
-            context[name] = value[rows]
+            context[name + MARK] = value[rows]
     materializer = PandasMaterializer(pd.DataFrame(index=pd.RangeIndex(length)), context=context)
     try:
         with np.errstate(all="ignore"):
             return materializer.get_model_matrix(Formula(list(terms)), na_action="ignore")
     except Exception as error:  # Contrasts are the caller's objects, and can raise anything.
         raise SegregError(
-            f"Cannot build the design: {error} Check the contrasts given to C(...)."
+            f"Cannot build the design: {str(error).replace(MARK, '')} "
+            "Check the contrasts given to C(...)."
         ) from error

@@ -17,6 +17,8 @@ from segreg.undocumented import parse_node
 
 MAX_COLUMNS = 1000
 MAX_PRODUCTS = 100_000  # formulaic multiplies terms out before it removes repeats.
+# It tells a factor from a number or an interaction that is spelled the same, as a column may be.
+MARK = "\0\1"
 TOO_WIDE = (
     f"the limit is {MAX_COLUMNS:,} design columns. "
     "Drop terms, pool rare levels, or move a categorical column into seg(...)."
@@ -34,11 +36,18 @@ class Parsed:
     coordinates: tuple[Expression, ...]
     dot: tuple[str, ...]
     """The columns that '.' stood for."""
+    notes: tuple[str, ...]
+    """What in it probably does not mean what was meant."""
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
         """All the expressions."""
         return (self.response, *self.factors, *self.offsets, *self.coordinates)
+
+
+def factor_names(term: Term) -> list[str]:
+    """Return the names of a term's expressions; the intercept has none."""
+    return [f.expr.removesuffix(MARK) for f in term.factors if f.expr.endswith(MARK)]
 
 
 def read_expressions(formula: str, known: tuple[str, ...]) -> list[Expression]:
@@ -59,13 +68,19 @@ def parse_formula(formula: str, known: tuple[str, ...], dot: tuple[str, ...]) ->
             f"The response must be one column or one call, not {parts.response!r}. For arithmetic "
             "write I(a + b), and put a name with spaces or symbols in backticks."
         )
-    response = parse_expression(left[0][1], names)
+    computed = {e.name for e in read_expressions(formula, known) if not e.column}
+
+    def distinct(e: Expression) -> Expression:
+        return replace(e, name=f"`{e.name}`") if e.column and e.name in computed else e
+
+    response = distinct(parse_expression(left[0][1], names))
     right = tokens(parts.terms)
     dotted = (False, ".") in right
     dot = tuple(name for name in dot if dotted and name not in response.columns.values())
     expressions: dict[str, tuple[str, Expression]] = {}
 
     def symbol(expression: Expression) -> str:
+        expression = distinct(expression)
         return expressions.setdefault(expression.name, (f"f{len(expressions)}", expression))[0]
 
     algebra = []
@@ -83,20 +98,35 @@ def parse_formula(formula: str, known: tuple[str, ...], dot: tuple[str, ...]) ->
                 f"The formula has a stray {text!r}. Put arithmetic inside I(...), "
                 "and names with spaces or symbols in backticks."
             )
-    terms, offsets = _name_terms(_expand("".join(algebra), parts.terms), dict(expressions.values()))
-    used = dict.fromkeys(factor.expr for term in terms for factor in term.factors)
-    factors = tuple(expressions[name][1] for name in used if name in expressions)
-    coordinates = tuple(parse_expression(text, names) for text in parts.coordinates)
-    parsed = Parsed(response, factors, terms, offsets, coordinates, dot)
+    by_symbol, (expanded, powers) = (
+        dict(expressions.values()),
+        _expand("".join(algebra), parts.terms),
+    )
+    terms, offsets = _name_terms(expanded, by_symbol)
+    used = dict.fromkeys(name for term in terms for name in factor_names(term))
+    factors = tuple(expressions[name][1] for name in used)
+    coordinates = tuple(distinct(parse_expression(text, names)) for text in parts.coordinates)
+    notes = tuple(
+        f"Among terms, a power of {name} is just {name}. "
+        f"To add the power, write I({name} ** {power})."
+        for name, power in (
+            (by_symbol[key].name, power) for key, power in powers if key in by_symbol
+        )
+    )
+    parsed = Parsed(response, factors, terms, offsets, coordinates, dot, notes)
     _check_roles(parsed)
     return parsed
 
 
-def _expand(algebra: str, typed: str) -> list[Term]:
+def _expand(algebra: str, typed: str) -> tuple[list[Term], list[tuple[str, str]]]:
+    """Return the terms, and each factor that was crossed with itself, with the power."""
     try:
-        _count_terms(DefaultFormulaParser().get_ast(algebra))
+        nodes = [DefaultFormulaParser().get_ast(algebra)]
+        for node in nodes:
+            nodes.extend(parse_node(node)[1])
+        _count_terms(nodes)
         terms: Any = Formula(algebra)
-        return list(terms)
+        return list(terms), [power for node in nodes if (power := _power(node))]
     except SegregError:
         raise
     except (FormulaicError, ValueError, TypeError, SyntaxError, StopIteration) as error:
@@ -106,11 +136,18 @@ def _expand(algebra: str, typed: str) -> list[Term]:
         ) from error
 
 
-def _count_terms(root: Any) -> None:
+def _power(node: Any) -> tuple[str, str] | None:
+    symbol, operands = parse_node(node)
+    match symbol, [parse_node(operand) for operand in operands]:
+        case "**" | "^", [(factor, []), (power, [])] if str(power) != "1":
+            return str(factor), str(power)
+        case "*" | ":", [(factor, []), (other, [])] if str(factor) == str(other):
+            return str(factor), "2"
+    return None
+
+
+def _count_terms(nodes: list[Any]) -> None:
     """Refuse algebra that would take too long to multiply out."""
-    nodes = [root]
-    for node in nodes:
-        nodes.extend(parse_node(node)[1])
     counts: dict[int, float] = {}
     for node in reversed(nodes):
         symbol, operands = parse_node(node)
@@ -138,7 +175,7 @@ def _name_terms(
             if expression is None:
                 factors.append(factor)
             elif (argument := _offset_argument(expression)) is None:
-                factors.append(Factor(expression.name, eval_method="lookup"))
+                factors.append(Factor(expression.name + MARK, eval_method="lookup"))
             elif len(term.factors) == 1:
                 offsets.append(replace(expression, tree=argument))
             else:

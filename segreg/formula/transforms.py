@@ -23,6 +23,8 @@ SCALERS = ("center", "scale", "standardize")
 CLASSES = ("Treatment", "Sum", "Helmert", "Diff", "Poly", "float", "int", "bool", "str")
 VALUES = (*MODULES, *CLASSES)
 """Names that mean something without being called."""
+AGGREGATE = "aggregate"
+"""The key of a call's state that holds its one value, such as a mean."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class Categorised:
     contrasts: Any = None
     levels: Any = None
     spans_intercept: bool = True
+    complete: bool = False
+    """Each of `levels` makes a column, whether or not it occurs."""
 
 
 def _categorise(
@@ -44,8 +48,9 @@ def _categorise(
 def _hashed(
     data: Any, levels: int, contrasts: Any = None, *, spans_intercept: bool = False, **options: Any
 ) -> Categorised:
-    buckets = TRANSFORMS["hashed"](data, levels, **options)  # type: ignore[operator]
-    return Categorised(np.asarray(unwrapped(buckets)), contrasts, None, spans_intercept)
+    buckets = TRANSFORMS["hashed"](data, levels, **options) if len(data) else []  # type: ignore[operator]
+    codes = np.asarray(unwrapped(buckets), int)
+    return Categorised(codes, contrasts, range(int(levels)), spans_intercept, complete=True)
 
 
 FUNCTIONS: dict[str, Any] = {
@@ -65,13 +70,14 @@ def transform_name(function: Any) -> str | None:
 
 
 @cache
-def _parameters(name: str) -> list[str]:
-    return list(inspect.signature(FUNCTIONS[name]).parameters)[1:]
+def parameters_of(function: Callable[..., Any]) -> list[str]:
+    """Return the names of a transform's parameters; the first is the data."""
+    return list(inspect.signature(function).parameters)
 
 
 def name_arguments(name: str, args: list[Any], options: Mapping[str, Any]) -> dict[str, Any]:
     """Return a transform's arguments after the data, all by name."""
-    return dict(zip(_parameters(name), args, strict=False)) | dict(options)
+    return dict(zip(parameters_of(FUNCTIONS[name])[1:], args, strict=False)) | dict(options)
 
 
 def check_width(name: str, arguments: Mapping[str, Any]) -> None:

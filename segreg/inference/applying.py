@@ -8,7 +8,7 @@ import pandas as pd
 from segreg.errors import SegregError
 from segreg.formula.frames import Frame, is_dask, no_rows
 from segreg.inference.model import Model
-from segreg.inference.prediction import Request, predict
+from segreg.inference.prediction import Request, predict, predict_in_full
 from segreg.runtime.jit import Array
 
 
@@ -30,6 +30,34 @@ def predict_new(data: Any, model: Model, request: Request) -> Any:
     return as_pandas(predict(model, design, request), complete, frame.index)
 
 
+def augment_new(data: Any, model: Model) -> Any:
+    """Put each row's piece and prediction beside it, and whether the guard changed that."""
+    if is_dask(data):
+        return _lazily(data, model, lambda part: _nullable(augment_new(part, model)))
+    frame = Frame(data)
+    request = Request(None, 0.05, guard=True, shrunk=None)
+    design, complete = model.encoder.encode_new(frame)
+    fitted, _, changed = predict_in_full(model, design, request)
+    guarded = np.zeros(len(frame), bool)
+    guarded[complete] = changed
+    added = {
+        "piece": locate_new(data, model).array,
+        "fitted": as_pandas(fitted, complete, frame.index).array,
+        "guarded": guarded,
+    }
+    return beside(frame.to_pandas(), added)
+
+
+def beside(frame: pd.DataFrame, added: dict[str, Any]) -> pd.DataFrame:
+    """Return a copy with more columns. The frame's own names take precedence."""
+    result = frame.copy()
+    for name, values in added.items():
+        while name in result:
+            name += "_"
+        result[name] = values.copy()
+    return result
+
+
 def locate_new(data: Any, model: Model) -> Any:
     """Locate the rows of a frame; a Dask frame lazily. Without a coordinate a row gets NaN."""
     if is_dask(data):
@@ -40,6 +68,10 @@ def locate_new(data: Any, model: Model) -> Any:
     labels = np.zeros(len(frame), np.int64) if complete.all() else np.full(len(frame), np.nan)
     labels[complete] = model.partition.locate(design.coordinates)
     return pd.Series(labels, frame.index, name="piece")
+
+
+def _nullable(augmented: pd.DataFrame) -> pd.DataFrame:
+    return augmented.astype({augmented.columns[-3]: "Int64"})
 
 
 def _lazily(data: Any, model: Model, function: Any) -> Any:

@@ -10,15 +10,16 @@ from segreg.estimate.fits import check_share
 from segreg.formula.design import Design
 from segreg.geometry.partition import Cut, Partition
 from segreg.geometry.ranks import dense_ranks
-from segreg.geometry.walls import wall_of
+from segreg.geometry.walls import wall_of, walls_on
 from segreg.linalg.basis import find_basis
 from segreg.linalg.variance import shrink_variance
 from segreg.runtime.jit import Array
-from segreg.search.cost import make_cost
-from segreg.search.refine.rows import index_rows
+from segreg.search.cost import Cost, make_cost
+from segreg.search.refine.rows import Rows, index_rows
 from segreg.search.refine.slide import EVERY_ROW, Slider
-from segreg.search.refine.tiling import tally
+from segreg.search.refine.tiling import Tiling, tally
 
+HELD_GAIN = 2.0  # In sigma^2.
 PRIOR_DEGREES = 5  # The weight of the overall noise level in that of one side of a cut.
 
 
@@ -27,20 +28,42 @@ def critical_value(alpha: float) -> float:
     return -2 * math.log(1 - math.sqrt(1 - check_share(alpha, "alpha")))
 
 
-def cut_intervals(partition: Partition, design: Design, alpha: float) -> Array:
-    """Return (lower, upper) for each of the partition's cuts, with the other cuts fixed."""
-    critical = critical_value(alpha)
-    intervals = np.empty((len(partition.cuts), 2))
-    if not len(intervals):
-        return intervals
+def _as_searched(partition: Partition, design: Design) -> tuple[Rows, Tiling, Cost, list[Array]]:
+    """Set the rows up as the search has them, with no charge and the least possible minimum."""
     ranks, values = dense_ranks(design.coordinates)
     basis = find_basis(design.table, design.weights)
     z = basis.apply(design.table, design.weights)
     rows = index_rows(z, ranks.T, [len(distinct) for distinct in values])
     cost = make_cost(len(design), basis.rank, len(values), 0.0, 0.0, basis.rank + 1)
     cost = cost._replace(charge=np.zeros_like(cost.charge))
-    lower, upper = partition.in_ranks(values)
-    tiling = tally(rows, lower, upper, cost)
+    return rows, tally(rows, *partition.in_ranks(values), cost), cost, values
+
+
+def held_pieces(partition: Partition, design: Design, min_size: int) -> list[int]:
+    """List the pieces that would fit clearly better with fewer than `min_size` rows."""
+    rows, tiling, cost, _ = _as_searched(partition, design)
+    if min_size <= cost.min_size or not tiling.nobs.all():
+        return []
+    rss, rank = tiling.fits()
+    cost = cost._replace(variance=max(rss.sum() / max(len(design) - rank.sum(), 1), cost.slack))
+    held: set[int] = set()
+    for wall in (w for axis in range(partition.axes) for w in walls_on(*tiling[:2], axis)):
+        total, target = Slider(rows, tiling, cost, wall).cheapest(EVERY_ROW)
+        if total < tiling.price[wall.pieces].sum() - HELD_GAIN * cost.variance:
+            trial = tiling.copy()
+            Slider(rows, trial, cost, wall).move(target)
+            held |= set(wall.pieces[trial.nobs[wall.pieces] < min_size].tolist())
+    return sorted(held)
+
+
+def cut_intervals(partition: Partition, design: Design, alpha: float) -> Array:
+    """Return (lower, upper) for each of the partition's cuts, with the other cuts fixed."""
+    critical = critical_value(alpha)
+    intervals = np.empty((len(partition.cuts), 2))
+    if not len(intervals):
+        return intervals
+    rows, tiling, cost, values = _as_searched(partition, design)
+    lower, upper = tiling.lower, tiling.upper
     rss, rank = tiling.fits()
     degrees = tiling.nobs - rank
     overall = max(rss.sum() / max(degrees.sum(), 1), cost.slack)

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from segreg.formula.design import Design
 from segreg.inference import dependence
+from segreg.inference.cautions import cautions
 from segreg.inference.residuals import Residuals
 from segreg.inference.verdict import Verdict, judge_dependence
 from segreg.linalg import qr
@@ -28,6 +30,7 @@ class Checks:
     exact: bool
     """The residuals are rounding error, so nothing was tested."""
     nobs: int
+    notes: tuple[str, ...]
 
 
 def jarque_bera(residuals: Array) -> Test:
@@ -68,7 +71,7 @@ def is_exact(rows: Residuals) -> bool:
     return bool(rows.model.rss <= 1e-26 * size)
 
 
-def check_residuals(rows: Residuals) -> Checks:
+def check_residuals(rows: Residuals, searched: Design) -> Checks:
     """Run the few tests that the summary shows."""
     design, exact = rows.design, is_exact(rows)
     residuals = rows.whitened * (not exact)
@@ -80,6 +83,7 @@ def check_residuals(rows: Residuals) -> Checks:
         judge_dependence(rows, residuals),
         exact,
         len(design),
+        cautions(rows, searched, exact),
     )
 
 

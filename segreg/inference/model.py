@@ -13,6 +13,7 @@ from segreg.formula.design import Dropped
 from segreg.formula.encoder import Encoder
 from segreg.geometry.partition import Partition
 from segreg.inference.covariance import Covariance
+from segreg.inference.ranges import Ranges
 from segreg.runtime.jit import Array
 from segreg.search.finding import Search
 
@@ -49,6 +50,7 @@ class Model:
     """Axes by (least, median, greatest) of the training coordinates."""
     has_constant: bool
     """The design spans a constant, with an intercept or otherwise."""
+    ranges: Ranges
     field: Field | None = None
     """The errors' correlation, if they have one. `fits` are then GLS, and `sums` stay plain."""
 
@@ -114,8 +116,8 @@ class Model:
             return float(y @ y)
         # Subtracting in the factor's basis keeps the digits that y'y - n mean^2 would lose.
         inverse = self.pooled.inverse[0]
-        ones = pooled.factor[0][:, :-1] @ (inverse @ inverse.T @ pooled.total[0, :-1])
-        return float(((y - ones * pooled.mean[0, -1]) ** 2).sum())
+        ones = (pooled.factor[0][:, :-1] @ inverse) @ (inverse.T @ pooled.total[0, :-1])
+        return float(((y - ones * (ones @ y) / (ones @ ones)) ** 2).sum())
 
     def explained(self, rss: float) -> float:
         """Return R-squared for a residual sum of squares; NaN for a constant response."""
@@ -158,9 +160,3 @@ class Model:
     def bic(self) -> float:
         """As in statsmodels, sigma is not counted."""
         return math.log(self.nobs) * self._counted - 2 * self.llf
-
-
-def extent_of(coordinates: Array) -> Array:
-    """Return each coordinate's least value, rough median and greatest value."""
-    median = np.median(coordinates[:, :: coordinates.shape[1] // 10_000 + 1], axis=1)
-    return np.column_stack([coordinates.min(axis=1), median, coordinates.max(axis=1)])

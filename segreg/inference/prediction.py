@@ -1,5 +1,6 @@
 """Predictions, their intervals, and the guard against wild extrapolation."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from segreg.estimate.fits import critical_t
 from segreg.formula.design import Design
 from segreg.geometry.ranks import rows_by_piece
+from segreg.inference.aliasing import leverage_in
 from segreg.inference.kriging import coefficient_variance, krige
 from segreg.inference.model import Model
 from segreg.inference.shrinkage import Shrunk
@@ -24,27 +26,6 @@ def fitted_part(model: Model, design: Design, labels: Array) -> Array:
     return values
 
 
-def leverage_in(model: Model, piece: int, x: Array) -> Array:
-    """Return the leverage that shifted rows would have in a piece, ignoring weights.
-
-    It is at most 1 for the piece's own rows, and infinite if a row varies an aliased term.
-    """
-    sums, kept = model.sums, model.fits.estimable[piece]
-    full = (sums.factor if sums.plain_factor is None else sums.plain_factor)[piece]
-    rank, order = int(kept.sum()), np.argsort(~kept, kind="stable")
-    factor = full if kept.all() else qr.triangle(full[:, order])
-    inverse = qr.invert(factor[:rank, :rank])
-    whitened = x[:, kept] @ inverse
-    leverage = np.einsum("ij,ij->i", whitened, whitened)
-    if not kept.all():
-        departure = np.abs(x[:, ~kept] - whitened @ factor[:rank, rank:])
-        limits = qr.alias_limits(full, sums.shift, model.intercept)[:-1][~kept]
-        rounding = 1e-11 * (np.abs(x[:, kept]) @ np.abs(inverse @ factor[:rank, rank:]))
-        allowed = 2 * np.linalg.norm(factor[rank:, rank:], axis=0) + limits + rounding
-        leverage[(departure > allowed).any(axis=1)] = np.inf
-    return leverage
-
-
 class Request(NamedTuple):
     """The options of a prediction."""
 
@@ -58,8 +39,13 @@ class Request(NamedTuple):
 
 def predict(model: Model, design: Design, request: Request) -> Array:
     """Return predictions as one column, or with an interval as (fit, lower, upper)."""
+    return predict_in_full(model, design, request)[0]
+
+
+def predict_in_full(model: Model, design: Design, request: Request) -> tuple[Array, Array, Array]:
+    """Return those, each row's piece, and whether the guard changed its prediction."""
     fits, labels = model.fits, model.partition.locate(design.coordinates)
-    value, own, variance, unseen = _by_piece(model, design, labels, request)
+    value, own, variance, unseen, guarded = _by_piece(model, design, labels, request)
     noise, degrees = fits.variance[labels], fits.df_test
     if model.field and request.field and len(design):
         field = model.field
@@ -82,17 +68,41 @@ def predict(model: Model, design: Design, request: Request) -> Array:
         half = critical_t(degrees, request.alpha)[labels] * np.sqrt(variance) + np.abs(value - own)
         result = np.column_stack([value, value - half, value + half])
     result += fits.shift[-1]
-    return result if design.offset is None else result + design.offset[:, None]
+    _mind_the_unknown(model, design, result)
+    return result if design.offset is None else result + design.offset[:, None], labels, guarded > 0
+
+
+def _mind_the_unknown(model: Model, design: Design, result: Array) -> None:
+    """Warn of rows that vary a term which no row behind the coefficients did."""
+    known = model.pooled.estimable[0]
+    if known.all():
+        return
+    x = design.table[:, :-1] - model.fits.shift[:-1]
+    unknown = np.isinf(leverage_in(model.sums.pooled, 0, known, x, model.intercept))
+    if not unknown.any():
+        return
+    terms = ", ".join(np.array(model.encoder.terms)[~known][:3]) + ", ..." * int((~known).sum() > 3)
+    rows = f"{unknown.sum():,} of the rows need terms that could not be estimated ({terms})"
+    if model.call.search_rows is None:
+        result[unknown, 1:] += [-np.inf, np.inf][: result.shape[1] - 1]
+        advice = "They are predicted as if those had no effect, and their intervals are infinite."
+    else:
+        result[unknown] = np.nan
+        advice = (
+            "They get NaN. With honest=True a level may occur only in the half that chose the "
+            "cuts; fit without it to predict those rows."
+        )
+    warnings.warn(f"{rows}. {advice}", stacklevel=6)
 
 
 def _by_piece(model: Model, design: Design, labels: Array, request: Request) -> Array:
-    """Return four lines with a value for each row.
+    """Return five lines with a value for each row.
 
-    They are the pieces' prediction as asked for, the unguarded one, its variance, and what a term
-    that is aliased in the piece adds to that.
+    They are the pieces' prediction as asked for, the unguarded one, its variance, what a term
+    that is aliased in the piece adds to that, and 1 where the guard acted.
     """
     fits, pooled, means, shrunk = model.fits, model.pooled, model.sums.mean, request.shrunk
-    result, guard = np.zeros((4, len(design))), request.guard and model.partition.n_pieces > 1
+    result, guard = np.zeros((5, len(design))), request.guard and model.partition.n_pieces > 1
     slopes, levels = pooled.coefficients[0], means[:, -1]
     if model.field:  # The field holds the difference between a piece's fit and its mean.
         slopes, levels = model.field.pooled, (means[:, :-1] * (shrunk or fits).coefficients).sum(1)
@@ -101,14 +111,25 @@ def _by_piece(model: Model, design: Design, labels: Array, request: Request) -> 
             continue
         x = design.table.take(rows, axis=0)[:, :-1] - fits.shift[:-1]
         result[1, rows] = value = x @ fits.coefficients[piece]
-        leverage = leverage_in(model, piece, x) if guard or request.interval else np.zeros(len(x))
+        kept, used = fits.estimable[piece], (shrunk or fits).coefficients[piece]
+        leverage = np.zeros(len(x))
+        if guard or request.interval:
+            leverage = leverage_in(model.sums, piece, kept, x, model.intercept)
         blind = np.isinf(leverage)
+        # A forecast lies outside the data on purpose, so only its other terms are guarded.
+        trend = kept & ~np.isnan(model.ranges.trends[:, 0])
+        least, greatest = model.ranges.trends[trend].T - fits.shift[:-1][trend]
+        ahead = ((x[:, trend] < least) | (x[:, trend] > greatest)).any(axis=1)
+        if guard and ahead.any():
+            leverage[ahead] = leverage_in(model.sums, piece, kept, x[ahead], model.intercept, trend)
         if shrunk is not None:  # A shrunk fit extrapolates less, so it needs less guarding.
-            value = x @ shrunk.coefficients[piece]
+            value = x @ used
             leverage = np.fmin(leverage, ((x @ shrunk.leverage_root[piece]) ** 2).sum(axis=1))
         if guard and (far := leverage > 1 + 1e-9).any():
-            safe = levels[piece] + (x[far] - means[piece, :-1]) @ slopes
+            away = x[far] - means[piece, :-1]
+            safe = levels[piece] + away @ slopes + ahead[far] * (away @ ((used - slopes) * trend))
             value[far] = safe + (value[far] - safe) / leverage[far] ** 2
+            result[4, rows] = far
         result[0, rows] = value
         if request.interval:
             result[2, rows] = ((x @ fits.spread[piece]) ** 2).sum(axis=1)

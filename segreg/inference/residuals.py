@@ -9,7 +9,7 @@ import pandas as pd
 from segreg.estimate.correlated.whitener import Whitener
 from segreg.formula.design import Design
 from segreg.geometry.ranks import rows_by_piece
-from segreg.inference.applying import as_pandas
+from segreg.inference.applying import as_pandas, beside
 from segreg.inference.model import Model
 from segreg.inference.prediction import Request, fitted_part, predict
 from segreg.runtime.jit import Array
@@ -109,9 +109,4 @@ class Residuals:
         added |= {
             name: self.influence[name].to_numpy() for name in ("leverage", "std_resid", "cooks_d")
         }
-        result = variables.copy()
-        for name, values in added.items():
-            while name in result:
-                name += "_"
-            result[name] = values.copy()
-        return result
+        return beside(variables, added)

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from segreg.formula.correlation import quoted
+from segreg.geometry.ranks import rows_by_piece
 from segreg.inference import dependence
 from segreg.inference.residuals import Residuals
 from segreg.runtime.jit import Array
@@ -65,7 +66,8 @@ def _views(rows: Residuals, residuals: Array) -> Iterator[Verdict]:
         for axis in axes[:MOST_AXES]:
             if names[axis] != name:
                 pairs = chosen[_consecutive(design.coordinates[axis, chosen], groups[chosen])]
-                yield Verdict(*_paired(residuals, pairs), f"field({names[axis]}, by={name})")
+                found = _paired(residuals, pairs, _from_fitting(rows, pairs))
+                yield Verdict(*found, f"field({names[axis]}, by={name})")
     for axis in axes:
         values = design.coordinates[axis]
         chosen = dependence.compact_sample(values[None], dependence.most_rows(1))
@@ -113,10 +115,27 @@ def _panel_pairs(times: Array, response: Array) -> Array:
     return np.empty((2, 0), int)
 
 
-def _paired(residuals: Array, pairs: Array) -> tuple[float, float]:
+def _from_fitting(rows: Residuals, pairs: Array) -> Array | float:
+    """Return the covariance that fitting gives pairs of residuals when errors are independent.
+
+    A level for each unit in each piece makes it clearly negative, which would hide real likeness.
+    """
+    fits, (pieces, others) = rows.model.fits, rows.labels[pairs]
+    if rows.model.field or not rows.model.encoder.levels:
+        return 0.0
+    covariance, roots = np.zeros(len(pieces)), rows.design.root_weights()
+    for piece, own in enumerate(rows_by_piece(pieces, len(fits.rss))):
+        own = own[others[own] == piece]
+        x = (rows.design.table[pairs[:, own], :-1] - fits.shift[:-1]) * roots[pairs[:, own], None]
+        one, other = x @ fits.inverse[piece]
+        covariance[own] = -(one * other).sum(axis=1) * np.nan_to_num(fits.variance[piece])
+    return covariance
+
+
+def _paired(residuals: Array, pairs: Array, expected: Array | float = 0.0) -> tuple[float, float]:
     """Return the pairs' correlation, and a one-sided p-value that allows for uneven noise."""
     one, other = residuals[pairs] / np.abs(residuals).max()
-    products = one * other
+    products = one * other - expected / np.abs(residuals).max() ** 2
     if len(products) < 4 or not products.any():
         return np.nan, np.nan
     correlation = products.sum() / np.sqrt((one @ one) * (other @ other))

@@ -1,5 +1,6 @@
 """Pieces on a map: which coordinates are longitude and latitude, and GeoJSON."""
 
+import math
 import re
 from typing import Any
 
@@ -7,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
+from segreg.formula.correlation import quoted
 from segreg.inference.model import Model
 from segreg.report.rules import Rules
 
+OCEAN = 60  # Degrees without a row.
 WORDS = {"lon": {"lon", "lng", "long", "longitude"}, "lat": {"lat", "latitude"}}
 
 
@@ -19,9 +22,31 @@ def guess_axis(model: Model, role: str) -> int | None:
     pairs = zip(model.encoder.coordinates, model.encoder.parsed.coordinates, strict=True)
     for axis, (coordinate, expression) in enumerate(pairs):
         words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", coordinate.name)}
-        if coordinate.kind == "number" and expression.column and words & WORDS[role]:
+        in_degrees = expression.column or (
+            len(expression.columns) == 1 and "% 360" in coordinate.name
+        )
+        if coordinate.kind == "number" and in_degrees and words & WORDS[role]:
             found.append(axis)
     return found[0] if len(found) == 1 else None
+
+
+def _crosses_seam(model: Model, axis: int) -> bool:
+    """Tell whether longitudes lie closer together across their ends than across their middle."""
+    (low, _, high), (west, east) = model.extent[axis], model.ranges.voids[axis]
+    return bool(east - west > max(2 * (360 - (high - low)), OCEAN))
+
+
+def crossing_remedy(model: Model) -> str | None:
+    """Say how to shift longitudes whose seam runs through the data, if it does."""
+    axis = guess_axis(model, "lon")
+    if axis is None or not _crosses_seam(model, axis):
+        return None
+    name, signed = quoted(model.encoder.coordinates[axis].name), model.extent[axis, 0] < 0
+    shifted = f"{name} % 360" if signed else f"({name} + 180) % 360 - 180"
+    return (
+        f"The rows lie on both sides of longitude {180 if signed else 0}, where {name} jumps, so "
+        f"neighbours count as far apart. Use {shifted} in seg(...)."
+    )
 
 
 def axis_named(model: Model, name: str) -> int:
@@ -33,7 +58,7 @@ def axis_named(model: Model, name: str) -> int:
 
 
 def to_geojson(model: Model, lon: str | None, lat: str | None) -> dict[str, Any]:
-    """Return a FeatureCollection with one polygon for each piece."""
+    """Return a FeatureCollection with one feature for each piece."""
     coordinates = model.encoder.coordinates
     x, y = (
         guess_axis(model, role) if name is None else axis_named(model, name)
@@ -68,12 +93,36 @@ def to_geojson(model: Model, lon: str | None, lat: str | None) -> dict[str, Any]
             while name in properties:  # A term keeps its name.
                 name += "_"
             properties[name] = value
-        ring = [[west, south], [east, south], [east, north], [west, north], [west, south]]
-        geometry = {"type": "Polygon", "coordinates": [ring]}
+        spans = [(west, east)]
+        if _crosses_seam(model, x):
+            start, end = model.ranges.voids[x].tolist()
+            spans = [(west, min(east, start)), (max(west, end), east)]
+            spans = [s for s in spans if s[0] < s[1]] or [s for s in spans if s[0] == s[1]]
+        geometry = _geometry(spans, south, north)
         features.append(
             {"type": "Feature", "id": piece, "geometry": geometry, "properties": properties}
         )
     return {"type": "FeatureCollection", "features": features}
+
+
+def _geometry(
+    spans: list[tuple[float, float]], south: float, north: float
+) -> dict[str, Any] | None:
+    """Draw stretches of longitude within 180 degrees of 0, cut at the antimeridian (RFC 7946)."""
+    parts: list[Any] = []
+    for west, east in spans:
+        turns = 360 * math.floor((west + 180) / 360)
+        west, east = west - turns, min(east, west + 360) - turns
+        for left, right in [(west, min(east, 180.0))] + [(-180.0, east - 360)] * (east > 180):
+            ring = [[left, south], [right, south], [right, north], [left, north], [left, south]]
+            sides = (left < right) + (south < north)
+            parts.append((ring[0], [ring[0], ring[2]], [ring])[sides])
+    if not parts:
+        return None
+    kind = ("Point", "LineString", "Polygon")[sides]
+    if len(parts) == 1:
+        return {"type": kind, "coordinates": parts[0]}
+    return {"type": f"Multi{kind}", "coordinates": parts}
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """A summary as HTML and as LaTeX. Every cell is escaped, so users' text stays text."""
 
 import html
+import re
 
 from segreg.report.sheet import HEADER, Sheet
 from segreg.report.text import printable, wrap
@@ -70,7 +71,7 @@ def as_html(sheet: Sheet) -> str:
 
 
 def _latex(text: str) -> str:
-    return printable(text).translate(_LATEX).replace("--", "-{}-")
+    return re.sub(r"([-,])(?=\1)", r"\1{}", printable(text).translate(_LATEX))  # No ligatures.
 
 
 def _latex_table(columns: str, header: tuple[str, ...], lines: list[tuple[str, ...]]) -> str:

@@ -9,6 +9,7 @@ from segreg.inference.bound import mse_bound
 from segreg.inference.diagnostics import Checks
 from segreg.inference.model import NOT_CONVERGED, Model
 from segreg.report.correlations import field_lines, verdict_lines
+from segreg.report.notes import label_remarks, model_notes
 from segreg.report.numbers import aligned, count, number, p_is, pvalue, stars
 from segreg.report.rules import Rules
 
@@ -55,6 +56,8 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
     paragraphs = [[LEGEND], _fit_lines(model), _check_lines(model, checks), _caveats(model, checks)]
     if errors := field_lines(model):
         paragraphs.insert(2, errors)
+    if notes := [*checks.notes, *model_notes(model, shown.tolist())]:
+        paragraphs.append([f"Note: {note}" for note in notes])
     if len(shown) < pieces:
         paragraphs[0].append(
             f"These are the {len(shown)} largest of {pieces:,} pieces. See them all with "
@@ -79,6 +82,7 @@ def _piece_tables(model: Model, shown: list[int]) -> list[PieceTable]:
         remarks = [size]
         if aliased := int((~fits.estimable[piece]).sum()):
             remarks.append(f"({aliased} not defined because of singularities)")
+        remarks += label_remarks(model, piece)
         if piece in fits.notes:
             remarks.append(f"No standard errors: {fits.notes[piece]}.")
         terms = model.encoder.terms
@@ -95,6 +99,8 @@ def _piece_tables(model: Model, shown: list[int]) -> list[PieceTable]:
 def _fit_lines(model: Model) -> list[str]:
     search, dropped = model.call.search, model.call.dropped
     how = f"min_size={search.min_size}"
+    if search.ample:
+        how += f", strong evidence under {search.ample}"
     if search.method == "merge":
         how = f"stop={search.stop}, sigma={number(search.sigma or 0.0)}"
     lines = [

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from segreg.errors import SegregError
-from segreg.storage import formulas, schema
+from segreg.storage import schema
 from segreg.storage.migrations import VERSION, migrate
 
 FORMAT = "segreg"
@@ -39,6 +39,8 @@ def write(saved: schema.Saved, path: str | os.PathLike[str]) -> None:
             "Fit fewer pieces or terms, or pickle the result."
         )
     target = _as_path(path).resolve()
+    if target.exists() and not target.is_file() and not target.is_dir():
+        raise SegregError(f"{path} is a pipe or a device, which saving would replace. Name a file.")
     draft = target.parent / f".segreg-{uuid.uuid4().hex}.tmp"
     try:
         with draft.open("x", encoding="ascii") as file:
@@ -80,11 +82,9 @@ def read(path: str | os.PathLike[str], variables: Mapping[str, Any] | None) -> s
         )
     try:
         content = document["model"]
-        if variables is None:
-            formulas.vet(content)
         if checksum(content) != document["sha256"]:
             raise ValueError("its content does not match its checksum")
-        return schema.decode(migrate(content, version), variables or {})
+        return schema.decode(migrate(content, version), variables)
     except SegregError as error:
         raise SegregError(f"Cannot load {path}. {error}") from None
     except (

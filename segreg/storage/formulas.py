@@ -4,18 +4,18 @@ from collections.abc import Mapping
 from typing import Any
 
 from segreg.errors import SegregError
-from segreg.formula.columns import Kind, Level
+from segreg.formula.arguments import is_scalar
+from segreg.formula.columns import Kind, Level, level_of
 from segreg.formula.context import keepable
 from segreg.formula.coordinates import KINDS, Coordinate
 from segreg.formula.correlation import Locator, parse_correlation
 from segreg.formula.encoder import Encoder
-from segreg.formula.evaluation import Module
-from segreg.formula.safety import check_formula
-from segreg.formula.terms import MAX_COLUMNS, TOO_WIDE
+from segreg.formula.interpreter import MODULES
+from segreg.formula.retyping import FORMS
+from segreg.formula.signatures import CALLS, CONTRASTS, function_named, name_of
+from segreg.formula.trusted import Module
+from segreg.storage.consistency import check_encoder
 from segreg.storage.values import expect, from_value, from_zone, texts, to_value, to_zone
-from segreg.undocumented import knots_in
-
-COLUMN_KINDS = ("number", "boolean", "date", "duration", "category")
 
 
 def encode(encoder: Encoder) -> dict[str, Any]:
@@ -51,13 +51,35 @@ def encode(encoder: Encoder) -> dict[str, Any]:
 
 def _from_kinds(kinds: Mapping[str, Kind | None]) -> list[dict[str, Any]]:
     return [
-        {"name": name, "kind": kind and kind.name, "zone": kind and from_zone(kind.zone)}
+        {
+            "name": name,
+            "kind": kind and kind.name,
+            "zone": kind and from_zone(kind.zone),
+            "form": kind.form if kind else "",
+            "categories": [_from_category(value) for value in (kind.categories if kind else ())],
+        }
         for name, kind in kinds.items()
     ]
 
 
+def _from_category(value: Any) -> Any:
+    try:
+        return level_of(value) if isinstance(value, tuple) else from_value(value)
+    except TypeError:  # Such as an interval.
+        return level_of(value)
+
+
 def _to_kind(column: Mapping[str, Any]) -> Kind:
-    return Kind(COLUMN_KINDS[COLUMN_KINDS.index(column["kind"])], to_zone(column["zone"]))
+    name, form, categories = (
+        column["kind"],
+        column["form"],
+        to_value(expect(column["categories"], list)),
+    )
+    if form not in ("", *FORMS[name]) or not all(map(is_scalar, categories)):
+        raise ValueError("a column's type is invalid")
+    if column["zone"] is not None and name != "date":
+        raise ValueError("a column has a time zone and no dates")
+    return Kind(name, to_zone(column["zone"]), form, tuple(categories))
 
 
 def _to_locator(content: Mapping[str, Any], coordinates: tuple[Coordinate, ...]) -> Locator:
@@ -65,7 +87,7 @@ def _to_locator(content: Mapping[str, Any], coordinates: tuple[Coordinate, ...])
     if structure.auto:
         return Locator.over(structure, coordinates)
     kinds = {expect(c["name"], str): _to_kind(c) for c in content["columns"]}
-    if tuple(kinds) != structure.columns or Kind("category") in kinds.values():
+    if tuple(kinds) != structure.columns or any(k.name == "category" for k in kinds.values()):
         raise ValueError("its correlation does not match its columns")
     return Locator(structure, kinds, units=_levels(content["units"]))
 
@@ -73,32 +95,16 @@ def _to_locator(content: Mapping[str, Any], coordinates: tuple[Coordinate, ...])
 def _from_variable(value: Any) -> dict[str, Any]:
     if isinstance(value, Module):
         return {"module": value.name}
+    if name := name_of(value):
+        return {"function": name}
     try:
         return {"value": from_value(value)}
     except TypeError:
         return {"external": type(value).__name__}
 
 
-def vet(content: Mapping[str, Any]) -> None:
-    """Refuse a formula that is not known to be harmless."""
-    constants = {}
-    for name, variable in content["variables"].items():
-        if "value" not in variable or len(variable) > 1:
-            raise SegregError(
-                f"Its formula uses {name[:80]!r}, which is code from outside the file. If you "
-                "trust the file's author, define it and load with trust=True."
-            )
-        constants[name] = to_value(variable["value"])
-    text = {expect(c["name"], str): c["kind"] in ("category", None) for c in content["columns"]}
-    check_formula(expect(content["formula"], str), text, constants)
-    for state in map(to_value, content["state"].values()):
-        # A spline's width follows its knots, whatever the formula says.
-        if knots_in(state) > 3 * MAX_COLUMNS:
-            raise SegregError(f"A spline has too many knots; {TOO_WIDE}")
-
-
-def decode(content: Mapping[str, Any], variables: Mapping[str, Any]) -> Encoder:
-    """Read an encoder, taking what the file could not hold from `variables`."""
+def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> Encoder:
+    """Read an encoder. `variables` has what the file could not hold; None means no trust."""
     kinds = {
         expect(c["name"], str): None if c["kind"] is None else _to_kind(c)
         for c in content["columns"]
@@ -129,17 +135,9 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any]) -> Encoder:
         None
         if content["correlation"] is None
         else _to_locator(content["correlation"], coordinates),
+        trust=variables is not None,
     )
-    parsed = encoder.parsed
-    needed = {name for expression in parsed.expressions for name in expression.columns.values()}
-    if [e.name for e in parsed.coordinates] != [c.name for c in coordinates] or needed != set(
-        kinds
-    ):
-        raise ValueError("its formula does not match its columns")
-    if any(bool(c.levels) != c.kind.endswith("ordered") for c in coordinates):
-        raise ValueError("a coordinate does not match its levels")
-    if not 0 < len(encoder.terms) <= MAX_COLUMNS:
-        raise ValueError("it has no terms, or too many")
+    check_encoder(encoder)
     return encoder
 
 
@@ -150,11 +148,20 @@ def _levels(value: Any) -> tuple[Level, ...]:
     return levels
 
 
-def _to_variable(name: str, variable: Mapping[str, Any], variables: Mapping[str, Any]) -> Any:
+def _to_variable(
+    name: str, variable: Mapping[str, Any], variables: Mapping[str, Any] | None
+) -> Any:
     if "value" in variable:
         return to_value(variable["value"])
-    if "module" in variable:
+    if variable.get("function") in CALLS | CONTRASTS:
+        return function_named(variable["function"])
+    if "module" in variable and (variables is not None or variable["module"] in MODULES):
         return Module(expect(variable["module"], str))
+    if variables is None:
+        raise SegregError(
+            f"Its formula uses {name[:80]!r}, which is code from outside the file. If you "
+            "trust the file's author, define it and load with trust=True."
+        )
     if name not in variables:
         raise SegregError(
             f"Its formula uses {name!r}, which the file cannot hold. "

@@ -22,7 +22,23 @@ def _from_version_1(content: Content) -> Content:
     }
 
 
-STEPS: tuple[Callable[[Content], Content], ...] = (_from_version_1,)
+def _from_version_2(content: Content) -> Content:
+    """Version 3 added exact column types, trends and notes. An older model does without."""
+
+    def untyped(holder: Content) -> Content:
+        return holder | {"columns": [c | {"form": "", "categories": []} for c in holder["columns"]]}
+
+    call = content["call"]
+    return untyped(content) | {
+        "correlation": content["correlation"] and untyped(content["correlation"]),
+        "call": call | {"search": call["search"] | {"n_pieces": None, "ample": None}},
+        "trends": [[None, None]] * len(content["terms"]),
+        "voids": [[None, None]] * len(content["coordinates"]),
+        "residuals": content["residuals"] | {"notes": []},
+    }
+
+
+STEPS: tuple[Callable[[Content], Content], ...] = (_from_version_1, _from_version_2)
 VERSION = len(STEPS) + 1
 
 

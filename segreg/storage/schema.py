@@ -17,11 +17,13 @@ from segreg.geometry.partition import Partition
 from segreg.inference.covariance import KINDS, Covariance
 from segreg.inference.diagnostics import Checks
 from segreg.inference.model import Call, Model
+from segreg.inference.ranges import Ranges
 from segreg.inference.shrinkage import Shrunk
 from segreg.inference.verdict import Verdict
 from segreg.report.sheet import make_sheet
 from segreg.search.finding import Search
 from segreg.storage import fields, formulas
+from segreg.storage.consistency import check_model
 from segreg.storage.values import expect, from_array, texts, to_array
 
 TESTS = ("normality", "equal_variance", "equal_variance_in_space")
@@ -81,11 +83,14 @@ def encode(saved: Saved) -> dict[str, Any]:
         "log_weight": sums.log_weight,
         "extent": from_array(model.extent),
         "has_constant": model.has_constant,
+        "trends": from_array(model.ranges.trends),
+        "voids": from_array(model.ranges.voids),
         "field": model.field and fields.encode(model.field),
         "residuals": {name: from_array(getattr(checks, name)) for name in ("quantiles", *TESTS)}
         | {
             "exact": checks.exact,
             "nobs": checks.nobs,
+            "notes": list(checks.notes),
             "dependence": {
                 "correlation": from_array(checks.verdict.correlation),
                 "pvalue": from_array(checks.verdict.pvalue),
@@ -95,7 +100,7 @@ def encode(saved: Saved) -> dict[str, Any]:
     }
 
 
-def decode(content: Mapping[str, Any], variables: Mapping[str, Any]) -> Saved:
+def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> Saved:
     """Rebuild a model, checking every type and shape."""
     encoder = formulas.decode(content, variables)
     partition = _partition(content["cuts"], len(encoder.coordinates))
@@ -130,9 +135,13 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any]) -> Saved:
     extent = to_array(content["extent"], (partition.axes, 3))
     has_constant = expect(content["has_constant"], bool)
     field = None if content["field"] is None else fields.decode(content["field"], encoder, k)
-    model = Model(
-        _call(content["call"]), encoder, partition, sums, fits, extent, has_constant, field
+    ranges = Ranges(
+        to_array(content["trends"], (p, 2), gaps=True),
+        to_array(content["voids"], (partition.axes, 2), gaps=True),
     )
+    call = _call(content["call"])
+    model = Model(call, encoder, partition, sums, fits, extent, has_constant, ranges, field)
+    check_model(model)
     leverage_root = to_array(pieces["shrunk_reach"], (k, p, p), gaps=True)
     shrunk = Shrunk(to_array(pieces["shrunk"], (k, p)), leverage_root)
     saved = Saved(model, _checks(content["residuals"]), shrunk)
@@ -163,7 +172,8 @@ def _partition(cuts: Mapping[str, Any], axes: int) -> Partition:
 def _call(call: Mapping[str, Any]) -> Call:
     search, dropped = call["search"], call["dropped"]
     whole = {
-        name: expect(search[name], int, True) for name in ("max_pieces", "min_size", "stop", "k")
+        name: expect(search[name], int, True)
+        for name in ("max_pieces", "min_size", "stop", "k", "n_pieces", "ample")
     }
     sigma = None if search["sigma"] is None else float(to_array(search["sigma"], ()))
     penalty = float(to_array(search["penalty"], ()))
@@ -202,4 +212,5 @@ def _checks(checks: Mapping[str, Any]) -> Checks:
         ),
         expect(checks["exact"], bool),
         expect(checks["nobs"], int),
+        texts(checks["notes"]),
     )

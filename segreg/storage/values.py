@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
+from segreg.formula.arguments import ZONE, leaves
 from segreg.runtime.jit import Array
 from segreg.undocumented import zone_file
 
@@ -62,7 +63,7 @@ def to_zone(value: Any) -> Any:
     """Read a time zone."""
     if value is None or type(value) is int:
         return None if value is None else datetime.timezone(datetime.timedelta(seconds=value))
-    if not re.fullmatch(r"(?!dateutil)[A-Za-z][\w+-]*(/[\w+-]+)*", value):
+    if not re.fullmatch(ZONE, value):
         raise ValueError("a time zone has an invalid name")
     return pd.DatetimeTZDtype(tz=value).tz
 
@@ -79,6 +80,8 @@ def from_value(value: Any) -> Any:
         return value
     if isinstance(value, list | tuple | range):
         return [from_value(item) for item in value]
+    if isinstance(value, set | frozenset):
+        return {"set": [from_value(item) for item in sorted(value, key=repr)]}
     if isinstance(value, dict):  # As pairs, since JSON would turn poly's integer keys into text.
         return {"dict": [[from_value(key), from_value(item)] for key, item in value.items()]}
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufUO":
@@ -100,7 +103,11 @@ def to_value(value: Any) -> Any:
         case {"dict": list(pairs)}:
             return {to_value(key): to_value(item) for key, item in pairs}
         case {"array": items}:
-            return np.array(to_value(items))
+            items = to_value(items)  # In an array of text, each would be as long as the longest.
+            long = any(isinstance(item, str) and len(item) > 100 for item in leaves(items))
+            return np.array(items, object if long else None)
+        case {"set": list(items)}:
+            return set(to_value(items))
         case {"time": [str(text), zone]}:
             return (
                 pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(to_zone(zone))

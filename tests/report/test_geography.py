@@ -35,3 +35,26 @@ def test_it_asks_when_names_do_not_tell(data):
     with pytest.raises(SegregError, match="swapped"):
         result.to_geojson(lon="t", lat="s")
     assert len(result.to_geojson(lon="s", lat="t")["features"]) == 2
+
+
+def longitudes(geometry):
+    rings = (
+        geometry["coordinates"] if geometry["type"] == "MultiPolygon" else [geometry["coordinates"]]
+    )
+    return [(ring[0][0][0], ring[0][1][0]) for ring in rings]
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_geojson_is_cut_at_the_antimeridian(data, wrapped):
+    lon = 170 + 40 * data["s"]
+    frame = data.assign(lon=(lon + 180) % 360 - 180 if wrapped else lon, lat=data["t"])
+    features = segreg.fit("y ~ x | seg(lon, lat)", frame).to_geojson()["features"]
+    spans = np.array([span for feature in features for span in longitudes(feature["geometry"])])
+    assert np.abs(spans).max() <= 180
+    assert np.diff(spans).min() > 0
+    assert np.diff(spans).sum() == pytest.approx(40, abs=0.6)
+
+
+def test_geojson_of_a_transect_is_lines(data):
+    result = segreg.fit("y ~ x | seg(lon, lat)", data.assign(lon=data["s"], lat=5.0))
+    assert [f["geometry"]["type"] for f in result.to_geojson()["features"]] == ["LineString"] * 2

@@ -27,7 +27,7 @@ from segreg.geometry.ranks import dense_ranks, sort_rows
 from segreg.linalg.basis import find_basis
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
-from segreg.search.cost import chance_gain, default_min_size
+from segreg.search.cost import ample_size, chance_gain
 from segreg.search.finding import Search, find_partition
 from segreg.search.refine.rows import index_rows
 from segreg.search.refine.slide import centre_walls
@@ -83,7 +83,7 @@ class Correlated:
         self.learner = Learner(points, units[self.order], workers)
         axes = max(1, int((self.rows.sizes > 1).sum()))
         self.charge = search.penalty * float(chance_gain(len(z), basis.rank, axes, RARITY)[-1])
-        self.min_size = search.min_size or default_min_size(basis.rank)
+        self.min_size = search.min_size or ample_size(basis.rank)
         self.limit = min(search.max_pieces or len(z), max(MOST_COEFFICIENTS // z.shape[1], 2))
         self.weights: Array | None = None
         self.dispersion = 1.0
@@ -105,6 +105,8 @@ class Correlated:
         """Finish a proposal by exact moves."""
         state, learned, _ = self.best
         trial = State.of(self.rows, state.precision, *self._solid(proposal))
+        if self.search.min_size is None:  # A small piece has shown strong evidence in the search.
+            self.min_size = max(min(self.min_size, int(trial.nobs.min())), state.terms + 1)
         trial = self._mover().improve(trial)
         if self._mover().cost(trial) < self._mover().cost(state) - 1:
             self._consider(self._settle(trial.lower, trial.upper, learned.parameters))
@@ -194,7 +196,7 @@ class Correlated:
         rows = self.design.numbers_only().take(self.order[np.sort(rng.permutation(n)[:START_ROWS])])
         size = max(self.min_size * len(rows) // n, len(rows) // (2 * START_PIECES))
         search = Search(
-            min_size=max(size, min(self.min_size, default_min_size(self.rows.z.shape[1] - 1)))
+            min_size=max(size, min(self.min_size, ample_size(self.rows.z.shape[1] - 1)))
         )
         arrays = rows.table, rows.weights, rows.coordinates, self.encoder.unordered
         return self._solid(find_partition(*arrays, search, self.workers)[0])

@@ -15,6 +15,7 @@ from segreg.report.text import printable
 from segreg.runtime.jit import Array
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#6b6b6b"  # Okabe and Ito's, safe for colour blindness.
+FAINT = "#b0b0b0"
 MOST_POINTS = 5000
 MOST_TICKS = 25
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from segreg.errors import SegregError
+from segreg.inference.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.report.plots import canvas
 
@@ -25,10 +26,12 @@ def draw(model: Model, term: str | None, ax: Any) -> Any:
         across = 6 if len(columns) <= 6 else 4
         panels = canvas.new_panels(len(columns), across, (2.3, height), sharey=True)[1]
     params, (lower, upper), few = model.fits.params, model.fits.interval(0.05), len(pieces) <= 40
+    odd = np.isnan(comparable_params(model)) & model.fits.estimable
     for panel, column in zip(panels, columns, strict=True):
         low, high = lower[:, column], upper[:, column]
-        panel.hlines(pieces, low, high, color=canvas.BLUE, linewidth=1.5 if few else 0.5)
-        panel.plot(params[:, column], pieces, "o", color=canvas.BLUE, markersize=4 if few else 1.5)
+        colours = np.where(odd[:, column], canvas.FAINT, canvas.BLUE)
+        panel.hlines(pieces, low, high, color=colours, linewidth=1.5 if few else 0.5)
+        panel.scatter(params[:, column], pieces, color=colours, s=16 if few else 2, zorder=3)
         pooled = model.one_piece_params[column]
         panel.axvline(pooled, color=canvas.ORANGE, linestyle="dashed", linewidth=1)
         limits = panel.get_xlim()
@@ -43,6 +46,7 @@ def draw(model: Model, term: str | None, ax: Any) -> Any:
         canvas.write(panel.set_title, terms[column], size=10)
     panels[0].set_ylabel("piece")
     caption = "estimate and 95% interval; dashed: one piece"
+    caption += "\ngrey: against another baseline" * bool(odd[:, columns].any())
     if len(panels) == 1:
         panels[0].set_xlabel(caption)
         return panels[0]

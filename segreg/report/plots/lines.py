@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 
+from segreg.inference.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
 from segreg.report.numbers import count
@@ -48,8 +49,8 @@ def draw_coefficient(model: Model, column: int, ax: Any) -> Any:
     """Draw one coefficient along the coordinate, with its 95% interval as a coloured band."""
     ax, ruler = canvas.one_panel(ax), Ruler.of(model, 0)
     left, right = (ruler.place(corner[:, 0]) for corner in model.partition.bounds)
-    values = model.fits.params[:, column]
-    low, high = (limit[:, column] for limit in model.fits.interval(0.05))
+    values = comparable_params(model)[:, column]
+    low, high = (limit[:, column] + 0 * values for limit in model.fits.interval(0.05))
     scale = canvas.colour_scale(values, diverging=True)
     corners = np.array([[left, low], [right, low], [right, high], [left, high]]).transpose(2, 0, 1)
     known = np.isfinite(low)
@@ -63,7 +64,8 @@ def draw_coefficient(model: Model, column: int, ax: Any) -> Any:
     ruler.dress(ax, "x")
     label = f"coefficient of {model.encoder.terms[column]}"
     canvas.write(ax.set_ylabel, label)
-    ax.set_title("Estimates and 95% intervals", size=10)
+    gaps = " (gaps: not comparable)" * bool(np.isnan(values).any())
+    ax.set_title(f"Estimates and 95% intervals{gaps}", size=10)
     canvas.add_colour_bar([ax], scale, label)
     return ax
 

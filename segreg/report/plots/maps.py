@@ -10,6 +10,7 @@ from matplotlib.collections import PolyCollection
 
 from segreg.errors import SegregError
 from segreg.formula.columns import Kind, conform, plain
+from segreg.inference.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
 from segreg.report.geography import axis_named, guess_axis
@@ -38,9 +39,9 @@ def draw(
         less = " less offset" * bool(model.encoder.parsed.offsets)
         label = f"mean {model.encoder.parsed.response.name}{less}"
     else:
-        values = model.fits.params[:, column]
+        values = comparable_params(model)[:, column]
         label = f"coefficient of {model.encoder.terms[column]}"
-        label += " (grey: not defined)" * bool(np.isnan(values).any())
+        label += " (grey: not comparable)" * bool(np.isnan(values).any())
     scale = canvas.colour_scale(values, diverging=column is not None)
     if len(points) == 1:
         panels = [canvas.one_panel(ax, (6.2, 5.4))]

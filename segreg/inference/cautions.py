@@ -1,0 +1,77 @@
+"""The summary's notes that need the rows. They are saved as text."""
+
+import numpy as np
+
+from segreg.formula.design import Design
+from segreg.inference.cuts import held_pieces
+from segreg.inference.residuals import Residuals
+from segreg.inference.suspects import duplicate_rows, wild_rows
+from segreg.runtime.jit import Array
+
+MOST_NAMED = 5
+
+
+def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
+    """Return what a user must know before trusting the pieces; for clean data, nothing."""
+    model, every = rows.model, rows
+    if model.call.search_rows is not None:
+        every = Residuals.of(model, rows.design.followed_by(searched))
+    notes = [_minimum(rows, searched)]
+    if not exact and len(wild := wild_rows(every)):
+        notes.append(
+            f"{_rows(every, wild)} far from all others, and may decide the pieces and their "
+            "coefficients. Look for a missing-value code such as -999 and set it to NaN, or "
+            "transform a skewed column."
+        )
+    elif rows.is_sample and model.sigma**2 > 1.5 * np.mean(rows.weighted**2) and not exact:
+        notes.append(
+            "A few rows outside the sample are far from the fit, and may decide the pieces. "
+            "Find them with resid.abs().nlargest(5).compute()."
+        )
+    if len(copies := duplicate_rows(every)):
+        notes.append(
+            f"{_rows(every, copies)} exactly the same as an earlier row, in all that the fit uses. "
+            "Duplicates make false pieces and too small errors. Use drop_duplicates()."
+        )
+    return tuple(filter(None, notes))
+
+
+def listed(items: list[str]) -> str:
+    """Name the first few."""
+    rest = f" and {len(items) - MOST_NAMED:,} more" * (len(items) > MOST_NAMED)
+    return ", ".join(items[:MOST_NAMED]) + rest
+
+
+def _rows(rows: Residuals, which: Array) -> str:
+    labels = [str(label)[:40] for label in rows.design.index[which[:MOST_NAMED]]]
+    named = listed(labels + [""] * (len(which) - len(labels)))
+    return f"Row {named} is" if len(which) == 1 else f"Rows {named} are"
+
+
+def _minimum(rows: Residuals, searched: Design) -> str | None:
+    """Say so if `min_size` rules out every cut, or holds one in place."""
+    model, search = rows.model, rows.model.call.search
+    if search.min_size is None or 1 in (search.max_pieces, search.n_pieces):
+        return None
+    size, least = search.min_size, int(model.pooled.rank[0]) + 1
+    remedy = "Lower it" if size > least else "Use fewer terms"
+    total = model.call.search_rows or model.nobs
+    if model.partition.n_pieces == 1:
+        at = int(np.ceil(size * len(searched) / total))
+        if 2 * at <= len(searched):
+            ends = np.partition(searched.coordinates, [at - 1, -at], axis=1)[:, [at - 1, -at]]
+            if (ends[:, 0] < ends[:, 1]).any():
+                return None
+        if not np.ptp(searched.coordinates, axis=1).any():
+            return "All rows have the same coordinates, so there is nowhere to cut."
+        return f"min_size={size} rules out every cut of these {total:,} rows. {remedy}."
+    nobs = model.sums.nobs
+    if model.call.search_rows is not None:
+        nobs = np.bincount(model.partition.locate(searched.coordinates))
+    held = np.flatnonzero(nobs <= size).tolist()
+    if size > least and not rows.is_sample and model.field is None:
+        held = held_pieces(model.partition, searched, size)
+    if not held or not model.rss > 1e-20 * model.tss:
+        return None
+    pieces = f"piece{'s' * (len(held) > 1)} {listed(list(map(str, held)))}"
+    return f"min_size={size} holds a cut of {pieces} in place. {remedy} to see where it would go."

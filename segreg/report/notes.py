@@ -1,0 +1,52 @@
+"""The summary's notes that the model alone can give."""
+
+import numpy as np
+
+from segreg.inference.aliasing import taken_up
+from segreg.inference.cautions import listed
+from segreg.inference.model import Model
+from segreg.report.geography import crossing_remedy
+
+
+def model_notes(model: Model, shown: list[int]) -> list[str]:
+    """Return those on the whole model; the pieces `shown` have remarks of their own."""
+    notes, terms = list(model.encoder.parsed.notes), np.array(model.encoder.terms)
+    if (model.partition.n_pieces > 1 or model.field) and (remedy := crossing_remedy(model)):
+        notes.append(remedy)
+    if model.call.search_rows is not None and not model.pooled.estimable.all():
+        notes.append(
+            "The estimating half says nothing of "
+            f"{listed(terms[~model.pooled.estimable[0]].tolist())}. "
+            "Rows that need those are predicted as NaN."
+        )
+    hidden = np.setdiff1d(np.flatnonzero(~model.fits.estimable.all(axis=1)), shown)
+    if odd := [str(piece) for piece in hidden if label_remarks(model, piece)]:
+        notes.append(
+            f"In piece{'s' * (len(odd) > 1)} {listed(odd)}, some coefficients have another "
+            "baseline or hold another term's effect. The full summary says which."
+        )
+    return notes
+
+
+def label_remarks(model: Model, piece: int) -> list[str]:
+    """Say which coefficients of a piece mean something other than their label."""
+    if model.fits.estimable[piece].all():
+        return []
+    terms, holds, remarks = np.array(model.encoder.terms), taken_up(model, piece), []
+    share = model.sums.mean[piece, :-1] + model.sums.shift[:-1]
+    for factor, levels in model.encoder.levels.items():
+        names = {f"{factor}[T.{level}]": level for level in levels}
+        dummies = np.flatnonzero(np.isin(terms, list(names)))
+        lost = [j for j in dummies if not model.fits.estimable[piece, j] and share[j] > 1e-12]
+        if len(dummies) == len(levels) - 1 and len(lost) == 1 and share[dummies].sum() > 1 - 1e-9:
+            usual = next(level for name, level in names.items() if name not in terms)
+            remarks.append(
+                f"No row here has {factor} = {usual}, so the baseline is {names[terms[lost[0]]]}."
+            )
+            holds[:, np.char.find(terms, terms[lost[0]]) >= 0] = False
+    # That the intercept holds a column which is constant here goes without saying.
+    holds[0] &= not model.intercept
+    if holds.any():
+        held, holding = (listed(terms[holds.any(axis=side)].tolist()) for side in (0, 1))
+        remarks.append(f"The effect of {held} is in {holding} here, so the baseline differs.")
+    return remarks
