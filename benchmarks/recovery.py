@@ -17,6 +17,7 @@ TRUTHS = {
     "16 rectangles, 3 idle coordinates": {"idle": 3},
     "16 rectangles, n = 1,000,000": {"n": 1_000_000},
 }
+STOPS = sorted({round(1.3**k) for k in range(28)})
 PEER_SEEDS = 2  # lmtree takes up to a minute a fit.
 
 
@@ -34,6 +35,9 @@ def measure(design, seeds, others):
         fits = {"segreg": result.fittedvalues}
         if len(data) < 100_000:
             fits["merge"] = segreg.fit(formula, data, method="merge").fittedvalues
+            for stop in STOPS:
+                merged = segreg.fit(formula, data, method="merge", stop=stop)
+                fits[stop] = merged.fittedvalues
             if turn < PEER_SEEDS:
                 fits |= {name: peer(formula, data, data) for name, peer in others.items()}
         oracle = oracle_error(data, truth)
@@ -43,7 +47,10 @@ def measure(design, seeds, others):
         sigma.append(abs(result.sigma - 1))
         clean = segreg.fit(formula, data.assign(y=truth.mean))
         exact.append(clean.n_pieces == truth.n_pieces and clean.sigma < 1e-9)
-    return {name: float(np.mean(values)) for name, values in ratios.items()}, {
+    means = {name: float(np.mean(values)) for name, values in ratios.items()}
+    if "merge" in means:
+        means["merge, best stop"] = min(means.pop(stop) for stop in STOPS)
+    return means, {
         "True number of pieces": f"{np.mean(right):.0%}",
         "Largest error in sigma": f"{max(sigma):.1%}",
         "Exact without noise": f"{np.mean(exact):.0%}",
