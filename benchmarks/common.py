@@ -1,11 +1,14 @@
 """What the benchmarks share: timing, tables, and the real data's formulas."""
 
 import argparse
+import sys
 import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+sys.path.append(str(Path(__file__).parents[1]))  # For the tests' simulated data.
 
 BOSTON = "crim + zn + indus + chas + nox + rm + age + dis + rad + tax + ptratio + b + lstat"
 FORMULAS = {
@@ -15,7 +18,7 @@ FORMULAS = {
 }
 
 
-def arguments(description, data=False, peers=False, runs=None):
+def arguments(description, data=False, peers=False, runs=None, parts=None):
     parser = argparse.ArgumentParser(description=description)
     if data:
         parser.add_argument("data", type=Path, help="the data folder; see docs/benchmarks.md")
@@ -24,10 +27,24 @@ def arguments(description, data=False, peers=False, runs=None):
     if runs:
         parser.add_argument("--runs", type=int, default=runs, help="simulations for each line")
         parser.add_argument("--first-seed", type=int, default=0)
+    if parts:
+        parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()
     if runs:
         options.seeds = range(options.first_seed, options.first_seed + options.runs)
     return options
+
+
+def run_parts(description, parts, runs):
+    """Print the table of each part of a benchmark; a part is a function of the seeds."""
+    parts = {part.__name__: part for part in parts}
+    options = arguments(description, runs=runs, parts=parts)
+    for name in options.only:
+        show(list(parts[name](options.seeds)))
+
+
+def share(values):
+    return f"{np.mean(values):.1%}"
 
 
 def seconds(function, repeats=5):

@@ -5,10 +5,15 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from segreg import pipeline, storage
+from segreg.estimate.choosing import Form
+from segreg.formula import gridded
 from segreg.formula.context import caller_variables
 from segreg.formula.correlation import parse_correlation
+from segreg.formula.family import parse_family
 from segreg.formula.frames import is_dask
+from segreg.formula.geometries import spell_out
 from segreg.formula.learning import RowOptions
+from segreg.formula.roles import own_functions, split_roles
 from segreg.formula.syntax import split_formula
 from segreg.memory import MemorySource
 from segreg.options import Options, check_covariance, check_search, count_threads, one_of, whole
@@ -23,13 +28,17 @@ def fit(
     *,
     method: str = "refine",
     max_pieces: int | None = None,
-    min_size: int | None = None,
+    n_pieces: int | None = None,
+    min_size: int | float | None = None,
     penalty: float = 1.0,
     stop: int | None = None,
     k: int | None = None,
     sigma: float | None = None,
     weights: Any = None,
     correlation: str | None = None,
+    family: Any = None,
+    loss: str | None = None,
+    continuous: bool = False,
     cov_type: str = "nonrobust",
     cov_kwds: Mapping[str, Any] | None = None,
     honest: bool = False,
@@ -44,16 +53,22 @@ def fit(
     ----------
     formula : str
         Such as `"y ~ x1 + x2 | seg(lat, lon)"`: a formulaic formula, then 1 to 16 coordinates.
-    data : DataFrame, Arrow table or dict of arrays
-        From pandas, Polars or Dask. It is never changed.
+        Terms in `shared(...)` have one coefficient for all pieces, and `absorb(unit, year)` removes
+        fixed effects.
+    data : DataFrame, Arrow table, xarray Dataset or dict of arrays
+        From pandas, geopandas, Polars or Dask. It is never changed. `seg(geometry)` takes the x and
+        y of points, or of other shapes' centroids.
     method : {"refine", "merge"}
         `"merge"` is the greedy merging of Diakonikolas, Li and Voloshinov, which cuts only at
         dyadic ranks. `"refine"` can cut between any two observed values.
     max_pieces : int, optional
         Refine only. Return the best partition of at most this many pieces.
-    min_size : int, optional
-        Refine only. The fewest rows in a piece. By default that is one more than its coefficients,
-        but a piece of under 4 rows per coefficient needs strong evidence.
+    n_pieces : int, optional
+        Refine only. Return the best partition into exactly this many pieces.
+    min_size : int or float, optional
+        Refine only. The fewest rows in a piece; a number under 1 is a share of the rows, rounded
+        down. By default it is one more than a piece's own coefficients, but a piece of under 4 rows
+        per coefficient needs strong evidence.
     penalty : float
         Refine only. Multiplies the charge for a piece, so a higher one gives fewer pieces.
     stop : int, optional
@@ -63,12 +78,21 @@ def fit(
     sigma : float, optional
         The noise level that the search assumes; by default it is estimated.
     weights : str or array, optional
-        Precision weights, as in R's `lm`. Rows of weight 0 are left out and counted.
+        Precision weights, as in R's `lm`. For a binomial proportion, the trials. Rows of
+        weight 0 are left out and counted.
     correlation : str, optional
         Errors that resemble their neighbours'; by default they are independent.
         `"field(lat, lon)"` fades with distance in those columns, `"field(time, by=storm)"` does so
         within each group, and `"group(site)"` is a random level for each group. `"auto"` is a field
         over the numeric and date coordinates, or the plain fit if the data shows no dependence.
+    family : str or statsmodels family, optional
+        `"gaussian"` (the default), `"binomial"`, `"poisson"`, `"quasipoisson"` or `"gamma"` (log
+        link), or a statsmodels family with any of its links.
+    loss : {"huber"}, optional
+        Resist outliers in the response, in the search and in the fit.
+    continuous : bool
+        Make the lines meet. It needs one coordinate that is also a term, and any other terms in
+        `shared(...)`.
     cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
         The kind of standard errors.
     cov_kwds : dict, optional
@@ -101,17 +125,33 @@ def fit(
     >>> result.params["Intercept"].round(2).tolist()
     [1097.75, 849.97]
     """
-    split_formula(formula)
     variables = caller_variables()
+    formula, correlation = spell_out(formula, correlation, data)
+    roles = split_roles(split_formula(formula).terms, own_functions(variables))
     covariance, groups = check_covariance(cov_type, cov_kwds)
+    if gridded.is_xarray(data):
+        data, grid = gridded.to_frame(
+            data, gridded.named_in(data, [formula, correlation, weights, groups])
+        )
+        weights, groups = gridded.on_rows(weights, grid), gridded.on_rows(groups, grid)
     structure = None if correlation is None else parse_correlation(correlation)
     options = Options(
-        check_search(method, max_pieces, min_size, penalty, stop, k, sigma),
-        RowOptions(weights, groups, one_of("missing", missing, ("drop", "raise")), structure),
+        check_search(method, max_pieces, min_size, penalty, stop, k, sigma, n_pieces),
+        RowOptions(
+            weights,
+            groups,
+            one_of("missing", missing, ("drop", "raise")),
+            structure,
+            parse_family(family),
+        ),
         covariance,
         one_of("honest", honest, (False, True)),
         whole("seed", seed, 0) or 0,
+        Form(
+            one_of("loss", loss, (None, "huber")), one_of("continuous", continuous, (False, True))
+        ),
     )
+    options.check_mix(roles, is_dask(data))
     with (
         progress_line(one_of("progress", progress, (None, False, True))) as report,
         Workers(count_threads(n_jobs), report) as workers,

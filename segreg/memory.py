@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from segreg.estimate.honest import split_rows
+from segreg.estimate.loop import SearchOf
 from segreg.estimate.ordering import learn_order, recode
-from segreg.estimate.sums import sum_pieces
+from segreg.estimate.sums import shift_for, sum_pieces
 from segreg.formula.design import Design
 from segreg.formula.learning import learn_design
 from segreg.geometry.partition import Partition
@@ -13,11 +14,11 @@ from segreg.geometry.sparse_pieces import remove_sparse
 from segreg.inference.ranges import extent_of
 from segreg.inference.residuals import Residuals
 from segreg.inference.training import InMemory
-from segreg.linalg.qr import choose_shift, spans_constant
+from segreg.linalg.qr import spans_constant
 from segreg.options import Options
 from segreg.pipeline import Summed
 from segreg.runtime.workers import Workers
-from segreg.search.finding import Search, find_partition
+from segreg.search.finding import Search
 
 
 class MemorySource:
@@ -37,32 +38,34 @@ class MemorySource:
         halves = self.whole, self.whole
         if options.honest:
             halves = split_rows(self.whole, options.seed, options.covariance.block)
-        options.check_size(min(map(len, halves)))
-        self.encoder = learn_order(as_read, halves[0])
-        self.searched, self.estimated = (recode(half, as_read, self.encoder) for half in halves)
+        options.search_for(min(map(len, halves)))
+        self.encoder = encoder = learn_order(as_read, halves[0], options.form)
+        self.searched = self.estimated = recode(halves[0], as_read, encoder)
+        if options.honest:
+            self.estimated = recode(halves[1], as_read, encoder)
         self.search_rows = len(self.searched) if options.honest else None
+        search = options.search_for(len(self.searched))
+        self.rows = SearchOf(self.searched, encoder.unordered, search, options.seed, workers)
 
     def search(self, working: Design | None, start: Partition | None) -> tuple[Partition, Search]:
         """Search the `working` rows, or the data as it is, from `start`."""
-        rows, options = self.searched if working is None else working, self.options
-        arrays = rows.table, rows.weights, rows.coordinates, self.encoder.unordered
-        return find_partition(*arrays, options.search, self.workers, start=start, seed=options.seed)
+        return self.rows(working, start)
 
     def sum_pieces(self, partition: Partition, search: Search) -> Summed:
         """Sum the rows that estimate the coefficients."""
         rows, encoder = self.estimated, self.encoder
         if self.options.honest:
-            needed = self.options.search.min_size or (search.ample or 0) // 2
-            needed = max(needed, len(encoder.terms) + 2)
+            needed = self.rows.search.min_size or (search.ample or 0) // 2
+            needed = max(needed, int(encoder.varying.sum()) + 2)
             partition = remove_sparse(
                 partition, self.searched.coordinates, rows.coordinates, needed
             )
         labels = partition.locate(rows.coordinates, self.workers)
-        shift = choose_shift(rows.table, encoder.intercept)
+        shift = shift_for(rows.table, encoder)
         sums = sum_pieces(rows, labels, partition.n_pieces, shift, self.workers)
         extent = extent_of(self.whole.coordinates)
         return Summed(partition, sums, extent, spans_constant(rows.table), rows, labels)
 
     def training(self, residuals: Residuals) -> InMemory:
         """Return what the fitted model may ask of the rows."""
-        return InMemory(residuals, self.searched, self.whole.numbers_only())
+        return InMemory(residuals, self.searched, self.whole.numbers_only(), self.rows.search)

@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from segreg import combinations
 from segreg.errors import SegregError
+from segreg.estimate.choosing import PLAIN, Form
 from segreg.formula.design import Dropped
 from segreg.formula.learning import RowOptions
+from segreg.formula.roles import Roles
 from segreg.inference.covariance import KINDS, Covariance
 from segreg.inference.model import Call
 from segreg.runtime.workers import available_cores
@@ -31,46 +34,49 @@ class Options:
     covariance: Covariance
     honest: bool
     seed: int
+    form: Form = PLAIN
 
-    def __post_init__(self) -> None:
-        unsupported = {
-            'method="merge"': (
-                self.search.method == "merge",
-                "The paper assumes independent errors",
-            ),
-            "honest=True": (self.honest, "The two halves of the rows would share their errors"),
-            f"cov_type={self.covariance.kind!r}": (
-                self.covariance.kind != "nonrobust",
-                "The standard errors already allow for the correlation",
-            ),
-            "sigma=": (
-                self.search.sigma is not None,
-                "The noise is estimated with the correlation",
-            ),
+    def check_mix(self, roles: Roles, dask: bool) -> None:
+        """Refuse what cannot be combined."""
+        used = {
+            combinations.DASK: dask,
+            combinations.MERGE: self.search.method == "merge",
+            combinations.HONEST: self.honest,
+            combinations.ROBUST: self.covariance.kind != "nonrobust",
+            combinations.SIGMA: self.search.sigma,
+            combinations.CORRELATION: self.rows.correlation,
+            combinations.SHARED: roles.shared,
+            combinations.ABSORB: roles.absorbed,
+            combinations.FAMILY: self.rows.family,
+            combinations.LOSS: self.form.loss,
+            combinations.CONTINUOUS: self.form.continuous,
         }
-        for name, (used, reason) in unsupported.items():
-            if used and self.rows.correlation:
-                raise SegregError(
-                    f"{name} cannot be combined with correlation=. {reason}. Leave one of them out."
-                )
+        combinations.refuse_mixes(
+            [name for name, value in used.items() if value], self.covariance.kind
+        )
 
-    def check_size(self, rows: int) -> None:
-        """Refuse a `min_size` that not even one piece could meet."""
+    def search_for(self, rows: int) -> Search:
+        """Return the search of so many rows, refusing a `min_size` that no piece could meet."""
         if (self.search.min_size or 0) > rows:
             raise SegregError(
                 f"min_size={self.search.min_size} is more than the {rows:,} rows there are to "
                 "partition. Lower it."
             )
+        return self.search.of_rows(rows)
 
     def call(
         self, formula: str, used: Search, dropped: Dropped, search_rows: int | None, converged: bool
     ) -> Call:
         """Record the fit, with the options that were not left at their defaults."""
         given = {k: v for k, v in vars(self.search).items() if v != getattr(Search, k)}
+        given = {"min_size" if name == "share" else name: value for name, value in given.items()}
         keywords = dict(self.covariance.options)
         if self.rows.groups is not None:
             keywords["groups"] = _shown(self.rows.groups)
         given |= {
+            "family": self.rows.family and _Shown(self.rows.family.call),
+            "loss": self.form.loss,
+            "continuous": self.form.continuous or None,
             "correlation": self.rows.correlation and self.rows.correlation.text,
             "weights": _shown(self.rows.weights),
             "cov_type": self.covariance.kind if self.covariance.kind != "nonrobust" else None,
@@ -81,16 +87,18 @@ class Options:
         arguments = [repr(" ".join(formula.splitlines())), "data"]
         arguments += [f"{name}={value!r}" for name, value in given.items() if value is not None]
         text = f"segreg.fit({', '.join(arguments)})"
-        return Call(text, used, self.covariance, self.seed, dropped, search_rows, converged)
+        return Call(
+            text, used, self.covariance, self.seed, dropped, search_rows, converged, self.form
+        )
 
 
-class _AnArray:
+class _Shown(str):
     def __repr__(self) -> str:
-        return "<array>"
+        return str(self)
 
 
 def _shown(source: Any) -> Any:
-    return source if source is None or isinstance(source, str) else _AnArray()
+    return source if source is None or isinstance(source, str) else _Shown("<array>")
 
 
 def whole(name: str, value: Any, least: int = 1) -> int | None:
@@ -122,29 +130,45 @@ def _amount(name: str, value: Any, zero: bool) -> float:
 
 
 def check_search(
-    method: Any, max_pieces: Any, min_size: Any, penalty: Any, stop: Any, k: Any, sigma: Any
+    method: Any,
+    max_pieces: Any,
+    min_size: Any,
+    penalty: Any,
+    stop: Any,
+    k: Any,
+    sigma: Any,
+    n_pieces: Any,
 ) -> Search:
     """Check the options that steer the search."""
+    share = float(min_size) if isinstance(min_size, Real) and 0 < float(min_size) < 1 else None
     search = Search(
         one_of("method", method, ("refine", "merge")),
         whole("max_pieces", max_pieces),
-        whole("min_size", min_size),
+        None if share else whole("min_size (or a share under 1)", min_size),
         _amount("penalty", penalty, zero=True),
         whole("stop", stop),
         whole("k", k),
         None if sigma is None else _amount("sigma", sigma, zero=False),
+        whole("n_pieces", n_pieces),
+        share=share,
     )
     other, foreign = "merge", ["stop", "k"]
     if method == "merge":
-        other, foreign = "refine", ["max_pieces", "min_size", "penalty"]
+        other, foreign = "refine", ["max_pieces", "n_pieces", "min_size", "share", "penalty"]
     for name in foreign:
         if getattr(search, name) != getattr(Search, name):
+            shown = "min_size" if name == "share" else name
             raise SegregError(
-                f"{name} is an option of method={other!r}, not of method={method!r}. "
+                f"{shown} is an option of method={other!r}, not of method={method!r}. "
                 f"Leave it out, or pass method={other!r}."
             )
     if stop is not None and k is not None:
         raise SegregError("k sets stop, so they cannot both be given. Pass one of them.")
+    if n_pieces is not None and (max_pieces is not None or search.penalty != 1):
+        raise SegregError(
+            "n_pieces fixes the number of pieces, so max_pieces and penalty have nothing to "
+            "choose. Leave them out."
+        )
     return search
 
 

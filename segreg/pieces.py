@@ -1,11 +1,13 @@
 """One piece of a model, as users hold it."""
 
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-from segreg.inference.covariance import statsmodels_result
+from segreg.estimate.losses import SQUARES
 from segreg.inference.model import Model
+from segreg.inference.peers import matching_result, ols_result
 from segreg.inference.training import Training
 from segreg.report.rules import Rules
 
@@ -47,16 +49,29 @@ class Piece:
     def ols(self) -> Any:
         """The statsmodels result for the piece's rows, without the terms aliased in it.
 
-        Its response is the formula's, less any offset. It is plain OLS even with `correlation=`,
-        so its coefficients and errors then differ from the result's, which are GLS.
+        Its response is the formula's, less any offset, shared terms and absorbed effects. It is
+        plain OLS whatever the model, so with `correlation=`, `continuous=`, `family=` or `loss=`
+        its coefficients differ from the result's.
         """
+        if self._model.encoder.family:
+            warnings.warn("ols is plain least squares; the piece's GLM is in result.", stacklevel=2)
         return self._ols
+
+    @property
+    def result(self) -> Any:
+        """The matching statsmodels result: GLM with `family=`, RLM with `loss=`, or `ols`."""
+        return self._ols if self._model.loss is SQUARES else self._result
 
     @cached_property
     def _ols(self) -> Any:
-        model, design = self._model, self._training("pieces[i].ols").piece(self._number)
-        names = model.encoder.terms, model.encoder.parsed.response.name
-        return statsmodels_result(model.plain, self._number, design, *names, model.call.covariance)
+        return ols_result(
+            self._model, self._number, self._training("pieces[i].ols").piece(self._number)
+        )
+
+    @cached_property
+    def _result(self) -> Any:
+        design = self._training("pieces[i].result").piece(self._number)
+        return matching_result(self._model, self._number, design)
 
     def __repr__(self) -> str:
         return f"<Piece {self._number}: {self.rule} ({self.nobs:,} rows)>"

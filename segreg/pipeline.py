@@ -1,20 +1,19 @@
 """The stages of a fit, for any source of rows and any model."""
 
 import warnings
-from collections.abc import Iterator
 from typing import NamedTuple, Protocol
 
-from segreg.estimate.correlated.estimator import Correlated, obstacle_to_field
-from segreg.estimate.least_squares import LeastSquares
-from segreg.estimate.loop import Estimator, alternate
+from segreg.estimate.choosing import check_count, find
+from segreg.estimate.loop import SearchOf
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Design, Dropped
 from segreg.formula.encoder import Encoder
 from segreg.geometry.partition import Partition
 from segreg.inference.covariance import with_covariance
-from segreg.inference.model import NOT_CONVERGED, Model
+from segreg.inference.model import Model
 from segreg.inference.ranges import find_ranges
 from segreg.inference.residuals import Residuals
+from segreg.inference.sandwich import with_sandwich
 from segreg.inference.training import Training
 from segreg.options import Options
 from segreg.runtime.jit import Array
@@ -40,8 +39,10 @@ class Source(Protocol):
 
     encoder: Encoder
     dropped: Dropped
-    searched: Design
+    rows: SearchOf
     """The rows that choose the partition, or a sample of them."""
+    estimated: Design
+    """The same for those that are fitted in it."""
     search_rows: int | None
     """The rows set aside to choose the partition, if any are."""
 
@@ -57,34 +58,41 @@ class Source(Protocol):
 
 def run(formula: str, source: Source, options: Options, workers: Workers) -> tuple[Model, Training]:
     """Find the partition, estimate in it, and put the model together."""
-    for estimator in _estimators(source, options, workers):
-        found = alternate(source.search, estimator)
+    encoder, structure = source.encoder, options.rows.correlation
+    estimator, found = find(
+        source.search, source.rows, source.estimated, encoder, options.form, structure
+    )
     workers.report("fitting the pieces")
     partition, sums, extent, has_constant, design, labels = source.sum_pieces(
         found.partition, found.search
     )
-    fits, field, whitener = estimator.fit(partition, sums)
-    fits = with_covariance(fits, design, labels, options.covariance)
-    converged = found.converged and (field is None or field.converged)
-    if not converged:
-        warnings.warn(NOT_CONVERGED, RuntimeWarning, stacklevel=3)
+    check_count(options.search.n_pieces, partition.n_pieces, options.honest)
+    estimate = estimator.fit(partition, sums)
+    if estimate.linearised:
+        fits = with_sandwich(
+            estimate.fits, estimate.linearised, options.covariance, bool(encoder.family)
+        )
+    else:
+        fits = with_covariance(estimate.fits, design, labels, options.covariance)
+    field = estimate.field
+    converged = found.converged and estimate.converged and (field is None or field.converged)
     call = options.call(formula, found.search, source.dropped, source.search_rows, converged)
-    ranges = find_ranges(source.encoder, design, extent)
-    model = Model(call, source.encoder, partition, sums, fits, extent, has_constant, ranges, field)
-    return model, source.training(Residuals(model, design, labels, whitener))
-
-
-def _estimators(source: Source, options: Options, workers: Workers) -> Iterator[Estimator]:
-    """Yield the model asked for; then, if its fit shows it to be needless, the plain one."""
-    encoder, structure = source.encoder, options.rows.correlation
-    if structure is not None:
-        obstacle = obstacle_to_field(source.searched)
-        if obstacle and not structure.auto:
-            raise structure.refuse(obstacle)
-        if not obstacle:
-            yield (
-                model := Correlated(source.searched, encoder, options.search, options.seed, workers)
-            )
-            if not structure.auto or model.is_dependent():
-                return
-    yield LeastSquares(encoder.intercept)
+    ranges = find_ranges(encoder, design, extent)
+    model = Model(
+        call,
+        encoder,
+        partition,
+        estimate.sums or sums,
+        fits,
+        extent,
+        has_constant,
+        ranges,
+        field,
+        estimate.overall,
+        estimate.effects,
+    )
+    for warning in model.warnings:
+        warnings.warn(warning, RuntimeWarning, stacklevel=3)
+    return model, source.training(
+        Residuals(model, design, labels, estimate.whitener, estimate.linearised)
+    )

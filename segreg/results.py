@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,22 +11,38 @@ import pandas as pd
 
 from segreg import storage
 from segreg.errors import SegregError
-from segreg.estimate.fits import check_share
-from segreg.inference import applying, bound, cuts, diagnostics, shrinkage, structure
+from segreg.estimate.fits import Fits, check_share
+from segreg.inference import (
+    applying,
+    bound,
+    comparing,
+    cuts,
+    diagnostics,
+    refitting,
+    shrinkage,
+    structure,
+)
+from segreg.inference.bends import bend_errors
 from segreg.inference.correlated_structure import correlated_structure_test
 from segreg.inference.model import Model
 from segreg.inference.prediction import Request
+from segreg.inference.sandwich import across_clusters
 from segreg.inference.training import Training
-from segreg.options import one_of, whole
+from segreg.options import count_threads, one_of, whole
 from segreg.pieces import Piece
-from segreg.report import correlations, geography, tables
+from segreg.progress import progress_line
+from segreg.report import correlations, geodata, geography, tables
 from segreg.report.numbers import count
+from segreg.report.plugins import MakeTables
 from segreg.report.rules import Rules
 from segreg.report.sheet import make_sheet
 from segreg.report.summary import Diagnostics, Summary, make_diagnostics
+from segreg.runtime.workers import Workers
+
+MOST_SAVED = 300  # Coefficients, up to which their covariance across clusters is saved.
 
 
-class Results:
+class Results(MakeTables):
     """A segmented regression, from `segreg.fit` or `segreg.load`; do not construct it yourself.
 
     It is immutable, and every table that it returns is a copy. With `honest=True`, all that
@@ -43,11 +60,12 @@ class Results:
     _model: Model
     _training: Training | None
     _saved: storage.Saved | None
+    _latest: dict[str, Any]
 
     def __init__(
         self, model: Model, training: Training | None, saved: storage.Saved | None = None
     ) -> None:
-        vars(self).update(_model=model, _training=training, _saved=saved)
+        vars(self).update(_model=model, _training=training, _saved=saved, _latest={})
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"Results are immutable; {name} cannot be changed.")
@@ -89,6 +107,21 @@ class Results:
     def _shrunk(self) -> shrinkage.Shrunk:
         return shrinkage.shrink(self._model) if self._saved is None else self._saved.shrunk
 
+    @cached_property
+    def _across(self) -> Fits:
+        """The fits, with the covariance between pieces that have clusters in common."""
+        fits = self._model.fits
+        if not self._model.lacks_joint:
+            return fits
+        comparing.check_width(fits, "A covariance across clusters")
+        rows = self._rows("A covariance across the clusters of so many pieces").residuals
+        return replace(fits, joint=across_clusters(fits, rows.mimic))
+
+    @property
+    def formula(self) -> str:
+        """The formula, as it was given."""
+        return self._model.encoder.formula
+
     @property
     def n_pieces(self) -> int:
         """The number of pieces. They are numbered from 0, in the order of their lower corners."""
@@ -101,7 +134,7 @@ class Results:
 
     @property
     def pieces(self) -> tuple[Piece, ...]:
-        """Each piece's `rule`, `bounds`, `nobs` and statsmodels result `ols`."""
+        """Each piece's `rule`, `bounds`, `nobs` and statsmodels results `ols` and `result`."""
         return self._pieces
 
     @property
@@ -111,7 +144,7 @@ class Results:
 
     @property
     def params(self) -> pd.DataFrame:
-        """The coefficients, piece by term; NaN where a term is aliased in a piece."""
+        """The coefficients, piece by term; NaN where aliased. Shared ones repeat in every piece."""
         return tables.by_term(self._model, self._model.fits.params)
 
     @property
@@ -121,7 +154,7 @@ class Results:
 
     @property
     def tvalues(self) -> pd.DataFrame:
-        """The t statistics, piece by term."""
+        """The t or z statistics, piece by term."""
         return tables.by_term(self._model, self._model.fits.tvalues)
 
     @property
@@ -156,17 +189,28 @@ class Results:
 
     @property
     def df_resid(self) -> int:
-        """The rows, less the pieces' ranks and `n_pieces - 1` cuts."""
+        """The rows, less the coefficients, any absorbed effects and `n_pieces - 1` cuts."""
         return self._model.df_resid
 
     @property
     def sigma(self) -> float:
-        """The residual standard error, `sqrt(RSS / df_resid)`; with a field, it includes that."""
+        """The residual standard error, `sqrt(RSS / df_resid)`; with a field, it includes that.
+
+        In a family it is the root of the dispersion, and under Huber's loss a robust scale.
+        """
         return self._model.sigma
 
     @property
+    def deviance(self) -> float:
+        """The misfit that was minimised: the RSS, a family's deviance, or Huber's loss."""
+        return self._model.deviance
+
+    @property
     def rsquared(self) -> float:
-        """R-squared; about zero instead of the mean if the design spans no constant."""
+        """R-squared; about zero instead of the mean if the design spans no constant.
+
+        In a family it is the share of the deviance explained, and under Huber's loss NaN.
+        """
         return self._model.rsquared
 
     @property
@@ -176,7 +220,7 @@ class Results:
 
     @property
     def llf(self) -> float:
-        """The Gaussian log-likelihood, with one noise level for all pieces."""
+        """The log-likelihood, with one noise level for all pieces; NaN if the model has none."""
         return self._model.llf
 
     @property
@@ -189,16 +233,119 @@ class Results:
         """Schwarz's criterion, with the parameters of `aic`."""
         return self._model.bic
 
-    def conf_int(self, *, alpha: float = 0.05) -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return `lower` and `upper` limits of level `1 - alpha`, indexed by (piece, term)."""
         lower, upper = self._model.fits.interval(alpha)
         return tables.long_form(self._model, lower=lower, upper=upper)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of `params`, indexed by (piece, term) on both sides.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> result.cov_params().round().to_numpy().tolist()
+        [[651.0, 0.0], [0.0, 216.0]]
+        """
+        index = tables.long_form(self._model).index
+        return pd.DataFrame(comparing.covariance_of(self._across), index, index)
+
+    def compare(self, term: str) -> pd.DataFrame:
+        """Test whether a coefficient differs between each two pieces.
+
+        The columns are `piece_a, piece_b, estimate, std_error, statistic, p_value`. The estimate is
+        a's less b's, and p-values have Holm's adjustment. It warns unless `honest=True`, since the
+        search chose the pieces for differing.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> nile = segreg.datasets.load_nile()
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", nile, honest=True)
+        >>> bool(result.compare("Intercept")["p_value"][0] < 0.001)
+        True
+        """
+        found = comparing.differences(
+            self._model, self._across, self._model.encoder.column_of(term)
+        )
+        if self._model.call.search_rows is None and self.n_pieces > 1:
+            warnings.warn(
+                "The search chose these pieces for differing, so the p-values are too small. "
+                "Fit with honest=True for a valid test.",
+                stacklevel=2,
+            )
+        return pd.DataFrame(found)
+
+    def fixef(self) -> dict[str, pd.Series]:
+        """Return the absorbed effects: for each factor, a Series by level.
+
+        The first factor's hold the overall level, and each later factor's begin at 0.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> rows = {"unit": list("aabb"), "t": [1, 2, 1, 2], "y": [1.0, 3.0, 6.0, 8.0]}
+        >>> segreg.fit("y ~ 1 + absorb(unit) | seg(t)", rows).fixef()["unit"].round(6).to_dict()
+        {'a': 2.0, 'b': 7.0}
+        """
+        return tables.fixed_effects(self._model)
+
+    def path(self, max_pieces: int = 10) -> pd.DataFrame:
+        """Return `deviance`, `aic` and `bic` of the best partition of each count, by `n_pieces`.
+
+        A count for which there is no partition is left out. With `honest=True` it uses the half
+        that chose the cuts.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> int(result.path(5)["bic"].idxmin())
+        2
+        """
+        training, most = self._rows("path()"), whole("max_pieces", max_pieces) or 10
+        with progress_line(None) as report, Workers(count_threads(None), report) as workers:
+            self._latest["path"] = refitting.path(self._model, training, most, workers)
+        return self._latest["path"].copy()
+
+    def stability(
+        self,
+        draws: int = 50,
+        *,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Refit on subsamples, and return by piece `jaccard`: its mean overlap with its best match.
+
+        Each subsample has 63% of the rows, drawn by cluster, unit or block where rows are
+        dependent. `seed` is by default the fit's; `n_jobs` and `progress` are as in `fit`.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> bool(result.stability(10)["jaccard"].min() > 0.8)
+        True
+        """
+        training, draws = self._rows("stability()"), whole("draws", draws) or 50
+        seed = self._model.call.seed if seed is None else whole("seed", seed, 0) or 0
+        threads, shown = count_threads(n_jobs), one_of("progress", progress, (None, False, True))
+        with progress_line(shown) as report, Workers(threads, report) as workers:
+            found = refitting.stability(self._model, training, draws, seed, threads, workers)
+        self._latest["stability"] = found
+        return pd.DataFrame({"jaccard": found.jaccard}, copy=True).rename_axis("piece")
 
     def mse_bound(self, *, delta: float = 0.05) -> bound.Bound:
         """Return the paper's bound on the error against the true function: a rate, no guarantee."""
         if self._model.field:
             warnings.warn(
                 "The bound assumes independent errors, so here it is too low.", stacklevel=2
+            )
+        elif not self._model.is_plain:
+            warnings.warn(
+                "The bound is for one OLS in each piece, which this is not.", stacklevel=2
             )
         return bound.mse_bound(self._model, delta)
 
@@ -209,9 +356,15 @@ class Results:
         """
         return Summary(make_sheet(self._model, self._checks, whole("max_pieces", max_pieces, 0)))
 
-    def tidy(self) -> pd.DataFrame:
-        """Return `piece, term, estimate, std_error, statistic, p_value`, as broom does."""
-        return tables.tidy(self._model)
+    def tidy(self, conf_int: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """Return `piece, term, estimate, std_error, statistic, p_value`, as broom does.
+
+        `conf_int` adds `conf_low` and `conf_high`, of level `1 - alpha`. Shared terms come last,
+        once, with no piece.
+        """
+        return tables.tidy(
+            self._model, alpha if one_of("conf_int", conf_int, (False, True)) else None
+        )
 
     def glance(self) -> pd.DataFrame:
         """Return the fit statistics and the number of rows dropped, in one line."""
@@ -248,13 +401,15 @@ class Results:
         guard: bool = True,
         shrink: bool = False,
         field: bool = True,
+        scale: str = "response",
     ) -> pd.Series | pd.DataFrame:
         """Predict the response.
 
         Parameters
         ----------
-        new : DataFrame, Arrow table or dict of arrays, optional
-            By default, the training rows.
+        new : DataFrame, Arrow table, xarray Dataset or dict of arrays, optional
+            By default, the training rows. For a Dataset, the result is a DataArray on its grid;
+            with an interval, a Dataset.
         interval : {"confidence", "prediction"}, optional
             Add limits for the mean, or for a new row of weight 1 at the piece's own noise level.
         alpha : float
@@ -268,6 +423,8 @@ class Results:
         field : bool
             With `correlation=`, add the error that nearby training rows lead one to expect
             (kriging). `new` then needs the columns that `correlation=` names.
+        scale : {"response", "link"}
+            With `family=`, the mean or the linear predictor.
 
         Returns
         -------
@@ -289,7 +446,12 @@ class Results:
             one_of("guard", guard, (True, False)),
             self._shrunk if one_of("shrink", shrink, (True, False)) else None,
             one_of("field", field, (True, False)) and self._model.field is not None,
+            one_of("scale", scale, ("response", "link")) == "link",
         )
+        if request.link and interval == "prediction" and self._model.encoder.family:
+            raise SegregError(
+                'A new response has no value on that scale. Use interval="confidence".'
+            )
         if new is None:
             return self._rows("predict() without new data").predict(request)
         return applying.predict_new(new, self._model, request)
@@ -301,7 +463,8 @@ class Results:
     def cuts(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return each cut with an interval for its position, the other cuts being fixed.
 
-        The columns are `coordinate, position, lower, upper, pieces_below, pieces_above`.
+        The columns are `coordinate, position, lower, upper, pieces_below, pieces_above`. With
+        `continuous=True` the intervals are by profile, and `std_error` is added (days for dates).
 
         Examples
         --------
@@ -317,26 +480,28 @@ class Results:
                 "are wider than all rows would give. The positions come from all rows.",
                 stacklevel=2,
             )
-        if whitener := training.residuals.whitener:
-            return tables.cuts(
-                model, cuts.correlated_cut_intervals(model.partition, whitener, alpha)
-            )
-        return tables.cuts(model, cuts.cut_intervals(model.partition, training.searched, alpha))
+        design = training.searched
+        table = tables.cuts(
+            model, cuts.intervals_of(model, design, training.residuals.whitener, alpha)
+        )
+        if model.call.form.continuous:
+            unit = 1 if model.encoder.coordinates[0].kind == "number" else correlations.DAY
+            table["std_error"] = bend_errors(model, design) / unit
+        return table
 
     def structure_test(self) -> structure.StructureTest:
         """Test one piece against several, allowing for the search, uneven noise and any field."""
         model, training = self._model, self._rows("structure_test()")
         if model.field:
             return correlated_structure_test(model, training)
-        return structure.structure_test(
-            training.whole, model.call.seed, model.call.covariance.block
-        )
+        return structure.working_structure_test(model, training.whole)
 
     def plot(
         self,
         kind: str = "partition",
         *,
         ax: Any = None,
+        figsize: tuple[float, float] | None = None,
         term: str | None = None,
         coords: Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
@@ -345,18 +510,21 @@ class Results:
 
         Parameters
         ----------
-        kind : {"partition", "coef", "forest", "residuals", "field"}
-            The pieces; a map coloured by one coefficient; coefficients with their intervals;
-            R's four residual panels; or, with `correlation=`, the kriged field.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw a single panel.
+        kind : {"partition", "coef", "forest", "residuals", "field", "path", "stability"}
+            The data and the pieces; one coefficient across them; coefficients with their
+            intervals; R's four residual panels; with `correlation=`, the kriged field; or the
+            latest result of `path()` or `stability()`, which is computed if there is none.
+        ax : matplotlib.axes.Axes or array of them, optional
+            Where to draw. A map is drawn over whatever the axes hold.
+        figsize : pair of float, optional
+            The size of a new figure, in inches.
         term : str, optional
             For `"coef"`, by default the first term after the intercept; for `"forest"`, all.
         coords : pair of str, optional
             A map's horizontal and vertical coordinates.
         at : dict, optional
-            Where to slice the other coordinates. By default the one with the most cuts gets a
-            panel for each of several values, and the rest are at their medians.
+            Values at which to slice other coordinates. By default the one with the most cuts gets
+            a panel for each range between its cuts; pieces that differ only in the rest overlap.
 
         Returns
         -------
@@ -367,7 +535,36 @@ class Results:
 
         training = self._rows("A residual plot") if kind == "residuals" else self._training
         rows = None if training is None else training.residuals
-        return plots.plot(self._model, rows, kind, ax, term, coords, at)
+        return plots.plot(
+            self._model, rows, plots.Wanted(kind, ax, figsize, term, coords, at), self._costly
+        )
+
+    def _costly(self, name: str) -> Any:
+        if name == "cuts":
+            return cuts.intervals_of(
+                self._model, self._rows(name).searched, self._rows(name).residuals.whitener, 0.05
+            )
+        if name not in self._latest:
+            getattr(self, name)()
+        return self._latest[name]
+
+    def to_geodataframe(
+        self, *, x: str | None = None, y: str | None = None, crs: Any = None
+    ) -> Any:
+        """Return the pieces as a GeoDataFrame with `rule`, `nobs` and the coefficients.
+
+        Rectangles are clipped to the data's extent, and are in the data's own CRS. If the
+        coordinates are neither a geometry's nor named as longitude and latitude, name them `x` and
+        `y`, and give their `crs`. This needs the `geo` extra.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("medv ~ rm | seg(lat, lon)", segreg.datasets.load_boston())
+        >>> result.to_geodataframe().crs.to_epsg()
+        4326
+        """
+        return geodata.to_geodataframe(self._model, x, y, crs)
 
     def to_geojson(self, *, lon: str | None = None, lat: str | None = None) -> dict[str, Any]:
         """Return the pieces as a GeoJSON FeatureCollection, ready for `json.dump`.
@@ -383,4 +580,7 @@ class Results:
         It holds no training rows, unless the model has a field: kriging needs each place's
         position, with its mean regressors and response.
         """
-        storage.write(storage.Saved(self._model, self._checks, self._shrunk), path)
+        model = self._model
+        if model.lacks_joint and self._training and model.fits.estimable.size <= MOST_SAVED:
+            model = replace(model, fits=self._across)
+        storage.write(storage.Saved(model, self._checks, self._shrunk), path)

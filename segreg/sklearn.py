@@ -32,8 +32,12 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         The columns to cut along, by position, name or mask; by default all, up to the limit of 16.
     regressors : sequence of int or str, optional
         The columns of each piece's linear model, beside an intercept; all by default.
-    method, max_pieces, min_size, penalty, stop, k, sigma, correlation, n_jobs
-        As in `segreg.fit`. `correlation` names columns as `results_` does.
+    shared : sequence of int or str, optional
+        The columns with one coefficient for all pieces. They are then no `regressors` by default.
+    method, max_pieces, n_pieces, min_size, penalty, stop, k, sigma, n_jobs
+        As in `segreg.fit`.
+    correlation, family, loss, continuous
+        Likewise. `correlation` names columns as `results_` does.
     guard, shrink
         As in `Results.predict`.
 
@@ -59,12 +63,17 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         *,
         method: str = "refine",
         max_pieces: int | None = None,
-        min_size: int | None = None,
+        n_pieces: int | None = None,
+        min_size: int | float | None = None,
         penalty: float = 1.0,
         stop: int | None = None,
         k: int | None = None,
         sigma: float | None = None,
         correlation: str | None = None,
+        shared: Sequence[int | str] | None = None,
+        family: Any = None,
+        loss: str | None = None,
+        continuous: bool = False,
         guard: bool = True,
         shrink: bool = False,
         n_jobs: int | None = None,
@@ -72,6 +81,8 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.coords, self.regressors, self.method = coords, regressors, method
         self.max_pieces, self.min_size, self.penalty = max_pieces, min_size, penalty
         self.stop, self.k, self.sigma, self.correlation = stop, k, sigma, correlation
+        self.n_pieces, self.shared, self.family = n_pieces, shared, family
+        self.loss, self.continuous = loss, continuous
         self.guard, self.shrink, self.n_jobs = guard, shrink, n_jobs
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SegmentedRegressor":  # noqa: N803
@@ -82,7 +93,13 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             weights = np.full(len(y), weights) if np.isscalar(weights) else weights
             weights = check_array(weights, ensure_2d=False, dtype=float, input_name="sample_weight")
         frame, response = self._frame(matrix), "y"
-        terms = " + ".join(self._quoted(self.regressors, frame)) or "1"
+        shared = [] if self.shared is None else self._quoted(self.shared, frame)
+        own = [
+            t
+            for t in self._quoted(self.regressors, frame)
+            if self.regressors is not None or t not in shared
+        ]
+        terms = " + ".join(own + [f"shared({' + '.join(shared)})"] * bool(shared)) or "1"
         coordinates = self._quoted(self.coords, frame)
         if self.coords is None and len(coordinates) > MAX_COORDINATES:
             warnings.warn(
@@ -93,7 +110,7 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         while response in frame:
             response += "_"
         options = self.get_params()
-        for name in ("coords", "regressors", "guard", "shrink"):
+        for name in ("coords", "regressors", "shared", "guard", "shrink"):
             del options[name]
         frame[response] = y
         formula = f"{response} ~ {terms} | seg({', '.join(coordinates)})"

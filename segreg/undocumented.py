@@ -83,6 +83,13 @@ def set_factorisation(model: Any, pseudo_inverse: Any, unscaled_covariance: Any)
     model.rank = len(unscaled_covariance)
 
 
+def pandas_data_class() -> Any:
+    """Return the class of a statsmodels model's `data`, in which `anova_lm` looks for the terms."""
+    from statsmodels.base.data import PandasData  # Slow to import.
+
+    return PandasData
+
+
 def set_covariance(result: Any, covariance: Any) -> None:
     """Replace the covariance behind a statsmodels result's errors and tests."""
     result.cov_params_default = covariance

@@ -11,7 +11,17 @@ from segreg.runtime import jit
 ROOT = Path(segreg.__file__).parent
 LAYERS = [
     *("errors", "undocumented", "runtime", "linalg", "geometry", "search", "formula", "estimate"),
-    *("inference", "report", "storage", "options", "progress", "pieces", "results", "pipeline"),
+    *(
+        "inference",
+        "report",
+        "storage",
+        "combinations",
+        "options",
+        "progress",
+        "pieces",
+        "results",
+        "pipeline",
+    ),
     *("memory", "distributed", "api", "sklearn", "datasets", "__init__"),
 ]
 

@@ -17,6 +17,7 @@ from segreg.formula.encoder import Encoder
 from segreg.formula.expressions import Expression
 from segreg.formula.frames import Frame, no_rows
 from segreg.formula.learning import RowOptions, encode_part, learn_design, no_rows_left
+from segreg.formula.roles import own_functions
 from segreg.formula.terms import parse_formula
 from segreg.formula.transforms import AGGREGATE, SCALERS, WIDE
 from segreg.undocumented import relearn_scaler
@@ -48,7 +49,8 @@ def prepare(
 ) -> Prepared:
     """Scan the frame once, and learn the encoder from what that brings back."""
     empty = Frame(no_rows(data))
-    for expression in parse_formula(formula, empty.names, empty.columns).expressions:
+    parsed = parse_formula(formula, empty.names, empty.columns, own_functions(variables))
+    for expression in parsed.expressions:
         for name in set(expression.columns.values()) - set(empty.names):
             if np.ndim(variables.get(name, 0)):
                 raise SegregError(f"With a Dask frame, {name!r} must be a column. Use .assign().")

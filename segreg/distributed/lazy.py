@@ -15,6 +15,7 @@ from segreg.formula.learning import RowOptions, encode_part
 from segreg.inference.model import Model
 from segreg.inference.prediction import Request
 from segreg.inference.residuals import Residuals
+from segreg.search.finding import Search
 
 MOST_GATHERED = 20_000_000  # Numbers in one piece's design.
 
@@ -27,6 +28,7 @@ class Partitioned:
     options: RowOptions
     residuals: Residuals
     whole: Design
+    asked: Search
 
     @property
     def searched(self) -> Design:

@@ -13,6 +13,7 @@ from segreg.distributed.passes import add_up
 from segreg.distributed.scanning import feeds_on_transform
 from segreg.distributed.settling import search_partitioned
 from segreg.errors import SegregError
+from segreg.estimate.loop import SearchOf
 from segreg.estimate.sums import Sums, sum_pieces
 from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
@@ -58,16 +59,20 @@ class DaskSource:
         variables: Mapping[str, Any],
         workers: Workers,
     ) -> None:
-        _refuse_unsupported(options)
+        if not isinstance(options.rows.weights, str | None):
+            raise SegregError(
+                "With a Dask frame, weights must be the name of a column. Use .assign()."
+            )
         workers.report("scanning the data")
-        self.options, self.workers = options, workers
         self.prepared = prepare(formula, data, options.rows, variables, options.seed)
-        options.check_size(self.prepared.nobs)
+        search = options.search_for(self.prepared.nobs)
+        self.options, self.workers = replace(options, search=search), workers
         self.encoder, self.dropped = self.prepared.encoder, self.prepared.dropped
-        self.searched = self.prepared.sample
+        self.estimated = self.prepared.sample
+        self.rows = SearchOf(self.estimated, self.encoder.unordered, search, options.seed, workers)
 
     def search(self, working: Design | None, start: Partition | None) -> tuple[Partition, Search]:
-        """Search the data as it is; the models that make working rows are refused above."""
+        """Search the data as it is; the models that make working rows are refused."""
         assert working is None
         return search_partitioned(self.prepared, self.options, start, self.workers)
 
@@ -98,24 +103,13 @@ class DaskSource:
 
     def training(self, residuals: Residuals) -> Partitioned:
         """Return what the fitted model may ask of the rows."""
-        return Partitioned(self.prepared.data, self.options.rows, residuals, self.prepared.as_read)
-
-
-def _refuse_unsupported(options: Options) -> None:
-    unsupported = {
-        'method="merge"': options.search.method == "merge",
-        "honest=True": options.honest,
-        "correlation=": options.rows.correlation is not None,
-        f"cov_type={options.covariance.kind!r}": options.covariance.kind != "nonrobust",
-    }
-    for name, used in unsupported.items():
-        if used:
-            raise SegregError(
-                f"{name} is not supported with a Dask frame. Leave it out, or fit in memory "
-                "after .compute()."
-            )
-    if not isinstance(options.rows.weights, str | None):
-        raise SegregError("With a Dask frame, weights must be the name of a column. Use .assign().")
+        return Partitioned(
+            self.prepared.data,
+            self.options.rows,
+            residuals,
+            self.prepared.as_read,
+            self.rows.search,
+        )
 
 
 def _total_part(

@@ -3,12 +3,18 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from segreg.errors import SegregError
 from segreg.estimate.sums import Sums
+from segreg.geometry.ranks import rows_by_piece
 from segreg.linalg import qr
+from segreg.linalg.joint import slots_of
 from segreg.runtime.jit import Array
+
+NO_DEGREES = "no residual degrees of freedom"
+NORMAL = 1e12
+"""As degrees of freedom: the test is a z test."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +27,10 @@ class Fits:
     rss: Array
     df_resid: Array
     inverse: Array
-    """The inverse of R, so that (X'WX)^-1 is `inverse @ inverse.T`."""
+    """The inverse of R, so that (X'WX)^-1 is `inverse @ inverse.T`.
+
+    It makes the design orthonormal; the columns of shared terms, over all pieces together.
+    """
     spread: Array
     """A root of the coefficients' covariance; NaN where it cannot be estimated."""
     df_test: Array
@@ -31,14 +40,47 @@ class Fits:
     shared: tuple[int, ...] = ()
     """The terms whose coefficient is one and the same in all pieces."""
     joint: Array | None = None
-    """The covariance as (piece, term, piece, term); None if the pieces are independent."""
+    """The covariance of the distinct coefficients, by `slots`; None if `spread` implies it."""
     df_term: Array | None = None
     """Degrees of freedom by piece and term, where they are fewer than `df_test`."""
+    scale: Array | None = None
+    """The noise variance or dispersion, where it is not the piece's own RSS over its degrees."""
 
-    def with_joint(self, coefficients: Array, joint: Array, shared: tuple[int, ...] = ()) -> "Fits":
-        """Return the fits with coefficients that were estimated together."""
-        spread = qr.covariance_root(np.einsum("kikj->kij", joint))
-        return replace(self, coefficients=coefficients, spread=spread, shared=shared, joint=joint)
+    @property
+    def varying(self) -> Array:
+        """By term: it is not shared."""
+        return np.isin(np.arange(len(self.shift) - 1), self.shared, invert=True)
+
+    @property
+    def slots(self) -> Array:
+        """By piece and term, the number of the coefficient."""
+        return slots_of(len(self.rss), self.varying)
+
+    def with_joint(self, joint: Array) -> "Fits":
+        """Return the fits with a covariance of all coefficients together."""
+        slots = self.slots
+        spread = qr.covariance_root(joint[slots[:, :, None], slots[:, None]])
+        return replace(self, spread=spread, joint=joint)
+
+    def with_variance(self, variance: Array | float, degrees: Array | float) -> "Fits":
+        """Return the fits with the classical covariance at a given noise level."""
+        scale, df_test = (np.zeros(len(self.rss)) + value for value in (variance, degrees))
+        df_test[df_test <= 0] = np.nan
+        notes = dict.fromkeys(np.flatnonzero(np.isnan(df_test)).tolist(), NO_DEGREES)
+        spread = self.inverse * np.sqrt(scale)[:, None, None]
+        return replace(self, spread=spread, df_test=df_test, notes=notes, scale=scale)
+
+    def with_one_noise(self, rss: Array, degrees: float, nobs: Array) -> "Fits":
+        """Return the fits of one regression on all pieces, which have `rss` and `nobs`."""
+        fits = replace(self, rss=rss, df_resid=nobs * degrees / nobs.sum())
+        return fits.with_variance(rss.sum() / degrees if degrees > 0 else np.nan, degrees)
+
+    def in_slots(self, roots: Array) -> Array:
+        """Put matrices such as `inverse` together into one for the distinct coefficients."""
+        slots = self.slots
+        whole = np.zeros((slots.max() + 1,) * 2)
+        whole[slots[:, :, None], slots[:, None]] = roots
+        return whole
 
     @property
     def n_coefficients(self) -> int:
@@ -49,10 +91,11 @@ class Fits:
     @property
     def shifted_covariance(self) -> Array:
         """The covariance of `coefficients`, as (piece, term, piece, term)."""
-        if self.joint is not None:
-            return self.joint
-        own = self.spread @ self.spread.transpose(0, 2, 1)
-        return np.einsum("kl,kij->kilj", np.eye(len(own)), own)
+        joint = self.joint
+        if joint is None:
+            root = self.in_slots(np.nan_to_num(self.spread))
+            joint = root @ root.T
+        return joint[self.slots][:, :, self.slots]
 
     def covariance(self) -> Array:
         """Return that of `params`."""
@@ -67,7 +110,9 @@ class Fits:
 
     @property
     def variance(self) -> Array:
-        """Each piece's own noise variance."""
+        """Each piece's noise variance."""
+        if self.scale is not None:
+            return self.scale
         return self.rss / np.where(self.df_resid > 0, self.df_resid, np.nan)
 
     @property
@@ -95,8 +140,8 @@ class Fits:
 
     @property
     def pvalues(self) -> Array:
-        """Two-sided, from the lower tail, which keeps its digits."""
-        return np.asarray(2 * stdtr(self.degrees, -np.abs(self.tvalues)))
+        """Two-sided."""
+        return two_sided(self.degrees, self.tvalues)
 
     def interval(self, alpha: float) -> tuple[Array, Array]:
         """Return confidence limits for `params`."""
@@ -125,23 +170,77 @@ def check_share(value: float, name: str) -> float:
 
 def critical_t(degrees: Array, alpha: float) -> Array:
     """Return the t quantiles for a two-sided interval."""
-    return np.asarray(-stdtrit(degrees, check_share(alpha, "alpha") / 2))
+    tail = check_share(alpha, "alpha") / 2
+    return -np.where(degrees == NORMAL, ndtri(tail), stdtrit(degrees, tail))
 
 
-def fit_pieces(sums: Sums, intercept: bool) -> Fits:
-    """Solve each piece, leaving out the terms aliased in it, as R's `lm` does."""
+def two_sided(degrees: Array, statistic: Array) -> Array:
+    """Return p-values from the lower tail, which keeps its digits."""
+    below = -np.abs(statistic)
+    return 2 * np.where(degrees == NORMAL, ndtr(below), stdtr(degrees, below))
+
+
+def fit_pieces(
+    sums: Sums, intercept: bool, shared: tuple[int, ...] = (), keep: Array | None = None
+) -> Fits:
+    """Solve the pieces, leaving out aliased terms as R's `lm` does, or all but those to `keep`.
+
+    What each piece's own terms leave of the `shared` ones and of y is one more regression.
+    """
     pieces, terms = len(sums.nobs), sums.factor.shape[1] - 1
     estimable, coefficients = np.zeros((pieces, terms), bool), np.zeros((pieces, terms))
-    inverse, rss = np.zeros((pieces, terms, terms)), np.empty(pieces)
+    inverse, common = np.zeros((pieces, terms, terms)), np.array(shared, np.intp)
+    order = np.r_[np.setdiff1d(np.arange(terms), common), common, terms]
+    # By piece: its own coefficients for each shared column and for y, and what is left of those.
+    through = np.zeros((pieces, terms, len(common) + 1))
+    left = np.zeros((pieces, len(common) + 1, len(common) + 1))
+
+    def limits(factor: Array, piece: int) -> Array:
+        if keep is None:
+            return qr.alias_limits(factor, sums.shift, intercept)
+        return np.r_[np.where(keep[piece], 0.0, np.inf), 0.0]
+
     for piece, full in enumerate(sums.factor):
-        limits = qr.alias_limits(full, sums.shift, intercept)
-        kept, factor = qr.drop_aliased(full, limits)
+        bounds = limits(full, piece)
+        bounds[common] = -1.0
+        kept, factor = qr.drop_aliased(
+            qr.triangle(full[:, order]) if shared else full, bounds[order]
+        )
+        rank = len(kept) - len(common)
+        kept = order[kept[:rank]]
         estimable[piece, kept] = True
-        inverse[piece, kept[:, None], kept] = own = qr.invert(factor[:-1, :-1])
-        coefficients[piece, kept] = own @ factor[:-1, -1]
-        rss[piece] = factor[-1, -1] ** 2 if sums.nobs[piece] > len(kept) else 0.0
-    df_resid = sums.nobs - estimable.sum(axis=1)
+        inverse[piece, kept[:, None], kept] = own = qr.invert(factor[:rank, :rank])
+        through[piece, kept] = own @ factor[:rank, rank:]
+        left[piece] = factor[rank:, rank:] * (sums.nobs[piece] > rank)
+    weights = np.r_[np.zeros(len(common)), 1.0]
+    if shared:
+        kept, factor = qr.drop_aliased(qr.stack(left), limits(sums.pooled.factor[0], 0)[common])
+        own, columns = qr.invert(factor[:-1, :-1]), common[kept]
+        weights[kept] = -own @ factor[:-1, -1]
+        inverse[:, :, columns] = -through[:, :, kept] @ own
+        inverse[:, columns[:, None], columns], estimable[:, columns] = own, True
+        coefficients[:, common] = -weights[:-1]
+    coefficients += through @ weights
+    rss, df_resid = ((left @ weights) ** 2).sum(axis=1), sums.nobs - estimable.sum(axis=1)
     df_test = np.where(df_resid > 0, df_resid, np.nan)
-    notes = dict.fromkeys(np.flatnonzero(df_resid <= 0).tolist(), "no residual degrees of freedom")
+    notes = dict.fromkeys(np.flatnonzero(df_resid <= 0).tolist(), NO_DEGREES)
     spread = inverse * np.sqrt(rss / df_test)[:, None, None]
-    return Fits(sums.shift, estimable, coefficients, rss, df_resid, inverse, spread, df_test, notes)
+    fits = Fits(
+        sums.shift, estimable, coefficients, rss, df_resid, inverse, spread, df_test, notes, shared
+    )
+    if shared:
+        return fits.with_one_noise(rss, sums.nobs.sum() - fits.n_coefficients, sums.nobs)
+    return fits
+
+
+def by_row(x: Array, coefficients: Array, labels: Array) -> Array:
+    """Multiply each row by its own piece's coefficients."""
+    return np.einsum("ij,ij->i", x, coefficients.take(labels, axis=0))
+
+
+def orthonormal_rows(x: Array, fits: Fits, labels: Array) -> Array:
+    """Take shifted rows to the basis of their piece's `inverse`."""
+    result = np.empty(x.shape)
+    for inverse, rows in zip(fits.inverse, rows_by_piece(labels, len(fits.rss)), strict=True):
+        result[rows] = x.take(rows, axis=0) @ inverse
+    return result

@@ -1,18 +1,34 @@
 """The one loop that fits every model: search, estimate, make working rows, and search again."""
 
 import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 from segreg.estimate.correlated.field import Field
 from segreg.estimate.correlated.whitener import Whitener
 from segreg.estimate.fits import Fits
+from segreg.estimate.joint.effects import Effects
+from segreg.estimate.joint.linearised import Linearised
+from segreg.estimate.losses import Overall
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Design
 from segreg.geometry.partition import Partition
-from segreg.search.finding import Search
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import Workers
+from segreg.search.finding import Search, find_partition
 
 MOST_ROUNDS = 6  # Two or three are usual.
 SMALL_GAIN = 1.0  # In deviance: not worth another round.
+
+
+@dataclass(frozen=True, eq=False)
+class Working(Design):
+    """Working rows with advice for the search."""
+
+    strictness: float = 1.0
+    """How many times the noise is larger than their residuals show."""
+    close: bool = False
+    """The partition to start from is nearly right."""
 
 
 class Step(NamedTuple):
@@ -34,6 +50,13 @@ class Estimate(NamedTuple):
     """The errors' correlation, if the model has one."""
     whitener: Whitener | None = None
     """What makes the rows' errors independent then."""
+    sums: Sums | None = None
+    """Those of the working rows, if the model is not least squares."""
+    overall: Overall | None = None
+    effects: Effects | None = None
+    linearised: Linearised | None = None
+    """What robust errors and leverages need, unless each piece is its own OLS."""
+    converged: bool = True
 
 
 class Estimator(Protocol):
@@ -57,6 +80,29 @@ class Searcher(Protocol):
 
     def __call__(self, working: Design | None, start: Partition | None) -> tuple[Partition, Search]:
         """Search the `working` rows, or the data as it is, from `start`."""
+
+
+@dataclass(frozen=True, eq=False)
+class SearchOf:
+    """The `Searcher` of rows in memory."""
+
+    design: Design
+    unordered: Array
+    search: Search
+    seed: int
+    workers: Workers
+
+    def __call__(self, working: Design | None, start: Partition | None) -> tuple[Partition, Search]:
+        """Search the `working` rows, or the data as it is, from `start`."""
+        rows, search, close = self.design if working is None else working, self.search, False
+        if isinstance(rows, Working):
+            search, close = replace(search, penalty=search.penalty * rows.strictness), rows.close
+            start = start if close or (start and start.n_pieces > 1) else None
+        arrays = rows.table, rows.weights, rows.coordinates, self.unordered
+        found, used = find_partition(
+            *arrays, search, self.workers, start=start, seed=self.seed, close=close
+        )
+        return found, replace(used, penalty=self.search.penalty)
 
 
 class Outcome(NamedTuple):

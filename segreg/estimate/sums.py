@@ -1,11 +1,12 @@
 """All that least squares needs to know of each piece's rows. Sums of parts of the data add up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from segreg.formula.design import Design
+from segreg.formula.encoder import Encoder
 from segreg.geometry.ranks import rows_by_piece
 from segreg.linalg import qr
 from segreg.runtime.jit import Array
@@ -62,6 +63,32 @@ class Sums:
             None if self.plain_factor is None else qr.stack(self.plain_factor)[None],
             self.log_weight,
         )
+
+    def less_shared(self, varying: Array, coefficients: Array) -> "Sums":
+        """Return the sums with the shared terms taken from y, and their columns set to 0."""
+        change = np.diag(np.r_[varying, 1.0])
+        change[:-1, -1] = -coefficients * ~varying
+
+        def changed(factor: Array) -> Array:
+            return np.asarray(np.linalg.qr(factor @ change, mode="r"))
+
+        return replace(
+            self,
+            shift=self.shift * change.diagonal(),
+            total=self.total @ change,
+            factor=changed(self.factor),
+            plain_factor=None if self.plain_factor is None else changed(self.plain_factor),
+        )
+
+
+def shift_for(table: Array, encoder: Encoder) -> Array:
+    """Choose the shift. Only a piece's own intercept can take up that of a varying term."""
+    shift = qr.choose_shift(table, encoder.intercept)
+    if 0 in encoder.shared:
+        shift[:-1] *= ~encoder.varying
+    if encoder.family:
+        shift[-1] = 0.0
+    return shift
 
 
 def sum_pieces(

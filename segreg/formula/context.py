@@ -14,6 +14,7 @@ from formulaic.transforms import TRANSFORMS
 from segreg.errors import SegregError
 from segreg.formula import habits
 from segreg.formula.frames import Frame, unknown_column
+from segreg.formula.roles import own_functions
 from segreg.formula.terms import Parsed, parse_formula
 from segreg.formula.transforms import FUNCTIONS, VALUES
 from segreg.formula.trusted import Module
@@ -32,7 +33,8 @@ def resolve(
 
     A variable with a value for each row counts as a column, which new data must then have.
     """
-    parsed = parse_formula(formula, frame.names, frame.columns)
+    own = own_functions(variables)
+    parsed = parse_formula(formula, frame.names, frame.columns, own)
     extra: dict[str, Any] = {}
     context: dict[str, Any] = {}
     for expression in parsed.expressions:
@@ -60,8 +62,8 @@ def resolve(
             elif not called and name not in VALUES:
                 raise unknown_column(name, frame.names)
     if extra:
-        parsed = parse_formula(formula, (*frame.names, *extra), frame.columns)
-    for expression in (parsed.response, *parsed.coordinates):
+        parsed = parse_formula(formula, (*frame.names, *extra), frame.columns, own)
+    for expression in (parsed.response, *parsed.coordinates, *parsed.absorbed):
         if not expression.columns:
             raise SegregError(
                 f"{expression.name} reads no column, so it is the same in every row. "

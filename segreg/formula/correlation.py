@@ -19,7 +19,7 @@ from segreg.formula.columns import (
 )
 from segreg.formula.coordinates import Coordinate
 from segreg.formula.frames import Frame
-from segreg.formula.syntax import MAX_COORDINATES, NAME
+from segreg.formula.syntax import MAX_COORDINATES, NAME, quoted
 from segreg.runtime.jit import Array
 
 FORMS = 'Write "auto", "field(lat, lon)", "field(time, by=storm)" or "group(site)".'
@@ -65,11 +65,6 @@ def parse_correlation(text: object) -> Structure:
     if len(columns) > MAX_COORDINATES:
         raise asked.refuse(f"a field can have at most {MAX_COORDINATES} columns.")
     return Structure(asked.text, columns, by)
-
-
-def quoted(name: str) -> str:
-    """Write a column's name as `correlation=` reads it."""
-    return name if re.fullmatch(NAME, name) else f"`{name}`"
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,10 @@ class Design:
     """Complete rows only. Nothing in it shares memory with the caller's frame."""
 
     table: Array
-    """`[X y]`, rows by columns, with any offset taken from y. New data has y = 0."""
+    """`[X y]`, rows by columns, with any offset taken from y, except in a family.
+
+    New data has y = 0.
+    """
     coordinates: Array
     """Axes by rows."""
     index: pd.Index
@@ -41,6 +44,8 @@ class Design:
     """With `correlation=`: where the rows lie in the field, axes by rows."""
     units: Array | None = None
     """And each one's level of `by`."""
+    absorbed: Array | None = None
+    """Each row's level of the absorbed factors, factors by rows."""
 
     def __len__(self) -> int:
         return len(self.table)
@@ -65,14 +70,15 @@ class Design:
             variables,
             None if self.positions is None else self.positions.take(rows, axis=1),
             of(self.units),
+            None if self.absorbed is None else self.absorbed.take(rows, axis=1),
         )
 
     def followed_by(self, other: "Design") -> "Design":
         """Return the numbers of both designs' rows."""
         extras = {
             name: np.concatenate([getattr(self, name), getattr(other, name)], axis=-1)
-            for name in ("coordinates", "weights", "offset", "groups", "positions", "units")
-            if getattr(self, name) is not None
+            for name, values in vars(self).items()
+            if isinstance(values, np.ndarray) and name != "table"
         }
         table, index = np.vstack([self.table, other.table]), self.index.append(other.index)
         return replace(self, table=table, index=index, variables={}, **extras)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,13 @@ from segreg.formula.correlation import Locator, read_columns
 from segreg.formula.design import Design
 from segreg.formula.evaluation import Evaluator
 from segreg.formula.expressions import LAGS, Expression
+from segreg.formula.family import Family
 from segreg.formula.frames import Frame
+from segreg.formula.geometries import Reference
 from segreg.formula.levels import level_codes
 from segreg.formula.matrix import Coded, Factors, fill_matrix
 from segreg.formula.outputs import Block, Value
+from segreg.formula.roles import SPECIAL
 from segreg.formula.terms import Parsed, factor_names, parse_formula
 from segreg.formula.transforms import Categorised
 from segreg.runtime.jit import Array
@@ -49,11 +52,26 @@ class Encoder:
     """By design column, its place in `parsed.terms`. A loaded model has no use for it."""
     trust: bool = True
     """Whether the formula may run as Python."""
+    shared: tuple[int, ...] = ()
+    """The design columns that have one coefficient for all pieces."""
+    absorbed: dict[str, tuple[Level, ...]] = field(default_factory=dict)
+    """The levels of each absorbed factor."""
+    family: Family | None = None
+    outcomes: tuple[Level, ...] = ()
+    """Failure and success, if a binomial response has levels."""
+    reference: Reference | None = None
+    """The CRS, if the data had shapes."""
 
     @property
     def parsed(self) -> Parsed:
         """The formula's expressions and terms."""
-        return parse_formula(self.formula, tuple(self.kinds), self.dot)
+        own = tuple(name for name in SPECIAL if name in self.context)
+        return parse_formula(self.formula, tuple(self.kinds), self.dot, own)
+
+    @property
+    def varying(self) -> Array:
+        """By design column: each piece has its own coefficient."""
+        return np.isin(np.arange(len(self.terms)), self.shared, invert=True)
 
     @property
     def intercept(self) -> bool:
@@ -64,6 +82,12 @@ class Encoder:
     def unordered(self) -> Array:
         """By coordinate: the order of its levels is learned from the response."""
         return np.array([coordinate.kind == "unordered" for coordinate in self.coordinates])
+
+    def column_of(self, term: str) -> int:
+        """Return the place of a term that the caller names."""
+        if not isinstance(term, str) or term not in self.terms:
+            raise SegregError(f"{term!r} is not a term. Choose from {', '.join(self.terms[:20])}.")
+        return self.terms.index(term)
 
     def evaluator(self, frame: Frame, expressions: Iterable[Expression]) -> Evaluator:
         """Read the columns that some expressions need, as the kinds they had in training."""
@@ -83,7 +107,8 @@ class Encoder:
         With `field`, they are placed in the field too.
         """
         parsed = self.parsed
-        needed = parsed.coordinates + (parsed.factors + parsed.offsets if regressors else ())
+        needed = parsed.coordinates
+        needed += parsed.factors + parsed.offsets + parsed.absorbed if regressors else ()
         evaluator = self.evaluator(frame, needed)
         keep = np.ones(len(frame), bool)
         for expression in needed if len(frame) else ():
@@ -103,6 +128,24 @@ class Encoder:
             design = design.located(*locator.locate(columns, keep, design.coordinates))
         return design, keep
 
+    def terms_of(self, frame: Frame) -> Array:
+        """Return the design's columns alone, with NaN in rows that have a gap."""
+        parsed, table = self.parsed, np.full((len(frame), len(self.terms)), np.nan)
+        evaluator, keep = self.evaluator(frame, parsed.factors), np.ones(len(frame), bool)
+        for expression in parsed.factors if len(frame) else ():
+            keep &= ~evaluator.missing(expression)
+        if keep.any():
+            complete = table[keep]
+            fill_matrix(
+                parsed.terms,
+                self.factors(evaluator, keep),
+                self.terms,
+                np.flatnonzero(keep),
+                complete,
+            )
+            table[keep] = complete
+        return table
+
     def encode(
         self, evaluator: Evaluator, index: pd.Index, keep: Array, regressors: bool, response: bool
     ) -> Design:
@@ -114,7 +157,8 @@ class Encoder:
         coordinates = np.empty((len(self.coordinates), n))
         index = index[chosen].copy(deep=True)
         if not n:
-            return Design(table, coordinates, index)
+            absorbed = np.zeros((len(self.absorbed), 0), np.int32) if self.absorbed else None
+            return Design(table, coordinates, index, absorbed=absorbed)
         for axis, expression in enumerate(parsed.coordinates):
             coordinates[axis] = self.coordinates[axis].encode(evaluator.value(expression), keep)[
                 chosen
@@ -131,13 +175,26 @@ class Encoder:
             refuse_infinite(values, expression.name, index)
             offset = values + (0.0 if offset is None else offset)
         if response:
-            y = numbers_of(evaluator.value(parsed.response), parsed.response.name, "The response")
-            table[:, -1] = y[chosen] if offset is None else y[chosen] - offset
+            y = self._response(evaluator, keep)[chosen]
+            table[:, -1] = y if offset is None or self.family else y - offset
         if not max(table.max(), -table.min()) <= LARGEST:
             names = (*self.terms, parsed.response.name)
             for name, column in zip(names, table.T, strict=True):
                 refuse_infinite(column, name, index, LARGEST)
-        return Design(table, coordinates, index, offset=offset)
+        codes = [
+            level_codes(
+                labels_of(evaluator.value(e), e.name).data, self.absorbed[e.name], e.name, keep
+            )
+            for e in parsed.absorbed
+        ]
+        absorbed = np.array(codes, np.int32)[:, chosen] if codes else None
+        return Design(table, coordinates, index, offset=offset, absorbed=absorbed)
+
+    def _response(self, evaluator: Evaluator, keep: Array) -> Array:
+        value, name = evaluator.value(self.parsed.response), self.parsed.response.name
+        if self.outcomes:
+            return level_codes(labels_of(value, name).data, self.outcomes, name, keep).astype(float)
+        return numbers_of(value, name, "The response")
 
     def factors(self, evaluator: Evaluator, keep: Array) -> Factors:
         """Evaluate the factors, as numbers or as codes."""
@@ -167,6 +224,13 @@ def numbers_of(value: Value, name: str, role: str) -> Array:
             "na_values=[...])."
         )
     return to_numbers(column)
+
+
+def labels_of(value: Value, name: str) -> Categorised:
+    """Return a value that must be one column of labels."""
+    if isinstance(value, Block):
+        raise SegregError(f"{name!r} has several columns. It must be one column of labels.")
+    return value if isinstance(value, Categorised) else Categorised(value)
 
 
 def in_rows(rows: Array, index: pd.Index) -> str:

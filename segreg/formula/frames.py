@@ -11,6 +11,7 @@ import pandas as pd
 
 from segreg.errors import SegregError
 from segreg.formula.columns import plain
+from segreg.formula.geometries import PARTS, Reference, centroids, shape_columns
 
 
 def _library(data: object) -> str:
@@ -33,7 +34,7 @@ def no_rows(data: Any) -> pd.DataFrame:
 class Frame:
     """A read-only view of the caller's table."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, reference: Reference | None = None) -> None:
         if isinstance(data, np.ndarray) and data.dtype.names:
             data = pd.DataFrame(data)
         levels: list[str] = []
@@ -49,16 +50,19 @@ class Frame:
         else:
             hint = " Call .collect() on it first." if hasattr(data, "collect") else ""
             raise SegregError(
-                "The data must be a pandas, Polars or Dask DataFrame, an Arrow table or a dict "
-                f"of arrays, not {type(data).__name__}.{hint}"
+                "The data must be a pandas, Polars or Dask DataFrame, an Arrow table, an xarray "
+                f"Dataset or a dict of arrays, not {type(data).__name__}.{hint}"
             )
         labelled = data.values() if isinstance(data, Mapping) else [data]
         self._has_labels = any(isinstance(v, pd.Series | pd.DataFrame) for v in labelled)
         self._data, self._keys = data, {str(key): key for key in keys}
         self._counts = Counter(map(str, keys))
-        self.columns = tuple(self._keys)
-        self.names = (*self.columns, *(name for name in levels if name not in self._keys))
-        """The columns, and the named levels of the index."""
+        shapes, self._reference = shape_columns(data), reference
+        self._parts = {name + part: (name, axis) for name in shapes for part, axis in PARTS.items()}
+        self._centroids: dict[str, Any] = {}
+        self.columns = tuple(name for name in self._keys if name not in shapes)
+        self.names = tuple(dict.fromkeys((*self._keys, *levels, *self._parts)))
+        """The columns, the named levels of the index, and the x and y of shapes."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -69,6 +73,11 @@ class Frame:
             raise unknown_column(name, self.names, what)
         if self._counts[name] > 1:
             raise SegregError(f"{what} has {self._counts[name]} columns named {name!r}. Keep one.")
+        if name not in self._keys and name in self._parts:
+            shapes, axis = self._parts[name]
+            if shapes not in self._centroids:
+                self._centroids[shapes] = centroids(self._data[shapes], self._reference)
+            return pd.Series(self._centroids[shapes][axis])
         if name not in self._keys:
             return plain(self.index.get_level_values(name), name)
         return self.per_row(self._data[self._keys[name]], name)

@@ -9,16 +9,19 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.columns import kind_of, refuse_misread
+from segreg.formula.columns import Level, kind_of, refuse_misread
 from segreg.formula.context import resolve
 from segreg.formula.coordinates import learn_coordinate
 from segreg.formula.correlation import Locator, Structure, read_columns
 from segreg.formula.design import Design, Dropped
-from segreg.formula.encoder import LARGEST, Encoder, in_rows, numbers_of, refuse_infinite
+from segreg.formula.encoder import LARGEST, Encoder, in_rows, labels_of, numbers_of, refuse_infinite
 from segreg.formula.evaluation import Evaluator
+from segreg.formula.family import Family
 from segreg.formula.frames import Frame
+from segreg.formula.geometries import learn_reference
 from segreg.formula.levels import learn_levels
 from segreg.formula.matrix import column_names
+from segreg.formula.outputs import Value
 from segreg.formula.retyping import learn_kind
 from segreg.formula.row_wise import not_row_wise
 from segreg.formula.terms import Parsed, factor_names
@@ -34,6 +37,7 @@ class RowOptions:
     groups: Any = None
     missing: str = "drop"
     correlation: Structure | None = None
+    family: Family | None = None
 
 
 class Screen:
@@ -134,7 +138,7 @@ def learn_design(
     if not keep.any():
         raise no_rows_left(dropped)
 
-    numbers_of(evaluator.value(parsed.response), parsed.response.name, "The response")
+    outcomes = _outcomes(evaluator.value(parsed.response), parsed.response.name, options, keep)
     levels = {}
     for factor in parsed.factors:
         value = evaluator.value(factor)
@@ -162,16 +166,28 @@ def learn_design(
         tuple(learn_coordinate(e.name, evaluator.value(e), keep) for e in parsed.coordinates),
         terms=(),
         not_row_wise=not_row_wise(parsed.expressions, evaluator, keep),
+        absorbed={
+            e.name: learn_levels(labels_of(evaluator.value(e), e.name), keep)
+            for e in parsed.absorbed
+        },
+        family=options.family,
+        outcomes=outcomes,
     )
     terms, sources = column_names(
         parsed.terms, encoder.factors(evaluator, keep), int(keep.argmax())
     )
-    if not terms:
-        raise SegregError("The formula leaves nothing to estimate. Keep the intercept.")
-    encoder = replace(encoder, terms=terms, sources=sources)
+    shared = tuple(j for j, source in enumerate(sources) if source in parsed.shared)
+    if len(terms) == len(shared):
+        raise SegregError("The formula leaves nothing to estimate by piece. Keep the intercept.")
+    encoder = replace(encoder, terms=terms, sources=sources, shared=shared)
     design = encoder.encode(evaluator, frame.index, keep, regressors=True, response=True)
     _refuse_tiny(design.table, (*terms, parsed.response.name))
+    if options.family:
+        weighted = options.weights is not None
+        options.family.check(design.table[:, -1], weighted, parsed.response.name, design.index)
     design = replace(design, variables=_variables(encoder, columns, keep))
+    reference = learn_reference(data, [*columns, *screen.field], keep, design.coordinates)
+    encoder = replace(encoder, reference=reference)
     if structure := options.correlation:
         locator = (
             Locator.over(structure, encoder.coordinates)
@@ -181,6 +197,28 @@ def learn_design(
         encoder = replace(encoder, locator=locator)
         design = design.located(*locator.locate(screen.field, keep, design.coordinates))
     return encoder, screen.attach(design, keep), dropped
+
+
+def _outcomes(value: Value, name: str, options: RowOptions, keep: Array) -> tuple[Level, ...]:
+    """Return the two levels of a binomial response that has levels; any other must be numbers."""
+    labelled = isinstance(value, Categorised) or (
+        isinstance(value, pd.Series) and kind_of(value).name == "category"
+    )
+    levels = learn_levels(labels_of(value, name), keep) if labelled else ()
+    if labelled and options.family and options.family.name == "binomial":
+        if len(levels) != 2:
+            raise SegregError(
+                f"A binomial response needs two levels, but {name!r} has {len(levels):,}, such as "
+                f"{levels[0]!r}. Compare it with the one that counts as success: I(y == 'yes')."
+            )
+        return levels
+    if len(levels) == 2:
+        raise SegregError(
+            f"The response {name!r} holds text or levels: {levels[0]!r} and {levels[1]!r}. "
+            'Pass family="binomial", or convert it to numbers.'
+        )
+    numbers_of(value, name, "The response")
+    return ()
 
 
 def encode_part(encoder: Encoder, data: Any, options: RowOptions) -> tuple[Design, Array]:
@@ -205,7 +243,7 @@ def _variables(encoder: Encoder, columns: Mapping[str, Any], keep: Array) -> dic
     places = {e.column: ("coordinates", axis) for axis, e in enumerate(parsed.coordinates)}
     alone = {names[0] for names in map(factor_names, parsed.terms) if len(names) == 1}
     places |= {name: ("table", j) for j, name in enumerate(encoder.terms) if name in alone}
-    if not parsed.offsets:
+    if not parsed.offsets and not encoder.outcomes:
         places[parsed.response.column] = ("table", -1)
     return {
         name: places[name] if name in places and column.dtype == float else column.array[keep]

@@ -1,5 +1,7 @@
 """The levels of a categorical factor or coordinate."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,7 @@ from segreg.runtime.jit import Array
 def learn_levels(value: Categorised, keep: Array) -> tuple[Level, ...]:
     """List the levels in the rows kept: in the order given or declared, otherwise sorted."""
     column = value.data[keep]
-    present = [level_of(level) for level in column.dropna().unique()]
+    present = _as_levels(column.dropna().unique())
     declared = value.levels
     if declared is None and isinstance(column.dtype, pd.CategoricalDtype):
         declared = column.dtype.categories
@@ -23,6 +25,12 @@ def learn_levels(value: Categorised, keep: Array) -> tuple[Level, ...]:
         map(level_of, declared) if value.complete or _scores(value) == len(declared) else present
     )
     return tuple(dict.fromkeys(level for level in map(level_of, declared) if level in used))
+
+
+def _as_levels(distinct: Any) -> list[Level]:
+    if isinstance(distinct.dtype, np.dtype) and distinct.dtype.kind in "iu":
+        return distinct.tolist()
+    return [value if type(value) is str else level_of(value) for value in distinct]
 
 
 def _scores(value: Categorised) -> int | None:
@@ -40,7 +48,7 @@ def level_codes(column: pd.Series, levels: tuple[Level, ...], name: str, rows: A
     """Return each row's position in `levels`; only `rows` need to have one."""
     codes, distinct = pd.factorize(column)
     position = {level: at for at, level in enumerate(levels)}
-    found = np.array([position.get(level_of(value), -1) for value in distinct] + [-1])[codes]
+    found = np.array([position.get(level, -1) for level in _as_levels(distinct)] + [-1])[codes]
     unseen = np.flatnonzero((found < 0) & (codes >= 0) & rows)
     if len(unseen):
         shown = ", ".join(map(repr, levels[:8])) + (", ..." if len(levels) > 8 else "")

@@ -101,3 +101,8 @@ def tokens(text: str) -> list[tuple[bool, str]]:
         else:
             found.append((bool(match[2]), token[1:-1].strip() if token[0] == "{" else token))
     return found
+
+
+def quoted(name: str) -> str:
+    """Write a column's name as `correlation=` reads it."""
+    return name if re.fullmatch(NAME, name) else f"`{name}`"

@@ -3,6 +3,7 @@
 import ast
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 from formulaic import Formula
@@ -12,6 +13,7 @@ from formulaic.parser.types import Factor, Term
 
 from segreg.errors import SegregError
 from segreg.formula.expressions import Expression, column_expression, parse_expression
+from segreg.formula.roles import GAP, Tokens, split_roles
 from segreg.formula.syntax import FORM, split_formula, tokens
 from segreg.undocumented import parse_node
 
@@ -38,11 +40,14 @@ class Parsed:
     """The columns that '.' stood for."""
     notes: tuple[str, ...]
     """What in it probably does not mean what was meant."""
+    shared: tuple[int, ...]
+    """The places in `terms` of those that all pieces share."""
+    absorbed: tuple[Expression, ...]
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
         """All the expressions."""
-        return (self.response, *self.factors, *self.offsets, *self.coordinates)
+        return (self.response, *self.factors, *self.offsets, *self.coordinates, *self.absorbed)
 
 
 def factor_names(term: Term) -> list[str]:
@@ -50,32 +55,30 @@ def factor_names(term: Term) -> list[str]:
     return [f.expr.removesuffix(MARK) for f in term.factors if f.expr.endswith(MARK)]
 
 
-def read_expressions(formula: str, known: tuple[str, ...]) -> list[Expression]:
-    """Parse the expressions of a formula, without formulaic."""
-    parts = split_formula(formula)
-    factors = [text for factor, text in tokens(f"{parts.response} {parts.terms}") if factor]
-    names = set(known)
-    return [parse_expression(text, names) for text in (*factors, *parts.coordinates)]
-
-
 @lru_cache(maxsize=32)
-def parse_formula(formula: str, known: tuple[str, ...], dot: tuple[str, ...]) -> Parsed:
-    """Parse a formula over the `known` columns; '.' is those of `dot` but the response's."""
+def parse_formula(
+    formula: str, known: tuple[str, ...], dot: tuple[str, ...], own: tuple[str, ...] = ()
+) -> Parsed:
+    """Parse a formula over the `known` columns; '.' is those of `dot` but the response's.
+
+    `own` are the special names that mean a function of the caller's.
+    """
     parts, names = split_formula(formula), set(known)
-    left = tokens(parts.response)
+    left, roles = tokens(parts.response), split_roles(parts.terms, own)
     if len(left) != 1 or not left[0][0]:
         raise SegregError(
             f"The response must be one column or one call, not {parts.response!r}. For arithmetic "
             "write I(a + b), and put a name with spaces or symbols in backticks."
         )
-    computed = {e.name for e in read_expressions(formula, known) if not e.column}
+    texts = [text for is_factor, text in left + roles.varying + roles.shared if is_factor]
+    read = {t: parse_expression(t, names) for t in (*texts, *parts.coordinates, *roles.absorbed)}
+    computed = {e.name for e in read.values() if not e.column}
 
     def distinct(e: Expression) -> Expression:
         return replace(e, name=f"`{e.name}`") if e.column and e.name in computed else e
 
-    response = distinct(parse_expression(left[0][1], names))
-    right = tokens(parts.terms)
-    dotted = (False, ".") in right
+    response = distinct(read[left[0][1]])
+    dotted = (False, ".") in roles.varying + roles.shared
     dot = tuple(name for name in dot if dotted and name not in response.columns.values())
     expressions: dict[str, tuple[str, Expression]] = {}
 
@@ -83,39 +86,80 @@ def parse_formula(formula: str, known: tuple[str, ...], dot: tuple[str, ...]) ->
         expression = distinct(expression)
         return expressions.setdefault(expression.name, (f"f{len(expressions)}", expression))[0]
 
-    algebra = []
-    for is_factor, text in right:
-        if is_factor:
-            algebra.append(f" {symbol(parse_expression(text, names))} ")
-        elif text == ".":
-            algebra.append(f"({' + '.join(symbol(column_expression(name)) for name in dot)})")
-        elif text in "+-*/:^()" or text == "%in%":
-            algebra.append(text)
-        elif text[0] in "0123456789.":
-            algebra.append(f" {text} ")
-        else:
-            raise SegregError(
-                f"The formula has a stray {text!r}. Put arithmetic inside I(...), "
-                "and names with spaces or symbols in backticks."
-            )
-    by_symbol, (expanded, powers) = (
-        dict(expressions.values()),
-        _expand("".join(algebra), parts.terms),
-    )
-    terms, offsets = _name_terms(expanded, by_symbol)
+    def algebra(side: Tokens, other: Tokens) -> str:
+        taken = [*(text for is_factor, text in other if is_factor), *roles.absorbed]
+        elsewhere = {name for text in taken for name in read[text].columns.values()}
+        written = []
+        for is_factor, text in side:
+            if is_factor:
+                written.append(f" {symbol(read[text])} ")
+            elif text == ".":
+                rest = (symbol(column_expression(name)) for name in dot if name not in elsewhere)
+                written.append(f"({' + '.join(rest)})")
+            else:
+                written.append(_operator(text))
+        return "".join(written)
+
+    varying, powers = _expand(algebra(roles.varying, roles.shared), parts.terms)
+    common, more = list[Term](), list[tuple[str, str]]()
+    if roles.shared:
+        common, more = _expand("0" + algebra(roles.shared, roles.varying), parts.terms)
+    by_symbol = dict(expressions.values())
+    own_terms, offsets = _name_terms([term for term in varying if str(term) != GAP], by_symbol)
+    shared, more_offsets = _name_terms(common, by_symbol)
+    terms = _join_terms(own_terms, shared, roles.varying)
     used = dict.fromkeys(name for term in terms for name in factor_names(term))
-    factors = tuple(expressions[name][1] for name in used)
-    coordinates = tuple(distinct(parse_expression(text, names)) for text in parts.coordinates)
     notes = tuple(
         f"Among terms, a power of {name} is just {name}. "
         f"To add the power, write I({name} ** {power})."
         for name, power in (
-            (by_symbol[key].name, power) for key, power in powers if key in by_symbol
+            (by_symbol[key].name, power) for key, power in powers + more if key in by_symbol
         )
     )
-    parsed = Parsed(response, factors, terms, offsets, coordinates, dot, notes)
+    parsed = Parsed(
+        response,
+        tuple(expressions[name][1] for name in used),
+        terms,
+        offsets + more_offsets,
+        tuple(distinct(read[text]) for text in parts.coordinates),
+        dot,
+        notes,
+        tuple(at for at, term in enumerate(terms) if term in shared),
+        tuple({e.name: e for e in (distinct(read[text]) for text in roles.absorbed)}.values()),
+    )
     _check_roles(parsed)
     return parsed
+
+
+def _operator(text: str) -> str:
+    if text in "+-*/:^()" or text == "%in%":
+        return text
+    if text[0] in "0123456789." or text == GAP:
+        return f" {text} "
+    raise SegregError(
+        f"The formula has a stray {text!r}. Put arithmetic inside I(...), "
+        "and names with spaces or symbols in backticks."
+    )
+
+
+def _join_terms(
+    varying: tuple[Term, ...], shared: tuple[Term, ...], typed: Tokens
+) -> tuple[Term, ...]:
+    """List all terms, the intercept first. Unless it was typed, `shared(1)` takes it over."""
+    explicit = (False, "1") in [b for a, b in pairwise([(False, "+"), *typed]) if a[1] == "+"]
+    for term in set(varying) & set(shared):
+        if (name := ":".join(factor_names(term))) or explicit:
+            raise SegregError(
+                f"{name or 'The intercept'} is both shared and varying by piece. Keep it inside "
+                "shared(...) or outside, not both."
+            )
+    terms = tuple(sorted(dict.fromkeys(varying + shared), key=lambda t: bool(factor_names(t))))
+    if shared and len(terms) == len(shared):
+        raise SegregError(
+            "Every term is shared, so nothing can differ between pieces. Take a term, or the "
+            "intercept, out of shared(...)."
+        )
+    return terms
 
 
 def _expand(algebra: str, typed: str) -> tuple[list[Term], list[tuple[str, str]]]:
@@ -204,7 +248,7 @@ def _check_roles(parsed: Parsed) -> None:
     names = [coordinate.name for coordinate in parsed.coordinates]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise SegregError(f"seg(...) names {repeated[0]!r} twice. Name each coordinate once.")
-    if parsed.response.name in names + [factor.name for factor in parsed.factors]:
+    if parsed.response.name in names + [e.name for e in parsed.factors + parsed.absorbed]:
         raise SegregError(
             f"The response {parsed.response.name!r} also stands right of '~', where it would "
             "explain itself. Remove it there."

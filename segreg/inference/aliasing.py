@@ -3,6 +3,7 @@
 import numpy as np
 
 from segreg.estimate.fits import Fits
+from segreg.estimate.joint.effects import ABSOLUTE
 from segreg.estimate.sums import Sums
 from segreg.inference.model import Model
 from segreg.linalg import qr
@@ -39,8 +40,8 @@ def leverage_in(
 
 def taken_up(model: Model, piece: int) -> Array:
     """Tell, by (term, aliased term), whose effect a coefficient holds here but not in one piece."""
-    own = _holds(model.sums, model.plain, piece)
-    return own & ~_holds(model.sums.pooled, model.pooled, 0) if own.any() else own
+    own = _holds(model.own, model.plain, piece)
+    return own & ~_holds(model.own.pooled, model.own_pooled, 0) if own.any() else own
 
 
 def _holds(sums: Sums, fits: Fits, piece: int) -> Array:
@@ -60,4 +61,8 @@ def comparable_params(model: Model) -> Array:
     params = model.fits.params
     for piece in np.flatnonzero(~model.fits.estimable.all(axis=1)).tolist():
         params[piece, taken_up(model, piece).any(axis=1)] = np.nan
+    if model.effects:
+        params[model.effects.baseline != ABSOLUTE] = np.nan
+    for piece in model.overall.remarks if model.overall else ():
+        params[piece, model.fits.varying] = np.nan
     return params

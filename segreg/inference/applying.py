@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
+from segreg.formula import gridded
 from segreg.formula.frames import Frame, is_dask, no_rows
 from segreg.inference.model import Model
 from segreg.inference.prediction import Request, predict, predict_in_full
@@ -25,7 +26,10 @@ def predict_new(data: Any, model: Model, request: Request) -> Any:
     """Predict a frame; a Dask frame lazily."""
     if is_dask(data):
         return _lazily(data, model, lambda part: predict_new(part, model, request))
-    frame = Frame(data)
+    if gridded.is_xarray(data):
+        rows, grid = _cells(data, model)
+        return gridded.on_grid(predict_new(rows, model, request), grid)
+    frame = Frame(data, model.encoder.reference)
     design, complete = model.encoder.encode_new(frame, field=request.field)
     return as_pandas(predict(model, design, request), complete, frame.index)
 
@@ -34,7 +38,8 @@ def augment_new(data: Any, model: Model) -> Any:
     """Put each row's piece and prediction beside it, and whether the guard changed that."""
     if is_dask(data):
         return _lazily(data, model, lambda part: _nullable(augment_new(part, model)))
-    frame = Frame(data)
+    data = _cells(data, model)[0] if gridded.is_xarray(data) else data
+    frame = Frame(data, model.encoder.reference)
     request = Request(None, 0.05, guard=True, shrunk=None)
     design, complete = model.encoder.encode_new(frame)
     fitted, _, changed = predict_in_full(model, design, request)
@@ -63,11 +68,20 @@ def locate_new(data: Any, model: Model) -> Any:
     if is_dask(data):
         # Partitions must agree on a dtype, and only some may have gaps.
         return _lazily(data, model, lambda part: locate_new(part, model).astype("Int64"))
-    frame = Frame(data)
+    if gridded.is_xarray(data):
+        rows, grid = _cells(data, model)
+        return gridded.on_grid(locate_new(rows, model), grid)
+    frame = Frame(data, model.encoder.reference)
     design, complete = model.encoder.encode_new(frame, regressors=False)
     labels = np.zeros(len(frame), np.int64) if complete.all() else np.full(len(frame), np.nan)
     labels[complete] = model.partition.locate(design.coordinates)
     return pd.Series(labels, frame.index, name="piece")
+
+
+def _cells(data: Any, model: Model) -> tuple[pd.DataFrame, Any]:
+    locator = model.encoder.locator
+    field = [*locator.structure.columns, locator.structure.by or ""] if locator else []
+    return gridded.to_frame(data, [*model.encoder.kinds, *field])
 
 
 def _nullable(augmented: pd.DataFrame) -> pd.DataFrame:

@@ -32,11 +32,12 @@ def correlated_structure_test(model: Model, training: Training) -> StructureTest
         null = Correlated(design, model.encoder, Search(), seed, SERIAL).one_piece()
     state = null.state
     tests = []
-    if state.terms > model.has_constant:
-        table = state.precision.whiten(state.rows.z)
+    level_varies = model.own_intercept if model.fits.shared else model.has_constant
+    if state.own > level_varies:
+        table = state.precision.whiten(np.c_[state.rows.z[:, : state.own], state.residuals])
         wild = structure_test(Design(table, design.coordinates[:, null.order], design.index), seed)
         tests.append((wild.statistic, wild.pvalue))
-    if model.has_constant and not state.is_exact:
+    if level_varies and not state.is_exact:
         if (weights := local_weights(state)) is not None:
             state = state.under(state.precision.reweighted(weights))
         level, rng = design.root_weights()[null.order], np.random.default_rng([seed, 1])
@@ -61,9 +62,9 @@ def _likelihood_ratio(null: State, found: State) -> tuple[float, float]:
     rows, axes = len(null.rows.z), null.lower.shape[1]
     gain = null.deviance + null.precision.log_determinant
     gain -= found.deviance + found.precision.log_determinant
-    gain = max(gain - (found.size - 2) * chance_gain(rows, null.terms, axes, CAUTION)[-1], 0.0)
-    pvalue = max(CAUTION * rows * axes * chdtrc(null.terms, gain), 1 / (DRAWS + 1))
-    return float(normal_score(np.array(gain), null.terms)), float(pvalue)
+    gain = max(gain - (found.size - 2) * chance_gain(rows, null.own, axes, CAUTION)[-1], 0.0)
+    pvalue = max(CAUTION * rows * axes * chdtrc(null.own, gain), 1 / (DRAWS + 1))
+    return float(normal_score(np.array(gain), null.own)), float(pvalue)
 
 
 def _level_gains(state: State, level: Array, axis: int, rng: np.random.Generator) -> Array:

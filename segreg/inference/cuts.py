@@ -4,13 +4,18 @@ import math
 
 import numpy as np
 
-from segreg.estimate.correlated.scans import wall_profile
 from segreg.estimate.correlated.whitener import Whitener
 from segreg.estimate.fits import check_share
+from segreg.estimate.joint.jointly import Jointly, ranked
+from segreg.estimate.joint.problem import Problem
+from segreg.estimate.moves.scans import wall_profile
+from segreg.estimate.moves.tiled import Tiled
 from segreg.formula.design import Design
 from segreg.geometry.partition import Cut, Partition
 from segreg.geometry.ranks import dense_ranks
 from segreg.geometry.walls import wall_of, walls_on
+from segreg.inference.bends import bend_intervals
+from segreg.inference.model import Model
 from segreg.linalg.basis import find_basis
 from segreg.linalg.variance import shrink_variance
 from segreg.runtime.jit import Array
@@ -83,25 +88,53 @@ def cut_intervals(partition: Partition, design: Design, alpha: float) -> Array:
     return intervals
 
 
-def correlated_cut_intervals(partition: Partition, whitener: Whitener, alpha: float) -> Array:
-    """Do the same by the GLS likelihood, with the coefficients fixed too."""
-    state, critical = whitener.state, critical_value(alpha)
-    rss = np.bincount(state.labelled.labels, state.whitened**2, state.size)
+def intervals_of(model: Model, design: Design, whitener: Whitener | None, alpha: float) -> Array:
+    """Return (lower, upper) for each cut of any model, from the rows that chose them."""
+    partition, loss = model.partition, model.loss
+    check_share(alpha, "alpha")
+    if model.is_plain or partition.n_pieces == 1:
+        return cut_intervals(partition, design, alpha)
+    if model.call.form.continuous:
+        return bend_intervals(model, design, whitener, alpha)
+    if whitener:
+        state = whitener.state
+        return _exact_intervals(
+            partition, state, whitener.values, state.whitened**2, state.own, alpha
+        )
+    problem = Problem.of(design, model.encoder, loss)
+    rows, values = ranked(problem, design)
+    jointly = Jointly.of(rows, problem, *partition.in_ranks(values))
+    squares = np.ones(len(design)) if loss.known_dispersion else jointly.scores**2
+    return _exact_intervals(partition, jointly, values, squares, problem.own, alpha)
+
+
+def _exact_intervals(
+    partition: Partition,
+    state: Tiled,
+    values: list[Array],
+    squares: Array,
+    terms: int,
+    alpha: float,
+) -> Array:
+    """Invert the model's own likelihood ratio, with the pieces' coefficients fixed too."""
+    critical, degrees = critical_value(alpha), np.maximum(state.nobs - terms, 0)
+    rss = np.bincount(state.labels, squares, state.size)
+    rss *= state.variance * degrees.sum() / (rss.sum() or 1)
     intervals = np.empty((len(partition.cuts), 2))
     for cut, interval in zip(partition.cuts, intervals, strict=True):
-        variance = _noisier_side(cut, rss, state.nobs - state.terms, state.variance)
+        variance = _noisier_side(cut, rss, degrees, state.variance)
         position = int(state.lower[cut.above[0], cut.axis])
         wall = wall_of(
             state.lower, state.upper, np.array(cut.below + cut.above), cut.axis, position
         )
-        positions, change = wall_profile(state, wall, len(whitener.order), state.terms + 1)
+        positions, change = wall_profile(state, wall, len(squares), terms + 1)
         good = np.flatnonzero(change <= change.min() + critical * variance)
         # Out to the first rows that may not be carried across.
         beyond = (
             np.r_[wall.lowest, positions[:-1]][good[0]],
             np.r_[positions[1:], wall.highest][good[-1]] - 1,
         )
-        low, high = whitener.values[cut.axis][list(beyond)]
+        low, high = values[cut.axis][list(beyond)]
         interval[:] = min(low, cut.position), max(high, cut.position)
     return intervals
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from segreg.estimate.losses import SQUARES
 from segreg.formula.design import Design
 from segreg.inference import dependence
 from segreg.inference.cautions import cautions
@@ -67,6 +68,8 @@ def breusch_pagan(residuals: Array, regressors: Array) -> Test:
 def is_exact(rows: Residuals) -> bool:
     """Tell whether the residuals are nothing but rounding error."""
     sums = rows.model.sums
+    if rows.model.loss.known_dispersion:
+        return False
     size = (sums.factor[:, :, -1] ** 2).sum() + 1e-4 * sums.weight.sum() * sums.shift[-1] ** 2
     return bool(rows.model.rss <= 1e-26 * size)
 
@@ -74,12 +77,14 @@ def is_exact(rows: Residuals) -> bool:
 def check_residuals(rows: Residuals, searched: Design) -> Checks:
     """Run the few tests that the summary shows."""
     design, exact = rows.design, is_exact(rows)
-    residuals = rows.whitened * (not exact)
+    residuals = rows.tested * (not exact)
+    # A family's residuals need not be normal, and Huber's loss is for those that are not.
+    gaussian = residuals * (rows.model.loss is SQUARES)
     return Checks(
         tuple(np.quantile(rows.whitened, [0, 0.25, 0.5, 0.75, 1]).tolist()),
-        jarque_bera(residuals)[1],
-        breusch_pagan(residuals, design.table[:, :-1])[1],
-        breusch_pagan(residuals, _coordinates(rows).T)[1],
+        jarque_bera(gaussian)[1],
+        breusch_pagan(gaussian, design.table[:, :-1])[1],
+        breusch_pagan(gaussian, _coordinates(rows).T)[1],
         judge_dependence(rows, residuals),
         exact,
         len(design),
@@ -93,12 +98,12 @@ def tabulate_tests(rows: Residuals) -> tuple[pd.DataFrame, pd.DataFrame]:
 
     model, design, coordinates = rows.model, rows.design, _coordinates(rows)
     scales = coordinates.std(axis=1)
-    residuals = rows.whitened * (not is_exact(rows))
+    residuals = rows.tested * (not is_exact(rows))
 
     def run(chosen: Array, factor: Array, estimable: Array) -> dict[str, Test]:
         own, places = residuals[chosen], coordinates[:, chosen]
         tests = {
-            "jarque_bera": jarque_bera(own),
+            "jarque_bera": jarque_bera(own * (model.loss is SQUARES)),
             "breusch_pagan": breusch_pagan(own, design.table[chosen, :-1]),
             "breusch_pagan_coordinates": breusch_pagan(own, places.T),
         }
@@ -120,7 +125,7 @@ def tabulate_tests(rows: Residuals) -> tuple[pd.DataFrame, pd.DataFrame]:
     lines, sigma = [], np.sqrt(model.fits.variance)
     for piece, chosen in enumerate(rows.members):
         line = {"nobs": len(chosen), "sigma": sigma[piece]}
-        found = run(chosen, model.sums.factor[piece], model.fits.estimable[piece])
+        found = run(chosen, model.sums.factor[piece], model.plain.estimable[piece])
         for name, (statistic, pvalue) in found.items():
             line[name] = statistic
             if not name.startswith(("durbin", "condition")):

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from segreg.estimate.fits import fit_pieces
+from segreg.estimate.sums import Sums
 from segreg.geometry.partition import Partition
 from segreg.inference.model import Model
 from segreg.linalg import qr
@@ -52,15 +54,15 @@ class Hierarchy:
     Independent pieces need one pass up the tree and one down.
     """
 
-    def __init__(self, model: Model, variance: Array) -> None:
-        sums, pooled = model.sums, model.pooled
-        self.tree, self.pieces = _tree_of(model.partition), model.partition.n_pieces
+    def __init__(self, partition: Partition, sums: Sums, intercept: bool, variance: Array) -> None:
+        self.pooled = pooled = fit_pieces(sums.pooled, intercept)
+        self.tree, self.pieces, nobs = _tree_of(partition), partition.n_pieces, sums.nobs.sum()
         self.unit = float(np.sqrt(np.median(variance)))
-        self.to_terms = pooled.inverse[0][:, pooled.estimable[0]] * np.sqrt(model.nobs)
+        self.to_terms = pooled.inverse[0][:, pooled.estimable[0]] * np.sqrt(nobs)
         # A step in a slope is measured by its effect over one standard deviation of its column.
-        first = int(model.intercept)
+        first = int(intercept)
         spread = np.linalg.norm(sums.pooled.factor[0][first:, :-1], axis=0)
-        effects = self.to_terms * spread[:, None] / np.sqrt(model.nobs)
+        effects = self.to_terms * spread[:, None] / np.sqrt(nobs)
         self.effects = effects[pooled.estimable[0]][first:]
 
         rows = sums.factor / np.sqrt(variance)[:, None, None]
@@ -72,7 +74,7 @@ class Hierarchy:
         centre = self.normal[:, 0, :-1].copy()
         for level in self.tree.levels:
             centre[level] = centre[self.tree.children[level]].sum(axis=1)
-        centre = centre / centre[:, :1] if model.intercept else np.zeros_like(centre)
+        centre = centre / centre[:, :1] if intercept else np.zeros_like(centre)
         self.level = centre[:, :, None] * centre[:, None, :]
 
     def prior(self, strengths: Array) -> Array:
@@ -119,13 +121,13 @@ class JointHierarchy(Hierarchy):
     """The same for estimates that are correlated between pieces, by dense algebra."""
 
     def __init__(self, model: Model, variance: Array) -> None:
-        super().__init__(model, variance)
-        fits, x = model.fits, model.sums.factor[:, :, :-1]
+        super().__init__(model.partition, model.own, model.own_intercept, variance)
+        fits, x = model.fits, model.own.factor[:, :, :-1]
         # Each piece's estimate is taken in its own orthonormal basis, which has no aliased term.
-        to_own = (x @ fits.inverse).transpose(0, 2, 1) @ x
-        self.piece, own = np.nonzero(fits.estimable)
+        to_own = (x @ model.plain.inverse).transpose(0, 2, 1) @ x
+        self.piece, own = np.nonzero(model.plain.estimable)
         to_own, joint = to_own[self.piece, own], fits.shifted_covariance
-        departure = fits.coefficients - model.pooled.coefficients[0]
+        departure = fits.coefficients - self.pooled.coefficients[0]
         self.estimate = np.einsum("ij,ij->i", to_own, departure[self.piece])
         self.covariance = self._both_sides(to_own, joint)
         self.design = to_own @ self.to_terms * self.unit

@@ -11,6 +11,7 @@ from segreg.geometry.ranks import rows_by_piece
 from segreg.inference.aliasing import leverage_in
 from segreg.inference.kriging import coefficient_variance, krige
 from segreg.inference.model import Model
+from segreg.inference.responses import on_response_scale
 from segreg.inference.shrinkage import Shrunk
 from segreg.linalg import qr
 from segreg.runtime.jit import Array
@@ -35,6 +36,8 @@ class Request(NamedTuple):
     shrunk: Shrunk | None
     field: bool = False
     """Add the kriged field; only for a model that has one."""
+    link: bool = False
+    """Stay on the scale of the linear predictor."""
 
 
 def predict(model: Model, design: Design, request: Request) -> Array:
@@ -61,15 +64,42 @@ def predict_in_full(model: Model, design: Design, request: Request) -> tuple[Arr
             noise = noise * field.parameters.nugget
     elif request.interval == "confidence":
         degrees = fits.degrees.min(axis=1)
-    result = value[:, None]
+    if model.effects and design.absorbed is not None:
+        added = _absorbed_part(model, design.absorbed, request.shrunk)
+        value, own = value + added, own + model.effects.at(design.absorbed)
+        if request.interval:
+            x = design.table[:, :-1] - fits.shift[:-1]
+            variance = 0 * variance + model.effects.variance(fits, x, labels, design.absorbed)
+    family, result = model.encoder.family, value[:, None]
     if request.interval:
-        variance += unseen + noise * (request.interval == "prediction")
+        variance += unseen + noise * (request.interval == "prediction" and not family)
         # The interval always contains the plain one, however far the fit was moved.
         half = critical_t(degrees, request.alpha)[labels] * np.sqrt(variance) + np.abs(value - own)
         result = np.column_stack([value, value - half, value + half])
     result += fits.shift[-1]
     _mind_the_unknown(model, design, result)
-    return result if design.offset is None else result + design.offset[:, None], labels, guarded > 0
+    result += 0.0 if design.offset is None else design.offset[:, None]
+    if family and not request.link:
+        spread = np.sqrt(variance) if request.interval == "prediction" else None
+        result = on_response_scale(family, result, spread, noise, request.alpha)
+    return result, labels, guarded > 0
+
+
+def _absorbed_part(model: Model, codes: Array, shrunk: Shrunk | None) -> Array:
+    """Return each row's effects, which follow the coefficients if those are shrunk."""
+    assert model.effects is not None
+    fits, added = model.fits, model.effects.at(codes)
+    if unknown := int(np.isnan(added).sum()):
+        warnings.warn(
+            f"{unknown:,} of the rows have an absorbed level that occurs only in the half that "
+            "chose the cuts, and get NaN. Fit without honest=True to predict them.",
+            stacklevel=6,
+        )
+    if shrunk is not None:
+        change = np.zeros(fits.slots.max() + 1)
+        change[fits.slots] = shrunk.coefficients - fits.coefficients
+        added += model.effects.moved(codes, change)
+    return added
 
 
 def _mind_the_unknown(model: Model, design: Design, result: Array) -> None:
@@ -103,31 +133,38 @@ def _by_piece(model: Model, design: Design, labels: Array, request: Request) -> 
     """
     fits, pooled, means, shrunk = model.fits, model.pooled, model.sums.mean, request.shrunk
     result, guard = np.zeros((5, len(design))), request.guard and model.partition.n_pieces > 1
-    slopes, levels = pooled.coefficients[0], means[:, -1]
-    if model.field:  # The field holds the difference between a piece's fit and its mean.
-        slopes, levels = model.field.pooled, (means[:, :-1] * (shrunk or fits).coefficients).sum(1)
+    guard &= not model.call.form.continuous  # It would part the lines.
+    slopes, levels, varying = model.one_piece, means[:, -1], fits.varying
+    if not model.is_plain:  # A piece's fit then need not pass through its mean.
+        levels = (means[:, :-1] * (shrunk or fits).coefficients).sum(axis=1)
     for piece, rows in enumerate(rows_by_piece(labels, model.partition.n_pieces)):
         if not len(rows):
             continue
         x = design.table.take(rows, axis=0)[:, :-1] - fits.shift[:-1]
         result[1, rows] = value = x @ fits.coefficients[piece]
-        kept, used = fits.estimable[piece], (shrunk or fits).coefficients[piece]
+        kept, used = model.plain.estimable[piece], (shrunk or fits).coefficients[piece]
         leverage = np.zeros(len(x))
         if guard or request.interval:
-            leverage = leverage_in(model.sums, piece, kept, x, model.intercept)
+            leverage = leverage_in(model.own, piece, kept, x * varying, model.own_intercept)
         blind = np.isinf(leverage)
         # A forecast lies outside the data on purpose, so only its other terms are guarded.
         trend = kept & ~np.isnan(model.ranges.trends[:, 0])
         least, greatest = model.ranges.trends[trend].T - fits.shift[:-1][trend]
         ahead = ((x[:, trend] < least) | (x[:, trend] > greatest)).any(axis=1)
         if guard and ahead.any():
-            leverage[ahead] = leverage_in(model.sums, piece, kept, x[ahead], model.intercept, trend)
+            leverage[ahead] = leverage_in(
+                model.own, piece, kept, x[ahead] * varying, model.own_intercept, trend
+            )
         if shrunk is not None:  # A shrunk fit extrapolates less, so it needs less guarding.
             value = x @ used
             leverage = np.fmin(leverage, ((x @ shrunk.leverage_root[piece]) ** 2).sum(axis=1))
         if guard and (far := leverage > 1 + 1e-9).any():
             away = x[far] - means[piece, :-1]
-            safe = levels[piece] + away @ slopes + ahead[far] * (away @ ((used - slopes) * trend))
+            safe = (
+                levels[piece]
+                + away @ np.where(varying, slopes, used)
+                + ahead[far] * (away @ ((used - slopes) * trend))
+            )
             value[far] = safe + (value[far] - safe) / leverage[far] ** 2
             result[4, rows] = far
         result[0, rows] = value

@@ -1,12 +1,14 @@
 """One piece against several: a wild bootstrap of the best gain over a fixed set of partitions."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, product
 
 import numpy as np
 
+from segreg.estimate.choosing import one_piece_rows
 from segreg.formula.design import Design
+from segreg.inference.model import Model
 from segreg.linalg import moments
 from segreg.linalg.basis import find_basis
 from segreg.linalg.qr import invert, triangle
@@ -16,6 +18,7 @@ DRAWS = 999
 GROUPS = 512  # Signs are drawn for this many groups of rows, so draws cost the same for any n.
 BINS = {1: (48, 24, 12, 6, 2), 2: (12, 6, 4, 2), 3: (6, 4, 2)}
 ROWS_PER_COEFFICIENT = 2
+FEWEST_UNITS = 30
 MOST_NUMBERS = 20_000_000
 
 
@@ -46,6 +49,16 @@ class StructureTest:
             f"Test of one piece against several (bootstrap, {self.draws} draws, "
             f"{self.nobs:,} rows)\nstatistic = {self.statistic:.3f}, p-value = {self.pvalue:.3g}"
         )
+
+
+def working_structure_test(model: Model, design: Design) -> StructureTest:
+    """Test any model with independent errors, on the working rows of its one-piece fit."""
+    rows = one_piece_rows(design, model.encoder, model.call.form)
+    if design.absorbed is not None and design.groups is None:
+        # Absorbing ties a unit's residuals together, so their signs are flipped together.
+        units = max(design.absorbed, key=np.max)
+        rows = replace(rows, groups=units) if units.max() >= FEWEST_UNITS else rows
+    return structure_test(rows, model.call.seed, model.call.covariance.block)
 
 
 def structure_test(design: Design, seed: int, block: int = 1) -> StructureTest:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
+from segreg.estimate.losses import SQUARES
 from segreg.inference.residuals import Residuals
 from segreg.linalg import qr
 from segreg.runtime.jit import Array
@@ -23,9 +24,17 @@ def wild_rows(rows: Residuals) -> Array:
     """Return the few rows that decide the fit, the worst first."""
     if len(rows.design) < FEWEST_ROWS:
         return np.zeros(0, int)
-    size = np.abs(rows.weighted - np.median(rows.weighted))
-    wild = _far_from_fit(rows, size)
+    model = rows.model
+    residuals = rows.whitened if model.encoder.family else rows.weighted
+    size = np.abs(residuals - np.median(residuals))
+    wild = _far_from_fit(rows, size) & (not model.call.form.loss)
+    wild &= size > WILD * model.loss.known_dispersion
     apart = np.column_stack([_apart(column) for column in rows.design.table.T])
+    if (
+        model.loss is not SQUARES
+    ):  # The response may be skewed, and the test of misfit is for squares.
+        apart[:, -1] = 0.0
+        apart[apart <= APART[1]] = 0.0
     suspect = apart.max(axis=1) > APART[0]
     for piece in np.unique(rows.labels[suspect]):
         members = rows.members[piece]
@@ -117,7 +126,7 @@ def duplicate_rows(rows: Residuals) -> Array:
     # With few cells that estimate is poor, and the share of each value is a safer one.
     shares = np.unique(y, return_counts=True)[1] / len(y)
     # If rows that could differ never do, the pieces may have been drawn around the copies.
-    chance = np.maximum(chance * (same < pairs), shares @ shares)
+    chance = np.max([chance * (same < pairs), shares @ shares])
     if same < 1.5 * chance * pairs or bdtrc(same - 1, pairs, chance) > DUPLICATE_PVALUE:
         return np.zeros(0, int)
     return np.setdiff1d(np.arange(len(y)), first)

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from segreg.formula.design import Design
 from segreg.inference.prediction import Request
 from segreg.inference.residuals import Residuals
+from segreg.search.finding import Search
 
 
 class Training(Protocol):
@@ -22,6 +23,10 @@ class Training(Protocol):
     @property
     def whole(self) -> Design:
         """All the rows used, or a sample, with no levels ordered by the response."""
+
+    @property
+    def asked(self) -> Search:
+        """The options of the search, before any was chosen from the data."""
 
     def series(self, name: str) -> Any:
         """Return `piece`, `fitted` or `resid` for every row."""
@@ -43,6 +48,7 @@ class InMemory:
     residuals: Residuals
     searched: Design
     whole: Design
+    asked: Search
 
     def series(self, name: str) -> Any:
         """Return `piece`, `fitted` or `resid` for every row."""

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
-from segreg.formula.correlation import quoted
+from segreg.formula.syntax import quoted
 from segreg.geometry.ranks import rows_by_piece
 from segreg.inference import dependence
 from segreg.inference.residuals import Residuals
@@ -56,7 +56,7 @@ def _views(rows: Residuals, residuals: Array) -> Iterator[Verdict]:
         numeric = design.coordinates[axes]
         yield Verdict(*dependence.spatial_dependence(residuals, numeric, numeric.std(axis=1)))
     tied = [axis for axis, values in enumerate(design.coordinates) if _is_tied(values)]
-    if tied and rows.model.field is None:
+    if tied and rows.model.field is None and rows.model.overall is None:
         yield from _absorbed_sites(rows, tied)
     groupings = {quoted(coordinates[axis].name): design.coordinates[axis] for axis in tied}
     groupings = dict(list((_labels(rows) | groupings).items())[-MOST_GROUPINGS:])
@@ -90,6 +90,8 @@ def _labels(rows: Residuals) -> dict[str, Array]:
         for name in factor.columns.values() if factor.name in encoder.levels else ():
             if name in design.variables and not isinstance(design.variables[name], tuple):
                 found[quoted(name)] = pd.factorize(pd.Series(design.variables[name]), sort=True)[0]
+    if design.absorbed is not None:
+        found |= dict(zip(map(quoted, encoder.absorbed), design.absorbed, strict=True))
     return found if design.groups is None else found | {"<cluster>": design.groups}
 
 
@@ -121,7 +123,7 @@ def _from_fitting(rows: Residuals, pairs: Array) -> Array | float:
     A level for each unit in each piece makes it clearly negative, which would hide real likeness.
     """
     fits, (pieces, others) = rows.model.fits, rows.labels[pairs]
-    if rows.model.field or not rows.model.encoder.levels:
+    if rows.model.field or rows.model.overall or not rows.model.encoder.levels:
         return 0.0
     covariance, roots = np.zeros(len(pieces)), rows.design.root_weights()
     for piece, own in enumerate(rows_by_piece(pieces, len(fits.rss))):

@@ -9,14 +9,29 @@ from segreg.linalg import moments, qr
 from segreg.runtime.jit import Array
 
 
-class JointFit:
-    """The regression of the first column of `gram` on the rest: `terms` columns for each piece."""
+def slots_of(pieces: int, varying: Array) -> Array:
+    """Return each coefficient's number, by piece and term. The shared ones come last."""
+    own = int(varying.sum())
+    slots = np.empty((pieces, len(varying)), np.intp)
+    slots[:, varying] = np.arange(pieces * own).reshape(pieces, own)
+    slots[:, ~varying] = pieces * own + np.arange(len(varying) - own)
+    return slots
 
-    def __init__(self, gram: Array, terms: int) -> None:
-        self.shape = (len(gram) - 1) // terms, terms
+
+class JointFit:
+    """The regression of the first column of `gram` on the rest: a copy of the terms for each piece.
+
+    The copies of a term that is not `varying` get one coefficient.
+    """
+
+    def __init__(self, gram: Array, varying: Array) -> None:
+        self.slots = slots_of((len(gram) - 1) // len(varying), varying)
+        if not varying.all():
+            join = np.eye(self.slots.max() + 2)[np.r_[0, 1 + self.slots.ravel()]]
+            gram = join.T @ gram @ join
         # A term has one scale in all pieces, so that rounding error in one is not blown up.
-        scale = np.sqrt(gram.diagonal()[1:].reshape(self.shape).max(axis=0).clip(1e-300))
-        scale = np.tile(scale, self.shape[0])
+        scale = np.empty(len(gram) - 1)
+        scale[self.slots] = np.sqrt(gram.diagonal()[1 + self.slots].max(axis=0).clip(1e-300))
         scaled = gram[1:, 1:] / scale / scale[:, None]
         factor, order, rank, _ = lapack.dpstrf(scaled, moments.TOLERANCE / 10)
         self.kept = order[:rank] - 1
@@ -35,13 +50,14 @@ class JointFit:
     @cached_property
     def coefficients(self) -> Array:
         """Pieces by terms; 0 for a dependent column."""
-        values = np.zeros(self.shape)
-        values.flat[self.kept] = self._solve(self._effects)
-        return values
+        values = np.zeros(self.slots.max() + 1)
+        values[self.kept] = self._solve(self._effects)
+        return values[self.slots]
 
     @cached_property
     def inverse(self) -> Array:
         """The inverse of the cross products, as (piece, term, piece, term)."""
-        root = np.zeros((self.shape[0] * self.shape[1], len(self.kept)))
+        root = np.zeros((self.slots.max() + 1, len(self.kept)))
         root[self.kept] = qr.invert(self._factor)
-        return (root @ root.T).reshape(self.shape * 2)
+        root = root[self.slots.ravel()]
+        return (root @ root.T).reshape(self.slots.shape * 2)

@@ -121,6 +121,8 @@ def verdict_lines(model: Model, verdict: Verdict) -> list[str]:
         return [f"  Independence: {finding} ({statistic})"]
     known = not math.isnan(verdict.correlation)  # An older file may hold the verdict alone.
     remedy = f'pieces may be spurious. Try correlation="{verdict.remedy}".'
-    if model.encoder.locator and (model.field or verdict.remedy == "auto"):
+    if model.overall:  # These models have no correlation=.
+        remedy = 'pieces may be spurious. Raise penalty, and use cov_type="cluster" or "HAC".'
+    elif model.encoder.locator and (model.field or verdict.remedy == "auto"):
         remedy = "some is left. Add a trend or season, or try another correlation=."
     return [f"  Independence: clearly dependent{f' ({statistic})' * known}", f"Warning: {remedy}"]

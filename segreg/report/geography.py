@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.correlation import quoted
+from segreg.formula.syntax import quoted
 from segreg.inference.model import Model
 from segreg.report.rules import Rules
 
@@ -18,7 +18,13 @@ WORDS = {"lon": {"lon", "lng", "long", "longitude"}, "lat": {"lat", "latitude"}}
 
 def guess_axis(model: Model, role: str) -> int | None:
     """Return the one numeric column whose name says "lon" or "lat", if there is just one."""
-    found = []
+    found, reference = [], model.encoder.reference
+    if reference and reference.plane:
+        return (
+            reference.plane[role == "lat"]
+            if reference.degrees or (not reference.wkt and _in_degrees(model, reference.plane))
+            else None
+        )
     pairs = zip(model.encoder.coordinates, model.encoder.parsed.coordinates, strict=True)
     for axis, (coordinate, expression) in enumerate(pairs):
         words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", coordinate.name)}
@@ -28,6 +34,36 @@ def guess_axis(model: Model, role: str) -> int | None:
         if coordinate.kind == "number" and in_degrees and words & WORDS[role]:
             found.append(axis)
     return found[0] if len(found) == 1 else None
+
+
+def _in_degrees(model: Model, plane: tuple[int, ...]) -> bool:
+    """Tell whether shapes without a CRS were made from columns named as longitude and latitude."""
+    names = [model.encoder.coordinates[axis].name.lower() for axis in plane]
+    return names[0] in WORDS["lon"] and names[1] in WORDS["lat"]
+
+
+def map_axes(model: Model) -> list[int | None]:
+    """Return the coordinates that run east and north, as far as they are known."""
+    reference = model.encoder.reference
+    return (
+        list(reference.plane)
+        if reference and reference.plane
+        else [guess_axis(model, role) for role in WORDS]
+    )
+
+
+def aspect_of(model: Model, plane: list[int]) -> float | None:
+    """Return the ratio of units that keeps shapes on a map; None for any other plane."""
+    if plane != map_axes(model):
+        return None
+    if guess_axis(model, "lat") is None:
+        return 1.0
+    south, _, north = model.extent[plane[1]]
+    return (
+        1 / max(math.cos(math.radians((south + north) / 2)), 0.1)
+        if -90 <= south <= north <= 90
+        else None
+    )
 
 
 def _crosses_seam(model: Model, axis: int) -> bool:
@@ -67,7 +103,8 @@ def to_geojson(model: Model, lon: str | None, lat: str | None) -> dict[str, Any]
     if x is None or y is None or x == y or {coordinates[x].kind, coordinates[y].kind} != {"number"}:
         raise SegregError(
             "GeoJSON needs two numeric coordinates, and must know which is longitude and which "
-            f"latitude. Pass lon=... and lat=..., from: {', '.join(c.name for c in coordinates)}."
+            f"latitude. Pass lon=... and lat=..., from: {', '.join(c.name for c in coordinates)}. "
+            "For projected coordinates, use to_geodataframe()."
         )
     for axis, limit in ((x, 360), (y, 90)):
         if np.abs(model.extent[axis]).max() > limit:
@@ -75,6 +112,21 @@ def to_geojson(model: Model, lon: str | None, lat: str | None) -> dict[str, Any]
                 f"{coordinates[axis].name!r} goes beyond {limit}, so it is not in degrees. Check "
                 "that lon and lat are not swapped; GeoJSON has no projected coordinates."
             )
+    if (
+        (reference := model.encoder.reference)
+        and reference.wkt
+        and not reference.degrees
+        and {x, y} & set(reference.plane)
+    ):
+        raise SegregError(
+            "GeoJSON has no projected coordinates. Use to_geodataframe().to_crs(4326)."
+        )
+    return {"type": "FeatureCollection", "features": features_of(model, x, y, degrees=True)}
+
+
+def features_of(model: Model, x: int, y: int, degrees: bool) -> list[dict[str, Any]]:
+    """Return a feature for each piece, in the plane of two coordinates."""
+    coordinates = model.encoder.coordinates
     rules, params, features = Rules(model), model.fits.params, []
     lower, upper = (c.clip(model.extent[:, 0], model.extent[:, 2]) for c in model.partition.bounds)
     for piece in range(model.partition.n_pieces):
@@ -94,29 +146,35 @@ def to_geojson(model: Model, lon: str | None, lat: str | None) -> dict[str, Any]
                 name += "_"
             properties[name] = value
         spans = [(west, east)]
-        if _crosses_seam(model, x):
+        if degrees and _crosses_seam(model, x):
             start, end = model.ranges.voids[x].tolist()
             spans = [(west, min(east, start)), (max(west, end), east)]
             spans = [s for s in spans if s[0] < s[1]] or [s for s in spans if s[0] == s[1]]
-        geometry = _geometry(spans, south, north)
+        geometry = _geometry(_wrapped(spans) if degrees else spans, south, north)
         features.append(
             {"type": "Feature", "id": piece, "geometry": geometry, "properties": properties}
         )
-    return {"type": "FeatureCollection", "features": features}
+    return features
+
+
+def _wrapped(spans: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """Put stretches of longitude within 180 degrees of 0, cut at the antimeridian (RFC 7946)."""
+    parts = []
+    for west, east in spans:
+        turns = 360 * math.floor((west + 180) / 360)
+        west, east = west - turns, min(east, west + 360) - turns
+        parts += [(west, min(east, 180.0))] + [(-180.0, east - 360)] * (east > 180)
+    return parts
 
 
 def _geometry(
     spans: list[tuple[float, float]], south: float, north: float
 ) -> dict[str, Any] | None:
-    """Draw stretches of longitude within 180 degrees of 0, cut at the antimeridian (RFC 7946)."""
     parts: list[Any] = []
-    for west, east in spans:
-        turns = 360 * math.floor((west + 180) / 360)
-        west, east = west - turns, min(east, west + 360) - turns
-        for left, right in [(west, min(east, 180.0))] + [(-180.0, east - 360)] * (east > 180):
-            ring = [[left, south], [right, south], [right, north], [left, north], [left, south]]
-            sides = (left < right) + (south < north)
-            parts.append((ring[0], [ring[0], ring[2]], [ring])[sides])
+    for left, right in spans:
+        ring = [[left, south], [right, south], [right, north], [left, north], [left, south]]
+        sides = (left < right) + (south < north)
+        parts.append((ring[0], [ring[0], ring[2]], [ring])[sides])
     if not parts:
         return None
     kind = ("Point", "LineString", "Polygon")[sides]

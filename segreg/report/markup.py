@@ -3,9 +3,10 @@
 import html
 import re
 
-from segreg.report.sheet import HEADER, Sheet
+from segreg.report.sheet import Sheet
 from segreg.report.text import printable, wrap
 
+_CALLOUTS = {"Warning": "#d55e00", "Note": "#0072b2"}
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "#$%&_{}"}
     | {
@@ -31,6 +32,21 @@ def _html(text: str) -> str:
     return html.escape(printable(text)).replace("$", "<span>$</span>")
 
 
+def _html_line(text: str) -> str:
+    """Set a warning or a note apart, in colours that suit light and dark pages."""
+    word, _, rest = text.partition(":")
+    if word not in _CALLOUTS:
+        return _html(text)
+    colour = _CALLOUTS[word]
+    style = (
+        f"display:inline-block;margin:0.2em 0;padding:0.2em 0.6em;border-left:4px solid {colour}"
+    )
+    return (
+        f'<span class="{word.lower()}" style="{style};background:{colour}22">'
+        f"<strong>{word}:</strong>{_html(rest)}</span>"
+    )
+
+
 def _html_table(header: tuple[str, ...], lines: list[tuple[str, ...]], left: set[int]) -> str:
     def row(cells: tuple[str, ...], tag: str) -> str:
         rule = ";border-bottom:1px solid #999" * (tag == "th")
@@ -53,7 +69,7 @@ def as_html(sheet: Sheet) -> str:
     """Return a fragment that needs no style sheet and takes its colours from the page."""
 
     def paragraph(title: str, lines: list[str]) -> str:
-        shown = [f"<strong>{_html(title)}</strong>"] * bool(title) + list(map(_html, lines))
+        shown = [f"<strong>{_html(title)}</strong>"] * bool(title) + list(map(_html_line, lines))
         return f'<p style="margin:0.9em 0 0;white-space:pre-wrap">{"<br>".join(shown)}</p>'
 
     parts = [
@@ -62,7 +78,10 @@ def as_html(sheet: Sheet) -> str:
         _html_table(tuple(sheet.quantiles), [tuple(sheet.quantiles.values())], set()),
     ]
     for piece in sheet.pieces:
-        parts += [paragraph(piece.title, piece.remarks), _html_table(HEADER, piece.lines, {0, 5})]
+        parts += [
+            paragraph(piece.title, piece.remarks),
+            _html_table(sheet.header, piece.lines, {0, 5}),
+        ]
     parts += [paragraph("", lines) for lines in sheet.paragraphs]
     body = "\n".join(parts)
     return (
@@ -102,7 +121,7 @@ def as_latex(sheet: Sheet) -> str:
         paragraph(sheet.residuals_title, []) + stay + quantiles,
     ]
     for piece in sheet.pieces:
-        table = _latex_table("lrrrrl", HEADER, piece.lines)
+        table = _latex_table("lrrrrl", sheet.header, piece.lines)
         parts.append(paragraph(piece.title, piece.remarks) + stay + table)
     parts += [paragraph("", lines) for lines in sheet.paragraphs]
     return "\n\n".join(parts) + "\n"

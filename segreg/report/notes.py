@@ -2,10 +2,15 @@
 
 import numpy as np
 
+from segreg.estimate.joined.joining import MOST_PIECES as MOST_JOINED
+from segreg.estimate.joint.effects import ABSOLUTE, TANGLED
+from segreg.estimate.moves.mover import most_pieces
 from segreg.inference.aliasing import taken_up
 from segreg.inference.cautions import listed
 from segreg.inference.model import Model
 from segreg.report.geography import crossing_remedy
+from segreg.runtime.jit import Array
+from segreg.search.finding import Search
 
 
 def model_notes(model: Model, shown: list[int]) -> list[str]:
@@ -18,6 +23,14 @@ def model_notes(model: Model, shown: list[int]) -> list[str]:
             "The estimating half says nothing of "
             f"{listed(terms[~model.pooled.estimable[0]].tolist())}. "
             "Rows that need those are predicted as NaN."
+        )
+    search, pieces = model.call.search, model.partition.n_pieces
+    most = MOST_JOINED if model.call.form.continuous else np.inf
+    if (model.fits.shared or model.effects) and not model.field:
+        most = min(most, most_pieces(Search(), max(int(model.own_pooled.rank[0]), 1)))
+    if pieces >= most and pieces != (search.n_pieces or search.max_pieces):
+        notes.append(
+            "The search stopped at the most pieces that it can fit together. Raise penalty."
         )
     hidden = np.setdiff1d(np.flatnonzero(~model.fits.estimable.all(axis=1)), shown)
     if odd := [str(piece) for piece in hidden if label_remarks(model, piece)]:
@@ -36,8 +49,8 @@ def label_remarks(model: Model, piece: int) -> list[str]:
     share = model.sums.mean[piece, :-1] + model.sums.shift[:-1]
     for factor, levels in model.encoder.levels.items():
         names = {f"{factor}[T.{level}]": level for level in levels}
-        dummies = np.flatnonzero(np.isin(terms, list(names)))
-        lost = [j for j in dummies if not model.fits.estimable[piece, j] and share[j] > 1e-12]
+        dummies = np.flatnonzero(np.isin(terms, list(names)) & model.fits.varying)
+        lost = [j for j in dummies if not model.plain.estimable[piece, j] and share[j] > 1e-12]
         if len(dummies) == len(levels) - 1 and len(lost) == 1 and share[dummies].sum() > 1 - 1e-9:
             usual = next(level for name, level in names.items() if name not in terms)
             remarks.append(
@@ -49,4 +62,29 @@ def label_remarks(model: Model, piece: int) -> list[str]:
     if holds.any():
         held, holding = (listed(terms[holds.any(axis=side)].tolist()) for side in (0, 1))
         remarks.append(f"The effect of {held} is in {holding} here, so the baseline differs.")
+    return remarks
+
+
+def absorbed_terms(model: Model, piece: int) -> Array:
+    """Tell which of a piece's coefficients the absorbed effects take up."""
+    tied = model.effects.baseline[piece] != ABSOLUTE if model.effects else False
+    return ~model.fits.estimable[piece] & tied
+
+
+def model_remarks(model: Model, piece: int) -> list[str]:
+    """Say which coefficients are absorbed, are differences, or have no finite estimate."""
+    terms, remarks = np.array(model.encoder.terms), []
+    if model.overall and piece in model.overall.remarks:
+        remarks.append(f"No finite estimate: {model.overall.remarks[piece]}.")
+    if model.effects:
+        taken = absorbed_terms(model, piece) & model.fits.varying
+        taken[0] &= not model.intercept or model.fits.varying.sum() == 1
+        remarks += [f"The absorbed effects take up {listed(terms[taken].tolist())}."] * bool(
+            taken.any()
+        )
+        against = np.where(model.fits.estimable[piece], model.effects.baseline[piece], ABSOLUTE)
+        for other in np.unique(against[against != ABSOLUTE]):
+            names = listed(terms[against == other].tolist())
+            source = "other pieces and terms" if other == TANGLED else f"piece {other}"
+            remarks.append(f"For {names}, this is the difference from {source}.")
     return remarks

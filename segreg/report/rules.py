@@ -7,6 +7,7 @@ import pandas as pd
 
 from segreg.formula.coordinates import Coordinate
 from segreg.inference.model import Model
+from segreg.runtime.jit import Array
 
 
 def cut_text(coordinate: Coordinate, position: float, below: float, above: float) -> str:
@@ -41,9 +42,13 @@ class Rules:
 
     def text(self, piece: int) -> str:
         """Return a rule such as `lat < 42.3 and -71.1 <= lon < -70.9`."""
+        return self.describe(self.lower[piece], self.upper[piece])
+
+    def describe(self, lower: Array, upper: Array) -> str:
+        """Return that of any box whose faces are cuts, or lie between levels."""
         conditions = []
         for axis, coordinate in enumerate(self.coordinates):
-            ends = float(self.lower[piece, axis]), float(self.upper[piece, axis])
+            ends = float(lower[axis]), float(upper[axis])
             name = coordinate.name
             if np.isinf(ends).all():
                 continue

@@ -5,17 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from segreg.estimate.losses import SQUARES
 from segreg.inference.bound import mse_bound
 from segreg.inference.diagnostics import Checks
-from segreg.inference.model import NOT_CONVERGED, Model
+from segreg.inference.model import Model
 from segreg.report.correlations import field_lines, verdict_lines
-from segreg.report.notes import label_remarks, model_notes
+from segreg.report.notes import absorbed_terms, label_remarks, model_notes, model_remarks
 from segreg.report.numbers import aligned, count, number, p_is, pvalue, stars
 from segreg.report.rules import Rules
+from segreg.report.statistics import fit_lines
+from segreg.runtime.jit import Array
 
 SHOW_ALL_UP_TO = 25
 SHOWN_OF_MANY = 10
-HEADER = ("", "Estimate", "Std. Error", "t value", "Pr(>|t|)", "")
 LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 
 
@@ -35,6 +37,7 @@ class Sheet:
     call: str
     residuals_title: str
     quantiles: dict[str, str]
+    header: tuple[str, ...]
     pieces: list[PieceTable]
     paragraphs: list[list[str]]
 
@@ -46,14 +49,21 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
         most = pieces if pieces <= SHOW_ALL_UP_TO else SHOWN_OF_MANY
     shown = np.sort(np.argsort(-model.sums.nobs, kind="stable")[:most])
     title = "Residuals" if model.sums.plain_factor is None else "Weighted residuals"
-    title = "Whitened residuals" if model.field else title
+    title = (
+        "Whitened residuals"
+        if model.field
+        else "Deviance residuals"
+        if model.encoder.family
+        else title
+    )
+    letter = "z" if model.loss.known_dispersion or model.call.form.loss else "t"
     if checks.nobs < model.nobs:
         title += f" (a sample of {count(checks.nobs, 'row')})"
     spread = np.abs(checks.quantiles).max()
     digits = math.floor(math.log10(spread)) if spread else 0
     style = f".{max(4 - digits, 0)}f" if -4 <= digits <= 8 else ".3e"
     quantiles = [format(value, "z" + style) for value in checks.quantiles]
-    paragraphs = [[LEGEND], _fit_lines(model), _check_lines(model, checks), _caveats(model, checks)]
+    paragraphs = [[LEGEND], fit_lines(model), _check_lines(model, checks), _caveats(model, checks)]
     if errors := field_lines(model):
         paragraphs.insert(2, errors)
     if notes := [*checks.notes, *model_notes(model, shown.tolist())]:
@@ -67,6 +77,7 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
         model.call.text,
         title,
         dict(zip(("Min", "1Q", "Median", "3Q", "Max"), quantiles, strict=True)),
+        ("", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", ""),
         _piece_tables(model, shown.tolist()),
         paragraphs,
     )
@@ -74,62 +85,55 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
 
 def _piece_tables(model: Model, shown: list[int]) -> list[PieceTable]:
     fits, rules, tables = model.fits, Rules(model), []
-    params, bse, tvalues, pvalues = fits.params, fits.bse, fits.tvalues, fits.pvalues
+    numbers = np.array([fits.params, fits.bse, fits.tvalues, fits.pvalues])
+
+    def lines(piece: int, chosen: Array) -> list[tuple[str, ...]]:
+        params, bse, tvalues, p = numbers[:, piece, chosen]
+        terms, cells = np.array(model.encoder.terms)[chosen].tolist(), aligned(np.r_[params, bse])
+        t = [f"{value:.3f}" if abs(value) < 1e5 else number(value) for value in tvalues]
+        return list(
+            zip(terms, cells, cells[len(terms) :], t, map(pvalue, p), map(stars, p), strict=False)
+        )
+
+    def aliased(missing: Array) -> list[str]:
+        return [f"({missing.sum()} not defined because of singularities)"] * bool(missing.any())
+
     for piece in shown:
-        size = count(int(model.sums.nobs[piece]), "row")
-        if fits.df_resid[piece] > 0:
-            size += f", residual standard error {number(math.sqrt(fits.variance[piece]))}"
-        remarks = [size]
-        if aliased := int((~fits.estimable[piece]).sum()):
-            remarks.append(f"({aliased} not defined because of singularities)")
-        remarks += label_remarks(model, piece)
+        listed, absorbed = fits.varying, absorbed_terms(model, piece)
+        # That effects take up the intercept goes without saying.
+        listed[0] &= not (model.intercept and absorbed[0] and listed.sum() > 1)
+        remarks = [_size(model, piece), *aliased(~fits.estimable[piece] & fits.varying & ~absorbed)]
+        remarks += label_remarks(model, piece) + model_remarks(model, piece)
         if piece in fits.notes:
             remarks.append(f"No standard errors: {fits.notes[piece]}.")
-        terms = model.encoder.terms
-        cells = aligned(np.r_[params[piece], bse[piece]])
-        t = [f"{value:.3f}" if abs(value) < 1e5 else number(value) for value in tvalues[piece]]
-        p = pvalues[piece]
-        lines = zip(
-            terms, cells, cells[len(terms) :], t, map(pvalue, p), map(stars, p), strict=False
+        tables.append(
+            PieceTable(f"Piece {piece}: {rules.text(piece)}", remarks, lines(piece, listed))
         )
-        tables.append(PieceTable(f"Piece {piece}: {rules.text(piece)}", remarks, list(lines)))
+    if fits.shared:
+        remarks = aliased(~fits.estimable[0] & ~fits.varying)
+        tables.append(PieceTable("Shared by all pieces", remarks, lines(0, ~fits.varying)))
     return tables
 
 
-def _fit_lines(model: Model) -> list[str]:
-    search, dropped = model.call.search, model.call.dropped
-    how = f"min_size={search.min_size}"
-    if search.ample:
-        how += f", strong evidence under {search.ample}"
-    if search.method == "merge":
-        how = f"stop={search.stop}, sigma={number(search.sigma or 0.0)}"
-    lines = [
-        f"{count(model.partition.n_pieces, 'piece')} on {count(model.nobs, 'row')} "
-        f"(method {search.method}, {how})",
-        f"Residual standard error: {number(model.sigma)} on {model.df_resid:,} degrees of freedom",
-    ]
-    if model.field:
-        lines.append(f"R-squared of the pieces, without the field: {number(model.rsquared)}")
-    else:
-        lines.append(
-            f"R-squared: {number(model.rsquared)} "
-            f"(one piece: {number(round(model.explained(float(model.pooled.rss[0])), 12))}),  "
-            f"Adjusted R-squared: {number(model.rsquared_adj)}"
-        )
-    if dropped.missing:
-        where = ", ".join(dropped.columns)
-        lines.append(f"({count(dropped.missing, 'row')} dropped for missing values in {where})")
-    if dropped.zero_weight:
-        lines.append(f"({count(dropped.zero_weight, 'row')} dropped for zero weight)")
-    return lines
+def _size(model: Model, piece: int) -> str:
+    """Give a piece's rows and, if it has its own, its noise level."""
+    size, fits, form = count(int(model.sums.nobs[piece]), "row"), model.fits, model.call.form
+    common = fits.shared or model.effects or form.continuous or model.loss.known_dispersion
+    if common or fits.df_resid[piece] <= 0:
+        return size
+    if model.encoder.family:
+        return f"{size}, dispersion {number(fits.variance[piece])}"
+    kind = "robust scale" if form.loss else "residual standard error"
+    return f"{size}, {kind} {number(math.sqrt(fits.variance[piece]))}"
 
 
 def _check_lines(model: Model, checks: Checks) -> list[str]:
     bound = mse_bound(model, 0.05)
     rate = [
-        f"MSE bound (a rate, not a guarantee): {number(bound.value)};  "
-        f"minimax rate: {number(bound.minimax)}"
-    ] * (model.field is None)
+        "Mean squared error of the fitted values against the true mean:",
+        f"  MSE bound (a rate, not a guarantee): {number(bound.value)}",
+        f"  The minimax rate, which no method can beat in the worst case: {number(bound.minimax)}",
+    ] * model.is_plain
     if checks.exact:
         return ["The fit is exact to rounding error, so tests and p-values mean nothing.", *rate]
     variance = [
@@ -143,8 +147,11 @@ def _check_lines(model: Model, checks: Checks) -> list[str]:
     sampled = f" on a sample of {count(checks.nobs, 'row')}" * (checks.nobs < model.nobs)
     return [
         f"Residual diagnostics{sampled}{', after whitening' * bool(model.field)}:",
-        f"  Normality (Jarque-Bera): {p_is(checks.normality)}",
-        f"  Equal variance (Breusch-Pagan): {', '.join(variance) or 'NA'}",
+        *[
+            f"  Normality (Jarque-Bera): {p_is(checks.normality)}",
+            f"  Equal variance (Breusch-Pagan): {', '.join(variance) or 'NA'}",
+        ]
+        * (model.loss is SQUARES),
         *verdict_lines(model, checks.verdict),
         *rate,
     ]
@@ -154,6 +161,8 @@ def _caveats(model: Model, checks: Checks) -> list[str]:
     call, lines = model.call, []
     kind = call.covariance.kind
     if kind != "nonrobust":
+        if model.encoder.family and kind.startswith("HC") and kind != "HC0":
+            kind = f"HC0, which statsmodels' GLM also gives for {kind}"
         lags = call.covariance.options.get("maxlags")
         described = {
             "cluster": "cluster-robust",
@@ -166,7 +175,11 @@ def _caveats(model: Model, checks: Checks) -> list[str]:
             lines.append(
                 f"{count(len(model.fits.notes), 'piece')} cannot support them, and show NA."
             )
-    if model.field:
+    if call.form.continuous:
+        lines.append(
+            "The lines meet. Standard errors allow for the bends' places, not for their number."
+        )
+    elif model.field:
         lines.append("The p-values take the rectangles as given.")
     elif call.search_rows is None:
         lines.append(
@@ -177,6 +190,4 @@ def _caveats(model: Model, checks: Checks) -> list[str]:
             f"Honest inference: {count(call.search_rows, 'row')} chose the rectangles, and the "
             f"other {model.nobs:,} gave everything above."
         )
-    if not call.converged:
-        lines.append(f"Warning: {NOT_CONVERGED}")
-    return lines
+    return lines + [f"Warning: {warning}" for warning in model.warnings]

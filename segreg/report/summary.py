@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from segreg.estimate.losses import SQUARES
 from segreg.inference.dependence import most_rows
 from segreg.inference.diagnostics import tabulate_tests
 from segreg.inference.residuals import Residuals
@@ -91,6 +92,9 @@ def make_diagnostics(rows: Residuals) -> Diagnostics:
     notes, most = [], most_rows(rows.model.partition.axes)
     if rows.whitener:
         notes.append("Tests and influence are those of the whitened rows.")
+    if rows.model.loss is not SQUARES:
+        kind = "Pearson" if rows.model.encoder.family else "clipped"
+        notes.append(f"Tests use the {kind} residuals, which need not be normal.")
     if rows.is_sample:
         notes.append(
             f"Tests and influence use a sample of {len(rows.design):,} of {rows.model.nobs:,} rows."

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from segreg.errors import SegregError
+from segreg.estimate.joint.effects import ABSOLUTE
 from segreg.formula.coordinates import Coordinate
 from segreg.inference.model import Model
 from segreg.runtime.jit import Array
@@ -19,6 +21,8 @@ def by_term(model: Model, values: Array) -> pd.DataFrame:
 def shrunk(model: Model, coefficients: Array) -> pd.DataFrame:
     """Label shrunk coefficients; only a term aliased in all rows has none."""
     values = model.fits.unshifted(coefficients)
+    if model.effects:
+        values[model.effects.baseline != ABSOLUTE] = np.nan
     return by_term(model, np.where(model.pooled.estimable | (values != 0), values, np.nan))
 
 
@@ -31,16 +35,50 @@ def long_form(model: Model, **columns: Array) -> pd.DataFrame:
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
-def tidy(model: Model) -> pd.DataFrame:
-    """Return a line for each piece and term."""
+def tidy(model: Model, alpha: float | None) -> pd.DataFrame:
+    """Return a line for each piece and term, then one without a piece for each shared term."""
     fits = model.fits
-    return long_form(
-        model,
-        estimate=fits.params,
-        std_error=fits.bse,
-        statistic=fits.tvalues,
-        p_value=fits.pvalues,
-    ).reset_index()
+    columns = {
+        "estimate": fits.params,
+        "std_error": fits.bse,
+        "statistic": fits.tvalues,
+        "p_value": fits.pvalues,
+    }
+    if alpha is not None:
+        columns["conf_low"], columns["conf_high"] = fits.interval(alpha)
+    table = long_form(model, **columns).reset_index()
+    if not fits.shared:
+        return table
+    table["piece"] = table["piece"].astype("Int64")
+    varying, shared = (
+        table[np.tile(fits.varying, len(fits.rss))],
+        table.iloc[list(fits.shared)].copy(),
+    )
+    shared.loc[:, "piece"] = pd.NA
+    return pd.concat([varying, shared], ignore_index=True)
+
+
+def fixed_effects(model: Model) -> dict[str, pd.Series]:
+    """Return each absorbed factor's effects, by level."""
+    if model.effects is None:
+        raise SegregError("The model has no absorbed effects. Add absorb(unit) to the formula.")
+    found, encoder = {}, model.encoder
+    for expression, values in zip(
+        encoder.parsed.absorbed,
+        np.split(model.effects.values, model.effects.start[1:-1]),
+        strict=True,
+    ):
+        levels, kind = (
+            pd.Index(encoder.absorbed[expression.name]),
+            encoder.kinds.get(expression.column or ""),
+        )
+        if kind and kind.name == "date":
+            dates = pd.to_datetime(levels, format="ISO8601", utc=kind.zone is not None)
+            levels = dates.tz_convert(kind.zone) if kind.zone else dates
+        found[expression.name] = pd.Series(
+            values, levels.rename(expression.name), name="effect", copy=True
+        )
+    return found
 
 
 def glance(model: Model) -> pd.DataFrame:
@@ -53,11 +91,13 @@ def glance(model: Model) -> pd.DataFrame:
         "log_lik": model.llf,
         "aic": model.aic,
         "bic": model.bic,
-        "deviance": model.rss,
+        "deviance": model.deviance,
         "df_residual": model.df_resid,
         "nobs": model.nobs,
         "n_dropped": model.call.dropped.missing + model.call.dropped.zero_weight,
     }
+    if model.encoder.family:
+        line["null_deviance"] = model.tss
     return pd.DataFrame([line])
 
 

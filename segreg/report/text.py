@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from segreg.report.sheet import HEADER, Sheet
+from segreg.report.sheet import Sheet
 
 WIDTH = 80
 
@@ -44,7 +44,6 @@ def wrap(text: str, indent: str = "  ") -> list[str]:
 
 
 def _table(lines: list[tuple[str, ...]]) -> list[str]:
-    lines = [HEADER, *lines]
     sizes = [max(len(line[column]) for line in lines) for column in range(1, 5)]
     room = WIDTH - sum(sizes) - len(sizes) - 4
     names = [printable(line[0]) for line in lines]
@@ -70,7 +69,7 @@ def as_text(sheet: Sheet) -> str:
         lines.append("")
         for text in (piece.title, *piece.remarks):
             lines += wrap(text)
-        lines += _table(piece.lines)
+        lines += _table([sheet.header, *piece.lines])
     for number, paragraph in enumerate(sheet.paragraphs):
         lines.append("" if number else "---")
         for text in paragraph:

@@ -14,8 +14,8 @@ from segreg.search.cost import ample_size
 from segreg.search.merge.algorithm import merge
 from segreg.search.merge.stop import theory_stop
 from segreg.search.refine.arrange import arrange_rows
-from segreg.search.refine.counts import refine
-from segreg.search.refine.refiner import Settings
+from segreg.search.refine.counts import best_by_count, refine
+from segreg.search.refine.refiner import Refiner, Settings
 from segreg.search.refine.slide import centre_walls
 
 
@@ -33,6 +33,14 @@ class Search:
     n_pieces: int | None = None
     ample: int | None = None
     """If `min_size` was not given: the rows under which a piece needed strong evidence."""
+    share: float | None = None
+    """`min_size` as a share of the rows, until their number is known."""
+
+    def of_rows(self, rows: int) -> "Search":
+        """Return the options with a `share` turned into a number of rows."""
+        if self.share is None:
+            return self
+        return replace(self, min_size=max(int(self.share * rows + 1e-9), 1), share=None)
 
     def settings(self, basis: Basis, unordered: Array, seed: int = 0) -> Settings:
         """Return the refinement's settings on the scale of `basis`."""
@@ -53,6 +61,7 @@ def find_partition(
     *,
     start: Partition | None = None,
     seed: int = 0,
+    close: bool = False,
 ) -> tuple[Partition, Search]:
     """Find the pieces in which least squares fits best.
 
@@ -72,6 +81,8 @@ def find_partition(
         Where refining begins; by default, at one piece. Merging has no use for it.
     seed
         Draws the sample that a large search begins on.
+    close
+        Whether `start` is nearly right.
 
     Returns
     -------
@@ -92,7 +103,7 @@ def find_partition(
     del ranks
     settings = search.settings(basis, unordered[arrangement.axes], seed)
     boxes = None if start is None else arrangement.apply(*start.in_ranks(values))
-    found, refiner = refine(rows, settings, workers, boxes)
+    found, refiner = refine(rows, settings, workers, boxes, close)
     settings = refiner.settings
     lower, upper = arrangement.undo(*centre_walls(rows, found.lower, found.upper))
     partition = Partition.from_boxes(lower, upper).in_units(values)
@@ -107,6 +118,36 @@ def find_partition(
             lower, upper = (ranks_of(values, corner) for corner in boxes)
             partition = Partition.from_boxes(lower, upper).in_units(values)
     return partition, search
+
+
+def misfit_by_count(
+    table: Array,
+    weights: Array | None,
+    coordinates: Array,
+    unordered: Array,
+    search: Search,
+    most: int,
+    workers: Workers,
+    known: Partition,
+    is_free: bool,
+    seed: int,
+) -> dict[int, tuple[float, int]]:
+    """Return the RSS and the total rank of the best partition of each count up to `most`.
+
+    The arrays are as for `find_partition`. `known` is a good partition; if it `is_free`, it is what
+    `search` finds.
+    """
+    ranks, values = dense_ranks(coordinates, workers)
+    basis = find_basis(table, weights, workers)
+    rows, arrangement = arrange_rows(table, weights, basis, ranks, list(map(len, values)), workers)
+    settings = search.settings(basis, unordered[arrangement.axes], seed)
+    refiner, boxes = Refiner(rows, settings, workers), arrangement.apply(*known.in_ranks(values))
+    free = refiner.tally(*boxes) if is_free else refiner.run()
+    rungs = best_by_count(rows, settings, workers, free, most, [boxes], every=True)[0]
+    fits = {count: tiling.fits() for count, tiling in rungs.items() if count <= most}
+    return {
+        k: (float(rss.sum() * basis.scale**2), int(rank.sum())) for k, (rss, rank) in fits.items()
+    }
 
 
 def _look_closer(

@@ -31,6 +31,13 @@ def check_encoder(encoder: Encoder) -> None:
         raise ValueError("a coordinate does not match its levels")
     if not 0 < len(set(encoder.terms)) == len(encoder.terms) <= MAX_COLUMNS:
         raise ValueError("it has no terms, or too many")
+    if [e.name for e in parsed.absorbed] != list(encoder.absorbed) or len(encoder.outcomes) not in (
+        0,
+        2,
+    ):
+        raise ValueError("its formula does not match its levels")
+    if list(encoder.shared) != sorted(set(encoder.shared)) or not encoder.varying.any():
+        raise ValueError("its shared terms are invalid")
     # The width of a matrix of the caller's is not recorded.
     if evaluator is None or None in encoder.kinds.values():
         return
@@ -47,7 +54,11 @@ def check_encoder(encoder: Encoder) -> None:
             factors[name] = replace(value, columns=dict.fromkeys(value.columns, np.zeros(1)))
         else:
             factors[name] = np.zeros(1)
-    if column_names(parsed.terms, factors, 0)[0] != encoder.terms:
+    terms, sources = column_names(parsed.terms, factors, 0)
+    if (terms, tuple(j for j, at in enumerate(sources) if at in parsed.shared)) != (
+        encoder.terms,
+        encoder.shared,
+    ):
         raise ValueError("its formula does not match its terms")
 
 
@@ -78,6 +89,11 @@ def _empty(kind: Kind | None, name: str) -> pd.Series:
 def check_model(model: Model) -> None:
     """Raise unless the cuts tile the space, and all positions can be shown."""
     partition, extent = model.partition, model.extent
+    form, encoder = model.call.form, model.encoder
+    if bool(encoder.absorbed) != bool(model.effects) or bool(model.overall) != bool(
+        encoder.absorbed or encoder.family or form.loss
+    ):
+        raise ValueError("its kind of model does not match its parts")
     lower, upper = partition.bounds
     pending = [(0, np.full(partition.axes, -np.inf), np.full(partition.axes, np.inf))]
     for node, low, high in pending if len(partition.axis) else ():

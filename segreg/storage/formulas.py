@@ -1,5 +1,6 @@
 """The part of a saved model that turns a frame into a design."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,10 +11,12 @@ from segreg.formula.context import keepable
 from segreg.formula.coordinates import KINDS, Coordinate
 from segreg.formula.correlation import Locator, parse_correlation
 from segreg.formula.encoder import Encoder
+from segreg.formula.geometries import Reference
 from segreg.formula.interpreter import MODULES
 from segreg.formula.retyping import FORMS
 from segreg.formula.signatures import CALLS, CONTRASTS, function_named, name_of
 from segreg.formula.trusted import Module
+from segreg.storage import extras
 from segreg.storage.consistency import check_encoder
 from segreg.storage.values import expect, from_value, from_zone, texts, to_value, to_zone
 
@@ -40,6 +43,12 @@ def encode(encoder: Encoder) -> dict[str, Any]:
         ],
         "terms": list(encoder.terms),
         "not_row_wise": list(encoder.not_row_wise),
+        "shared": list(encoder.shared),
+        "absorbed": [[name, from_value(levels)] for name, levels in encoder.absorbed.items()],
+        "family": encoder.family and extras.from_family(encoder.family),
+        "outcomes": from_value(encoder.outcomes),
+        "reference": encoder.reference
+        and vars(encoder.reference) | {"plane": list(encoder.reference.plane)},
         "correlation": encoder.locator
         and {
             "text": encoder.locator.structure.text,
@@ -136,9 +145,27 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> E
         if content["correlation"] is None
         else _to_locator(content["correlation"], coordinates),
         trust=variables is not None,
+        shared=tuple(range(len(content["terms"]))[expect(term, int)] for term in content["shared"]),
+        absorbed={expect(name, str): _levels(levels) for name, levels in content["absorbed"]},
+        family=None if content["family"] is None else extras.to_family(content["family"]),
+        outcomes=_levels(content["outcomes"]),
+        reference=None
+        if content["reference"] is None
+        else _to_reference(content["reference"], len(coordinates)),
     )
     check_encoder(encoder)
     return encoder
+
+
+def _to_reference(content: Mapping[str, Any], axes: int) -> Reference:
+    plane, wkt = (
+        tuple(range(axes)[expect(a, int)] for a in content["plane"]),
+        expect(content["wkt"], str, True),
+    )
+    # pyproj would also take the name of a file to read.
+    if len(plane) not in (0, 2) or (wkt and not re.match(r"[A-Z]+CRS\[", wkt)):
+        raise ValueError("its coordinate reference system is invalid")
+    return Reference(wkt, expect(content["degrees"], bool), plane)
 
 
 def _levels(value: Any) -> tuple[Level, ...]:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 Content = dict[str, Any]
 
 
@@ -23,15 +25,26 @@ def _from_version_1(content: Content) -> Content:
 
 
 def _from_version_2(content: Content) -> Content:
-    """Version 3 added exact column types, trends and notes. An older model does without."""
+    """Version 3 added exact column types, trends, notes and the models beyond least squares."""
 
     def untyped(holder: Content) -> Content:
         return holder | {"columns": [c | {"form": "", "categories": []} for c in holder["columns"]]}
 
-    call = content["call"]
+    call, pieces = content["call"] | {"loss": None, "continuous": False}, content["pieces"]
+    size, joint = len(pieces["nobs"]) * len(content["terms"]), pieces["joint"]
+    changes = {
+        "df_resid": [
+            n - sum(kept) for n, kept in zip(pieces["nobs"], pieces["estimable"], strict=True)
+        ],
+        "joint": joint and np.reshape(joint, (size, size)).tolist(),
+        "scale": None,
+    }
     return untyped(content) | {
         "correlation": content["correlation"] and untyped(content["correlation"]),
         "call": call | {"search": call["search"] | {"n_pieces": None, "ample": None}},
+        **dict.fromkeys(("family", "reference", "overall", "effects")),
+        **{name: [] for name in ("shared", "absorbed", "outcomes")},
+        "pieces": pieces | changes,
         "trends": [[None, None]] * len(content["terms"]),
         "voids": [[None, None]] * len(content["coordinates"]),
         "residuals": content["residuals"] | {"notes": []},

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from segreg.estimate.choosing import Form
 from segreg.estimate.fits import Fits
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Dropped
@@ -22,7 +23,7 @@ from segreg.inference.shrinkage import Shrunk
 from segreg.inference.verdict import Verdict
 from segreg.report.sheet import make_sheet
 from segreg.search.finding import Search
-from segreg.storage import fields, formulas
+from segreg.storage import extras, fields, formulas
 from segreg.storage.consistency import check_model
 from segreg.storage.values import expect, from_array, texts, to_array
 
@@ -55,11 +56,13 @@ def encode(saved: Saved) -> dict[str, Any]:
         "inverse": fits.inverse,
         "spread": fits.spread,
         "df_test": fits.df_test,
+        "df_resid": fits.df_resid,
     }
     return formulas.encode(model.encoder) | {
         "call": {
             "text": call.text,
-            "search": vars(call.search),
+            "search": {k: v for k, v in vars(call.search).items() if k != "share"},
+            **call.form._asdict(),
             "cov_type": call.covariance.kind,
             "cov_kwds": call.covariance.options,
             "seed": call.seed,
@@ -75,7 +78,7 @@ def encode(saved: Saved) -> dict[str, Any]:
         | {
             "plain_factor": None if sums.plain_factor is None else from_array(sums.plain_factor),
             "notes": [[piece, note] for piece, note in fits.notes.items()],
-            "shared": list(fits.shared),
+            "scale": None if fits.scale is None else from_array(fits.scale),
             "joint": None if fits.joint is None else from_array(fits.joint),
             "df_term": None if fits.df_term is None else from_array(fits.df_term),
         },
@@ -86,6 +89,8 @@ def encode(saved: Saved) -> dict[str, Any]:
         "trends": from_array(model.ranges.trends),
         "voids": from_array(model.ranges.voids),
         "field": model.field and fields.encode(model.field),
+        "overall": model.overall and extras.from_overall(model.overall),
+        "effects": model.effects and extras.from_effects(model.effects),
         "residuals": {name: from_array(getattr(checks, name)) for name in ("quantiles", *TESTS)}
         | {
             "exact": checks.exact,
@@ -105,7 +110,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
     encoder = formulas.decode(content, variables)
     partition = _partition(content["cuts"], len(encoder.coordinates))
     pieces, k, p = content["pieces"], partition.n_pieces, len(encoder.terms)
-    square = (k, p + 1, p + 1)
+    square, slots = (k, p + 1, p + 1), k * p - (k - 1) * len(encoder.shared)
     sums = Sums(
         to_array(content["shift"], (p + 1,)),
         to_array(pieces["nobs"], (k,), np.int64),
@@ -121,14 +126,15 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
         estimable,
         to_array(pieces["coefficients"], (k, p)),
         to_array(pieces["rss"], (k,)),
-        sums.nobs - estimable.sum(axis=1),
+        to_array(pieces["df_resid"], (k,)),
         to_array(pieces["inverse"], (k, p, p)),
         to_array(pieces["spread"], (k, p, p), gaps=True),
         to_array(pieces["df_test"], (k,), gaps=True),
         {expect(piece, int): expect(note, str) for piece, note in pieces["notes"]},
-        tuple(range(p)[expect(term, int)] for term in pieces["shared"]),
-        None if pieces["joint"] is None else to_array(pieces["joint"], (k, p, k, p)),
+        encoder.shared,
+        None if pieces["joint"] is None else to_array(pieces["joint"], (slots, slots)),
         None if pieces["df_term"] is None else to_array(pieces["df_term"], (k, p), gaps=True),
+        None if pieces["scale"] is None else to_array(pieces["scale"], (k,), gaps=True),
     )
     if sums.nobs.min() < 1 or sums.weight.min() <= 0 or fits.rss.min() < 0:
         raise ValueError("a piece has no rows, or a negative sum of squares")
@@ -140,7 +146,13 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
         to_array(content["voids"], (partition.axes, 2), gaps=True),
     )
     call = _call(content["call"])
-    model = Model(call, encoder, partition, sums, fits, extent, has_constant, ranges, field)
+    overall = None if content["overall"] is None else extras.to_overall(content["overall"], k, p)
+    effects = (
+        None if content["effects"] is None else extras.to_effects(content["effects"], encoder, fits)
+    )
+    model = Model(
+        call, encoder, partition, sums, fits, extent, has_constant, ranges, field, overall, effects
+    )
     check_model(model)
     leverage_root = to_array(pieces["shrunk_reach"], (k, p, p), gaps=True)
     shrunk = Shrunk(to_array(pieces["shrunk"], (k, p)), leverage_root)
@@ -189,6 +201,9 @@ def _call(call: Mapping[str, Any]) -> Call:
         ),
         expect(call["search_rows"], int, True),
         expect(call["converged"], bool),
+        Form(
+            (None, "huber")[(None, "huber").index(call["loss"])], expect(call["continuous"], bool)
+        ),
     )
 
 

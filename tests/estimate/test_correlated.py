@@ -121,7 +121,8 @@ def test_shrinkage_reduces_to_that_of_independent_pieces():
     data, truth = make_piecewise(600, n_pieces=5, n_regressors=2)
     data["x2"] *= data["s1"] > 0.6  # Aliased in some pieces.
     model = segreg.fit(truth.formula, data)._model
-    tree, dense = (kind(model, model.fits.variance) for kind in (Hierarchy, JointHierarchy))
+    tree = Hierarchy(model.partition, model.sums, True, model.fits.variance)
+    dense = JointHierarchy(model, model.fits.variance)
     one, other = np.array([0.5, 2.0, 30.0]), np.ones(3)
     for found, expected in zip(dense.posterior(one), tree.posterior(one), strict=True):
         assert_allclose(found, expected, atol=1e-8)

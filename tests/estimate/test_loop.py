@@ -1,18 +1,14 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
-import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import segreg
-from segreg import pipeline
 from segreg.datasets import make_piecewise
 from segreg.estimate.least_squares import LeastSquares
-from segreg.estimate.loop import MOST_ROUNDS, Estimate, Step, alternate
+from segreg.estimate.loop import MOST_ROUNDS, Step, alternate
 from segreg.geometry.partition import Partition
 from segreg.search.finding import Search, find_partition
-from tests.helpers import same_groups, two_regimes
+from tests.helpers import same_groups
 
 
 class Scripted(LeastSquares):
@@ -41,48 +37,6 @@ def test_the_loop_keeps_its_best_round_and_searches_from_it():
 def test_the_loop_says_when_it_ran_out_of_rounds():
     found, _ = run_script(range(0, -1000, -10))
     assert (found.partition, found.converged) == (MOST_ROUNDS - 1, False)
-
-
-class SharedSlope(LeastSquares):
-    """y ~ x + z with one slope of z for all pieces: a whole model in terms of the interface."""
-
-    def __init__(self, rows):
-        super().__init__(True)
-        object.__setattr__(self, "rows", rows)
-
-    def solve(self, partition, shift):
-        table = self.rows.table - shift
-        member = np.eye(partition.n_pieces)[partition.locate(self.rows.coordinates)]
-        design = np.column_stack([member, member * table[:, [1]], table[:, 2]])
-        return sm.OLS(table[:, -1], design).fit()
-
-    def step(self, proposal):
-        joint = self.solve(proposal, 0.0)
-        table = self.rows.table[:, [0, 1, 3]] - np.outer(
-            self.rows.table[:, 2], [0, 0, joint.params[-1]]
-        )
-        cost = 20 * proposal.n_pieces - 2 * joint.llf
-        return Step(proposal, cost, replace(self.rows, table=table))
-
-    def fit(self, partition, sums):
-        joint, k = self.solve(partition, sums.shift), partition.n_pieces
-        at = np.column_stack([np.arange(k), k + np.arange(k), np.full(k, 2 * k)])
-        covariance = joint.cov_params()[at][:, :, at]
-        fits = super().fit(partition, sums).fits
-        return Estimate(fits.with_joint(joint.params[at], covariance, shared=(2,)))
-
-
-def test_a_model_can_share_a_coefficient_between_pieces(monkeypatch):
-    monkeypatch.setattr(pipeline, "_estimators", lambda source, *_: [SharedSlope(source.searched)])
-    data = two_regimes().assign(y=lambda d: d["y"] + 3 * d["z"])
-    result = segreg.fit("y ~ x + z | seg(s, t)", data)
-    assert same_groups(result.labels, data["s"] < 0.4)
-    low = (data["s"] < 0.4).to_numpy(float)
-    design = np.column_stack([low, low * data["x"], data["z"], 1 - low, (1 - low) * data["x"]])
-    peer, at = sm.OLS(data["y"].to_numpy(), design).fit(), np.array([[0, 1, 2], [3, 4, 2]])
-    assert_allclose([result.params, result.bse], [peer.params[at], peer.bse[at]])
-    assert_allclose(result._model.fits.covariance(), peer.cov_params()[at][:, :, at])
-    assert result.df_resid == peer.df_resid - 1
 
 
 def test_least_squares_pieces_are_independent(data):

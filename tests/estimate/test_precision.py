@@ -8,11 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from segreg.estimate.correlated.conditioning import Parameters
-from segreg.estimate.correlated.moves import fusing_losses
 from segreg.estimate.correlated.places import earlier_neighbours, group_rows, sequence
 from segreg.estimate.correlated.precision import make_precision
-from segreg.estimate.correlated.scans import best_split, wall_profile
 from segreg.estimate.correlated.state import State
+from segreg.estimate.moves.scans import best_split, wall_profile
 from segreg.geometry.boxes import fused, with_cut
 from segreg.geometry.ranks import sort_rows
 from segreg.geometry.walls import moved, wall_at
@@ -115,7 +114,7 @@ def test_an_updated_state_is_the_dense_fit(field):
     for boxes in (corners, moved(*corners, wall, 33), with_cut(*corners, 0, 1, 12), fewer):
         assert state.retiled(*boxes).rss == pytest.approx(dense_rss(state, root, *boxes))
     loss = N * np.log(dense_rss(state, root, *fewer) / state.rss)
-    assert fusing_losses(state, np.array([1]), np.array([2])) == pytest.approx([loss])
+    assert state.fusing_losses(np.array([1]), np.array([2])) == pytest.approx([loss])
 
 
 @given(fields)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from segreg.estimate.correlated.conditioning import Parameters
 from segreg.estimate.correlated.field import Scale
@@ -12,13 +11,16 @@ from segreg.estimate.correlated.gls import report
 from segreg.estimate.correlated.gradual import cut_gradual_steps
 from segreg.estimate.correlated.learner import Learner
 from segreg.estimate.correlated.likelihood import Learned
-from segreg.estimate.correlated.moves import Mover
 from segreg.estimate.correlated.precision import Precision
 from segreg.estimate.correlated.significance import drop_insignificant
 from segreg.estimate.correlated.state import State
 from segreg.estimate.correlated.unevenness import dispersion, local_weights
 from segreg.estimate.correlated.whitener import Whitener
+from segreg.estimate.fits import by_row
+from segreg.estimate.joint.problem import ordered_basis
 from segreg.estimate.loop import Estimate, Step
+from segreg.estimate.moves.mover import Mover, most_pieces
+from segreg.estimate.moves.tiled import solid_boxes
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
@@ -30,15 +32,12 @@ from segreg.runtime.workers import Workers
 from segreg.search.cost import ample_size, chance_gain
 from segreg.search.finding import Search, find_partition
 from segreg.search.refine.rows import index_rows
-from segreg.search.refine.slide import centre_walls
 
 START_ROWS = 4000  # The first partition only has to hold the large jumps,
 START_PIECES = 50  # in so few pieces that the field shows within them.
-MOST_COEFFICIENTS = 2000  # They are solved for together, after every move.
 MOST_TURNS = 5  # Of learning the parameters and moving the walls.
 RARITY = 3.0  # Of a chance gain, against the plain fit's, since the parameters are learned too.
 DECISIVE_GAIN = 20  # Pieces that gain this many charges each need no second start.
-EVIDENCE = 0.1  # The nominal level at which "auto" takes the errors for dependent.
 
 
 class Candidate(NamedTuple):
@@ -73,18 +72,21 @@ class Correlated:
         workers.report("sorting")
         self.design, self.encoder, self.search = design, encoder, search
         self.seed, self.workers = seed, workers
-        basis = find_basis(design.table, design.weights, workers)
+        basis, self.shared = find_basis(design.table, design.weights, workers), 0
+        if encoder.shared:
+            basis, self.shared = ordered_basis(design, encoder, workers)
+        own = basis.rank - self.shared
         ranks, self.values = dense_ranks(design.coordinates, workers)
         self.order = _own_order(design, ranks, basis.residuals(design.table))
         z = basis.apply(design.table, design.weights, self.order, workers)
         self.rows = index_rows(z, ranks.T[self.order], list(map(len, self.values)), None, workers)
         self.scale = Scale(positions.min(axis=1), np.ptp(positions, axis=1))
         points = self.scale(positions)[self.order]
-        self.learner = Learner(points, units[self.order], workers)
+        self.learner = Learner(points, units[self.order], workers, self.shared)
         axes = max(1, int((self.rows.sizes > 1).sum()))
-        self.charge = search.penalty * float(chance_gain(len(z), basis.rank, axes, RARITY)[-1])
-        self.min_size = search.min_size or ample_size(basis.rank)
-        self.limit = min(search.max_pieces or len(z), max(MOST_COEFFICIENTS // z.shape[1], 2))
+        self.charge = search.penalty * float(chance_gain(len(z), own, axes, RARITY)[-1])
+        self.min_size = search.min_size or ample_size(own)
+        self.limit = most_pieces(search, z.shape[1])
         self.weights: Array | None = None
         self.dispersion = 1.0
 
@@ -95,7 +97,7 @@ class Correlated:
         """
         boxes = self._over_cut()
         self.best = self._settle(*boxes, None, adapt=True)
-        if self.best.state.size > 1:
+        if self.best.state.size > 1 and not self.search.n_pieces:
             doubt = DECISIVE_GAIN * self._mover().charge * (self.best.state.size - 1)
             start = self.best.learned.parameters
             self._consider(self._settle(*self._whole(), start, hopeless=self.best.cost + doubt))
@@ -104,18 +106,21 @@ class Correlated:
     def step(self, proposal: Partition) -> Step:
         """Finish a proposal by exact moves."""
         state, learned, _ = self.best
-        trial = State.of(self.rows, state.precision, *self._solid(proposal))
+        trial = self._state(state.precision, *solid_boxes(proposal, self.values))
         if self.search.min_size is None:  # A small piece has shown strong evidence in the search.
-            self.min_size = max(min(self.min_size, int(trial.nobs.min())), state.terms + 1)
+            self.min_size = max(min(self.min_size, int(trial.nobs.min())), state.own + 1)
         trial = self._mover().improve(trial)
-        if self._mover().cost(trial) < self._mover().cost(state) - 1:
+        if (
+            state.size < self._mover().least
+            or self._mover().cost(trial) < self._mover().cost(state) - 1
+        ):
             self._consider(self._settle(trial.lower, trial.upper, learned.parameters))
         return self._as_step(self.best)
 
     def finish(self, best: Partition) -> Partition:
         """Drop the cuts that are not significant, and add those that no sudden jump shows."""
         state, learned, _ = self.best
-        while self.search.penalty:
+        while self.search.penalty and not self.search.n_pieces:
             self.workers.report("testing the cuts")
             size, state = state.size, drop_insignificant(state, self._mover())
             if not 1 < state.size < size:
@@ -124,21 +129,15 @@ class Correlated:
             learned = self.learner.likelihood(*_about_fit(state)).maximise(learned.parameters, True)
             state = state.under(self._weighted(self.learner.precision(learned.parameters)))
         self.sudden = state
-        if self.search.penalty <= 1:
+        if self.search.penalty <= 1 and not self.shared:
             state = cut_gradual_steps(state, self.min_size, self.limit)
         self.best = self.best._replace(state=state, learned=learned)
-        return self._partition(state)
+        return state.partition(self.values)
 
     def is_dependent(self) -> bool:
         """Tell whether the field earns its parameters."""
         state, (parameters, _, _), _ = self.best
-        likelihood = self.learner.likelihood(*_about_fit(state))
-        to_beat = likelihood.independent() - chdtri(len(parameters.ranges) + 1, EVIDENCE)
-        if state.is_exact:
-            return False
-        if likelihood(likelihood.sample.point(parameters)) < to_beat:
-            return True
-        return bool(likelihood.maximise(parameters).deviance < to_beat)
+        return not state.is_exact and self.learner.likelihood(*_about_fit(state)).needs(parameters)
 
     def fit(self, partition: Partition, sums: Sums) -> Estimate:
         """Return the GLS coefficients, and the field."""
@@ -146,17 +145,17 @@ class Correlated:
             *_about_fit(self.best.state), self.best.learned.parameters
         )
         precision = self.learner.precision(learned.parameters)
-        state = State.of(self.rows, precision, *partition.in_ranks(self.values))
+        state = self._state(precision, *partition.in_ranks(self.values))
         rows = self.design.numbers_only().take(self.order)
         fits, field = report(
-            rows, state, sums, self.encoder.intercept, self.learner, learned, self.scale
+            rows, precision, state.labels, sums, self.encoder, self.learner, learned, self.scale
         )
-        gradual = self.best.state.labelled.labels >= self.sudden.size
+        gradual = self.best.state.labels >= self.sudden.size
         field = replace(
             field,
-            gradual=tuple(np.unique(state.labelled.labels[gradual]).tolist()),
+            gradual=tuple(np.unique(state.labels[gradual]).tolist()),
             dispersion=self.dispersion,
-            capped=state.size == self.limit != self.search.max_pieces,
+            capped=state.size == self.limit != (self.search.n_pieces or self.search.max_pieces),
         )
         return Estimate(fits, field, Whitener(state, self.order, self.values))
 
@@ -165,7 +164,7 @@ class Correlated:
         labels = np.zeros(len(self.order), np.int32)
         start = self.learner.learn_with_layout(self.rows.z, labels, None).parameters
         learned = self.learner.learn_closely(self.rows.z, labels, start)
-        state = State.of(self.rows, self.learner.precision(learned.parameters), *self._whole())
+        state = self._state(self.learner.precision(learned.parameters), *self._whole())
         return Whitener(state, self.order, self.values)
 
     def _mover(self) -> Mover:
@@ -175,7 +174,11 @@ class Correlated:
             self.limit,
             self.encoder.unordered,
             self.workers,
+            self.search.n_pieces or 1,
         )
+
+    def _state(self, precision: Precision, lower: Array, upper: Array) -> State:
+        return State.of(self.rows, precision, lower, upper, self.shared)
 
     def _weighted(self, precision: Precision) -> Precision:
         return precision if self.weights is None else precision.reweighted(self.weights)
@@ -183,23 +186,23 @@ class Correlated:
     def _whole(self) -> tuple[Array, Array]:
         return np.zeros_like(self.rows.sizes)[None], self.rows.sizes[None]
 
-    def _solid(self, partition: Partition) -> tuple[Array, Array]:
-        lower, upper = partition.in_ranks(self.values)
-        solid = (lower < upper).all(axis=1)
-        return lower[solid], upper[solid]
-
     def _over_cut(self) -> tuple[Array, Array]:
         """Search some of the rows as if their errors were independent."""
         if self.limit == 1:
             return self._whole()
         n, rng = len(self.order), np.random.default_rng(self.seed)
-        rows = self.design.numbers_only().take(self.order[np.sort(rng.permutation(n)[:START_ROWS])])
-        size = max(self.min_size * len(rows) // n, len(rows) // (2 * START_PIECES))
-        search = Search(
-            min_size=max(size, min(self.min_size, ample_size(self.rows.z.shape[1] - 1)))
+        chosen, own = (
+            np.sort(rng.permutation(n)[:START_ROWS]),
+            self.rows.z.shape[1] - 1 - self.shared,
         )
-        arrays = rows.table, rows.weights, rows.coordinates, self.encoder.unordered
-        return self._solid(find_partition(*arrays, search, self.workers)[0])
+        rows = self.design.numbers_only().take(self.order[chosen])
+        size = max(self.min_size * len(rows) // n, len(rows) // (2 * START_PIECES))
+        search = Search(min_size=max(size, min(self.min_size, ample_size(own))))
+        table = rows.table
+        if self.shared:  # The last column of z is free of the shared terms.
+            table = np.delete(self.rows.z[chosen], np.s_[own:-1], 1) / rows.root_weights()[:, None]
+        arrays = table, rows.weights, rows.coordinates, self.encoder.unordered
+        return solid_boxes(find_partition(*arrays, search, self.workers)[0], self.values)
 
     def _settle(
         self,
@@ -222,7 +225,7 @@ class Correlated:
             else:
                 learned = self.learner.likelihood(z, labels).maximise(start, anywhere=True)
             start = learned.parameters
-            state = State.of(self.rows, self.learner.precision(start), lower, upper)
+            state = self._state(self.learner.precision(start), lower, upper)
             self.weights = local_weights(state) if adapt else self.weights
             if self.weights is not None:
                 state = state.under(self._weighted(state.precision))
@@ -237,27 +240,25 @@ class Correlated:
             if state.size == before.size and mover.cost(state) > mover.cost(before) - mover.charge:
                 break
             (z, labels), lower, upper = _about_fit(state), state.lower, state.upper
-        return Candidate(state, learned, mover.cost(state) + state.precision.log_determinant)
+        cost = mover.cost(state) + state.precision.log_determinant
+        return Candidate(state, learned, cost if state.size >= mover.least else np.inf)
 
     def _consider(self, candidate: Candidate) -> None:
         self.best = min(self.best, candidate, key=lambda found: found.cost)
 
-    def _partition(self, state: State) -> Partition:
-        boxes = centre_walls(self.rows, state.lower, state.upper)
-        return Partition.from_boxes(*boxes).in_units(self.values)
-
     def _as_step(self, candidate: Candidate) -> Step:
         state = candidate.state
-        table = state.precision.whiten(np.column_stack([self.rows.z[:, :-1], state.residuals]))
-        coefficients = state.fit.coefficients.take(state.labelled.labels, axis=0)
-        table[:, -1] += np.einsum("ij,ij->i", table[:, :-1], coefficients)
+        table = state.precision.whiten(
+            np.column_stack([self.rows.z[:, : state.own], state.residuals])
+        )
+        table[:, -1] += by_row(table[:, :-1], state.fit.coefficients[:, : state.own], state.labels)
         working = Design(table, self.design.coordinates[:, self.order], self.design.index)
-        return Step(self._partition(state), candidate.cost, working)
+        return Step(state.partition(self.values), candidate.cost, working)
 
 
 def _about_fit(state: State) -> tuple[Array, Array]:
     """Return the rows with residuals for the response, which keeps digits, and their pieces."""
-    return np.column_stack([state.rows.z[:, :-1], state.residuals]), state.labelled.labels
+    return np.column_stack([state.rows.z[:, :-1], state.residuals]), state.labels
 
 
 def _own_order(design: Design, ranks: Array, residuals: Array) -> Array:

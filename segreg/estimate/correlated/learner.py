@@ -59,8 +59,8 @@ class Layout:
 class Learner:
     """Holds the layout of one fit."""
 
-    def __init__(self, points: Array, units: Array, workers: Workers) -> None:
-        self.points, self.units, self.workers = points, units, workers
+    def __init__(self, points: Array, units: Array, workers: Workers, shared: int = 0) -> None:
+        self.points, self.units, self.workers, self.shared = points, units, workers, shared
         self._exact = group_rows(points, units)
         shape = np.ones(points.shape[1])
         self._effort, self._index = SEARCHING, np.empty((0, 0), np.int32)
@@ -79,9 +79,10 @@ class Learner:
         self.layout, self._index = Layout(grouping, shape, cells, sample), self._index[:0]
 
     def likelihood(self, z: Array, labels: Array) -> Likelihood:
-        """Return the parameters' likelihood, for rows `[X y]` in pieces."""
+        """Return the parameters' likelihood, for rows `[X y]` in pieces; shared terms come last."""
         rows = label_rows(self.layout.grouping, z, labels, int(labels.max()) + 1)
-        return Likelihood(self.layout.sample, rows)
+        terms = z.shape[1] - 1
+        return Likelihood(self.layout.sample, rows, np.arange(terms) < terms - self.shared)
 
     def learn_with_layout(self, z: Array, labels: Array, start: Parameters | None) -> Learned:
         """Learn the parameters, and again for as long as they call for another layout."""

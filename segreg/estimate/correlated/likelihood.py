@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from segreg.estimate.correlated.conditioning import Parameters
 from segreg.estimate.correlated.places import Grouping, earlier_neighbours, sequence
@@ -16,6 +17,7 @@ NUGGET_UNIT = 0.1  # Of the field's change over a step: a smaller nugget hardly 
 NUGGET_LIMITS = (1e-6, 25.0)
 WIDEST_ERROR = 1.5  # On the optimiser's scale, where the likelihood is flat.
 MOST_STEPS = 200
+EVIDENCE = 0.1  # The nominal level at which "auto" takes the errors for dependent.
 TOLERANCE = 0.15  # In deviance.
 
 
@@ -75,7 +77,8 @@ class Sample:
 class Likelihood:
     """Minus twice the restricted log-likelihood of a `Sample`, for one partition."""
 
-    def __init__(self, sample: Sample, rows: Labelled) -> None:
+    def __init__(self, sample: Sample, rows: Labelled, varying: Array) -> None:
+        self.varying = varying
         self.sample, self.rows, grouping = sample, rows, sample.grouping
         self.degrees = len(sample.index) + grouping.repeats
         neutral = Parameters(np.ones(len(sample.step)), 0.5)
@@ -88,7 +91,7 @@ class Likelihood:
         precision = make_precision(sample.grouping, sample.index, parameters)
         gram = precision.gram_between(self.rows)
         gram += self._within / parameters.variance_within(sample.grouping.places)
-        fit = JointFit(gram, self.rows.z.shape[1] - 1)
+        fit = JointFit(gram, self.varying)
         degrees = max(self.degrees - len(fit.kept), 1)
         rss = max(fit.rss, 1e-300)
         return float(
@@ -98,6 +101,14 @@ class Likelihood:
     def independent(self) -> float:
         """Return the deviance with no field at all."""
         return self(np.r_[self.sample.bounds[:-1, 0], NUGGET_LIMITS[1]])
+
+    def needs(self, parameters: Parameters) -> bool:
+        """Tell whether a field near these parameters is clearly better than none."""
+        to_beat = self.independent() - chdtri(len(parameters.ranges) + 1, EVIDENCE)
+        return bool(
+            self(self.sample.point(parameters)) < to_beat
+            or self.maximise(parameters).deviance < to_beat
+        )
 
     def one_error_away(self, estimate: Parameters) -> list[Parameters]:
         """Return parameters one standard error from the estimate, in independent directions."""

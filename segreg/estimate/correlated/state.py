@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from segreg.estimate.correlated.precision import Labelled, Precision, label_rows
+from segreg.estimate.fits import by_row
+from segreg.estimate.moves.tiled import Tiled
 from segreg.linalg import moments
 from segreg.linalg.joint import JointFit
 from segreg.runtime.jit import Array
@@ -15,40 +17,38 @@ EXACT = 1e-10  # Of the one-piece fit's residuals.
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class State(Tiled):
     """Unlike a `Tiling`'s, its cost is no sum over pieces: neighbours' errors are tied together."""
 
-    rows: Rows
     precision: Precision
-    lower: Array
-    upper: Array
-    """The corners in ranks, pieces by axes."""
     labelled: Labelled
-    nobs: Array
     gram: Array
+    shared: int
 
     @classmethod
-    def of(cls, rows: Rows, precision: Precision, lower: Array, upper: Array) -> "State":
-        """Fit some boxes."""
+    def of(
+        cls, rows: Rows, precision: Precision, lower: Array, upper: Array, shared: int = 0
+    ) -> "State":
+        """Fit some boxes. The last `shared` terms have one coefficient for all."""
         labels = rows.labels(lower, upper)
         labelled = label_rows(precision.grouping, rows.z, labels, len(lower))
-        nobs = np.bincount(labels, minlength=len(lower))
-        return cls(rows, precision, lower, upper, labelled, nobs, precision.gram(labelled))
-
-    @property
-    def size(self) -> int:
-        """The number of pieces."""
-        return len(self.lower)
+        nobs, gram = np.bincount(labels, minlength=len(lower)), precision.gram(labelled)
+        return cls(rows, lower, upper, labels, nobs, precision, labelled, gram, shared)
 
     @property
     def terms(self) -> int:
         """The coefficients in each."""
         return int(self.rows.z.shape[1] - 1)
 
+    @property
+    def own(self) -> int:
+        """Those of them that are not shared."""
+        return self.terms - self.shared
+
     @cached_property
     def fit(self) -> JointFit:
         """The GLS fit."""
-        return JointFit(self.gram, self.terms)
+        return JointFit(self.gram, np.arange(self.terms) < self.own)
 
     @property
     def rss(self) -> float:
@@ -73,8 +73,7 @@ class State:
     @cached_property
     def residuals(self) -> Array:
         """By row."""
-        z, coefficients = self.rows.z, self.fit.coefficients.take(self.labelled.labels, axis=0)
-        return z[:, -1] - np.einsum("ij,ij->i", z[:, :-1], coefficients)
+        return self.rows.z[:, -1] - by_row(self.rows.z[:, :-1], self.fit.coefficients, self.labels)
 
     @cached_property
     def whitened(self) -> Array:
@@ -86,14 +85,28 @@ class State:
         """Qr, by row."""
         return self.precision.times(self.residuals[:, None])[:, 0]
 
-    def key(self, pieces: Array | list[int]) -> bytes:
-        """Identify some of the boxes."""
-        return b"".join(sorted(self.lower[k].tobytes() + self.upper[k].tobytes() for k in pieces))
+    def own_columns(self, rows: Array) -> Array:
+        """Return the weighted terms that vary by piece."""
+        return self.rows.z[rows, : self.own]
 
-    def pieces_not_in(self, other: "State") -> list[int]:
-        """List the pieces whose boxes another state lacks."""
-        theirs = {other.key([piece]) for piece in range(other.size)}
-        return [piece for piece in range(self.size) if self.key([piece]) not in theirs]
+    def running(self, rows: Array, values: Array) -> Array:
+        """See `Precision.running`."""
+        return self.precision.running(rows, values)
+
+    def carried(self, rows: Array, new: Array) -> Array:
+        """Return the change in r'Qr as one after another of `rows` takes a `new` piece's fit."""
+        steps = self.fit.coefficients[self.labels[rows]] - self.fit.coefficients[new]
+        return self.stepped(rows, np.einsum("ij,ij->i", self.rows.z[rows, :-1], steps))
+
+    def fusing_losses(self, below: Array, above: Array) -> Array:
+        """Return the rise in deviance if each pair of pieces had one fit, by Wald's test."""
+        own = self.own
+        inverse, coefficients = self.fit.inverse[:, :own, :, :own], self.fit.coefficients[:, :own]
+        gram, cross = np.zeros((len(below), own + 1, own + 1)), inverse[below, :, above]
+        gram[:, :-1, :-1] = inverse[below, :, below] + inverse[above, :, above] - cross
+        gram[:, :-1, :-1] -= cross.transpose(0, 2, 1)
+        gram[:, :-1, -1] = coefficients[below] - coefficients[above]
+        return len(self.rows.z) * np.log1p(moments.explained(gram, np.zeros(own)) / self.rss)
 
     def under(self, precision: Precision) -> "State":
         """Return the same pieces under another precision of the same places."""
@@ -101,7 +114,7 @@ class State:
 
     def retiled(self, lower: Array, upper: Array) -> "State":
         """Return the state with other corners. Boxes may be added at the end, or flattened."""
-        pieces, labels, size = len(lower), self.labelled.labels.copy(), self.size
+        pieces, labels, size = len(lower), self.labels.copy(), self.size
         solid, grown = np.all(lower < upper, axis=1), np.ones(len(lower), bool)
         grown[:size] = ((lower[:size] < self.lower) | (upper[:size] > self.upper)).any(axis=1)
         parts = [np.empty(0, np.int32)]
@@ -122,6 +135,5 @@ class State:
             )
             columns = np.flatnonzero(np.r_[True, solid.repeat(self.terms)])
             gram = gram[np.ix_(columns, columns)]
-        return State(
-            self.rows, self.precision, lower[solid], upper[solid], after, nobs[solid], gram
-        )
+        boxes = lower[solid], upper[solid], after.labels, nobs[solid]
+        return State(self.rows, *boxes, self.precision, after, gram, self.shared)

@@ -97,14 +97,14 @@ def dispersion(state: State) -> float:
 
     That is from unit to unit or, without units, from patch to patch. It is 1 unless clearly more.
     """
-    grouping, labels = state.precision.grouping, state.labelled.labels
+    grouping, labels = state.precision.grouping, state.labels
     units = grouping.places.unit
     if not units.any():
-        if state.terms == 1:  # A level that varies is the field itself.
+        if state.own == 1:  # A level that varies is the field itself.
             return 1.0
         units = _patches(grouping.places)
     units = units[grouping.of_row]
-    x, found, expected, spread = state.precision.whiten(state.rows.z[:, :-1]), 0.0, 0.0, 0.0
+    x, found, expected, spread = state.precision.whiten(state.rows.z[:, : state.own]), 0.0, 0.0, 0.0
     for rows in rows_by_piece(labels, state.size):
         basis, values, _ = np.linalg.svd(x[rows], full_matrices=False)
         basis = basis[:, values > 1e-7 * values[0]]

@@ -29,7 +29,7 @@ class Whitener:
         state, leverage = self.state, np.zeros(len(self.order))
         inverse = state.fit.inverse.reshape(state.size * state.terms, -1)
         for column in covariance_root(inverse).T:
-            by_row = column.reshape(state.size, -1).take(state.labelled.labels, axis=0)
+            by_row = column.reshape(state.size, -1).take(state.labels, axis=0)
             combined = np.einsum("ij,ij->i", state.rows.z[:, :-1], by_row)
             leverage += state.precision.whiten(combined[:, None])[:, 0] ** 2
         return leverage[np.argsort(self.order)]

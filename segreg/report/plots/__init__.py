@@ -1,51 +1,77 @@
 """Pictures of a model. matplotlib is imported with this package, so only on use."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from segreg.errors import SegregError
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
-from segreg.report.plots import fieldmap, forest, lines, maps, panels
+from segreg.report.plots import choices, fieldmap, forest, lines, maps, panels
 
 OPTIONS = {
-    "partition": ("ax", "coords", "at"),
-    "coef": ("ax", "term", "coords", "at"),
-    "forest": ("ax", "term"),
+    "partition": ("coords", "at"),
+    "coef": ("term", "coords", "at"),
+    "forest": ("term",),
     "residuals": (),
-    "field": ("ax", "coords"),
+    "field": ("coords",),
+    "path": (),
+    "stability": (),
 }
 
 
-def plot(
-    model: Model,
-    rows: Residuals | None,
-    kind: str,
-    ax: Any,
-    term: str | None,
-    coords: Sequence[str] | None,
-    at: Mapping[str, Any] | None,
+class Wanted(NamedTuple):
+    """The options of `Results.plot`."""
+
+    kind: str
+    ax: Any
+    figsize: Any
+    term: str | None
+    coords: Sequence[str] | None
+    at: Mapping[str, Any] | None
+
+
+def plot(model: Model, rows: Residuals | None, wanted: Wanted, costly: Callable[[str], Any]) -> Any:
+    """Draw one kind of picture. `costly` gives "path", "stability", or the intervals of "cuts"."""
+    if not isinstance(wanted.kind, str) or wanted.kind not in OPTIONS:
+        raise SegregError(f"kind={wanted.kind!r} is unknown. Choose from {', '.join(OPTIONS)}.")
+    for name in ("term", "coords", "at"):
+        if getattr(wanted, name) is not None and name not in OPTIONS[wanted.kind]:
+            raise SegregError(f"A {wanted.kind} plot takes no {name}=. Leave it out.")
+    if wanted.figsize is not None:
+        size = np.asarray(wanted.figsize)
+        if size.shape != (2,) or size.dtype.kind not in "if" or not (size > 0).all():
+            raise SegregError("figsize must be a width and a height in inches, such as (8, 5).")
+        if wanted.ax is not None:
+            raise SegregError("The figure of ax= has its size already. Leave figsize out.")
+    drawn = _draw(model, rows, wanted, costly)
+    if wanted.figsize is not None:
+        drawn.figure.set_size_inches(wanted.figsize)
+    return drawn
+
+
+def _draw(
+    model: Model, rows: Residuals | None, wanted: Wanted, costly: Callable[[str], Any]
 ) -> Any:
-    """Draw one kind of picture; only a residual plot must have `rows`."""
-    if kind not in OPTIONS:
-        raise SegregError(f"kind={kind!r} is unknown. Choose from {', '.join(OPTIONS)}.")
-    for name, value in {"ax": ax, "term": term, "coords": coords, "at": at}.items():
-        if value is not None and name not in OPTIONS[kind]:
-            raise SegregError(f"A {kind} plot takes no {name}=. Leave it out.")
-    terms = model.encoder.terms
-    if term is not None and term not in terms:
-        raise SegregError(f"{term!r} is not a term. Choose from {', '.join(terms[:20])}.")
+    kind, ax, _, term, coords, at = wanted
+    column = None if term is None else model.encoder.column_of(term)
     if kind == "residuals" and rows is not None:
-        return panels.draw(rows)
+        return panels.draw(rows, ax)
     if kind == "field":
         return fieldmap.draw(model, ax, coords)
     if kind == "forest":
-        return forest.draw(model, term, ax)
-    column = None
-    if kind == "coef":
-        column = terms.index(term) if term is not None else int(model.intercept and len(terms) > 1)
+        return forest.draw(model, column, ax)
+    if kind == "path":
+        return choices.draw_path(model, costly(kind), ax)
+    if kind == "stability":
+        return choices.draw_stability(model, costly(kind), ax)
+    if kind == "coef" and column is None:
+        varying = np.flatnonzero(model.fits.varying)
+        column = int(varying[int(model.own_intercept and len(varying) > 1)])
     if model.partition.axes > 1:
-        return maps.draw(model, rows, column, ax, coords, at)
-    if column is None:
-        return lines.draw_fit(model, rows, ax)
-    return lines.draw_coefficient(model, column, ax)
+        return maps.draw(model, rows, column, ax, coords, at or {})
+    if column is not None:
+        return lines.draw_coefficient(model, column, ax)
+    few = rows is not None and 1 < model.partition.n_pieces <= lines.MOST_MARKED
+    return lines.draw_fit(model, rows, costly("cuts") if few else None, ax)

@@ -5,10 +5,13 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib import dates
-from matplotlib.colors import Normalize
+from matplotlib import dates, patheffects
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
+from segreg.errors import SegregError
 from segreg.formula.coordinates import Coordinate
 from segreg.inference.model import Model
 from segreg.report.text import printable
@@ -17,31 +20,92 @@ from segreg.runtime.jit import Array
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#6b6b6b"  # Okabe and Ito's, safe for colour blindness.
 FAINT = "#b0b0b0"
 MOST_POINTS = 5000
-MOST_TICKS = 25
+MOST_TICKS = {"x": 25, "y": 60}
+FEWEST_TO_CLIP = 8
+WILD = 3.0  # Times the range of the middle 70%, from its centre.
 
 
-def new_panels(
-    count: int, columns: int, size: tuple[float, float], **options: Any
-) -> tuple[Any, Any]:
-    """Return a new figure and `count` axes, each of about `size` inches."""
+def panels(
+    ax: Any, count: int, columns: int, size: tuple[float, float], **options: Any
+) -> list[Any]:
+    """Return `count` of the caller's axes, or new ones of about `size` inches each."""
+    if ax is not None:
+        given = given_axes(ax)
+        if len(given) < count:
+            raise SegregError(
+                f"This picture has {count} panels, and ax= has {len(given)}. Pass an array of "
+                f"{count} axes, or leave ax out."
+            )
+        return given[:count]
     import matplotlib.pyplot as plt  # Left alone when the caller brings axes.
 
     columns = min(count, columns)
     lines = -(-count // columns)
     shape = (size[0] * columns + 0.6, size[1] * lines)
-    figure, grid = plt.subplots(
+    grid = plt.subplots(
         lines, columns, figsize=shape, squeeze=False, layout="constrained", **options
-    )
+    )[1]
     for spare in grid.flat[count:]:
         spare.remove()
     for last in grid.flat[max(count - columns, 0) : count]:
         last.tick_params(labelbottom=True)
-    return figure, list(grid.flat[:count])
+    return list(grid.flat[:count])
+
+
+def given_axes(ax: Any) -> list[Any]:
+    """Return the caller's axes as a list."""
+    given = list(np.ravel(np.array(ax, object)))
+    if not given or not all(isinstance(one, Axes) for one in given):
+        raise SegregError("ax must be matplotlib axes, or an array of them.")
+    return given
 
 
 def one_panel(ax: Any, size: tuple[float, float] = (6.6, 4.8)) -> Any:
     """Return the caller's axes, or new ones."""
-    return new_panels(1, 1, size)[1][0] if ax is None else ax
+    return panels(ax, 1, 1, size)[0]
+
+
+def drawn(axes: list[Any]) -> Any:
+    """Return the axes of a single panel, or the figure of several."""
+    return axes[0] if len(axes) == 1 else axes[0].figure
+
+
+def place_labels(ax: Any, points: Array, texts: list[str], size: float = 9, **style: Any) -> None:
+    """Label points, moving a label aside, on a thread, where it would cover another."""
+    ax.apply_aspect()
+    box, scale = ax.get_window_extent(), ax.figure.dpi / 72
+    spots, taken = (ax.transData.transform(points) - box.p0) / scale, np.empty((0, 4))
+    # The layout may still shrink the panel, so labels keep some distance.
+    room, turns = box.size / scale, np.exp(2j * np.pi * np.arange(12) / 12 + 0.5j * np.pi)
+    moves = np.r_[0, np.outer(size * np.arange(1.3, 12, 0.7), turns).ravel()]
+    halo = [patheffects.withStroke(linewidth=2.5, foreground="white")]
+    for point, spot, text in zip(points, spots, texts, strict=True):
+        half = 1.2 * size * np.array([0.32 * len(text) + 0.1, 0.55])
+        places = (spot + np.c_[moves.real, moves.imag]).clip(half, np.maximum(room - half, half))
+        apart = np.abs(places[:, None] - taken[:, :2]) >= half + taken[:, 2:]
+        place = places[apart.any(axis=2).all(axis=1).argmax()]
+        taken, far = (
+            np.vstack([taken, np.r_[place, half]]),
+            np.linalg.norm(place - spot) > 1.5 * size,
+        )
+        at = ax.transData.inverted().transform(place * scale + box.p0)
+        options = {"ha": "center", "va": "center", "size": size, "path_effects": halo, "zorder": 6}
+        ax.text(*at, printable(text), parse_math=False, usetex=False, **options | style)
+        if far:
+            thread = LineCollection(
+                [[tuple(point), tuple(at)]], colors="black", linewidths=0.5, zorder=5
+            )
+            ax.add_collection(thread, autolim=False)
+
+
+def usual_range(values: Array) -> tuple[float, float]:
+    """Span the values, but for those so wild that they would flatten the rest."""
+    finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    if len(finite) >= FEWEST_TO_CLIP:
+        low, high = np.quantile(finite, [0.15, 0.85])
+        near = np.abs(finite - (low + high) / 2) <= WILD * (high - low)
+        finite = finite[near] if high > low else finite
+    return float(finite.min()), float(finite.max())
 
 
 def write(setter: Any, text: str, **options: Any) -> None:
@@ -52,11 +116,15 @@ def write(setter: Any, text: str, **options: Any) -> None:
     )
 
 
-def some_rows(count: int) -> Array:
-    """Choose as many rows as a picture can show."""
+def some_rows(count: int, labels: Array | None = None) -> Array:
+    """Choose as many rows as a picture can show, with some of each piece if `labels` are given."""
     if count <= MOST_POINTS:
         return np.arange(count)
-    return np.sort(np.random.default_rng(0).choice(count, MOST_POINTS, replace=False))
+    rng = np.random.default_rng(0)
+    if labels is None:
+        return np.sort(rng.choice(count, MOST_POINTS, replace=False))
+    share = np.maximum(MOST_POINTS / count, 10 / np.bincount(labels)[labels])
+    return np.flatnonzero(rng.random(count) < share)
 
 
 def scatter(ax: Any, x: Array, y: Array, **options: Any) -> None:
@@ -67,24 +135,25 @@ def scatter(ax: Any, x: Array, y: Array, **options: Any) -> None:
 
 
 def colour_scale(values: Array, diverging: bool) -> tuple[Any, str]:
-    """Return a mappable and which of its ends are cut off; wild pieces must not set the range."""
-    finite = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-    low, high = (
-        np.quantile(finite, [0.03, 0.97]) if len(finite) > 30 else (finite.min(), finite.max())
-    )
-    name = "viridis"
-    if diverging and low < 0 < high:
-        name, high = "RdBu_r", max(high, -low)
-        low = -high
-    ends = ("neither", "min", "max", "both")[int(finite.min() < low) + 2 * int(finite.max() > high)]
+    """Return a mappable that spans the values, and which of its ends leave out wild ones."""
+    (low, high), colours = usual_range(values), mpl.colormaps["viridis"]
+    if diverging and low < 0 < high:  # Grey stays at 0, though the two sides differ in length.
+        shares = 0.5 + np.linspace(low, high, 256) / (2 * max(high, -low))
+        colours = ListedColormap(mpl.colormaps["coolwarm"](shares))
+    ends = ("neither", "min", "max", "both")[
+        int((values < low).any()) + 2 * int((values > high).any())
+    ]
     pad = 0.0 if high > low else abs(low) / 10 or 1.0
-    colours = mpl.colormaps[name].with_extremes(bad="#808080")
-    return mpl.cm.ScalarMappable(Normalize(low - pad, high + pad), colours), ends
+    return mpl.cm.ScalarMappable(
+        Normalize(low - pad, high + pad), colours.with_extremes(bad="#808080")
+    ), ends
 
 
 def add_colour_bar(axes: list[Any], scale: tuple[Any, str], label: str) -> None:
     """Put a colour bar beside some axes."""
-    write(axes[0].figure.colorbar(scale[0], ax=axes, extend=scale[1], aspect=30).set_label, label)
+    shrink = 0.8 if len(axes) <= 3 else 0.5
+    bar = axes[0].figure.colorbar(scale[0], ax=axes, extend=scale[1], aspect=30, shrink=shrink)
+    write(bar.set_label, label)
 
 
 @dataclass(frozen=True)
@@ -134,11 +203,17 @@ class Ruler:
             axis.set_major_locator(locator)
             axis.set_major_formatter(dates.ConciseDateFormatter(locator, coordinate.zone))
         elif coordinate.levels:
-            ticks = range(0, len(coordinate.levels), len(coordinate.levels) // MOST_TICKS + 1)
+            ticks = range(
+                0, len(coordinate.levels), len(coordinate.levels) // MOST_TICKS[which] + 1
+            )
             names = [printable(str(coordinate.levels[tick]))[:25] for tick in ticks]
             slant = (
                 {"rotation": 45, "ha": "right"} if which == "x" and len("".join(names)) > 30 else {}
             )
-            axis.set_ticks(ticks, names, parse_math=False, usetex=False, **slant)
+            size = 7 if len(ticks) > 20 else None
+            axis.set_ticks(ticks, names, parse_math=False, usetex=False, size=size, **slant)
         else:
-            axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+            axis.set_major_locator(
+                MaxNLocator(6, steps=[1, 2, 5, 10], integer=self.high - self.low > 4)
+            )
+            ax.ticklabel_format(axis=which, useOffset=False, scilimits=(-5, 8))

@@ -11,7 +11,7 @@ from segreg.formula.coordinates import Coordinate
 from segreg.formula.correlation import Locator
 from segreg.inference.kriging import krige
 from segreg.inference.model import Model
-from segreg.report.geography import WORDS
+from segreg.report.geography import WORDS, aspect_of
 from segreg.report.plots import canvas
 from segreg.report.plots.canvas import Ruler
 from segreg.runtime.jit import Array
@@ -36,7 +36,7 @@ def draw(model: Model, ax: Any, coords: Sequence[str] | None) -> Any:
 
 class _Picture:
     def __init__(self, model: Model, field: Field, locator: Locator) -> None:
-        self.field, self.locator, self.sigma = field, locator, model.sigma
+        self.model, self.field, self.locator, self.sigma = model, field, locator, model.sigma
         self.residuals = field.residuals(model.fits.coefficients)
         self.label = f"field in {model.encoder.parsed.response.name}"
         coordinates = [model.encoder.coordinates[axis] for axis in locator.axes] or [
@@ -59,6 +59,12 @@ class _Picture:
         ruler = self.rulers[axis]
         return ruler.place(ruler.low + shares * (ruler.high - ruler.low))
 
+    def aspect(self, names: Sequence[str]) -> float | None:
+        own = [coordinate.name for coordinate in self.model.encoder.coordinates]
+        return (
+            aspect_of(self.model, list(map(own.index, names))) if set(names) <= set(own) else None
+        )
+
     def map(self, ax: Any, coords: Sequence[str] | None) -> Any:
         names = [ruler.coordinate.name for ruler in self.rulers]
         if coords is None:
@@ -72,6 +78,7 @@ class _Picture:
             self.field.places,
             canvas.one_panel(ax, (6.2, 5.4)),
         )
+        ax.set_aspect(self.aspect(coords) or ax.get_aspect())
         shown = canvas.some_rows(len(places))
         x, y = (self.place(axis, places.points[shown, axis]) for axis in plane)
         values = self.at(places.points[shown], places.unit[shown])[0]

@@ -1,5 +1,6 @@
 """Coefficients with their intervals, piece by piece."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -9,46 +10,98 @@ from segreg.errors import SegregError
 from segreg.inference.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.report.plots import canvas
+from segreg.report.rules import Rules
+from segreg.report.text import printable
 
 MOST_TERMS = 16
+MOST_NAMED = 80
+RULE_WIDTH = 62  # Characters in a line.
 
 
-def draw(model: Model, term: str | None, ax: Any) -> Any:
-    """Draw a panel for one term, or for each; a dashed line marks the one-piece estimate."""
-    terms, pieces = model.encoder.terms, np.arange(model.partition.n_pieces)
-    columns = list(range(len(terms))) if term is None else [terms.index(term)]
-    if len(columns) > (MOST_TERMS if ax is None else 1):
+def draw(model: Model, column: int | None, ax: Any) -> Any:
+    """Draw a panel for one term, or for each that varies."""
+    fits, pieces = model.fits, model.partition.n_pieces
+    known = fits.varying & fits.estimable.any(axis=0) if model.effects else fits.varying
+    columns = (
+        np.flatnonzero(known if known.any() else fits.varying).tolist()
+        if column is None
+        else [column]
+    )
+    if len(columns) > (MOST_TERMS if ax is None else len(canvas.given_axes(ax))):
         raise SegregError(f"{len(columns)} terms need more panels than there are. Pass term=.")
-    height = float(np.clip(1.4 + 0.17 * len(pieces), 2.4, 7.5 if len(columns) <= 6 else 3.5))
-    if len(columns) == 1:
-        panels = [canvas.one_panel(ax, (4.5, height))]
-    else:
-        across = 6 if len(columns) <= 6 else 4
-        panels = canvas.new_panels(len(columns), across, (2.3, height), sharey=True)[1]
-    params, (lower, upper), few = model.fits.params, model.fits.interval(0.05), len(pieces) <= 40
-    odd = np.isnan(comparable_params(model)) & model.fits.estimable
-    for panel, column in zip(panels, columns, strict=True):
-        low, high = lower[:, column], upper[:, column]
-        colours = np.where(odd[:, column], canvas.FAINT, canvas.BLUE)
-        panel.hlines(pieces, low, high, color=colours, linewidth=1.5 if few else 0.5)
-        panel.scatter(params[:, column], pieces, color=colours, s=16 if few else 2, zorder=3)
-        pooled = model.one_piece_params[column]
-        panel.axvline(pooled, color=canvas.ORANGE, linestyle="dashed", linewidth=1)
-        limits = panel.get_xlim()
-        if not few and np.isfinite(low).sum() > 20:  # A few wild pieces must not flatten the rest.
-            limits = np.nanquantile(low, 0.02), np.nanquantile(high, 0.98)
-        panel.axvline(0, color=canvas.GREY, linewidth=0.6, zorder=0)
-        panel.set(xlim=limits, ylim=(len(pieces) - 0.4, -0.6))
-        panel.xaxis.set_major_locator(MaxNLocator(4))
-        panel.yaxis.set_major_locator(
-            MaxNLocator(25 if height > 3.5 else 10, integer=True, min_n_ticks=1)
+    names, rules = [], Rules(model)
+    for piece in range(pieces if pieces <= MOST_NAMED else 0):
+        text = printable(f"{piece}: {rules.text(piece)}")
+        names.append(
+            textwrap.fill(text, RULE_WIDTH, max_lines=3, placeholder=" ...", break_on_hyphens=False)
         )
-        canvas.write(panel.set_title, terms[column], size=10)
-    panels[0].set_ylabel("piece")
+    lines = [line for name in names for line in name.splitlines()]
+    tallest, longest = (
+        max((name.count("\n") + 1 for name in names), default=0),
+        max(map(len, lines), default=0),
+    )
+    height = max(1.1 + pieces * (0.07 + 0.125 * tallest), 2.4) if names else 7.5
+    across = min(len(columns), 5 if len(columns) <= 5 else 4)
+    width = (4.0 if len(columns) == 1 else 2.0) + 0.062 * longest / across
+    axes = canvas.panels(ax, len(columns), across, (width, height), sharey=True)
+    odd = np.isnan(comparable_params(model)) & fits.estimable
+    off = [
+        _draw_term(panel, model, at, odd[:, at]) for panel, at in zip(axes, columns, strict=True)
+    ]
+    for number, panel in enumerate(axes):
+        if names:
+            panel.set_yticks(range(pieces), names, size=8, parse_math=False, usetex=False)
+        else:
+            panel.yaxis.set_major_locator(MaxNLocator(25, integer=True))
+            panel.set_ylabel("piece" * (number == 0))
+        panel.tick_params(labelleft=number % (across if ax is None else len(axes)) == 0)
     caption = "estimate and 95% interval; dashed: one piece"
-    caption += "\ngrey: against another baseline" * bool(odd[:, columns].any())
-    if len(panels) == 1:
-        panels[0].set_xlabel(caption)
-        return panels[0]
-    panels[0].figure.supxlabel(caption, size=10)
-    return panels[0].figure
+    caption += "\narrow: off the axis" * any(off) + "\ngrey: not comparable" * bool(
+        odd[:, columns].any()
+    )
+    if len(axes) == 1 or ax is not None:
+        axes[0].set_xlabel(caption, size=9)
+    else:
+        axes[0].figure.supxlabel(caption.replace("\n", "; "), size=9)
+    return canvas.drawn(axes)
+
+
+def _draw_term(ax: Any, model: Model, column: int, odd: Any) -> bool:
+    """Tell whether some estimate is off the axis."""
+    values, (low, high) = (
+        model.fits.params[:, column],
+        (limit[:, column] for limit in model.fits.interval(0.05)),
+    )
+    pieces, colours, few = (
+        np.arange(len(values)),
+        np.where(odd, canvas.FAINT, canvas.BLUE),
+        len(values) <= MOST_NAMED,
+    )
+    ax.hlines(pieces, low, high, color=colours, linewidth=1.5 if few else 0.5)
+    ax.scatter(values, pieces, color=colours, s=16 if few else 2, zorder=3)
+    runaway = np.isin(pieces, list(model.overall.remarks) if model.overall else [])
+    ends = np.c_[low, values, high][~runaway] if not runaway.all() else values
+    left, right = canvas.usual_range(ends.ravel())
+    if np.isfinite(pooled := model.one_piece_params[column]):
+        ax.axvline(pooled, color=canvas.ORANGE, linestyle="dashed", linewidth=1)
+        left, right = min(left, pooled), max(right, pooled)
+    ax.axvline(0, color=canvas.GREY, linewidth=0.6, zorder=0)
+    pad = (right - left) / 20 or 1.0
+    for marker, off, at in (
+        ("<", values < left, left - pad / 2),
+        (">", values > right, right + pad / 2),
+    ):
+        if off.any():
+            ax.scatter(
+                np.full(off.sum(), at),
+                pieces[off],
+                marker=marker,
+                color=canvas.ORANGE,
+                s=30,
+                zorder=4,
+            )
+    ax.set(xlim=(left - pad, right + pad), ylim=(len(pieces) - 0.4, -0.6))
+    ax.xaxis.set_major_locator(MaxNLocator(3))
+    ax.ticklabel_format(axis="x", scilimits=(-3, 4))
+    canvas.write(ax.set_title, model.encoder.terms[column], size=10)
+    return bool(((values < left) | (values > right)).any())

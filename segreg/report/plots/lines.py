@@ -3,83 +3,167 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import LineCollection
 
+from segreg.estimate.fits import critical_t
 from segreg.inference.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
+from segreg.inference.responses import on_response_scale
+from segreg.report.correlations import DAY
 from segreg.report.numbers import count
 from segreg.report.plots import canvas
 from segreg.report.plots.canvas import Ruler
 from segreg.runtime.jit import Array
 
 POINTS_PER_LINE = 200
+MOST_MARKED = 40
+MOST_JOINED = 600  # Rows whose fitted values are joined by a line.
 
 
-def draw_fit(model: Model, rows: Residuals | None, ax: Any) -> Any:
-    """Draw the data, the cuts and each piece's fit, with other regressors at the piece's mean."""
-    ax, ruler, fits = canvas.one_panel(ax), Ruler.of(model, 0), model.fits
-    lower, upper = (ruler.place(corner[:, 0]) for corner in model.partition.bounds)
-    follows, means = _follows_coordinate(model), model.sums.mean
-    level = (means[:, :-1] * fits.coefficients).sum(axis=1) + fits.shift[-1]
-    segments = list(np.array([[lower, level], [upper, level]]).transpose(2, 0, 1))
+def draw_fit(model: Model, rows: Residuals | None, intervals: Array | None, ax: Any) -> Any:
+    """Draw the data, the fitted values, and the cuts with their `intervals`."""
+    ax, ruler, encoder = canvas.one_panel(ax, (7.4, 4.4)), Ruler.of(model, 0), model.encoder
+    follows, remarks = _follows_coordinate(model), []
+    simple = follows[int(model.intercept) :].all() and not (encoder.parsed.offsets or model.effects)
     if rows is not None:
-        design, shown = rows.design, canvas.some_rows(len(rows.design))
-        canvas.scatter(ax, ruler.jittered(design.coordinates[0, shown]), design.table[shown, -1])
-        for piece, members in enumerate(rows.members if follows.any() else ()):
-            members = members[np.argsort(design.coordinates[0, members])]
-            if len(members) and np.ptp(design.coordinates[0, members]) > 0:
-                members = members[np.linspace(0, len(members) - 1, POINTS_PER_LINE).astype(int)]
-                x = design.table[members, :-1] - fits.shift[:-1] - means[piece, :-1]
-                y = level[piece] + (x * follows) @ fits.coefficients[piece]
-                segments[piece] = np.column_stack([ruler.place(design.coordinates[0, members]), y])
-    for segment in segments:
-        ax.plot(*segment.T, color=canvas.BLUE, linewidth=2, solid_capstyle="butt")
-    _mark_cuts(ax, lower[1:])
-    ruler.dress(ax, "x")
-    parsed = model.encoder.parsed
-    canvas.write(ax.set_ylabel, parsed.response.name + " less offset" * bool(parsed.offsets))
-    held = (~follows[int(model.intercept) :]).any() or (rows is None and follows.any())
-    note = "; other regressors at each piece's mean" if rows is not None else "; each piece's mean"
-    ax.set_title(count(len(lower), "piece") + note * bool(held), size=10)
+        shown = canvas.some_rows(len(rows.design), rows.labels)
+        shown = shown[np.argsort(rows.design.coordinates[0, shown], kind="stable")]
+        x, fitted = ruler.jittered(rows.design.coordinates[0, shown]), rows.fitted[shown]
+        y = fitted + rows.resid[shown]
+        canvas.scatter(ax, x, y)
+        if not simple:
+            _draw_fitted(ax, x, fitted, rows.labels[shown], not encoder.coordinates[0].levels)
+            remarks.append("blue: fitted values")
+    if simple or rows is None or (model.call.form.continuous and not encoder.parsed.offsets):
+        for piece in range(model.partition.n_pieces):
+            places, curve = _curve(model, rows, piece, follows)
+            ax.plot(
+                ruler.place(places),
+                curve[:, 0],
+                color=canvas.BLUE,
+                linewidth=2,
+                solid_capstyle="butt",
+                zorder=4,
+            )
+            ax.fill_between(
+                ruler.place(places), *curve[:, 1:].T, color=canvas.BLUE, alpha=0.2, linewidth=0
+            )
+        remarks += [f"fit{' at mean shared terms' * (not simple)} with 95% band"] * (
+            rows is not None
+        )
+    if rows is not None:
+        _keep_in_view(ax, y, fitted, bool(model.call.form.loss))
+    for low, high in (
+        ruler.place(intervals) if intervals is not None and not encoder.unordered[0] else ()
+    ):
+        ax.axvspan(low, high, color=canvas.ORANGE, alpha=0.15, linewidth=0, zorder=0)
+        remarks.append("orange: the cuts' 95% intervals")
+    _mark_pieces(ax, model, ruler)
+    less = rows is None and encoder.parsed.offsets
+    canvas.write(ax.set_ylabel, encoder.parsed.response.name + " without the offset" * bool(less))
+    ax.set_title(
+        "; ".join([count(model.partition.n_pieces, "piece"), *dict.fromkeys(remarks)]),
+        size=9,
+        wrap=True,
+    )
     return ax
+
+
+def _draw_fitted(ax: Any, x: Array, fitted: Array, labels: Array, ordered: bool) -> None:
+    if ordered and len(x) <= MOST_JOINED and np.diff(x).all():
+        for piece in np.unique(labels):
+            ax.plot(x[labels == piece], fitted[labels == piece], color=canvas.BLUE, linewidth=0.9)
+    else:
+        canvas.scatter(ax, x, fitted, color=canvas.BLUE, marker="_", linewidths=1)
+
+
+def _keep_in_view(ax: Any, y: Array, fitted: Array, robust: bool) -> None:
+    """Let no band, and under Huber's loss no outlier, set the range. Leave room for the labels."""
+    low, high = canvas.usual_range(y) if robust else (y.min(), y.max())
+    low, high = min(low, fitted.min()), max(high, fitted.max())
+    span = high - low or 1.0
+    ax.set_ylim(low - 0.05 * span, high + 0.14 * span)
+    if off := int(((y < low) | (y > high)).sum()):
+        ax.text(0.01, 0.01, f"{count(off, 'row')} off the axis", size=8, transform=ax.transAxes)
+
+
+def _curve(model: Model, rows: Residuals | None, piece: int, follows: Array) -> tuple[Array, Array]:
+    """Return places along a piece, and the fit with its limits there."""
+    fits, coordinate, sums = model.fits, model.encoder.coordinates[0], model.sums
+    ruler, ends = Ruler.of(model, 0), np.array(model.partition.bounds)[:, piece, 0]
+    places = np.linspace(max(ends[0], ruler.low), min(ends[1], ruler.high), POINTS_PER_LINE)
+    x = np.tile(
+        np.where(fits.varying, sums.mean[piece, :-1], sums.pooled.mean[0, :-1]), (len(places), 1)
+    )
+    names = np.array(model.encoder.terms)[follows].tolist()
+    if names == [coordinate.name] and not coordinate.levels:
+        unit = 1.0 if coordinate.kind == "number" else DAY
+        x[:, follows] = ((places + coordinate.origin) / unit)[:, None] - fits.shift[:-1][follows]
+    elif rows is not None and follows.any() and len(members := rows.members[piece]) > 1:
+        members = members[np.argsort(rows.design.coordinates[0, members])]
+        members = members[np.linspace(0, len(members) - 1, POINTS_PER_LINE).astype(int)]
+        places = rows.design.coordinates[0, members]
+        x[:, follows] = (rows.design.table[members, :-1] - fits.shift[:-1])[:, follows]
+    if model.effects and model.overall:
+        return places, np.full((len(x), 3), model.overall.means[piece])
+    half = critical_t(fits.degrees.min(axis=1), 0.05)[piece] * np.linalg.norm(
+        x @ fits.spread[piece], axis=1
+    )
+    curve = (x @ fits.coefficients[piece] + fits.shift[-1])[:, None] + np.c_[
+        np.zeros(len(x)), -half, half
+    ]
+    if model.overall and piece in model.overall.remarks:
+        curve[:, 1:] = np.nan
+    family = model.encoder.family
+    return places, on_response_scale(family, curve, None, half, 0.05) if family else curve
 
 
 def draw_coefficient(model: Model, column: int, ax: Any) -> Any:
-    """Draw one coefficient along the coordinate, with its 95% interval as a coloured band."""
-    ax, ruler = canvas.one_panel(ax), Ruler.of(model, 0)
-    left, right = (ruler.place(corner[:, 0]) for corner in model.partition.bounds)
+    """Draw one coefficient along the coordinate as steps, with its 95% interval as a band."""
+    ax, ruler = canvas.one_panel(ax, (7.4, 4.4)), Ruler.of(model, 0)
+    edges = ruler.place(
+        np.column_stack([corner[:, 0] for corner in model.partition.bounds])
+    ).ravel()
     values = comparable_params(model)[:, column]
     low, high = (limit[:, column] + 0 * values for limit in model.fits.interval(0.05))
-    scale = canvas.colour_scale(values, diverging=True)
-    corners = np.array([[left, low], [right, low], [right, high], [left, high]]).transpose(2, 0, 1)
-    known = np.isfinite(low)
-    style = {"cmap": scale[0].get_cmap(), "norm": scale[0].norm, "edgecolors": canvas.GREY}
-    ax.add_collection(
-        PolyCollection(list(corners[known]), array=values[known], linewidths=0.4, **style)
-    )
-    ax.hlines(values, left, right, color="black", linewidth=1.2)
-    _mark_cuts(ax, left[1:])
-    ax.autoscale_view()
-    ruler.dress(ax, "x")
-    label = f"coefficient of {model.encoder.terms[column]}"
-    canvas.write(ax.set_ylabel, label)
+    ax.fill_between(edges, low.repeat(2), high.repeat(2), color=canvas.BLUE, alpha=0.2, linewidth=0)
+    ax.plot(edges, values.repeat(2), color=canvas.BLUE, linewidth=2)
+    bottom, top = canvas.usual_range(np.r_[low, values, high])
+    span = top - bottom or 1.0
+    ax.axhline(0, color=canvas.GREY, linewidth=0.7, zorder=0)
+    ax.set_ylim(bottom - 0.05 * span, top + 0.14 * span)
+    for marker, off, at in (("v", values < bottom, bottom), ("^", values > top, top)):
+        ax.scatter(
+            edges.reshape(-1, 2).mean(axis=1)[off],
+            np.full(off.sum(), at),
+            marker=marker,
+            color=canvas.ORANGE,
+            zorder=5,
+        )
+    _mark_pieces(ax, model, ruler)
+    canvas.write(ax.set_ylabel, f"coefficient of {model.encoder.terms[column]}")
     gaps = " (gaps: not comparable)" * bool(np.isnan(values).any())
     ax.set_title(f"Estimates and 95% intervals{gaps}", size=10)
-    canvas.add_colour_bar([ax], scale, label)
     return ax
 
 
-def _mark_cuts(ax: Any, positions: Array) -> None:
-    few = len(positions) < 30
+def _mark_pieces(ax: Any, model: Model, ruler: Ruler) -> None:
+    """Draw the cuts, and each piece's number at the top."""
+    left, right = (ruler.place(corner[:, 0]) for corner in model.partition.bounds)
+    few = len(left) <= MOST_MARKED
     cuts = LineCollection(
-        [[(x, 0), (x, 1)] for x in positions],
+        [[(x, 0), (x, 1)] for x in left[1:]],
         colors=canvas.ORANGE,
         linestyles="dashed" if few else "solid",
         linewidths=1 if few else 0.2,
         transform=ax.get_xaxis_transform(),
     )
     ax.add_collection(cuts, autolim=False)
+    ruler.dress(ax, "x")
+    if few and len(left) > 1:
+        top = np.full(len(left), np.dot(ax.get_ylim(), [0.035, 0.965]))
+        canvas.place_labels(ax, np.c_[(left + right) / 2, top], list(map(str, range(len(left)))))
 
 
 def _follows_coordinate(model: Model) -> Array:

@@ -1,26 +1,27 @@
-"""Rectangles in two coordinates; with more, slices through the others."""
+"""Pieces in two coordinates: their outlines, and colour only where they have rows."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from matplotlib import patheffects
 from matplotlib.collections import PolyCollection
+from scipy.spatial import ConvexHull, QhullError
 
-from segreg.errors import SegregError
-from segreg.formula.columns import Kind, conform, plain
+from segreg.geometry.boxes import overlapping
 from segreg.inference.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
-from segreg.report.geography import axis_named, guess_axis
+from segreg.report.geography import aspect_of
 from segreg.report.numbers import count
 from segreg.report.plots import canvas
 from segreg.report.plots.canvas import Ruler
+from segreg.report.plots.slices import Slice, choose_plane, choose_slices
 from segreg.runtime.jit import Array
 
-MOST_SLICES = 6
 MOST_NUMBERED = 60
+WASH = 0.22
+INK, HATCH = "#333333", "#d0d0d0"
 
 
 def draw(
@@ -29,142 +30,199 @@ def draw(
     column: int | None,
     ax: Any,
     coords: Sequence[str] | None,
-    at: Mapping[str, Any] | None,
+    at: Mapping[str, Any],
 ) -> Any:
     """Colour pieces by the coefficient in `column`, or by their mean response."""
-    plane = _choose_plane(model, coords, at or {})
-    points = _choose_slices(model, plane, at or {}, several=ax is None)
+    plane = choose_plane(model, coords, at)
+    slices = choose_slices(model, plane, at, None if ax is None else len(canvas.given_axes(ax)))
+    unsure, encoder = np.zeros(model.partition.n_pieces, bool), model.encoder
     if column is None:
-        values = model.sums.mean[:, -1] + model.sums.shift[-1]
-        less = " less offset" * bool(model.encoder.parsed.offsets)
-        label = f"mean {model.encoder.parsed.response.name}{less}"
+        values = (
+            model.overall.means if model.overall else model.sums.mean[:, -1] + model.sums.shift[-1]
+        )
+        label = f"{'median' if model.call.form.loss else 'mean'} {encoder.parsed.response.name}"
+        label += " less offset" * bool(encoder.parsed.offsets and not encoder.family)
     else:
-        values = comparable_params(model)[:, column]
-        label = f"coefficient of {model.encoder.terms[column]}"
-        label += " (grey: not comparable)" * bool(np.isnan(values).any())
-    scale = canvas.colour_scale(values, diverging=column is not None)
-    if len(points) == 1:
-        panels = [canvas.one_panel(ax, (6.2, 5.4))]
-    else:
-        columns = 2 if len(points) in (2, 4) else 3
-        panels = canvas.new_panels(len(points), columns, (3.9, 3.5), sharex=True, sharey=True)[1]
-    for panel, point in zip(panels, points, strict=True):
-        _draw_slice(panel, model, rows if column is None else None, plane, point, values, scale[0])
-    canvas.add_colour_bar(panels, scale, label)
-    return panels[0] if len(panels) == 1 else panels[0].figure
-
-
-def _choose_plane(model: Model, coords: Sequence[str] | None, at: Mapping[str, Any]) -> list[int]:
-    fixed = {axis_named(model, name) for name in at}
-    if coords is not None:
-        plane = [
-            axis_named(model, name) for name in ([coords] if isinstance(coords, str) else coords)
-        ]
-    else:
-        plane = [a for a in (guess_axis(model, "lon"), guess_axis(model, "lat")) if a is not None]
-        if len(set(plane) - fixed) < 2:
-            by_use = [axis for axis in _most_cut(model) if axis not in fixed][:2]
-            kinds = [coordinate.kind for coordinate in model.encoder.coordinates]
-            plane = sorted(by_use, key=lambda axis: (kinds[axis] != "date", axis))
-    if len(plane) != 2 or len(set(plane) - fixed) != 2:
-        raise SegregError("A map needs two coordinates in coords=, neither of them fixed by at=.")
-    return plane
-
-
-def _most_cut(model: Model) -> list[int]:
-    cuts = np.bincount(model.partition.axis, minlength=model.partition.axes)
-    return list(np.argsort(-cuts, kind="stable").tolist())
-
-
-def _choose_slices(
-    model: Model, plane: list[int], at: Mapping[str, Any], several: bool
-) -> list[Array]:
-    """Fix the other coordinates at `at` or their medians, and step through the most cut one."""
-    point, partition = model.extent[:, 1].copy(), model.partition
-    for axis, coordinate in enumerate(model.encoder.coordinates):
-        if coordinate.name in at:
-            value = at[coordinate.name]
-            if coordinate.kind == "date" and isinstance(value, str):
-                value = pd.Timestamp(value, tz=coordinate.zone)
-            column = plain([value], coordinate.name)
-            if not coordinate.levels:
-                column = conform(column, Kind(coordinate.kind, coordinate.zone), coordinate.name)
-            point[axis] = coordinate.encode(column, np.ones(1, bool))[0]
-        elif coordinate.levels:
-            point[axis] = round(point[axis])
-    others = [
-        a
-        for a in _most_cut(model)
-        if a not in plane and model.encoder.coordinates[a].name not in at
+        values, label = (
+            comparable_params(model)[:, column],
+            f"coefficient of {encoder.terms[column]}",
+        )
+        unsure = ~(model.fits.pvalues[:, column] <= 0.05) & np.isfinite(values)
+    shown = [np.flatnonzero(overlapping(*model.partition.bounds, *part)) for part in slices]
+    drawn = np.unique(np.concatenate(shown))
+    scale = canvas.colour_scale(values[drawn], diverging=column is not None)
+    picture = Map(model, plane)
+    columns = 2 if len(slices) in (2, 4) else 3
+    axes = canvas.panels(
+        ax, len(slices), columns, picture.size(len(slices)), sharex=True, sharey=True
+    )
+    for panel, part, pieces in zip(axes, slices, shown, strict=True):
+        picture.outline(
+            panel,
+            pieces,
+            array=np.ma.masked_invalid(values[pieces]),
+            cmap=scale[0].get_cmap(),
+            norm=scale[0].norm,
+        )
+        canvas.write(
+            panel.set_title,
+            part.title(model) or count(len(pieces), "piece"),
+            size=10 if len(axes) == 1 else 9,
+        )
+    remarks = ["hollow and hatched: cannot be told from 0"] * bool(unsure[drawn].any())
+    remarks += ["grey: not comparable"] * bool(np.isnan(values[drawn]).any())
+    canvas.add_colour_bar(axes, scale, label)
+    if remarks:
+        axes[0].figure.axes[-1].text(
+            -0.25,
+            0.5,
+            "; ".join(remarks),
+            rotation=90,
+            size=8,
+            ha="right",
+            va="center",
+            transform=axes[0].figure.axes[-1].transAxes,
+        )
+    colours = scale[0].to_rgba(np.ma.masked_invalid(values))
+    centres = [
+        picture.fill(panel, rows, part, pieces, colours, unsure)
+        for panel, part, pieces in zip(axes, slices, shown, strict=True)
     ]
-    if not others or not several or others[0] not in partition.axis:
-        return [point]
-    axis = others[0]
-    low, _, high = model.extent[axis]
-    edges = np.unique(np.r_[low, partition.position[partition.axis == axis], high])
-    middles = (edges[:-1] + edges[1:]) / 2
-    if len(middles) > MOST_SLICES:
-        middles = low + (high - low) * (np.arange(MOST_SLICES) + 0.5) / MOST_SLICES
-    if (edges[[0, -1]] % 1 == 0).all() and (2 * edges % 1 == 0).all():
-        middles = np.unique(middles.round())  # Whole numbers and levels are sliced where they are.
-    return [np.where(np.arange(partition.axes) == axis, middle, point) for middle in middles]
+    for panel, pieces, points in zip(axes, shown, centres, strict=True):
+        if ax is None and len(axes) > 1 and not panel.get_subplotspec().is_first_col():
+            panel.set_ylabel("")
+        if ax is None and axes.index(panel) < len(axes) - columns:
+            panel.set_xlabel("")
+        if len(pieces) <= MOST_NUMBERED:
+            canvas.place_labels(panel, points, list(map(str, pieces)), 9 if len(pieces) < 25 else 8)
+    return canvas.drawn(axes)
 
 
-def _draw_slice(
-    ax: Any,
-    model: Model,
-    rows: Residuals | None,
-    plane: list[int],
-    point: Array,
-    values: Array,
-    scale: Any,
-) -> None:
-    lower, upper = model.partition.bounds
-    others = [axis for axis in range(model.partition.axes) if axis not in plane]
-    crossed = np.flatnonzero(((lower <= point) & (point < upper))[:, others].all(axis=1))
-    rulers = [Ruler.of(model, axis) for axis in plane]
-    (left, right), (bottom, top) = (
-        (ruler.place(lower[crossed, axis]), ruler.place(upper[crossed, axis]))
-        for ruler, axis in zip(rulers, plane, strict=True)
-    )
-    corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
-    few = len(crossed) <= MOST_NUMBERED
-    boxes = PolyCollection(
-        list(corners.transpose(2, 0, 1)),
-        array=np.ma.masked_invalid(values[crossed]),
-        cmap=scale.get_cmap(),
-        norm=scale.norm,
-        edgecolors="white" if scale.get_cmap().name == "viridis" else "#333333",
-        linewidths=0.8 if few else 0.25,
-    )
-    ax.add_collection(boxes)
-    if rows is not None and few:  # Among many pieces, points would hide the small ones.
-        inside = np.flatnonzero(np.isin(rows.labels, crossed))
-        chosen = rows.design.coordinates[:, inside[canvas.some_rows(len(inside))]]
-        x, y = (ruler.jittered(chosen[axis]) for ruler, axis in zip(rulers, plane, strict=True))
-        size = 7 if len(x) <= 1000 else 1.5
-        canvas.scatter(ax, x, y, color="white", s=size, edgecolors="black", linewidths=size / 30)
-    for ruler, which in zip(rulers, "xy", strict=True):
-        ruler.dress(ax, which)
-    roomy = (right - left > np.ptp(ax.get_xlim()) / 40) & (
-        top - bottom > np.ptp(ax.get_ylim()) / 40
-    )
-    halo = [patheffects.withStroke(linewidth=2.5, foreground="white")]
-    for k in np.flatnonzero(roomy) if few else ():
-        centre = (left[k] + right[k]) / 2, (bottom[k] + top[k]) / 2
-        ax.text(*centre, str(crossed[k]), ha="center", va="center", size=9, path_effects=halo)
-    where = ", ".join(_describe(model, axis, point[axis]) for axis in others)
-    canvas.write(ax.set_title, where or count(len(crossed), "piece"), size=10)
+@dataclass(frozen=True)
+class Map:
+    """Two of a model's axes."""
+
+    model: Model
+    plane: list[int]
+
+    @property
+    def rulers(self) -> list[Ruler]:
+        """The horizontal and the vertical one."""
+        return [Ruler.of(self.model, axis) for axis in self.plane]
+
+    def size(self, panels: int) -> tuple[float, float]:
+        """Return a panel's size in inches, shaped like the map if that has an aspect."""
+        (across, up), aspect = self.rulers, aspect_of(self.model, self.plane)
+        width, shape = 6.6 if panels == 1 else 3.9, 0.8
+        if aspect:
+            shape = float(
+                np.clip(aspect * (up.high - up.low) / (across.high - across.low), 0.4, 1.2)
+            )
+        return width, max(
+            (width - 0.9) * shape + 0.8, min(0.13 * len(up.coordinate.levels) + 1, 8.5)
+        )
+
+    def corners(self, lower: Array, upper: Array) -> Array:
+        """Return boxes as polygons, clipped to the data."""
+        (left, right), (bottom, top) = (
+            (ruler.place(lower[:, axis]), ruler.place(upper[:, axis]))
+            for ruler, axis in zip(self.rulers, self.plane, strict=True)
+        )
+        return np.array([[left, bottom], [right, bottom], [right, top], [left, top]]).transpose(
+            2, 0, 1
+        )
+
+    def outline(self, ax: Any, pieces: Array, **mapping: Any) -> None:
+        """Draw the rectangles' edges. A map already in the axes stays in view."""
+        before = (ax.get_xlim(), ax.get_ylim()) if ax.has_data() else None
+        corners = self.corners(*(corner[pieces] for corner in self.model.partition.bounds))
+        width = 0.9 if len(pieces) <= MOST_NUMBERED else 0.3
+        style: dict[str, Any] = {
+            "facecolors": "none",
+            "edgecolors": INK,
+            "linewidths": width,
+            "zorder": 3,
+        }
+        ax.add_collection(PolyCollection(list(corners), **style, **mapping))
+        for at, (ruler, which) in enumerate(zip(self.rulers, "xy", strict=True)):
+            ruler.dress(ax, which)
+            if before:
+                ends = np.r_[before[at], getattr(ax, f"get_{which}lim")()]
+                getattr(ax, f"set_{which}lim")(
+                    *[ends.min(), ends.max()][:: 1 if ends[0] < ends[1] else -1]
+                )
+        if (aspect := aspect_of(self.model, self.plane)) and (
+            not before or ax.get_aspect() == "auto"
+        ):
+            ax.set_aspect(aspect)
+
+    def fill(
+        self,
+        ax: Any,
+        rows: Residuals | None,
+        part: Slice,
+        pieces: Array,
+        colours: Array,
+        unsure: Array,
+    ) -> Array:
+        """Draw a panel's rows in their pieces' colours, on a wash. Return the labels' places."""
+        shapes = list(self.corners(*(corner[pieces] for corner in self.model.partition.bounds)))
+        centres = np.mean(shapes, axis=1)
+        if rows is not None:
+            inside = np.flatnonzero(part.holds(rows.design.coordinates))
+            inside = inside[canvas.some_rows(len(inside), rows.labels[inside])]
+            places, labels = rows.design.coordinates[:, inside], rows.labels[inside]
+            points = np.column_stack(
+                [r.jittered(places[a]) for r, a in zip(self.rulers, self.plane, strict=True)]
+            )
+            for at, piece in enumerate(pieces):
+                own = points[labels == piece]
+                shapes[at], centres[at] = _hull(own), own.mean(axis=0) if len(own) else centres[at]
+            size = (
+                float(np.clip(1500 * ax.get_position().width / len(inside) ** 0.7, 2.5, 26))
+                if len(inside)
+                else 1
+            )
+            faces = np.where(unsure[labels, None], 0.0, colours[labels])
+            edges = np.where(
+                unsure[labels, None], colours[labels] * [0.7, 0.7, 0.7, 1], [0, 0, 0, 0.6]
+            )
+            widths = np.where(unsure[labels], min(size / 12, 0.8), size / 60)
+            ax.scatter(
+                *points.T,
+                s=size,
+                facecolors=faces,
+                edgecolors=edges,
+                linewidths=widths,
+                zorder=2,
+                rasterized=len(inside) > 1000,
+            )
+        for hatched in (False, True):
+            chosen = [
+                at
+                for at, shape in enumerate(shapes)
+                if len(shape) and unsure[pieces[at]] == hatched
+            ]
+            style = {"facecolors": "none", "edgecolors": HATCH, "hatch": "//"}
+            wash = {"facecolors": colours[pieces[chosen]], "alpha": WASH}
+            if chosen:
+                patches = PolyCollection(
+                    [shapes[at] for at in chosen],
+                    linewidths=0,
+                    zorder=1.5,
+                    **(style if hatched else wash),
+                )
+                ax.add_collection(patches, autolim=False)
+        return centres
 
 
-def _describe(model: Model, axis: int, value: float) -> str:
-    coordinate = model.encoder.coordinates[axis]
-    if coordinate.levels:
-        return f"{coordinate.name} = {coordinate.levels[int(value)]}"
-    span = np.ptp(model.extent[axis])
-    if coordinate.kind == "number":
-        return f"{coordinate.name} = {round(value, 2 - int(np.log10(span or 1))):.12g}"
-    time = coordinate.decode(np.array([round(value) if span > 60 else value]))[0]
-    return (
-        f"{coordinate.name} = {time.date() if coordinate.kind == 'date' and span > 2e6 else time}"
-    )
+def _hull(points: Array) -> Array:
+    """Return the outline of some rows; nothing if they span no area."""
+    if len(points) < 3:
+        return points[:0]
+    try:
+        return points[
+            ConvexHull((points - points[0]) / np.ptp(points, axis=0).clip(1e-300)).vertices
+        ]
+    except QhullError:
+        return points[:0]

@@ -13,10 +13,14 @@ EXTREMES = 50
 BINS = 15
 
 
-def draw(rows: Residuals) -> Any:
+def draw(rows: Residuals, ax: Any) -> Any:
     """Draw residuals against fitted values, normal quantiles, scale, and leverage."""
-    figure, panels = canvas.new_panels(4, 2, (4.2, 3.5))
-    fitted, influence = rows.fitted, rows.influence
+    panels, family = canvas.panels(ax, 4, 2, (4.2, 3.5)), rows.model.encoder.family
+    fitted, influence, across = (
+        rows.eta,
+        rows.influence,
+        "Linear predictor" if family else "Fitted values",
+    )
     standard, leverage = influence["std_resid"].to_numpy(), influence["leverage"].to_numpy()
     cooks = np.nan_to_num(influence["cooks_d"].to_numpy())
     # A sample of the bulk, but every extreme: those are what the panels are for.
@@ -25,15 +29,17 @@ def draw(rows: Residuals) -> Any:
         most = min(EXTREMES, len(size))
         shown = np.union1d(shown, np.argpartition(size, -most)[-most:])
 
-    kind = "Whitened residuals" if rows.whitener else "Residuals"
+    kind = (
+        "Whitened residuals" if rows.whitener else "Deviance residuals" if family else "Residuals"
+    )
     against = (
-        (panels[0], fitted, rows.whitened, "Residuals vs Fitted", "Fitted values", kind),
+        (panels[0], fitted, rows.whitened, "Residuals vs Fitted", across, kind),
         (
             panels[2],
             fitted,
             np.sqrt(np.abs(standard)),
             "Scale-Location",
-            "Fitted values",
+            across,
             "√|Standardized residuals|",
         ),
         (
@@ -45,26 +51,40 @@ def draw(rows: Residuals) -> Any:
             "Standardized residuals",
         ),
     )
-    for panel, x, y, title, across, up in against:
+    for panel, x, y, title, below, up in against:
         canvas.scatter(panel, x[shown], y[shown])
         panel.plot(*_binned_means(x, y), color=canvas.ORANGE)
-        panel.set(title=title, xlabel=across, ylabel=up)
+        panel.set(title=title, xlabel=below, ylabel=up)
     for panel in (panels[0], panels[3]):
         panel.axhline(0, color="black", linestyle="dotted", linewidth=0.8)
     panels[3].ticklabel_format(axis="x", scilimits=(-2, 2))
-    for row in np.argsort(cooks[shown])[-3:]:
-        at = shown[row]
-        if cooks[at] > 0:
-            label = f" {rows.design.index[at]}"[:20]
-            panels[3].text(
-                leverage[at], standard[at], label, size=8, parse_math=False, usetex=False
-            )
+    _draw_contours(panels[3], max(float(np.median(rows.model.fits.rank)), 1))
+    worst = [at for at in shown[np.argsort(-cooks[shown])[:3]] if cooks[at] > 0]
+    above = standard[worst] + np.ptp(panels[3].get_ylim()) / 28
+    names = [str(label)[:20] for label in rows.design.index[worst]]
+    canvas.place_labels(panels[3], np.c_[leverage[worst], above], names, 8)
     _draw_quantiles(panels[1], np.sort(standard[np.isfinite(standard)]))
-    if len(shown) < rows.model.nobs:
-        figure.suptitle(
+    if len(shown) < rows.model.nobs and ax is None:
+        panels[0].figure.suptitle(
             f"{len(shown):,} of {rows.model.nobs:,} rows: a sample, and the extremes", size=10
         )
-    return figure
+    return panels[0].figure
+
+
+def _draw_contours(panel: Any, rank: float) -> None:
+    """Draw where Cook's distance is 0.5 and 1, or lower levels if those are out of view."""
+    right, limits = panel.get_xlim()[1], panel.get_ylim()
+    leverage = np.linspace(right / 200, min(right, 0.999), 200)
+    corner = max(np.abs(limits)) ** 2 * leverage[-1] / (rank * (1 - leverage[-1]))
+    level = min(0.5, 10 ** np.floor(np.log10(corner / 3)))
+    for distance, style in ((level, "dashed"), (2 * level, "dotted")):
+        size = np.sqrt(distance * rank * (1 - leverage) / leverage)
+        panel.plot(
+            leverage, size, color="black", linestyle=style, linewidth=0.8, label=f"{distance:g}"
+        )
+        panel.plot(leverage, -size, color="black", linestyle=style, linewidth=0.8)
+    panel.set(xlim=(0, right), ylim=limits)
+    panel.legend(title="Cook's distance", fontsize=7, title_fontsize=7, ncols=2, loc="lower right")
 
 
 def _draw_quantiles(panel: Any, ordered: Array) -> None:

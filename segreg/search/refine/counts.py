@@ -54,11 +54,18 @@ def refine(
 
 
 def best_by_count(
-    rows: Rows, settings: Settings, workers: Workers, free: Tiling, most: int, starts: list[Boxes]
+    rows: Rows,
+    settings: Settings,
+    workers: Workers,
+    free: Tiling,
+    most: int,
+    starts: list[Boxes],
+    every: bool = False,
 ) -> tuple[dict[int, Tiling], Refiner]:
     """Return the least-squares partitions by count: up to `most`, or if that is high, near it.
 
-    `free` is the result with no limit. By default pieces may be as small as its smallest.
+    `free` is the result with no limit. By default pieces may be as small as its smallest. With
+    `every`, no count is left out.
     """
     refiner = Refiner(rows, settings, workers)
     sizes = [settings.min_size]
@@ -67,18 +74,20 @@ def best_by_count(
     for size in sizes:  # The second is the last resort for reaching `n_pieces`.
         refiner = Refiner(rows, replace(settings, min_size=size, ample=0), workers)
         hints = refiner.update_sigma(refiner.tally(free.lower, free.upper))
-        rungs = _rungs(refiner, hints, most, starts)
+        rungs = _rungs(refiner, hints, most, starts, every)
         if settings.n_pieces is None or most in rungs:
             break
     return rungs, refiner
 
 
-def _rungs(refiner: Refiner, free: Tiling, most: int, starts: list[Boxes]) -> dict[int, Tiling]:
+def _rungs(
+    refiner: Refiner, free: Tiling, most: int, starts: list[Boxes], every: bool
+) -> dict[int, Tiling]:
     rows, cost = refiner.rows, refiner.cost.scaled(0.0)
     if refiner.can_be_exact():
         found = retile_by_count(*refiner.finest_grid(), cost, most, refiner.workers)
         return {1: refiner.whole()} | {tiling.size: tiling for tiling in found}
-    low = 1 if most <= tuning.MOST_RUNGS else min(most, free.size) - tuning.SPARE_RUNGS
+    low = 1 if every or most <= tuning.MOST_RUNGS else min(most, free.size) - tuning.SPARE_RUNGS
     counts = range(max(low, 1), most + tuning.SPARE_RUNGS + 1)
     usual = chance_gain(refiner.n, refiner.rank, refiner.free_axes) * cost.variance
     goal = refiner.settings.n_pieces or refiner.settings.max_pieces
@@ -99,7 +108,7 @@ def _rungs(refiner: Refiner, free: Tiling, most: int, starts: list[Boxes]) -> di
         hints = sample.tally(
             ranks_of(back, shed[-1].lower), ranks_of(back, shed[-1].upper)
         ).without_flat()
-        found = list(_rungs(sample, sample.update_sigma(hints), most, []).values())
+        found = list(_rungs(sample, sample.update_sigma(hints), most, [], every).values())
         seeds += [
             refiner.tally(on_lines(back, t.lower), on_lines(back, t.upper))
             for t in found

@@ -1,13 +1,14 @@
 """The exact change in r'Qr for every position of a new cut, or of a wall, from running sums.
 
-The evidence for a jump in level lies across the edge, where working rows cannot see it.
+Working rows can miss what these see: under a field, the evidence for a jump in level lies across
+the edge, and a shared trend takes up most of a step.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from segreg.estimate.correlated.state import State
+from segreg.estimate.moves.tiled import Tiled
 from segreg.geometry.walls import Wall
 from segreg.linalg import moments
 from segreg.runtime.jit import Array
@@ -24,9 +25,12 @@ class Split(NamedTuple):
     position: int
 
 
-def best_split(state: State, piece: int, min_size: int) -> Split:
+NO_SPLIT = Split(-1.0, 0, 0)
+
+
+def best_split(state: Tiled, piece: int, min_size: int) -> Split:
     """Scan a piece along each axis."""
-    best, terms = Split(0.0, 0, 0), state.terms
+    best, terms = NO_SPLIT, state.own_columns(np.zeros(1, int)).shape[1]
     if state.nobs[piece] < 2 * min_size:
         return best
     inside = state.rows.within(state.lower[piece], state.upper[piece])
@@ -40,11 +44,11 @@ def best_split(state: State, piece: int, min_size: int) -> Split:
         ends = ends[(ends >= min_size) & (ends <= len(rows) - min_size)]
         if not len(ends):
             continue
-        ends, x = ends[:: len(ends) // most + 1], state.rows.z[rows, :-1]
-        running = state.precision.running(rows, x)
+        ends, x = ends[:: len(ends) // most + 1], state.own_columns(rows)
+        running = state.running(rows, x)
         if not len(products):
             products = np.empty_like(x)
-            products[order] = running + state.precision.running(rows[::-1], x[::-1])[::-1]
+            products[order] = running + state.running(rows[::-1], x[::-1])[::-1]
         gains = _gains(x, running, products[order], state.scores[rows], ends)
         at = int(gains.argmax())
         if gains[at] > best.gain:
@@ -72,7 +76,7 @@ def _gains(x: Array, running: Array, products: Array, scores: Array, ends: Array
     return moments.explained(gram, 1e-9 * np.abs(cross[-1].diagonal()))
 
 
-def wall_profile(state: State, wall: Wall, depth: int, min_size: int) -> tuple[Array, Array]:
+def wall_profile(state: Tiled, wall: Wall, depth: int, min_size: int) -> tuple[Array, Array]:
     """Return a wall's positions within `depth` rows, and the change in r'Qr at each.
 
     The coefficients stay fixed. A position stands for all that part the rows alike, up to the next.
@@ -81,7 +85,7 @@ def wall_profile(state: State, wall: Wall, depth: int, min_size: int) -> tuple[A
     return np.r_[down[0][::-1], wall.position, up[0]], np.r_[down[1][::-1], 0.0, up[1]]
 
 
-def _carry(state: State, wall: Wall, up: bool, depth: int, min_size: int) -> tuple[Array, Array]:
+def _carry(state: Tiled, wall: Wall, up: bool, depth: int, min_size: int) -> tuple[Array, Array]:
     """Carry rows across a wall in one direction."""
     axis, position, start = wall.axis, wall.position, state.rows.start[wall.axis]
     loses = (state.lower[wall.pieces, axis] == position) == up
@@ -96,16 +100,13 @@ def _carry(state: State, wall: Wall, up: bool, depth: int, min_size: int) -> tup
     if not len(rows):
         return np.empty(0, int), np.empty(0)
     rows = rows[np.argsort(state.rows.ranks[rows, axis] * (1 if up else -1))]
-    ranks, old = state.rows.ranks[rows], state.labelled.labels[rows]
+    ranks, old = state.rows.ranks[rows], state.labels[rows]
     new, others = np.full(len(rows), gaining[0]), np.arange(ranks.shape[1]) != axis
     for piece in gaining[1:]:
         new[((state.lower[piece] <= ranks) & (ranks < state.upper[piece]))[:, others].all(1)] = (
             piece
         )
-    coefficients = state.fit.coefficients
-    step = np.einsum("ij,ij->i", state.rows.z[rows, :-1], coefficients[old] - coefficients[new])
-    running = state.precision.running(rows, step[:, None])[:, 0]
-    change = np.cumsum(2 * step * (state.scores[rows] + running))
+    change = state.carried(rows, new)
     allowed = np.r_[np.diff(ranks[:, axis]) != 0, True]
     for piece in losing:
         allowed &= np.cumsum(old == piece) <= state.nobs[piece] - min_size

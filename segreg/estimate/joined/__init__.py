@@ -1,0 +1,1 @@
+"""Lines that meet: where they bend, and how many times."""

@@ -1,0 +1,1 @@
+"""Improve a partition under a model's own cost, where that is not the search's."""
