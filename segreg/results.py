@@ -33,7 +33,7 @@ from segreg.pieces import Piece
 from segreg.progress import progress_line
 from segreg.report import correlations, geodata, geography, tables
 from segreg.report.numbers import count
-from segreg.report.plugins import MakeTables
+from segreg.report.plugins import MakeTables, hide_from_maketables
 from segreg.report.rules import Rules
 from segreg.report.sheet import make_sheet
 from segreg.report.summary import Diagnostics, Summary, make_diagnostics
@@ -150,6 +150,7 @@ class Results(MakeTables):
     @property
     def bse(self) -> pd.DataFrame:
         """The standard errors, piece by term."""
+        hide_from_maketables("bse")
         return tables.by_term(self._model, self._model.fits.bse)
 
     @property

@@ -51,7 +51,7 @@ PAIRS = [pair for pair in combinations(OPTIONS, 2) if pair[0] in MODELS]
 def rows():
     rng, t = np.random.default_rng(0), np.arange(160.0)
     data = pd.DataFrame({"t": t, "z": rng.random(160), "g": t % 4, "w": 1 + t % 3})
-    return data.assign(y=rng.poisson(np.exp(3.5 - np.abs(t - 70) / 80 + 0.6 * (t > 110))))
+    return data.assign(y=rng.poisson(np.exp(6.5 - np.abs(t - 70) / 80)))
 
 
 @pytest.mark.parametrize("pair", PAIRS, ids="+".join)

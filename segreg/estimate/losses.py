@@ -143,17 +143,23 @@ class Deviance(Loss):
         with np.errstate(all="ignore"):
             return np.asarray(self.family.link.inverse(eta))
 
+    def _in_range(self, eta: Array, mean: Array) -> Array:
+        low, high = self.family.limits
+        inside = (low <= mean) & (mean <= high)
+        # No mean has a negative square root, though undoing that link would give one.
+        return inside & (eta >= 0) if 0 < getattr(self.family.link, "power", 1) < 1 else inside
+
     def allows(self, eta: Array) -> bool:
         """Tell whether all means are within their range."""
-        ends, (low, high) = self.mean(np.r_[eta.min(), eta.max()]), self.family.limits
-        return bool(((low <= ends) & (ends <= high)).all())
+        ends = np.r_[eta.min(), eta.max()]
+        return bool(self._in_range(ends, self.mean(ends)).all())
 
     def signed_roots(self, y: Array, eta: Array, w: Array) -> Array:
         """Return the deviance residuals; infinite where the mean is out of its range."""
-        mean, (low, high) = self.mean(eta), self.family.limits
+        mean = self.mean(eta)
         with np.errstate(all="ignore"):
             roots = self.family.distribution.resid_dev(y, mean, w)
-        return np.where((low <= mean) & (mean <= high) & np.isfinite(roots), roots, np.inf)
+        return np.where(self._in_range(eta, mean) & np.isfinite(roots), roots, np.inf)
 
     def deviances(self, y: Array, eta: Array, w: Array) -> Array:
         """Return each row's misfit."""

@@ -1,6 +1,7 @@
 """Each piece's statsmodels result."""
 
 import copy
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -47,6 +48,7 @@ def matching_result(model: Model, piece: int, design: Design) -> Any:
     from statsmodels.genmod.generalized_linear_model import GLM  # Slow to import.
     from statsmodels.robust.robust_linear_model import RLM
     from statsmodels.stats.sandwich_covariance import weights_uniform
+    from statsmodels.tools.sm_exceptions import DomainWarning
 
     encoder, family, covariance = model.encoder, model.encoder.family, model.call.covariance
     kept, common = model.plain.estimable[piece], _common_part(model, design)
@@ -67,7 +69,10 @@ def matching_result(model: Model, piece: int, design: Design) -> Any:
     if keywords.pop("kernel", None) == "uniform":
         keywords["weights_func"] = weights_uniform
     distribution, offsets = copy.deepcopy(family.distribution), offset if offset.any() else None
-    return GLM(y, x, distribution, offset=offsets, var_weights=design.weights).fit(
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DomainWarning)  # The fit has kept the means in range.
+        peer = GLM(y, x, distribution, offset=offsets, var_weights=design.weights)
+    return peer.fit(
         start,
         scale=None if family.known_dispersion else "X2",
         cov_type="nonrobust" if piece in model.fits.notes else covariance.kind,

@@ -56,7 +56,7 @@ def encode(saved: Saved) -> dict[str, Any]:
         "inverse": fits.inverse,
         "spread": fits.spread,
         "df_test": fits.df_test,
-        "df_resid": fits.df_resid,
+        "df_resid": fits.df_resid.astype(float),
     }
     return formulas.encode(model.encoder) | {
         "call": {

@@ -34,6 +34,9 @@ def two_rates(kind, n=1200, seed=0):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_each_piece_is_the_glm_of_its_rows(name, kind):
     data, family = two_rates(FAMILIES[name][0]), FAMILIES[name][1]
+    if name == "root":
+        root = np.where(data["s"] < 0.4, 3 + 0.5 * data["x"], 5 - data["x"]) + np.log(data["z"])
+        data["y"] = np.random.default_rng(0).poisson(root**2)
     keywords = {"cluster": {"groups": "c"}, "HAC": {"maxlags": 2}}.get(kind)
     result = segreg.fit(
         "y ~ x + offset(log(z)) | seg(s)",
@@ -138,11 +141,9 @@ def test_prediction_intervals_hold_new_rows(family):
     new = two_rates(family, 4000, seed=1)
     limits = result.predict(new, interval="prediction", alpha=0.1)
     assert limits["lower"].min() >= 0
-    assert (
-        0.88
-        < new["y"].between(limits["lower"], limits["upper"]).mean()
-        < (0.93 if family == "gamma" else 0.999)
-    )
+    # Limits on whole numbers hold more than they promise; those on 0 and 1, nearly all.
+    most = {"gamma": 0.93, "binomial": 1.0}.get(family, 0.99)
+    assert 0.88 < new["y"].between(limits["lower"], limits["upper"]).mean() <= most
     far = result.augment(new.assign(x=50.0))
     assert far["guarded"].all()
     assert far["fitted"].between(0, 1 if family == "binomial" else np.inf).all()

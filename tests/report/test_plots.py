@@ -37,7 +37,8 @@ def test_one_coordinate_shows_the_fitted_lines(data):
     assert result.plot(ax=ax) is ax
     assert len(ax.lines) == result.n_pieces
     for line in ax.lines:
-        assert_allclose(line.get_ydata(), result.predict({"s": line.get_xdata()}))
+        # A line ends on the cut, which belongs to the next piece.
+        assert_allclose(line.get_ydata()[:-1], result.predict({"s": line.get_xdata()[:-1]}))
 
 
 def test_the_map_shows_each_rectangle_in_its_coefficients_colour(boston):
@@ -82,7 +83,13 @@ def test_a_map_leaves_the_callers_own_in_view(boston):
     assert all((area.get_facecolor()[:, 3] < 0.3).all() for area in areas)
     hatched = sum(len(area.get_paths()) for area in areas if area.get_hatch())
     assert hatched == (result.pvalues["crim"] > 0.05).sum() > 0
-    assert_allclose(ax.figure.axes[1].get_ylim(), result.params["crim"].agg(["min", "max"]))
+
+
+def test_a_colour_bar_spans_the_values_drawn():
+    data, truth = segreg.datasets.make_piecewise(2000, n_pieces=4, n_regressors=1)
+    result = segreg.fit(truth.formula, data)
+    bar = result.plot("coef", term="x1").figure.axes[1]
+    assert_allclose(bar.get_ylim(), result.params["x1"].agg(["min", "max"]))
 
 
 def test_a_series_shows_its_fitted_values_and_its_cuts_intervals(data):

@@ -25,7 +25,7 @@ class Slice(NamedTuple):
 
     def holds(self, coordinates: Array) -> Array:
         """Tell which rows lie in it."""
-        return ((self.lower <= coordinates.T) & (self.upper > coordinates.T)).all(axis=1)
+        return np.all((self.lower <= coordinates.T) & (self.upper > coordinates.T), axis=1)
 
     def title(self, model: Model) -> str:
         """Describe it as a rule; nothing if it is the whole space."""
