@@ -64,7 +64,8 @@ class MemorySource:
         shift = shift_for(rows.table, encoder)
         sums = sum_pieces(rows, labels, partition.n_pieces, shift, self.workers)
         extent = extent_of(self.whole.coordinates)
-        return Summed(partition, sums, extent, spans_constant(rows.table), rows, labels)
+        has_constant = encoder.intercept or spans_constant(rows.table)
+        return Summed(partition, sums, extent, has_constant, rows, labels)
 
     def training(self, residuals: Residuals) -> InMemory:
         """Return what the fitted model may ask of the rows."""

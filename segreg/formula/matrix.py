@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -53,7 +53,9 @@ def column_names(
     spans = [math.prod(levels.get(f, 1) for f in factor_names(term)) for term in terms]
     width, sources = max(sum(least), *spans), {}
     names: tuple[str, ...] = ()
-    if width <= MAX_COLUMNS:
+    if width <= MAX_COLUMNS and (plain := _plain_columns(terms, factors)):
+        names, sources = _as_shown(plain), dict(enumerate(range(len(terms))))
+    elif width <= MAX_COLUMNS:
         spec = _materialise(terms, factors, np.array([row]), 1).model_spec
         names = _as_shown(spec.column_names)
         sources = {j: terms.index(term) for term, at in spec.term_indices.items() for j in at}
@@ -65,6 +67,23 @@ def column_names(
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise SegregError(f"Two design columns would be named {repeated[0]!r}. Rename that column.")
     return names, tuple(sources[j] for j in range(len(names)))
+
+
+def _plain_columns(terms: tuple[Term, ...], factors: Factors) -> dict[str, Array | None] | None:
+    """Return the columns by marked name if each term is the intercept (None) or one of numbers.
+
+    That is the usual formula, and on a thousand rows formulaic would take a fifth of the fit.
+    """
+    columns: dict[str, Array | None] = {}
+    for term in terms:
+        names = list(factor_names(term))
+        if str(term) == "1" and not columns:
+            columns["Intercept"] = None
+        elif len(term.factors) == len(names) == 1 and isinstance(factors[names[0]], np.ndarray):
+            columns[names[0] + MARK] = cast(Array, factors[names[0]])
+        else:
+            return None
+    return columns
 
 
 def _as_shown(marked: Iterable[str]) -> tuple[str, ...]:
@@ -85,17 +104,26 @@ def fill_matrix(
     out: Array,
 ) -> None:
     """Write the design of `rows` (None for all) into the leading columns of `out`."""
+    plain = _plain_columns(terms, factors)
     for part in blocks(len(out), max(2_000_000 // len(names), 1000)):
-        matrix = _materialise(terms, factors, part if rows is None else rows[part], len(out[part]))
-        if _as_shown(matrix.columns) != names:
+        chosen, target = part if rows is None else rows[part], out[part]
+        if plain:
+            ones = np.broadcast_to(1.0, len(target))
+            found, columns = (
+                plain.keys(),
+                [ones if c is None else c[chosen] for c in plain.values()],
+            )
+        else:
+            matrix = _materialise(terms, factors, chosen, len(target))
+            found, columns = matrix.columns, [column.to_numpy() for _, column in matrix.items()]
+        if _as_shown(found) != names:
             raise SegregError(
                 "The formula gives other columns than it did in training. Check that the "
                 "functions and variables it uses are unchanged."
             )
-        columns = [matrix.iloc[:, j].to_numpy() for j in range(len(names))]
-        target = out[part]
-        for piece in blocks(len(target), 8192):  # Transposing in cache is twice as fast.
-            target[piece, : len(names)] = np.array([column[piece] for column in columns]).T
+        for piece in blocks(len(target), 4096):  # Transposing in cache is twice as fast.
+            for j, column in enumerate(columns):
+                target[piece, j] = column[piece]
 
 
 def _materialise(terms: tuple[Term, ...], factors: Factors, rows: Any, length: int) -> Any:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from segreg.runtime.jit import Array
+from segreg.runtime.jit import Array, as_argument, kernel
 
 
 def neighbours(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
@@ -30,12 +30,31 @@ def overlapping(lower: Array, upper: Array, low: Array, high: Array) -> Array:
 
 def enclosure(lower: Array, upper: Array, pieces: Array, most: int) -> Array | None:
     """Return the fewest pieces that include `pieces` and make up a box, unless over `most`."""
-    while len(pieces) <= most:
-        box = lower[pieces].min(axis=0), upper[pieces].max(axis=0)
-        pieces, before = np.flatnonzero(overlapping(lower, upper, *box)), len(pieces)
-        if len(pieces) == before:
-            return pieces
-    return None
+    found, box = np.empty(len(lower), np.intp), np.empty((2, lower.shape[1]), np.intp)
+    found[: len(pieces)] = pieces
+    size = _enclose(as_argument(lower), as_argument(upper), len(pieces), most, box, found)
+    return found[:size].copy() if size <= most else None
+
+
+@kernel
+def _enclose(lower: Array, upper: Array, size: int, most: int, box: Array, found: Array) -> int:
+    """Grow `found[:size]` for `enclosure`, and return its new size. `box` is scratch."""
+    before = 0
+    while before < size <= most:
+        for k in range(size):
+            for axis in range(lower.shape[1]):
+                if k == 0 or lower[found[k], axis] < box[0, axis]:
+                    box[0, axis] = lower[found[k], axis]
+                if k == 0 or upper[found[k], axis] > box[1, axis]:
+                    box[1, axis] = upper[found[k], axis]
+        before, size = size, 0
+        for piece in range(len(lower)):
+            inside = True
+            for axis in range(lower.shape[1]):
+                inside &= (lower[piece, axis] < box[1, axis]) & (box[0, axis] < upper[piece, axis])
+            found[size] = piece
+            size += inside
+    return size
 
 
 def fused(lower: Array, upper: Array, pieces: Array) -> tuple[Array, Array]:

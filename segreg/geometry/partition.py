@@ -148,14 +148,20 @@ class Partition:
 def _descend(
     points: Array, axis: Array, position: Array, children: Array, first: int, labels: Array
 ) -> None:
-    """Fill `labels` with the pieces of `points` (axes by rows) from row `first` on."""
-    for i in range(len(labels)):
-        node = 0
-        while node >= 0:
-            at = unsigned(node)
-            up = points[unsigned(axis[at]), unsigned(first + i)] >= position[at]
-            node = children[at, unsigned(up)]
-        labels[i] = ~node
+    """Turn `labels` from 0 to the pieces of `points` (axes by rows), from row `first` on."""
+    for start in range(0, len(labels), 64):  # Rows descend side by side, so none waits.
+        end, going = start + 64 if start + 64 < len(labels) else len(labels), True
+        while going:
+            going = False
+            for i in range(start, end):
+                node = labels[unsigned(i)]
+                at = unsigned(node if node > 0 else 0)
+                up = points[unsigned(axis[at]), unsigned(first + i)] >= position[at]
+                child = children[at, unsigned(up)]
+                labels[unsigned(i)] = node = child if node >= 0 else node
+                going |= node >= 0
+        for i in range(start, end):
+            labels[unsigned(i)] = ~labels[unsigned(i)]
 
 
 @kernel

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from segreg.linalg import qr
+from segreg.linalg import moments, qr
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers, blocks
 
@@ -33,13 +33,19 @@ class Basis:
 
     def residuals(self, table: Array, workers: Workers = SERIAL) -> Array:
         """Return the last column of z, without weights."""
-        residuals = np.empty(len(table))
+        residuals, size = np.empty(len(table)), 4 * qr.block_rows(table.shape[1])
+        shift = self._shifts(min(size, len(table)))
 
         def fill(part: slice) -> None:
-            np.einsum("ij,j->i", table[part] - self.shift, self.matrix[:, -1], out=residuals[part])
+            block = table[part] - shift[: part.stop - part.start]
+            np.einsum("ij,j->i", block, self.matrix[:, -1], out=residuals[part])
 
-        workers.map(fill, blocks(len(table), 4 * qr.block_rows(table.shape[1])))
-        return residuals + self.constant[-1]
+        workers.map(fill, blocks(len(table), size))
+        return residuals + self.constant[-1] if self.constant[-1] else residuals
+
+    def _shifts(self, rows: int) -> Array:
+        """Repeat the shift, since NumPy is slow to broadcast a short row."""
+        return np.tile(self.shift, (rows, 1))
 
     def apply(
         self,
@@ -49,25 +55,27 @@ class Basis:
         workers: Workers = SERIAL,
     ) -> Array:
         """Return z, with its rows in `order` and each times the root of its weight."""
-        z = np.empty((len(table), self.rank + 1))
+        z, size = np.empty((len(table), self.rank + 1)), qr.block_rows(table.shape[1])
+        shift = self._shifts(min(size, len(table)))
 
         def fill(part: slice) -> None:
             rows = part if order is None else order[part]
             block = table[part] if order is None else table.take(order[part], axis=0)
-            np.matmul(block - self.shift, self.matrix, out=z[part])
+            np.matmul(block - shift[: len(block)], self.matrix, out=z[part])
             if self.constant.any():
                 z[part] += self.constant
             if weights is not None:
                 z[part] *= np.sqrt(weights[rows])[:, None]
 
-        workers.map(fill, blocks(len(table), qr.block_rows(table.shape[1])))
+        workers.map(fill, blocks(len(table), size))
         return z
 
 
 def find_basis(table: Array, weights: Array | None, workers: Workers = SERIAL) -> Basis:
     """Centre (where X spans a constant), scale, and drop columns aliased in all rows."""
-    centred = qr.spans_constant(table)
-    added = centred and not qr.has_intercept(table)
+    intercept = qr.has_intercept(table)
+    added = not intercept and qr.spans_constant(table)
+    centred = intercept or added
     if added:
         table = np.column_stack([np.ones(len(table)), table])
     shift = qr.choose_shift(table, centred)
@@ -90,6 +98,9 @@ def find_basis(table: Array, weights: Array | None, workers: Workers = SERIAL) -
     if not exact:
         matrix[kept, -1] = -coefficients / scale
         matrix[-1, -1] = 1 / scale
+    if len(kept) > moments.WIDE:  # Eliminating dummies first leaves their zeros in place.
+        filled = np.count_nonzero(table != shift, axis=0)[kept]
+        matrix[:, :-1] = matrix[:, np.argsort(filled, kind="stable")]
     if added:
         return Basis(shift[1:], matrix[1:], matrix[0], scale, exact)
     return Basis(shift, matrix, np.zeros(len(kept) + 1), scale, exact)

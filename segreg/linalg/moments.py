@@ -8,12 +8,24 @@ from math import isqrt
 
 import numpy as np
 
-from segreg.runtime.jit import ZERO, Array, kernel, unsigned
+from segreg.linalg.qr import block_rows
+from segreg.runtime.jit import (
+    ZERO,
+    Array,
+    aligned_zeros,
+    as_argument,
+    inner_kernel,
+    kernel,
+    unsigned,
+)
+from segreg.runtime.workers import blocks
 
 # A column is dependent when elimination leaves less than this share of its sum of squares.
 TOLERANCE = 1e-11
 # Moments found by subtraction carry rounding error of about this share of the whole.
 CANCELLATION = 1e-13
+WIDE = 64  # With more columns, one moment vector at a time fills the cache and the SIMD registers.
+NONE = np.empty(0)
 
 
 def width(columns: int) -> int:
@@ -37,24 +49,35 @@ def cancellation_floor(total: Array) -> Array:
 
 
 @cache
+def upper_triangle(columns: int) -> tuple[Array, ...]:
+    """Return the elements of z'z that a moment vector holds."""
+    return np.triu_indices(columns)
+
+
+@cache
 def diagonal(columns: int) -> Array:
     """Return where a moment vector holds the sums of squares."""
-    return np.flatnonzero(np.equal(*np.triu_indices(columns)))
+    return np.flatnonzero(np.equal(*upper_triangle(columns)))
 
 
 @cache
 def full_layout(columns: int) -> Array:
     """Return where a moment vector holds each element of z'z."""
     places = np.empty((columns, columns), np.intp)
-    i, j = np.triu_indices(columns)
+    i, j = upper_triangle(columns)
     places[i, j] = places[j, i] = np.arange(len(i))
     return places
 
 
+def lanes_for(columns: int) -> int:
+    """Return how many moment vectors are best eliminated together."""
+    return 1 if columns > WIDE else 64
+
+
 def new_batch(columns: int, lanes: int | None = None) -> Array:
     """Make room for `eliminate`: a column, or lane, per moment vector, with scratch space below."""
-    lanes = lanes or max(1, min(64, 65_536 // width(columns)))
-    return np.zeros((width(columns) + columns + 3, lanes))
+    shape = width(columns) + columns + 3, lanes or lanes_for(columns)
+    return np.zeros(shape) if shape[1] <= 8 else aligned_zeros(*shape)
 
 
 def cell_moments(
@@ -64,18 +87,41 @@ def cell_moments(
 
     By default all rows are summed. Row r counts as `counts[r]` rows, by default 1.
     """
-    rows = np.arange(len(z), dtype=np.int32) if rows is None else rows
-    counts = np.ones(len(z)) if counts is None else counts
     moments = np.zeros((size, width(z.shape[1])))
-    _accumulate(z, counts, rows, np.asarray(cells, np.int32), moments)
+    for part in row_blocks(len(cells), z):
+        chosen = part if rows is None else rows[part]
+        block = z[part] if rows is None else z.take(rows[part], axis=0)
+        add_rows(moments, cells[part], block, None if counts is None else counts[chosen])
     return moments
+
+
+def moments_of(z: Array, rows: Array) -> Array:
+    """Return one moment vector, of some rows of z."""
+    gram = np.zeros((z.shape[1],) * 2)
+    for part in blocks(len(rows), block_rows(z.shape[1])):
+        block = z.take(rows[part], axis=0)
+        gram += block.T @ block
+    return np.append(gram[upper_triangle(len(gram))], len(rows))
+
+
+def row_blocks(rows: int, z: Array) -> list[slice]:
+    """Part rows so that a copy of each block stays in cache, and Ctrl-C is heard between them."""
+    return blocks(rows, 65_536 // z.shape[1])
+
+
+def add_rows(moments: Array, cells: Array, z: Array, counts: Array | None) -> None:
+    """Add each row of z to the moment vector of its cell."""
+    counts = NONE if counts is None else counts
+    _accumulate(as_argument(z), counts, cells.astype(np.int32, copy=False), moments)
 
 
 def least_squares(moments: Array, floor: Array | None = None) -> tuple[Array, Array]:
     """Return the RSS and the rank of X for each row of `moments`; `floor` is as in `eliminate`."""
     columns = columns_of(moments)
     floor = np.zeros(columns) if floor is None else floor
-    batch = new_batch(columns)
+    batch = new_batch(
+        columns, 1 if len(moments) == 1 else min(lanes_for(columns), len(moments) + 7 & -8)
+    )
     rss, rank = np.empty(len(moments)), np.empty(len(moments), np.intp)
     for start in range(0, len(moments), batch.shape[1]):
         part = moments[start : start + batch.shape[1]]
@@ -92,28 +138,29 @@ def explained(gram: Array, floor: Array) -> Array:
     """
     columns = gram.shape[-1]
     sums = np.full((len(gram), width(columns)), np.inf)
-    sums[:, :-1] = gram[:, *np.triu_indices(columns)]
+    sums[:, :-1] = gram[:, *upper_triangle(columns)]
     sums[:, -2] = 0.0
     return -least_squares(sums, np.r_[floor, -np.inf])[0]
 
 
-@kernel
+@inner_kernel
 def add_row(sums: Array, slot: int, z: Array, row: int, count: float, sign: float) -> None:
     """Add `sign` times the moments of `z[row]`, which counts as `count` rows, to `sums[slot]`."""
     columns, row, slot, at = z.shape[1], unsigned(row), unsigned(slot), 0
     for j in range(columns):
         value = sign * z[row, j]
-        for k in range(columns - j):
-            sums[slot, unsigned(at + k)] += value * z[row, unsigned(j + k)]
+        if value != 0:  # Most dummies are 0.
+            for k in range(columns - j):
+                sums[slot, unsigned(at + k)] += value * z[row, unsigned(j + k)]
         at += columns - j
     sums[slot, unsigned(at)] += sign * count
 
 
 @kernel
-def _accumulate(z: Array, counts: Array, rows: Array, cells: Array, moments: Array) -> None:
-    """Fill `moments`, cells by width, for `cell_moments`."""
-    for i in range(len(rows)):
-        add_row(moments, cells[i] + ZERO, z, rows[i] + ZERO, counts[unsigned(rows[i])], 1.0)
+def _accumulate(z: Array, counts: Array, cells: Array, moments: Array) -> None:
+    """Do the work of `add_rows`. `counts` is empty if all are 1."""
+    for i in range(len(z)):
+        add_row(moments, cells[i] + ZERO, z, i, counts[i] if len(counts) else 1.0, 1.0)
 
 
 @kernel
@@ -139,9 +186,14 @@ def eliminate(batch: Array, lanes: int, floor: Array) -> None:
 
     `batch` is from `new_batch`, and `floor` has each column's rounding error. Leaves the RSS in
     `batch[-2]` and the rank in `batch[-1]`. The innermost loops run across lanes, so they use
-    SIMD however few columns there are; with a single lane they run along it.
+    SIMD however few columns there are.
     """
-    columns, single, lane = len(floor), batch.shape[1] == 1, batch.ravel()
+    columns = len(floor)
+    if batch.shape[1] == 1:
+        batch[-2, 0], batch[-1, 0] = eliminate_one(batch.reshape(-1), floor)
+        return
+    # Filling the last SIMD register is quicker than a remainder.
+    lanes = lanes + 7 & -8 if lanes + 7 < batch.shape[1] else batch.shape[1]
     limit = columns * (columns + 1) // 2 + 1
     inverse, ratio, rank = len(batch) - 3, len(batch) - 2, len(batch) - 1
     pivot = 0
@@ -159,16 +211,11 @@ def eliminate(batch: Array, lanes: int, floor: Array) -> None:
             batch[unsigned(rank), b] += 1.0 if free else 0.0
         target = pivot + columns - j
         for i in range(1, columns - j):
-            if single:
-                step = lane[unsigned(pivot + i)] * lane[unsigned(inverse)]
-                for k in range(columns - j - i):
-                    lane[unsigned(target + k)] -= step * lane[unsigned(pivot + i + k)]
-            else:
+            for b in range(lanes):
+                batch[ratio, b] = batch[pivot + i, b] * batch[inverse, b]
+            for k in range(columns - j - i):
                 for b in range(lanes):
-                    batch[ratio, b] = batch[pivot + i, b] * batch[inverse, b]
-                for k in range(columns - j - i):
-                    for b in range(lanes):
-                        batch[target + k, b] -= batch[ratio, b] * batch[pivot + i + k, b]
+                    batch[target + k, b] -= batch[ratio, b] * batch[pivot + i + k, b]
             target += columns - j - i
         pivot += columns - j
     for b in range(lanes):
@@ -177,3 +224,31 @@ def eliminate(batch: Array, lanes: int, floor: Array) -> None:
             batch[rank, b] >= batch[limit - 1, b]
         )
         batch[ratio, b] = 0.0 if perfect else batch[pivot, b]
+
+
+@inner_kernel
+def eliminate_one(work: Array, floor: Array) -> tuple[float, float]:
+    """Return the RSS and rank of the moment vector that `work` begins with, as `eliminate` does.
+
+    `work` has a spare slot for each column. The zeros between a factor's dummies cost nothing.
+    """
+    columns, pivot, rank = len(floor), 0, 0.0
+    limit = columns * (columns + 1) // 2 + 1
+    for j in range(columns):
+        share = TOLERANCE if j < columns - 1 else CANCELLATION / 10
+        work[unsigned(limit + j)] = share * work[unsigned(pivot)] + floor[j]
+        pivot += columns - j
+    pivot = 0
+    for j in range(columns - 1):
+        target = pivot + columns - j
+        if work[unsigned(pivot)] > work[unsigned(limit + j)]:
+            inverse, rank = 1.0 / work[unsigned(pivot)], rank + 1
+            for i in range(1, columns - j):
+                step = work[unsigned(pivot + i)] * inverse
+                if step != 0:
+                    for k in range(columns - j - i):
+                        work[unsigned(target + k)] -= step * work[unsigned(pivot + i + k)]
+                target += columns - j - i
+        pivot += columns - j
+    perfect = work[pivot] <= work[limit + columns - 1] or rank >= work[limit - 1]
+    return 0.0 if perfect else work[pivot], rank

@@ -36,44 +36,50 @@ def factor_rows(
     table: Array, shift: Array, weights: Array | None, workers: Workers = SERIAL
 ) -> Array:
     """Return the factor of `sqrt(weights) * (table - shift)`."""
-    parts = [np.arange(p.start, p.stop, dtype=np.int32) for p in blocks(len(table), 1 << 17)]
+    parts = blocks(len(table), 1 << 17)
     return stack(workers.map(lambda rows: factor_some(table, rows, shift, weights)[0], parts))
 
 
 def factor_some(
-    table: Array, rows: Array, shift: Array, weights: Array | None
+    table: Array, rows: Array | slice, shift: Array, weights: Array | None
 ) -> tuple[Array, Array]:
     """Return that factor for some rows, and their weighted column sums."""
     columns = table.shape[1]
     factor, total = np.zeros((columns, columns)), np.zeros(columns)
+    count = len(table[rows] if isinstance(rows, slice) else rows)
     roots = np.empty(0) if weights is None else np.sqrt(weights[rows])
-    if columns <= NARROW:
-        table, rows, shift = map(as_argument, (table, rows, shift))
-        _reflect_rows(table, rows, shift, roots, np.empty((columns, 256)), factor, total)
-        return factor, total
-    for part in blocks(len(rows), 8 * columns):
-        root = np.ones(len(rows[part])) if weights is None else roots[part]
-        block = (table.take(rows[part], axis=0) - shift) * root[:, None]
-        factor, total = triangle(np.vstack([factor, block])), total + root @ block
+    for part in blocks(count, 8192 if columns <= NARROW else 8 * columns):
+        block = table[rows][part] if isinstance(rows, slice) else table.take(rows[part], axis=0)
+        if columns <= NARROW:
+            scratch = np.empty((columns, 256))
+            _reflect_rows(
+                as_argument(block), as_argument(shift), roots[part], scratch, factor, total
+            )
+        else:
+            root = np.ones(len(block)) if weights is None else roots[part]
+            block = (block - shift) * root[:, None]
+            factor, total = triangle(np.vstack([factor, block])), total + root @ block
     return factor, total
 
 
 @summing_kernel
 def _reflect_rows(
-    table: Array, rows: Array, shift: Array, roots: Array, block: Array, factor: Array, total: Array
+    rows: Array, shift: Array, roots: Array, block: Array, factor: Array, total: Array
 ) -> None:
-    """Fold `rows` of `table` into `factor` by Householder reflections, and sum them in `total`.
+    """Fold `rows` into `factor` by Householder reflections, and sum them in `total`.
 
     `roots` has the root of each one's weight, or is empty. `block` is scratch, columns by rows.
     """
     columns, size = block.shape
     for start in range(0, len(rows), size):
         count = size if start + size < len(rows) else len(rows) - start
-        for i in range(count):
-            root = roots[start + i] if len(roots) else 1.0
-            for j in range(columns):
-                block[j, i] = (table[unsigned(rows[start + i]), j] - shift[j]) * root
-                total[j] += block[j, i] * root
+        for j in range(columns):
+            centre, summed = shift[j], 0.0
+            for i in range(count):
+                root = roots[unsigned(start + i)] if len(roots) else 1.0
+                block[j, i] = (rows[unsigned(start + i), j] - centre) * root
+                summed += block[j, i] * root
+            total[j] += summed
         for j in range(columns):
             squares = 0.0
             for i in range(count):

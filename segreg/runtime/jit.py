@@ -37,13 +37,13 @@ def source_digest(package: Path = Path(__file__).parents[1]) -> str:
     return digest.hexdigest()[:12]
 
 
-def kernel(function: Function, fastmath: set[str] | bool = False) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
     """Compile on first use, as serial code that releases the GIL.
 
     numba's own `parallel=True` kills forked children or aborts under threads, so
     parallelism comes from `Workers`.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": fastmath}
+    options |= {"nogil": True, "error_model": "numpy"}
     options["no_cfunc_wrapper"] = True  # Never used, and slow to compile.
     # numba checks only a kernel's own file, and pip leaves old cache files behind. Those files
     # are named after the function, so this name keeps another release's code from being run.
@@ -56,9 +56,22 @@ def kernel(function: Function, fastmath: set[str] | bool = False) -> Function:
 
 def as_argument(array: Array) -> Array:
     """Return a contiguous, writable array; any other kind would compile its kernel again."""
-    return np.require(array, requirements=["C", "W"])
+    flags = array.flags
+    return array if flags.c_contiguous and flags.writeable else np.array(array, order="C")
+
+
+def aligned_zeros(lines: int, length: int) -> Array:
+    """Return zeros that begin on a cache line, where SIMD reads and writes twice as fast."""
+    buffer = np.zeros(lines * length + 8)
+    first = -buffer.__array_interface__["data"][0] % 64 // 8
+    return buffer[first : first + lines * length].reshape(lines, length)
 
 
 def summing_kernel(function: Function) -> Function:
     """Compile a kernel whose sums may be taken in any order, which SIMD needs."""
-    return kernel(function, {"reassoc", "contract"})
+    return kernel(function, fastmath={"reassoc", "contract"})
+
+
+def inner_kernel(function: Function) -> Function:
+    """Compile a small kernel that only others call, into each of them."""
+    return kernel(function, forceinline=True, no_cpython_wrapper=True)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from segreg.linalg import moments
-from segreg.runtime.jit import Array, kernel, unsigned
+from segreg.runtime.jit import Array, inner_kernel, unsigned
 from segreg.search import tuning
 
 
@@ -43,7 +43,7 @@ class Cost(NamedTuple):
         )
 
 
-@kernel
+@inner_kernel
 def charge_for(cost: Cost, rank: float, nobs: float) -> float:
     """Return one piece's charge and surcharge."""
     charge = cost.charge[unsigned(rank)]  # type: ignore[arg-type]

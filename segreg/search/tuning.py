@@ -45,10 +45,11 @@ ROOT_RECTANGLES = 30_000  # The whole space is worth a fine grid however few its
 FEWEST_RECTANGLES = 40  # Three cells on each of two axes.
 WIDTH_DISCOUNT = 0.6  # Wide designs get coarser grids, but less than in proportion.
 EXACT_RECTANGLES = 1.5e8  # A few seconds, for the exact search in one coordinate.
+EXACT_REGION = 40_000  # With more values than that allows, regions this cheap are still exact.
 MAX_AXES = 4  # In one grid; with more, each would get a single line.
 MAX_LINES = 5000  # On one axis; its prices then fill 100 MB.
 LONG_AXIS = 60  # Cells. Solving takes time in proportion to the longest axis beyond this.
-QUANTILE_ROWS = 8192  # Enough to place lines evenly.
+QUANTILE_ROWS = 1024  # Enough to place lines evenly.
 PAIR_ROWS = 3_000_000  # Rows that may be summed, per region, to try pairs of axes.
 FINE_AXIS = 100  # Distinct values. With more, a grid of two axes can miss a thin strip.
 
@@ -74,6 +75,7 @@ SLIDE_DETAIL = (12, 128)  # within these limits. The next slide looks closer.
 FUSE_LOSS = 0.25  # In charges: sliding after a fusion can win back this much.
 SLIVER = 2.0  # A piece of under this many times `min_size` may be all that blocks a wall,
 THIN = 4  # if it is this many times longer than it is thick.
+LONG_SHOTS = 10  # Unlikely moves that may fail in a row. Among clean pieces most succeed.
 
 # Aligning walls.
 ALIGN_LOSS = 0.6  # Of the least charge: about what a position of its own is worth.

@@ -84,5 +84,5 @@ def test_rows_of_a_box_and_its_grid():
     inside = rows.within(np.array([2, 1]), np.array([7, 4]))
     a, b = rows.ranks.T
     assert sorted(inside) == list(np.flatnonzero((a >= 2) & (a < 7) & (b >= 1) & (b < 4)))
-    grid = rows.grid_moments(inside, [np.array([2, 5, 7]), np.array([1, 2, 3, 4])])
+    (grid,) = rows.grid_moments(inside, [[[2, 5, 7], [1, 2, 3, 4]]])
     assert_allclose(grid[1, 2], moments_of(rows.z[(a >= 5) & (a < 7) & (b == 3)]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from segreg.linalg import moments
 from segreg.linalg.moments import add_row, eliminate
-from segreg.runtime.jit import ZERO, Array, kernel
+from segreg.runtime.jit import ZERO, Array, inner_kernel, kernel
 from segreg.runtime.workers import SERIAL, Workers, blocks
 
 
@@ -193,7 +193,7 @@ def _fit_cells(
         spans[top, 2] = stop
 
 
-@kernel
+@inner_kernel
 def _add_rows(z: Array, start: int, stop: int, sums: Array, slot: int) -> None:
     """Add the moments of rows `start` to `stop` of z to `sums[slot]`."""
     for row in range(start, stop):

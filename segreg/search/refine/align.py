@@ -101,7 +101,10 @@ def _join(
         if not wall.lowest < meeting < wall.highest:
             return None
         Slider(rows, trial, cost, wall).move(meeting)
-    slider = Slider(rows, trial, cost, wall_of(trial.lower, trial.upper, pieces, axis, meeting))
+    wall = wall_of(trial.lower, trial.upper, pieces, axis, meeting)
+    slider = Slider(rows, trial, cost, wall)
     best = slider.cheapest(tuning.ALIGN_DETAIL)[1]
+    if best in (wall.lowest, wall.highest):  # Later lines still count on the piece swept away.
+        best = meeting
     slider.move(best)
     return (trial, best) if trial.total(cost) < tiling.total(cost) + allowance else None

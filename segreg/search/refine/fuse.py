@@ -7,7 +7,7 @@ from segreg.runtime.jit import Array
 from segreg.search import tuning
 from segreg.search.cost import Cost
 from segreg.search.refine.rows import Rows
-from segreg.search.refine.slide import move_face, slide
+from segreg.search.refine.slide import move_face, slide, slide_in_place
 from segreg.search.refine.tiling import Tiling
 
 
@@ -64,37 +64,33 @@ def _fuse_neighbours(
     hopeful = (slight & pinwheels) | ((slight | stuck) & is_box)
     pairs = np.flatnonzero(hopeful)
     pairs = pairs[np.argsort(cost.coarse(loss[pairs]), kind="stable")]
-    moves = [(_name(tiling, below[k], above[k]), below[k], above[k], axes[k]) for k in pairs]
-    start = tiling
-    for name, low, high, axis in moves:
-        if name in failed:
+    start, misses = tiling, 0
+    for k in pairs.tolist():
+        low, high, axis = below.item(k), above.item(k), axes.item(k)
+        name = _name(start, low, high)
+        if name in failed or name != _name(tiling, low, high):
             continue
-        if tiling is not start:  # Pieces have been renumbered, and these two may be gone.
-            low, high = (_find(tiling, start, piece) for piece in (low, high))
-            if low < 0 or high < 0:
-                continue
-        if trial := joined(rows, tiling, cost, int(low), int(high), int(axis)):
-            tiling = _cheaper(rows, tiling, trial, cost)
+        if misses >= tuning.LONG_SHOTS and not slight[k]:
+            break
         failed.add(name)
-    return tiling
+        if trial := joined(rows, tiling, cost, low, high, axis):
+            tiling = _cheaper(rows, tiling, trial, cost)
+            misses = 0 if tiling is trial or slight[k] else misses + 1
+    return tiling.without_flat()
 
 
 def joined(
     rows: Rows, tiling: Tiling, cost: Cost, below: int, above: int, axis: int
 ) -> Tiling | None:
-    """Return a copy with two neighbours made flush and fused, unless a piece is in the way."""
+    """Return a copy with two neighbours made flush and fused, unless a piece is in the way.
+
+    The second stays, flat.
+    """
     trial = tiling.copy()
     if not _make_flush(rows, trial, cost, below, above, axis):
         return None
     fuse(trial, cost, below, above, axis)
-    return trial.without_flat()
-
-
-def _find(tiling: Tiling, earlier: Tiling, piece: int) -> int:
-    """Return the new number of an unchanged piece, or -1."""
-    same = (tiling.lower == earlier.lower[piece]) & (tiling.upper == earlier.upper[piece])
-    found = np.flatnonzero(same.all(axis=1))
-    return int(found[0]) if len(found) else -1
+    return trial
 
 
 def _make_flush(rows: Rows, tiling: Tiling, cost: Cost, below: int, above: int, axis: int) -> bool:
@@ -111,30 +107,34 @@ def _make_flush(rows: Rows, tiling: Tiling, cost: Cost, below: int, above: int, 
 
 
 def _drop_slivers(rows: Rows, tiling: Tiling, cost: Cost, failed: set[bytes]) -> Tiling:
-    start = tiling
+    start, misses = tiling, 0
     axes = np.arange(len(rows.sizes))
     slabs = rows.start[axes, tiling.upper] - rows.start[axes, tiling.lower]
     thin = tuning.THIN * slabs.min(axis=1) < np.sort(slabs, axis=1)[:, 1:2].max(axis=1, initial=0)
     small = tiling.nobs < tuning.SLIVER * cost.ample
-    for sliver in np.flatnonzero(small & (thin | (len(axes) == 1))).tolist():
-        name = _name(start, sliver)
-        piece = -1 if name in failed else _find(tiling, start, sliver)
-        if piece < 0 or tiling.size == 1:
+    slivers = np.flatnonzero(small & (thin | (len(axes) == 1)))
+    for piece in slivers[np.argsort(slabs.min(axis=1)[slivers], kind="stable")].tolist():
+        name = _name(start, piece)
+        if name in failed or name != _name(tiling, piece):
             continue
+        if misses == tuning.LONG_SHOTS:
+            break
         failed.add(name)
-        axis = int(slabs[sliver].argmin())
+        axis, misses = int(slabs[piece].argmin()), misses + 1
         for side, far_faces in enumerate((tiling.upper, tiling.lower)):
             trial = tiling.copy()
             if move_face(rows, trial, cost, piece, axis, side, int(far_faces[piece, axis])):
-                size, tiling = tiling.size, _cheaper(rows, tiling, trial, cost)
-                if tiling.size < size:
-                    break
-    return tiling
+                tiling = _cheaper(rows, tiling, trial, cost)
+            if tiling is trial:
+                misses = 0
+                break
+    return tiling.without_flat()
 
 
 def _cheaper(rows: Rows, tiling: Tiling, trial: Tiling, cost: Cost) -> Tiling:
     """Slide the walls that a trial disturbed, and keep it if it then costs less."""
-    trial = slide(rows, trial.without_flat(), cost, sweeps=1)
+    slide_in_place(rows, trial, cost, sweeps=1)
     if trial.total(cost) < tiling.total(cost) - cost.slack:
-        return slide(rows, trial, cost)
+        slide_in_place(rows, trial, cost)
+        return trial
     return tiling

@@ -9,14 +9,14 @@ import numpy as np
 
 from segreg.runtime.jit import Array
 from segreg.search import tuning
-from segreg.search.refine.retile import effort, intervals
-from segreg.search.refine.rows import Rows
+from segreg.search.refine.pricing import effort, intervals
+from segreg.search.refine.rows import Lines, Rows
 from segreg.search.refine.tiling import Tiling
 
 
 def candidate_grids(
     rows: Rows, inside: Array, region: Tiling, budget: float, hints: Tiling | None = None
-) -> Iterator[list[Array]]:
+) -> Iterator[Lines]:
     """Yield grids for a region whose rows are `inside`, as lines per axis, ends included.
 
     Lines are the current cuts (and those of `hints`), most used first, then quantiles. `budget`
@@ -24,23 +24,23 @@ def candidate_grids(
     """
     discount = effort(rows.z.shape[1]) ** tuning.WIDTH_DISCOUNT
     budget = max(budget / discount, tuning.FEWEST_RECTANGLES)
-    lower, upper = region.box
-    ends = list(zip(lower.tolist(), upper.tolist(), strict=True))
     sample = rows.ranks.take(inside[:: len(inside) // tuning.QUANTILE_ROWS + 1], axis=0)
-    sample = np.sort(sample.T, axis=1)
-    distinct = (1 + (sample[:, 1:] != sample[:, :-1]).sum(axis=1)).tolist()
-    cuts, use = zip(*(_cuts(region, hints, axis) for axis in range(len(lower))), strict=True)
-    free = [axis for axis in range(len(lower)) if distinct[axis] > 1 or len(cuts[axis])]
-    used = sorted((axis for axis in free if len(cuts[axis])), key=lambda axis: -use[axis])
+    sample.sort(axis=0)
+    # Regions are mostly tiny, where lists are quicker than NumPy.
+    ordered = sample.T.tolist()
+    distinct = [len(set(ranks)) for ranks in ordered]
+    ends, cuts, use = zip(*_cuts(region, hints), strict=True)
+    free = [axis for axis, count in enumerate(distinct) if count > 1 or cuts[axis]]
+    used = sorted((axis for axis in free if cuts[axis]), key=lambda axis: -use[axis])
 
-    def grid(axes: list[int], rectangles: float) -> list[Array]:
-        wanted = tuple(len(cuts[axis]) + 1 for axis in axes)
-        possible = tuple(min(distinct[axis] + len(cuts[axis]), tuning.MAX_LINES) for axis in axes)
-        lines = [np.array(both) for both in ends]
+    def grid(axes: list[int], rectangles: float) -> Lines:
+        wanted = tuple([len(cuts[axis]) + 1 for axis in axes])
+        possible = tuple([min(distinct[a] + len(cuts[a]), tuning.MAX_LINES) for a in axes])
+        lines = list(ends)
         for axis, cells in zip(axes, grid_shape(wanted, possible, int(rectangles)), strict=True):
             kept = cuts[axis][: cells - 1]
-            quantiles = _quantiles(sample[axis], distinct[axis], cells - 1 - len(kept))
-            lines[axis] = np.array(sorted({*ends[axis], *kept, *quantiles.tolist()}))
+            quantiles = _quantiles(ordered[axis], distinct[axis], cells - 1 - len(kept))
+            lines[axis] = sorted({*ends[axis], *kept, *quantiles})
         return lines
 
     if len(free) <= 3:
@@ -84,32 +84,28 @@ def grid_shape(wanted: tuple[int, ...], possible: tuple[int, ...], budget: int) 
     return shape
 
 
-def _cuts(region: Tiling, hints: Tiling | None, axis: int) -> tuple[list[int], float]:
-    """Return the inner faces on an axis, those beside the most rows first, and all those rows."""
-    if region.size == 1 and hints is None:
-        return [], 0.0
-    faces = [region.lower[:, axis], region.upper[:, axis]]
-    weights = [region.nobs] * 2
+def _cuts(region: Tiling, hints: Tiling | None) -> Iterator[tuple[list[int], list[int], float]]:
+    """Yield by axis the two ends, the inner faces (beside the most rows first), and those rows."""
+    lower, upper, weights = region.lower.T.tolist(), region.upper.T.tolist(), region.nobs.tolist()
+    ends = [[min(low), max(high)] for low, high in zip(lower, upper, strict=True)]
     if hints is not None:
         near = hints.overlapping(*region.box)
-        faces += [hints.lower[near, axis], hints.upper[near, axis]]
-        weights += [hints.nobs[near] / (2 * hints.nobs.sum())] * 2
-    use: dict[int, float] = {}  # Regions are mostly tiny, where NumPy's overhead would dominate.
-    for position, weight in zip(
-        np.concatenate(faces).tolist(), np.concatenate(weights).tolist(), strict=True
-    ):
-        use[position] = use.get(position, 0.0) + weight
-    low, high = int(faces[0].min()), int(faces[1].max())
-    inner = sorted((p for p in use if low < p < high), key=lambda p: (-use[p], p))
-    return inner, sum(use[position] for position in inner)
+        lower = np.vstack([region.lower, hints.lower[near]]).T.tolist()
+        upper = np.vstack([region.upper, hints.upper[near]]).T.tolist()
+        weights += (hints.nobs[near] / (2 * hints.nobs.sum())).tolist()
+    for (low, high), starts, stops in zip(ends, lower, upper, strict=True):
+        use: dict[int, float] = {}
+        for position, weight in zip(starts + stops, weights * 2, strict=True):
+            if low < position < high:
+                use[position] = use.get(position, 0.0) + weight
+        yield [low, high], sorted(sorted(use), key=use.__getitem__, reverse=True), sum(use.values())
 
 
-def _quantiles(ordered: Array, distinct: int, count: int) -> Array:
+def _quantiles(ordered: list[int], distinct: int, count: int) -> list[int]:
     """Return up to `count` lines that part the sorted ranks evenly."""
+    n, least = len(ordered), ordered[0]
     if count >= distinct - 1:
-        lines = ordered[1:][ordered[1:] != ordered[:-1]]
-    else:
-        lines = ordered[np.arange(1, count + 1) * len(ordered) // (count + 1)]
-        # A line at the least value parts nothing; move it past the ties.
-        lines = np.maximum(lines, ordered[0] + 1)
-    return lines
+        return [rank for rank in set(ordered) if rank > least]
+    lines = [ordered[k // (count + 1)] for k in range(n, n * (count + 1), n)]
+    # A line at the least value parts nothing; move it past the ties.
+    return [line + (line == least) for line in lines]

@@ -82,8 +82,8 @@ class Ladder:
         self, region: Tiling, hints: Tiling | None, most: int, budget: float
     ) -> Iterator[Tiling]:
         inside = self.rows.within(*region.box)
-        for lines in candidate_grids(self.rows, inside, region, budget, hints):
-            grid = self.rows.grid_moments(inside, lines)
+        grids = list(candidate_grids(self.rows, inside, region, budget, hints))
+        for lines, grid in zip(grids, self.rows.grid_moments(inside, grids), strict=True):
             yield from retile_by_count(grid, lines, self.cost, most, self.workers)
 
     def _variations(self, tiling: Tiling, hints: Tiling | None) -> Iterator[Tiling]:
@@ -111,7 +111,7 @@ class Ladder:
             order = np.argsort(self.cost.coarse(loss), kind="stable")[: tuning.RUNG_FUSIONS]
             for pair in np.column_stack(pairs)[order].tolist():
                 if fewer := joined(self.rows, tiling, self.cost, *pair):
-                    yield fewer
+                    yield fewer.without_flat()
 
 
 def _regions(tiling: Tiling, most: int) -> Iterator[Array]:

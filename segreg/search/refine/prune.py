@@ -37,17 +37,26 @@ def is_significant(rows: Rows, region: Tiling, cost: Cost, threshold: float) -> 
             return True
         residuals = _residuals(z, moments.unpack(without.sum(axis=0)))[0]
         variance = min(variance, np.mean(residuals[others] ** 2))
-    spread = 1.4826 * np.median(np.abs(residuals - np.median(residuals)))
+    spread = 1.4826 * _median(np.abs(residuals - _median(residuals)))
     bound = tuning.CLIP * max(spread, 0.5 * np.sqrt(variance))
-    z[:, -1] = np.clip(residuals, -bound, bound)
+    z[:, -1] = np.minimum(np.maximum(residuals, -bound), bound)
     clipped = moments.cell_moments(z, labels, region.size)
     return _wald(clipped, cost) > threshold
 
 
 def _residuals(z: Array, gram: Array) -> tuple[Array, Array]:
     """Return the rows' residuals and leverages in the fit whose cross products are `gram`."""
-    weights = z[:, :-1] @ np.linalg.pinv(gram[:-1, :-1], 1e-10, True)
+    # A trace of ridge stands in for dropping the columns that are dependent in these rows.
+    scale = np.sqrt(gram.diagonal()[:-1] + 1e-12 * gram[:-1, :-1].trace() + 1e-200)
+    unit = gram[:-1, :-1] / scale / scale[:, None] + 1e-9 * np.eye(len(scale))
+    weights = z[:, :-1] @ (np.linalg.inv(unit) / scale / scale[:, None])
     return z[:, -1] - weights @ gram[:-1, -1], np.einsum("ij,ij->i", weights, z[:, :-1])
+
+
+def _median(values: Array) -> float:
+    """Return it, in a tenth of NumPy's time for a few values."""
+    middle = [(len(values) - 1) // 2, len(values) // 2]
+    return sum(np.partition(values, middle)[middle].tolist()) / 2
 
 
 def _wald(sums: Array, cost: Cost) -> float:

@@ -13,9 +13,10 @@ from segreg.search.cost import Cost, ample_size, chance_gain, make_cost
 from segreg.search.merge.cells import trace_curve
 from segreg.search.refine.align import align, turn_junctions
 from segreg.search.refine.fuse import polish
+from segreg.search.refine.pricing import effort, intervals
 from segreg.search.refine.prune import chance_of_order, extra_charge, is_significant, prune
-from segreg.search.refine.retile import effort, intervals, retile
-from segreg.search.refine.rows import Rows, index_rows
+from segreg.search.refine.retile import retile
+from segreg.search.refine.rows import Lines, Rows, index_rows
 from segreg.search.refine.slide import slide
 from segreg.search.refine.sweep import Sweeper
 from segreg.search.refine.tiling import Tiling, tally
@@ -97,6 +98,11 @@ class Refiner:
         while left:
             before, left = tiling.total(self.cost), left - 1
             tiling = self._sweep(tiling, sweeper)
+            if self._is_outdated(tiling):  # Small regions wait until the charge has settled.
+                tiling, left = self.update_sigma(tiling), left + 1
+                variance = self.cost.variance
+                sweeper.failed.clear()
+                continue
             tiling = self._polish(tiling, sweeper.failed, pinwheels)
             per_piece = min(tiling.size / tuning.MANY_PIECES, tuning.SMALL_GAIN_PER_PIECE)
             enough = self.cost.charge[-1] * (tuning.SMALL_GAIN + tiling.size * per_piece)
@@ -121,7 +127,7 @@ class Refiner:
                 break
         if self.can_be_exact():
             return self._step("exact", tiling, retile(*self.finest_grid(), self.cost, self.workers))
-        return self._polish(tiling, set(), pinwheels=True)
+        return self._polish(tiling, sweeper.failed, pinwheels=True)
 
     def _tested(self, tiling: Tiling) -> Tiling:
         """Keep the significant cuts, and several pieces only if one clearly will not do."""
@@ -185,11 +191,11 @@ class Refiner:
             self.free_axes == 1 and values <= tuning.MAX_LINES and work <= tuning.EXACT_RECTANGLES
         )
 
-    def finest_grid(self) -> tuple[Array, list[Array]]:
+    def finest_grid(self) -> tuple[Array, Lines]:
         """Return the moments and the lines of the grid with a line at every value."""
         self.workers.report("exact search")
-        lines = [np.arange(size + 1) for size in self.rows.sizes]
-        return self.rows.grid_moments(self.rows.order[0], lines), lines
+        lines = [range(size + 1) for size in self.rows.sizes]
+        return self.rows.grid_moments(self.rows.order[0], [lines])[0], lines
 
     def sampled(self, z: Array, size: int, settings: Settings) -> tuple["Refiner", list[Array]]:
         """Return a refiner of `size` rows of `z`, and where its ranks lie among ours."""
@@ -249,12 +255,18 @@ class Refiner:
 
     def update_sigma(self, tiling: Tiling) -> Tiling:
         """Take the noise level from a tiling, and return that at the new cost."""
-        variance = self.settings.variance
-        if variance is None:
-            rss, rank = tiling.fits()
-            variance = rss.sum() / max(self.n - rank.sum() - (tiling.size - 1), 1)
-        self.cost = self._cost_at(variance)
+        self.cost = self._cost_at(self._variance_in(tiling))
         return tiling.repriced(self.cost)
+
+    def _variance_in(self, tiling: Tiling) -> float:
+        if self.settings.variance is not None:
+            return self.settings.variance
+        rss, rank = tiling.fits()
+        return float(rss.sum() / max(self.n - rank.sum() - (tiling.size - 1), 1))
+
+    def _is_outdated(self, tiling: Tiling) -> bool:
+        variance = max(self._variance_in(tiling), self.cost.slack)
+        return variance < tuning.OPTIMISM * self.cost.variance
 
     def _cost_at(self, variance: float) -> Cost:
         asked = self.settings.penalty, self.settings.min_size, self.settings.ample
@@ -265,7 +277,7 @@ class Refiner:
         return tally(self.rows, lower, upper, self.cost, self.workers)
 
     def _sweep(self, tiling: Tiling, sweeper: Sweeper) -> Tiling:
-        return self._step("re-tile", tiling, sweeper.sweep(tiling, self.cost))
+        return self._step("re-tile", tiling, sweeper.sweep(tiling, self.cost, self._is_outdated))
 
     def _turn(self, tiling: Tiling) -> Tiling:
         if self.free_axes == 1 or tiling.size < 4:

@@ -1,13 +1,19 @@
 """The rows of a search, indexed so that those of any box can be found quickly."""
 
+import math
+from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from segreg.geometry.ranks import group
-from segreg.linalg.moments import cell_moments
+from segreg.linalg.moments import add_rows, moments_of, row_blocks, width
 from segreg.runtime.jit import Array, kernel, unsigned
 from segreg.runtime.workers import SERIAL, Workers
+
+Lines = Sequence[Sequence[int]]
+"""A grid: its lines on each axis in ranks, ends included."""
 
 
 class Rows(NamedTuple):
@@ -27,13 +33,15 @@ class Rows(NamedTuple):
 
     def within(self, lower: Array, upper: Array) -> Array:
         """Return the rows in a box, scanning its thinnest slab."""
-        axes = np.arange(len(lower))
-        first, end = self.start[axes, lower], self.start[axes, upper]
-        # Rows are stored in the order of axis 0, where reading is several times faster.
-        axis = int(np.argmin((end - first) * np.where(axes, 4.0, 1.0)))
-        slab = self.order[axis, first[axis] : end[axis]]
+        start, slab, least = self.start.item, self.order[0], math.inf
+        for axis, (low, high) in enumerate(zip(lower.tolist(), upper.tolist(), strict=True)):
+            first, end = start(axis, low), start(axis, high)
+            # Rows are stored in the order of axis 0, where reading is several times faster.
+            if (work := (end - first) * (4 if axis else 1)) < least:
+                slab, least = self.order[axis, first:end], work
         found = np.empty(len(slab), np.int32)
-        return found[: _select(self.ranks, slab, lower, upper, found)]
+        corners = np.array([lower, upper], np.int32)
+        return found[: _select(self.ranks, slab, corners, found)]
 
     def labels(self, lower: Array, upper: Array) -> Array:
         """Return each row's piece, given corners that are pieces by axes."""
@@ -42,20 +50,26 @@ class Rows(NamedTuple):
             labels[self.within(*box)] = piece
         return labels
 
-    def grid_moments(self, rows: Array, edges: list[Array]) -> Array:
-        """Sum `rows` into the grid whose lines on each axis, ends included, are `edges`."""
-        cells = np.zeros(len(rows), np.int32)
-        for axis, lines in enumerate(edges):
-            if len(lines) > 2:
-                column = np.arange(len(lines) - 1, dtype=np.int16).repeat(lines[1:] - lines[:-1])
-                _bin(self.ranks, rows, axis, int(lines[0]), column, len(lines) - 1, cells)
-        shape = [len(lines) - 1 for lines in edges]
-        sums = cell_moments(self.z, cells, int(np.prod(shape)), rows, self.counts)
-        return sums.reshape(*shape, -1)
+    def grid_moments(self, rows: Array, grids: Sequence[Lines]) -> list[Array]:
+        """Sum `rows` into each of some grids. They are read once, since reading is slow."""
+        shapes = [[len(lines) - 1 for lines in grid] for grid in grids]
+        sums = [np.zeros((math.prod(shape), width(self.z.shape[1]))) for shape in shapes]
+        for part in row_blocks(len(rows), self.z):
+            own = rows[part].astype(np.intp)
+            z, ranks = self.z.take(own, axis=0), self.ranks.take(own, axis=0)
+            counts = self.counts.take(own) if self.condensed else None
+            guide = np.empty(len(own) // 4 + 1, np.int32)
+            for grid, shape, moments in zip(grids, shapes, sums, strict=True):
+                cells = np.zeros(len(own), np.int32)
+                _bin(ranks, np.array([*chain(*grid)], np.intp), np.array(shape), guide, cells)
+                add_rows(moments, cells, z, counts)
+        return [moments.reshape(*shape, -1) for shape, moments in zip(shapes, sums, strict=True)]
 
     def moments_of(self, rows: Array) -> Array:
         """Sum `rows` into one moment vector."""
-        return cell_moments(self.z, np.zeros(len(rows), np.int32), 1, rows, self.counts)[0]
+        moments = moments_of(self.z, rows)
+        moments[-1] = self.counts.take(rows).sum() if self.condensed else len(rows)
+        return moments
 
 
 def index_rows(
@@ -79,23 +93,40 @@ def index_rows(
 
 
 @kernel
-def _select(ranks: Array, slab: Array, lower: Array, upper: Array, found: Array) -> int:
+def _select(ranks: Array, slab: Array, corners: Array, found: Array) -> int:
     """Copy the row numbers in `slab` whose `ranks` lie in the box to `found`; count them."""
     count = 0
     for i in range(len(slab)):
         row, inside = unsigned(slab[i]), True
-        for axis in range(len(lower)):
-            inside &= (lower[axis] <= ranks[row, axis]) & (ranks[row, axis] < upper[axis])
+        for axis in range(corners.shape[1]):
+            inside &= (corners[0, axis] <= ranks[row, axis]) & (ranks[row, axis] < corners[1, axis])
         found[unsigned(count)] = row
         count += inside
     return count
 
 
 @kernel
-def _bin(
-    ranks: Array, rows: Array, axis: int, lowest: int, column: Array, columns: int, cells: Array
-) -> None:
-    """Append a digit to `cells`, for each of `rows`: `column[its rank on axis - lowest]`."""
-    for i in range(len(rows)):
-        rank = ranks[unsigned(rows[i]), unsigned(axis)]
-        cells[i] = cells[i] * columns + column[unsigned(rank - lowest)]
+def _bin(ranks: Array, lines: Array, shape: Array, guide: Array, cells: Array) -> None:
+    """Fill `cells` with the cell of each row of `ranks`, in a grid of `shape` cells by axis.
+
+    `lines` has those of one axis after another. `guide` is scratch: for evenly spaced ranks, the
+    line at or below each, from which a row's own is a step or two away.
+    """
+    first = 0
+    for axis in range(len(shape)):
+        if shape[axis] > 1:
+            low, shift, line = lines[first], 0, first
+            span = lines[first + shape[axis]] - 1 - low
+            while span >> shift >= len(guide):
+                shift += 1
+            for k in range((span >> shift) + 1):
+                while lines[unsigned(line + 1)] <= low + (k << shift):
+                    line += 1
+                guide[k] = line
+            for i in range(len(ranks)):
+                rank = ranks[i, axis]
+                line = guide[unsigned(rank - low >> shift)]
+                while lines[unsigned(line + 1)] <= rank:
+                    line += 1
+                cells[i] = cells[i] * shape[axis] + line - first
+        first += shape[axis] + 1

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from segreg.geometry.walls import Wall, find_wall, wall_at
-from segreg.linalg.moments import CANCELLATION, add_row, eliminate, new_batch
+from segreg.linalg.moments import CANCELLATION, add_row, eliminate_one, width
 from segreg.runtime.jit import ZERO, Array, kernel, unsigned
+from segreg.runtime.workers import blocks
 from segreg.search import tuning
 from segreg.search.cost import Cost, charge_for
+from segreg.search.refine.pricing import effort
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.tiling import Tiling
 from segreg.search.tuning import PATIENCE
@@ -29,33 +31,43 @@ class Scratch(NamedTuple):
     """The piece gives up rows."""
     faces: Array
     """Each piece's shadow on the wall as (lower, upper) by axes; then the box around them all."""
-    batch: Array
+    work: Array
     floor: Array
 
 
-def new_scratch(rows: Rows, tiling: Tiling) -> Scratch:
-    """Make room to move any wall of `tiling`."""
-    size, columns = tiling.size, rows.z.shape[1]
+def new_scratch(rows: Rows, size: int) -> Scratch:
+    """Make room to move a wall of up to `size` pieces."""
+    columns = rows.z.shape[1]
     return Scratch(
         np.empty(size, np.intp),
-        np.empty_like(tiling.moments),
+        np.empty((size, width(columns))),
         np.empty(size),
         np.empty(size, bool),
         np.empty(size, bool),
         np.empty((size + 1, 2, len(rows.sizes)), np.int32),
-        new_batch(columns, lanes=1),
+        np.empty(width(columns) + columns),
         np.empty(columns),
     )
 
 
 def slide(rows: Rows, tiling: Tiling, cost: Cost, sweeps: int = tuning.SLIDES) -> Tiling:
     """Move every unsettled wall to its cheapest position, until none moves."""
-    tiling, scratch = tiling.copy(), new_scratch(rows, tiling)
-    detail = int(np.clip(tuning.SLIDE_WORK // tiling.moments.shape[1], *tuning.SLIDE_DETAIL))
-    for _ in range(sweeps):
-        if not _slide_walls(rows, tiling, cost, scratch, detail):
-            break
+    tiling = tiling.copy()
+    slide_in_place(rows, tiling, cost, sweeps)
     return tiling.without_flat()
+
+
+def slide_in_place(rows: Rows, tiling: Tiling, cost: Cost, sweeps: int = tuning.SLIDES) -> None:
+    """Slide, and leave any piece that is swept away flat, so that the others keep their numbers."""
+    scratch, (least, most) = new_scratch(rows, tiling.size), tuning.SLIDE_DETAIL
+    detail = min(max(tuning.SLIDE_WORK // tiling.moments.shape[1], least), most)
+    # Calls are kept to a fraction of a second, so that Ctrl-C is heard.
+    work = effort(rows.z.shape[1]) * (1 + len(rows.z) / tiling.size / 1000)
+    parts = blocks(tiling.size, 1 + int(2000 / work))
+    for _ in range(sweeps):
+        moved = [_slide_walls(rows, tiling, cost, scratch, p.start, p.stop, detail) for p in parts]
+        if not any(moved):
+            break
 
 
 def move_face(
@@ -89,8 +101,8 @@ class Slider:
     """Prices the positions of one wall, or moves it. `detail` is as in `walk`."""
 
     def __init__(self, rows: Rows, tiling: Tiling, cost: Cost, wall: Wall) -> None:
-        scratch = new_scratch(rows, tiling)
-        scratch.wall[: len(wall.pieces)] = wall.pieces
+        scratch = new_scratch(rows, len(wall.pieces))
+        scratch.wall[:] = wall.pieces
         self._ends = wall.lowest, wall.highest
         self._place = (rows, tiling, cost, scratch, len(wall.pieces), wall.axis, wall.position)
         self._patience = PATIENCE * cost.variance
@@ -147,9 +159,9 @@ def walk(
     -------
     The cheapest position, its cost, and the last position that costs at most `level`.
     """
-    z, counts, ranks, _, order, start, _ = rows
-    wall, sums, price, stale, losing, faces, batch, floor = scratch
-    lower, upper, columns, width = tiling.lower, tiling.upper, z.shape[1], sums.shape[1]
+    z, counts, ranks, _, order, start, condensed = rows
+    wall, sums, price, stale, losing, faces, work, floor = scratch
+    lower, upper, columns, length = tiling.lower, tiling.upper, z.shape[1], sums.shape[1]
     for j in range(columns):
         floor[j] = 0.0
     up, axes = target > position, lower.shape[1]
@@ -161,7 +173,7 @@ def walk(
                 faces[size, 0, a] = low
             if s == 0 or high > faces[size, 1, a]:
                 faces[size, 1, a] = high
-        for k in range(width):
+        for k in range(length):
             sums[s, k] = tiling.moments[wall[s], k]
         price[s], stale[s] = tiling.price[wall[s]], False
         losing[s] = (lower[wall[s], axis] == position) == up
@@ -190,7 +202,7 @@ def walk(
                     inside &= (faces[s, 0, a] <= value) & (value < faces[s, 1, a])
                 source = s if inside & losing[s] else source
                 sink = s if inside & (not losing[s]) else sink
-            if source < 0:
+            if source < 0 or sink < 0:
                 continue
             rank = ranks[row, axis]
         # No cut passes through ties, but a look on the way can show that going on is futile.
@@ -203,13 +215,13 @@ def walk(
                     price[s] = 0.0
                     continue
                 if stale[s]:
-                    for k in range(width):
-                        batch[k, 0] = sums[s, k]
-                    eliminate(batch, ZERO + 1, floor)
-                    price[s] = batch[-2, 0] + charge_for(cost, batch[-1, 0], sums[s, width - 1])
+                    for k in range(length):
+                        work[k] = sums[s, k]
+                    rss, free = eliminate_one(work, floor)
+                    price[s] = rss + charge_for(cost, free, sums[s, length - 1])
                     stale[s] = False
                 total += price[s]
-                feasible &= sums[s, width - 1] >= cost.min_size
+                feasible &= sums[s, length - 1] >= cost.min_size
             unpriced = 0 if between else 1 + moved // detail
             if between and feasible and total < best - cost.slack:
                 best_at = target if step == steps else previous + up if moved else position
@@ -219,8 +231,9 @@ def walk(
             lowest = total if total < lowest else lowest
             if step == steps or total > lowest + patience:
                 break
-        add_row(sums, source + ZERO, z, row + ZERO, counts[unsigned(row)], -1.0)
-        add_row(sums, sink + ZERO, z, row + ZERO, counts[unsigned(row)], 1.0)
+        count = counts[unsigned(row)] if condensed else 1.0
+        add_row(sums, source + ZERO, z, row + ZERO, count, -1.0)
+        add_row(sums, sink + ZERO, z, row + ZERO, count, 1.0)
         stale[source] = stale[sink] = True
         previous, moved, unpriced = rank, moved + 1, unpriced + 1
 
@@ -232,37 +245,42 @@ def walk(
                 for a in range(axes):
                     tiling.settled[member, a, 0] = tiling.settled[member, a, 1] = False
             tiling.price[member] = price[s]
-            for k in range(width):
+            for k in range(length):
                 tiling.moments[member, k] = sums[s, k]
     return best_at, best, last_good
 
 
 @kernel
-def _slide_walls(rows: Rows, tiling: Tiling, cost: Cost, scratch: Scratch, detail: int) -> bool:
-    """Slide each unsettled wall of `tiling` once, in place, by `walk`; tell whether any moved."""
+def _slide_walls(
+    rows: Rows, tiling: Tiling, cost: Cost, scratch: Scratch, first: int, end: int, detail: int
+) -> bool:
+    """Slide each unsettled wall of pieces `first` to `end` once, in place; tell if any moved."""
     lower, upper, wall = tiling.lower, tiling.upper, scratch.wall
-    patience, moved = PATIENCE * cost.variance, False
-    for face in range(lower.size * 2):
-        piece, axis, side = face // (2 * lower.shape[1]), face // 2 % lower.shape[1], face % 2
-        flat = False
-        for a in range(lower.shape[1]):
-            flat |= lower[piece, a] == upper[piece, a]
-        if flat or tiling.settled[piece, axis, side]:
+    patience, moved, sides = PATIENCE * cost.variance, False, 2 * lower.shape[1]
+    for face in range(first * sides, end * sides):
+        if tiling.settled.flat[unsigned(face)]:
             continue
+        piece, axis, side = face // sides, face % sides >> 1, face & 1
         position = upper[piece, axis] if side else lower[piece, axis]
+        idle = position == 0 or position == rows.sizes[axis]
+        for a in range(lower.shape[1]):
+            idle |= lower[piece, a] == upper[piece, a]
+        if idle:
+            continue
         size, lowest, highest = find_wall(lower, upper, piece, axis, position, ZERO, wall)
         if size == 1:
             continue
         for s in range(size):
             tiling.settled[wall[s], axis, int(upper[wall[s], axis] == position)] = True
         best_at, best = position, np.inf
-        for end in (lowest, highest):
+        for turn in range(3):  # Down, up, and then the move. One call is quicker to compile.
+            if turn == 2 and best_at == position:
+                break
+            to, look = (best_at, ZERO) if turn == 2 else (highest if turn else lowest, detail)
             at, total, _ = walk(
-                rows, tiling, cost, scratch, size, axis, position, end, detail, patience, 0.0
+                rows, tiling, cost, scratch, size, axis, position, to, look, patience, 0.0
             )
+            moved |= turn == 2
             if total < best - cost.slack:
                 best_at, best = at, total
-        if best_at != position:
-            walk(rows, tiling, cost, scratch, size, axis, position, best_at, ZERO, np.inf, 0.0)
-            moved = True
     return moved

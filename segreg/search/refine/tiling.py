@@ -40,25 +40,29 @@ class Tiling(NamedTuple):
     @property
     def box(self) -> tuple[Array, Array]:
         """The corners of the region."""
-        return self.lower.min(axis=0), self.upper.max(axis=0)
+        if len(self.lower) == 1:
+            return self.lower[0], self.upper[0]
+        return np.minimum.reduce(self.lower), np.maximum.reduce(self.upper)
 
     def total(self, cost: Cost) -> float:
         """Return the cost, which is infinite if a piece is too small."""
-        feasible = self.size == 1 or self.nobs.min() >= cost.min_size
+        # Only a flat piece has no price.
+        feasible = self.size == 1 or not self.price[self.nobs < cost.min_size].any()
         return float(self.price.sum()) if feasible else np.inf
 
     def take(self, pieces: Array) -> "Tiling":
         """Return a copy of some of the pieces."""
-        return Tiling(*(field[pieces] for field in self))
+        pieces = np.flatnonzero(pieces) if pieces.dtype == bool else pieces
+        return Tiling(*[field.take(pieces, axis=0) for field in self])
 
     def copy(self) -> "Tiling":
         """Return a copy for a kernel to change."""
-        return Tiling(*(field.copy() for field in self))
+        return Tiling(*[field.copy() for field in self])
 
     def without_flat(self) -> "Tiling":
         """Drop the pieces that a wall has swept over."""
-        flat = np.any(self.lower >= self.upper, axis=1)
-        return self.take(~flat) if flat.any() else self
+        solid = self.lower < self.upper
+        return self if solid.all() else self.take(solid.all(axis=1))
 
     def repriced(self, cost: Cost) -> "Tiling":
         """Return the same pieces under another cost."""
@@ -71,7 +75,7 @@ class Tiling(NamedTuple):
     def key(self) -> bytes:
         """Identify the boxes, in whatever order they stand."""
         order = np.lexsort(self.lower.T)
-        return self.lower[order].tobytes() + self.upper[order].tobytes()
+        return self.lower.take(order, 0).tobytes() + self.upper.take(order, 0).tobytes()
 
     def fits(self) -> tuple[Array, Array]:
         """Return each piece's RSS and rank."""
@@ -81,7 +85,7 @@ class Tiling(NamedTuple):
         """Part the pieces by their cleanest cut."""
         axis, position = cleanest_cut(self.lower.astype(float), self.upper.astype(float))
         down = self.lower[:, axis] + self.upper[:, axis] < 2 * position
-        return [np.flatnonzero(down), np.flatnonzero(~down)]
+        return [down.nonzero()[0], (~down).nonzero()[0]]
 
     def overlapping(self, lower: Array, upper: Array) -> Array:
         """Tell which pieces reach into a box."""
