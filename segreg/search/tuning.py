@@ -39,8 +39,9 @@ PARALLEL_ROWS = 2000  # On smaller regions, threads only fight over the interpre
 
 # Grids. Budgets are in rectangles priced, which is where the time goes.
 RECTANGLES_PER_ROW = 8  # Pricing then takes about as long as summing the rows.
-RECTANGLES_PER_PIECE = 12_000  # About 14 lines on each of two axes.
-MOST_RECTANGLES = 100_000
+RECTANGLES_PER_PIECE = 3000  # About 10 lines on each of two axes.
+RR = 2
+MOST_RECTANGLES = 30_000
 ROOT_RECTANGLES = 30_000  # The whole space is worth a fine grid however few its rows.
 FEWEST_RECTANGLES = 40  # Three cells on each of two axes.
 WIDTH_DISCOUNT = 0.6  # Wide designs get coarser grids, but less than in proportion.
@@ -69,9 +70,10 @@ LEAST_CHARGE = 0.25  # Of the default, from which a penalty of 0 starts to rise.
 
 # Sliding and fusing.
 PATIENCE = 60.0  # A wall stops when the cost is this many sigma^2 above the lowest seen.
+SLIDE_PATIENCE = 25.0  # The same within a search, where re-tiling makes the long moves.
 SLIDES = 8  # Walls that push each other settle in fewer.
 SLIDE_WORK = 20_000  # Over the length of a moment vector: how many positions are all priced,
-SLIDE_DETAIL = (12, 128)  # within these limits. The next slide looks closer.
+SLIDE_DETAIL = (12, 24)  # within these limits. The next slide looks closer.
 FUSE_LOSS = 0.25  # In charges: sliding after a fusion can win back this much.
 SLIVER = 2.0  # A piece of under this many times `min_size` may be all that blocks a wall,
 THIN = 4  # if it is this many times longer than it is thick.
@@ -89,7 +91,6 @@ NOISE_ROWS = 4000  # Enough to map the noise level,
 NOISE_MIN_SIZE = 30  # in boxes of at least so many rows.
 NOISE_OFFSET = 0.3  # Of the median squared residual, added before taking logarithms.
 WEIGHTED_SWEEPS = 2  # They start from a good partition.
-NOISE_GAIN = 0.5  # In charges per piece: after a sweep that gains less, residuals are noise.
 NOISE_PRIOR = 2  # In rows: a few loud ones in a quiet box are believed.
 QUIETEST = 0.25  # Of the mean variance. Rounded or constant stretches must not outweigh the rest.
 

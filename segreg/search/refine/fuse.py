@@ -36,13 +36,32 @@ def polish(
     With `pinwheels`, neighbours that are not flush are first made so; no tree may then fit.
     `failed` remembers the moves that were tried in vain.
     """
-    tiling = slide(rows, tiling, cost)
+    # A wall inside one regime is the slowest to slide, so those go as soon as they show.
+    tiling = slide(rows, _fuse_alike(slide(rows, tiling, cost, sweeps=1), cost), cost)
     while tiling.size > 1:
         size = tiling.size
         tiling = _fuse_neighbours(rows, tiling, cost, failed, pinwheels)
         tiling = _drop_slivers(rows, tiling, cost, failed)
         if tiling.size == size:
             break
+    return tiling
+
+
+def _fuse_alike(tiling: Tiling, cost: Cost) -> Tiling:
+    """Fuse the flush neighbours that are cheaper as one, in place."""
+    while tiling.size > 1:
+        below, above, axes, loss = fusing_losses(tiling, cost)
+        pairs = np.flatnonzero(
+            (loss < -cost.slack) & flush(tiling.lower, tiling.upper, below, above)
+        )
+        if not len(pairs):
+            break
+        changed = set[int]()
+        for k in pairs[np.argsort(cost.coarse(loss[pairs]), kind="stable")]:
+            if changed.isdisjoint((below[k], above[k])):
+                fuse(tiling, cost, below[k], above[k], axes[k])
+                changed |= {below[k], above[k]}
+        tiling = tiling.without_flat()
     return tiling
 
 

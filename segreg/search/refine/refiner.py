@@ -1,6 +1,7 @@
 """The default method: lower one cost by re-tiling, sliding and fusing, then test the cuts."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -93,17 +94,25 @@ class Refiner:
 
     def _descend(self, tiling: Tiling) -> Tiling:
         """Lower the cost until a sweep finds next to nothing."""
-        sweeper, variance, pinwheels = Sweeper(self.rows, self.workers), self.cost.variance, False
-        noise_checked, left = False, tuning.MOST_SWEEPS
+        sweeper, pinwheels = Sweeper(self.rows, self.workers), False
+        noise_checked, left, variance = False, tuning.MOST_SWEEPS, self.cost.variance
         while left:
-            before, left = tiling.total(self.cost), left - 1
-            tiling = self._sweep(tiling, sweeper)
-            if self._is_outdated(tiling):  # Small regions wait until the charge has settled.
-                tiling, left = self.update_sigma(tiling), left + 1
-                variance = self.cost.variance
+            before, tiling = tiling.total(self.cost), self._sweep(tiling, sweeper)
+            if not self._is_outdated(tiling, variance):  # Else small regions have not been visited.
+                left -= 1
+                tiling = self._polish(tiling, sweeper.failed, pinwheels)
+            if self._is_outdated(tiling, variance):
+                # What failed under one charge is worth another try under a clearly lower one.
+                tiling, variance = self.update_sigma(tiling), self.cost.variance
                 sweeper.failed.clear()
                 continue
-            tiling = self._polish(tiling, sweeper.failed, pinwheels)
+            # Only after a whole sweep at a settled charge, or misfit would be taken for noise.
+            if not noise_checked:
+                noise_checked, evened = True, self._even_out(tiling)
+                if self.rows is not sweeper.rows:
+                    sweeper, variance = Sweeper(self.rows, self.workers), self.cost.variance
+                    tiling, left = evened, tuning.WEIGHTED_SWEEPS
+                    continue
             per_piece = min(tiling.size / tuning.MANY_PIECES, tuning.SMALL_GAIN_PER_PIECE)
             enough = self.cost.charge[-1] * (tuning.SMALL_GAIN + tiling.size * per_piece)
             # Pinwheels hide regions from re-tiling, so they come last.
@@ -111,23 +120,11 @@ class Refiner:
                 tiling = self._polish(self._turn(tiling), sweeper.failed, pinwheels)
             gain = before - tiling.total(self.cost)
             tiling = self.update_sigma(tiling)
-            # What failed under one charge is worth another try only under a clearly lower one.
-            if self.cost.variance < tuning.OPTIMISM * variance:
-                variance = self.cost.variance
-                sweeper.failed.clear()
-                continue
-            # Only once little is left to find, or misfit would be taken for noise.
-            if not noise_checked and gain < tuning.NOISE_GAIN * self.cost.charge[-1] * tiling.size:
-                noise_checked, tiling = True, self._even_out(tiling)
-                if self.rows is not sweeper.rows:
-                    sweeper, variance = Sweeper(self.rows, self.workers), self.cost.variance
-                    left = tuning.WEIGHTED_SWEEPS
-                    continue
-            if gain < enough:
+            if gain < enough and not self._is_outdated(tiling, variance):
                 break
         if self.can_be_exact():
             return self._step("exact", tiling, retile(*self.finest_grid(), self.cost, self.workers))
-        return self._polish(tiling, sweeper.failed, pinwheels=True)
+        return tiling if pinwheels else self._polish(tiling, sweeper.failed, pinwheels=True)
 
     def _tested(self, tiling: Tiling) -> Tiling:
         """Keep the significant cuts, and several pieces only if one clearly will not do."""
@@ -264,9 +261,8 @@ class Refiner:
         rss, rank = tiling.fits()
         return float(rss.sum() / max(self.n - rank.sum() - (tiling.size - 1), 1))
 
-    def _is_outdated(self, tiling: Tiling) -> bool:
-        variance = max(self._variance_in(tiling), self.cost.slack)
-        return variance < tuning.OPTIMISM * self.cost.variance
+    def _is_outdated(self, tiling: Tiling, variance: float) -> bool:
+        return max(self._variance_in(tiling), self.cost.slack) < tuning.OPTIMISM * variance
 
     def _cost_at(self, variance: float) -> Cost:
         asked = self.settings.penalty, self.settings.min_size, self.settings.ample
@@ -277,7 +273,8 @@ class Refiner:
         return tally(self.rows, lower, upper, self.cost, self.workers)
 
     def _sweep(self, tiling: Tiling, sweeper: Sweeper) -> Tiling:
-        return self._step("re-tile", tiling, sweeper.sweep(tiling, self.cost, self._is_outdated))
+        outdated = partial(self._is_outdated, variance=self.cost.variance)
+        return self._step("re-tile", tiling, sweeper.sweep(tiling, self.cost, outdated))
 
     def _turn(self, tiling: Tiling) -> Tiling:
         if self.free_axes == 1 or tiling.size < 4:

@@ -13,7 +13,7 @@ from segreg.search.cost import Cost, charge_for
 from segreg.search.refine.pricing import effort
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.tiling import Tiling
-from segreg.search.tuning import PATIENCE
+from segreg.search.tuning import PATIENCE, SLIDE_PATIENCE
 
 EVERY_ROW = 1 << 40
 
@@ -256,7 +256,7 @@ def _slide_walls(
 ) -> bool:
     """Slide each unsettled wall of pieces `first` to `end` once, in place; tell if any moved."""
     lower, upper, wall = tiling.lower, tiling.upper, scratch.wall
-    patience, moved, sides = PATIENCE * cost.variance, False, 2 * lower.shape[1]
+    patience, moved, sides = SLIDE_PATIENCE * cost.variance, False, 2 * lower.shape[1]
     for face in range(first * sides, end * sides):
         if tiling.settled.flat[unsigned(face)]:
             continue

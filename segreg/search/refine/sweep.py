@@ -98,9 +98,9 @@ class Sweeper:
             tuning.RECTANGLES_PER_PIECE * region.size,
             tuning.MOST_RECTANGLES,
         )
-        rectangles = max(rectangles, tuning.ROOT_RECTANGLES * root)
+        rectangles = max(rectangles, root * tuning.ROOT_RECTANGLES // min(region.size, tuning.RR))
         trial_cost = cost.scaled(tuning.OPTIMISM) if region.size == 1 else cost
-        if self._is_exact(region):
+        if exact := self._is_exact(region):
             grids, trial_cost = list[Lines]([[*map(range, lower, upper + 1)]]), cost
         else:
             grids = list(candidate_grids(self.rows, inside, region, rectangles))
@@ -113,7 +113,7 @@ class Sweeper:
         if not proposals:
             return region
         best = min(proposals, key=lambda proposal: float(cost.coarse(proposal.total(cost))))
-        best = polish(self.rows, best.repriced(cost), cost, set())
+        best = best if exact else polish(self.rows, best.repriced(cost), cost, set())
         return best if best.total(cost) < region.total(cost) - cost.slack else region
 
 
