@@ -6,15 +6,22 @@ from segreg.runtime.jit import Array, as_argument, kernel
 
 
 def neighbours(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """List the pairs that share part of a face, as (piece below, piece above, axis)."""
-    found = []
-    for axis in range(lower.shape[1]):
-        below, above = np.nonzero(upper[:, None, axis] == lower[:, axis])
-        overlap = (lower[below] < upper[above]) & (lower[above] < upper[below])
-        touch = overlap.sum(axis=1) == lower.shape[1] - 1
-        found.append([below[touch], above[touch], np.full(touch.sum(), axis)])
-    below, above, axes = np.concatenate(found, axis=1)
-    return below, above, axes
+    """List the pairs that share part of a face, as (below, above, axis); corners are in ranks."""
+    # Each face is one number, so that one search pairs them on all axes.
+    pieces, axes = lower.shape
+    starts, ends = (
+        (corner + np.arange(axes) * (upper.max() + 1)).T.ravel() for corner in (lower, upper)
+    )
+    order = starts.argsort(kind="stable")
+    first, end = (starts[order].searchsorted(ends, side) for side in ("left", "right"))
+    faces = np.arange(len(ends)).repeat(end - first)
+    above = order[np.arange(len(faces)) + (end - (end - first).cumsum())[faces]] % pieces
+    axis, below = np.divmod(faces, pieces)
+    overlap = (lower.take(below, 0) < upper.take(above, 0)) & (
+        lower.take(above, 0) < upper.take(below, 0)
+    )
+    touch = overlap.sum(axis=1) == axes - 1
+    return below[touch], above[touch], axis[touch]
 
 
 def flush(lower: Array, upper: Array, below: Array | int, above: Array | int) -> Array:

@@ -40,13 +40,12 @@ PARALLEL_ROWS = 2000  # On smaller regions, threads only fight over the interpre
 # Grids. Budgets are in rectangles priced, which is where the time goes.
 RECTANGLES_PER_ROW = 8  # Pricing then takes about as long as summing the rows.
 RECTANGLES_PER_PIECE = 3000  # About 10 lines on each of two axes.
-RR = 2
-MOST_RECTANGLES = 30_000
-ROOT_RECTANGLES = 30_000  # The whole space is worth a fine grid however few its rows.
+MOST_RECTANGLES = 60_000
+ROOT_RECTANGLES = 30_000  # The whole space is worth a fine grid; half of it once cuts are known.
 FEWEST_RECTANGLES = 40  # Three cells on each of two axes.
 WIDTH_DISCOUNT = 0.6  # Wide designs get coarser grids, but less than in proportion.
 EXACT_RECTANGLES = 1.5e8  # A few seconds, for the exact search in one coordinate.
-EXACT_REGION = 40_000  # With more values than that allows, regions this cheap are still exact.
+EXACT_REGION = 20_000  # With more values than that allows, regions this cheap are still exact.
 MAX_AXES = 4  # In one grid; with more, each would get a single line.
 MAX_LINES = 5000  # On one axis; its prices then fill 100 MB.
 LONG_AXIS = 60  # Cells. Solving takes time in proportion to the longest axis beyond this.
@@ -70,10 +69,10 @@ LEAST_CHARGE = 0.25  # Of the default, from which a penalty of 0 starts to rise.
 
 # Sliding and fusing.
 PATIENCE = 60.0  # A wall stops when the cost is this many sigma^2 above the lowest seen.
-SLIDE_PATIENCE = 25.0  # The same within a search, where re-tiling makes the long moves.
+SLIDE_PATIENCE = 30.0  # The same within a search, where re-tiling makes the long moves.
 SLIDES = 8  # Walls that push each other settle in fewer.
 SLIDE_WORK = 20_000  # Over the length of a moment vector: how many positions are all priced,
-SLIDE_DETAIL = (12, 24)  # within these limits. The next slide looks closer.
+SLIDE_DETAIL = (12, 32)  # within these limits. The next slide looks closer.
 FUSE_LOSS = 0.25  # In charges: sliding after a fusion can win back this much.
 SLIVER = 2.0  # A piece of under this many times `min_size` may be all that blocks a wall,
 THIN = 4  # if it is this many times longer than it is thick.

@@ -89,12 +89,12 @@ def _fuse_neighbours(
         name = _name(start, low, high)
         if name in failed or name != _name(tiling, low, high):
             continue
-        if misses >= tuning.LONG_SHOTS and not slight[k]:
+        if misses == tuning.LONG_SHOTS:
             break
         failed.add(name)
         if trial := joined(rows, tiling, cost, low, high, axis):
             tiling = _cheaper(rows, tiling, trial, cost)
-            misses = 0 if tiling is trial or slight[k] else misses + 1
+            misses = 0 if tiling is trial else misses + 1
     return tiling.without_flat()
 
 

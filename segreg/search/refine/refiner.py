@@ -100,7 +100,7 @@ class Refiner:
             before, tiling = tiling.total(self.cost), self._sweep(tiling, sweeper)
             if not self._is_outdated(tiling, variance):  # Else small regions have not been visited.
                 left -= 1
-                tiling = self._polish(tiling, sweeper.failed, pinwheels)
+                tiling = self._polish(tiling, sweeper.failed)
             if self._is_outdated(tiling, variance):
                 # What failed under one charge is worth another try under a clearly lower one.
                 tiling, variance = self.update_sigma(tiling), self.cost.variance
@@ -116,11 +116,10 @@ class Refiner:
             per_piece = min(tiling.size / tuning.MANY_PIECES, tuning.SMALL_GAIN_PER_PIECE)
             enough = self.cost.charge[-1] * (tuning.SMALL_GAIN + tiling.size * per_piece)
             # Pinwheels hide regions from re-tiling, so they come last.
-            if pinwheels := pinwheels or before - tiling.total(self.cost) < enough:
+            if pinwheels := before - tiling.total(self.cost) < enough:
                 tiling = self._polish(self._turn(tiling), sweeper.failed, pinwheels)
-            gain = before - tiling.total(self.cost)
             tiling = self.update_sigma(tiling)
-            if gain < enough and not self._is_outdated(tiling, variance):
+            if pinwheels and not self._is_outdated(tiling, variance):
                 break
         if self.can_be_exact():
             return self._step("exact", tiling, retile(*self.finest_grid(), self.cost, self.workers))

@@ -98,7 +98,7 @@ class Sweeper:
             tuning.RECTANGLES_PER_PIECE * region.size,
             tuning.MOST_RECTANGLES,
         )
-        rectangles = max(rectangles, root * tuning.ROOT_RECTANGLES // min(region.size, tuning.RR))
+        rectangles = max(rectangles, root * tuning.ROOT_RECTANGLES // min(region.size, 2))
         trial_cost = cost.scaled(tuning.OPTIMISM) if region.size == 1 else cost
         if exact := self._is_exact(region):
             grids, trial_cost = list[Lines]([[*map(range, lower, upper + 1)]]), cost
