@@ -43,6 +43,7 @@ LAYOUTS = {name: design for name, design in TRUTHS.items() if "n" not in design}
 COUNTED = {
     "No noise": {"n": 1500, "sigma": 0.0},
     "No noise, a checkerboard": {"n": 1000, "sigma": 0.0, "layout": "checkerboard", "n_pieces": 9},
+    "No noise, 60 pieces": {"n": 6000, "sigma": 0.0, "n_pieces": 60, "n_regressors": 1},
     "Little noise, constants": {"n": 1000, "sigma": 0.05, "n_pieces": 8, "n_regressors": 0},
     "One piece, heavy tails": {"n": 200, "n_pieces": 1, "tails": 3},
     "One piece, few rows": {"n": 60, "n_pieces": 1, "n_regressors": 0},

@@ -27,7 +27,7 @@ REFUSED = {
     (LOSS, CONTINUOUS): "The bends are placed by least squares or by a family's deviance",
     (HONEST, CONTINUOUS): "The standard errors already allow for the estimated bends",
 }
-NOT_ON_DASK = (MERGE, HONEST, ROBUST, *MODELS)
+NOT_ON_DASK = (MERGE, HONEST, *MODELS)
 
 
 def refuse_mixes(used: Collection[str], cov_type: str) -> None:
@@ -36,7 +36,7 @@ def refuse_mixes(used: Collection[str], cov_type: str) -> None:
     def shown(name: str) -> str:
         return f"cov_type={cov_type!r}" if name == ROBUST else name
 
-    for name in NOT_ON_DASK if DASK in used else ():
+    for name in (*NOT_ON_DASK, *[ROBUST] * (cov_type == "HAC")) if DASK in used else ():
         if name in used:
             raise SegregError(
                 f"{shown(name)} is not supported with a Dask frame. Leave it out, or fit in memory "

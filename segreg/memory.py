@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from segreg.estimate.fits import Fits
 from segreg.estimate.honest import split_rows
 from segreg.estimate.loop import SearchOf
 from segreg.estimate.ordering import learn_order, recode
@@ -11,6 +12,7 @@ from segreg.formula.design import Design
 from segreg.formula.learning import learn_design
 from segreg.geometry.partition import Partition
 from segreg.geometry.sparse_pieces import remove_sparse
+from segreg.inference.covariance import with_covariance
 from segreg.inference.ranges import extent_of
 from segreg.inference.residuals import Residuals
 from segreg.inference.training import InMemory
@@ -66,6 +68,10 @@ class MemorySource:
         extent = extent_of(self.whole.coordinates)
         has_constant = encoder.intercept or spans_constant(rows.table)
         return Summed(partition, sums, extent, has_constant, rows, labels)
+
+    def with_covariance(self, fits: Fits, summed: Summed) -> Fits:
+        """Give least squares in each piece the standard errors asked for."""
+        return with_covariance(fits, summed.design, summed.labels, self.options.covariance)
 
     def training(self, residuals: Residuals) -> InMemory:
         """Return what the fitted model may ask of the rows."""

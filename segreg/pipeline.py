@@ -4,12 +4,12 @@ import warnings
 from typing import NamedTuple, Protocol
 
 from segreg.estimate.choosing import check_count, find
+from segreg.estimate.fits import Fits
 from segreg.estimate.loop import SearchOf
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Design, Dropped
 from segreg.formula.encoder import Encoder
 from segreg.geometry.partition import Partition
-from segreg.inference.covariance import with_covariance
 from segreg.inference.model import Model
 from segreg.inference.ranges import find_ranges
 from segreg.inference.residuals import Residuals
@@ -52,6 +52,9 @@ class Source(Protocol):
     def sum_pieces(self, partition: Partition, search: Search) -> Summed:
         """Sum the rows that estimate the coefficients."""
 
+    def with_covariance(self, fits: Fits, summed: Summed) -> Fits:
+        """Give least squares in each piece the standard errors asked for."""
+
     def training(self, residuals: Residuals) -> Training:
         """Return what the fitted model may ask of the rows."""
 
@@ -63,9 +66,8 @@ def run(formula: str, source: Source, options: Options, workers: Workers) -> tup
         source.search, source.rows, source.estimated, encoder, options.form, structure
     )
     workers.report("fitting the pieces")
-    partition, sums, extent, has_constant, design, labels = source.sum_pieces(
-        found.partition, found.search
-    )
+    summed = source.sum_pieces(found.partition, found.search)
+    partition, sums, extent, has_constant, design, labels = summed
     check_count(options.search.n_pieces, partition.n_pieces, options.honest)
     estimate = estimator.fit(partition, sums)
     if estimate.linearised:
@@ -73,7 +75,7 @@ def run(formula: str, source: Source, options: Options, workers: Workers) -> tup
             estimate.fits, estimate.linearised, options.covariance, bool(encoder.family)
         )
     else:
-        fits = with_covariance(estimate.fits, design, labels, options.covariance)
+        fits = source.with_covariance(estimate.fits, summed)
     field = estimate.field
     converged = found.converged and estimate.converged and (field is None or field.converged)
     call = options.call(formula, found.search, source.dropped, source.search_rows, converged)

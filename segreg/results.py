@@ -115,6 +115,11 @@ class Results(MakeTables):
             return fits
         comparing.check_width(fits, "A covariance across clusters")
         rows = self._rows("A covariance across the clusters of so many pieces").residuals
+        if len(rows.design) < self.nobs:
+            raise SegregError(
+                f"A Dask fit of {fits.estimable.size:,} coefficients keeps no covariance across "
+                "pieces that share clusters. Use bse, or fit fewer pieces."
+            )
         return replace(fits, joint=across_clusters(fits, rows.mimic))
 
     @property

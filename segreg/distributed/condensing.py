@@ -9,13 +9,18 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from segreg.distributed.totals import Totals
+from segreg.formula.design import Design
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import midway, rows_by_piece
 from segreg.linalg import moments
+from segreg.linalg.basis import Basis
 from segreg.runtime.jit import Array, as_argument, kernel, unsigned
 
-CELL_NUMBERS = 1_000_000  # Floats in all the cells' moments.
+CELL_NUMBERS = 200_000  # Floats in all the cells' moments, which then stay in cache;
+FEWEST_CELLS = 100  # but a piece has at least so many cells, up to five times that many floats.
 BAND_NUMBERS = 2_500_000  # Floats in all the rows kept as they are.
 MOST_CELLS_PER_AXIS = 512
 
@@ -36,18 +41,23 @@ class Plan:
     turns: int
     """How many plans it takes for every axis to have been divided."""
 
-    def condense(self, coordinates: Array, z: Array) -> "Condensed":
+    def condense(self, design: Design, basis: Basis, shift: Array) -> "Condensed":
         """Condense some rows."""
-        cells = self.partition.locate(coordinates)
-        arrays = (coordinates, self.core, self.lines, self.shape, self.first_cell)
-        _find_cells(tuple(map(as_argument, arrays)), cells)
+        labels = self.partition.locate(design.coordinates)
+        cells, arrays = labels.copy(), (self.core, self.lines, self.shape, self.first_cell)
+        _find_cells(tuple(map(as_argument, (design.coordinates, *arrays))), cells)
         kept, size = np.flatnonzero(cells < 0), int(self.first_cell[-1])
-        cells[kept] = size
-        sums = moments.cell_moments(z, cells, size + 1)
-        used = np.flatnonzero(sums[:-1, -1])
-        return Condensed(used, sums[used], coordinates[:, kept], z[kept])
+        cells[kept], labels[kept] = size, self.partition.n_pieces
+        sums = np.zeros((size + 1, moments.width(basis.rank + 1)))
+        for part in moments.row_blocks(len(design), design.table):
+            weights = None if design.weights is None else design.weights[part]
+            moments.add_rows(sums, cells[part], basis.apply(design.table[part], weights), None)
+        used, rows = np.flatnonzero(sums[:-1, -1]), design.take(kept)
+        loose = Design(rows.table, rows.coordinates, pd.RangeIndex(len(rows)), rows.weights)
+        totals = Totals.of(design, labels, self.partition.n_pieces + 1, shift)
+        return Condensed(used, sums[used], loose, totals)
 
-    def as_rows(self, condensed: "Condensed") -> tuple[Array, Array, Array]:
+    def as_rows(self, condensed: "Condensed", basis: Basis) -> tuple[Array, Array, Array]:
         """Return the coordinates and z of stand-in rows, and how many rows each counts as."""
         piece = np.searchsorted(self.first_cell, condensed.cells, "right") - 1
         number, places = condensed.cells - self.first_cell[piece], []
@@ -56,12 +66,12 @@ class Plan:
             places.append(self.centres[piece, axis, column])
         values, vectors = np.linalg.eigh(moments.unpack(condensed.sums))
         z = (vectors * np.sqrt(values.clip(0))[:, None, :]).transpose(0, 2, 1)
-        counts = np.zeros(values.shape)
+        counts, loose = np.zeros(values.shape), condensed.loose
         counts[:, 0] = condensed.sums[:, -1]
         return (
-            np.hstack([np.repeat(places[::-1], z.shape[1], axis=1), condensed.coordinates]),
-            np.vstack([z.reshape(-1, z.shape[2]), condensed.z]),
-            np.r_[counts.ravel(), np.ones(len(condensed.z))],
+            np.hstack([np.repeat(places[::-1], z.shape[1], axis=1), loose.coordinates]),
+            np.vstack([z.reshape(-1, z.shape[2]), basis.apply(loose.table, loose.weights)]),
+            np.r_[counts.ravel(), np.ones(len(loose))],
         )
 
 
@@ -71,16 +81,18 @@ class Condensed:
 
     cells: Array
     sums: Array
-    coordinates: Array
-    z: Array
+    loose: Design
+    totals: Totals
+    """Those of each piece's cells, and last those of the rows kept. They can save a pass."""
 
     def __add__(self, other: "Condensed") -> "Condensed":
         cells = np.union1d(self.cells, other.cells)
         sums = np.zeros((len(cells), self.sums.shape[1]))
         for part in (self, other):
             sums[np.searchsorted(cells, part.cells)] += part.sums
-        coordinates = np.hstack([self.coordinates, other.coordinates])
-        return Condensed(cells, sums, coordinates, np.vstack([self.z, other.z]))
+        return Condensed(
+            cells, sums, self.loose.followed_by(other.loose), self.totals + other.totals
+        )
 
 
 def make_plan(partition: Partition, sample: Array, n: int, columns: int, turn: int) -> Plan:
@@ -88,7 +100,8 @@ def make_plan(partition: Partition, sample: Array, n: int, columns: int, turn: i
     (lower, upper), pieces, axes = partition.bounds, partition.n_pieces, partition.axes
     faces = max(int(np.isfinite(lower).sum() + np.isfinite(upper).sum()), 1)
     band = BAND_NUMBERS / (columns + axes) / faces * sample.shape[1] / n  # In sampled rows.
-    budget = max(CELL_NUMBERS / moments.width(columns) / pieces, 8)
+    budget = CELL_NUMBERS / moments.width(columns) / pieces
+    budget = max(budget, min(5 * budget, FEWEST_CELLS), 8)
     # With many axes, each turn divides only some of them.
     at_once = min(axes, int(math.log(budget, 3)))
     divided = (np.arange(at_once) + turn * at_once) % axes

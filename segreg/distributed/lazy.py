@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.distributed.passes import add_up
+from segreg.distributed.robust import cluster_labels
 from segreg.errors import SegregError
 from segreg.formula.design import Design
 from segreg.formula.frames import no_rows
@@ -56,12 +57,17 @@ class Partitioned:
                 f"Piece {piece} has {rows:,} rows, and pieces[i].ols gathers at most {most:,} of "
                 "this width. Use params, bse and tidy(), which come from all of its rows."
             )
-        parts: list[Design] = add_up(self.data, _gather_part, model, self.options, piece)
+        parts, clusters = zip(
+            *add_up(self.data, _gather_part, model, self.options, piece), strict=True
+        )
         return Design(
             np.vstack([part.table for part in parts]),
             np.hstack([part.coordinates for part in parts]),
             parts[0].index.append([part.index for part in parts[1:]]),
-            np.hstack([part.weights for part in parts]) if self.options.weights else None,  # type: ignore[misc]
+            np.hstack([part.weights for part in parts]) if self.options.weights else None,
+            groups=clusters[0].append(list(clusters[1:])).factorize()[0]
+            if self.options.groups
+            else None,
         )
 
     def _lazily(self, function: Callable[[Residuals, pd.DataFrame], Any]) -> Any:
@@ -76,6 +82,8 @@ class Partitioned:
 
 def _gather_part(
     part: pd.DataFrame, number: int, model: Model, options: RowOptions, piece: int
-) -> list[Design]:
-    design, _ = encode_part(model.encoder, part, options)
-    return [design.take(np.flatnonzero(model.partition.locate(design.coordinates) == piece))]
+) -> list[tuple[Design, pd.Index | None]]:
+    design, keep = encode_part(model.encoder, part, options)
+    rows = np.flatnonzero(model.partition.locate(design.coordinates) == piece)
+    clusters = cluster_labels(part, options, keep).take(rows) if options.groups else None
+    return [(design.take(rows), clusters)]

@@ -8,6 +8,7 @@ from typing import Any
 import dask
 
 FAN_IN = 6
+delayed: Any = dask.delayed  # type: ignore[attr-defined]
 
 
 def add_up(data: Any, function: Callable[..., Any], *shared: Any) -> Any:
@@ -16,15 +17,37 @@ def add_up(data: Any, function: Callable[..., Any], *shared: Any) -> Any:
     The order of additions does not depend on the scheduler, so neither does the result, and
     whatever a lost worker held can be computed again.
     """
-    delayed: Any = dask.delayed  # type: ignore[attr-defined]
+    return _total(_mapped(data, function, shared)).compute()
+
+
+def add_up_by_key(
+    data: Any, function: Callable[..., Any], keys: int, finish: Callable[[Any], Any], *shared: Any
+) -> Any:
+    """Add up what is too large for one worker: `function` returns a list, with an item by key.
+
+    Each key's items are added up apart, and the sum of what `finish` makes of those is returned.
+    """
+    lists = _mapped(data, function, shared)
+    by_key = [[delayed(_item)(items, key) for items in lists] for key in range(keys)]
+    return _total([delayed(finish)(_total(items)) for items in by_key]).compute()
+
+
+def _mapped(data: Any, function: Callable[..., Any], shared: tuple[Any, ...]) -> list[Any]:
     constants = delayed(_Shared(shared), traverse=False)
-    level = [
+    return [
         delayed(_apply)(function, part, number, constants)
         for number, part in enumerate(data.to_delayed())
     ]
+
+
+def _total(level: list[Any]) -> Any:
     while len(level) > 1:
         level = [delayed(_add)(*level[at : at + FAN_IN]) for at in range(0, len(level), FAN_IN)]
-    return level[0].compute()
+    return level[0]
+
+
+def _item(items: list[Any] | None, key: int) -> Any:
+    return items[key] if items else None
 
 
 class _Shared:

@@ -91,6 +91,9 @@ def join_frames(frames: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _cutoff(keys: Array, size: int) -> float:
+    """Return the key under which `size` of them lie."""
+    few = keys[keys < 1.2 * size / len(keys)]  # Keys are uniform, and selecting is slow.
+    keys = few if len(few) > size else keys
     return float(np.partition(keys, size)[size]) if len(keys) > size else 1.0
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from segreg.distributed.condensing import Condensed, Plan, make_plan
 from segreg.distributed.encoding import Prepared
 from segreg.distributed.passes import add_up
+from segreg.distributed.totals import Totals
 from segreg.formula.encoder import Encoder
 from segreg.formula.learning import RowOptions, encode_part
 from segreg.geometry.partition import Partition
@@ -31,14 +32,17 @@ SMALL_GAIN = 1.0  # In sigma^2 per piece: not worth another pass.
 
 
 def search_partitioned(
-    prepared: Prepared, options: Options, start: Partition | None, workers: Workers
-) -> tuple[Partition, Search]:
-    """Search the sample, then settle pieces and cuts on all rows."""
+    prepared: Prepared, options: Options, start: Partition | None, shift: Array, workers: Workers
+) -> tuple[Partition, Search, Totals | None]:
+    """Search the sample, then settle pieces and cuts on all rows.
+
+    Also return the pieces' totals of the columns less `shift`, if the last pass gives them.
+    """
     sample, unordered, n = prepared.sample, prepared.encoder.unordered, prepared.nobs
     arrays, search = (sample.table, sample.weights, sample.coordinates, unordered), options.search
     in_memory = partial(find_partition, *arrays, workers=workers, start=start, seed=options.seed)
     if len(sample) == n:
-        return in_memory(search)
+        return *in_memory(search), None
     basis = find_basis(prepared.complete.table, prepared.complete.weights, workers)
     usual = ample_size(basis.rank)
     search = replace(search, min_size=search.min_size or max(usual, int(n * FINEST_SHARE)))
@@ -52,37 +56,46 @@ def search_partitioned(
         workers.report(f"settling {partition.n_pieces} pieces on all rows")
         plan = make_plan(partition, sample.coordinates, n, basis.rank + 1, turn)
         condensed = add_up(
-            prepared.data, _condense_part, prepared.encoder, options.rows, basis, plan
+            prepared.data, _condense_part, prepared.encoder, options.rows, basis, shift, plan
         )
-        refiner, before, found, partition = _search_condensed(plan, condensed, settings, workers)
+        refiner, before, found, partition = _search_condensed(
+            plan, condensed, basis, settings, workers
+        )
         measured.append((plan.partition, before))
         cost = refiner.cost
         gain = before.repriced(cost).total(cost) - found.total(cost)
         if turn + 1 >= min(plan.turns, MOST_PASSES):
             if _moved_within_bands(plan, partition):
-                return partition, search
+                return partition, search, condensed.totals.regrouped(partition, condensed.loose)
             if gain < SMALL_GAIN * cost.variance * before.size and found.size == before.size:
                 break
     totals = [tiling.repriced(cost).total(cost) for _, tiling in measured]
     if np.isinf(totals).all():
-        return Partition.from_cuts(partition.axes, []), search
-    return measured[int(np.argmin(totals))][0], search
+        return Partition.from_cuts(partition.axes, []), search, None
+    partition = measured[int(np.argmin(totals))][0]
+    return partition, search, condensed.totals.regrouped(partition, condensed.loose)
 
 
 def _condense_part(
-    part: pd.DataFrame, number: int, encoder: Encoder, options: RowOptions, basis: Basis, plan: Plan
+    part: pd.DataFrame,
+    number: int,
+    encoder: Encoder,
+    options: RowOptions,
+    basis: Basis,
+    shift: Array,
+    plan: Plan,
 ) -> Condensed | None:
     design, _ = encode_part(encoder, part, options)
     if not len(design):
         return None
-    return plan.condense(design.coordinates, basis.apply(design.table, design.weights))
+    return plan.condense(design, basis, shift)
 
 
 def _search_condensed(
-    plan: Plan, condensed: Condensed, settings: Settings, workers: Workers
+    plan: Plan, condensed: Condensed, basis: Basis, settings: Settings, workers: Workers
 ) -> tuple[Refiner, Tiling, Tiling, Partition]:
     """Run the in-memory search on the stand-in rows, starting from the plan's partition."""
-    coordinates, z, counts = plan.as_rows(condensed)
+    coordinates, z, counts = plan.as_rows(condensed, basis)
     ranks, values = dense_ranks(coordinates, workers)
     order = np.argsort(ranks[0], kind="stable")
     sizes = [len(distinct) for distinct in values]

@@ -1,49 +1,28 @@
 """The rows of a Dask frame, as the pipeline's `Source`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
-import pandas as pd
 
 from segreg.distributed.encoding import prepare
 from segreg.distributed.lazy import Partitioned
 from segreg.distributed.passes import add_up
+from segreg.distributed.robust import Task, with_robust_errors
 from segreg.distributed.scanning import feeds_on_transform
 from segreg.distributed.settling import search_partitioned
+from segreg.distributed.totals import Totals, total_part
 from segreg.errors import SegregError
+from segreg.estimate.fits import Fits
 from segreg.estimate.loop import SearchOf
-from segreg.estimate.sums import Sums, sum_pieces
 from segreg.formula.design import Design
-from segreg.formula.encoder import Encoder
-from segreg.formula.learning import RowOptions, encode_part
 from segreg.geometry.partition import Partition
-from segreg.geometry.ranks import midway
 from segreg.inference.ranges import extent_of
 from segreg.inference.residuals import Residuals
 from segreg.linalg.qr import choose_shift, spans_constant
 from segreg.options import Options
 from segreg.pipeline import Summed
-from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
 from segreg.search.finding import Search
-
-
-@dataclass(frozen=True, eq=False)
-class Totals:
-    """Each piece's sums, and its least and greatest value on each axis."""
-
-    sums: Sums
-    least: Array
-    greatest: Array
-
-    def __add__(self, other: "Totals") -> "Totals":
-        least, greatest = (
-            np.minimum(self.least, other.least),
-            np.maximum(self.greatest, other.greatest),
-        )
-        return Totals(self.sums + other.sums, least, greatest)
 
 
 class DaskSource:
@@ -59,10 +38,11 @@ class DaskSource:
         variables: Mapping[str, Any],
         workers: Workers,
     ) -> None:
-        if not isinstance(options.rows.weights, str | None):
-            raise SegregError(
-                "With a Dask frame, weights must be the name of a column. Use .assign()."
-            )
+        for name in ("weights", "groups"):
+            if not isinstance(getattr(options.rows, name), str | None):
+                raise SegregError(
+                    f"With a Dask frame, {name} must be the name of a column. Use .assign()."
+                )
         workers.report("scanning the data")
         self.prepared = prepare(formula, data, options.rows, variables, options.seed)
         search = options.search_for(self.prepared.nobs)
@@ -70,19 +50,26 @@ class DaskSource:
         self.encoder, self.dropped = self.prepared.encoder, self.prepared.dropped
         self.estimated = self.prepared.sample
         self.rows = SearchOf(self.estimated, self.encoder.unordered, search, options.seed, workers)
+        self._shift = choose_shift(self.estimated.table, self.encoder.intercept)
+        self._known: tuple[Partition, Totals] | None = None
 
     def search(self, working: Design | None, start: Partition | None) -> tuple[Partition, Search]:
         """Search the data as it is; the models that make working rows are refused."""
         assert working is None
-        return search_partitioned(self.prepared, self.options, start, self.workers)
+        partition, search, totals = search_partitioned(
+            self.prepared, self.options, start, self._shift, self.workers
+        )
+        self._known = (partition, totals) if totals else None
+        return partition, search
 
     def sum_pieces(self, partition: Partition, search: Search) -> Summed:
-        """Sum all rows in one pass."""
+        """Sum all rows in one pass, unless the search's last has done so."""
         prepared, sample = self.prepared, self.prepared.sample
-        shift = choose_shift(sample.table, self.encoder.intercept)
-        totals = add_up(
-            prepared.data, _total_part, self.encoder, self.options.rows, partition, shift
-        )
+        if self._known and self._known[0] is partition:
+            totals = self._known[1]
+        else:
+            shared = self.encoder, self.options.rows, partition, self._shift
+            totals = add_up(prepared.data, total_part, *shared)
         if totals is None or totals.sums.nobs.sum() != prepared.nobs or not totals.sums.nobs.all():
             for expression in filter(feeds_on_transform, self.encoder.parsed.expressions):
                 raise SegregError(
@@ -94,12 +81,22 @@ class DaskSource:
                 "example by writing it to Parquet first."
             )
         if len(sample) < prepared.nobs:
-            partition = _centre_cuts(partition, totals)
+            partition = totals.centred(partition)
         extent = extent_of(sample.coordinates)
         extent[:, 0], extent[:, 2] = totals.least.min(axis=0), totals.greatest.max(axis=0)
         has_constant = spans_constant(prepared.complete.table)
         labels = partition.locate(sample.coordinates)
         return Summed(partition, totals.sums, extent, has_constant, sample, labels)
+
+    def with_covariance(self, fits: Fits, summed: Summed) -> Fits:
+        """Give least squares the standard errors asked for, in one more pass."""
+        if self.options.covariance.kind == "nonrobust":
+            return fits
+        self.workers.report("robust standard errors")
+        task = Task(
+            self.encoder, self.options.rows, summed.partition, fits, self.options.covariance
+        )
+        return with_robust_errors(self.prepared.data, task, summed.sums.nobs)
 
     def training(self, residuals: Residuals) -> Partitioned:
         """Return what the fitted model may ask of the rows."""
@@ -110,39 +107,3 @@ class DaskSource:
             self.prepared.as_read,
             self.rows.search,
         )
-
-
-def _total_part(
-    part: pd.DataFrame,
-    number: int,
-    encoder: Encoder,
-    options: RowOptions,
-    partition: Partition,
-    shift: Array,
-) -> Totals | None:
-    design, _ = encode_part(encoder, part, options)
-    if not len(design):
-        return None
-    labels = partition.locate(design.coordinates)
-    least = np.full((partition.axes, partition.n_pieces), np.inf)
-    greatest = -least
-    for axis, values in enumerate(design.coordinates):
-        np.minimum.at(least[axis], labels, values)
-        np.maximum.at(greatest[axis], labels, values)
-    return Totals(sum_pieces(design, labels, partition.n_pieces, shift), least.T, greatest.T)
-
-
-def _centre_cuts(partition: Partition, totals: Totals) -> Partition:
-    """Put each cut midway between the rows on its two sides; no row changes its piece."""
-    lower, upper = partition.bounds
-    position, gap = partition.position.copy(), partition.gap.copy()
-    for cut, (axis, place) in enumerate(zip(partition.axis, partition.position, strict=True)):
-        below = totals.greatest[upper[:, axis] == place, axis].max()
-        above = totals.least[lower[:, axis] == place, axis].min()
-        others = partition.position[(partition.axis == axis) & (partition.position != place)]
-        if ((below <= others) & (others <= above)).any():  # Cuts must not pass each other.
-            margin = min(place - below, above - place)
-            gap[cut] = place - margin, place + margin
-        else:
-            position[cut], gap[cut] = midway(below, above), (below, above)
-    return replace(partition, position=position, gap=gap)

@@ -1,7 +1,7 @@
 """All that least squares needs to know of each piece's rows. Sums of parts of the data add up."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from segreg.formula.encoder import Encoder
 from segreg.geometry.ranks import rows_by_piece
 from segreg.linalg import qr
 from segreg.runtime.jit import Array
-from segreg.runtime.workers import SERIAL, Workers
+from segreg.runtime.workers import SERIAL, Workers, blocks
+
+STRETCH = 65_536  # Rows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +52,16 @@ class Sums:
             plain,
             self.log_weight + other.log_weight,
         )
+
+    def absorbing(self, other: "Sums", pieces: Array, target: Array) -> "Sums":
+        """Return the sums with each of some `pieces` of another's added to its `target`."""
+        changed = {}
+        for name in ("nobs", "weight", "total", "factor", "plain_factor"):
+            if getattr(self, name) is not None:
+                changed[name] = own = getattr(self, name).copy()
+                for at, more in zip(target, getattr(other, name)[pieces], strict=True):
+                    own[at] = qr.stack([own[at], more]) if own.ndim == 3 else own[at] + more
+        return replace(self, **changed)
 
     @cached_property
     def pooled(self) -> "Sums":
@@ -95,17 +107,33 @@ def sum_pieces(
     design: Design, labels: Array, pieces: int, shift: Array, workers: Workers = SERIAL
 ) -> Sums:
     """Factor each piece's own rows."""
-    columns, weights = design.table.shape[1], design.weights
+    table, weights = design.table, design.weights
+    # Gathering a piece's rows is quick only within a stretch that fits in cache.
+    parts = blocks(len(table), max(STRETCH, 4000 * pieces, 100 * table.shape[1] ** 2))
+    if len(parts) < 2:
+        return _sum_stretch(table, weights, labels, pieces, shift, workers)
+
+    def stretch(part: slice) -> Sums:
+        own = None if weights is None else weights[part]
+        return _sum_stretch(table[part], own, labels[part], pieces, shift, SERIAL)
+
+    return reduce(Sums.__add__, workers.map(stretch, parts))
+
+
+def _sum_stretch(
+    table: Array, weights: Array | None, labels: Array, pieces: int, shift: Array, workers: Workers
+) -> Sums:
+    columns = table.shape[1]
     total, factor = np.zeros((pieces, columns)), np.zeros((pieces, columns, columns))
     plain = None if weights is None else factor.copy()
     members = rows_by_piece(labels, pieces)
 
     def add(piece: int) -> None:
-        factor[piece], total[piece] = qr.factor_some(design.table, members[piece], shift, weights)
+        factor[piece], total[piece] = qr.factor_some(table, members[piece], shift, weights)
         if plain is not None:
-            plain[piece] = qr.factor_some(design.table, members[piece], shift, None)[0]
+            plain[piece] = qr.factor_some(table, members[piece], shift, None)[0]
 
-    (workers if len(design) > 1000 * pieces else SERIAL).map(add, range(pieces))
+    (workers if len(table) > 1000 * pieces else SERIAL).map(add, range(pieces))
     nobs = np.array([len(rows) for rows in members])
     if weights is None:
         return Sums(shift, nobs, nobs.astype(float), total, factor, None, 0.0)

@@ -29,6 +29,23 @@ class Covariance:
         """How many consecutive rows must stay together when rows are split or resampled."""
         return max(1, 4 * int(self.options.get("maxlags", 0)))
 
+    def inflated(self, residuals: Array, leverage: Array) -> Array:
+        """Return the residuals that go into the sandwich."""
+        return residuals / (1 - leverage) ** {"HC2": 0.5, "HC3": 1}.get(self.kind, 0)
+
+    def correction(self, rows: int, rank: int, clusters: int) -> float:
+        """Return the factor for few rows and clusters."""
+        factor = rows / max(rows - rank, 1)
+        if self.kind == "cluster":
+            factor *= clusters / (clusters - 1) * (rows - 1) / rows
+        used = self.options.get("use_correction", self.kind in ("HC1", "cluster"))
+        return factor if used else 1.0
+
+    def most_degrees(self, clusters: int) -> float:
+        """Return the limit that clusters set on the degrees of freedom."""
+        limited = self.kind == "cluster" and self.options.get("df_correction", True)
+        return clusters - 1 if limited else np.inf
+
     def keywords(self, design: Design) -> dict[str, Any]:
         """Return statsmodels' `cov_kwds` for one piece."""
         if design.groups is None:

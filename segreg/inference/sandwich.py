@@ -110,7 +110,8 @@ def _bread(scores: Scores) -> Array | None:
     )
 
 
-def _by_cluster(values: Array, groups: Array, clusters: int) -> Array:
+def by_cluster(values: Array, groups: Array, clusters: int) -> Array:
+    """Sum the rows of `values` by their group."""
     member = sparse.csc_array(
         (np.ones(len(groups)), groups, np.arange(len(groups) + 1)), (clusters, len(groups))
     )
@@ -124,17 +125,15 @@ def _sandwich(scores: Scores, covariance: Covariance) -> tuple[Array, float, str
     size = scores.rows(slice(0, 1)).shape[1]
     if note := obstacle(covariance, n, clusters, scores.leverage):
         return np.zeros((size, size)), np.inf, note
-    residuals = scores.residuals / (1 - scores.leverage) ** {"HC2": 0.5, "HC3": 1}.get(kind, 0)
+    residuals = covariance.inflated(scores.residuals, scores.leverage)
     parts = ((part, scores.rows(part) * residuals[part, None]) for part in scores.parts)
-    correction, degrees = n / max(n - scores.rank, 1), np.inf
+    degrees = covariance.most_degrees(clusters)
     if scores.groups is not None:
         distinct, groups = np.unique(scores.groups, return_inverse=True)
         sums = np.asarray(
-            sum(_by_cluster(values, groups[part], len(distinct)) for part, values in parts)
+            sum(by_cluster(values, groups[part], len(distinct)) for part, values in parts)
         )
-        correction *= clusters / (clusters - 1) * (n - 1) / n
-        meat = sums.T @ sums * (correction if options.get("use_correction", True) else 1)
-        degrees = clusters - 1 if options.get("df_correction", True) else np.inf
+        meat = sums.T @ sums
     elif kind == "HAC":
         from statsmodels.stats import sandwich_covariance as peer  # Slow to import.
 
@@ -144,12 +143,11 @@ def _sandwich(scores: Scores, covariance: Covariance) -> tuple[Array, float, str
         meat = peer.S_hac_simple(
             np.vstack([values for _, values in parts]), options["maxlags"], kernel
         )
-        meat *= correction if options.get("use_correction", False) else 1
         if np.linalg.eigvalsh(meat)[0] < -1e-10 * np.trace(meat):
             return 0 * meat, degrees, NEGATIVE
     else:
-        meat = sum(values.T @ values for _, values in parts) * (correction if kind == "HC1" else 1)
-    bread = _bread(scores)
+        meat = sum(values.T @ values for _, values in parts)
+    meat, bread = meat * covariance.correction(n, scores.rank, clusters), _bread(scores)
     return meat if bread is None else bread @ meat @ bread, degrees, None
 
 
@@ -161,7 +159,7 @@ def across_clusters(fits: Fits, rows: Linearised) -> Array:
         scores = _of_piece(rows, piece, own)
         values, bread = scores.rows(slice(None)) * scores.residuals[:, None], _bread(scores)
         values = (values if bread is None else values @ bread) @ fits.inverse[piece].T
-        sums = _by_cluster(values, rows.design.groups[own], clusters)
+        sums = by_cluster(values, rows.design.groups[own], clusters)
         # The piece's own errors already hold its correction for few clusters.
         scale = np.linalg.norm(fits.spread[piece]) / (np.linalg.norm(sums) or 1)
         blocks.append(sparse.csc_array(sums * np.nan_to_num(scale)))

@@ -56,6 +56,9 @@ def _far_from_fit(rows: Residuals, size: Array) -> Array:
         members = rows.members[piece]
         if len(members) >= 2 * FEWEST_ROWS:  # A noisy piece is judged by its own noise.
             wild[members] &= size[members] > WILD * spread(size[members])
+        own = members[wild[members]]
+        if len(own) > 1 and rows.model.is_plain:  # Some may fit well once the others are out.
+            wild[own] = _misfit(rows, own, wild, piece) | (size[own] == size[own].max())
     enough = size[wild] @ size[wild] > SHARE_OF_RSS * (size @ size)
     return wild & bool(enough and len(np.unique(rows.design.table[:, -1])) > 2)
 

@@ -138,7 +138,7 @@ def explained(gram: Array, floor: Array) -> Array:
     """
     columns = gram.shape[-1]
     sums = np.full((len(gram), width(columns)), np.inf)
-    sums[:, :-1] = gram[:, *upper_triangle(columns)]
+    sums[:, :-1] = gram[:, *np.triu_indices(columns)]
     sums[:, -2] = 0.0
     return -least_squares(sums, np.r_[floor, -np.inf])[0]
 

@@ -40,6 +40,7 @@ PARALLEL_ROWS = 2000  # On smaller regions, threads only fight over the interpre
 # Grids. Budgets are in rectangles priced, which is where the time goes.
 RECTANGLES_PER_ROW = 8  # Pricing then takes about as long as summing the rows.
 RECTANGLES_PER_PIECE = 3000  # About 10 lines on each of two axes.
+STRIP_RECTANGLES = 12_000  # For the grids of one axis, which are cheap to solve.
 MOST_RECTANGLES = 60_000
 ROOT_RECTANGLES = 30_000  # The whole space is worth a fine grid; half of it once cuts are known.
 FEWEST_RECTANGLES = 40  # Three cells on each of two axes.
@@ -49,7 +50,7 @@ EXACT_REGION = 20_000  # With more values than that allows, regions this cheap a
 MAX_AXES = 4  # In one grid; with more, each would get a single line.
 MAX_LINES = 5000  # On one axis; its prices then fill 100 MB.
 LONG_AXIS = 60  # Cells. Solving takes time in proportion to the longest axis beyond this.
-QUANTILE_ROWS = 1024  # Enough to place lines evenly.
+QUANTILE_ROWS = 2048  # Enough to place lines evenly.
 PAIR_ROWS = 3_000_000  # Rows that may be summed, per region, to try pairs of axes.
 FINE_AXIS = 100  # Distinct values. With more, a grid of two axes can miss a thin strip.
 

@@ -144,7 +144,8 @@ def test_a_small_frame_is_searched_whole(data):
     [
         (FORMULA, {"method": "merge"}, 'method="merge" is not supported'),
         (FORMULA, {"honest": True}, "honest=True is not supported"),
-        (FORMULA, {"cov_type": "HC1"}, "cov_type='HC1' is not supported"),
+        (FORMULA, {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}, "cov_type='HAC' is not supp"),
+        (FORMULA, {"cov_type": "cluster", "cov_kwds": {"groups": np.ones(400)}}, "name of a col"),
         (FORMULA, {"weights": np.ones(400)}, "name of a column"),
         ("y ~ lag(x) | seg(s)", {}, r"lag\(x\) depends on other rows"),
         ("y ~ I(x - x.mean()) | seg(s)", {}, "depends on other rows"),

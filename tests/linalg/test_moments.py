@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -70,6 +71,26 @@ def test_ranks_and_groups_match_numpy(keys):
     order, start = group(np.array(keys), 7)
     assert_array_equal(order, np.argsort(keys, kind="stable"))
     assert_array_equal(np.diff(start), np.bincount(keys, minlength=7))
+
+
+@pytest.mark.parametrize("n", [30_000, 250_000])
+@pytest.mark.parametrize("kind", ["uniform", "tied", "skewed", "one wild", "vast"])
+def test_many_values_are_ranked_as_by_numpy(n, kind):
+    x = np.random.default_rng(0).random(n)
+    x = {"tied": x.round(2), "skewed": x**40, "vast": (x - 0.5) * 1e308 * 3}.get(kind, x)
+    x[0] = 1e200 if kind == "one wild" else x[0]
+    (ranks,), (values,) = dense_ranks(x[None])
+    assert_array_equal(values, np.unique(x))
+    assert_array_equal(values[ranks], x)
+
+
+def test_a_wide_factor_keeps_its_residuals_and_rank():
+    rng = np.random.default_rng(0)
+    dummies = np.eye(90)[rng.integers(90, size=900)][:, 1:]
+    table = np.column_stack([np.ones(900), dummies, rng.standard_normal((900, 2))])
+    basis = find_basis(table, None)
+    rss, rank = moments.least_squares(moments_of(basis.apply(table, None)[:150])[None])
+    assert_allclose([rss[0] * basis.scale**2, rank[0]], rss_and_rank(table[:150]))
 
 
 def test_a_cut_parts_adjacent_floats():

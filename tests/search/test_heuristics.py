@@ -33,17 +33,17 @@ def unchanged(rows, tiling, *_):
     return tiling
 
 
-board = partial(true_count, n=1000, sigma=0.0, layout="checkerboard", n_pieces=9)
+many = partial(true_count, n=6000, sigma=0.0, n_pieces=60, n_regressors=1)
 CASES = {
     "refiner.align": (unchanged, near_the_oracle),
-    "refiner.turn_junctions": (unchanged, partial(true_count, 11, n=1500, sigma=0.0)),
+    "refiner.turn_junctions": (unchanged, partial(many, 11)),
     "refiner.prune": (unchanged, partial(true_count, 2, n=2000, n_pieces=4, tails=3)),
     "refiner.is_significant": (lambda *_: True, partial(true_count, 9, n=200, n_pieces=1, tails=3)),
     "refiner.is_uneven": (
         lambda _: False,
         partial(true_count, 1, n=2000, n_pieces=4, n_regressors=1, tripling=True),
     ),
-    "fuse._drop_slivers": (unchanged, partial(board, 41)),
+    "fuse._drop_slivers": (unchanged, partial(many, 8)),
     "fuse.move_face": (lambda *_: False, partial(true_count, 46, n=1500, sigma=0.0)),
     "sweep.tuning.OPTIMISM": (
         1.0,

@@ -59,9 +59,11 @@ def candidate_grids(
             yield grid(axes, 2 * budget / (len(groups) + 1))
     if len(free) > 1 and (region.size == 1 or hints is not None):
         # One axis at a time affords lines close enough to see a thin strip.
+        least = min(tuning.RECTANGLES_PER_ROW * len(inside), tuning.STRIP_RECTANGLES) / discount
+        share = budget if hints is not None else max(budget, least) / (2 * len(free))
         for axis in free:
             if len(free) > 2 or distinct[axis] > tuning.FINE_AXIS or hints is not None:
-                yield grid([axis], budget / (1 if hints is not None else 2 * len(free)))
+                yield grid([axis], share)
 
 
 @lru_cache(maxsize=4096)

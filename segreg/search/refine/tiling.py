@@ -62,7 +62,7 @@ class Tiling(NamedTuple):
     def without_flat(self) -> "Tiling":
         """Drop the pieces that a wall has swept over."""
         solid = self.lower < self.upper
-        return self if solid.all() else self.take(solid.all(axis=1))
+        return self if solid.all() else self.take(np.flatnonzero(solid.all(axis=1)))
 
     def repriced(self, cost: Cost) -> "Tiling":
         """Return the same pieces under another cost."""

@@ -1,0 +1,180 @@
+"""Robust and clustered standard errors of least squares in each piece, in one pass.
+
+Scores are in each piece's orthonormal basis. Those of a cluster can only be squared once all are
+added up, so clusters are hashed into buckets that each fit on a worker.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from segreg.distributed.passes import add_up, add_up_by_key
+from segreg.estimate.fits import Fits, by_row, orthonormal_rows
+from segreg.formula.design import Design
+from segreg.formula.encoder import Encoder
+from segreg.formula.frames import Frame
+from segreg.formula.learning import RowOptions, encode_part
+from segreg.geometry.partition import Partition
+from segreg.geometry.ranks import rows_by_piece
+from segreg.inference.covariance import Covariance, obstacle
+from segreg.inference.sandwich import by_cluster
+from segreg.linalg.qr import covariance_root
+from segreg.runtime.jit import Array
+
+BUCKET_NUMBERS = 20_000_000  # In a bucket, if every row is a cluster.
+MOST_BUCKETS = 128
+MOST_JOINT = 1000  # Coefficients, up to which the covariance across pieces is kept.
+
+
+class Task(NamedTuple):
+    """What each partition is told."""
+
+    encoder: Encoder
+    options: RowOptions
+    partition: Partition
+    fits: Fits
+    covariance: Covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Meat:
+    """By piece: the scores' cross products, the clusters, and the highest leverage."""
+
+    products: Array
+    clusters: Array
+    leverage: Array
+    across: Any = 0.0
+    """The cross products of all pieces' scores together, if they are kept."""
+
+    def __add__(self, other: "Meat") -> "Meat":
+        return Meat(
+            self.products + other.products,
+            self.clusters + other.clusters,
+            np.maximum(self.leverage, other.leverage),
+            self.across + other.across,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Clustered:
+    """The summed scores of each pair of a piece and a cluster."""
+
+    pieces: Array
+    clusters: pd.Index
+    scores: Array
+
+    @classmethod
+    def of(cls, pieces: Array, codes: Array, labels: pd.Index, scores: Array) -> "Clustered":
+        """Sum scores whose clusters are `labels[codes]`."""
+        pairs, distinct = pd.factorize(pieces.astype(np.int64) * len(labels) + codes)
+        pieces, codes = np.divmod(distinct, len(labels))
+        return cls(pieces, labels.take(codes), by_cluster(scores, pairs, len(distinct)))
+
+    def take(self, rows: Array) -> "Clustered":
+        """Return some of the pairs."""
+        return Clustered(self.pieces[rows], self.clusters.take(rows), self.scores[rows])
+
+    def __add__(self, other: "Clustered") -> "Clustered":
+        codes, labels = self.clusters.append(other.clusters).factorize()
+        scores = np.vstack([self.scores, other.scores])
+        return self.of(np.r_[self.pieces, other.pieces], codes, labels, scores)
+
+
+def with_robust_errors(data: Any, task: Task, nobs: Array) -> Fits:
+    """Return the fits with the covariance that `task` asks for."""
+    fits, covariance = task.fits, task.covariance
+    if covariance.kind == "cluster":
+        buckets = min(math.ceil(nobs.sum() * (len(fits.shift) + 1) / BUCKET_NUMBERS), MOST_BUCKETS)
+        finish = partial(_squared, count=len(nobs))
+        meat = add_up_by_key(data, _clustered_part, buckets, finish, task, buckets)
+    else:
+        meat = add_up(data, _meat_part, task)
+    spread, df_test, notes = fits.spread.copy(), fits.df_test.copy(), dict(fits.notes)
+    roots = np.zeros(fits.inverse.shape)
+    for piece, clusters in enumerate(meat.clusters.tolist()):
+        if piece in notes or not fits.rank[piece]:
+            continue
+        if note := obstacle(covariance, nobs[piece], clusters, meat.leverage[piece]):
+            spread[piece], df_test[piece], notes[piece] = np.nan, np.nan, note
+            continue
+        correction = covariance.correction(int(nobs[piece]), fits.rank[piece], clusters)
+        roots[piece] = fits.inverse[piece] * math.sqrt(correction)
+        spread[piece] = roots[piece] @ covariance_root(meat.products[piece])
+        if np.isfinite(degrees := covariance.most_degrees(clusters)):
+            df_test[piece] = degrees
+    joint = None
+    if np.ndim(meat.across):
+        joint = fits.in_slots(roots) @ meat.across @ fits.in_slots(roots).T
+    return replace(fits, spread=spread, df_test=df_test, notes=notes, joint=joint)
+
+
+def cluster_labels(part: pd.DataFrame, options: RowOptions, keep: Array) -> pd.Index:
+    """Return the kept rows' clusters, as values that mean the same in every partition."""
+    labels = pd.Index(Frame(part).read(options.groups).array[keep])
+    return (
+        labels.astype(labels.categories.dtype)
+        if isinstance(labels, pd.CategoricalIndex)
+        else labels
+    )
+
+
+def _scores(design: Design, task: Task) -> tuple[Array, Array, Array]:
+    """Return each row's piece, score and leverage."""
+    fits, pieces = task.fits, task.partition.locate(design.coordinates)
+    rows = design.table - fits.shift
+    if design.weights is not None:
+        rows *= design.root_weights()[:, None]
+    residuals = rows[:, -1] - by_row(rows[:, :-1], fits.coefficients, pieces)
+    scores = orthonormal_rows(np.ascontiguousarray(rows[:, :-1]), fits, pieces)
+    leverage = np.einsum("ij,ij->i", scores, scores)
+    scores *= task.covariance.inflated(residuals, np.minimum(leverage, 1 - 1e-12))[:, None]
+    return pieces, scores, leverage
+
+
+def _meat_part(part: pd.DataFrame, number: int, task: Task) -> Meat:
+    design, count = encode_part(task.encoder, part, task.options)[0], task.partition.n_pieces
+    pieces, scores, leverage = _scores(design, task)
+    highest = np.zeros(count)
+    np.maximum.at(highest, pieces, leverage)
+    return Meat(_products(scores, pieces, count), np.zeros(count, int), highest)
+
+
+def _products(scores: Array, pieces: Array, count: int) -> Array:
+    own = (scores.take(rows, axis=0) for rows in rows_by_piece(pieces, count))
+    return np.array([block.T @ block for block in own])
+
+
+def _clustered_part(
+    part: pd.DataFrame, number: int, task: Task, buckets: int
+) -> list[Clustered | None] | None:
+    design, keep = encode_part(task.encoder, part, task.options)
+    if not len(design):
+        return None
+    pieces, scores, _ = _scores(design, task)
+    codes, labels = cluster_labels(part, task.options, keep).factorize()
+    summed = Clustered.of(pieces, codes, labels, scores)
+    # A partition with gaps may hold as floats what another holds as integers.
+    labels = summed.clusters
+    keys = labels.to_numpy(float) + 0.0 if pd.api.types.is_numeric_dtype(labels) else labels
+    hashes = pd.util.hash_pandas_object(pd.Series(keys), index=False).to_numpy()
+    members = rows_by_piece((hashes % buckets).astype(np.int32), buckets)
+    return [summed.take(rows) if len(rows) else None for rows in members]
+
+
+def _squared(bucket: Clustered | None, count: int) -> Meat | None:
+    if bucket is None:
+        return None
+    pieces, scores, terms = bucket.pieces, bucket.scores, bucket.scores.shape[1]
+    across: Any = 0.0
+    if count > 1 and count * terms <= MOST_JOINT:
+        codes, labels = bucket.clusters.factorize()
+        places = codes.repeat(terms), (pieces[:, None] * terms + np.arange(terms)).ravel()
+        whole = sparse.csr_array((scores.ravel(), places), (len(labels), count * terms))
+        across = (whole.T @ whole).toarray()
+    clusters = np.bincount(pieces, minlength=count)
+    return Meat(_products(scores, pieces, count), clusters, np.zeros(count), across)
