@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import bdtrc
 
 from segreg.estimate.losses import SQUARES
+from segreg.geometry.ranks import sorted_values
 from segreg.inference.residuals import Residuals
 from segreg.linalg import qr
 from segreg.runtime.jit import Array
@@ -26,24 +27,23 @@ def wild_rows(rows: Residuals) -> Array:
         return np.zeros(0, int)
     model = rows.model
     residuals = rows.whitened if model.encoder.family else rows.weighted
-    size = np.abs(residuals - np.median(residuals))
+    size = np.abs(residuals - np.median(residuals[:: len(residuals) // 100_000 + 1]))
     wild = _far_from_fit(rows, size) & (not model.call.form.loss)
     wild &= size > WILD * model.loss.known_dispersion
-    apart = np.column_stack([_apart(column) for column in rows.design.table.T])
-    if (
-        model.loss is not SQUARES
-    ):  # The response may be skewed, and the test of misfit is for squares.
-        apart[:, -1] = 0.0
-        apart[apart <= APART[1]] = 0.0
-    suspect = apart.max(axis=1) > APART[0]
+    # Otherwise the response may be skewed, and the test of misfit does not hold.
+    squares, apart = model.loss is SQUARES, np.zeros(len(size))
+    for column in rows.design.table.T[int(model.intercept) : None if squares else -1]:
+        if _has_gap(column := column.copy()):
+            apart = np.maximum(apart, _apart(column))
+    suspect = apart > APART[0 if squares else 1]
     for piece in np.unique(rows.labels[suspect]):
         members = rows.members[piece]
         # If they are most of a piece, they are a short regime and not a slip.
         if 2 * suspect[members].sum() <= len(members):
             own = members[suspect[members]]
-            wild[own] |= (apart[own].max(axis=1) > APART[1]) | _misfit(rows, own, suspect, piece)
+            wild[own] |= (apart[own] > APART[1]) | _misfit(rows, own, suspect, piece)
     found = np.flatnonzero(wild)
-    return found[np.lexsort([-size[found], -apart[found].max(axis=1, initial=0)])]
+    return found[np.lexsort([-size[found], -apart[found]])]
 
 
 def _far_from_fit(rows: Residuals, size: Array) -> Array:
@@ -63,14 +63,22 @@ def _far_from_fit(rows: Residuals, size: Array) -> Array:
     return wild & bool(enough and len(np.unique(rows.design.table[:, -1])) > 2)
 
 
+def _has_gap(column: Array) -> bool:
+    """Tell whether `_apart` might find one, without sorting a long column."""
+    sample = np.sort(column[:: len(column) // 2000 + 1])
+    low, high = sample[[len(sample) // 10, -1 - len(sample) // 10]]
+    margin = APART[0] * (high - low) / 2
+    above, below = (
+        np.r_[high, np.sort(column[column > high + margin])],
+        column[column < low - margin],
+    )
+    tails = above, np.r_[np.sort(below), low]
+    return len(column) < 2000 or any(np.diff(tail).max(initial=0) > 2 * margin for tail in tails)
+
+
 def _apart(column: Array) -> Array:
     """Measure, for the few rows beyond a gap at either end, that gap in ranges of the others."""
     result, few = np.zeros(len(column)), max(int(FEW * len(column)), 1)
-    sample = np.sort(column[:: len(column) // 2000 + 1])
-    low, high = sample[[len(sample) // 20, -1 - len(sample) // 20]]
-    margin = APART[0] * (high - low)
-    if len(sample) < len(column) and low - margin <= column.min() <= column.max() <= high + margin:
-        return result
     ordered = np.sort(column)
     for sign, values in ((1, ordered), (-1, -ordered[::-1])):
         inner, outer = values[-few - 1 : -1], values[-few:]
@@ -111,7 +119,7 @@ def duplicate_rows(rows: Residuals) -> Array:
     in rows that have nearly the same fitted value, but differ otherwise.
     """
     design, y = rows.design, rows.design.table[:, -1]
-    if np.diff(np.sort(y)).all():
+    if np.diff(sorted_values(np.ascontiguousarray(y))[1]).all():
         return np.zeros(0, int)
     columns = [*design.table[:, :-1].T, *design.coordinates]
     columns += [

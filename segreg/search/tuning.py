@@ -35,6 +35,7 @@ SMALL_GAIN_PER_PIECE = 0.1  # but at most this many charges, to `SMALL_GAIN`.
 SAMPLE_ABOVE = 60_000  # Rows. Larger searches start from the partition of a sample,
 SAMPLE_ROWS = 20_000  # of at least this many rows,
 SAMPLE_STEP = 25  # and at least one row in this many, so that small pieces are seen.
+SAMPLE_PIECES = 200  # If a sample shows more, all rows will show others.
 PARALLEL_ROWS = 2000  # On smaller regions, threads only fight over the interpreter.
 
 # Grids. Budgets are in rectangles priced, which is where the time goes.
@@ -52,6 +53,7 @@ MAX_LINES = 5000  # On one axis; its prices then fill 100 MB.
 LONG_AXIS = 60  # Cells. Solving takes time in proportion to the longest axis beyond this.
 QUANTILE_ROWS = 2048  # Enough to place lines evenly.
 PAIR_ROWS = 3_000_000  # Rows that may be summed, per region, to try pairs of axes.
+MANY_STRIPS = 16  # Side by side, they need all of a grid's lines on their own axis.
 FINE_AXIS = 100  # Distinct values. With more, a grid of two axes can miss a thin strip.
 
 # The best partition of each count.

@@ -33,6 +33,9 @@ def candidate_grids(
     free = [axis for axis, count in enumerate(distinct) if count > 1 or cuts[axis]]
     used = sorted((axis for axis in free if cuts[axis]), key=lambda axis: -use[axis])
 
+    if len(used) == 1 and region.size >= tuning.MANY_STRIPS:
+        free = used  # The other axes are tried in its parts.
+
     def grid(axes: list[int], rectangles: float) -> Lines:
         wanted = tuple([len(cuts[axis]) + 1 for axis in axes])
         possible = tuple([min(distinct[a] + len(cuts[a]), tuning.MAX_LINES) for a in axes])

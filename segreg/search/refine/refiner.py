@@ -1,5 +1,6 @@
 """The default method: lower one cost by re-tiling, sliding and fusing, then test the cuts."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -43,6 +44,8 @@ class Settings:
     n_pieces: int | None = None
     ample: int = 0
     """Pieces of fewer rows need strong evidence."""
+    enough: float = math.inf
+    """With more pieces, the search ends at once, since it only makes a start for another."""
 
 
 @dataclass
@@ -79,7 +82,9 @@ class Refiner:
         if self.n < 2 * self.settings.min_size or self.rows.sizes.max() == 1:
             return self.whole()
         if start is None and len(self.rows.z) > tuning.SAMPLE_ABOVE and not self.can_be_exact():
-            start, close = self._search_sample(self.rows.z, self.sample_size, self.settings), True
+            rough = replace(self.settings, enough=tuning.SAMPLE_PIECES)
+            start = self._search_sample(self.rows.z, self.sample_size, rough)
+            close = len(start[0]) <= rough.enough
         if start is None:
             variance = self.settings.variance or self._cell_variance()
             self.cost = self._cost_at(max(variance, tuning.FIRST_VARIANCE))
@@ -98,6 +103,8 @@ class Refiner:
         noise_checked, left, variance = False, tuning.MOST_SWEEPS, self.cost.variance
         while left:
             before, tiling = tiling.total(self.cost), self._sweep(tiling, sweeper)
+            if tiling.size > self.settings.enough:
+                return tiling
             if not self._is_outdated(tiling, variance):  # Else small regions have not been visited.
                 left -= 1
                 tiling = self._polish(tiling, sweeper.failed)
@@ -128,7 +135,7 @@ class Refiner:
     def _tested(self, tiling: Tiling) -> Tiling:
         """Keep the significant cuts, and several pieces only if one clearly will not do."""
         settings = self.settings
-        if settings.penalty == 0 or tiling.size == 1:
+        if settings.penalty == 0 or not 1 < tiling.size <= settings.enough:
             return tiling
         tiling = prune(self.rows, tiling, self.cost, settings.unordered)
         if tiling.size > 1:
