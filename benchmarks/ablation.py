@@ -6,8 +6,7 @@ from functools import partial
 from unittest.mock import patch
 
 import numpy as np
-import pandas as pd
-from common import FORMULAS, arguments, oracle_error, show
+from common import FORMULAS, arguments, oracle_error, read, show
 from recovery import TRUTHS, simulate
 
 import segreg
@@ -80,7 +79,7 @@ def measure(name, seeds, folder):
         for key, design in COUNTED.items():
             errors[key] = [found.n_pieces != true for found, _, _, true in fits(many, **design)]
         for key, formula in FORMULAS.items():
-            errors[key] = list(held_out_errors(formula, pd.read_csv(folder / f"{key}.csv")))
+            errors[key] = list(held_out_errors(formula, read(folder, key)))
     return errors
 
 

@@ -66,6 +66,20 @@ def show(lines):
         print("| " + " | ".join(cells) + " |", flush=True)
 
 
+def ratio(ours, peer, repeats=7):
+    """Return our median time, and its median ratio to a peer's that is timed in turn with it."""
+    ours(), peer()
+    times = np.array([[seconds(ours, 1), seconds(peer, 1)] for _ in range(repeats)])
+    return float(np.median(times[:, 0])), float(np.median(times[:, 0] / times[:, 1]))
+
+
+def read(folder, name):
+    """Read a data file, and deal its rows into five folds unless it has a `fold` column."""
+    data = pd.read_csv(folder / f"{name}.csv")
+    folds = np.random.default_rng(0).permutation(len(data)) % 5
+    return data if "fold" in data else data.assign(fold=folds)
+
+
 def oracle_error(data, truth):
     """Return the mean squared error of OLS on the true rectangles, against the true function."""
     x = np.column_stack([np.ones(len(data)), data[truth.params.columns[1:]]])

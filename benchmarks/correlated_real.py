@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
-from common import FORMULAS, arguments, show
+from common import FORMULAS, arguments, read, show
 
 import segreg
 
@@ -109,7 +109,7 @@ def beside_nlme(folder):
 def held_out(folder, with_peers):
     lines = []
     for name, formula in HELD_OUT.items():
-        data, errors = pd.read_csv(folder / f"{name}.csv"), []
+        data, errors = read(folder, name), []
         for fold, test in data.groupby("fold"):
             train, y = data[data["fold"] != fold], test[formula.split()[0]]
             result = segreg.fit(formula, train, correlation="auto")

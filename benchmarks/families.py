@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import run_parts, seconds, share
+from common import ratio, run_parts, share
 
 import segreg
 from segreg.datasets import make_piecewise
@@ -35,8 +35,8 @@ def recovery(seeds):
             errors.append(
                 [np.mean((e - data["eta"]) ** 2) for e in (result.predict(scale="link"), oracle)]
             )
-        ratio = float(np.mean(np.divide(*np.transpose(errors))))
-        yield {"Family": family, "The true count": share(right), "Error over the oracle's": ratio}
+        error = float(np.mean(np.divide(*np.transpose(errors))))
+        yield {"Family": family, "The true count": share(right), "Error over the oracle's": error}
 
 
 def one_regime(seeds):
@@ -90,11 +90,12 @@ def speed(_):
     import statsmodels.formula.api as smf
 
     data, formula = in_family("poisson", n=1_000_000)
-    ours = seconds(lambda: segreg.fit(formula, data, family="poisson"), 3)
-    peer = seconds(
-        lambda: smf.glm(formula.split("|")[0], data, family=sm.families.Poisson()).fit(), 3
+    taken, times = ratio(
+        lambda: segreg.fit(formula, data, family="poisson"),
+        lambda: smf.glm(formula.split("|")[0], data, family=sm.families.Poisson()).fit(),
+        5,
     )
-    yield {"Task": "1,000,000 counts", "Seconds": ours, "Times one GLM": ours / peer}
+    yield {"Task": "1,000,000 counts", "Seconds": taken, "Times one GLM": times}
 
 
 if __name__ == "__main__":

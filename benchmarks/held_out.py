@@ -1,9 +1,8 @@
-"""Mean squared error on held-out rows of real data, over the five folds in its `fold` column."""
+"""Mean squared error on held-out rows of real data, over five folds."""
 
 import numpy as np
-import pandas as pd
 import peers
-from common import FORMULAS, arguments, show
+from common import FORMULAS, arguments, read, show
 
 import segreg
 
@@ -23,7 +22,7 @@ if __name__ == "__main__":
     options = arguments(__doc__, data=True, peers=True)
     others, lines = {} if options.no_peers else peers.installed(), []
     for name, formula in FORMULAS.items():
-        data, errors = pd.read_csv(options.data / f"{name}.csv"), {}
+        data, errors = read(options.data, name), {}
         for fold, test in data.groupby("fold"):
             for model, fit in predictions(
                 formula, data[data["fold"] != fold], test, others

@@ -1,9 +1,10 @@
 """Absorbed effects, and the tools for choosing and comparing pieces."""
 
 import warnings
+from functools import partial
 
 import numpy as np
-from common import run_parts, seconds, share
+from common import ratio, run_parts, share
 
 import segreg
 from segreg.datasets import make_piecewise
@@ -64,37 +65,29 @@ def speed(_):
 
     for two_way in (False, True):
         data, effects = panel(units=50_000, two_way=two_way), "unit + year" if two_way else "unit"
-        ours = seconds(lambda d=data, t=two_way: segreg.fit(formula(t), d), 3)
-        peer = seconds(lambda d=data, e=effects: pyfixest.feols(f"y ~ x | {e}", d), 3)
-        yield {
-            "Task": f"1,000,000 rows, absorb({effects})",
-            "Seconds": ours,
-            "Against": "one feols",
-            "Ratio": ours / peer,
-        }
+        peer = partial(pyfixest.feols, f"y ~ x | {effects}", data)
+        yield timed(
+            f"1,000,000 rows, absorb({effects})",
+            partial(segreg.fit, formula(two_way), data),
+            "one feols",
+            peer,
+        )
     boston = segreg.datasets.load_boston(), "medv ~ rm + crim + ptratio | seg(lat, lon)"
     cases = {"Boston": boston}
-    for n, axes in ((1000, 1), (8000, 2), (200_000, 2)):
-        data, truth = make_piecewise(n, n_pieces=6, n_coords=axes, n_regressors=2)
-        cases[f"{n:,} rows in {axes}-D"] = data, truth.formula
+    for n, axes, pieces in ((1000, 1, 6), (8000, 2, 6), (8000, 2, 16), (200_000, 2, 6)):
+        data, truth = make_piecewise(n, n_pieces=pieces, n_coords=axes, n_regressors=2)
+        cases[f"{n:,} rows, {pieces} pieces in {axes}-D"] = data, truth.formula
     for name, (data, text) in cases.items():
-        result, once = segreg.fit(text, data), seconds(lambda d=data, t=text: segreg.fit(t, d))
-        ours = seconds(result.path, 3)
-        yield {
-            "Task": f"path(10), {name}",
-            "Seconds": ours,
-            "Against": "one fit",
-            "Ratio": ours / once,
-        }
-    data, truth = make_piecewise()
-    result = segreg.fit(truth.formula, data)
-    one, both = (seconds(lambda j=jobs: result.stability(n_jobs=j), 1) for jobs in (1, 2))
-    yield {
-        "Task": "stability(), 8,000 rows",
-        "Seconds": both,
-        "Against": "one core",
-        "Ratio": both / one,
-    }
+        once = partial(segreg.fit, text, data)
+        yield timed(f"path(10), {name}", once().path, "one fit", once)
+    data, truth = make_piecewise(25_000)
+    draws = [partial(segreg.fit(truth.formula, data).stability, 100, n_jobs=j) for j in (2, 1)]
+    yield timed("stability(100), 25,000 rows", draws[0], "one core", draws[1], 1)
+
+
+def timed(task, ours, against, peer, repeats=5):
+    taken, times = ratio(ours, peer, repeats)
+    return {"Task": task, "Seconds": taken, "Against": against, "Ratio": times}
 
 
 if __name__ == "__main__":

@@ -1,13 +1,15 @@
 """Time and memory of the whole `fit`, beside one statsmodels formula OLS of the same rows."""
 
+import signal
 import time
 import tracemalloc
 from functools import partial
 
+import numpy as np
 import pandas as pd
 import peers
 import statsmodels.formula.api as smf
-from common import FORMULAS, arguments, seconds, show
+from common import FORMULAS, arguments, ratio, seconds, show
 from sklearn.tree import DecisionTreeRegressor
 
 import segreg
@@ -75,22 +77,57 @@ def scaling(others):
     print(f"\nAt 1,000,000 rows, summary() adds {share:.2f} times the fit's own time.")
 
 
+def smooth(n, formula, surface, noise):
+    rng = np.random.default_rng(0)
+    (a, b), (x, errors) = rng.random((2, n)), rng.standard_normal((2, n))
+    return formula, pd.DataFrame({"a": a, "b": b, "x": x, "y": surface(a, b) + x + noise * errors})
+
+
+def many_levels(n):
+    rng = np.random.default_rng(0)
+    formula, data = smooth(n, "y ~ x + C(g) | seg(a, b)", lambda a, b: 0, 1.0)
+    g = rng.integers(300, size=n)
+    y = data["y"] + rng.standard_normal(300)[g] - 2 * data["x"] * (data["a"] > 0.5)
+    return formula, data.assign(g=g, y=y)
+
+
 def shapes(folder):
-    cases = {"California": (FORMULAS["california"], pd.read_csv(folder / "california.csv"))}
-    for n, regressors in ((50_000, 80), (1000, 2)):
+    cases = {}
+    for n, regressors in ((10**6, 5), (10**5, 5), (1000, 2), (50_000, 80)):
         data, truth = make_piecewise(n, n_regressors=regressors)
-        cases[f"{n:,} rows, {regressors} regressors"] = truth.formula, data
-    lines = []
-    for name, case in cases.items():
-        pieces = segreg.fit(*case).n_pieces
-        ours, theirs = (seconds(partial(fit, *case), 3) for fit in (segreg.fit, ols))
-        lines.append(
-            {"Data": name, "Pieces": pieces, "Seconds": ours, "Times one OLS": ours / theirs}
+        cases[f"16 pieces, {regressors} regressors", n] = truth.formula, data
+    cases["California", 20_433] = FORMULAS["california"], pd.read_csv(folder / "california.csv")
+    for n in (5000, 50_000):
+        cases["sin(6a) cos(5b) + x, noise 0.01", n] = smooth(
+            n, "y ~ x | seg(a, b)", lambda a, b: np.sin(6 * a) * np.cos(5 * b), 0.01
         )
+    for n in (20_000, 200_000):
+        cases["sin(20a) + x, noise 0.001", n] = smooth(
+            n, "y ~ x | seg(a)", lambda a, b: np.sin(20 * a), 0.001
+        )
+    cases |= {("A factor of 300 levels", n): many_levels(n) for n in (3000, 30_000)}
+    lines = []
+    for (name, n), case in cases.items():
+        found, start = segreg.fit(*case), time.perf_counter()
+        wait = longest_wait(partial(segreg.fit, *case))
+        repeats = int(np.clip(8 / (time.perf_counter() - start), 3, 25))
+        taken, times = ratio(partial(segreg.fit, *case), partial(ols, *case), repeats)
+        lines.append({"Data": name, "Rows": f"{n:,}", "Pieces": found.n_pieces, "Seconds": taken})
+        lines[-1] |= {"Times one OLS": times, "Ctrl-C (s)": wait}
     show(lines)
+
+
+def longest_wait(function):
+    """Return the longest time for which a signal, sent every 10 ms, goes unheard."""
+    heard = [time.perf_counter()]
+    signal.signal(signal.SIGALRM, lambda *_: heard.append(time.perf_counter()))
+    signal.setitimer(signal.ITIMER_REAL, 0.01, 0.01)
+    function()
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return float(np.diff([*heard, time.perf_counter()]).max())
 
 
 if __name__ == "__main__":
     options = arguments(__doc__, data=True, peers=True)
-    scaling({} if options.no_peers else peers.installed())
     shapes(options.data)
+    scaling({} if options.no_peers else peers.installed())

@@ -46,7 +46,7 @@ def search_partitioned(
     basis = find_basis(prepared.complete.table, prepared.complete.weights, workers)
     usual = ample_size(basis.rank)
     search = replace(search, min_size=search.min_size or max(usual, int(n * FINEST_SHARE)))
-    settings = search.settings(basis, unordered)
+    settings = search.settings(basis.rank, basis.scale, unordered)
     in_sample = max(math.ceil(settings.min_size * len(sample) / n), min(usual, settings.min_size))
     partition, _ = in_memory(replace(search, min_size=in_sample))
 

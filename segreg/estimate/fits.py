@@ -10,7 +10,7 @@ from segreg.estimate.sums import Sums
 from segreg.geometry.ranks import rows_by_piece
 from segreg.linalg import qr
 from segreg.linalg.joint import slots_of
-from segreg.runtime.jit import Array
+from segreg.runtime.jit import Array, as_argument, kernel, unsigned
 
 NO_DEGREES = "no residual degrees of freedom"
 NORMAL = 1e12
@@ -235,12 +235,30 @@ def fit_pieces(
 
 def by_row(x: Array, coefficients: Array, labels: Array) -> Array:
     """Multiply each row by its own piece's coefficients."""
-    return np.einsum("ij,ij->i", x, coefficients.take(labels, axis=0))
+    if len(x) < 50_000:  # Not worth compiling for.
+        return np.einsum("ij,ij->i", x, coefficients.take(labels, axis=0))
+    products, own = np.empty(len(x)), as_argument(labels.astype(np.int32, copy=False))
+    _multiply_rows(as_argument(x), as_argument(coefficients), own, products)
+    return products
+
+
+@kernel
+def _multiply_rows(x: Array, coefficients: Array, labels: Array, products: Array) -> None:
+    for i in range(len(x)):
+        total, piece = 0.0, unsigned(labels[i])
+        for j in range(x.shape[1]):
+            total += x[i, j] * coefficients[piece, j]
+        products[i] = total
 
 
 def orthonormal_rows(x: Array, fits: Fits, labels: Array) -> Array:
     """Take shifted rows to the basis of their piece's `inverse`."""
     result = np.empty(x.shape)
+    if x.shape[1] <= 4:  # Gathering rows would take longer than the products.
+        x = np.ascontiguousarray(x)
+        for j, column in enumerate(result.T):
+            column[:] = by_row(x, fits.inverse[:, :, j], labels)
+        return result
     for inverse, rows in zip(fits.inverse, rows_by_piece(labels, len(fits.rss)), strict=True):
         result[rows] = x.take(rows, axis=0) @ inverse
     return result

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from segreg.estimate.correlated.field import Field
 from segreg.estimate.correlated.whitener import Whitener
 from segreg.estimate.fits import Fits
@@ -15,7 +17,8 @@ from segreg.formula.design import Design
 from segreg.geometry.partition import Partition
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
-from segreg.search.finding import Search, find_partition
+from segreg.search.finding import Search, find_partition, improve_partition
+from segreg.search.refine.rows import Rows
 
 MOST_ROUNDS = 6  # Two or three are usual.
 SMALL_GAIN = 1.0  # In deviance: not worth another round.
@@ -27,8 +30,8 @@ class Working(Design):
 
     strictness: float = 1.0
     """How many times the noise is larger than their residuals show."""
-    close: bool = False
-    """The partition to start from is nearly right."""
+    indexed: tuple[Rows, list[Array]] | None = None
+    """If the partition to start from is nearly right: an index, and each axis's distinct values."""
 
 
 class Step(NamedTuple):
@@ -94,14 +97,24 @@ class SearchOf:
 
     def __call__(self, working: Design | None, start: Partition | None) -> tuple[Partition, Search]:
         """Search the `working` rows, or the data as it is, from `start`."""
-        rows, search, close = self.design if working is None else working, self.search, False
+        rows, search, indexed = self.design if working is None else working, self.search, None
         if isinstance(rows, Working):
-            search, close = replace(search, penalty=search.penalty * rows.strictness), rows.close
-            start = start if close or (start and start.n_pieces > 1) else None
-        arrays = rows.table, rows.weights, rows.coordinates, self.unordered
-        found, used = find_partition(
-            *arrays, search, self.workers, start=start, seed=self.seed, close=close
-        )
+            search, indexed = (
+                replace(search, penalty=search.penalty * rows.strictness),
+                rows.indexed,
+            )
+            start = start if indexed or (start and start.n_pieces > 1) else None
+        common = self.unordered, search, self.workers
+        if indexed and start:
+            roots = rows.root_weights()
+            roots /= np.sqrt(np.mean((rows.table[:, -1] * roots) ** 2)) or 1.0
+            z = np.einsum("ij,i->ij", rows.table, roots)
+            found, used = improve_partition(
+                indexed[0]._replace(z=z), indexed[1], *common, start, self.seed
+            )
+        else:
+            arrays = rows.table, rows.weights, rows.coordinates
+            found, used = find_partition(*arrays, *common, start=start, seed=self.seed)
         return found, replace(used, penalty=self.search.penalty)
 
 

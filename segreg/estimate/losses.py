@@ -11,10 +11,13 @@ from scipy.special import gammaln, ndtri, xlogy
 
 from segreg.formula.family import Family
 from segreg.runtime.jit import Array
+from segreg.runtime.workers import blocks
 
 BEND = 1.345  # Huber's constant, in robust standard deviations: 95% efficient for Gaussian noise.
 HOPELESS = 5.0  # Beyond this many, a row costs the search no more, so no piece is drawn around it.
 SEARCH_CLIP = 2.5  # The working rows must show jumps as well as hide outliers.
+BLOCK = 16_384  # Rows. Longer temporary arrays would not stay in cache.
+TINY = 1e-20  # Keeps logarithms finite, as in statsmodels.
 HUBER_VARIANCE = 0.865  # E psi^2 / E psi', which puts a fall in the loss on a chi-squared scale.
 
 
@@ -163,10 +166,32 @@ class Deviance(Loss):
 
     def deviances(self, y: Array, eta: Array, w: Array) -> Array:
         """Return each row's misfit."""
-        return self.signed_roots(y, eta, w) ** 2
+        result = np.empty(len(y))
+        for part in blocks(len(y), BLOCK):
+            result[part] = self._deviances(y[part], eta[part], w[part])
+        return result
+
+    def _deviances(self, y: Array, eta: Array, w: Array) -> Array:
+        if self.family.name not in ("binomial", "poisson", "quasipoisson"):
+            return self.signed_roots(y, eta, w) ** 2
+        mean = self.mean(eta)  # These are written out, since statsmodels' take four times as long.
+        with np.errstate(all="ignore"):
+            half = y * np.log((y + TINY) / (mean + TINY))
+            if self.family.name == "binomial":
+                half += (1 - y) * np.log((1 - y + TINY) / (1 - mean + TINY))
+            else:
+                half += mean - y
+            half *= 2 * w
+        return np.where(self._in_range(eta, mean) & np.isfinite(half), half.clip(0), np.inf)
 
     def reweighted(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
         """Return the working residuals and weights of Fisher's scoring."""
+        residuals, weights = np.empty(len(y)), np.empty(len(y))
+        for part in blocks(len(y), BLOCK):
+            residuals[part], weights[part] = self._reweighted(y[part], eta[part], w[part])
+        return residuals, weights
+
+    def _reweighted(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
         mean = self.mean(eta)
         with np.errstate(all="ignore"):
             slope = self.family.link.deriv(mean)

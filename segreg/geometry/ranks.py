@@ -78,8 +78,8 @@ def group(keys: Array, size: int) -> tuple[Array, Array]:
 def sort_rows(keys: Array | list[Array]) -> Array:
     """Return `np.lexsort(keys)`, quickly where the last keys leave few ties."""
     first, *others = [key for key in keys[::-1] if np.ptp(key)] or [keys[0]]
-    order = np.argsort(first)
-    same = np.diff(first[order]) == 0
+    order, ordered = sorted_values(np.ascontiguousarray(first, float))
+    same = ordered[1:] == ordered[:-1]
     tied = np.flatnonzero(np.r_[same, False] | np.r_[False, same])
     rows = np.sort(order[tied])
     order[tied] = rows[np.lexsort([key[rows] for key in [*others[::-1], first]])]

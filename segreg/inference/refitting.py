@@ -11,6 +11,7 @@ from segreg.errors import SegregError
 from segreg.estimate.choosing import Form, find
 from segreg.estimate.loop import SearchOf
 from segreg.estimate.losses import HUBER_VARIANCE, Huber
+from segreg.estimate.moves.mover import PARALLEL_ROWS
 from segreg.estimate.ordering import learn_order, recode
 from segreg.estimate.sums import sum_pieces
 from segreg.formula.correlation import Structure
@@ -177,8 +178,9 @@ def stability(
             found.append(result)
             workers.report(f"subsample {len(found)} of {draws}")
     else:
+        pool = workers if len(design) > PARALLEL_ROWS else SERIAL
         for part in blocks(len(rest), 2 * threads):
-            found += workers.map(refit, rest[part])
+            found += pool.map(refit, rest[part])
             workers.report(f"subsample {len(found)} of {draws}")
     jaccard = (
         pd.DataFrame([overlap for overlap, _ in found])

@@ -6,7 +6,7 @@ import numpy as np
 
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import dense_ranks, ranks_of, rows_by_piece
-from segreg.linalg.basis import Basis, find_basis
+from segreg.linalg.basis import find_basis
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
 from segreg.search import tuning
@@ -16,6 +16,7 @@ from segreg.search.merge.stop import theory_stop
 from segreg.search.refine.arrange import arrange_rows
 from segreg.search.refine.counts import best_by_count, refine
 from segreg.search.refine.refiner import Refiner, Settings
+from segreg.search.refine.rows import Rows
 from segreg.search.refine.slide import centre_walls
 
 
@@ -42,11 +43,11 @@ class Search:
             return self
         return replace(self, min_size=max(int(self.share * rows + 1e-9), 1), share=None)
 
-    def settings(self, basis: Basis, unordered: Array, seed: int = 0) -> Settings:
-        """Return the refinement's settings on the scale of `basis`."""
-        variance = None if self.sigma is None else (self.sigma / basis.scale) ** 2
-        min_size = self.min_size or max(basis.rank, 1) + 1
-        ample = self.ample if self.min_size else ample_size(basis.rank)
+    def settings(self, rank: int, scale: float, unordered: Array, seed: int = 0) -> Settings:
+        """Return the refinement's settings, for a response that was divided by `scale`."""
+        variance = None if self.sigma is None else (self.sigma / scale) ** 2
+        min_size = self.min_size or max(rank, 1) + 1
+        ample = self.ample if self.min_size else ample_size(rank)
         asked = self.penalty, variance, self.max_pieces, seed
         return Settings(min_size, unordered, *asked, n_pieces=self.n_pieces, ample=ample or 0)
 
@@ -61,7 +62,6 @@ def find_partition(
     *,
     start: Partition | None = None,
     seed: int = 0,
-    close: bool = False,
 ) -> tuple[Partition, Search]:
     """Find the pieces in which least squares fits best.
 
@@ -81,15 +81,14 @@ def find_partition(
         Where refining begins; by default, at one piece. Merging has no use for it.
     seed
         Draws the sample that a large search begins on.
-    close
-        Whether `start` is nearly right.
 
     Returns
     -------
     The partition in the user's units, and `search` with what was chosen from the data.
     """
     workers.report("sorting")
-    ranks, values = dense_ranks(coordinates, workers)
+    sorters = workers if len(table) > tuning.SAMPLE_ROWS else SERIAL
+    ranks, values = dense_ranks(coordinates, sorters)
     sizes = [len(distinct) for distinct in values]
     basis = find_basis(table, weights, workers)
     if search.method == "merge":
@@ -99,11 +98,11 @@ def find_partition(
         )
         return partition.in_units(values), replace(search, stop=stop, sigma=sigma)
 
-    rows, arrangement = arrange_rows(table, weights, basis, ranks, sizes, workers)
+    rows, arrangement = arrange_rows(table, weights, basis, ranks, sizes, sorters)
     del ranks
-    settings = search.settings(basis, unordered[arrangement.axes], seed)
+    settings = search.settings(basis.rank, basis.scale, unordered[arrangement.axes], seed)
     boxes = None if start is None else arrangement.apply(*start.in_ranks(values))
-    found, refiner = refine(rows, settings, workers, boxes, close)
+    found, refiner = refine(rows, settings, workers, boxes)
     settings = refiner.settings
     lower, upper = arrangement.undo(*centre_walls(rows, found.lower, found.upper))
     partition = Partition.from_boxes(lower, upper).in_units(values)
@@ -118,6 +117,25 @@ def find_partition(
             lower, upper = (ranks_of(values, corner) for corner in boxes)
             partition = Partition.from_boxes(lower, upper).in_units(values)
     return partition, search
+
+
+def improve_partition(
+    rows: Rows,
+    values: list[Array],
+    unordered: Array,
+    search: Search,
+    workers: Workers,
+    start: Partition,
+    seed: int,
+) -> tuple[Partition, Search]:
+    """Search from a `start` that is nearly right, on rows that are well scaled and indexed.
+
+    `values` are each axis's distinct ones. The rest is as for `find_partition`.
+    """
+    settings = search.settings(rows.z.shape[1] - 1, 1.0, unordered, seed)
+    found, refiner = refine(rows, settings, workers, start.in_ranks(values), close=True)
+    used = replace(search, min_size=refiner.settings.min_size, ample=refiner.settings.ample or None)
+    return Partition.from_boxes(found.lower, found.upper).in_units(values), used
 
 
 def misfit_by_count(
@@ -140,7 +158,7 @@ def misfit_by_count(
     ranks, values = dense_ranks(coordinates, workers)
     basis = find_basis(table, weights, workers)
     rows, arrangement = arrange_rows(table, weights, basis, ranks, list(map(len, values)), workers)
-    settings = search.settings(basis, unordered[arrangement.axes], seed)
+    settings = search.settings(basis.rank, basis.scale, unordered[arrangement.axes], seed)
     refiner, boxes = Refiner(rows, settings, workers), arrangement.apply(*known.in_ranks(values))
     free = refiner.tally(*boxes) if is_free else refiner.run()
     rungs = best_by_count(rows, settings, workers, free, most, [boxes], every=True)[0]

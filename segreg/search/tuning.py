@@ -36,7 +36,7 @@ SAMPLE_ABOVE = 60_000  # Rows. Larger searches start from the partition of a sam
 SAMPLE_ROWS = 20_000  # of at least this many rows,
 SAMPLE_STEP = 25  # and at least one row in this many, so that small pieces are seen.
 SAMPLE_PIECES = 200  # If a sample shows more, all rows will show others.
-PARALLEL_ROWS = 2000  # On smaller regions, threads only fight over the interpreter.
+PARALLEL_ROWS = 5000  # On smaller regions, threads only fight over the interpreter.
 
 # Grids. Budgets are in rectangles priced, which is where the time goes.
 RECTANGLES_PER_ROW = 8  # Pricing then takes about as long as summing the rows.
@@ -64,10 +64,13 @@ RUNG_REGION = (3, 5)  # Pieces re-tiled together: on any rung, and on those near
 RUNG_RECTANGLES = (700, 3000)  # For each such region.
 RUNG_SHAKES = (0.5, 0.8, 1.25)  # Times `min_size`.
 RUNG_PROMISE = (0.7, 5.0)  # In charges: how far behind its rung a proposal is still slid.
+IDLE_PROMISE = 0.05  # Of that, where cuts fit noise: all are close, and walls slide far.
+RUNG_CARE = 4  # With too few pieces the cost is rough, and a wall's best place may be far.
 RUNG_FUSIONS = 3
 RUNG_GAIN = 0.05  # In sigma^2: a partition that gains less is kept, but not explored.
 RUNG_VISITS = 3
-CHARGE_STEPS = (1.3, 2.5)  # The least and most that the charge rises by to shed pieces.
+CHARGE_STEPS = (1.3, 2.5)  # The least and most that the charge rises by to shed pieces,
+IDLE_STEP = 4.0  # and what it rises by after shedding none.
 LEAST_CHARGE = 0.25  # Of the default, from which a penalty of 0 starts to rise.
 
 # Sliding and fusing.
@@ -76,6 +79,7 @@ SLIDE_PATIENCE = 30.0  # The same within a search, where re-tiling makes the lon
 SLIDES = 8  # Walls that push each other settle in fewer.
 SLIDE_WORK = 20_000  # Over the length of a moment vector: how many positions are all priced,
 SLIDE_DETAIL = (12, 32)  # within these limits. The next slide looks closer.
+LONG_SLIDE = 500  # Rows. Among larger pieces, plain fusions come before most sliding.
 FUSE_LOSS = 0.25  # In charges: sliding after a fusion can win back this much.
 SLIVER = 2.0  # A piece of under this many times `min_size` may be all that blocks a wall,
 THIN = 4  # if it is this many times longer than it is thick.

@@ -206,3 +206,20 @@ def test_huber_loses_little_to_missing_value_codes():
     clean, robust = (np.mean((fit.fittedvalues - truth.mean) ** 2) for fit in fits)
     assert fits[1].n_pieces == 6
     assert robust < 1.6 * clean
+
+
+@pytest.mark.parametrize("options", [{"family": "poisson"}, {"loss": "huber"}, {"n_pieces": 3}])
+def test_many_rows_begin_on_a_sample_and_end_at_the_fit_of_all(options):
+    data, formula = in_family("poisson", 1, 110_000, 3)
+    options = {"family": "poisson"} | options if "n_pieces" in options else options
+    if "loss" in options:
+        data["y"] = data["eta"] + np.random.default_rng(0).standard_t(2, len(data)) / 4
+    result = segreg.fit(formula, data, **options)
+    assert result.n_pieces == 3
+    assert pd.crosstab(result.labels, data["box"]).max(axis=1).sum() > 0.998 * len(data)
+    rows = data[result.labels == 0]
+    x = sm.add_constant(rows[["x1", "x2"]])
+    peer = (
+        sm.RLM(rows["y"], x) if "loss" in options else sm.GLM(rows["y"], x, sm.families.Poisson())
+    )
+    assert_allclose(result.params.loc[0], peer.fit(tol=1e-12).params, rtol=1e-5)

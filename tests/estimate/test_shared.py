@@ -252,3 +252,15 @@ def test_the_callers_own_function_wins(data):
 def test_a_formula_that_cannot_work_says_why(terms, message):
     with pytest.raises(SegregError, match=message):
         segreg.fit(f"y ~ {terms} | seg(s)", two_regimes(50))
+
+
+def test_a_large_panel_has_the_slopes_of_its_demeaned_rows():
+    data = panel(0, 6000, two_way=True)
+    result = segreg.fit("y ~ x + absorb(unit, year) | seg(lat, lon, year)", data)
+    assert result.n_pieces == 5
+    boxes = pd.get_dummies(result.labels).astype(float)
+    columns = pd.concat([boxes.mul(data["x"], axis=0), boxes, data["y"]], axis=1, ignore_index=True)
+    for factor in ("unit", "year"):  # One round is exact, since the panel is balanced.
+        columns -= columns.groupby(data[factor]).transform("mean")
+    slopes = np.linalg.lstsq(columns.iloc[:, :-1], columns.iloc[:, -1], rcond=1e-9)[0][:5]
+    assert_allclose(result.params["x"], slopes, rtol=1e-8)

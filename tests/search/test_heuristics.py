@@ -43,7 +43,7 @@ CASES = {
         lambda _: False,
         partial(true_count, 1, n=2000, n_pieces=4, n_regressors=1, tripling=True),
     ),
-    "fuse._drop_slivers": (unchanged, partial(many, 8)),
+    "fuse._drop_slivers": (unchanged, partial(many, 17)),
     "fuse.move_face": (lambda *_: False, partial(true_count, 46, n=1500, sigma=0.0)),
     "sweep.tuning.OPTIMISM": (
         1.0,

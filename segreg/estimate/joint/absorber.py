@@ -4,7 +4,8 @@ The factor with the most levels is eliminated exactly, by its means. What is lef
 factors' levels is a small dense system or, if they are many, goes to conjugate gradients.
 """
 
-from functools import cached_property
+import operator
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,13 @@ from segreg.runtime.jit import Array
 DENSE_LEVELS = 3000
 NEARLY_BALANCED = 0.7  # The share of two factors' combinations that occur.
 MOST_LEVERAGE_NUMBERS = 50_000_000
+
+
+def _products(one: sparse.csr_array, other: sparse.csr_array) -> Array:
+    """Return `one.T @ other`; a product of two sparse arrays is slow unless they are very so."""
+    if other.shape[0] * other.shape[1] < 10 * other.nnz:
+        return one.T @ other.toarray()
+    return (one.T @ other).toarray()
 
 
 class Absorber:
@@ -43,20 +51,27 @@ class Absorber:
 
     def _eliminate_first(self) -> None:
         first, others, n = self.first, self.size - self.first, len(self.weights)
-        columns = np.column_stack(self.codes[1:]).ravel() - first
-        at = np.arange(n + 1) * (len(self.codes) - 1)
-        member = sparse.csr_array((np.ones(len(columns)), columns, at), (n, others))
-        own = sparse.csr_array((self.weights, self.codes[0], np.arange(n + 1)), (n, first))
-        self._cross = (own.T @ member).tocsr()
-        self._shares = sparse.diags_array(1 / self.weight[:first]) @ self._cross
-        self._own = (member.T @ (sparse.diags_array(self.weights) @ member)).tocsr()
-        second = self._cross[:, : len(self.levels[1])]
-        self.crossed += [1] * bool(
-            second.nnz >= NEARLY_BALANCED * np.prod(second.shape, dtype=float)
-        )
+        unit, rest = self.codes[0], [codes - first for codes in self.codes[1:]]
+
+        def table(one: Array, other: Array, levels: int) -> sparse.csr_array:
+            if levels * others > 4 * n:
+                return sparse.csr_array((self.weights, (one, other)), (levels, others))
+            sums = np.bincount(one * others + other, self.weights, levels * others)
+            return sparse.csr_array(sums.reshape(levels, others))
+
+        self._cross = reduce(operator.add, (table(unit, codes, first) for codes in rest))
+        self._own = reduce(operator.add, (table(a, b, others) for a in rest for b in rest))
+        self._shares = self._cross.copy()
+        self._shares.data /= self.weight[:first].repeat(np.diff(self._shares.indptr))
+        second = np.count_nonzero(self._cross.indices < len(self.levels[1]))
+        self.crossed += [1] * bool(second >= NEARLY_BALANCED * first * len(self.levels[1]))
         if others <= DENSE_LEVELS:
             scale = np.sqrt(self.weight[first:])
-            left = (self._own - self._cross.T @ self._shares).toarray() / scale / scale[:, None]
+            left = (
+                (self._own.toarray() - _products(self._cross, self._shares))
+                / scale
+                / scale[:, None]
+            )
             factor, order, rank, _ = lapack.dpstrf(left, 1e-11)
             rank *= left.diagonal().max() > 1e-11
             kept, self._root = order[:rank] - 1, np.zeros((others, rank))
@@ -81,11 +96,18 @@ class Absorber:
 
     def piece_totals(self, x: Array, labels: Array, slots: Array) -> sparse.csr_array:
         """Do the same for the design in which piece k's terms are the columns `slots[k]`."""
-        sums, columns = sparse.csr_array((self.size, slots.max() + 1)), x.T * self.weights
+        sums, columns = (
+            sparse.csr_array((self.size, slots.max() + 1)),
+            [c * self.weights for c in x.T],
+        )
         for codes in self.codes:
-            pair, keys = pd.factorize(codes * len(slots) + labels)
+            pair, kept = codes * len(slots) + labels, slice(None)
+            if self.size * len(slots) < len(pair):  # Counting is then quicker than hashing.
+                keys = kept = np.flatnonzero(np.bincount(pair))  # type: ignore[assignment]
+            else:
+                pair, keys = pd.factorize(pair)
             level, piece = np.divmod(keys, len(slots))
-            values = np.column_stack([np.bincount(pair, column) for column in columns])
+            values = np.column_stack([np.bincount(pair, column)[kept] for column in columns])
             at = level.repeat(x.shape[1]), slots[piece].ravel()
             sums = sums + sparse.csr_array((values.ravel(), at), sums.shape)
         return sums
@@ -122,7 +144,7 @@ class Absorber:
 
     def at(self, effects: Array, rows: slice = slice(None)) -> Array:
         """Add up each row's effects."""
-        return np.asarray(sum(effects.take(codes[rows], axis=0) for codes in self.codes))
+        return reduce(np.add, (effects.take(c[rows], axis=0) for c in self.codes))
 
     def demean(self, values: Array) -> Array:
         """Return what the effects leave of values that are rows by columns."""
@@ -132,10 +154,10 @@ class Absorber:
         """Return the part of a design's cross products that the effects explain."""
         own = totals[: self.first]
         means = sparse.diags_array(1 / self.weight[: self.first]) @ own
-        gram = (own.T @ means).toarray()
+        gram = _products(own, means)
         if self.size > self.first:
             others = totals[self.first :].toarray()
-            left = others - (self._cross.T @ means).toarray()
+            left = others - _products(self._cross, means)
             gram += left.T @ self._solve_others(left, np.linalg.norm(others, axis=0))
         return gram
 

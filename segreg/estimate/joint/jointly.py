@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from segreg.estimate.fits import by_row
-from segreg.estimate.joint.problem import Normal, Problem, Solution
+from segreg.estimate.joint.problem import START_ROWS, Normal, Problem, Solution
 from segreg.estimate.losses import SQUARES, Huber
 from segreg.estimate.moves.tiled import Tiled
 from segreg.formula.design import Design
@@ -39,7 +39,11 @@ class Jointly(Tiled):
         noise = (
             1.0 if problem.loss is SQUARES else _noise(problem, problem.eta(pooled, 0 * labels), 1)
         )
-        solution = problem.fit(labels, len(lower), [pooled.repeat(len(lower), axis=0)], noise / 100)
+        starts, step = [pooled.repeat(len(lower), axis=0)], len(labels) // START_ROWS
+        if step > 4 and problem.loss is not SQUARES:  # Most steps are taken on a few rows.
+            few = np.arange(0, len(labels), step)
+            starts.append(problem.take(few).fit(labels[few], len(lower), starts, noise)[0])
+        solution = problem.fit(labels, len(lower), starts, noise / 100)
         nobs = np.bincount(labels, minlength=len(lower))
         return cls(rows, lower, upper, labels, nobs, problem, solution, noise, pooled).rescaled()
 

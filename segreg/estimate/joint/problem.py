@@ -16,8 +16,9 @@ from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
 from segreg.linalg import moments, qr
 from segreg.linalg.basis import Basis
-from segreg.runtime.jit import Array
-from segreg.runtime.workers import SERIAL, Workers
+from segreg.linalg.moments import add_row
+from segreg.runtime.jit import ZERO, Array, as_argument, kernel
+from segreg.runtime.workers import SERIAL, Workers, blocks
 
 RIDGE = 1e-10  # Stands in for leaving aliased terms out, which would take a step for each piece.
 TOLERANCE = 0.02  # In deviance.
@@ -42,6 +43,28 @@ def ordered_basis(design: Design, encoder: Encoder, workers: Workers = SERIAL) -
     return Basis(shift, matrix, np.zeros(len(kept) + 1), scale, exact), int(
         (kept >= len(own)).sum()
     )
+
+
+def _weighted_grams(x: Array, y: Array, weights: Array, labels: Array, pieces: int) -> Array:
+    """Return each piece's weighted cross products of `[x y]`."""
+    columns = x.shape[1] + 1
+    sums, line = np.zeros((pieces, moments.width(columns))), np.empty((1, columns))
+    arrays = x, y, weights, labels.astype(np.int32, copy=False)
+    for part in blocks(len(y), 100_000_000 // sums.shape[1]):  # So that Ctrl-C is heard.
+        own_x, own_y, own_weights, own_labels = (as_argument(array[part]) for array in arrays)
+        _add_weighted(own_x, own_y, own_weights, own_labels, line, sums)
+    return moments.unpack(sums)
+
+
+@kernel
+def _add_weighted(
+    x: Array, y: Array, weights: Array, labels: Array, line: Array, sums: Array
+) -> None:
+    for i in range(len(y)):
+        for j in range(x.shape[1]):
+            line[0, j] = x[i, j]
+        line[0, -1] = y[i]
+        add_row(sums, labels[i] + ZERO, line, ZERO, 1.0, weights[i])
 
 
 class Normal(NamedTuple):
@@ -87,9 +110,8 @@ class Problem:
         weights = np.ones(len(z)) if design.weights is None else design.weights
         absorber = None if design.absorbed is None else Absorber(design.absorbed, weights)
         if absorber:
-            before = np.abs(z[:, own:]).max(axis=0)
-            z[:, own:] = absorber.demean(z[:, own:])
-            z[:, own:] *= np.abs(z[:, own:]).max(axis=0) > 1e-11 * before
+            for column, left in zip(z[:, own:].T, absorber.demean(z[:, own:]).T, strict=True):
+                column[:] = left * (np.abs(left).max() > 1e-11 * np.abs(column).max())
         x, y, offset = np.ascontiguousarray(z[:, :-1]), z[:, -1].copy(), 0.0
         if isinstance(loss, Deviance):
             y = design.table[:, -1].copy()
@@ -128,11 +150,7 @@ class Problem:
         self, labels: Array, pieces: int, y: Array, weights: Array, share: float = RIDGE
     ) -> tuple[Array, Normal]:
         """Return the weighted least-squares coefficients of any response."""
-        z, own = np.empty((len(y), self.x.shape[1] + 1)), self.own
-        roots = np.sqrt(weights)
-        np.multiply(self.x, roots[:, None], out=z[:, :-1])
-        np.multiply(y, roots, out=z[:, -1])
-        gram = moments.unpack(moments.cell_moments(z, labels, pieces))
+        own, gram = self.own, _weighted_grams(self.x, y, weights, labels, pieces)
         ridge = share * np.einsum("kii->k", gram[:, :-1, :-1]) / max(self.x.shape[1], 1) + 1e-200
         varying, cross = (
             gram[:, :own, :own] + ridge[:, None, None] * np.eye(own),
@@ -246,4 +264,7 @@ class Problem:
         assert self.absorber is not None
         x = self.x[:, : self.own]
         within = self.absorber.demean(x)
-        return np.where(np.abs(within).max(axis=0) > 1e-6 * np.abs(x).max(axis=0), within, x)
+        for left, column in zip(within.T, x.T, strict=True):
+            if np.abs(left).max() <= 1e-6 * np.abs(column).max():
+                left[:] = column
+        return within

@@ -24,6 +24,8 @@ from segreg.search.cost import ample_size, chance_gain
 WEAK_ROWS = 2.5  # So many rows of 0 or 1, or rows that may be outliers, say as much as one other.
 RARITY = 3.0  # Of a chance gain, against the plain fit's: these moves try every position.
 MOST_GROWN = 60  # Pieces. Among more, the search alone proposes new cuts.
+LEAST_SHARE = (0.02, 0.04)  # Of many rows, in the first sample. A family's rows say less.
+MOST_SHARE = 0.25
 OTHER_COUNTS = (1, 2, 4, 8)  # More pieces than asked for, from which to learn the shared terms.
 
 
@@ -75,9 +77,12 @@ class Joint:
 
     def step(self, proposal: Partition) -> Step:
         """Finish a proposal by exact moves, and keep it if it is the best so far."""
+        before, size = self.cost, self.best.size
         if self._consider(proposal) < SMALL_GAIN and self.problem.absorber and not self.large:
             self._consider(self.searcher(self._working(self.best, 1), self._partition)[0])
-        return self._as_step()
+        # On many rows, walls that have only slid need no further search.
+        settled = self.large and self.best.size == size
+        return self._as_step(last=settled or self.cost > before - SMALL_GAIN)
 
     def finish(self, best: Partition) -> Partition:
         """Drop the cuts that owe their gain to local noise or to a few rows."""
@@ -85,7 +90,7 @@ class Joint:
         while state.size > mover.least and self.charge:
             self.workers.report("testing the cuts")
             doubtful = removals(state, tuning.BEYOND_DOUBT * self.charge, 0, passed)
-            trials = (state.retiled(*c) for c in doubtful if self._may_fail(state, c))
+            trials = (state.retiled(*c) for c in doubtful)
             fewer = next((t for t in trials if not self._holds(state, t, mover)), None)
             if fewer is None:
                 break
@@ -139,10 +144,6 @@ class Joint:
         self.best, self.cost = trial, self.cost - gain / trial.size
         return gain
 
-    def _may_fail(self, state: Jointly, corners: tuple[np.ndarray, np.ndarray]) -> bool:
-        """Spare large data a refit as one piece, which the tests of pairs make needless."""
-        return not self.large or state.size == 2 or (corners[0] < corners[1]).all(axis=1).sum() > 1
-
     def _holds(self, state: Jointly, fewer: Jointly, mover: Mover) -> bool:
         if fewer.size < mover.least or mover.cost(fewer) == np.inf:
             return True
@@ -174,11 +175,13 @@ class Joint:
             design.index,
             None if weights is self.problem.weights and design.weights is None else weights,
             strictness=self._strictness,
-            close=self.large,
+            indexed=(self.rows, self.values) if self.large else None,
         )
 
-    def _as_step(self) -> Step:
-        return Step(self._partition, self.cost, self._working(self.best))
+    def _as_step(self, last: bool = False) -> Step:
+        # Only the last partition needs its cuts centred, which takes a pass over the rows.
+        rough = Partition.from_boxes(self.best.lower, self.best.upper).in_units(self.values)
+        return Step(rough, self.cost, None if last else self._working(self.best))
 
     def _start_from_more(self, count: int) -> None:
         """One piece's shared terms can be so far off that they lead to a worse optimum."""
@@ -195,7 +198,9 @@ class Joint:
         """Run the whole loop on some of the rows, in whole units."""
         design, search, absorber = self.searcher.design, self.searcher.search, self.problem.absorber
         n, rng = len(design), np.random.default_rng(self.searcher.seed)
-        share = max(1 / tuning.SAMPLE_STEP, tuning.SAMPLE_ROWS / n)
+        share = max(
+            LEAST_SHARE[isinstance(self.loss, Deviance)], min(tuning.SAMPLE_ROWS / n, MOST_SHARE)
+        )
         if absorber and absorber.first * share > MOST_GROWN:
             rows = np.flatnonzero((rng.random(absorber.first) < share)[absorber.codes[0]])
         else:
@@ -208,4 +213,6 @@ class Joint:
             search = replace(search, min_size=max(search.min_size * len(rows) // n, least))
         sample = design.numbers_only().take(rows)
         searcher = replace(self.searcher, design=sample, search=search)
-        return alternate(searcher, Joint(searcher, sample, self.encoder, self.loss)).partition
+        inner = Joint(searcher, sample, self.encoder, self.loss)
+        inner.large = len(sample) > tuning.SAMPLE_ABOVE / 2  # It only has to come close.
+        return alternate(searcher, inner).partition

@@ -259,7 +259,10 @@ def removals(state: Tiled, most_loss: float, min_size: int, tried: set[bytes]) -
             wall, far = wall_at(lower, upper, piece, axis, side), (lower if side else upper)[piece]
             if len(wall.pieces) > 2 and wall.lowest <= far[axis] <= wall.highest:
                 yield moved(lower, upper, wall, far[axis])
-    if is_new(b"fuse", everything := np.arange(state.size)):
+    # On many rows a fit is costly, and pieces that are one also show as pairs.
+    if (pairs or len(state.labels) <= tuning.SAMPLE_ABOVE) and is_new(
+        b"fuse", everything := np.arange(state.size)
+    ):
         yield boxes.fused(lower, upper, everything)
 
 

@@ -88,14 +88,16 @@ def _rungs(
         found = retile_by_count(*refiner.finest_grid(), cost, most, refiner.workers)
         return {1: refiner.whole()} | {tiling.size: tiling for tiling in found}
     low = 1 if every or most <= tuning.MOST_RUNGS else min(most, free.size) - tuning.SPARE_RUNGS
-    counts = range(max(low, 1), most + tuning.SPARE_RUNGS + 1)
+    spare = 0 if every and most >= free.size + tuning.SPARE_RUNGS else tuning.SPARE_RUNGS
+    counts = range(max(low, 1), most + spare + 1)
     usual = chance_gain(refiner.n, refiner.rank, refiner.free_axes) * cost.variance
     goal = refiner.settings.n_pieces or refiner.settings.max_pieces
     share = usual[-1] / (cost.variance * refiner.n)
-    ladder = Ladder(rows, cost, counts, goal, share, refiner.workers)
+    ladder = Ladder(rows, cost, counts, goal, share, free.size, refiner.workers)
     shed = [free]
     while shed[-1].size > counts[-1]:
         factor = np.clip(shed[-1].size / counts[-1], *tuning.CHARGE_STEPS)
+        factor = tuning.IDLE_STEP if len(shed) > 1 and shed[-1].size == shed[-2].size else factor
         charge = cost.charge if len(shed) > 1 else refiner.cost.charge
         cost = cost._replace(charge=np.maximum(factor * charge, usual * tuning.LEAST_CHARGE))
         fewer = Sweeper(rows, refiner.workers, divide=False).sweep(shed[-1].repriced(cost), cost)

@@ -36,8 +36,9 @@ def polish(
     With `pinwheels`, neighbours that are not flush are first made so; no tree may then fit.
     `failed` remembers the moves that were tried in vain.
     """
-    # A wall inside one regime is the slowest to slide, so those go as soon as they show.
-    tiling = slide(rows, _fuse_alike(slide(rows, tiling, cost, sweeps=1), cost), cost)
+    if tiling.nobs.max() > tuning.LONG_SLIDE:  # A wall inside one regime would go all the way.
+        tiling = _fuse_alike(slide(rows, tiling, cost, sweeps=1), cost)
+    tiling = slide(rows, tiling, cost)
     while tiling.size > 1:
         size = tiling.size
         tiling = _fuse_neighbours(rows, tiling, cost, failed, pinwheels)

@@ -29,6 +29,8 @@ class Ladder:
     """The count asked for. The rungs near it get a closer look."""
     charge: float
     """The default charge, as a share of the RSS."""
+    supported: int
+    """The count that the search finds with no limit."""
     workers: Workers
     best: dict[int, Tiling] = field(default_factory=dict)
     _open: set[int] = field(default_factory=set)
@@ -42,7 +44,8 @@ class Ladder:
             return
         self._seen.add(key)
         # Sliding can sweep a piece away.
-        for found in (tiling, slide(self.rows, tiling, self.cost)):
+        care = 1 if self._is_idle(tiling.size) else tuning.RUNG_CARE
+        for found in (tiling, slide(self.rows, tiling, self.cost, care=care)):
             before = self.best[found.size].total(self.cost) if found.size in self.best else np.inf
             if found.total(self.cost) < before - self.cost.slack:
                 self.best[found.size] = found
@@ -58,7 +61,7 @@ class Ladder:
             count = min(self._open, key=lambda count: (visits[count], -count))
             self._open.remove(count)
             visits[count] += 1
-            if visits[count] <= tuning.RUNG_VISITS:
+            if visits[count] <= (1 if self._is_idle(count) else tuning.RUNG_VISITS):
                 self.workers.report(f"the best partition into {count} pieces")
                 proposals = list(
                     self._variations(self.best[count], hints if self._is_close(count) else None)
@@ -69,8 +72,13 @@ class Ladder:
     def _is_close(self, count: int) -> bool:
         return self.goal is not None and abs(count - self.goal) <= 1
 
+    def _is_idle(self, count: int) -> bool:
+        """Tell whether a rung's last cuts only fit noise, and no count near it was asked for."""
+        return self.goal is None and count > self.supported
+
     def _bar(self, count: int) -> float:
         promise = tuning.RUNG_PROMISE[self._is_close(count)] * self.charge
+        promise *= tuning.IDLE_PROMISE if self._is_idle(count) else 1
         return self.best[count].total(self.cost) * (1 + promise) if count in self.best else np.inf
 
     def _retile_whole(self, hints: Tiling) -> None:

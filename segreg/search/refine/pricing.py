@@ -15,7 +15,7 @@ from segreg.runtime.jit import Array, aligned_zeros, inner_kernel, kernel, unsig
 from segreg.runtime.workers import SERIAL, Workers, blocks
 from segreg.search.cost import Cost, charge_for
 
-PART = 40_000  # Rectangles to a call: worth a thread, and short enough for Ctrl-C.
+PART = 80_000  # Rectangles to a call: worth a thread, and short enough for Ctrl-C.
 
 
 def intervals(cells: int) -> int:

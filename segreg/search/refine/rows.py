@@ -30,18 +30,25 @@ class Rows(NamedTuple):
     order: Array
     start: Array
     condensed: bool
+    scattered: bool
+    """There are too many rows for the cache, and they are not stored in the order of axis 0."""
 
     def within(self, lower: Array, upper: Array) -> Array:
         """Return the rows in a box, scanning its thinnest slab."""
-        start, slab, least = self.start.item, self.order[0], math.inf
-        for axis, (low, high) in enumerate(zip(lower.tolist(), upper.tolist(), strict=True)):
-            first, end = start(axis, low), start(axis, high)
-            # Rows are stored in the order of axis 0, where reading is several times faster.
-            if (work := (end - first) * (4 if axis else 1)) < least:
-                slab, least = self.order[axis, first:end], work
-        found = np.empty(len(slab), np.int32)
-        corners = np.array([lower, upper], np.int32)
-        return found[: _select(self.ranks, slab, corners, found)]
+        start, ends = self.start.item, [*zip(lower.tolist(), upper.tolist(), strict=True)]
+        sizes = [start(axis, high) - start(axis, low) for axis, (low, high) in enumerate(ends)]
+        # Rows are stored in the order of axis 0, where reading is several times faster.
+        thinnest = min(range(len(ends)), key=sizes.__getitem__)
+        thinnest = 0 if sizes[0] < 4 * sizes[thinnest] and not self.scattered else thinnest
+        if self.scattered and 10 * sizes[thinnest] > len(self.z):
+            found, thinnest = np.arange(len(self.z), dtype=np.int32), -1
+        else:
+            first = start(thinnest, ends[thinnest][0])
+            found = self.order[thinnest, first : first + sizes[thinnest]].copy()
+        for axis, (low, high) in enumerate(ends):
+            if axis != thinnest and sizes[axis] < len(self.z):
+                found = found[: _select(self.ranks, axis, low, high, found)]
+        return found
 
     def labels(self, lower: Array, upper: Array) -> Array:
         """Return each row's piece, given corners that are pieces by axes."""
@@ -89,19 +96,17 @@ def index_rows(
     workers.map(sort, range(len(sizes)))
     condensed, counts = counts is not None, np.ones(len(z)) if counts is None else counts
     ranks = np.ascontiguousarray(ranks, np.int32)
-    return Rows(z, counts, ranks, np.array(sizes), order, start, condensed)
+    scattered = len(z) > 100_000 and bool((ranks[1:, 0] < ranks[:-1, 0]).any())
+    return Rows(z, counts, ranks, np.array(sizes), order, start, condensed, scattered)
 
 
 @kernel
-def _select(ranks: Array, slab: Array, corners: Array, found: Array) -> int:
-    """Copy the row numbers in `slab` whose `ranks` lie in the box to `found`; count them."""
+def _select(ranks: Array, axis: int, low: int, high: int, rows: Array) -> int:
+    """Move to the front the `rows` whose rank on an axis is from `low` up to `high`; count them."""
     count = 0
-    for i in range(len(slab)):
-        row, inside = unsigned(slab[i]), True
-        for axis in range(corners.shape[1]):
-            inside &= (corners[0, axis] <= ranks[row, axis]) & (ranks[row, axis] < corners[1, axis])
-        found[unsigned(count)] = row
-        count += inside
+    for i in range(len(rows)):
+        rows[unsigned(count)] = row = rows[i]
+        count += unsigned(ranks[unsigned(row), unsigned(axis)] - low) < unsigned(high - low)
     return count
 
 

@@ -50,22 +50,30 @@ def new_scratch(rows: Rows, size: int) -> Scratch:
     )
 
 
-def slide(rows: Rows, tiling: Tiling, cost: Cost, sweeps: int = tuning.SLIDES) -> Tiling:
-    """Move every unsettled wall to its cheapest position, until none moves."""
+def slide(
+    rows: Rows, tiling: Tiling, cost: Cost, sweeps: int = tuning.SLIDES, care: int = 1
+) -> Tiling:
+    """Move every unsettled wall to its cheapest position, until none moves.
+
+    With more `care`, a wall looks so many times further, and at so many times more positions.
+    """
     tiling = tiling.copy()
-    slide_in_place(rows, tiling, cost, sweeps)
+    slide_in_place(rows, tiling, cost, sweeps, care)
     return tiling.without_flat()
 
 
-def slide_in_place(rows: Rows, tiling: Tiling, cost: Cost, sweeps: int = tuning.SLIDES) -> None:
+def slide_in_place(
+    rows: Rows, tiling: Tiling, cost: Cost, sweeps: int = tuning.SLIDES, care: int = 1
+) -> None:
     """Slide, and leave any piece that is swept away flat, so that the others keep their numbers."""
     scratch, (least, most) = new_scratch(rows, tiling.size), tuning.SLIDE_DETAIL
-    detail = min(max(tuning.SLIDE_WORK // tiling.moments.shape[1], least), most)
+    detail = min(max(tuning.SLIDE_WORK // tiling.moments.shape[1], least), care * most)
+    state, look = (rows, tiling, cost, scratch), (detail, care * SLIDE_PATIENCE * cost.variance)
     # Calls are kept to a fraction of a second, so that Ctrl-C is heard.
     work = effort(rows.z.shape[1]) * (1 + len(rows.z) / tiling.size / 1000)
     parts = blocks(tiling.size, 1 + int(2000 / work))
     for _ in range(sweeps):
-        moved = [_slide_walls(rows, tiling, cost, scratch, p.start, p.stop, detail) for p in parts]
+        moved = [_slide_walls(*state, part.start, part.stop, *look) for part in parts]
         if not any(moved):
             break
 
@@ -159,7 +167,7 @@ def walk(
     -------
     The cheapest position, its cost, and the last position that costs at most `level`.
     """
-    z, counts, ranks, _, order, start, condensed = rows
+    z, counts, ranks, _, order, start, condensed, _ = rows
     wall, sums, price, stale, losing, faces, work, floor = scratch
     lower, upper, columns, length = tiling.lower, tiling.upper, z.shape[1], sums.shape[1]
     for j in range(columns):
@@ -252,11 +260,18 @@ def walk(
 
 @kernel
 def _slide_walls(
-    rows: Rows, tiling: Tiling, cost: Cost, scratch: Scratch, first: int, end: int, detail: int
+    rows: Rows,
+    tiling: Tiling,
+    cost: Cost,
+    scratch: Scratch,
+    first: int,
+    end: int,
+    detail: int,
+    patience: float,
 ) -> bool:
     """Slide each unsettled wall of pieces `first` to `end` once, in place; tell if any moved."""
     lower, upper, wall = tiling.lower, tiling.upper, scratch.wall
-    patience, moved, sides = SLIDE_PATIENCE * cost.variance, False, 2 * lower.shape[1]
+    moved, sides = False, 2 * lower.shape[1]
     for face in range(first * sides, end * sides):
         if tiling.settled.flat[unsigned(face)]:
             continue
