@@ -6,6 +6,7 @@ EXTRA_CUTS = 3000  # Keeps the charge strict on very few rows.
 ROWS_PER_COEFFICIENT = 4  # Smaller pieces extrapolate wildly, so by default they pay more:
 SURCHARGE = 1.5  # this many charges at half that size.
 FEWEST_ROWS = 5
+SHORT_SERIES = 20  # Times those rows. On fewer, the surcharge could steer a cut far off.
 SLACK = 5  # Cost differences under this many times their rounding error decide nothing.
 RESOLUTION = 20  # In slacks: costs are sorted at this step, and no charge is lower.
 

@@ -100,3 +100,14 @@ def test_levels_that_do_differ_are_still_parted():
     result = segreg.fit("y ~ 1 | seg(C(g), s)", data)
     assert same_groups(result.locate(data.assign(s=0.1)), data["g"] % 2)
     assert result.n_pieces == 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_late_law_is_not_passed_over_for_a_weaker_break_with_more_rows(seed):
+    rng, t = np.random.default_rng(seed), np.arange(192)
+    data = {"t": t, "month": t % 12, "y": rng.normal(0, 0.3, 12)[t % 12] + rng.normal(0, 0.07, 192)}
+    data["y"] -= 0.16 * (t >= 169) + 0.0007 * t
+    result = segreg.fit("y ~ C(month) | seg(t)", data)
+    best = segreg.fit("y ~ C(month) | seg(t)", data, n_pieces=result.n_pieces, min_size=13)
+    assert result.deviance == pytest.approx(best.deviance)
+    assert 160 < result.cuts()["position"].max() < 172

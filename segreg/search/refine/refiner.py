@@ -17,7 +17,7 @@ from segreg.search.refine.align import align, turn_junctions
 from segreg.search.refine.fuse import polish
 from segreg.search.refine.pricing import effort, intervals
 from segreg.search.refine.prune import chance_of_order, extra_charge, is_significant, prune
-from segreg.search.refine.retile import retile
+from segreg.search.refine.retile import retile, retile_by_count
 from segreg.search.refine.rows import Lines, Rows, index_rows
 from segreg.search.refine.slide import slide
 from segreg.search.refine.sweep import Sweeper
@@ -154,10 +154,15 @@ class Refiner:
 
     def _release(self, tiling: Tiling) -> Tiling:
         """Slide without the surcharge: it decides whether a piece exists, not where it ends."""
-        small = tiling.nobs < self.cost.ample + 2
-        if not self.cost.surcharge or tiling.size == 1 or not small.any():
+        if not self.cost.surcharge or tiling.size == 1:
             return tiling
         cost = self.cost._replace(surcharge=0.0)
+        if self.can_be_exact() and self.n <= tuning.SHORT_SERIES * cost.ample:
+            best = retile_by_count(*self.finest_grid(), cost, tiling.size, self.workers)[-1]
+            if best.key() != tiling.key() and self._tested(best).size == tiling.size:
+                return best
+        if not (small := tiling.nobs < cost.ample + 2).any():
+            return tiling
         settled = np.broadcast_to(~small[:, None, None], tiling.settled.shape)
         return slide(self.rows, tiling.repriced(cost)._replace(settled=settled), cost, sweeps=1)
 
