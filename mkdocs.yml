@@ -12,12 +12,19 @@ nav:
       - vignettes/synthetic.md
       - vignettes/storms.md
       - vignettes/series.md
+      - vignettes/counts.md
   - Manual:
       - formulas.md
       - summary.md
-      - methods.md
       - correlation.md
+      - panels.md
+      - families.md
+      - joined.md
+      - choosing.md
+      - maps.md
       - inference.md
+      - combinations.md
+      - methods.md
       - large_data.md
       - saving.md
       - from_r.md

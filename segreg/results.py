@@ -1,40 +1,31 @@
-"""The object that users hold. It only hands work on, and remembers what was costly."""
+"""The object that users hold. Its attributes are in `fitted.py`, and its methods here."""
 
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from segreg import storage
 from segreg.errors import SegregError
-from segreg.estimate.fits import Fits, check_share
+from segreg.estimate.fits import check_share
+from segreg.fitted import Fitted
 from segreg.inference import (
     applying,
     bound,
     comparing,
     cuts,
-    diagnostics,
     refitting,
-    shrinkage,
     structure,
 )
 from segreg.inference.bends import bend_errors
 from segreg.inference.correlated_structure import correlated_structure_test
-from segreg.inference.model import Model
 from segreg.inference.prediction import Request
-from segreg.inference.sandwich import across_clusters
-from segreg.inference.training import Training
 from segreg.options import count_threads, one_of, whole
-from segreg.pieces import Piece
 from segreg.progress import progress_line
 from segreg.report import correlations, geodata, geography, tables
-from segreg.report.numbers import count
-from segreg.report.plugins import MakeTables, hide_from_maketables
-from segreg.report.rules import Rules
 from segreg.report.sheet import make_sheet
 from segreg.report.summary import Diagnostics, Summary, make_diagnostics
 from segreg.runtime.workers import Workers
@@ -42,7 +33,7 @@ from segreg.runtime.workers import Workers
 MOST_SAVED = 300  # Coefficients, up to which their covariance across clusters is saved.
 
 
-class Results(MakeTables):
+class Results(Fitted):
     """A segmented regression, from `segreg.fit` or `segreg.load`; do not construct it yourself.
 
     It is immutable, and every table that it returns is a copy. With `honest=True`, all that
@@ -57,190 +48,16 @@ class Results(MakeTables):
     [28, 72]
     """
 
-    _model: Model
-    _training: Training | None
-    _saved: storage.Saved | None
-    _latest: dict[str, Any]
-
-    def __init__(
-        self, model: Model, training: Training | None, saved: storage.Saved | None = None
-    ) -> None:
-        vars(self).update(_model=model, _training=training, _saved=saved, _latest={})
-
-    def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError(f"Results are immutable; {name} cannot be changed.")
-
-    def __delattr__(self, name: str) -> None:
-        self.__setattr__(name, None)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Results, (self._model, self._training, self._saved)
-
-    def __repr__(self) -> str:
-        size = f"{count(self.n_pieces, 'piece')}, {count(self.nobs, 'row')}"
-        return f"<segreg.Results: {self._model.encoder.formula}; {size}>"
-
-    def _rows(self, what: str) -> Training:
-        if self._training is None:
-            raise SegregError(
-                f"{what} needs the training rows, which a saved model does not hold. "
-                "Fit again, or pass the data to predict() or locate()."
-            )
-        return self._training
-
-    @cached_property
-    def _rules(self) -> Rules:
-        return Rules(self._model)
-
-    @cached_property
-    def _pieces(self) -> tuple[Piece, ...]:
-        return tuple(Piece(self._model, self._rules, k, self._rows) for k in range(self.n_pieces))
-
-    @cached_property
-    def _checks(self) -> diagnostics.Checks:
-        if self._saved is not None:
-            return self._saved.checks
-        training = self._rows("summary()")
-        return diagnostics.check_residuals(training.residuals, training.searched)
-
-    @cached_property
-    def _shrunk(self) -> shrinkage.Shrunk:
-        return shrinkage.shrink(self._model) if self._saved is None else self._saved.shrunk
-
-    @cached_property
-    def _across(self) -> Fits:
-        """The fits, with the covariance between pieces that have clusters in common."""
-        fits = self._model.fits
-        if not self._model.lacks_joint:
-            return fits
-        comparing.check_width(fits, "A covariance across clusters")
-        rows = self._rows("A covariance across the clusters of so many pieces").residuals
-        if len(rows.design) < self.nobs:
-            raise SegregError(
-                f"A Dask fit of {fits.estimable.size:,} coefficients keeps no covariance across "
-                "pieces that share clusters. Use bse, or fit fewer pieces."
-            )
-        return replace(fits, joint=across_clusters(fits, rows.mimic))
-
-    @property
-    def formula(self) -> str:
-        """The formula, as it was given."""
-        return self._model.encoder.formula
-
-    @property
-    def n_pieces(self) -> int:
-        """The number of pieces. They are numbered from 0, in the order of their lower corners."""
-        return self._model.partition.n_pieces
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows behind the coefficients."""
-        return self._model.nobs
-
-    @property
-    def pieces(self) -> tuple[Piece, ...]:
-        """Each piece's `rule`, `bounds`, `nobs` and statsmodels results `ols` and `result`."""
-        return self._pieces
-
-    @property
-    def rectangles(self) -> pd.DataFrame:
-        """By piece: `<coord>_lower` and `<coord>_upper`, or a categorical's levels; and `nobs`."""
-        return self._rules.table().assign(nobs=self._model.sums.nobs.copy())
-
-    @property
-    def params(self) -> pd.DataFrame:
-        """The coefficients, piece by term; NaN where aliased. Shared ones repeat in every piece."""
-        return tables.by_term(self._model, self._model.fits.params)
-
-    @property
-    def bse(self) -> pd.DataFrame:
-        """The standard errors, piece by term."""
-        hide_from_maketables("bse")
-        return tables.by_term(self._model, self._model.fits.bse)
-
-    @property
-    def tvalues(self) -> pd.DataFrame:
-        """The t or z statistics, piece by term."""
-        return tables.by_term(self._model, self._model.fits.tvalues)
-
-    @property
-    def pvalues(self) -> pd.DataFrame:
-        """The two-sided p-values, piece by term."""
-        return tables.by_term(self._model, self._model.fits.pvalues)
-
-    @property
-    def shrunk_params(self) -> pd.DataFrame:
-        """The coefficients behind `predict(shrink=True)`, piece by term."""
-        return tables.shrunk(self._model, self._shrunk.coefficients)
-
-    @property
-    def correlation(self) -> correlations.Correlation | None:
-        """The errors' `ranges` and `nugget`; None if they were taken as independent."""
-        return correlations.correlation_of(self._model)
-
-    @property
-    def labels(self) -> pd.Series:
-        """The piece of each row used."""
-        return self._rows("labels").series("piece")
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The fitted value of each row used: its piece's alone, without any field."""
-        return self._rows("fittedvalues").series("fitted")
-
-    @property
-    def resid(self) -> pd.Series:
-        """The response less the fitted value, for each row used."""
-        return self._rows("resid").series("resid")
-
-    @property
-    def df_resid(self) -> int:
-        """The rows, less the coefficients, any absorbed effects and `n_pieces - 1` cuts."""
-        return self._model.df_resid
-
-    @property
-    def sigma(self) -> float:
-        """The residual standard error, `sqrt(RSS / df_resid)`; with a field, it includes that.
-
-        In a family it is the root of the dispersion, and under Huber's loss a robust scale.
-        """
-        return self._model.sigma
-
-    @property
-    def deviance(self) -> float:
-        """The misfit that was minimised: the RSS, a family's deviance, or Huber's loss."""
-        return self._model.deviance
-
-    @property
-    def rsquared(self) -> float:
-        """R-squared; about zero instead of the mean if the design spans no constant.
-
-        In a family it is the share of the deviance explained, and under Huber's loss NaN.
-        """
-        return self._model.rsquared
-
-    @property
-    def rsquared_adj(self) -> float:
-        """R-squared, adjusted for the coefficients and cuts."""
-        return self._model.rsquared_adj
-
-    @property
-    def llf(self) -> float:
-        """The log-likelihood, with one noise level for all pieces; NaN if the model has none."""
-        return self._model.llf
-
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion. Cuts count as parameters; as in statsmodels, sigma does not."""
-        return self._model.aic
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion, with the parameters of `aic`."""
-        return self._model.bic
-
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return `lower` and `upper` limits of level `1 - alpha`, indexed by (piece, term)."""
+        """Return `lower` and `upper` limits of level `1 - alpha`, indexed by (piece, term).
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> result.conf_int(0.1).round().to_numpy().tolist()
+        [[1054.0, 1141.0], [825.0, 874.0]]
+        """
         lower, upper = self._model.fits.interval(alpha)
         return tables.long_form(self._model, lower=lower, upper=upper)
 
@@ -344,7 +161,16 @@ class Results(MakeTables):
         return pd.DataFrame({"jaccard": found.jaccard}, copy=True).rename_axis("piece")
 
     def mse_bound(self, *, delta: float = 0.05) -> bound.Bound:
-        """Return the paper's bound on the error against the true function: a rate, no guarantee."""
+        """Return the paper's bound on the error against the true function: a rate, no guarantee.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> bound = result.mse_bound()
+        >>> bound.minimax < bound.value
+        True
+        """
         if self._model.field:
             warnings.warn(
                 "The bound assumes independent errors, so here it is too low.", stacklevel=2
@@ -359,6 +185,13 @@ class Results(MakeTables):
         """Return an R-style summary of the `max_pieces` largest pieces.
 
         By default it shows all of up to 25 pieces, and the 10 largest of more.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> "Piece 0: year < 1898.5" in str(result.summary())
+        True
         """
         return Summary(make_sheet(self._model, self._checks, whole("max_pieces", max_pieces, 0)))
 
@@ -367,13 +200,30 @@ class Results(MakeTables):
 
         `conf_int` adds `conf_low` and `conf_high`, of level `1 - alpha`. Shared terms come last,
         once, with no piece.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> result.tidy()[["piece", "term", "estimate"]].round()
+           piece       term  estimate
+        0      0  Intercept    1098.0
+        1      1  Intercept     850.0
         """
         return tables.tidy(
             self._model, alpha if one_of("conf_int", conf_int, (False, True)) else None
         )
 
     def glance(self) -> pd.DataFrame:
-        """Return the fit statistics and the number of rows dropped, in one line."""
+        """Return the fit statistics and the number of rows dropped, in one line.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> result.glance()["r_squared"].round(2).tolist()
+        [0.44]
+        """
         return tables.glance(self._model)
 
     def augment(self, new: Any = None) -> pd.DataFrame:
@@ -395,7 +245,15 @@ class Results(MakeTables):
         return applying.augment_new(new, self._model)
 
     def locate(self, new: Any) -> pd.Series:
-        """Return the piece of each row of `new`, or NaN where a coordinate is missing."""
+        """Return the piece of each row of `new`, or NaN where a coordinate is missing.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> result.locate({"year": [1880, 1950]}).tolist()
+        [0, 1]
+        """
         return applying.locate_new(new, self._model)
 
     def predict(
@@ -463,7 +321,15 @@ class Results(MakeTables):
         return applying.predict_new(new, self._model, request)
 
     def diagnostics(self) -> Diagnostics:
-        """Return residual tests, overall and by piece, and each row's influence."""
+        """Return residual tests, overall and by piece, and each row's influence.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> int(result.diagnostics().influence["student_resid"].abs().idxmax())
+        42
+        """
         return make_diagnostics(self._rows("diagnostics()").residuals)
 
     def cuts(self, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -496,7 +362,15 @@ class Results(MakeTables):
         return table
 
     def structure_test(self) -> structure.StructureTest:
-        """Test one piece against several, allowing for the search, uneven noise and any field."""
+        """Test one piece against several, allowing for the search, uneven noise and any field.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> result.structure_test().pvalue < 0.01
+        True
+        """
         model, training = self._model, self._rows("structure_test()")
         if model.field:
             return correlated_structure_test(model, training)
@@ -536,6 +410,13 @@ class Results(MakeTables):
         -------
         matplotlib.axes.Axes or matplotlib.figure.Figure
             The axes of a single panel, or the figure of several.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> result.plot(figsize=(8, 3)).get_xlabel()
+        'year'
         """
         from segreg.report import plots  # matplotlib is slow to import.
 
@@ -577,6 +458,13 @@ class Results(MakeTables):
 
         Rectangles are clipped to the data's extent, and coefficients are properties. Name the
         coordinates `lon` and `lat` if their own names do not tell which is which.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("medv ~ rm | seg(lat, lon)", segreg.datasets.load_boston())
+        >>> len(result.to_geojson()["features"]) == result.n_pieces
+        True
         """
         return geography.to_geojson(self._model, lon, lat)
 
@@ -585,6 +473,15 @@ class Results(MakeTables):
 
         It holds no training rows, unless the model has a field: kriging needs each place's
         position, with its mean regressors and response.
+
+        Examples
+        --------
+        >>> import segreg, tempfile
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.save(f"{folder}/nile.json")
+        ...     segreg.load(f"{folder}/nile.json").n_pieces
+        2
         """
         model = self._model
         if model.lacks_joint and self._training and model.fits.estimable.size <= MOST_SAVED:

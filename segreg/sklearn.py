@@ -86,7 +86,15 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.guard, self.shrink, self.n_jobs = guard, shrink, n_jobs
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SegmentedRegressor":  # noqa: N803
-        """Find the pieces and fit each. `sample_weight` holds precision weights."""
+        """Find the pieces and fit each. `sample_weight` holds precision weights.
+
+        Examples
+        --------
+        >>> model = SegmentedRegressor(coords=[0], regressors=[])
+        >>> rows, y = [[t] for t in range(20)], [0.0] * 10 + [5.0] * 10
+        >>> model.fit(rows, y).results_.n_pieces
+        2
+        """
         matrix, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
         weights = sample_weight
         if weights is not None:
@@ -118,7 +126,15 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Array:  # noqa: N803
-        """Predict the response."""
+        """Predict the response.
+
+        Examples
+        --------
+        >>> model = SegmentedRegressor(coords=[0], regressors=[])
+        >>> rows, y = [[t] for t in range(20)], [0.0] * 10 + [5.0] * 10
+        >>> model.fit(rows, y).predict([[15]]).round(6).tolist()
+        [5.0]
+        """
         check_is_fitted(self)
         frame = self._frame(validate_data(self, X, dtype=np.float64, reset=False))
         return np.array(self.results_.predict(frame, guard=self.guard, shrink=self.shrink))

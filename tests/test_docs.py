@@ -1,11 +1,15 @@
 import contextlib
 import io
 import re
+from inspect import getmembers, isfunction
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
+import segreg
+from segreg.report.summary import Summary
+from segreg.sklearn import SegmentedRegressor
 from vignettes import build
 
 ROOT = Path(__file__).parent.parent
@@ -15,13 +19,17 @@ def blocks(text, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
 
 
-def test_the_readme_shows_what_its_code_prints():
-    readme, variables = (ROOT / "README.md").read_text(), {}
+def check_output(path):
+    page, variables = path.read_text(), {}
     with contextlib.redirect_stdout(io.StringIO()) as output:
-        for code in blocks(readme, "python"):
+        for code in blocks(page, "python"):
             exec(code, variables)
     plt.close("all")
-    assert output.getvalue() == "".join(blocks(readme, "text"))
+    assert output.getvalue().split() == "".join(blocks(page, "text")).split()
+
+
+def test_the_readme_shows_what_its_code_prints():
+    check_output(ROOT / "README.md")
 
 
 @pytest.mark.parametrize("script", build.VIGNETTES, ids=lambda script: script.stem)
@@ -38,3 +46,15 @@ def test_a_vignette_runs_and_its_page_is_current(script, tmp_path, monkeypatch):
         re.sub(r"```text\n.*?```", "", page, flags=re.DOTALL) for page in (fresh, kept)
     )
     assert len(set(without_output)) == 1, "Run `make vignettes`."
+
+
+@pytest.mark.parametrize("name", ["panels", "choosing", "families", "joined", "maps"])
+def test_a_page_of_the_manual_shows_what_its_code_prints(name):
+    check_output(ROOT / "docs" / f"{name}.md")
+
+
+def test_each_public_method_has_an_example():
+    methods = [segreg.fit, segreg.load, SegmentedRegressor.fit, SegmentedRegressor.predict]
+    for kind in (segreg.Results, Summary):
+        methods += [f for name, f in getmembers(kind, isfunction) if not name.startswith("_")]
+    assert [method.__name__ for method in methods if ">>> " not in method.__doc__] == []

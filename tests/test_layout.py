@@ -19,6 +19,7 @@ LAYERS = [
         "options",
         "progress",
         "pieces",
+        "fitted",
         "results",
         "pipeline",
     ),

@@ -20,8 +20,8 @@ print(ols.params.round(2).to_dict(), f"R-squared: {ols.rsquared:.2f}")
 # %% [markdown]
 # ## The same model in rectangles
 #
-# Add the coordinates after a bar. There is nothing to tune. Here the summary is held to its three
-# largest pieces.
+# Add the coordinates after a bar. The number of pieces is chosen from the data. Here the summary is
+# held to the three largest.
 
 # %%
 formula = "medv ~ rm + crim + ptratio | seg(lat, lon)"
@@ -34,7 +34,7 @@ print(result.summary(max_pieces=3))
 # that of the training rows, which also chose the rectangles.
 #
 # The warning is worth heeding: neighbouring tracts share more than these three regressors, so the
-# smallest pieces may be no more than that. `correlation="auto"` [allows for it](../correlation.md).
+# smallest pieces may be no more than that. The last section allows for it.
 #
 # The structure test allows for the search, though not for such dependence.
 # It rejects a single linear model:
@@ -98,3 +98,15 @@ print(limits.assign(rule=[piece.rule for piece in honest.pieces]).to_string())
 new = {"lat": 42.3, "lon": -71.15, "rm": 6.5, "ptratio": 16, "crim": [0.1, 5]}
 print(result.predict(new, interval="prediction").round(1))
 print("Unguarded:", result.predict(new, guard=False).round(1).tolist())
+
+# %% [markdown]
+# ## Allowing for the neighbours
+#
+# `correlation="auto"` [models the errors' dependence](../correlation.md). Some pieces go, and the
+# warning with them. The answer stays: a room is worth much in the suburbs, and at the centre its
+# value cannot be told from zero.
+
+# %%
+spatial = segreg.fit(formula, boston, correlation="auto")
+print(spatial, spatial.correlation, sep="\n")
+spatial.plot("coef", term="rm")

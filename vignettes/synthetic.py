@@ -67,9 +67,9 @@ experiment(moved=0)
 # %% [markdown]
 # The paper reports 11, 27, 59 and 113 pieces on average for these four values of `stop`, and the
 # last column agrees. The best `stop` depends on n, and it beats both CARTs at every n. The default
-# has nothing to tune, and stays near that best `stop`. On the smallest samples it even beats the
-# true partition, because 16 noisy means are worse than one. The bound, with its constants set to
-# 1, is far above every error.
+# method chooses its own count, and stays near that best `stop`. On the smallest samples it even
+# beats the true partition, because 16 noisy means are worse than one. The bound, with its constants
+# set to 1, is far above every error.
 #
 # ## Edges off the grid
 #

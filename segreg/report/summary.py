@@ -21,15 +21,39 @@ class Summary:
         self._sheet = sheet
 
     def as_text(self) -> str:
-        """Return the summary as text within 80 columns."""
+        """Return the summary as text within 80 columns.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> result.summary().as_text().splitlines()[0]
+        'Call:'
+        """
         return text.as_text(self._sheet)
 
     def as_html(self) -> str:
-        """Return the summary as an HTML fragment."""
+        """Return the summary as an HTML fragment.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> "<table" in result.summary().as_html()
+        True
+        """
         return markup.as_html(self._sheet)
 
     def as_latex(self) -> str:
-        """Return the summary as a LaTeX fragment that needs no package."""
+        """Return the summary as a LaTeX fragment that needs no package.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
+        >>> "tabular" in result.summary().as_latex()
+        True
+        """
         return markup.as_latex(self._sheet)
 
     def __repr__(self) -> str:
