@@ -35,8 +35,13 @@ def recovery(seeds):
             errors.append(
                 [np.mean((e - data["eta"]) ** 2) for e in (result.predict(scale="link"), oracle)]
             )
-        error = float(np.mean(np.divide(*np.transpose(errors))))
-        yield {"Family": family, "The true count": share(right), "Error over the oracle's": error}
+        ours, best = np.transpose(errors)
+        yield {
+            "Family": family,
+            "The true count": share(right),
+            "Error over the oracle's, by run": np.mean(ours / best),
+            "Of all runs together": ours.sum() / best.sum(),
+        }
 
 
 def one_regime(seeds):

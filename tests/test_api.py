@@ -1,4 +1,5 @@
 import _thread
+import gc
 import multiprocessing
 import os
 import pickle
@@ -184,3 +185,12 @@ def test_slow_and_optional_packages_are_imported_on_use():
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "numba" in loaded.split()
     assert not {"matplotlib", "statsmodels", "sklearn", "dask", "tqdm"} & set(loaded.split())
+
+
+def test_the_collector_runs_again_after_a_kernel_compiles_or_fails():
+    namespace = {"__name__": "segreg.made_up"}
+    exec("def good(x):\n    return x\ndef bad(x):\n    return x.nothing", namespace)
+    assert jit.kernel(namespace["good"])(2) == 2
+    with pytest.raises(numba.TypingError):
+        jit.kernel(namespace["bad"])(2)
+    assert gc.isenabled()

@@ -190,7 +190,7 @@ def eliminate(batch: Array, lanes: int, floor: Array) -> None:
     """
     columns = len(floor)
     if batch.shape[1] == 1:
-        batch[-2, 0], batch[-1, 0] = eliminate_one(batch.reshape(-1), floor)
+        batch[-2, 0], batch[-1, 0] = eliminate_one(batch, floor)
         return
     # Filling the last SIMD register is quicker than a remainder.
     lanes = lanes + 7 & -8 if lanes + 7 < batch.shape[1] else batch.shape[1]
@@ -227,12 +227,9 @@ def eliminate(batch: Array, lanes: int, floor: Array) -> None:
 
 
 @inner_kernel
-def eliminate_one(work: Array, floor: Array) -> tuple[float, float]:
-    """Return the RSS and rank of the moment vector that `work` begins with, as `eliminate` does.
-
-    `work` has a spare slot for each column. The zeros between a factor's dummies cost nothing.
-    """
-    columns, pivot, rank = len(floor), 0, 0.0
+def eliminate_one(batch: Array, floor: Array) -> tuple[float, float]:
+    """Return the RSS and rank for a `batch` of one lane. A factor's zeros cost nothing."""
+    work, columns, pivot, rank = batch.flat, len(floor), 0, 0.0
     limit = columns * (columns + 1) // 2 + 1
     for j in range(columns):
         share = TOLERANCE if j < columns - 1 else CANCELLATION / 10

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from segreg.geometry.walls import Wall, find_wall, wall_at
-from segreg.linalg.moments import CANCELLATION, add_row, eliminate_one, width
+from segreg.linalg.moments import CANCELLATION, add_row, eliminate_one, new_batch, width
 from segreg.runtime.jit import ZERO, Array, kernel, unsigned
 from segreg.runtime.workers import blocks
 from segreg.search import tuning
@@ -31,7 +31,7 @@ class Scratch(NamedTuple):
     """The piece gives up rows."""
     faces: Array
     """Each piece's shadow on the wall as (lower, upper) by axes; then the box around them all."""
-    work: Array
+    batch: Array
     floor: Array
 
 
@@ -45,7 +45,7 @@ def new_scratch(rows: Rows, size: int) -> Scratch:
         np.empty(size, bool),
         np.empty(size, bool),
         np.empty((size + 1, 2, len(rows.sizes)), np.int32),
-        np.empty(width(columns) + columns),
+        new_batch(columns, lanes=1),
         np.empty(columns),
     )
 
@@ -168,7 +168,7 @@ def walk(
     The cheapest position, its cost, and the last position that costs at most `level`.
     """
     z, counts, ranks, _, order, start, condensed, _ = rows
-    wall, sums, price, stale, losing, faces, work, floor = scratch
+    wall, sums, price, stale, losing, faces, batch, floor = scratch
     lower, upper, columns, length = tiling.lower, tiling.upper, z.shape[1], sums.shape[1]
     for j in range(columns):
         floor[j] = 0.0
@@ -224,8 +224,8 @@ def walk(
                     continue
                 if stale[s]:
                     for k in range(length):
-                        work[k] = sums[s, k]
-                    rss, free = eliminate_one(work, floor)
+                        batch.flat[k] = sums[s, k]
+                    rss, free = eliminate_one(batch, floor)
                     price[s] = rss + charge_for(cost, free, sums[s, length - 1])
                     stale[s] = False
                 total += price[s]
