@@ -120,6 +120,8 @@ class Correlated:
     def finish(self, best: Partition) -> Partition:
         """Drop the cuts that are not significant, and add those that no sudden jump shows."""
         state, learned, _ = self.best
+        if self.dispersion > 1:  # Part of that drift may have been cuts that the start lacked.
+            self.dispersion = min(self.dispersion, dispersion(state))
         while self.search.penalty and not self.search.n_pieces:
             self.workers.report("testing the cuts")
             size, state = state.size, drop_insignificant(state, self._mover())
