@@ -53,7 +53,7 @@ def search_partitioned(
     # Each pass measures the partition that it starts from exactly, but not the one it proposes.
     measured: list[tuple[Partition, Tiling]] = []
     for turn in range(MOST_PASSES):
-        workers.report(f"settling {partition.n_pieces} pieces on all rows")
+        workers.report(f"placing {partition.n_pieces} pieces on all rows")
         plan = make_plan(partition, sample.coordinates, n, basis.rank + 1, turn)
         condensed = add_up(
             prepared.data, _condense_part, prepared.encoder, options.rows, basis, shift, plan

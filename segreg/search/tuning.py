@@ -28,7 +28,7 @@ STOP_GROWTH = 10  # Each try is a tenth larger; the cost changes slowly with `st
 STOP_OVERSHOOT = (3, 100)  # Past 3 x + 100 times the best count, more pieces only fit noise.
 
 # Sweeps of re-tiling.
-MOST_SWEEPS = 10  # Real data settles in about five.
+MOST_SWEEPS = 10  # Real data needs about three.
 OPTIMISM = 0.8  # A grid line misses the best cut, so a piece is first split at a lower charge.
 SMALL_GAIN = 0.05  # In charges: a sweep that gains less is the last.
 MANY_PIECES = 1000  # Among many pieces some gain is always left, so each adds pieces / this,

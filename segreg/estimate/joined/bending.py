@@ -1,6 +1,8 @@
 """The best knots for least squares, and how many there should be."""
 
 from dataclasses import dataclass, field
+from itertools import combinations
+from operator import itemgetter
 
 import numpy as np
 
@@ -14,6 +16,8 @@ RUNS = 1500  # of which there are so many.
 STARTS = 5  # From each direction.
 POLISHED = 3
 FEW_KNOTS = 8  # With more, one start must do.
+JUMPS = 4  # Places tried for one.
+JUMP_KNOTS = 6  # With more, too many pairs could make way for a jump.
 LOOK_AHEAD = 3  # A jump takes two knots, and a spike three.
 
 
@@ -70,6 +74,24 @@ class Bender:
         self.found[count] = min(polished, key=lambda pair: pair[1], default=(NONE, np.inf))
         if not polished:
             del self.found[count]
+        elif self.thorough and 2 <= count <= JUMP_KNOTS and lines.min_size == 1:
+            self._try_jumps(count)
+
+    def _try_jumps(self, count: int) -> None:
+        """Put a jump in place of two knots, or among fewer. The grid is too coarse to see one."""
+        lines, knots, starts = self.lines, self.found[count][0], []
+        for pair in combinations(range(count), 2):
+            starts += lines.with_jumps(np.delete(knots, pair), 1)
+        for fewer in range(count - 1):
+            for others in self.paths[0].starts(fewer, 1) if fewer else [NONE]:
+                for grown in lines.with_jumps(others, JUMPS):
+                    while len(grown) < count and lines.allows(grown):
+                        grown = np.sort(np.r_[grown, lines.best_knot(grown, lines.fit(grown))[0]])
+                    starts += [grown] * lines.allows(grown)
+        near = sorted(map(lines.newton, starts), key=itemgetter(1))
+        distinct = {round(np.log(rss + 1e-300), 9): start for start, rss in near}
+        polished = map(lines.polish, list(distinct.values())[:POLISHED])
+        self.found[count] = min([self.found[count], *polished], key=itemgetter(1))
 
     def choose(self, first: int, extra: list[Array]) -> Array | None:
         """Search the counts around the best one, beginning at `first`. None means no room."""
