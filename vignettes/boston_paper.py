@@ -79,6 +79,6 @@ print(pd.DataFrame(errors).groupby("model").mean().round(1))
 # %% [markdown]
 # The paper's ranking does not survive. Its linear fits extrapolate wildly on a few held-out rows,
 # and with the guard they still do no better than CART. The default method is ahead of merging for
-# the linear models, and further ahead when shrunk. Constant pieces in two coordinates do no better
-# than one OLS. With only 506 rows, these figures move by several units from one split to another;
+# the linear models, and further ahead when shrunk. Constant pieces in two coordinates barely beat
+# one OLS. With only 506 rows, these figures move by several units from one split to another;
 # the [benchmarks](../benchmarks.md#held-out-error) use other folds.

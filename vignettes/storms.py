@@ -39,8 +39,8 @@ result.plot("coef", term="deficit")
 result.plot("forest")
 
 # %% [markdown]
-# What is left is latitude. A millibar of deficit goes with 1.2 knots below 42 degrees and 1.0
-# above, and nothing changes with longitude or time. A storm's errors fade over a few days.
+# What is left is latitude. A millibar of deficit goes with 1.2 knots below 42 degrees and with
+# less further north. Nothing changes with longitude or time. A storm's errors fade over a few days.
 #
 # The summary also says what this model misses. Each storm has something of its own slope, so the
 # standard errors are too small by the factor shown. And different storms are a little alike where

@@ -1,7 +1,7 @@
 """The best knots for least squares, and how many there should be."""
 
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, product
 from operator import itemgetter
 
 import numpy as np
@@ -16,6 +16,7 @@ RUNS = 1500  # of which there are so many.
 STARTS = 5  # From each direction.
 POLISHED = 3
 FEW_KNOTS = 8  # With more, one start must do.
+NUDGES = (-3, -2, -1, 1, 2, 3)  # In values.
 JUMPS = 4  # Places tried for one.
 JUMP_KNOTS = 6  # With more, too many pairs could make way for a jump.
 LOOK_AHEAD = 3  # A jump takes two knots, and a spike three.
@@ -75,9 +76,29 @@ class Bender:
         if not polished:
             del self.found[count]
         elif self.thorough and 2 <= count <= JUMP_KNOTS and lines.min_size == 1:
-            self._try_jumps(count)
+            self._try(self._jumps(count))
+            self._try(self._nudged(count))
 
-    def _try_jumps(self, count: int) -> None:
+    def _try(self, starts: list[Array]) -> None:
+        """Polish the most promising of some more starts."""
+        near = sorted(map(self.lines.newton, starts), key=itemgetter(1))
+        distinct = {round(np.log(rss + 1e-300), 9): start for start, rss in near}
+        for knots, rss in map(self.lines.polish, list(distinct.values())[:POLISHED]):
+            if rss < self.found[len(knots)][1]:
+                self.found[len(knots)] = knots, rss
+
+    def _nudged(self, count: int) -> list[Array]:
+        """Move two neighbouring knots by a few values at once, which neither would do alone."""
+        values, knots = self.lines.values, self.found[count][0]
+        middles, gaps = (values[1:] + values[:-1]) / 2, np.searchsorted(values, knots) - 1
+        starts = []
+        for j, steps in product(range(count - 1), product(NUDGES, repeat=2)):
+            start = knots.copy()
+            start[j : j + 2] = middles.take(gaps[j : j + 2] + steps, mode="clip")
+            starts += [start] * self.lines.allows(start)
+        return sorted(starts, key=lambda start: self.lines.fit(start).rss)[: 2 * count]
+
+    def _jumps(self, count: int) -> list[Array]:
         """Put a jump in place of two knots, or among fewer. The grid is too coarse to see one."""
         lines, knots, starts = self.lines, self.found[count][0], []
         for pair in combinations(range(count), 2):
@@ -88,10 +109,7 @@ class Bender:
                     while len(grown) < count and lines.allows(grown):
                         grown = np.sort(np.r_[grown, lines.best_knot(grown, lines.fit(grown))[0]])
                     starts += [grown] * lines.allows(grown)
-        near = sorted(map(lines.newton, starts), key=itemgetter(1))
-        distinct = {round(np.log(rss + 1e-300), 9): start for start, rss in near}
-        polished = map(lines.polish, list(distinct.values())[:POLISHED])
-        self.found[count] = min([self.found[count], *polished], key=itemgetter(1))
+        return starts
 
     def choose(self, first: int, extra: list[Array]) -> Array | None:
         """Search the counts around the best one, beginning at `first`. None means no room."""
