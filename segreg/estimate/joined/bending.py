@@ -77,7 +77,7 @@ class Bender:
             del self.found[count]
         elif self.thorough and 2 <= count <= JUMP_KNOTS and lines.min_size == 1:
             self._try(self._jumps(count))
-            self._try(self._nudged(count))
+            self._try(self._nudged(count) + self._off_the_grid(count))
 
     def _try(self, starts: list[Array]) -> None:
         """Polish the most promising of some more starts."""
@@ -86,6 +86,18 @@ class Bender:
         for knots, rss in map(self.lines.polish, list(distinct.values())[:POLISHED]):
             if rss < self.found[len(knots)][1]:
                 self.found[len(knots)] = knots, rss
+
+    def _off_the_grid(self, count: int) -> list[Array]:
+        """Put the grid's starts between values, where knots are free to move together."""
+        values = self.lines.values
+        middles = (values[1:] + values[:-1]) / 2
+        starts = [
+            middles.take(np.searchsorted(values, knots) - side, mode="clip")
+            for paths in self.paths
+            for knots in paths.starts(count, STARTS)
+            for side in (0, 1)
+        ]
+        return list(filter(self.lines.allows, starts))
 
     def _nudged(self, count: int) -> list[Array]:
         """Move two neighbouring knots by a few values at once, which neither would do alone."""
