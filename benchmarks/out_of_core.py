@@ -106,10 +106,11 @@ if __name__ == "__main__":
             )
         show(lines)
 
-        firms = data.assign(firm=(data["x1"] * 1e12 % 3_000_000).astype("int64"))
+        some = dd.read_parquet(files[:15])
+        firms = some.assign(firm=(some["s1"] * 3_000_000).astype("int64"))
         options = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
         clustered = seconds(lambda: segreg.fit(TRUTH.formula, firms, **options), 1)
-        print(f"\nWith 3,000,000 clusters across all files: {clustered / plain:.3g} plain passes.")
+        print(f"\nAt most 15 files, all with the same 3,000,000 clusters: {clustered:.3g} s.")
 
         victim = psutil.Process(next(iter(client.run(os.getpid).values())))
         threading.Timer(taken / 3, victim.kill).start()

@@ -29,7 +29,7 @@ def add_up_by_key(
     """
     lists = _mapped(data, function, shared)
     by_key = [[delayed(_item)(items, key) for items in lists] for key in range(keys)]
-    return _total([delayed(finish)(_total(items)) for items in by_key]).compute()
+    return _total([delayed(finish)(delayed(_add)(*items)) for items in by_key]).compute()
 
 
 def _mapped(data: Any, function: Callable[..., Any], shared: tuple[Any, ...]) -> list[Any]:

@@ -26,7 +26,7 @@ from segreg.inference.sandwich import by_cluster
 from segreg.linalg.qr import covariance_root
 from segreg.runtime.jit import Array
 
-BUCKET_NUMBERS = 20_000_000  # In a bucket, if every row is a cluster.
+BUCKET_NUMBERS = 10_000_000  # In a bucket, if every row is a cluster.
 MOST_BUCKETS = 128
 MOST_JOINT = 1000  # Coefficients, up to which the covariance across pieces is kept.
 
@@ -79,10 +79,12 @@ class Clustered:
         """Return some of the pairs."""
         return Clustered(self.pieces[rows], self.clusters.take(rows), self.scores[rows])
 
-    def __add__(self, other: "Clustered") -> "Clustered":
-        codes, labels = self.clusters.append(other.clusters).factorize()
-        scores = np.vstack([self.scores, other.scores])
-        return self.of(np.r_[self.pieces, other.pieces], codes, labels, scores)
+    @classmethod
+    def joined(cls, parts: list["Clustered"]) -> "Clustered":
+        """Add up the pairs of several partitions."""
+        codes, labels = parts[0].clusters.append([part.clusters for part in parts[1:]]).factorize()
+        pieces = np.concatenate([part.pieces for part in parts])
+        return cls.of(pieces, codes, labels, np.vstack([part.scores for part in parts]))
 
 
 def with_robust_errors(data: Any, task: Task, nobs: Array) -> Fits:
@@ -151,7 +153,7 @@ def _products(scores: Array, pieces: Array, count: int) -> Array:
 
 def _clustered_part(
     part: pd.DataFrame, number: int, task: Task, buckets: int
-) -> list[Clustered | None] | None:
+) -> list[list[Clustered]] | None:
     design, keep = encode_part(task.encoder, part, task.options)
     if not len(design):
         return None
@@ -163,12 +165,13 @@ def _clustered_part(
     keys = labels.to_numpy(float) + 0.0 if pd.api.types.is_numeric_dtype(labels) else labels
     hashes = pd.util.hash_pandas_object(pd.Series(keys), index=False).to_numpy()
     members = rows_by_piece((hashes % buckets).astype(np.int32), buckets)
-    return [summed.take(rows) if len(rows) else None for rows in members]
+    return [[summed.take(rows)] if len(rows) else [] for rows in members]
 
 
-def _squared(bucket: Clustered | None, count: int) -> Meat | None:
-    if bucket is None:
+def _squared(parts: list[Clustered] | None, count: int) -> Meat | None:
+    if not parts:
         return None
+    bucket = Clustered.joined(parts)
     pieces, scores, terms = bucket.pieces, bucket.scores, bucket.scores.shape[1]
     across: Any = 0.0
     if count > 1 and count * terms <= MOST_JOINT:
