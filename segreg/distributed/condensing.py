@@ -51,7 +51,7 @@ class Plan:
         sums = np.zeros((size + 1, moments.width(basis.rank + 1)))
         for part in moments.row_blocks(len(design), design.table):
             weights = None if design.weights is None else design.weights[part]
-            moments.add_rows(sums, cells[part], basis.apply(design.table[part], weights), None)
+            moments.add_rows(sums, cells[part], basis.apply(design.table[part], weights))
         used, rows = np.flatnonzero(sums[:-1, -1]), design.take(kept)
         loose = Design(rows.table, rows.coordinates, pd.RangeIndex(len(rows)), rows.weights)
         totals = Totals.of(design, labels, self.partition.n_pieces + 1, shift)

@@ -80,18 +80,14 @@ def new_batch(columns: int, lanes: int | None = None) -> Array:
     return np.zeros(shape) if shape[1] <= 8 else aligned_zeros(*shape)
 
 
-def cell_moments(
-    z: Array, cells: Array, size: int, rows: Array | None = None, counts: Array | None = None
-) -> Array:
+def cell_moments(z: Array, cells: Array, size: int, rows: Array | None = None) -> Array:
     """Return the moment vectors of `size` cells, summing row `rows[i]` of z into `cells[i]`.
 
-    By default all rows are summed. Row r counts as `counts[r]` rows, by default 1.
+    By default all rows are summed.
     """
     moments = np.zeros((size, width(z.shape[1])))
     for part in row_blocks(len(cells), z):
-        chosen = part if rows is None else rows[part]
-        block = z[part] if rows is None else z.take(rows[part], axis=0)
-        add_rows(moments, cells[part], block, None if counts is None else counts[chosen])
+        add_rows(moments, cells[part], z[part] if rows is None else z.take(rows[part], axis=0))
     return moments
 
 
@@ -109,8 +105,8 @@ def row_blocks(rows: int, z: Array) -> list[slice]:
     return blocks(rows, 65_536 // z.shape[1])
 
 
-def add_rows(moments: Array, cells: Array, z: Array, counts: Array | None) -> None:
-    """Add each row of z to the moment vector of its cell."""
+def add_rows(moments: Array, cells: Array, z: Array, counts: Array | None = None) -> None:
+    """Add each row of z to the moment vector of its cell. Row r counts as `counts[r]`, or 1."""
     counts = NONE if counts is None else counts
     _accumulate(as_argument(z), counts, cells.astype(np.int32, copy=False), moments)
 

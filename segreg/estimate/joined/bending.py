@@ -89,8 +89,7 @@ class Bender:
 
     def _off_the_grid(self, count: int) -> list[Array]:
         """Put the grid's starts between values, where knots are free to move together."""
-        values = self.lines.values
-        middles = (values[1:] + values[:-1]) / 2
+        values, middles = self.lines.values, self.lines.middles
         starts = [
             middles.take(np.searchsorted(values, knots) - side, mode="clip")
             for paths in self.paths
@@ -101,8 +100,8 @@ class Bender:
 
     def _nudged(self, count: int) -> list[Array]:
         """Move two neighbouring knots by a few values at once, which neither would do alone."""
-        values, knots = self.lines.values, self.found[count][0]
-        middles, gaps = (values[1:] + values[:-1]) / 2, np.searchsorted(values, knots) - 1
+        knots = self.found[count][0]
+        middles, gaps = self.lines.middles, np.searchsorted(self.lines.values, knots) - 1
         starts = []
         for j, steps in product(range(count - 1), product(NUDGES, repeat=2)):
             start = knots.copy()

@@ -58,6 +58,11 @@ class Lines:
         return self.t[self.starts]
 
     @cached_property
+    def middles(self) -> Array:
+        """The middle of each gap between those."""
+        return (self.values[1:] + self.values[:-1]) / 2
+
+    @cached_property
     def below(self) -> Array:
         """The data rows below each distinct value, and last all of them."""
         counts = np.ones(len(self.t)) if self.counts is None else self.counts
@@ -144,7 +149,7 @@ class Lines:
         with np.errstate(all="ignore"):
             peak = (a0 * d2 - a1 * d1) / (a0 * d1 - a1 * d0)
             places = np.array([high, np.where((low < peak) & (peak < high), peak, high)])
-            places[0, -1:] = places[1, -1:] = (low[-1:] + high[-1:]) / 2
+            places[0, -1:] = places[1, -1:] = self.middles[-1:]
             places[1, :1] = high[:1] if len(high) > 1 else places[1, :1]
             size = d2 - 2 * places * d1 + places**2 * d0
             gains = np.where(size > floor, (a1 - places * a0) ** 2 / size, 0.0)

@@ -75,7 +75,8 @@ class Rows(NamedTuple):
     def moments_of(self, rows: Array) -> Array:
         """Sum `rows` into one moment vector."""
         moments = moments_of(self.z, rows)
-        moments[-1] = self.counts.take(rows).sum() if self.condensed else len(rows)
+        if self.condensed:
+            moments[-1] = self.counts.take(rows).sum()
         return moments
 
 
