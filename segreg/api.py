@@ -5,16 +5,16 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from segreg import pipeline, storage
-from segreg.estimate.choosing import Form
-from segreg.formula import gridded
-from segreg.formula.context import caller_variables
+from segreg.estimate.assembly import Form
 from segreg.formula.correlation import parse_correlation
+from segreg.formula.data import grids
+from segreg.formula.data.frames import is_dask
+from segreg.formula.data.geometries import spell_out
+from segreg.formula.encoding.learning import RowOptions
 from segreg.formula.family import parse_family
-from segreg.formula.frames import is_dask
-from segreg.formula.geometries import spell_out
-from segreg.formula.learning import RowOptions
-from segreg.formula.roles import own_functions, split_roles
-from segreg.formula.syntax import split_formula
+from segreg.formula.parser.context import caller_variables
+from segreg.formula.parser.roles import own_functions, split_roles
+from segreg.formula.parser.syntax import split_formula
 from segreg.memory import MemorySource
 from segreg.options import Options, check_covariance, check_search, count_threads, one_of, whole
 from segreg.progress import progress_line
@@ -129,11 +129,11 @@ def fit(
     formula, correlation = spell_out(formula, correlation, data)
     roles = split_roles(split_formula(formula).terms, own_functions(variables))
     covariance, groups = check_covariance(cov_type, cov_kwds)
-    if gridded.is_xarray(data):
-        data, grid = gridded.to_frame(
-            data, gridded.named_in(data, [formula, correlation, weights, groups])
+    if grids.is_xarray(data):
+        data, grid = grids.to_frame(
+            data, grids.named_in(data, [formula, correlation, weights, groups])
         )
-        weights, groups = gridded.on_rows(weights, grid), gridded.on_rows(groups, grid)
+        weights, groups = grids.on_rows(weights, grid), grids.on_rows(groups, grid)
     structure = None if correlation is None else parse_correlation(correlation)
     options = Options(
         check_search(method, max_pieces, min_size, penalty, stop, k, sigma, n_pieces),

@@ -9,13 +9,10 @@ import pandas as pd
 from segreg import storage
 from segreg.errors import SegregError
 from segreg.estimate.fits import Fits
-from segreg.inference import (
-    comparing,
-    diagnostics,
-    shrinkage,
-)
+from segreg.inference.coefficients import comparison, shrinkage
+from segreg.inference.coefficients.sandwich import across_clusters
+from segreg.inference.diagnostics import checks as diagnostics
 from segreg.inference.model import Model
-from segreg.inference.sandwich import across_clusters
 from segreg.inference.training import Training
 from segreg.pieces import Piece
 from segreg.report import correlations, tables
@@ -83,7 +80,7 @@ class Fitted(MakeTables):
         fits = self._model.fits
         if not self._model.lacks_joint:
             return fits
-        comparing.check_width(fits, "A covariance across clusters")
+        comparison.check_width(fits, "A covariance across clusters")
         rows = self._rows("A covariance across the clusters of so many pieces").residuals
         if len(rows.design) < self.nobs:
             raise SegregError(

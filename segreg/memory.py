@@ -3,16 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
+from segreg.estimate.driver import SearchOf
 from segreg.estimate.fits import Fits
 from segreg.estimate.honest import split_rows
-from segreg.estimate.loop import SearchOf
 from segreg.estimate.ordering import learn_order, recode
 from segreg.estimate.sums import shift_for, sum_pieces
 from segreg.formula.design import Design
-from segreg.formula.learning import learn_design
+from segreg.formula.encoding.learning import learn_design
 from segreg.geometry.partition import Partition
 from segreg.geometry.sparse_pieces import remove_sparse
-from segreg.inference.covariance import with_covariance
+from segreg.inference.coefficients.covariance import with_covariance
 from segreg.inference.ranges import extent_of
 from segreg.inference.residuals import Residuals
 from segreg.inference.training import InMemory

@@ -10,11 +10,11 @@ import numpy as np
 
 from segreg import combinations
 from segreg.errors import SegregError
-from segreg.estimate.choosing import PLAIN, Form
+from segreg.estimate.assembly import PLAIN, Form
 from segreg.formula.design import Dropped
-from segreg.formula.learning import RowOptions
-from segreg.formula.roles import Roles
-from segreg.inference.covariance import KINDS, Covariance
+from segreg.formula.encoding.learning import RowOptions
+from segreg.formula.parser.roles import Roles
+from segreg.inference.coefficients.covariance import KINDS, Covariance
 from segreg.inference.model import Call
 from segreg.runtime.workers import available_cores
 from segreg.search.finding import Search

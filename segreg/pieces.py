@@ -5,9 +5,9 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-from segreg.estimate.losses import SQUARES
+from segreg.estimate.losses.squares import SQUARES
 from segreg.inference.model import Model
-from segreg.inference.peers import matching_result, ols_result
+from segreg.inference.statsmodels_results.pieces import matching_result, ols_result
 from segreg.inference.training import Training
 from segreg.report.rules import Rules
 

@@ -3,17 +3,17 @@
 import warnings
 from typing import NamedTuple, Protocol
 
-from segreg.estimate.choosing import check_count, find
+from segreg.estimate.assembly import check_count, find
+from segreg.estimate.driver import SearchOf
 from segreg.estimate.fits import Fits
-from segreg.estimate.loop import SearchOf
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Design, Dropped
-from segreg.formula.encoder import Encoder
+from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
+from segreg.inference.coefficients.sandwich import with_sandwich
 from segreg.inference.model import Model
 from segreg.inference.ranges import find_ranges
 from segreg.inference.residuals import Residuals
-from segreg.inference.sandwich import with_sandwich
 from segreg.inference.training import Training
 from segreg.options import Options
 from segreg.runtime.jit import Array

@@ -12,17 +12,15 @@ from segreg import storage
 from segreg.errors import SegregError
 from segreg.estimate.fits import check_share
 from segreg.fitted import Fitted
-from segreg.inference import (
-    applying,
-    bound,
-    comparing,
-    cuts,
-    refitting,
-    structure,
-)
-from segreg.inference.bends import bend_errors
-from segreg.inference.correlated_structure import correlated_structure_test
-from segreg.inference.prediction import Request
+from segreg.inference import bound
+from segreg.inference.coefficients import comparison
+from segreg.inference.partition import cut_intervals as cuts
+from segreg.inference.partition import stability as refitting
+from segreg.inference.partition.knot_intervals import bend_errors
+from segreg.inference.prediction import new_data
+from segreg.inference.prediction.predict import Request
+from segreg.inference.structure import bootstrap as structure
+from segreg.inference.structure.correlated import correlated_structure_test
 from segreg.options import count_threads, one_of, whole
 from segreg.progress import progress_line
 from segreg.report import correlations, geodata, geography, tables
@@ -72,7 +70,7 @@ class Results(Fitted):
         [[651.0, 0.0], [0.0, 216.0]]
         """
         index = tables.long_form(self._model).index
-        return pd.DataFrame(comparing.covariance_of(self._across), index, index)
+        return pd.DataFrame(comparison.covariance_of(self._across), index, index)
 
     def compare(self, term: str) -> pd.DataFrame:
         """Test whether a coefficient differs between each two pieces.
@@ -89,7 +87,7 @@ class Results(Fitted):
         >>> bool(result.compare("Intercept")["p_value"][0] < 0.001)
         True
         """
-        found = comparing.differences(
+        found = comparison.differences(
             self._model, self._across, self._model.encoder.column_of(term)
         )
         if self._model.call.search_rows is None and self.n_pieces > 1:
@@ -242,7 +240,7 @@ class Results(Fitted):
         """
         if new is None:
             return self._rows("augment()").augment()
-        return applying.augment_new(new, self._model)
+        return new_data.augment_new(new, self._model)
 
     def locate(self, new: Any) -> pd.Series:
         """Return the piece of each row of `new`, or NaN where a coordinate is missing.
@@ -254,7 +252,7 @@ class Results(Fitted):
         >>> result.locate({"year": [1880, 1950]}).tolist()
         [0, 1]
         """
-        return applying.locate_new(new, self._model)
+        return new_data.locate_new(new, self._model)
 
     def predict(
         self,
@@ -318,7 +316,7 @@ class Results(Fitted):
             )
         if new is None:
             return self._rows("predict() without new data").predict(request)
-        return applying.predict_new(new, self._model, request)
+        return new_data.predict_new(new, self._model, request)
 
     def diagnostics(self) -> Diagnostics:
         """Return residual tests, overall and by piece, and each row's influence.

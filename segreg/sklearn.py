@@ -9,7 +9,7 @@ import pandas as pd
 
 from segreg import api
 from segreg.errors import SegregError
-from segreg.formula.syntax import MAX_COORDINATES
+from segreg.formula.parser.syntax import MAX_COORDINATES
 from segreg.runtime.jit import Array
 
 try:

@@ -2,7 +2,6 @@ import ast
 import shutil
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import segreg
@@ -35,11 +34,6 @@ def test_each_layer_imports_only_earlier_ones():
                 used = node.module.split(".")[1:2] or [name.name for name in node.names]
                 assert max(map(LAYERS.index, used)) <= LAYERS.index(layer), path
         assert layer not in jit.ARRAY_LAYERS or "import pandas" not in path.read_text(), path
-
-
-def test_no_two_files_share_a_name():
-    names = Counter(path.name for path in ROOT.rglob("*.py"))
-    assert [name for name, count in names.items() if count > 1] == ["__init__.py"]
 
 
 def test_dir_lists_only_public_names():

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from segreg.errors import SegregError
-from segreg.estimate.correlated.conditioning import Parameters, condition
-from segreg.estimate.correlated.places import earlier_neighbours, group_rows, sequence
+from segreg.estimate.field.conditioning import Parameters, condition
+from segreg.estimate.field.places import earlier_neighbours, group_rows, sequence
 from segreg.geometry.partition import Partition
 from segreg.runtime.jit import Array
 

@@ -11,15 +11,15 @@ from segreg.distributed.passes import add_up
 from segreg.distributed.scanning import Scan, join_frames, scan_part
 from segreg.errors import SegregError
 from segreg.estimate.ordering import learn_order, recode
-from segreg.formula.context import resolve
+from segreg.formula.data.frames import Frame, no_rows
 from segreg.formula.design import Design, Dropped
-from segreg.formula.encoder import Encoder
-from segreg.formula.expressions import Expression
-from segreg.formula.frames import Frame, no_rows
-from segreg.formula.learning import RowOptions, encode_part, learn_design, no_rows_left
-from segreg.formula.roles import own_functions
-from segreg.formula.terms import parse_formula
-from segreg.formula.transforms import AGGREGATE, SCALERS, WIDE
+from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.encoding.learning import RowOptions, encode_part, learn_design, no_rows_left
+from segreg.formula.evaluation.transforms import AGGREGATE, SCALERS, WIDE
+from segreg.formula.parser.context import resolve
+from segreg.formula.parser.expressions import Expression
+from segreg.formula.parser.roles import own_functions
+from segreg.formula.parser.terms import parse_formula
 from segreg.undocumented import relearn_scaler
 
 SAMPLE_ROWS = 200_000

@@ -10,11 +10,11 @@ import pandas as pd
 from segreg.distributed.passes import add_up
 from segreg.distributed.robust import cluster_labels
 from segreg.errors import SegregError
+from segreg.formula.data.frames import no_rows
 from segreg.formula.design import Design
-from segreg.formula.frames import no_rows
-from segreg.formula.learning import RowOptions, encode_part
+from segreg.formula.encoding.learning import RowOptions, encode_part
 from segreg.inference.model import Model
-from segreg.inference.prediction import Request
+from segreg.inference.prediction.predict import Request
 from segreg.inference.residuals import Residuals
 from segreg.search.finding import Search
 

@@ -15,14 +15,14 @@ from scipy import sparse
 
 from segreg.distributed.passes import add_up, add_up_by_key
 from segreg.estimate.fits import Fits, by_row, orthonormal_rows
+from segreg.formula.data.frames import Frame
 from segreg.formula.design import Design
-from segreg.formula.encoder import Encoder
-from segreg.formula.frames import Frame
-from segreg.formula.learning import RowOptions, encode_part
+from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.encoding.learning import RowOptions, encode_part
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import rows_by_piece
-from segreg.inference.covariance import Covariance, obstacle
-from segreg.inference.sandwich import by_cluster
+from segreg.inference.coefficients.covariance import Covariance, obstacle
+from segreg.inference.coefficients.sandwich import by_cluster
 from segreg.linalg.qr import covariance_root
 from segreg.runtime.jit import Array
 

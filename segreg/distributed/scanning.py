@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.columns import kind_of, level_of, refuse_misread
-from segreg.formula.coordinates import MAX_LEVELS
+from segreg.formula.data.columns import kind_of, level_of, refuse_misread
+from segreg.formula.data.frames import Frame
 from segreg.formula.design import Dropped
-from segreg.formula.evaluation import Evaluator
-from segreg.formula.expressions import Expression
-from segreg.formula.frames import Frame
-from segreg.formula.learning import RowOptions, Screen
-from segreg.formula.terms import Parsed
-from segreg.formula.transforms import SCALERS, SPLINES, WIDE, Categorised
+from segreg.formula.encoding.coordinates import MAX_LEVELS
+from segreg.formula.encoding.learning import RowOptions, Screen
+from segreg.formula.evaluation.evaluator import Evaluator
+from segreg.formula.evaluation.transforms import SCALERS, SPLINES, WIDE, Categorised
+from segreg.formula.parser.expressions import Expression
+from segreg.formula.parser.terms import Parsed
 from segreg.runtime.jit import Array
 
 

@@ -11,8 +11,8 @@ from segreg.distributed.condensing import Condensed, Plan, make_plan
 from segreg.distributed.encoding import Prepared
 from segreg.distributed.passes import add_up
 from segreg.distributed.totals import Totals
-from segreg.formula.encoder import Encoder
-from segreg.formula.learning import RowOptions, encode_part
+from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.encoding.learning import RowOptions, encode_part
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import dense_ranks
 from segreg.linalg.basis import Basis, find_basis

@@ -12,8 +12,8 @@ from segreg.distributed.scanning import feeds_on_transform
 from segreg.distributed.settling import search_partitioned
 from segreg.distributed.totals import Totals, total_part
 from segreg.errors import SegregError
+from segreg.estimate.driver import SearchOf
 from segreg.estimate.fits import Fits
-from segreg.estimate.loop import SearchOf
 from segreg.formula.design import Design
 from segreg.geometry.partition import Partition
 from segreg.inference.ranges import extent_of

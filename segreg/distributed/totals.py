@@ -7,8 +7,8 @@ import pandas as pd
 
 from segreg.estimate.sums import Sums, sum_pieces
 from segreg.formula.design import Design
-from segreg.formula.encoder import Encoder
-from segreg.formula.learning import RowOptions, encode_part
+from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.encoding.learning import RowOptions, encode_part
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import midway
 from segreg.runtime.jit import Array

@@ -9,7 +9,7 @@ from segreg.errors import SegregError
 from segreg.estimate.sums import Sums
 from segreg.geometry.ranks import rows_by_piece
 from segreg.linalg import qr
-from segreg.linalg.joint import slots_of
+from segreg.linalg.gram import slots_of
 from segreg.runtime.jit import Array, as_argument, kernel, unsigned
 
 NO_DEGREES = "no residual degrees of freedom"

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from segreg.estimate.driver import Estimate, Step
 from segreg.estimate.fits import fit_pieces
-from segreg.estimate.loop import Estimate, Step
 from segreg.estimate.sums import Sums
 from segreg.geometry.partition import Partition
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from segreg.estimate.choosing import PLAIN, Form, one_piece_rows
+from segreg.estimate.assembly import PLAIN, Form, one_piece_rows
 from segreg.formula.design import Design
-from segreg.formula.encoder import Encoder
+from segreg.formula.encoding.encoder import Encoder
 from segreg.search.seriation import order_levels
 
 

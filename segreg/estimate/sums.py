@@ -6,7 +6,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from segreg.formula.design import Design
-from segreg.formula.encoder import Encoder
+from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.ranks import rows_by_piece
 from segreg.linalg import qr
 from segreg.runtime.jit import Array

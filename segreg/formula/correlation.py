@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.columns import (
+from segreg.formula.data.columns import (
     Kind,
     Level,
     conform,
@@ -17,9 +17,9 @@ from segreg.formula.columns import (
     to_numbers,
     to_seconds,
 )
-from segreg.formula.coordinates import Coordinate
-from segreg.formula.frames import Frame
-from segreg.formula.syntax import MAX_COORDINATES, NAME, quoted
+from segreg.formula.data.frames import Frame
+from segreg.formula.encoding.coordinates import Coordinate
+from segreg.formula.parser.syntax import MAX_COORDINATES, NAME, quoted
 from segreg.runtime.jit import Array
 
 FORMS = 'Write "auto", "field(lat, lon)", "field(time, by=storm)" or "group(site)".'

@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from segreg.estimate.choosing import PLAIN, Form, is_joint
-from segreg.estimate.correlated.field import Field
+from segreg.estimate.assembly import PLAIN, Form, is_joint
+from segreg.estimate.effects.fitted import ABSOLUTE, Effects
+from segreg.estimate.field.fitted import Field
 from segreg.estimate.fits import Fits, fit_pieces
-from segreg.estimate.joint.effects import ABSOLUTE, Effects
-from segreg.estimate.losses import Loss, Overall, loss_of
+from segreg.estimate.losses.squares import Loss, Overall, loss_of
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Dropped
-from segreg.formula.encoder import Encoder
+from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
-from segreg.inference.covariance import Covariance
+from segreg.inference.coefficients.covariance import Covariance
 from segreg.inference.ranges import Ranges
 from segreg.runtime.jit import Array
 from segreg.search.finding import Search

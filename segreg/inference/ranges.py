@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from segreg.formula.design import Design
-from segreg.formula.encoder import Encoder
-from segreg.formula.terms import factor_names
+from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.parser.terms import factor_names
 from segreg.runtime.jit import Array
 
 SAMPLE = 2000

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from segreg.estimate.correlated.whitener import Whitener
-from segreg.estimate.joint.linearised import Linearised
-from segreg.estimate.losses import SEARCH_CLIP, Deviance
+from segreg.estimate.final.linearised import Linearised
+from segreg.estimate.losses.squares import SEARCH_CLIP, Deviance
 from segreg.formula.design import Design
 from segreg.geometry.ranks import rows_by_piece
-from segreg.inference.applying import as_pandas, beside
 from segreg.inference.model import Model
-from segreg.inference.prediction import Request, fitted_part, predict
+from segreg.inference.prediction.new_data import as_pandas, beside
+from segreg.inference.prediction.predict import Request, fitted_part, predict
 from segreg.runtime.jit import Array
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from segreg.formula.design import Design
-from segreg.inference.prediction import Request
+from segreg.inference.prediction.predict import Request
 from segreg.inference.residuals import Residuals
 from segreg.search.finding import Search
 

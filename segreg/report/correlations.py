@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from segreg.inference.diagnostics.independence import CLEAR_PVALUE, Verdict
 from segreg.inference.model import Model
-from segreg.inference.verdict import CLEAR_PVALUE, Verdict
 from segreg.report.numbers import number, p_is
 
 DAY = 86_400.0

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.syntax import quoted
+from segreg.formula.parser.syntax import quoted
 from segreg.inference.model import Model
 from segreg.report.rules import Rules
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from segreg.estimate.joined.joining import MOST_PIECES as MOST_JOINED
-from segreg.estimate.joint.effects import ABSOLUTE, TANGLED
-from segreg.estimate.moves.mover import most_pieces
-from segreg.inference.aliasing import taken_up
-from segreg.inference.cautions import listed
+from segreg.estimate.boxes.moves import most_pieces
+from segreg.estimate.effects.fitted import ABSOLUTE, TANGLED
+from segreg.estimate.knots.layout import MOST_PIECES as MOST_JOINED
+from segreg.inference.coefficients.aliasing import taken_up
+from segreg.inference.diagnostics.notes import listed
 from segreg.inference.model import Model
 from segreg.report.geography import crossing_remedy
 from segreg.runtime.jit import Array

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from segreg.formula.coordinates import Coordinate
+from segreg.formula.encoding.coordinates import Coordinate
 from segreg.inference.model import Model
 from segreg.runtime.jit import Array
 

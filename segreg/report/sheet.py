@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from segreg.estimate.losses import SQUARES
+from segreg.estimate.losses.squares import SQUARES
 from segreg.inference.bound import mse_bound
-from segreg.inference.diagnostics import Checks
+from segreg.inference.diagnostics.checks import Checks
 from segreg.inference.model import Model
 from segreg.report.correlations import field_lines, verdict_lines
 from segreg.report.notes import absorbed_terms, label_remarks, model_notes, model_remarks

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from segreg.estimate.losses import SQUARES
-from segreg.inference.dependence import most_rows
-from segreg.inference.diagnostics import tabulate_tests
+from segreg.estimate.losses.squares import SQUARES
+from segreg.inference.diagnostics.checks import tabulate_tests
+from segreg.inference.diagnostics.moran import most_rows
 from segreg.inference.residuals import Residuals
 from segreg.report import markup, text
 from segreg.report.sheet import Sheet

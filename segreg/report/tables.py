@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.estimate.joint.effects import ABSOLUTE
-from segreg.formula.coordinates import Coordinate
+from segreg.estimate.effects.fitted import ABSOLUTE
+from segreg.formula.encoding.coordinates import Coordinate
 from segreg.inference.model import Model
 from segreg.runtime.jit import Array
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.columns import Kind, conform, kind_of
-from segreg.formula.encoder import Encoder
-from segreg.formula.evaluation import Evaluator
-from segreg.formula.interpreter import refusal
-from segreg.formula.matrix import Coded, column_names
-from segreg.formula.outputs import Block
-from segreg.formula.terms import MAX_COLUMNS
+from segreg.formula.data.columns import Kind, conform, kind_of
+from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.encoding.matrix import Coded, column_names
+from segreg.formula.evaluation.evaluator import Evaluator
+from segreg.formula.evaluation.interpreter import refusal
+from segreg.formula.evaluation.values import Block
+from segreg.formula.parser.terms import MAX_COLUMNS
 from segreg.inference.model import Model
 from segreg.report.rules import Rules
 

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from segreg.errors import SegregError
+from segreg.estimate.effects.fitted import TANGLED, Effects
 from segreg.estimate.fits import Fits
-from segreg.estimate.joint.effects import TANGLED, Effects
-from segreg.estimate.losses import Overall
-from segreg.formula.encoder import Encoder
+from segreg.estimate.losses.squares import Overall
+from segreg.formula.encoding.encoder import Encoder
 from segreg.formula.family import CLASSES, Family
 from segreg.storage.values import expect, from_array, to_array
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from segreg.estimate.correlated.conditioning import Parameters
-from segreg.estimate.correlated.field import Field, Scale
-from segreg.estimate.correlated.places import Places
-from segreg.formula.encoder import Encoder
+from segreg.estimate.field.conditioning import Parameters
+from segreg.estimate.field.fitted import Field, Scale
+from segreg.estimate.field.places import Places
+from segreg.formula.encoding.encoder import Encoder
 from segreg.storage.values import expect, from_array, to_array
 
 NUMBERS = ("typical", "log_determinant", "dispersion")

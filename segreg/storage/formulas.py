@@ -5,17 +5,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from segreg.errors import SegregError
-from segreg.formula.arguments import is_scalar
-from segreg.formula.columns import Kind, Level, level_of
-from segreg.formula.context import keepable
-from segreg.formula.coordinates import KINDS, Coordinate
 from segreg.formula.correlation import Locator, parse_correlation
-from segreg.formula.encoder import Encoder
-from segreg.formula.geometries import Reference
-from segreg.formula.interpreter import MODULES
-from segreg.formula.retyping import FORMS
-from segreg.formula.signatures import CALLS, CONTRASTS, function_named, name_of
-from segreg.formula.trusted import Module
+from segreg.formula.data.columns import Kind, Level, level_of
+from segreg.formula.data.dtypes import FORMS
+from segreg.formula.data.geometries import Reference
+from segreg.formula.encoding.coordinates import KINDS, Coordinate
+from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.evaluation.arguments import is_scalar
+from segreg.formula.evaluation.interpreter import MODULES
+from segreg.formula.evaluation.signatures import CALLS, CONTRASTS, function_named, name_of
+from segreg.formula.evaluation.trusted import Module
+from segreg.formula.parser.context import keepable
 from segreg.storage import extras
 from segreg.storage.consistency import check_encoder
 from segreg.storage.values import expect, from_value, from_zone, texts, to_value, to_zone

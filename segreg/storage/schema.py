@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from segreg.estimate.choosing import Form
+from segreg.estimate.assembly import Form
 from segreg.estimate.fits import Fits
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Dropped
 from segreg.geometry.partition import Partition
-from segreg.inference.covariance import KINDS, Covariance
-from segreg.inference.diagnostics import Checks
+from segreg.inference.coefficients.covariance import KINDS, Covariance
+from segreg.inference.coefficients.shrinkage import Shrunk
+from segreg.inference.diagnostics.checks import Checks
+from segreg.inference.diagnostics.independence import Verdict
 from segreg.inference.model import Call, Model
 from segreg.inference.ranges import Ranges
-from segreg.inference.shrinkage import Shrunk
-from segreg.inference.verdict import Verdict
 from segreg.report.sheet import make_sheet
 from segreg.search.finding import Search
 from segreg.storage import extras, fields, formulas

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.arguments import ZONE, leaves
+from segreg.formula.evaluation.arguments import ZONE, leaves
 from segreg.runtime.jit import Array
 from segreg.undocumented import zone_file
 

@@ -116,7 +116,7 @@ def test_predictions_are_universal_kriging(fitted):
 
 
 def test_shrinkage_reduces_to_that_of_independent_pieces():
-    from segreg.inference.hierarchy import Hierarchy, JointHierarchy
+    from segreg.inference.coefficients.hierarchy import Hierarchy, JointHierarchy
 
     data, truth = make_piecewise(600, n_pieces=5, n_regressors=2)
     data["x2"] *= data["s1"] > 0.6  # Aliased in some pieces.
@@ -288,7 +288,7 @@ def test_the_structure_test_allows_for_the_correlation():
 
 
 def test_a_fit_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr("segreg.estimate.correlated.likelihood.MOST_STEPS", 1)
+    monkeypatch.setattr("segreg.estimate.field.reml.MOST_STEPS", 1)
     with pytest.warns(RuntimeWarning, match="did not converge"):
         result = segreg.fit("y ~ x | seg(t)", for_nlme(), correlation="field(t)")
     assert "did not converge" in prose(result)

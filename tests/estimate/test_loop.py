@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg.datasets import make_piecewise
+from segreg.estimate.driver import MOST_ROUNDS, Step, alternate
 from segreg.estimate.least_squares import LeastSquares
-from segreg.estimate.loop import MOST_ROUNDS, Step, alternate
 from segreg.geometry.partition import Partition
 from segreg.search.finding import Search, find_partition
 from tests.helpers import same_groups

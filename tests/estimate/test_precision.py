@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
-from segreg.estimate.correlated.conditioning import Parameters
-from segreg.estimate.correlated.places import earlier_neighbours, group_rows, sequence
-from segreg.estimate.correlated.precision import make_precision
+from segreg.estimate.boxes.scans import best_split, wall_profile
 from segreg.estimate.correlated.state import State
-from segreg.estimate.moves.scans import best_split, wall_profile
+from segreg.estimate.field.conditioning import Parameters
+from segreg.estimate.field.places import earlier_neighbours, group_rows, sequence
+from segreg.estimate.field.precision import make_precision
 from segreg.geometry.boxes import fused, with_cut
 from segreg.geometry.ranks import sort_rows
 from segreg.geometry.walls import moved, wall_at

@@ -159,7 +159,7 @@ def test_intervals_allow_for_the_estimated_effects(factors):
 def test_conjugate_gradients_give_what_the_dense_solver_does(monkeypatch):
     data, formula = unbalanced(two_way=True), "y ~ x + absorb(unit, year) | seg(lat, lon, year)"
     dense = segreg.fit(formula, data)
-    monkeypatch.setattr("segreg.estimate.joint.absorber.DENSE_LEVELS", 0)
+    monkeypatch.setattr("segreg.estimate.effects.absorber.DENSE_LEVELS", 0)
     pd.testing.assert_frame_equal(segreg.fit(formula, data).tidy(), dense.tidy(), rtol=1e-8)
 
 

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import segreg
-from segreg.formula import signatures
-from segreg.formula.expressions import parse_expression
+from segreg.formula.evaluation import signatures
+from segreg.formula.parser.expressions import parse_expression
 from segreg.storage.files import checksum
 
 SPARE_MEMORY = 1 << 30

@@ -5,25 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segreg.estimate.correlated.conditioning import Parameters
-from segreg.estimate.correlated.field import Scale
+from segreg.estimate.boxes.gradual import cut_gradual_steps
+from segreg.estimate.boxes.moves import Mover, most_pieces
 from segreg.estimate.correlated.gls import report
-from segreg.estimate.correlated.gradual import cut_gradual_steps
-from segreg.estimate.correlated.learner import Learner
-from segreg.estimate.correlated.likelihood import Learned
-from segreg.estimate.correlated.precision import Precision
 from segreg.estimate.correlated.significance import drop_insignificant
 from segreg.estimate.correlated.state import State
-from segreg.estimate.correlated.unevenness import dispersion, local_weights
 from segreg.estimate.correlated.whitener import Whitener
+from segreg.estimate.driver import Estimate, Step
+from segreg.estimate.field.conditioning import Parameters
+from segreg.estimate.field.fitted import Scale
+from segreg.estimate.field.learner import Learner
+from segreg.estimate.field.precision import Precision
+from segreg.estimate.field.reml import Learned
+from segreg.estimate.field.unevenness import dispersion, local_weights
 from segreg.estimate.fits import by_row
-from segreg.estimate.joint.problem import ordered_basis
-from segreg.estimate.loop import Estimate, Step
-from segreg.estimate.moves.mover import Mover, most_pieces
 from segreg.estimate.moves.tiled import solid_boxes
+from segreg.estimate.problem import ordered_basis
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Design
-from segreg.formula.encoder import Encoder
+from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import dense_ranks, sort_rows
 from segreg.linalg.basis import find_basis

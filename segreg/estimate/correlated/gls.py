@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from segreg.estimate.correlated.field import Field, Scale
-from segreg.estimate.correlated.learner import Learner
-from segreg.estimate.correlated.likelihood import Learned, Likelihood
-from segreg.estimate.correlated.precision import Precision, label_rows
+from segreg.estimate.field.fitted import Field, Scale
+from segreg.estimate.field.learner import Learner
+from segreg.estimate.field.precision import Precision, label_rows
+from segreg.estimate.field.reml import Learned, Likelihood
 from segreg.estimate.fits import Fits, by_row, fit_pieces, orthonormal_rows
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Design
-from segreg.formula.encoder import Encoder
-from segreg.linalg.joint import JointFit
+from segreg.formula.encoding.encoder import Encoder
+from segreg.linalg.gram import JointFit
 from segreg.linalg.variance import shrink_variance
 from segreg.runtime.jit import Array
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from segreg.estimate.boxes.moves import Mover, removals
 from segreg.estimate.correlated.state import State
-from segreg.estimate.correlated.unevenness import normal_scores
-from segreg.estimate.moves.mover import Mover, removals
+from segreg.estimate.field.unevenness import normal_scores
 
 BEYOND_TAILS = 60  # In charges: a jump of about 30 standard deviations.
 

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from segreg.estimate.correlated.precision import Labelled, Precision, label_rows
+from segreg.estimate.field.precision import Labelled, Precision, label_rows
 from segreg.estimate.fits import by_row
 from segreg.estimate.moves.tiled import Tiled
 from segreg.linalg import moments
-from segreg.linalg.joint import JointFit
+from segreg.linalg.gram import JointFit
 from segreg.runtime.jit import Array
 from segreg.search.refine.rows import Rows
 

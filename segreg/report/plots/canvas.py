@@ -12,7 +12,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from segreg.errors import SegregError
-from segreg.formula.coordinates import Coordinate
+from segreg.formula.encoding.coordinates import Coordinate
 from segreg.inference.model import Model
 from segreg.report.text import printable
 from segreg.runtime.jit import Array

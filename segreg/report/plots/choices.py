@@ -8,7 +8,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from segreg.inference.model import Model
-from segreg.inference.refitting import Stability
+from segreg.inference.partition.stability import Stability
 from segreg.report.plots import canvas
 from segreg.report.plots.canvas import Ruler
 from segreg.report.plots.maps import MOST_NUMBERED, Map

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from segreg.errors import SegregError
-from segreg.estimate.correlated.field import Field
-from segreg.formula.coordinates import Coordinate
+from segreg.estimate.field.fitted import Field
+from segreg.estimate.field.kriging import krige
 from segreg.formula.correlation import Locator
-from segreg.inference.kriging import krige
+from segreg.formula.encoding.coordinates import Coordinate
 from segreg.inference.model import Model
 from segreg.report.geography import WORDS, aspect_of
 from segreg.report.plots import canvas

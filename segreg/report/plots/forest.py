@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from segreg.errors import SegregError
-from segreg.inference.aliasing import comparable_params
+from segreg.inference.coefficients.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.report.plots import canvas
 from segreg.report.rules import Rules

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from segreg.estimate.fits import critical_t
-from segreg.inference.aliasing import comparable_params
+from segreg.estimate.losses.limits import on_response_scale
+from segreg.inference.coefficients.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
-from segreg.inference.responses import on_response_scale
 from segreg.report.correlations import DAY
 from segreg.report.numbers import count
 from segreg.report.plots import canvas

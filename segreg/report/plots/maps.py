@@ -9,7 +9,7 @@ from matplotlib.collections import PolyCollection
 from scipy.spatial import ConvexHull, QhullError
 
 from segreg.geometry.boxes import overlapping
-from segreg.inference.aliasing import comparable_params
+from segreg.inference.coefficients.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
 from segreg.report.geography import aspect_of

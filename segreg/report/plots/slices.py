@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.columns import Kind, conform, plain
+from segreg.formula.data.columns import Kind, conform, plain
 from segreg.inference.model import Model
 from segreg.report.geography import axis_named, map_axes
 from segreg.report.rules import Rules

@@ -1,0 +1,1 @@
+"""The layout of rectangles, each with coefficients of its own."""

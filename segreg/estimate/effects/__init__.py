@@ -1,0 +1,1 @@
+"""Fixed effects of any number of levels, without their columns."""

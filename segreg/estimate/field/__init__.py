@@ -1,0 +1,1 @@
+"""A field of correlated errors: its precision, its parameters, and kriging."""

@@ -1,0 +1,91 @@
+"""The field's covariance, and the regression of one place's mean error on its neighbours'."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from segreg.estimate.field.places import Places
+from segreg.linalg import moments
+from segreg.runtime.jit import Array, kernel, unsigned
+from segreg.runtime.workers import SERIAL, Workers, blocks
+
+BATCH_NUMBERS = 50_000  # Stays in cache.
+LEAST_VARIANCE = 1e-13
+FAR = 100.0  # In ranges: as good as independent, and short of underflow, which is slow.
+
+
+class Parameters(NamedTuple):
+    """Errors of variance 1 have the covariance `(1 - nugget) * exp(-d)` within a unit."""
+
+    ranges: Array
+    """By axis, as shares of the data's extent; d is the distance in these."""
+    nugget: float
+
+    def variance_within(self, places: Places) -> float:
+        """Return the variance of rows about their place's value."""
+        lost = -np.expm1(-np.sqrt(2 * (places.typical_spread / self.ranges**2).sum()))
+        return max(float(self.nugget + (1 - self.nugget) * lost), LEAST_VARIANCE)
+
+
+def condition(
+    places: Places, index: Array, parameters: Parameters, workers: Workers = SERIAL
+) -> tuple[Array, Array]:
+    """Regress the last place in each line of `index` on the others, where -1 is none.
+
+    Returns the coefficients, lines by neighbours, and the variance that is left.
+    """
+    size, share = index.shape[1], 1 - parameters.nugget
+    points, scale = places.points, 1 / parameters.ranges
+    coefficients, variance = np.empty((len(index), size - 1)), np.empty(len(index))
+    pairs, floor = moments.width(size) - 1, np.zeros(size)
+    lanes = max(16, min(BATCH_NUMBERS // pairs, len(index)))
+    diagonal = moments.diagonal(size)
+
+    def solve(lines: slice) -> None:
+        batch, solved = moments.new_batch(size, lanes), np.empty((size - 1, lanes))
+        gathered = np.zeros((points.shape[1] + 1, size, lanes))
+        for part in blocks(lines.stop - lines.start, lanes):
+            own, used = index[lines][part], part.stop - part.start
+            _distances(points, places.spread, scale, own, gathered, batch)
+            np.exp(batch[:pairs], out=batch[:pairs])  # NumPy's is vectorised, unlike numba's.
+            batch[diagonal, :used] += parameters.nugget / share / places.count[own.T]
+            batch[pairs] = np.inf
+            moments.eliminate(batch, used, floor)
+            moments.back_substitute(batch, used, solved)
+            coefficients[lines][part], variance[lines][part] = solved.T[:used], batch[-2, :used]
+
+    workers.map(solve, blocks(len(index), 64 * lanes))
+    return coefficients * (index[:, :-1] >= 0), np.maximum(share * variance, LEAST_VARIANCE)
+
+
+@kernel
+def _distances(
+    points: Array, spread: Array, scale: Array, index: Array, gathered: Array, batch: Array
+) -> None:
+    """Write minus the distance of each pair in line b of `index` to lane b of `batch`.
+
+    `points` and `spread` are places by axes, and `scale` has the inverse ranges. Between cells the
+    distance is the root mean square over their rows. `gathered` is scratch: the scaled points and
+    then their spread, by places by lanes.
+    """
+    axes, size, lanes = points.shape[1], index.shape[1], batch.shape[1]
+    for b in range(len(index)):
+        for j in range(size):
+            place = index[b, j]
+            gathered[axes, j, b] = 0.0 if place >= 0 else FAR**2
+            for axis in range(axes):
+                gathered[axis, j, b] = points[place, axis] * scale[axis]
+                gathered[axes, j, b] += spread[place, axis] * scale[axis] ** 2
+    at = 0
+    for j in range(size):
+        for k in range(j, size):
+            pair = unsigned(at)
+            for b in range(lanes):
+                batch[pair, b] = gathered[axes, j, b] + gathered[axes, k, b]
+            for axis in range(axes):
+                for b in range(lanes):
+                    step = gathered[axis, j, b] - gathered[axis, k, b]
+                    batch[pair, b] += step * step
+            for b in range(lanes):
+                batch[pair, b] = -np.sqrt(min(batch[pair, b], FAR**2))
+            at += 1

@@ -1,0 +1,281 @@
+"""The inverse Q of the errors' correlation matrix, as Vecchia's sparse approximation.
+
+r'Qr has two parts. *Between* places it sums the squared innovations: what is left of each place's
+mean after regressing it on its earlier neighbours. *Within* places it sums the squared deviations
+from those means. With no axes, as for `group(...)`, or with all earlier places, it is exact.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from segreg.estimate.field.conditioning import Parameters, condition
+from segreg.estimate.field.places import Grouping
+from segreg.linalg import moments
+from segreg.runtime.jit import Array, kernel, unsigned
+from segreg.runtime.workers import SERIAL, Workers
+
+
+class Labelled(NamedTuple):
+    """Rows `[X y]` with their pieces. Piece k's terms are columns 1 + k p on of a joint matrix."""
+
+    z: Array
+    labels: Array
+    sums: Array
+    """Places by the columns of z."""
+    whole: Array
+    """By place: the piece that has all its rows, or -1."""
+    pieces: int
+
+    @property
+    def size(self) -> int:
+        """The columns of a joint matrix: y, then every piece's terms."""
+        return 1 + self.pieces * (self.z.shape[1] - 1)
+
+
+def label_rows(
+    grouping: Grouping, z: Array, labels: Array, pieces: int, sums: Array | None = None
+) -> Labelled:
+    """Note which places lie wholly in one piece."""
+    whole = labels[grouping.members[grouping.start[:-1]]]
+    if grouping.repeats:
+        whole[grouping.of_row[whole[grouping.of_row] != labels]] = -1
+    return Labelled(z, labels, grouping.sums(z) if sums is None else sums, whole, pieces)
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """Innovation i is `coefficients[i] @ (the places' sums)[index[i]]`."""
+
+    grouping: Grouping
+    index: Array
+    """Innovations by places, ending with its own; -1 is none. Usually there is one per place."""
+    coefficients: Array
+    between: Array
+    """Each innovation's inverse variance."""
+    within: Array
+    """By place: the inverse variance of its rows about it; 0 if it has one."""
+
+    @property
+    def log_determinant(self) -> float:
+        """That of the correlation matrix."""
+        count = self.grouping.places.count
+        several = count > 1
+        between = np.log(count[self.index[:, -1]] / self.between).sum()
+        return float(between - (count[several] - 1) @ np.log(self.within[several]))
+
+    def reweighted(self, weights: Array) -> "Precision":
+        """Return the precision with each place's part multiplied by a weight."""
+        return replace(self, between=self.between * weights, within=self.within * weights)
+
+    @cached_property
+    def _matrix(self) -> sparse.csr_array:
+        start = np.arange(len(self.index) + 1, dtype=np.int32) * self.index.shape[1]
+        index = np.where(self.index < 0, self.index[:, -1:], self.index)
+        shape = len(index), len(self.within)
+        return sparse.csr_array((self.coefficients.ravel(), index.ravel(), start), shape)
+
+    @cached_property
+    def _columns(self) -> sparse.csc_array:
+        columns = self._matrix.tocsc()
+        columns.eliminate_zeros()
+        return columns
+
+    def whiten(self, values: Array) -> Array:
+        """Return Wv for values that are rows by columns, where W is square and W'W = Q."""
+        sums, count = self.grouping.sums(values), self.grouping.places.count[:, None]
+        between = self._matrix @ sums * np.sqrt(self.between[:, None] / count)
+        return self._by_row(values, sums, between, np.sqrt(self.within))
+
+    def whiten_transposed(self, values: Array) -> Array:
+        """Return W'v."""
+        sums, count = self.grouping.sums(values), self.grouping.places.count[:, None]
+        between = self._matrix.T @ (sums * np.sqrt(self.between[:, None] / count))
+        return self._by_row(values, sums, between, np.sqrt(self.within))
+
+    def times(self, values: Array) -> Array:
+        """Return Qv."""
+        sums = self.grouping.sums(values)
+        between = self._matrix.T @ (self._matrix @ sums * self.between[:, None])
+        return self._by_row(values, sums, between, self.within)
+
+    def _by_row(self, values: Array, sums: Array, between: Array, scale: Array) -> Array:
+        place, count = self.grouping.of_row, self.grouping.places.count
+        if not self.grouping.repeats:
+            return between.take(place, axis=0)
+        by_place = between - sums * (scale / count)[:, None]
+        return by_place.take(place, axis=0) + values * scale[place, None]
+
+    def running(self, rows: Array, values: Array) -> Array:
+        """For each of `rows` in turn, sum Q[row, other] * value over those before, and half itself.
+
+        So v'Qv over the first m of them is twice the sum of m products of `values` with this.
+        """
+        columns, result = self._columns, np.zeros(values.shape)
+        scratch = np.zeros((2, len(self.within), values.shape[1]))
+        matrix = columns.indptr, columns.indices, columns.data
+        weights = self.between, self.within, self.grouping.places.count
+        _run(
+            matrix,
+            weights,
+            self.grouping.of_row[rows],
+            np.ascontiguousarray(values),
+            scratch,
+            result,
+        )
+        return result
+
+    def gram(self, rows: Labelled) -> Array:
+        """Return the joint matrix [y Z]'Q[y Z], where Z has each piece's own copy of the terms."""
+        return self.gram_between(rows) + self.gram_within(rows)
+
+    def gram_between(self, rows: Labelled, chosen: Array | None = None) -> Array:
+        """Return the part of it that comes from the innovations, or from some."""
+        chosen = np.arange(len(self.index)) if chosen is None else chosen
+        return self._sum_outer(rows, self.index, self.coefficients, self.between, chosen)
+
+    def gram_within(self, rows: Labelled, moved: Array | None = None) -> Array:
+        """Return the part that comes from within places, or all that changes when rows move."""
+        grouping, terms = self.grouping, rows.z.shape[1] - 1
+        if not grouping.repeats:
+            return np.zeros((rows.size, rows.size))
+        own, count = slice(None) if moved is None else moved, grouping.places.count
+        places = np.flatnonzero(count > 1) if moved is None else self._places_of(moved)
+        index, weights = places[:, None].astype(np.int32), -self.within[places] / count[places]
+        gram = self._sum_outer(rows, index, np.ones(index.shape), weights, np.arange(len(places)))
+        z = rows.z[own] * np.sqrt(self.within[grouping.of_row[own], None])
+        squares = moments.unpack(moments.cell_moments(z, rows.labels[own], rows.pieces))
+        at = np.c_[np.arange(1, rows.size).reshape(-1, terms), np.zeros(rows.pieces, int)]
+        np.add.at(gram, (at[:, :, None], at[:, None]), squares)
+        return gram
+
+    def gram_change(self, before: Labelled, after: Labelled, moved: Array) -> Array:
+        """Return the change in the joint matrix when the rows `moved` change pieces."""
+        marked = np.zeros(len(self.index), bool)
+        _mark(self._columns.indptr, self._columns.indices, self._places_of(moved), marked)
+        chosen = np.flatnonzero(marked)
+        old, new = (
+            self.gram_between(r, chosen) + self.gram_within(r, moved) for r in (before, after)
+        )
+        return new - old
+
+    def _places_of(self, rows: Array) -> Array:
+        marked = np.zeros(len(self.within), bool)
+        marked[self.grouping.of_row[rows]] = True
+        return np.flatnonzero(marked)
+
+    def _sum_outer(
+        self, rows: Labelled, index: Array, coefficients: Array, weights: Array, chosen: Array
+    ) -> Array:
+        gram, grouping = np.zeros((rows.size, rows.size)), self.grouping
+        scratch = np.zeros(rows.size), np.zeros(rows.pieces, bool), np.empty(rows.size, np.intp)
+        members = grouping.start, grouping.members
+        _add_outer(rows, members, (index, coefficients, weights), chosen, scratch, gram)
+        return gram
+
+
+def make_precision(
+    grouping: Grouping, index: Array, parameters: Parameters, workers: Workers = SERIAL
+) -> Precision:
+    """Work out the innovation of the last place in each line of `index`."""
+    places = grouping.places
+    slopes, variance = condition(places, index, parameters, workers)
+    coefficients = np.c_[-slopes, np.ones(len(index))]
+    if grouping.repeats:
+        coefficients /= places.count[index]
+    within = (places.count > 1) / parameters.variance_within(places)
+    return Precision(grouping, index, coefficients, 1 / variance, within)
+
+
+@kernel
+def _mark(start: Array, innovations: Array, places: Array, marked: Array) -> None:
+    """Mark the innovations that `places` enter; g enters `innovations[start[g]:start[g + 1]]`."""
+    for place in places:
+        for entry in range(start[place], start[place + 1]):
+            marked[unsigned(innovations[unsigned(entry)])] = True
+
+
+@kernel
+def _run(
+    matrix: tuple[Array, Array, Array],
+    weights: tuple[Array, Array, Array],
+    places: Array,
+    values: Array,
+    scratch: Array,
+    result: Array,
+) -> None:
+    """Fill `result` for `Precision.running`; `places`, `values` and it have a line for each row.
+
+    `matrix` is the innovations' coefficients by place. `scratch` holds the running innovations,
+    and the running sums of the places.
+    """
+    (start, innovations, coefficients), (between, within, count) = matrix, weights
+    for j in range(len(places)):
+        place = unsigned(places[j])
+        for c in range(values.shape[1]):
+            half = values[j, c] / 2
+            total = within[place] * (half - (scratch[1, place, c] + half) / count[place])
+            scratch[1, place, c] += 2 * half
+            for entry in range(start[place], start[places[j] + 1]):
+                i, coefficient = (
+                    unsigned(innovations[unsigned(entry)]),
+                    coefficients[unsigned(entry)],
+                )
+                total += between[i] * coefficient * (scratch[0, i, c] + coefficient * half)
+                scratch[0, i, c] += 2 * coefficient * half
+            result[j, c] = total
+
+
+@kernel
+def _add_outer(
+    rows: Labelled,
+    members: tuple[Array, Array],
+    lines: tuple[Array, Array, Array],
+    chosen: Array,
+    scratch: tuple[Array, Array, Array],
+    gram: Array,
+) -> None:
+    """Add to `gram` the weighted outer product of each chosen combination of places' sums of [y Z].
+
+    `members` is a `Grouping`'s start and members. `lines` is the combinations' places, their
+    coefficients and their weights. `scratch` is one combination, whether each piece is in it, and
+    its columns that are not zero.
+    """
+    z, labels, sums, whole, _ = rows
+    (start, order), (index, coefficients, weights), (vector, seen, used) = members, lines, scratch
+    terms = z.shape[1] - 1
+    for line in chosen:
+        used[0], count = 0, 1
+        for a in range(index.shape[1]):
+            place, coefficient = index[line, a], coefficients[line, a]
+            if place < 0:
+                continue
+            piece = whole[unsigned(place)]
+            mixed = piece < 0
+            vector[0] += coefficient * sums[unsigned(place), terms]
+            for step in range(start[place + 1] - start[place] if mixed else 1):
+                row = 0
+                if mixed:
+                    row = order[start[place] + step]
+                    piece = labels[row]
+                first = 1 + piece * terms
+                if not seen[unsigned(piece)]:
+                    seen[unsigned(piece)] = True
+                    for c in range(terms):
+                        used[count + c] = first + c
+                    count += terms
+                for c in range(terms):
+                    value = z[unsigned(row), c] if mixed else sums[unsigned(place), c]
+                    vector[unsigned(first + c)] += coefficient * value
+        for a in range(count):
+            column = unsigned(used[a])
+            weighted = weights[line] * vector[column]
+            for b in range(count):
+                gram[column, unsigned(used[b])] += weighted * vector[unsigned(used[b])]
+        for a in range(count):
+            vector[unsigned(used[a])] = 0.0
+        for a in range(1, count, terms):
+            seen[(used[a] - 1) // terms] = False

@@ -1,0 +1,129 @@
+"""Ways in which real errors outdo the field: uneven noise, heavy tails, slopes that drift.
+
+Each would pay for pieces that hold nothing else, so the search allows for it. The reported fit
+does not: that stays GLS under the correlation asked for.
+"""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+from scipy.special import chdtri, gammaln, ndtri, stdtr
+
+from segreg.estimate.correlated.state import State
+from segreg.estimate.field.places import Places
+from segreg.geometry.ranks import rows_by_piece
+from segreg.runtime.jit import Array
+
+NEAR = 2  # Neighbours on each side that show a burst of noise.
+LOCAL_SHARES = (0.25, 0.5, 0.7, 0.85, 0.95, 0.99)  # Of a local variance, against the overall one;
+NEAR_SHARES = (0.0, 0.15, 0.4, 0.7)  # and of that, the nearest neighbours'.
+CLEAR = 12.0  # In deviance: what uneven noise must gain.
+CLEAR_TAILS = 5.0  # Less, since false cuts have hidden the wildest innovations.
+TAILS = (1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0)  # Degrees of freedom of Student's t.
+MOST_ROWS = 20_000
+PATCHES, PATCH_ROWS = 200, 40  # The most patches, and the fewest rows in one.
+
+
+def local_weights(state: State) -> Array | None:
+    """Return each place's inverse noise level, from its neighbours'; None if noise is even.
+
+    A place's own innovation is left out, so that a jump does not explain itself away.
+    """
+    grouping, index = state.precision.grouping, state.precision.index
+    count, squares = grouping.places.count, grouping.sums(state.whitened**2)
+    between = grouping.sums(state.whitened) ** 2 / count
+    common = squares.mean() / count.mean()
+    if not common > 0:
+        return None
+    own = np.array([np.clip(squares - between, 0, None) / common, count - 1])
+    both = np.array([squares / common, count])
+    near, wide = (own + _around(index[:, :-1][:, :width], both) for width in (NEAR, None))
+    near, wide = ((total + 0.1) / (rows + 0.1) for total, rows in (near, wide))
+    mixes = [(a * b, a * (1 - b)) for a, b in product(LOCAL_SHARES, NEAR_SHARES)]
+
+    def variance(mix: tuple[float, float], at: slice = slice(None)) -> Array:
+        return 1 - sum(mix) + mix[0] * near[at] + mix[1] * wide[at]
+
+    def deviance(mix: tuple[float, float]) -> float:
+        at = slice(None, None, len(count) // MOST_ROWS + 1)
+        levels = variance(mix, at)
+        return float(
+            len(levels) * np.log(np.mean(between[at] / levels) + 1e-300) + np.log(levels).sum()
+        )
+
+    best = min(mixes, key=deviance)
+    return 1 / variance(best) if deviance(best) < deviance((0, 0)) - CLEAR else None
+
+
+def _around(neighbours: Array, values: Array) -> Array:
+    """Sum `values`, kinds by places, over each place's neighbours, earlier and later."""
+    sums = np.zeros(values.shape)
+    for column in neighbours.T:
+        own = np.flatnonzero(column >= 0)
+        for total, kind in zip(sums, values, strict=True):
+            total[own] += kind[column[own]]
+            total += np.bincount(column[own], kind[own], len(total))
+    return sums
+
+
+def normal_scores(innovations: Array) -> Callable[[Array], Array] | None:
+    """Return a map that gives heavy-tailed innovations Gaussian tails; None if they have those."""
+    squares = innovations[:: len(innovations) // MOST_ROWS + 1] ** 2
+    common = squares.mean()
+    if not common > 0:
+        return None
+    fits = []
+    for degrees in TAILS:
+        scale = np.median(squares) + common / 100
+        for _ in range(12):
+            weights = 1 / (degrees + squares / scale)
+            scale = max(weights @ squares / weights.sum(), common / 1e4)
+        constant = (
+            gammaln(degrees / 2) - gammaln((degrees + 1) / 2) + np.log(degrees * np.pi * scale) / 2
+        )
+        misfit = (degrees + 1) * np.log1p(squares / (degrees * scale)).sum()
+        fits.append((2 * len(squares) * constant + misfit, degrees, scale))
+    deviance, degrees, scale = min(fits)
+    if deviance > len(squares) * (np.log(2 * np.pi * common) + 1) - CLEAR_TAILS:
+        return None
+    knots = np.linspace(0, 16, 400)
+    scores = -ndtri(stdtr(degrees, -np.sinh(knots)))
+    return lambda values: np.interp(np.arcsinh(np.abs(values) / np.sqrt(scale)), knots, scores)
+
+
+def dispersion(state: State) -> float:
+    """Return how many times more the coefficients vary within pieces than the errors explain.
+
+    That is from unit to unit or, without units, from patch to patch. It is 1 unless clearly more.
+    """
+    grouping, labels = state.precision.grouping, state.labels
+    units = grouping.places.unit
+    if not units.any():
+        if state.own == 1:  # A level that varies is the field itself.
+            return 1.0
+        units = _patches(grouping.places)
+    units = units[grouping.of_row]
+    x, found, expected, spread = state.precision.whiten(state.rows.z[:, : state.own]), 0.0, 0.0, 0.0
+    for rows in rows_by_piece(labels, state.size):
+        basis, values, _ = np.linalg.svd(x[rows], full_matrices=False)
+        basis = basis[:, values > 1e-7 * values[0]]
+        unit = np.unique(units[rows], return_inverse=True)[1]
+        for column in basis.T:
+            share = np.bincount(unit, column**2)
+            found += (np.bincount(unit, column * state.whitened[rows]) ** 2).sum()
+            expected += float(share @ (1 - share))
+            spread += ((share * (1 - share)) ** 2).sum()
+    if expected < 0.5 or state.is_exact:
+        return 1.0
+    ratio, degrees = found / expected / state.variance, expected**2 / spread
+    return float(ratio) if ratio * degrees > chdtri(degrees, 1e-3) else 1.0
+
+
+def _patches(places: Places) -> Array:
+    """Return each place's patch: one of many compact sets with equally many rows."""
+    from scipy.spatial import KDTree  # Slow to import.
+
+    order, patches = KDTree(places.points).indices, np.empty(len(places), np.intp)
+    patches[order] = places.count[order].cumsum() // max(PATCH_ROWS, places.count.sum() / PATCHES)
+    return patches

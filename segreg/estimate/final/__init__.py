@@ -1,0 +1,1 @@
+"""The reported fit of a partition."""

@@ -1,0 +1,1 @@
+"""The layout of lines that meet at knots."""

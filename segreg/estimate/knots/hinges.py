@@ -1,0 +1,245 @@
+"""Least squares on a line and hinges max(t - knot, 0), and the exact best place for one knot."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from segreg.estimate.field.precision import Precision
+from segreg.runtime.jit import Array
+
+NONE = np.empty(0)
+MOST_SWEEPS = 30
+MOST_NEWTON_STEPS = 12
+
+
+class Hinged(NamedTuple):
+    """A fit at some knots."""
+
+    basis: Array
+    """Orthonormal: what the hinges and steps add to the other columns, whitened."""
+    residuals: Array
+    rss: float
+    coefficients: Array
+    """Of the hinges, and then of the steps."""
+
+
+def hinge_columns(t: Array, knots: Array, steps: Array = NONE) -> Array:
+    """Return a hinge for each knot, then a step for each of `steps`, which lets a knot move."""
+    return np.concatenate([np.maximum(t[:, None] - knots, 0), t[:, None] >= steps], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """Rows sorted by `t`, which runs from 0 to 1. A row at a knot lies above it."""
+
+    t: Array
+    base: Array
+    """The line's two columns, then the shared terms."""
+    y: Array
+    roots: Array
+    min_size: int
+    field: Precision | None = None
+    counts: Array | None = None
+    """The data rows behind each row, if they were pooled,"""
+    within: float = 0.0
+    """and the RSS that this hides."""
+
+    @cached_property
+    def starts(self) -> Array:
+        """The first row of each distinct value."""
+        return np.flatnonzero(np.r_[True, np.diff(self.t) > 0])
+
+    @cached_property
+    def values(self) -> Array:
+        """The distinct values."""
+        return self.t[self.starts]
+
+    @cached_property
+    def middles(self) -> Array:
+        """The middle of each gap between those."""
+        return (self.values[1:] + self.values[:-1]) / 2
+
+    @cached_property
+    def below(self) -> Array:
+        """The data rows below each distinct value, and last all of them."""
+        counts = np.ones(len(self.t)) if self.counts is None else self.counts
+        return np.r_[0, np.cumsum(counts)][np.r_[self.starts, len(self.t)]]
+
+    def allows(self, knots: Array) -> bool:
+        """Tell whether sorted knots leave every piece enough rows."""
+        if len(knots) and not knots[-1] < self.values[-1]:
+            return False
+        below = self.below[np.searchsorted(self.values, knots)]
+        return bool((np.diff(below, prepend=0, append=self.below[-1]) >= self.min_size).all())
+
+    def whiten(self, columns: Array) -> Array:
+        """Make the errors independent and alike."""
+        weighted = columns * self.roots[:, None]
+        return self.field.whiten(weighted) if self.field else weighted
+
+    @cached_property
+    def _line(self) -> tuple[Array, Array]:
+        basis, y = _orthonormal(self.whiten(self.base))[0], self.whiten(self.y[:, None])[:, 0]
+        return basis, y - basis @ (y @ basis)
+
+    @cached_property
+    def slack(self) -> float:
+        """A smaller change in the RSS is rounding error."""
+        return float(
+            1e-14 * self._line[1] @ self._line[1]
+            + 1e-26 * (self.roots * self.y) @ (self.roots * self.y)
+        )
+
+    def fit(self, knots: Array, steps: Array = NONE) -> Hinged:
+        """Fit hinges, and steps."""
+        line, y = self._line
+        columns = self.whiten(hinge_columns(self.t, knots, steps))
+        basis, inverse = _orthonormal(columns - line @ (line.T @ columns))
+        effects = y @ basis
+        residuals = y - basis @ effects
+        return Hinged(
+            basis, residuals, float(residuals @ residuals) + self.within, inverse @ effects
+        )
+
+    def _tails(self, whitened: Array) -> tuple[Array, Array]:
+        """Multiply whitened columns with a step above each gap, and with t times that step."""
+        own = (self.field.whiten_transposed(whitened) if self.field else whitened) * self.roots[
+            :, None
+        ]
+        at = len(own) - 1 - self.starts[1:]
+        return own[::-1].cumsum(axis=0)[at], (own * self.t[:, None])[::-1].cumsum(axis=0)[at]
+
+    @cached_property
+    def _squares(self) -> tuple[Array, Array]:
+        """By gap: the cross products of those two less the line's share, and their rounding."""
+        pair = np.column_stack([self.roots, self.roots * self.t])[::-1]
+        rows = np.arange(len(pair))[::-1]
+        half = self.field.running(rows, pair) if self.field else pair / 2
+        products = pair[:, [0, 0, 1]] * half[:, [0, 1, 1]] + pair[:, [0, 1, 1]] * half[:, [0, 0, 1]]
+        squares = products.cumsum(axis=0)[len(pair) - 1 - self.starts[1:]].T
+        return squares - _products(*self._tails(self._line[0])), 1e-13 * np.abs(squares[0])
+
+    def _left_by(self, fit: Hinged) -> tuple[tuple[Array, Array], Array]:
+        """By gap, for a step and t times it: products with a fit's residuals and each other."""
+        level, slope = self._tails(np.column_stack([fit.residuals, fit.basis]))
+        return (level[:, 0], slope[:, 0]), self._squares[0] - _products(level[:, 1:], slope[:, 1:])
+
+    def with_jumps(self, others: Array, most: int) -> list[Array]:
+        """Add each of the best jumps: knots on neighbouring values, neither of use alone."""
+        (a0, a1), (d0, d1, d2) = self._left_by(self.fit(others))
+        size = d0 * d2 - d1**2
+        with np.errstate(all="ignore"):
+            gains = (a0**2 * d2 - 2 * a0 * a1 * d1 + a1**2 * d0) / size
+        gains[~(size > self._squares[1] * d0)] = 0.0
+        peaks = np.flatnonzero((gains >= np.r_[gains[1:], 0]) & (gains > np.r_[0, gains[:-1]]))
+        peaks = peaks[np.argsort(-gains[peaks], kind="stable")]
+        trials = (np.sort(np.r_[others, self.values[k : k + 2]]) for k in peaks)
+        return list(islice(filter(self.allows, trials), most))
+
+    def best_knot(self, others: Array, fit: Hinged) -> tuple[float, float]:
+        """Return the best knot to add to a fit, and the RSS with it; infinite if there is no room.
+
+        Within a gap between values the gain is a ratio of quadratics, whose peak has a formula.
+        """
+        (a0, a1), (d0, d1, d2), floor = *self._left_by(fit), self._squares[1]
+        low, high = self.values[:-1], self.values[1:]
+        with np.errstate(all="ignore"):
+            peak = (a0 * d2 - a1 * d1) / (a0 * d1 - a1 * d0)
+            places = np.array([high, np.where((low < peak) & (peak < high), peak, high)])
+            places[0, -1:] = places[1, -1:] = self.middles[-1:]
+            places[1, :1] = high[:1] if len(high) > 1 else places[1, :1]
+            size = d2 - 2 * places * d1 + places**2 * d0
+            gains = np.where(size > floor, (a1 - places * a0) ** 2 / size, 0.0)
+        below = self.below[1:-1]
+        taken = np.r_[0, self.below[np.searchsorted(self.values, others)], self.below[-1]]
+        after = np.searchsorted(taken, below)
+        gains[
+            :, np.minimum(below - taken[after - 1], taken[after] - below) < self.min_size
+        ] = -np.inf
+        if not gains.size:
+            return np.nan, np.inf
+        at = gains.argmax()
+        return float(places.flat[at]), float(fit.rss - gains.flat[at])
+
+    def newton(self, knots: Array) -> tuple[Array, float]:
+        """Move all knots together; exact if none leaves its gap. Also return the RSS."""
+        rss = self.fit(knots).rss
+        for _ in range(MOST_NEWTON_STEPS):
+            gap = np.searchsorted(self.values, knots)
+            free = self.values[gap] != knots
+            if (
+                not free.any()
+                or (fit := self.fit(knots, knots[free])).rss > rss * (1 - 1e-11) - self.slack
+            ):
+                break
+            step, bends = np.zeros(len(knots)), fit.coefficients[: len(knots)]
+            with np.errstate(all="ignore"):
+                step[free] = np.nan_to_num(-fit.coefficients[len(knots) :] / bends[free]).clip(
+                    -1, 1
+                )
+            low, high = self.values[gap - 1], self.values[gap]
+            for trial in (
+                np.sort(knots + step),
+                (knots + step).clip(low, high),
+                np.sort(knots + step / 4),
+            ):
+                if self.allows(trial) and (after := self.fit(trial).rss) < rss - self.slack:
+                    knots, rss = trial, after
+                    break
+            else:
+                break
+        return knots, rss
+
+    def polish(self, knots: Array, thorough: bool = True) -> tuple[Array, float]:
+        """Move each knot to its best place anywhere, until none moves. Also return the RSS."""
+        knots, rss = self.newton(knots)
+        for _ in range(MOST_SWEEPS if thorough else 1):
+            before = rss
+            for j in range(len(knots)):
+                others = np.delete(knots, j)
+                # With steps, the other knots follow a little.
+                for steps in (NONE, others)[: 1 + (thorough and len(others) > 0)]:
+                    place, hoped = self.best_knot(others, self.fit(others, steps))
+                    if hoped < rss * (1 - 1e-10) - self.slack and place != knots[j]:
+                        trial, after = self.newton(np.sort(np.r_[others, place]))
+                        if after < rss - self.slack:
+                            knots, rss = trial, after
+                            break
+            if rss > before * (1 - 1e-9):
+                break
+        return knots, rss
+
+    def without_shared(self, knots: Array) -> Array:
+        """Return y less the shared terms, as they are fitted with some knots."""
+        if self.base.shape[1] == 2:
+            return self.y
+        table = self.whiten(np.column_stack([self.base, hinge_columns(self.t, knots), self.y]))
+        coefficients = np.linalg.lstsq(table[:, :-1], table[:, -1], rcond=1e-10)[0]
+        return self.y - self.base[:, 2:] @ coefficients[2 : self.base.shape[1]]
+
+    def pooled(self, y: Array, most: int) -> "Lines":
+        """Return the means of `y` in at most `most` runs of rows."""
+        run = self.starts * most // len(y) if len(self.starts) > most else self.starts
+        first, weights = self.starts[np.r_[True, np.diff(run) > 0]], self.roots**2
+        weight, t, mean = (np.add.reduceat(weights * v, first) for v in (1.0, self.t, y))
+        t, mean, counts = t / weight, mean / weight, np.diff(first, append=len(y))
+        t = t.clip(self.t[first], self.t[first + counts - 1])
+        within = float(weights @ (y - mean.repeat(counts)) ** 2)
+        base = np.column_stack([np.ones(len(t)), t])
+        return Lines(t, base, mean, np.sqrt(weight), self.min_size, None, counts, within)
+
+
+def _products(level: Array, slope: Array) -> Array:
+    return np.array(
+        [np.einsum("ij,ij->i", a, b) for a, b in ((level, level), (level, slope), (slope, slope))]
+    )
+
+
+def _orthonormal(columns: Array) -> tuple[Array, Array]:
+    """Return a basis of the columns, and what turns its coefficients into theirs."""
+    basis, sizes, turn = np.linalg.svd(columns, full_matrices=False)
+    real = sizes > 1e-11 * sizes.max(initial=0)
+    return basis[:, real], turn[real].T / sizes[real]

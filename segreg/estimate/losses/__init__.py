@@ -1,0 +1,1 @@
+"""How a row's misfit is measured: squares, Huber's loss, or a family's deviance."""

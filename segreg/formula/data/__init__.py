@@ -1,0 +1,1 @@
+"""Columns from any kind of frame, in a few plain types."""

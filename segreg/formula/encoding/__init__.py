@@ -1,0 +1,1 @@
+"""Evaluated expressions in, the arrays of a `Design` out."""

@@ -1,0 +1,251 @@
+"""What a formula learned from the training rows, and the encoding of any rows with it."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from segreg.errors import SegregError
+from segreg.formula.correlation import Locator, read_columns
+from segreg.formula.data.columns import Kind, Level, conform, kind_of, odd_value, to_numbers
+from segreg.formula.data.frames import Frame
+from segreg.formula.data.geometries import Reference
+from segreg.formula.design import Design
+from segreg.formula.encoding.coordinates import Coordinate
+from segreg.formula.encoding.levels import level_codes
+from segreg.formula.encoding.matrix import Coded, Factors, fill_matrix
+from segreg.formula.evaluation.evaluator import Evaluator
+from segreg.formula.evaluation.transforms import Categorised
+from segreg.formula.evaluation.values import Block, Value
+from segreg.formula.family import Family
+from segreg.formula.parser.expressions import LAGS, Expression
+from segreg.formula.parser.roles import SPECIAL
+from segreg.formula.parser.terms import Parsed, factor_names, parse_formula
+from segreg.runtime.jit import Array
+
+LARGEST = 1e70  # And its inverse is the smallest, so that squares of ratios stay finite.
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """Plain values only, so that it can be pickled and saved."""
+
+    formula: str
+    kinds: dict[str, Kind | None]
+    """The columns that the formula reads; None for a matrix of the caller's."""
+    dot: tuple[str, ...]
+    context: dict[str, Any]
+    """The caller's constants and functions that the formula uses."""
+    state: dict[str, Any]
+    levels: dict[str, tuple[Level, ...]]
+    coordinates: tuple[Coordinate, ...]
+    terms: tuple[str, ...]
+    """The names of the design's columns."""
+    not_row_wise: tuple[str, ...] = ()
+    """Expressions whose value in one row depends on the other rows."""
+    locator: Locator | None = None
+    """With `correlation=`: how rows are placed in the field."""
+    sources: tuple[int, ...] = ()
+    """By design column, its place in `parsed.terms`. A loaded model has no use for it."""
+    trust: bool = True
+    """Whether the formula may run as Python."""
+    shared: tuple[int, ...] = ()
+    """The design columns that have one coefficient for all pieces."""
+    absorbed: dict[str, tuple[Level, ...]] = field(default_factory=dict)
+    """The levels of each absorbed factor."""
+    family: Family | None = None
+    outcomes: tuple[Level, ...] = ()
+    """Failure and success, if a binomial response has levels."""
+    reference: Reference | None = None
+    """The CRS, if the data had shapes."""
+
+    @property
+    def parsed(self) -> Parsed:
+        """The formula's expressions and terms."""
+        own = tuple(name for name in SPECIAL if name in self.context)
+        return parse_formula(self.formula, tuple(self.kinds), self.dot, own)
+
+    @property
+    def varying(self) -> Array:
+        """By design column: each piece has its own coefficient."""
+        return np.isin(np.arange(len(self.terms)), self.shared, invert=True)
+
+    @property
+    def intercept(self) -> bool:
+        """Whether the design's first column is the intercept."""
+        return not factor_names(self.parsed.terms[0]) and self.terms[0] == "Intercept"
+
+    @property
+    def unordered(self) -> Array:
+        """By coordinate: the order of its levels is learned from the response."""
+        return np.array([coordinate.kind == "unordered" for coordinate in self.coordinates])
+
+    def column_of(self, term: str) -> int:
+        """Return the place of a term that the caller names."""
+        if not isinstance(term, str) or term not in self.terms:
+            raise SegregError(f"{term!r} is not a term. Choose from {', '.join(self.terms[:20])}.")
+        return self.terms.index(term)
+
+    def evaluator(self, frame: Frame, expressions: Iterable[Expression]) -> Evaluator:
+        """Read the columns that some expressions need, as the kinds they had in training."""
+        columns = {}
+        for name in dict.fromkeys(name for e in expressions for name in e.columns.values()):
+            column, kind = frame.read(name, "The new data"), self.kinds[name]
+            columns[name] = column if kind is None else conform(column, kind, name)
+        return Evaluator(
+            columns, len(frame), self.context, self.state, kinds=self.kinds, trust=self.trust
+        )
+
+    def encode_new(
+        self, frame: Frame, regressors: bool = True, field: bool = False
+    ) -> tuple[Design, Array]:
+        """Encode the complete rows of new data, and tell which those are.
+
+        With `field`, they are placed in the field too.
+        """
+        parsed = self.parsed
+        needed = parsed.coordinates
+        needed += parsed.factors + parsed.offsets + parsed.absorbed if regressors else ()
+        evaluator = self.evaluator(frame, needed)
+        keep = np.ones(len(frame), bool)
+        for expression in needed if len(frame) else ():
+            keep &= ~evaluator.missing(expression)
+            if expression.name in self.not_row_wise and not expression.calls() & LAGS:
+                warnings.warn(
+                    f"{expression.name} depends on the other rows, so it means something else in "
+                    "new data. Use center(), scale() or a column computed beforehand.",
+                    stacklevel=4,
+                )
+        locator = self.locator if field else None
+        columns = read_columns(locator.structure, frame, new=True) if locator else {}
+        for column in columns.values():
+            keep &= column.notna().to_numpy()
+        design = self.encode(evaluator, frame.index, keep, regressors, response=False)
+        if locator:
+            design = design.located(*locator.locate(columns, keep, design.coordinates))
+        return design, keep
+
+    def terms_of(self, frame: Frame) -> Array:
+        """Return the design's columns alone, with NaN in rows that have a gap."""
+        parsed, table = self.parsed, np.full((len(frame), len(self.terms)), np.nan)
+        evaluator, keep = self.evaluator(frame, parsed.factors), np.ones(len(frame), bool)
+        for expression in parsed.factors if len(frame) else ():
+            keep &= ~evaluator.missing(expression)
+        if keep.any():
+            complete = table[keep]
+            fill_matrix(
+                parsed.terms,
+                self.factors(evaluator, keep),
+                self.terms,
+                np.flatnonzero(keep),
+                complete,
+            )
+            table[keep] = complete
+        return table
+
+    def encode(
+        self, evaluator: Evaluator, index: pd.Index, keep: Array, regressors: bool, response: bool
+    ) -> Design:
+        """Build the design of the rows `keep`, none of which has a missing value."""
+        parsed, n = self.parsed, int(keep.sum())
+        rows = None if n == len(keep) else np.flatnonzero(keep)
+        chosen = slice(None) if rows is None else rows
+        table = np.zeros((n, len(self.terms) + 1 if regressors else 1))
+        coordinates = np.empty((len(self.coordinates), n))
+        index = index[chosen].copy(deep=True)
+        if not n:
+            absorbed = np.zeros((len(self.absorbed), 0), np.int32) if self.absorbed else None
+            return Design(table, coordinates, index, absorbed=absorbed)
+        for axis, expression in enumerate(parsed.coordinates):
+            coordinates[axis] = self.coordinates[axis].encode(evaluator.value(expression), keep)[
+                chosen
+            ]
+            if response:
+                refuse_infinite(coordinates[axis], expression.name, index)
+        if not regressors:
+            return Design(table, coordinates, index)
+
+        fill_matrix(parsed.terms, self.factors(evaluator, keep), self.terms, rows, table)
+        offset = None
+        for expression in parsed.offsets:
+            values = numbers_of(evaluator.value(expression), expression.name, "The offset")[chosen]
+            refuse_infinite(values, expression.name, index)
+            offset = values + (0.0 if offset is None else offset)
+        if response:
+            y = self._response(evaluator, keep)[chosen]
+            table[:, -1] = y if offset is None or self.family else y - offset
+        if not max(table.max(), -table.min()) <= LARGEST:
+            names = (*self.terms, parsed.response.name)
+            for name, column in zip(names, table.T, strict=True):
+                refuse_infinite(column, name, index, LARGEST)
+        codes = [
+            level_codes(
+                labels_of(evaluator.value(e), e.name).data, self.absorbed[e.name], e.name, keep
+            )
+            for e in parsed.absorbed
+        ]
+        absorbed = np.array(codes, np.int32)[:, chosen] if codes else None
+        return Design(table, coordinates, index, offset=offset, absorbed=absorbed)
+
+    def _response(self, evaluator: Evaluator, keep: Array) -> Array:
+        value, name = evaluator.value(self.parsed.response), self.parsed.response.name
+        if self.outcomes:
+            return level_codes(labels_of(value, name).data, self.outcomes, name, keep).astype(float)
+        return numbers_of(value, name, "The response")
+
+    def factors(self, evaluator: Evaluator, keep: Array) -> Factors:
+        """Evaluate the factors, as numbers or as codes."""
+        found: dict[str, Array | Block | Coded] = {}
+        for expression in self.parsed.factors:
+            name, value = expression.name, evaluator.value(expression)
+            if name in self.levels:
+                source = value if isinstance(value, Categorised) else Categorised(value)
+                codes = level_codes(source.data, self.levels[name], name, keep)
+                found[name] = Coded(codes, self.levels[name], source)
+            else:
+                found[name] = (
+                    value if isinstance(value, Block) else numbers_of(value, name, "The term")
+                )
+        return found
+
+
+def numbers_of(value: Value, name: str, role: str) -> Array:
+    """Return a value that must be one column of numbers."""
+    if isinstance(value, Block) or getattr(value, "ndim", 1) != 1:
+        raise SegregError(f"{role} {name!r} has several columns. It must be one.")
+    column = value.data if isinstance(value, Categorised) else value
+    if isinstance(value, Categorised) or kind_of(column).name == "category":
+        raise SegregError(
+            f"{role} {name!r} holds text or levels, such as {odd_value(column)!r}. Convert it to "
+            'numbers, for example with pd.to_numeric, or pd.read_csv(..., decimal=",", '
+            "na_values=[...])."
+        )
+    return to_numbers(column)
+
+
+def labels_of(value: Value, name: str) -> Categorised:
+    """Return a value that must be one column of labels."""
+    if isinstance(value, Block):
+        raise SegregError(f"{name!r} has several columns. It must be one column of labels.")
+    return value if isinstance(value, Categorised) else Categorised(value)
+
+
+def in_rows(rows: Array, index: pd.Index) -> str:
+    """Say where a fault is."""
+    return f"in {len(rows):,} row{'s' * (len(rows) > 1)}, first at index {index[rows[0]]}"
+
+
+def refuse_infinite(values: Array, name: str, index: pd.Index, largest: float = 1e308) -> None:
+    """Raise at the first value that is infinite, or so large that its square would be."""
+    if len(values) and not max(values.max(), -values.min()) <= largest:
+        bad = np.flatnonzero(~(np.abs(values) <= largest))
+        where = in_rows(bad, index)
+        if np.isfinite(values[bad[0]]):
+            raise SegregError(f"{name!r} is larger than {largest:g} {where}. Rescale it.")
+        raise SegregError(
+            f"{name!r} is infinite {where}. Remove those rows or set them to NaN; "
+            "log(0) and division by 0 are common causes."
+        )

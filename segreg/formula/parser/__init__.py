@@ -1,0 +1,1 @@
+"""The text of a formula in, its terms and expressions out."""

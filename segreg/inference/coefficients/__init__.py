@@ -1,0 +1,1 @@
+"""The coefficients' covariance, their comparison and their shrinkage."""

@@ -1,0 +1,72 @@
+"""The covariance of coefficients across pieces, and tests of their differences."""
+
+import numpy as np
+
+from segreg.errors import SegregError
+from segreg.estimate.effects.fitted import TANGLED
+from segreg.estimate.fits import NORMAL, Fits, two_sided
+from segreg.inference.coefficients.aliasing import comparable_params
+from segreg.inference.model import Model
+from segreg.runtime.jit import Array
+
+MOST_COEFFICIENTS = 6000
+MOST_COMPARED = 1000
+
+
+def check_width(fits: Fits, what: str) -> None:
+    """Refuse a matrix that would not fit in memory."""
+    if fits.estimable.size > MOST_COEFFICIENTS:
+        raise SegregError(
+            f"{what} needs a matrix of {fits.estimable.size:,} coefficients a side; the limit is "
+            f"{MOST_COEFFICIENTS:,}. Use bse, or fit fewer pieces."
+        )
+
+
+def covariance_of(fits: Fits) -> Array:
+    """Return the covariance of `params` as one matrix, with NaN where there is none."""
+    check_width(fits, "cov_params()")
+    known = np.isfinite(fits.bse).ravel()
+    return np.where(np.outer(known, known), fits.covariance().reshape(len(known), -1), np.nan)
+
+
+def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
+    """Test each pair of pieces, with Holm's adjustment."""
+    pieces, term = len(fits.rss), model.encoder.terms[column]
+    if column in fits.shared:
+        raise SegregError(
+            f"{term} is shared, so it is the same in all pieces. Compare another term."
+        )
+    if pieces > MOST_COMPARED:
+        raise SegregError(f"compare() takes at most {MOST_COMPARED:,} pieces. Fit fewer.")
+    a, b = np.triu_indices(pieces, 1)
+    values, own = comparable_params(model)[:, column], fits.bse[:, column] ** 2
+    degrees = np.broadcast_to(fits.degrees, fits.estimable.shape)[:, column]
+    alike = np.ones(len(a), bool)
+    if model.effects:  # Differences from one piece can be compared, also with that piece's 0.
+        against = model.effects.baseline[:, column]
+        values = np.where(against >= 0, fits.unshifted(fits.coefficients)[:, column], values)
+        own = np.where(against == np.arange(pieces), 0.0, own)
+        alike = (against[a] == against[b]) & (against[a] != TANGLED)
+    variance, df = own[a] + own[b], np.minimum(degrees[a], degrees[b])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if fits.joint is not None or fits.shared:
+            check_width(fits, "compare()")
+            variance -= 2 * fits.covariance()[a, column, b, column]
+        elif not model.call.form.continuous:  # Welch's, since each piece has its own noise.
+            welch = variance**2 / (own[a] ** 2 / degrees[a] + own[b] ** 2 / degrees[b])
+            df = np.where(df == NORMAL, df, welch)
+        estimate = np.where(alike, values[a] - values[b], np.nan)
+        error = np.sqrt(variance.clip(0)) + 0 * estimate
+        statistic = estimate / error
+    found = {"piece_a": a, "piece_b": b, "estimate": estimate, "std_error": error}
+    return found | {"statistic": statistic, "p_value": holm(two_sided(df, statistic))}
+
+
+def holm(pvalues: Array) -> Array:
+    """Adjust the p-values that exist for their number."""
+    order = np.argsort(pvalues)[: np.isfinite(pvalues).sum()]
+    adjusted = np.full(len(pvalues), np.nan)
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)).clip(
+        max=1
+    )
+    return adjusted

@@ -1,0 +1,1 @@
+"""What the residuals and the rows say against a fit."""

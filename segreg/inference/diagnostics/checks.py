@@ -1,0 +1,144 @@
+"""Residual tests, overall and by piece."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from segreg.estimate.losses.squares import SQUARES
+from segreg.formula.design import Design
+from segreg.inference.diagnostics import moran
+from segreg.inference.diagnostics.independence import Verdict, judge_dependence
+from segreg.inference.diagnostics.notes import cautions
+from segreg.inference.residuals import Residuals
+from segreg.linalg import qr
+from segreg.runtime.jit import Array
+
+Test = tuple[float, float]
+UNDEFINED = (np.nan, np.nan)
+
+
+@dataclass(frozen=True)
+class Checks:
+    """What the summary says of the residuals. It is saved with the model."""
+
+    quantiles: tuple[float, ...]
+    normality: float
+    equal_variance: float
+    equal_variance_in_space: float
+    verdict: Verdict
+    exact: bool
+    """The residuals are rounding error, so nothing was tested."""
+    nobs: int
+    notes: tuple[str, ...]
+
+
+def jarque_bera(residuals: Array) -> Test:
+    """Test normality. Importing statsmodels' version would add a quarter to a short script."""
+    if len(residuals) < 3 or np.ptp(residuals) <= 1e-9 * np.abs(residuals).max():
+        return UNDEFINED
+    scores = (residuals - residuals.mean()) / residuals.std()
+    squares = scores**2
+    skew, excess = (squares * scores).mean(), (squares**2).mean() - 3
+    statistic = float(len(residuals) / 6 * (skew**2 + excess**2 / 4))
+    return statistic, float(chdtrc(2, statistic))
+
+
+def breusch_pagan(residuals: Array, regressors: Array) -> Test:
+    """Test equal variance in Koenker's form, as R's `bptest` does.
+
+    statsmodels' version is thrown by aliased or badly scaled regressors, which pieces have.
+    """
+    if len(residuals) < 3 or not residuals.any():
+        return UNDEFINED
+    squares = (residuals / np.abs(residuals).max()) ** 2
+    table = np.empty((len(squares), regressors.shape[1] + 2))
+    table[:, 0], table[:, 1:-1], table[:, -1] = 1.0, regressors, squares
+    shift = qr.choose_shift(table, intercept=True)
+    full = qr.factor_rows(table, shift, None)
+    kept, factor = qr.drop_aliased(full, qr.alias_limits(full, shift, True))
+    explained, total = (factor[1:-1, -1] ** 2).sum(), (factor[1:, -1] ** 2).sum()
+    if not 1 < len(kept) < len(squares) or total < 1e-20:
+        return UNDEFINED
+    statistic = float(len(squares) * explained / total)
+    return statistic, float(chdtrc(len(kept) - 1, statistic))
+
+
+def is_exact(rows: Residuals) -> bool:
+    """Tell whether the residuals are nothing but rounding error."""
+    sums = rows.model.sums
+    if rows.model.loss.known_dispersion:
+        return False
+    size = (sums.factor[:, :, -1] ** 2).sum() + 1e-4 * sums.weight.sum() * sums.shift[-1] ** 2
+    return bool(rows.model.rss <= 1e-26 * size)
+
+
+def check_residuals(rows: Residuals, searched: Design) -> Checks:
+    """Run the few tests that the summary shows."""
+    design, exact = rows.design, is_exact(rows)
+    residuals = rows.tested * (not exact)
+    # A family's residuals need not be normal, and Huber's loss is for those that are not.
+    gaussian = residuals * (rows.model.loss is SQUARES)
+    return Checks(
+        tuple(np.quantile(rows.whitened, [0, 0.25, 0.5, 0.75, 1]).tolist()),
+        jarque_bera(gaussian)[1],
+        breusch_pagan(gaussian, design.table[:, :-1])[1],
+        breusch_pagan(gaussian, _coordinates(rows).T)[1],
+        judge_dependence(rows, residuals),
+        exact,
+        len(design),
+        cautions(rows, searched, exact),
+    )
+
+
+def tabulate_tests(rows: Residuals) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the tests of all rows, one a line, and of each piece, one a column."""
+    from statsmodels.stats.stattools import durbin_watson  # Slow to import.
+
+    model, design, coordinates = rows.model, rows.design, _coordinates(rows)
+    scales = coordinates.std(axis=1)
+    residuals = rows.tested * (not is_exact(rows))
+
+    def run(chosen: Array, factor: Array, estimable: Array) -> dict[str, Test]:
+        own, places = residuals[chosen], coordinates[:, chosen]
+        tests = {
+            "jarque_bera": jarque_bera(own * (model.loss is SQUARES)),
+            "breusch_pagan": breusch_pagan(own, design.table[chosen, :-1]),
+            "breusch_pagan_coordinates": breusch_pagan(own, places.T),
+        }
+        for coordinate, values in zip(model.encoder.coordinates, places, strict=True):
+            ordered = own[np.argsort(values, kind="stable")]
+            statistic = float(durbin_watson(ordered)) if len(own) > 2 and own.any() else np.nan
+            tests[f"durbin_watson_{coordinate.name}"] = statistic, np.nan
+        tests["moran_i"] = moran.spatial_dependence(own, places, scales)
+        design_factor = (factor[:, :-1] + np.outer(factor[:, 0], model.fits.shift[:-1]))[
+            :, estimable
+        ]
+        condition = float(np.linalg.cond(design_factor)) if estimable.any() else np.nan
+        return tests | {"condition_number": (condition, np.nan)}
+
+    tests = run(np.arange(len(design)), model.sums.pooled.factor[0], model.pooled.estimable[0])
+    overall = pd.DataFrame(
+        list(tests.values()), pd.Index(tests, name="test"), ["statistic", "p_value"]
+    )
+    lines, sigma = [], np.sqrt(model.fits.variance)
+    for piece, chosen in enumerate(rows.members):
+        line = {"nobs": len(chosen), "sigma": sigma[piece]}
+        found = run(chosen, model.sums.factor[piece], model.plain.estimable[piece])
+        for name, (statistic, pvalue) in found.items():
+            line[name] = statistic
+            if not name.startswith(("durbin", "condition")):
+                line[f"{name}_p"] = pvalue
+        lines.append(line)
+    return overall, pd.DataFrame(lines).rename_axis("piece")
+
+
+def _coordinates(rows: Residuals) -> Array:
+    """Return the coordinates, with levels shuffled whose order was learned from the response."""
+    encoder, coordinates = rows.model.encoder, rows.design.coordinates
+    for axis in np.flatnonzero(encoder.unordered):
+        coordinates = coordinates.copy()
+        shuffled = np.random.default_rng(0).permutation(len(encoder.coordinates[axis].levels))
+        coordinates[axis] = shuffled[coordinates[axis].astype(np.intp)]
+    return coordinates

@@ -1,0 +1,192 @@
+"""One verdict on whether residuals are independent, from several kinds of neighbours."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, ndtr
+
+from segreg.formula.parser.syntax import quoted
+from segreg.geometry.ranks import rows_by_piece
+from segreg.inference.diagnostics import moran
+from segreg.inference.residuals import Residuals
+from segreg.runtime.jit import Array
+from segreg.search.cost import chance_gain
+
+CLEAR_PVALUE, CLEAR_CORRELATION = 1e-3, 0.05
+MOST_GROUPINGS = MOST_AXES = 4
+FEWEST_SITES = 10  # With fewer, a piece for each is as good a reading as a random level.
+ROWS_PER_SITE = 3
+AUTO = "auto"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The clearest dependence found. Its p-value allows for the number of kinds tried."""
+
+    correlation: float
+    pvalue: float
+    remedy: str = AUTO
+    """The `correlation=` that would model it."""
+
+    @property
+    def dependent(self) -> bool:
+        """Whether it is beyond doubt, and large enough to matter."""
+        return self.pvalue < CLEAR_PVALUE and not self.correlation <= CLEAR_CORRELATION
+
+
+def judge_dependence(rows: Residuals, residuals: Array) -> Verdict:
+    """Look for likeness in space, along each axis, within groups, and within groups over time."""
+    views = list(_views(rows, residuals)) if np.ptp(residuals) > 0 else []
+    views = [view for view in views if np.isfinite(view.pvalue)]
+    views = [replace(view, pvalue=min(view.pvalue * len(views), 1.0)) for view in views]
+    clear = [view for view in views if view.dependent]
+    # The earlier kinds have the simpler remedies.
+    strong = (v for v in clear if v.correlation > 0.7 * max(c.correlation for c in clear))
+    return next(strong, min(views, key=lambda view: view.pvalue, default=Verdict(np.nan, np.nan)))
+
+
+def _views(rows: Residuals, residuals: Array) -> Iterator[Verdict]:
+    coordinates, design = rows.model.encoder.coordinates, rows.design
+    # Neighbouring levels are not compared: their order may have been learned from the response.
+    axes = [axis for axis, coordinate in enumerate(coordinates) if not coordinate.levels]
+    names = {axis: quoted(coordinates[axis].name) for axis in axes}
+    if axes:
+        numeric = design.coordinates[axes]
+        yield Verdict(*moran.spatial_dependence(residuals, numeric, numeric.std(axis=1)))
+    tied = [axis for axis, values in enumerate(design.coordinates) if _is_tied(values)]
+    if tied and rows.model.field is None and rows.model.overall is None:
+        yield from _absorbed_sites(rows, tied)
+    groupings = {quoted(coordinates[axis].name): design.coordinates[axis] for axis in tied}
+    groupings = dict(list((_labels(rows) | groupings).items())[-MOST_GROUPINGS:])
+    for name, groups in groupings.items():
+        chosen = moran.compact_sample(groups[None], moran.most_rows(1))
+        yield Verdict(*_within(residuals[chosen], groups[chosen]), f"group({name})")
+        for axis in axes[:MOST_AXES]:
+            if names[axis] != name:
+                pairs = chosen[_consecutive(design.coordinates[axis, chosen], groups[chosen])]
+                found = _paired(residuals, pairs, _from_fitting(rows, pairs))
+                yield Verdict(*found, f"field({names[axis]}, by={name})")
+    for axis in axes:
+        values = design.coordinates[axis]
+        chosen = moran.compact_sample(values[None], moran.most_rows(1))
+        pairs = chosen[_consecutive(values[chosen], np.zeros(len(chosen)))]
+        remedy = f"field({names[axis]})" if len(axes) > 1 else AUTO
+        yield Verdict(*_paired(residuals, pairs), remedy)
+        if axis in tied and (pairs := _panel_pairs(values, design.table[:, -1])).size:
+            yield Verdict(*_paired(residuals, pairs), f"field({names[axis]}, by=<unit>)")
+
+
+def _is_tied(values: Array) -> bool:
+    ordered = np.sort(values[: 2 * moran.most_rows(1)])
+    return bool(0 < ROWS_PER_SITE * np.count_nonzero(np.diff(ordered)) < len(ordered))
+
+
+def _labels(rows: Residuals) -> dict[str, Array]:
+    """Return the codes of the categorical regressors, and of the clusters."""
+    encoder, design, found = rows.model.encoder, rows.design, {}
+    for factor in encoder.parsed.factors:
+        for name in factor.columns.values() if factor.name in encoder.levels else ():
+            if name in design.variables and not isinstance(design.variables[name], tuple):
+                found[quoted(name)] = pd.factorize(pd.Series(design.variables[name]), sort=True)[0]
+    if design.absorbed is not None:
+        found |= dict(zip(map(quoted, encoder.absorbed), design.absorbed, strict=True))
+    return found if design.groups is None else found | {"<cluster>": design.groups}
+
+
+def _consecutive(values: Array, groups: Array) -> Array:
+    """Return the pairs of rows, two by many, that follow each other within a group."""
+    shuffled = np.random.default_rng(0).permutation(len(values))  # Row order must not break ties.
+    order = shuffled[np.lexsort([values[shuffled], groups[shuffled]])]
+    return np.array([order[:-1], order[1:]])[:, np.diff(groups[order]) == 0]
+
+
+def _panel_pairs(times: Array, response: Array) -> Array:
+    """Pair each unit's consecutive rows, if the frame is laid out as a panel of unnamed units."""
+    steps = np.diff(times)
+    onward = np.diff(np.unique(times[: moran.most_rows(1)], return_inverse=True)[1]) == 1
+    if onward.mean() > 0.45:  # One unit after another.
+        first = np.flatnonzero(onward)
+        return np.array([first, first + 1])
+    # One time after another, unless the rows of each are sorted by the response.
+    if (steps >= 0).all() and abs(np.sign(np.diff(response)[steps == 0]).mean()) < 0.8:
+        turn = np.arange(len(times)) - np.searchsorted(times, times)
+        chosen = moran.compact_sample(turn[None], moran.most_rows(1))
+        return chosen[_consecutive(times[chosen], turn[chosen])]
+    return np.empty((2, 0), int)
+
+
+def _from_fitting(rows: Residuals, pairs: Array) -> Array | float:
+    """Return the covariance that fitting gives pairs of residuals when errors are independent.
+
+    A level for each unit in each piece makes it clearly negative, which would hide real likeness.
+    """
+    fits, (pieces, others) = rows.model.fits, rows.labels[pairs]
+    if rows.model.field or rows.model.overall or not rows.model.encoder.levels:
+        return 0.0
+    covariance, roots = np.zeros(len(pieces)), rows.design.root_weights()
+    for piece, own in enumerate(rows_by_piece(pieces, len(fits.rss))):
+        own = own[others[own] == piece]
+        x = (rows.design.table[pairs[:, own], :-1] - fits.shift[:-1]) * roots[pairs[:, own], None]
+        one, other = x @ fits.inverse[piece]
+        covariance[own] = -(one * other).sum(axis=1) * np.nan_to_num(fits.variance[piece])
+    return covariance
+
+
+def _paired(residuals: Array, pairs: Array, expected: Array | float = 0.0) -> tuple[float, float]:
+    """Return the pairs' correlation, and a one-sided p-value that allows for uneven noise."""
+    one, other = residuals[pairs] / np.abs(residuals).max()
+    products = one * other - expected / np.abs(residuals).max() ** 2
+    if len(products) < 4 or not products.any():
+        return np.nan, np.nan
+    correlation = products.sum() / np.sqrt((one @ one) * (other @ other))
+    return float(correlation), float(ndtr(-products.sum() / np.linalg.norm(products)))
+
+
+def _within(residuals: Array, groups: Array) -> tuple[float, float]:
+    """Do the same for all the pairs within each group."""
+    groups, size = np.unique(groups, return_inverse=True, return_counts=True)[1:]
+    scaled = residuals / (np.abs(residuals).max() or 1.0)
+    total, squares, fourth = (np.bincount(groups, scaled**power) for power in (1, 2, 4))
+    products, spread = (total**2 - squares) / size, (squares**2 - fourth) / size**2
+    if len(size) < 2 or not spread.sum() > 0:
+        return np.nan, np.nan
+    degrees = spread.sum() ** 2 / (spread @ spread)
+    chi_squared = degrees + products.sum() * np.sqrt(degrees / spread.sum())
+    correlation = products.sum() / (squares * (size - 1) / size).sum()
+    return float(correlation), float(chdtrc(degrees, max(chi_squared, 0)))
+
+
+def _absorbed_sites(rows: Residuals, tied: list[int]) -> Iterator[Verdict]:
+    """Find site effects that the pieces have taken up, so that no residual shows them.
+
+    That is so if one piece with a random level for each site fits better than the pieces do.
+    """
+    model, design = rows.model, rows.design
+    shapes = len(
+        np.unique(np.hstack([corner[:, tied] for corner in model.partition.bounds]), axis=0)
+    )
+    if ROWS_PER_SITE * shapes <= FEWEST_SITES:
+        return
+    site = pd.MultiIndex.from_arrays(design.coordinates[tied]).factorize()[0]
+    size, n = np.bincount(site), len(design)
+    # Sorting levels by the response lets a few pieces take up many of them.
+    most = n if model.encoder.unordered[tied].any() else min(ROWS_PER_SITE * shapes, n)
+    if not FEWEST_SITES <= len(size) < most:
+        return
+    table = design.table - model.fits.shift
+    pooled = (table[:, -1] - table[:, :-1] @ model.pooled.coefficients[0]) * design.root_weights()
+    between = (np.bincount(site, pooled) ** 2 / size).sum()
+    parts, degrees = (
+        np.array([between, pooled @ pooled - between]),
+        np.array([len(size), n - len(size)]),
+    )
+    random = degrees @ np.log((parts / degrees).clip(1e-300))
+    charge = chance_gain(n, int(model.pooled.rank[0]), model.partition.axes)[-1]
+    charge *= model.partition.n_pieces - 1
+    charge += 2 * len(size) * np.log(shapes) * model.encoder.unordered[tied].any()  # For the order.
+    if random < n * np.log(np.mean(rows.weighted**2)) + charge:
+        coordinates = [model.encoder.coordinates[axis] for axis in tied]
+        labelled = [coordinate.name for coordinate in coordinates if coordinate.levels]
+        yield Verdict(*_within(pooled, site), f"group({quoted(labelled[0])})" if labelled else AUTO)

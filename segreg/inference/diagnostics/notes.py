@@ -1,0 +1,117 @@
+"""The summary's notes that need the rows. They are saved as text."""
+
+import numpy as np
+
+from segreg.formula.design import Design
+from segreg.inference.diagnostics.outliers import duplicate_rows, wild_rows
+from segreg.inference.partition.cut_intervals import held_pieces
+from segreg.inference.residuals import Residuals
+from segreg.runtime.jit import Array
+
+MOST_NAMED = 5
+OVERDISPERSED = 1.2  # Pearson's statistic over its degrees of freedom,
+CLEAR = 3.3  # and how many standard errors that is above 1.
+
+
+def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
+    """Return what a user must know before trusting the pieces; for clean data, nothing."""
+    model, every = rows.model, rows
+    if model.call.search_rows is not None:
+        every = Residuals.of(model, rows.design.followed_by(searched))
+    notes, robust = [_minimum(rows, searched), _wrong_family(rows)], bool(model.call.form.loss)
+    mixes = model.field or model.effects or model.encoder.family or model.call.form.continuous
+    if not exact and len(wild := wild_rows(every)):
+        notes.append(
+            f"{_rows(every, wild)} far from all others, and may decide the pieces and their "
+            "coefficients. Look for a missing-value code such as -999 and set it to NaN, or "
+            "transform a skewed column."
+            + ' If the fault is in the response, loss="huber" resists it.'
+            * (not mixes and not robust)
+            + " Huber's loss does not resist those in the terms." * robust
+        )
+    elif rows.is_sample and model.sigma**2 > 1.5 * np.mean(rows.weighted**2) and not exact:
+        notes.append(
+            "A few rows outside the sample are far from the fit, and may decide the pieces. "
+            "Find them with resid.abs().nlargest(5).compute()."
+        )
+    if len(copies := duplicate_rows(every)):
+        notes.append(
+            f"{_rows(every, copies)} exactly the same as an earlier row, in all that the fit uses. "
+            "Duplicates make false pieces and too small errors. Use drop_duplicates()."
+        )
+    return tuple(filter(None, notes))
+
+
+def listed(items: list[str]) -> str:
+    """Name the first few."""
+    rest = f" and {len(items) - MOST_NAMED:,} more" * (len(items) > MOST_NAMED)
+    return ", ".join(items[:MOST_NAMED]) + rest
+
+
+def _rows(rows: Residuals, which: Array) -> str:
+    labels = [str(label)[:40] for label in rows.design.index[which[:MOST_NAMED]]]
+    named = listed(labels + [""] * (len(which) - len(labels)))
+    return f"Row {named} is" if len(which) == 1 else f"Rows {named} are"
+
+
+def _wrong_family(rows: Residuals) -> str | None:
+    """Say so if the response is 0 or 1 with no family, or varies too much for its family."""
+    model, y, w = rows.model, rows.design.table[:, -1], rows.design.root_weights() ** 2
+    family, ratio = model.encoder.family, model.rss / max(model.df_resid, 1)
+    if family is None:
+        binary = y.min() == 0 and y.max() == 1 and not (y % 1).any() and model.rss > 1e-20 * len(y)
+        return (
+            (
+                "The response is 0 or 1, so fitted values may leave that range and uneven noise "
+                'may make false pieces. Try family="binomial".'
+            )
+            if binary
+            else None
+        )
+    if (
+        not family.known_dispersion
+        or ratio < OVERDISPERSED
+        or (family.name == "binomial" and w.max() == 1)
+    ):
+        return None
+    # For small means, Pearson's statistic varies far more than a chi-squared one does.
+    spread = np.sqrt(np.sum(2 + 1 / (w * family.distribution.variance(rows.fitted)).clip(1e-2)))
+    if model.rss - model.df_resid < CLEAR * spread:
+        return None
+    remedy = 'Use family="quasipoisson".'
+    if family.name == "binomial":
+        remedy = f'Pass penalty={ratio:.1f} and cov_type="HC0".'
+    return (
+        f"The response varies {ratio:.1f} times as much as a {family.name} one (overdispersion), "
+        f"so pieces may be spurious and errors too small. {remedy}"
+    )
+
+
+def _minimum(rows: Residuals, searched: Design) -> str | None:
+    """Say so if `min_size` rules out every cut, or holds one in place."""
+    model, search = rows.model, rows.model.call.search
+    if search.min_size is None or 1 in (search.max_pieces, search.n_pieces):
+        return None
+    size, least = search.min_size, int(model.own_pooled.rank[0]) + 1
+    least = 1 if model.call.form.continuous else least
+    remedy = "Lower it" if size > least else "Use fewer terms"
+    total = model.call.search_rows or model.nobs
+    if model.partition.n_pieces == 1:
+        at = int(np.ceil(size * len(searched) / total))
+        if 2 * at <= len(searched):
+            ends = np.partition(searched.coordinates, [at - 1, -at], axis=1)[:, [at - 1, -at]]
+            if (ends[:, 0] < ends[:, 1]).any():
+                return None
+        if not np.ptp(searched.coordinates, axis=1).any():
+            return "All rows have the same coordinates, so there is nowhere to cut."
+        return f"min_size={size} rules out every cut of these {total:,} rows. {remedy}."
+    nobs = model.sums.nobs
+    if model.call.search_rows is not None:
+        nobs = np.bincount(model.partition.locate(searched.coordinates))
+    held = np.flatnonzero(nobs <= size).tolist()
+    if size > least and not rows.is_sample and model.is_plain:
+        held = held_pieces(model.partition, searched, size)
+    if not held or size == 1 or not model.rss > 1e-20 * model.tss:
+        return None
+    pieces = f"piece{'s' * (len(held) > 1)} {listed(list(map(str, held)))}"
+    return f"min_size={size} holds a cut of {pieces} in place. {remedy} to see where it would go."

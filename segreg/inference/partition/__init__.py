@@ -1,0 +1,1 @@
+"""How sure the partition is: its cuts' intervals, other counts, and other rows."""

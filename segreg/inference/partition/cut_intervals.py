@@ -1,0 +1,147 @@
+"""Intervals for the positions of cuts, by inverting the likelihood ratio (Hansen 2000)."""
+
+import math
+
+import numpy as np
+
+from segreg.estimate.boxes.fit import Jointly, ranked
+from segreg.estimate.boxes.scans import wall_profile
+from segreg.estimate.correlated.whitener import Whitener
+from segreg.estimate.fits import check_share
+from segreg.estimate.moves.tiled import Tiled
+from segreg.estimate.problem import Problem
+from segreg.formula.design import Design
+from segreg.geometry.partition import Cut, Partition
+from segreg.geometry.ranks import dense_ranks
+from segreg.geometry.walls import wall_of, walls_on
+from segreg.inference.model import Model
+from segreg.inference.partition.knot_intervals import bend_intervals
+from segreg.linalg.basis import find_basis
+from segreg.linalg.variance import shrink_variance
+from segreg.runtime.jit import Array
+from segreg.search.cost import Cost, make_cost
+from segreg.search.refine.rows import Rows, index_rows
+from segreg.search.refine.slide import EVERY_ROW, Slider
+from segreg.search.refine.tiling import Tiling, tally
+
+HELD_GAIN = 2.0  # In sigma^2.
+PRIOR_DEGREES = 5  # The weight of the overall noise level in that of one side of a cut.
+
+
+def critical_value(alpha: float) -> float:
+    """Return Hansen's quantile of the likelihood ratio: 7.35 for 95%."""
+    return -2 * math.log(1 - math.sqrt(1 - check_share(alpha, "alpha")))
+
+
+def _as_searched(partition: Partition, design: Design) -> tuple[Rows, Tiling, Cost, list[Array]]:
+    """Set the rows up as the search has them, with no charge and the least possible minimum."""
+    ranks, values = dense_ranks(design.coordinates)
+    basis = find_basis(design.table, design.weights)
+    z = basis.apply(design.table, design.weights)
+    rows = index_rows(z, ranks.T, [len(distinct) for distinct in values])
+    cost = make_cost(len(design), basis.rank, len(values), 0.0, 0.0, basis.rank + 1)
+    cost = cost._replace(charge=np.zeros_like(cost.charge))
+    return rows, tally(rows, *partition.in_ranks(values), cost), cost, values
+
+
+def held_pieces(partition: Partition, design: Design, min_size: int) -> list[int]:
+    """List the pieces that would fit clearly better with fewer than `min_size` rows."""
+    rows, tiling, cost, _ = _as_searched(partition, design)
+    if min_size <= cost.min_size or not tiling.nobs.all():
+        return []
+    rss, rank = tiling.fits()
+    cost = cost._replace(variance=max(rss.sum() / max(len(design) - rank.sum(), 1), cost.slack))
+    held: set[int] = set()
+    for wall in (w for axis in range(partition.axes) for w in walls_on(*tiling[:2], axis)):
+        total, target = Slider(rows, tiling, cost, wall).cheapest(EVERY_ROW)
+        if total < tiling.price[wall.pieces].sum() - HELD_GAIN * cost.variance:
+            trial = tiling.copy()
+            Slider(rows, trial, cost, wall).move(target)
+            held |= set(wall.pieces[trial.nobs[wall.pieces] < min_size].tolist())
+    return sorted(held)
+
+
+def cut_intervals(partition: Partition, design: Design, alpha: float) -> Array:
+    """Return (lower, upper) for each of the partition's cuts, with the other cuts fixed."""
+    critical = critical_value(alpha)
+    intervals = np.empty((len(partition.cuts), 2))
+    if not len(intervals):
+        return intervals
+    rows, tiling, cost, values = _as_searched(partition, design)
+    lower, upper = tiling.lower, tiling.upper
+    rss, rank = tiling.fits()
+    degrees = tiling.nobs - rank
+    overall = max(rss.sum() / max(degrees.sum(), 1), cost.slack)
+
+    for cut, interval in zip(partition.cuts, intervals, strict=True):
+        variance = _noisier_side(cut, rss, degrees, overall)
+        pieces, distinct = np.array(cut.below + cut.above), values[cut.axis]
+        low = high = position = int(lower[cut.above[0], cut.axis])
+        if (lower[pieces, cut.axis] < upper[pieces, cut.axis]).all():
+            local = cost._replace(variance=variance * max(1.0, critical / 7))
+            slider = Slider(rows, tiling, local, wall_of(lower, upper, pieces, cut.axis, position))
+            best = min(slider.cheapest(EVERY_ROW)[0], tiling.price[pieces].sum())
+            low, high = slider.interval(best + critical * variance + cost.slack, EVERY_ROW)
+        # The true cut may lie anywhere in a gap between observed values.
+        interval[0] = min(distinct[max(low - 1, 0)], cut.position)
+        interval[1] = max(distinct[min(high, len(distinct) - 1)], cut.position)
+    return intervals
+
+
+def intervals_of(model: Model, design: Design, whitener: Whitener | None, alpha: float) -> Array:
+    """Return (lower, upper) for each cut of any model, from the rows that chose them."""
+    partition, loss = model.partition, model.loss
+    check_share(alpha, "alpha")
+    if model.is_plain or partition.n_pieces == 1:
+        return cut_intervals(partition, design, alpha)
+    if model.call.form.continuous:
+        return bend_intervals(model, design, whitener, alpha)
+    if whitener:
+        state = whitener.state
+        return _exact_intervals(
+            partition, state, whitener.values, state.whitened**2, state.own, alpha
+        )
+    problem = Problem.of(design, model.encoder, loss)
+    rows, values = ranked(problem, design)
+    jointly = Jointly.of(rows, problem, *partition.in_ranks(values))
+    squares = np.ones(len(design)) if loss.known_dispersion else jointly.scores**2
+    return _exact_intervals(partition, jointly, values, squares, problem.own, alpha)
+
+
+def _exact_intervals(
+    partition: Partition,
+    state: Tiled,
+    values: list[Array],
+    squares: Array,
+    terms: int,
+    alpha: float,
+) -> Array:
+    """Invert the model's own likelihood ratio, with the pieces' coefficients fixed too."""
+    critical, degrees = critical_value(alpha), np.maximum(state.nobs - terms, 0)
+    rss = np.bincount(state.labels, squares, state.size)
+    rss *= state.variance * degrees.sum() / (rss.sum() or 1)
+    intervals = np.empty((len(partition.cuts), 2))
+    for cut, interval in zip(partition.cuts, intervals, strict=True):
+        variance = _noisier_side(cut, rss, degrees, state.variance)
+        position = int(state.lower[cut.above[0], cut.axis])
+        wall = wall_of(
+            state.lower, state.upper, np.array(cut.below + cut.above), cut.axis, position
+        )
+        positions, change = wall_profile(state, wall, len(squares), terms + 1)
+        good = np.flatnonzero(change <= change.min() + critical * variance)
+        # Out to the first rows that may not be carried across.
+        beyond = (
+            np.r_[wall.lowest, positions[:-1]][good[0]],
+            np.r_[positions[1:], wall.highest][good[-1]] - 1,
+        )
+        low, high = values[cut.axis][list(beyond)]
+        interval[:] = min(low, cut.position), max(high, cut.position)
+    return intervals
+
+
+def _noisier_side(cut: Cut, rss: Array, degrees: Array, overall: float) -> float:
+    """Return the larger of the two sides' variances, which errs toward a wider interval."""
+    return max(
+        shrink_variance(rss[side].sum(), degrees[side].sum(), overall, PRIOR_DEGREES)
+        for side in (list(cut.below), list(cut.above))
+    )

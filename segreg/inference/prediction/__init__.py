@@ -1,0 +1,1 @@
+"""Predictions and their intervals, for new rows of any kind of frame."""

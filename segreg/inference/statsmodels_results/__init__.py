@@ -1,0 +1,1 @@
+"""Each piece as a result of statsmodels."""

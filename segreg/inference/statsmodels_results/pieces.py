@@ -1,0 +1,124 @@
+"""Each piece's statsmodels result."""
+
+import copy
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from segreg import undocumented
+from segreg.errors import SegregError
+from segreg.estimate.fits import Fits, fit_pieces
+from segreg.estimate.sums import sum_pieces
+from segreg.formula.design import Design
+from segreg.formula.encoding.encoder import Encoder
+from segreg.inference.coefficients.covariance import Covariance, whitened_piece, with_covariance
+from segreg.inference.model import Model
+from segreg.linalg.qr import choose_shift
+from segreg.runtime.jit import Array
+
+
+def _common_part(model: Model, design: Design) -> Array:
+    """Return what the shared terms and the absorbed effects add to each row."""
+    part = design.table[:, :-1] @ (np.nan_to_num(model.fits.params[0]) * ~model.fits.varying)
+    return (
+        part + model.effects.at(design.absorbed)
+        if model.effects and design.absorbed is not None
+        else part
+    )
+
+
+def ols_result(model: Model, piece: int, design: Design) -> Any:
+    """Return OLS on the terms that vary, with all else as an offset."""
+    encoder, covariance = model.encoder, model.call.covariance
+    if model.is_plain:
+        return statsmodels_result(model.fits, piece, design, encoder, covariance)
+    table, one = design.table * np.r_[model.fits.varying, 1], np.zeros(len(design), np.int32)
+    table[:, -1] -= 0 if model.encoder.family else _common_part(model, design)
+    design = replace(design, table=table)
+    sums = sum_pieces(design, one, 1, choose_shift(table, model.own_intercept))
+    fits = with_covariance(fit_pieces(sums, model.own_intercept), design, one, covariance)
+    return statsmodels_result(fits, 0, design, encoder, covariance)
+
+
+def matching_result(model: Model, piece: int, design: Design) -> Any:
+    """Return the GLM or RLM of a piece's rows, begun at our estimate."""
+    from statsmodels.genmod.generalized_linear_model import GLM  # Slow to import.
+    from statsmodels.robust.robust_linear_model import RLM
+    from statsmodels.stats.sandwich_covariance import weights_uniform
+    from statsmodels.tools.sm_exceptions import DomainWarning
+
+    encoder, family, covariance = model.encoder, model.encoder.family, model.call.covariance
+    kept, common = model.plain.estimable[piece], _common_part(model, design)
+    if not kept.any():
+        raise SegregError(f"No term can be estimated in piece {piece}. Keep the intercept.")
+    y = pd.Series(design.table[:, -1], design.index, name=encoder.parsed.response.name)
+    x = pd.DataFrame(
+        design.table[:, :-1][:, kept], design.index, np.array(encoder.terms, object)[kept]
+    )
+    start = model.fits.params[piece, kept]
+    if family is None:
+        roots = design.root_weights()
+        return RLM((y - common) * roots, x.mul(roots, axis=0)).fit(
+            start_params=start, tol=1e-10, conv="coefs"
+        )
+    offset = common + (0.0 if design.offset is None else design.offset)
+    keywords = covariance.keywords(design)
+    if keywords.pop("kernel", None) == "uniform":
+        keywords["weights_func"] = weights_uniform
+    distribution, offsets = copy.deepcopy(family.distribution), offset if offset.any() else None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DomainWarning)  # The fit has kept the means in range.
+        peer = GLM(y, x, distribution, offset=offsets, var_weights=design.weights)
+    return peer.fit(
+        start,
+        scale=None if family.known_dispersion else "X2",
+        cov_type="nonrobust" if piece in model.fits.notes else covariance.kind,
+        cov_kwds=keywords,
+        use_t=not family.known_dispersion,
+    )
+
+
+def statsmodels_result(
+    fits: Fits,
+    piece: int,
+    design: Design,
+    encoder: Encoder,
+    covariance: Covariance,
+) -> Any:
+    """Fit a piece's rows in statsmodels, giving it our factorisation in place of its own.
+
+    Its pseudo-inverse would take a column of large values, such as Unix time, for aliased.
+    """
+    from statsmodels.regression import linear_model as lm
+
+    from segreg.inference.statsmodels_results import classes
+
+    kept, terms, response = fits.estimable[piece], encoder.terms, encoder.parsed.response.name
+    if not kept.any():
+        raise SegregError(f"No term can be estimated in piece {piece}. Keep the intercept.")
+    y = pd.Series(design.table[:, -1], design.index, name=response)
+    x = pd.DataFrame(design.table[:, :-1][:, kept], design.index, np.array(terms, object)[kept])
+    model = lm.OLS(y, x) if design.weights is None else lm.WLS(y, x, design.weights)
+    inverse = fits.unshifted_root(fits.inverse[piece])[np.ix_(kept, kept)]
+    pseudo_inverse, unscaled = (
+        inverse @ whitened_piece(fits, piece, design)[0].T,
+        inverse @ inverse.T,
+    )
+    undocumented.set_factorisation(model, pseudo_inverse, unscaled)
+    result = (classes.OLSResults if design.weights is None else classes.RegressionResults)(
+        model,
+        fits.unshifted(fits.coefficients[piece])[kept],
+        unscaled,
+        cov_type="nonrobust" if piece in fits.notes else covariance.kind,
+        cov_kwds=covariance.keywords(design),
+        use_t=True,
+    )
+    if covariance.kind != "nonrobust" or piece in fits.notes:
+        root = fits.unshifted_root(fits.spread[piece])[kept]
+        undocumented.set_covariance(result, root @ root.T)
+    model.data.__class__ = classes.TermData
+    result.columns = model.data.columns = classes.Columns(encoder, kept)
+    return lm.RegressionResultsWrapper(result)

@@ -1,0 +1,1 @@
+"""The test of one piece against several."""

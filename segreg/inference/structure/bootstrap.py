@@ -1,0 +1,150 @@
+"""One piece against several: a wild bootstrap of the best gain over a fixed set of partitions."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import combinations, product
+
+import numpy as np
+
+from segreg.estimate.assembly import one_piece_rows
+from segreg.formula.design import Design
+from segreg.inference.model import Model
+from segreg.linalg import moments
+from segreg.linalg.basis import find_basis
+from segreg.linalg.qr import invert, triangle
+from segreg.runtime.jit import Array
+
+DRAWS = 999
+GROUPS = 512  # Signs are drawn for this many groups of rows, so draws cost the same for any n.
+BINS = {1: (48, 24, 12, 6, 2), 2: (12, 6, 4, 2), 3: (6, 4, 2)}
+ROWS_PER_COEFFICIENT = 2
+FEWEST_UNITS = 30
+MOST_NUMBERS = 20_000_000
+
+
+@dataclass(frozen=True)
+class StructureTest:
+    """The result of `Results.structure_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        The largest gain in fit over a set of partitions, as a normal score.
+    pvalue : float
+        The share of bootstrap draws, the data counted in, that gained as much. With
+        `correlation=`, the least of several such shares, corrected for their number.
+    draws : int
+        The number of draws; the p-value is at least 1 / (draws + 1).
+    nobs : int
+        The rows used; for a Dask frame, those of a sample.
+    """
+
+    statistic: float
+    pvalue: float
+    draws: int
+    nobs: int
+
+    def __str__(self) -> str:
+        return (
+            f"Test of one piece against several (bootstrap, {self.draws} draws, "
+            f"{self.nobs:,} rows)\nstatistic = {self.statistic:.3f}, p-value = {self.pvalue:.3g}"
+        )
+
+
+def working_structure_test(model: Model, design: Design) -> StructureTest:
+    """Test any model with independent errors, on the working rows of its one-piece fit."""
+    rows = one_piece_rows(design, model.encoder, model.call.form)
+    if design.absorbed is not None and design.groups is None:
+        # Absorbing ties a unit's residuals together, so their signs are flipped together.
+        units = max(design.absorbed, key=np.max)
+        rows = replace(rows, groups=units) if units.max() >= FEWEST_UNITS else rows
+    return structure_test(rows, model.call.seed, model.call.covariance.block)
+
+
+def structure_test(design: Design, seed: int, block: int = 1) -> StructureTest:
+    """Flip the signs of the one-piece residuals, a cluster or `block` rows at a time."""
+    n, rng = len(design), np.random.default_rng(seed)
+    basis = find_basis(design.table, design.weights)
+    z = basis.apply(design.table, design.weights)
+    z[:, :-1] = z[:, :-1] @ invert(triangle(z[:, :-1]))
+    q, residuals = z[:, :-1], z[:, -1]
+    if design.groups is None and block == 1:
+        # Dealing rows out by the size of their residual ignores both row order and sign.
+        units = np.argsort(np.argsort(np.abs(residuals).round(9), kind="stable"))
+    else:
+        units = np.arange(n) // block if design.groups is None else design.groups
+        units = np.unique(units, return_inverse=True)[1]
+    groups, count = units % GROUPS, min(int(units.max()) + 1, GROUPS)
+    # The first draw flips nothing: it is the data.
+    signs = np.c_[np.ones(count), rng.choice([-1.0, 1.0], (count, DRAWS))]
+
+    def scores(cells: Array, size: int) -> Array:
+        keys = cells * count + groups
+        sums = np.array([np.bincount(keys, column * residuals, size * count) for column in q.T])
+        by_cell = sums.reshape(-1, size, count).transpose(1, 0, 2).reshape(-1, count)
+        return (by_cell @ signs).reshape(size, len(sums), -1)
+
+    best = np.full(DRAWS + 1, -np.inf)
+    if basis.rank and not basis.exact:
+        common = (scores(np.zeros(n, int), 1)[0] ** 2).sum(axis=0)
+        variance = np.maximum(residuals @ residuals - common, 1e-12) / max(n - basis.rank, 1)
+        for cells, shape in _grids(design.coordinates, basis.rank):
+            size = int(np.prod(shape))
+            sums = moments.cell_moments(z, cells, size)
+            gram, cell_scores = moments.unpack(sums)[:, :-1, :-1], scores(cells.astype(int), size)
+            for parts in _partitions(shape):
+                gain, degrees = _gain(gram, cell_scores, parts)
+                if degrees > basis.rank:
+                    best = np.maximum(
+                        best, normal_score((gain - common) / variance, degrees - basis.rank)
+                    )
+    if not np.isfinite(best[0]):  # Nothing can be cut, or nothing is left to explain.
+        return StructureTest(0.0, 1.0, DRAWS, n)
+    return StructureTest(float(best[0]), float(np.mean(best >= best[0] - 1e-9)), DRAWS, n)
+
+
+def _grids(coordinates: Array, rank: int) -> Iterator[tuple[Array, tuple[int, ...]]]:
+    """Yield the cell of each row in quantile grids on every one, two and (if few) three axes."""
+    n = coordinates.shape[1]
+    ordered = np.sort(coordinates, axis=1)
+    free = np.flatnonzero(ordered[:, 0] < ordered[:, -1]).tolist()
+    most = min(n / (ROWS_PER_COEFFICIENT * rank), MOST_NUMBERS / (rank * (DRAWS + rank)))
+    for count in (1, 2, 3) if len(free) <= 5 else (1, 2):
+        bins = next((bins for bins in BINS[count] if bins**count <= most), 0)
+        for axes in combinations(free, count) if bins else ():
+            cells, shape = np.zeros(n, int), []
+            for axis in axes:
+                lines = np.unique(ordered[axis, np.arange(1, bins) * n // bins])
+                # A line at the least value would part nothing, so it moves past the ties.
+                second = ordered[axis, np.searchsorted(ordered[axis], ordered[axis, 0], "right")]
+                lines = np.unique(np.maximum(lines, second))
+                shape.append(len(lines) + 1)
+                cells = cells * shape[-1] + np.searchsorted(lines, coordinates[axis], "right")
+            yield cells.astype(np.int32), tuple(shape)
+
+
+def _partitions(shape: tuple[int, ...]) -> Iterator[Array]:
+    """Yield each cell's part, for one cut on every axis, and for even grids of several sizes."""
+    index = np.indices(shape).reshape(len(shape), -1)
+    sizes = np.array(shape)[:, None]
+    step = 1 if len(shape) == 1 else 2
+    for at in product(*(range(min(step, size - 1), size, step) for size in shape)):
+        yield np.ravel_multi_index(tuple(index >= np.array(at)[:, None]), (2,) * len(shape))
+    for bins in (3, 4, 6, 8, 12, 24, 48):
+        if bins <= max(shape):
+            yield np.ravel_multi_index(tuple(index * bins // sizes), (bins,) * len(shape))
+
+
+def _gain(gram: Array, scores: Array, parts: Array) -> tuple[Array, int]:
+    """Return the sum of squares that separate fits in the parts explain, and their ranks."""
+    member = (np.unique(parts)[:, None] == parts).astype(float)
+    values, vectors = np.linalg.eigh(np.tensordot(member, gram, 1))
+    real = values > 1e-10 * values[:, -1:]
+    projected = vectors.transpose(0, 2, 1) @ np.tensordot(member, scores, 1)
+    return (projected[real] ** 2 / values[real][:, None]).sum(axis=0), int(real.sum())
+
+
+def normal_score(chi_squared: Array, degrees: int) -> Array:
+    """Put gains of any degrees of freedom on one scale (Wilson and Hilferty's cube root)."""
+    spread = 2 / (9 * degrees)
+    return np.asarray((np.cbrt(chi_squared / degrees) - 1 + spread) / np.sqrt(spread))
