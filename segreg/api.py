@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from segreg import pipeline, storage
-from segreg.estimate.assembly import Form
+from segreg.estimate.specification import LOSSES, Specification
 from segreg.formula.correlation import parse_correlation
 from segreg.formula.data import grids
 from segreg.formula.data.frames import is_dask
@@ -135,23 +135,20 @@ def fit(
         )
         weights, groups = grids.on_rows(weights, grid), grids.on_rows(groups, grid)
     structure = None if correlation is None else parse_correlation(correlation)
+    search = check_search(method, max_pieces, min_size, penalty, stop, k, sigma, n_pieces)
+    missing = one_of("missing", missing, ("drop", "raise"))
+    rows = RowOptions(weights, groups, missing, structure, parse_family(family))
+    loss = one_of("loss", loss, tuple(LOSSES))
+    continuous = one_of("continuous", continuous, (False, True))
     options = Options(
-        check_search(method, max_pieces, min_size, penalty, stop, k, sigma, n_pieces),
-        RowOptions(
-            weights,
-            groups,
-            one_of("missing", missing, ("drop", "raise")),
-            structure,
-            parse_family(family),
-        ),
+        search,
+        rows,
         covariance,
         one_of("honest", honest, (False, True)),
         whole("seed", seed, 0) or 0,
-        Form(
-            one_of("loss", loss, (None, "huber")), one_of("continuous", continuous, (False, True))
-        ),
+        Specification.of(rows.family, loss, continuous, structure),
     )
-    options.check_mix(roles, is_dask(data))
+    options.check_mix(roles, loss, is_dask(data))
     with (
         progress_line(one_of("progress", progress, (None, False, True))) as report,
         Workers(count_threads(n_jobs), report) as workers,

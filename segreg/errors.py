@@ -1,4 +1,4 @@
-"""The one exception that bad input raises."""
+"""The exception that bad input raises."""
 
 
 class SegregError(ValueError):
@@ -13,3 +13,7 @@ class SegregError(ValueError):
     ...     print(error)
     The data has no column 'yaer'. Did you mean 'year'?
     """
+
+
+class NoPartitionError(SegregError):
+    """No partition has the number of pieces that was asked for."""

@@ -6,18 +6,18 @@ from typing import Any
 
 import pandas as pd
 
-from segreg import storage
+from segreg import storage, undocumented
 from segreg.errors import SegregError
 from segreg.estimate.fits import Fits
 from segreg.inference.coefficients import comparison, shrinkage
 from segreg.inference.coefficients.sandwich import across_clusters
-from segreg.inference.diagnostics import checks as diagnostics
+from segreg.inference.diagnostics.checks import Checks, check_residuals
 from segreg.inference.model import Model
 from segreg.inference.training import Training
 from segreg.pieces import Piece
 from segreg.report import correlations, tables
 from segreg.report.numbers import count
-from segreg.report.plugins import MakeTables, hide_from_maketables
+from segreg.report.plugins import MakeTables
 from segreg.report.rules import Rules
 
 
@@ -64,11 +64,11 @@ class Fitted(MakeTables):
         return tuple(Piece(self._model, self._rules, k, self._rows) for k in range(self.n_pieces))
 
     @cached_property
-    def _checks(self) -> diagnostics.Checks:
+    def _checks(self) -> Checks:
         if self._saved is not None:
             return self._saved.checks
         training = self._rows("summary()")
-        return diagnostics.check_residuals(training.residuals, training.searched)
+        return check_residuals(training.residuals, training.searched)
 
     @cached_property
     def _shrunk(self) -> shrinkage.Shrunk:
@@ -87,7 +87,7 @@ class Fitted(MakeTables):
                 f"A Dask fit of {fits.estimable.size:,} coefficients keeps no covariance across "
                 "pieces that share clusters. Use bse, or fit fewer pieces."
             )
-        return replace(fits, joint=across_clusters(fits, rows.mimic))
+        return replace(fits, joint=across_clusters(fits, rows.linearised))
 
     @property
     def formula(self) -> str:
@@ -122,7 +122,8 @@ class Fitted(MakeTables):
     @property
     def bse(self) -> pd.DataFrame:
         """The standard errors, piece by term."""
-        hide_from_maketables("bse")
+        if undocumented.is_asked_by_maketables():
+            raise AttributeError("bse")
         return tables.by_term(self._model, self._model.fits.bse)
 
     @property
@@ -176,7 +177,7 @@ class Fitted(MakeTables):
     @property
     def deviance(self) -> float:
         """The misfit that was minimised: the RSS, a family's deviance, or Huber's loss."""
-        return self._model.deviance
+        return self._model.statistics.deviance
 
     @property
     def rsquared(self) -> float:
@@ -194,7 +195,7 @@ class Fitted(MakeTables):
     @property
     def llf(self) -> float:
         """The log-likelihood, with one noise level for all pieces; NaN if the model has none."""
-        return self._model.llf
+        return self._model.statistics.llf
 
     @property
     def aic(self) -> float:

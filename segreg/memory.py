@@ -1,24 +1,25 @@
 """The rows of a frame in memory, as the pipeline's `Source`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-from segreg.estimate.driver import SearchOf
+from segreg.estimate.effects.separation import without_separated_levels
+from segreg.estimate.final.estimate import Estimate, Summed
 from segreg.estimate.fits import Fits
 from segreg.estimate.honest import split_rows
 from segreg.estimate.ordering import learn_order, recode
+from segreg.estimate.searcher import Searcher
 from segreg.estimate.sums import shift_for, sum_pieces
-from segreg.formula.design import Design
 from segreg.formula.encoding.learning import learn_design
 from segreg.geometry.partition import Partition
 from segreg.geometry.sparse_pieces import remove_sparse
-from segreg.inference.coefficients.covariance import with_covariance
+from segreg.inference.coefficients.sandwich import with_sandwich
 from segreg.inference.ranges import extent_of
 from segreg.inference.residuals import Residuals
 from segreg.inference.training import InMemory
 from segreg.linalg.qr import spans_constant
 from segreg.options import Options
-from segreg.pipeline import Summed
 from segreg.runtime.workers import Workers
 from segreg.search.finding import Search
 
@@ -36,28 +37,33 @@ class MemorySource:
     ) -> None:
         workers.report("reading the data")
         self.options, self.workers = options, workers
-        as_read, self.whole, self.dropped = learn_design(formula, data, options.rows, variables)
-        halves = self.whole, self.whole
+        as_read, read, dropped = learn_design(formula, data, options.rows, variables)
+        self.whole = without_separated_levels(read, as_read)
+        halves, used = [self.whole, self.whole], len(self.whole)
         if options.honest:
-            halves = split_rows(self.whole, options.seed, options.covariance.block)
+            split = split_rows(self.whole, options.seed, options.covariance.block)
+            halves = [without_separated_levels(half, as_read) for half in split]
+            used = sum(map(len, halves))
+        self.dropped = replace(dropped, separated=len(read) - used)
         options.search_for(min(map(len, halves)))
-        self.encoder = encoder = learn_order(as_read, halves[0], options.form)
+        self.encoder = encoder = learn_order(as_read, halves[0], options.specification)
         self.searched = self.estimated = recode(halves[0], as_read, encoder)
         if options.honest:
             self.estimated = recode(halves[1], as_read, encoder)
         self.search_rows = len(self.searched) if options.honest else None
         search = options.search_for(len(self.searched))
-        self.rows = SearchOf(self.searched, encoder.unordered, search, options.seed, workers)
+        self.searcher = Searcher(self.searched, encoder.unordered, search, options.seed, workers)
+        self.extent = extent_of(self.whole.coordinates)
 
-    def search(self, working: Design | None, start: Partition | None) -> tuple[Partition, Search]:
-        """Search the `working` rows, or the data as it is, from `start`."""
-        return self.rows(working, start)
+    def search(self) -> tuple[Partition, Search]:
+        """Search all rows by least squares."""
+        return self.searcher()
 
     def sum_pieces(self, partition: Partition, search: Search) -> Summed:
         """Sum the rows that estimate the coefficients."""
         rows, encoder = self.estimated, self.encoder
         if self.options.honest:
-            needed = self.rows.search.min_size or (search.ample or 0) // 2
+            needed = self.searcher.search.min_size or (search.ample or 0) // 2
             needed = max(needed, int(encoder.varying.sum()) + 2)
             partition = remove_sparse(
                 partition, self.searched.coordinates, rows.coordinates, needed
@@ -65,14 +71,14 @@ class MemorySource:
         labels = partition.locate(rows.coordinates, self.workers)
         shift = shift_for(rows.table, encoder)
         sums = sum_pieces(rows, labels, partition.n_pieces, shift, self.workers)
-        extent = extent_of(self.whole.coordinates)
         has_constant = encoder.intercept or spans_constant(rows.table)
-        return Summed(partition, sums, extent, has_constant, rows, labels)
+        return Summed(partition, sums, has_constant, rows, labels)
 
-    def with_covariance(self, fits: Fits, summed: Summed) -> Fits:
-        """Give least squares in each piece the standard errors asked for."""
-        return with_covariance(fits, summed.design, summed.labels, self.options.covariance)
+    def with_covariance(self, estimate: Estimate) -> Fits:
+        """Return the fits with the standard errors asked for."""
+        covariance = self.options.covariance.under(self.options.specification.loss)
+        return with_sandwich(estimate.fits, estimate.linearised, covariance)
 
     def training(self, residuals: Residuals) -> InMemory:
         """Return what the fitted model may ask of the rows."""
-        return InMemory(residuals, self.searched, self.whole.numbers_only(), self.rows.search)
+        return InMemory(residuals, self.searched, self.whole.numbers_only(), self.searcher.search)

@@ -10,7 +10,7 @@ import numpy as np
 
 from segreg import combinations
 from segreg.errors import SegregError
-from segreg.estimate.assembly import PLAIN, Form
+from segreg.estimate.specification import Specification
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.learning import RowOptions
 from segreg.formula.parser.roles import Roles
@@ -34,22 +34,22 @@ class Options:
     covariance: Covariance
     honest: bool
     seed: int
-    form: Form = PLAIN
+    specification: Specification
 
-    def check_mix(self, roles: Roles, dask: bool) -> None:
+    def check_mix(self, roles: Roles, loss: str | None, dask: bool) -> None:
         """Refuse what cannot be combined."""
         used = {
             combinations.DASK: dask,
             combinations.MERGE: self.search.method == "merge",
             combinations.HONEST: self.honest,
-            combinations.ROBUST: self.covariance.kind != "nonrobust",
+            combinations.ROBUST: self.covariance.kind not in ("nonrobust", "cluster"),
             combinations.SIGMA: self.search.sigma,
             combinations.CORRELATION: self.rows.correlation,
             combinations.SHARED: roles.shared,
             combinations.ABSORB: roles.absorbed,
             combinations.FAMILY: self.rows.family,
-            combinations.LOSS: self.form.loss,
-            combinations.CONTINUOUS: self.form.continuous,
+            combinations.LOSS: loss,
+            combinations.CONTINUOUS: self.specification.continuous,
         }
         combinations.refuse_mixes(
             [name for name, value in used.items() if value], self.covariance.kind
@@ -75,8 +75,8 @@ class Options:
             keywords["groups"] = _shown(self.rows.groups)
         given |= {
             "family": self.rows.family and _Shown(self.rows.family.call),
-            "loss": self.form.loss,
-            "continuous": self.form.continuous or None,
+            "loss": self.specification.loss.option,
+            "continuous": self.specification.continuous or None,
             "correlation": self.rows.correlation and self.rows.correlation.text,
             "weights": _shown(self.rows.weights),
             "cov_type": self.covariance.kind if self.covariance.kind != "nonrobust" else None,
@@ -87,9 +87,7 @@ class Options:
         arguments = [repr(" ".join(formula.splitlines())), "data"]
         arguments += [f"{name}={value!r}" for name, value in given.items() if value is not None]
         text = f"segreg.fit({', '.join(arguments)})"
-        return Call(
-            text, used, self.covariance, self.seed, dropped, search_rows, converged, self.form
-        )
+        return Call(text, used, self.covariance, self.seed, dropped, search_rows, converged)
 
 
 class _Shown(str):

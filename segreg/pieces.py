@@ -5,7 +5,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-from segreg.estimate.losses.squares import SQUARES
 from segreg.inference.model import Model
 from segreg.inference.statsmodels_results.pieces import matching_result, ols_result
 from segreg.inference.training import Training
@@ -53,14 +52,14 @@ class Piece:
         plain OLS whatever the model, so with `correlation=`, `continuous=`, `family=` or `loss=`
         its coefficients differ from the result's.
         """
-        if self._model.encoder.family:
+        if self._model.loss.has_link:
             warnings.warn("ols is plain least squares; the piece's GLM is in result.", stacklevel=2)
         return self._ols
 
     @property
     def result(self) -> Any:
         """The matching statsmodels result: GLM with `family=`, RLM with `loss=`, or `ols`."""
-        return self._ols if self._model.loss is SQUARES else self._result
+        return self._ols if self._model.loss.is_quadratic else self._result
 
     @cached_property
     def _ols(self) -> Any:

@@ -14,12 +14,13 @@ from segreg.estimate.fits import check_share
 from segreg.fitted import Fitted
 from segreg.inference import bound
 from segreg.inference.coefficients import comparison
-from segreg.inference.partition import cut_intervals as cuts
-from segreg.inference.partition import stability as refitting
-from segreg.inference.partition.knot_intervals import bend_errors
+from segreg.inference.partition.cut_intervals import intervals_of
+from segreg.inference.partition.knot_intervals import knot_errors
+from segreg.inference.partition.path import best_of_each_count
+from segreg.inference.partition.stability import stability
 from segreg.inference.prediction import new_data
 from segreg.inference.prediction.predict import Request
-from segreg.inference.structure import bootstrap as structure
+from segreg.inference.structure.bootstrap import StructureTest, working_structure_test
 from segreg.inference.structure.correlated import correlated_structure_test
 from segreg.options import count_threads, one_of, whole
 from segreg.progress import progress_line
@@ -127,7 +128,7 @@ class Results(Fitted):
         """
         training, most = self._rows("path()"), whole("max_pieces", max_pieces) or 10
         with progress_line(None) as report, Workers(count_threads(None), report) as workers:
-            self._latest["path"] = refitting.path(self._model, training, most, workers)
+            self._latest["path"] = best_of_each_count(self._model, training, most, workers)
         return self._latest["path"].copy()
 
     def stability(
@@ -154,7 +155,7 @@ class Results(Fitted):
         seed = self._model.call.seed if seed is None else whole("seed", seed, 0) or 0
         threads, shown = count_threads(n_jobs), one_of("progress", progress, (None, False, True))
         with progress_line(shown) as report, Workers(threads, report) as workers:
-            found = refitting.stability(self._model, training, draws, seed, threads, workers)
+            found = stability(self._model, training, draws, seed, threads, workers)
         self._latest["stability"] = found
         return pd.DataFrame({"jaccard": found.jaccard}, copy=True).rename_axis("piece")
 
@@ -169,13 +170,11 @@ class Results(Fitted):
         >>> bound.minimax < bound.value
         True
         """
-        if self._model.field:
+        if not self._model.is_plain:
             warnings.warn(
-                "The bound assumes independent errors, so here it is too low.", stacklevel=2
-            )
-        elif not self._model.is_plain:
-            warnings.warn(
-                "The bound is for one OLS in each piece, which this is not.", stacklevel=2
+                "The bound assumes independent errors and one OLS in each piece, so it does not "
+                "hold for this model.",
+                stacklevel=2,
             )
         return bound.mse_bound(self._model, delta)
 
@@ -310,7 +309,7 @@ class Results(Fitted):
             one_of("field", field, (True, False)) and self._model.field is not None,
             one_of("scale", scale, ("response", "link")) == "link",
         )
-        if request.link and interval == "prediction" and self._model.encoder.family:
+        if request.link and interval == "prediction" and self._model.loss.has_link:
             raise SegregError(
                 'A new response has no value on that scale. Use interval="confidence".'
             )
@@ -350,16 +349,13 @@ class Results(Fitted):
                 "are wider than all rows would give. The positions come from all rows.",
                 stacklevel=2,
             )
-        design = training.searched
-        table = tables.cuts(
-            model, cuts.intervals_of(model, design, training.residuals.whitener, alpha)
-        )
-        if model.call.form.continuous:
+        table = tables.cuts(model, intervals_of(model, training, alpha))
+        if model.continuous:
             unit = 1 if model.encoder.coordinates[0].kind == "number" else correlations.DAY
-            table["std_error"] = bend_errors(model, design) / unit
+            table["std_error"] = knot_errors(model, training.searched) / unit
         return table
 
-    def structure_test(self) -> structure.StructureTest:
+    def structure_test(self) -> StructureTest:
         """Test one piece against several, allowing for the search, uneven noise and any field.
 
         Examples
@@ -372,7 +368,7 @@ class Results(Fitted):
         model, training = self._model, self._rows("structure_test()")
         if model.field:
             return correlated_structure_test(model, training)
-        return structure.working_structure_test(model, training.whole)
+        return working_structure_test(model, training.whole)
 
     def plot(
         self,
@@ -426,9 +422,7 @@ class Results(Fitted):
 
     def _costly(self, name: str) -> Any:
         if name == "cuts":
-            return cuts.intervals_of(
-                self._model, self._rows(name).searched, self._rows(name).residuals.whitener, 0.05
-            )
+            return intervals_of(self._model, self._rows(name), 0.05)
         if name not in self._latest:
             getattr(self, name)()
         return self._latest[name]

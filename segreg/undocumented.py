@@ -3,6 +3,7 @@
 tests/test_undocumented.py states what each is relied on to do.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -95,9 +96,13 @@ def set_covariance(result: Any, covariance: Any) -> None:
     result.cov_params_default = covariance
 
 
-def degrees_for_tests(result: Any) -> float:
-    """Return the degrees of freedom of a statsmodels result's t tests."""
-    return float(getattr(result, "df_resid_inference", result.df_resid))
+def is_asked_by_maketables() -> bool:
+    """Tell whether the property that calls this is being read by maketables' choice of a reader.
+
+    That package takes anything with `params`, `bse` and `pvalues` for a statsmodels result, before
+    it looks for its own plug-in attributes. `register_extractor` can only add a later reader.
+    """
+    return sys._getframe(2).f_globals.get("__name__") == "maketables.extractors"
 
 
 def zone_file(zone: Any) -> str:

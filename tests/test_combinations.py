@@ -22,6 +22,7 @@ OPTIONS = {
     "continuous": {"continuous": True},
     "weights": {"weights": "w"},
     "offset": {"terms": " + offset(z / 9)"},
+    "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": "c"}},
     "cov_type": {"cov_type": "HC1"},
     "honest": {"honest": True},
     "max_pieces": {"max_pieces": 2, "penalty": 0.5},
@@ -50,7 +51,7 @@ PAIRS = [pair for pair in combinations(OPTIONS, 2) if pair[0] in MODELS]
 
 def rows():
     rng, t = np.random.default_rng(0), np.arange(160.0)
-    data = pd.DataFrame({"t": t, "z": rng.random(160), "g": t % 4, "w": 1 + t % 3})
+    data = pd.DataFrame({"t": t, "z": rng.random(160), "g": t % 4, "w": 1 + t % 3, "c": t % 23})
     return data.assign(y=rng.poisson(np.exp(6.5 - np.abs(t - 70) / 80)))
 
 

@@ -64,8 +64,6 @@ def test_statsmodels_goes_by_our_factorisation_and_covariance():
     assert (result.df_resid, result.condition_number) == (4, pytest.approx(peer.condition_number))
     undocumented.set_covariance(result, np.diag([4.0, 9.0]))
     assert_allclose(result.bse, [2, 3])
-    clustered = OLS(y, design).fit("qr", "cluster", {"groups": np.arange(6) // 2})
-    assert [undocumented.degrees_for_tests(r) for r in (peer, clustered)] == [4, 2]
 
 
 def test_a_dateutil_zone_names_its_file():

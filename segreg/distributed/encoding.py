@@ -11,6 +11,7 @@ from segreg.distributed.passes import add_up
 from segreg.distributed.scanning import Scan, join_frames, scan_part
 from segreg.errors import SegregError
 from segreg.estimate.ordering import learn_order, recode
+from segreg.estimate.specification import Specification
 from segreg.formula.data.frames import Frame, no_rows
 from segreg.formula.design import Design, Dropped
 from segreg.formula.encoding.encoder import Encoder
@@ -86,7 +87,7 @@ def prepare(
         name = key.rpartition("#")[0]
         if not any(e.name == name and _nests_transforms(e) for e in parsed.expressions):
             relearn_scaler(encoder.state[key], spread.count, spread.mean, spread.squares)
-    as_read, encoder = encoder, learn_order(encoder, design)
+    as_read, encoder = encoder, learn_order(encoder, design, Specification())
     uniform, complete = (
         encode_part(encoder, rows, options)[0] for rows in (sample, with_witnesses(sample))
     )

@@ -32,7 +32,7 @@ SMALL_GAIN = 1.0  # In sigma^2 per piece: not worth another pass.
 
 
 def search_partitioned(
-    prepared: Prepared, options: Options, start: Partition | None, shift: Array, workers: Workers
+    prepared: Prepared, options: Options, shift: Array, workers: Workers
 ) -> tuple[Partition, Search, Totals | None]:
     """Search the sample, then settle pieces and cuts on all rows.
 
@@ -40,7 +40,7 @@ def search_partitioned(
     """
     sample, unordered, n = prepared.sample, prepared.encoder.unordered, prepared.nobs
     arrays, search = (sample.table, sample.weights, sample.coordinates, unordered), options.search
-    in_memory = partial(find_partition, *arrays, workers=workers, start=start, seed=options.seed)
+    in_memory = partial(find_partition, *arrays, workers=workers, seed=options.seed)
     if len(sample) == n:
         return *in_memory(search), None
     basis = find_basis(prepared.complete.table, prepared.complete.weights, workers)

@@ -12,15 +12,14 @@ from segreg.distributed.scanning import feeds_on_transform
 from segreg.distributed.settling import search_partitioned
 from segreg.distributed.totals import Totals, total_part
 from segreg.errors import SegregError
-from segreg.estimate.driver import SearchOf
+from segreg.estimate.final.estimate import Estimate, Summed
 from segreg.estimate.fits import Fits
-from segreg.formula.design import Design
+from segreg.estimate.searcher import Searcher
 from segreg.geometry.partition import Partition
 from segreg.inference.ranges import extent_of
 from segreg.inference.residuals import Residuals
 from segreg.linalg.qr import choose_shift, spans_constant
 from segreg.options import Options
-from segreg.pipeline import Summed
 from segreg.runtime.workers import Workers
 from segreg.search.finding import Search
 
@@ -48,16 +47,16 @@ class DaskSource:
         search = options.search_for(self.prepared.nobs)
         self.options, self.workers = replace(options, search=search), workers
         self.encoder, self.dropped = self.prepared.encoder, self.prepared.dropped
-        self.estimated = self.prepared.sample
-        self.rows = SearchOf(self.estimated, self.encoder.unordered, search, options.seed, workers)
-        self._shift = choose_shift(self.estimated.table, self.encoder.intercept)
+        sample = self.prepared.sample
+        self.searcher = Searcher(sample, self.encoder.unordered, search, options.seed, workers)
+        self.extent = extent_of(sample.coordinates)
+        self._shift = choose_shift(sample.table, self.encoder.intercept)
         self._known: tuple[Partition, Totals] | None = None
 
-    def search(self, working: Design | None, start: Partition | None) -> tuple[Partition, Search]:
-        """Search the data as it is; the models that make working rows are refused."""
-        assert working is None
+    def search(self) -> tuple[Partition, Search]:
+        """Search all rows by least squares."""
         partition, search, totals = search_partitioned(
-            self.prepared, self.options, start, self._shift, self.workers
+            self.prepared, self.options, self._shift, self.workers
         )
         self._known = (partition, totals) if totals else None
         return partition, search
@@ -82,21 +81,21 @@ class DaskSource:
             )
         if len(sample) < prepared.nobs:
             partition = totals.centred(partition)
-        extent = extent_of(sample.coordinates)
-        extent[:, 0], extent[:, 2] = totals.least.min(axis=0), totals.greatest.max(axis=0)
+        self.extent[:, 0], self.extent[:, 2] = totals.least.min(axis=0), totals.greatest.max(axis=0)
         has_constant = spans_constant(prepared.complete.table)
         labels = partition.locate(sample.coordinates)
-        return Summed(partition, totals.sums, extent, has_constant, sample, labels)
+        self._partition = partition
+        return Summed(partition, totals.sums, has_constant, sample, labels)
 
-    def with_covariance(self, fits: Fits, summed: Summed) -> Fits:
+    def with_covariance(self, estimate: Estimate) -> Fits:
         """Give least squares the standard errors asked for, in one more pass."""
         if self.options.covariance.kind == "nonrobust":
-            return fits
+            return estimate.fits
         self.workers.report("robust standard errors")
         task = Task(
-            self.encoder, self.options.rows, summed.partition, fits, self.options.covariance
+            self.encoder, self.options.rows, self._partition, estimate.fits, self.options.covariance
         )
-        return with_robust_errors(self.prepared.data, task, summed.sums.nobs)
+        return with_robust_errors(self.prepared.data, task, estimate.sums.nobs)
 
     def training(self, residuals: Residuals) -> Partitioned:
         """Return what the fitted model may ask of the rows."""
@@ -105,5 +104,5 @@ class DaskSource:
             self.options.rows,
             residuals,
             self.prepared.as_read,
-            self.rows.search,
+            self.searcher.search,
         )

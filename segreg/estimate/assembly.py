@@ -1,87 +1,182 @@
-"""Which model a fit's options ask for, and the run of the loop with it."""
+"""Put a model together from its loss, errors and layout, and search with it."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from segreg.errors import SegregError
-from segreg.estimate.boxes.layout import Joint
-from segreg.estimate.correlated.estimator import Correlated, obstacle_to_field
-from segreg.estimate.driver import Estimator, Outcome, Searcher, SearchOf, alternate
+from segreg.errors import NoPartitionError, SegregError
+from segreg.estimate.boxes.correlated import CorrelatedBoxLayout
+from segreg.estimate.boxes.layout import BoxLayout
+from segreg.estimate.driver import Driver
+from segreg.estimate.errors.base import Errors
+from segreg.estimate.field.learner import Learner
+from segreg.estimate.field.obstacles import obstacle_to_field
+from segreg.estimate.irls import fit_afresh
 from segreg.estimate.knots.fit import line_column
-from segreg.estimate.knots.layout import Joined
-from segreg.estimate.least_squares import LeastSquares
-from segreg.estimate.losses.squares import SQUARES, loss_of
-from segreg.estimate.problem import Problem
-from segreg.formula.correlation import Structure
+from segreg.estimate.knots.layout import KnotLayout
+from segreg.estimate.layout import Fit, Layout
+from segreg.estimate.problem import Problem, independent_errors
+from segreg.estimate.searcher import Searcher
+from segreg.estimate.specification import Specification
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
+from segreg.geometry.partition import Partition
+from segreg.runtime.jit import Array
+from segreg.search.finding import Search
 
 
-class Form(NamedTuple):
-    """What the encoder does not say of a model."""
+@dataclass(frozen=True, eq=False)
+class Searched:
+    """What a search has learned that the reported fit can use, in the order of the design's rows."""
 
-    loss: str | None = None
-    continuous: bool = False
+    design: Design
+    independent: Errors
+    layout: Layout[Any]
+    fit: Fit
+    learner: Learner | None
+
+    @cached_property
+    def _rows(self) -> Array:
+        """For each of the design's rows, the layout's."""
+        order = self.layout.order
+        return np.arange(len(self.design)) if order is None else np.argsort(order)
+
+    def errors(self) -> Errors:
+        """Return the errors to report, with any correlation learned closely."""
+        if self.learner is None:
+            return self.independent
+        correlation = self.learner.learn_closely(self.fit.solution)
+        return self.independent.built_on(correlation.take(self._rows))
+
+    def nearby_errors(self, errors: Errors) -> Iterator[Errors]:
+        """Yield errors whose correlation is one standard error from that of `errors`."""
+        assert self.learner is not None
+        assert errors.correlation is not None
+        for other in self.learner.one_error_away(self.fit.solution, errors.correlation.parameters):
+            yield errors.built_on(other.take(self._rows))
+
+    def starts(self, shift: float) -> tuple[Array | None, Array | None]:
+        """Return the linear predictors of the fit and of one piece, for the response less `shift`."""
+        problem = self.fit.problem
+        if problem.loss.is_quadratic:
+            return None, None
+        y = self.design.table[:, -1] - shift
+        own, pooled = (
+            y - problem.scale * (problem.y - solution.eta)[self._rows]
+            for solution in (self.fit.solution, self.fit.pooled)
+        )
+        return own, pooled
+
+    @property
+    def converged(self) -> bool:
+        """Whether the last estimate of any correlation did."""
+        return self.learner is None or self.learner.converged
+
+    @property
+    def is_capped(self) -> bool:
+        """Whether the pieces are as many as can be fitted, and that limit is not the caller's."""
+        search, most = self.layout.search, self.layout.counts[-1]
+        return self.fit.size == most and most != (search.n_pieces or search.max_pieces)
+
+    def gradual_pieces(self, partition: Partition) -> tuple[int, ...]:
+        """List the pieces that begin with a gradual change."""
+        rows = self.layout.gradual
+        return () if rows is None else tuple(np.unique(partition.locate(rows)).tolist())
 
 
-PLAIN = Form()
+class Found(NamedTuple):
+    """The result of a search."""
 
-
-def is_joint(encoder: Encoder, form: Form) -> bool:
-    """Tell whether the search needs working rows even if errors are independent."""
-    return bool(
-        encoder.shared or encoder.absorbed or loss_of(encoder.family, form.loss) is not SQUARES
-    )
-
-
-def one_piece_rows(design: Design, encoder: Encoder, form: Form) -> Design:
-    """Return the rows on which least squares mimics the model, as it is with one piece."""
-    if not is_joint(encoder, form):
-        return design
-    problem = Problem.of(design, encoder, loss_of(encoder.family, form.loss))
-    table, weights = next(problem.scaled().working(problem.pooled, np.zeros(len(design), np.int32)))
-    return replace(design, table=table, weights=weights, variables={})
+    partition: Partition
+    search: Search
+    """The options, with what was chosen from the data."""
+    specification: Specification
+    """As asked for, but without a correlation that "auto" found needless."""
+    searched: Searched | None = None
+    """None for plain least squares."""
 
 
 def find(
-    search: Searcher,
-    rows: SearchOf,
-    estimated: Design,
+    searcher: Searcher,
     encoder: Encoder,
-    form: Form,
-    structure: Structure | None,
-) -> tuple[Estimator, Outcome]:
-    """Fit with the correlation asked for; and if "auto" shows it to be needless, without."""
-    loss = loss_of(encoder.family, form.loss)
-    if form.continuous:
-        line_column(rows.design, encoder)  # A formula that cannot work is refused at once.
-    obstacle = structure and obstacle_to_field(rows.design)
+    specification: Specification,
+    plain_search: Callable[[], tuple[Partition, Search]] | None = None,
+) -> Found:
+    """Search with the model asked for. `plain_search` stands in for the searcher if that is plain."""
+    design, structure = searcher.design, specification.correlation
+    if specification.is_plain(encoder):
+        return Found(*(plain_search or searcher)(), specification)
+    errors = independent_errors(design, encoder)
+    if specification.continuous:
+        _check_line(design, encoder, errors)
+    obstacle = structure and obstacle_to_field(design, encoder, errors)
     if structure and obstacle and not structure.auto:
-        raise structure.refuse(obstacle)
-    if structure and not obstacle:
-        field = Correlated(rows.design, encoder, rows.search, rows.seed, rows.workers)
-        model = Joined(rows, encoder, loss, field) if form.continuous else field
-        found = alternate(model.search if isinstance(model, Joined) else search, model)
-        if not structure.auto or model.is_dependent():
-            return model, found
-    plain: Estimator = LeastSquares(encoder.intercept)
-    if form.continuous:
-        plain = joined = Joined(rows, encoder, loss, None)
-        search = joined.search
-    elif is_joint(encoder, form):
-        plain = joint = Joint(rows, estimated, encoder, loss)
-        search = joint.searcher
-    return plain, alternate(search, plain)._replace(converged=True)
+        raise SegregError(f"correlation={structure.text!r}: {obstacle}")
+    if not obstacle:
+        layout, learner = assemble(searcher, encoder, specification, errors)
+        fit = Driver(layout, learner).run()
+        if not (structure and structure.auto and learner) or learner.is_needed(fit.solution):
+            searched = Searched(design, errors, layout, fit, learner)
+            return Found(layout.partition(fit), layout.search, specification, searched)
+    return find(searcher, encoder, replace(specification, correlation=None), plain_search)
+
+
+def assemble(
+    searcher: Searcher, encoder: Encoder, specification: Specification, errors: Errors
+) -> tuple[Layout[Any], Learner | None]:
+    """Return a model's layout over its independent `errors`, and what learns any correlation."""
+    design, workers = searcher.design, searcher.workers
+    problem = Problem.of(design, encoder, specification.loss, errors, workers)
+    if errors.rank and problem.degrees(0) <= 0:
+        raise SegregError(
+            f"absorb(...) has {errors.rank:,} effects for {len(design):,} rows, which leaves "
+            "nothing to estimate the terms from. Absorb labels that rows share."
+        )
+    layout: Layout[Any]
+    if specification.continuous:
+        layout = KnotLayout(searcher, problem)
+    elif specification.correlation:
+        layout = CorrelatedBoxLayout(searcher, problem)
+    else:
+        layout = BoxLayout(searcher, problem)
+    if specification.correlation is None:
+        return layout, None
+    assert layout.order is not None
+    positions, units = design.location
+    location = positions[:, layout.order], units[layout.order]
+    return layout, Learner(*location, layout.problem.errors, layout.allows_for_unevenness, workers)
+
+
+def _check_line(design: Design, encoder: Encoder, errors: Errors) -> None:
+    """Refuse a formula in which no line can bend."""
+    x = design.table[:, line_column(design, encoder)[0]]
+    x = x - x.mean()
+    if np.abs(x - errors.effects_in(x)).max() <= 1e-7 * np.abs(x).max():
+        raise SegregError(
+            f"absorb(...) takes up all of {encoder.coordinates[0].name}, so continuous=True has no "
+            "line to bend. Absorb only factors within whose levels it varies."
+        )
+
+
+def one_piece_rows(design: Design, encoder: Encoder, specification: Specification) -> Design:
+    """Return the rows on which least squares mimics one piece of the model, with no correlation."""
+    if specification.loss.is_quadratic and not (encoder.shared or encoder.absorbed):
+        return design
+    problem = Problem.of(design, encoder, specification.loss, independent_errors(design, encoder))
+    pooled = fit_afresh(problem, np.zeros(len(design), np.int32), 1)
+    table, weights = next(pooled.working_rows(pooled))
+    return replace(design, table=table, weights=weights, variables={})
 
 
 def check_count(wanted: int | None, found: int, honest: bool) -> None:
     """Raise unless `n_pieces` was met."""
     if wanted and found != wanted:
-        cause = (
-            "the estimating half has too few rows in some of them"
-            if honest
-            else (f"the most found within the limits on a piece's size is {found}")
+        cause = f"the most found within the limits on a piece's size is {found}"
+        if honest:
+            cause = "the estimating half has too few rows in some of them"
+        raise NoPartitionError(
+            f"There is no partition into n_pieces={wanted}: {cause}. Lower n_pieces."
         )
-        raise SegregError(f"There is no partition into n_pieces={wanted}: {cause}. Lower n_pieces.")

@@ -1,141 +1,116 @@
-"""The one loop that fits every model: search, estimate, make working rows, and search again."""
+"""The one loop that searches for every model but plain least squares."""
 
-import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Generic
 
 import numpy as np
 
-from segreg.estimate.correlated.whitener import Whitener
-from segreg.estimate.effects.fitted import Effects
-from segreg.estimate.field.fitted import Field
-from segreg.estimate.final.linearised import Linearised
-from segreg.estimate.fits import Fits
-from segreg.estimate.losses.squares import Overall
-from segreg.estimate.sums import Sums
-from segreg.formula.design import Design
-from segreg.geometry.partition import Partition
-from segreg.runtime.jit import Array
-from segreg.runtime.workers import Workers
-from segreg.search.finding import Search, find_partition, improve_partition
-from segreg.search.refine.rows import Rows
+from segreg.estimate.field.learner import Learner
+from segreg.estimate.layout import SMALL_GAIN, F, Layout
 
 MOST_ROUNDS = 6  # Two or three are usual.
-SMALL_GAIN = 1.0  # In deviance: not worth another round.
+MOST_TURNS = 5  # Of learning the correlation and moving the cuts.
+DECISIVE_GAIN = 20  # Pieces that gain this many charges each need no second start.
 
 
-@dataclass(frozen=True, eq=False)
-class Working(Design):
-    """Working rows with advice for the search."""
+class Driver(Generic[F]):
+    """Keeps the best fit. The `learner` estimates the errors' correlation, if they have one."""
 
-    strictness: float = 1.0
-    """How many times the noise is larger than their residuals show."""
-    indexed: tuple[Rows, list[Array]] | None = None
-    """If the partition to start from is nearly right: an index, and each axis's distinct values."""
+    def __init__(self, layout: Layout[F], learner: Learner | None = None) -> None:
+        self.layout, self.learner = layout, learner
+        self.best = layout.first()
 
+    def run(self) -> F:
+        """Start, try proposals while the cost falls, and drop the cuts that do not hold."""
+        self._start()
+        for _ in range(MOST_ROUNDS):
+            if not self._round():
+                break
+        self._prune()
+        return self.layout.finish(self.best)
 
-class Step(NamedTuple):
-    """What a model makes of a partition that least squares proposed."""
+    def _start(self) -> None:
+        layout = self.layout
+        if self.learner:
+            # One piece takes a real jump for a long range, and many take the field for jumps.
+            # So come down from too many pieces, and up from one.
+            self.best = self._settle(layout.over_cut(self.best), adapt=True)
+            if self.best.size > 1 and 1 in layout.counts:
+                whole = self._relearned(layout.one_piece(self.best.problem.errors))
+                margin = DECISIVE_GAIN * layout.charge(whole) * (self.best.size - 1)
+                if layout.gain(self.best, whole) > -margin:
+                    self._keep(self._settle(whole, learned=True))
+        for start in layout.other_starts(self.best):
+            self._try(start)
 
-    partition: Partition
-    """The proposal, or a better partition that the model's own moves found from it."""
-    cost: float
-    """The model's deviance plus the pieces' charges."""
-    working: Design | None
-    """Rows on which least squares mimics the model near this estimate; None ends the loop."""
+    def _round(self) -> bool:
+        """Try proposals until one helps, and tell whether another round might."""
+        before, gain = self.best, 0.0
+        for proposal in self.layout.proposals(before):
+            gain = self._try(proposal)
+            if gain > SMALL_GAIN:
+                break
+        return self.layout.is_worth_another_round(before, self.best, gain)
 
+    def _try(self, proposal: F) -> float:
+        """Finish a proposal by exact moves, keep it if it is the best, and return its gain."""
+        trial = self.layout.improve(proposal.rescaled()).rescaled()
+        if self.learner and self.layout.gain(self.best, trial) > SMALL_GAIN:
+            trial = self._settle(trial)
+        return self._keep(trial)
 
-class Estimate(NamedTuple):
-    """What a model reports."""
+    def _keep(self, trial: F) -> float:
+        gain = self.layout.gain(self.best, trial)
+        if gain > 0:
+            self.best = trial
+        return gain
 
-    fits: Fits
-    field: Field | None = None
-    """The errors' correlation, if the model has one."""
-    whitener: Whitener | None = None
-    """What makes the rows' errors independent then."""
-    sums: Sums | None = None
-    """Those of the working rows, if the model is not least squares."""
-    overall: Overall | None = None
-    effects: Effects | None = None
-    linearised: Linearised | None = None
-    """What robust errors and leverages need, unless each piece is its own OLS."""
-    converged: bool = True
+    def _relearned(self, fit: F, adapt: bool = False) -> F:
+        if self.learner is None:
+            return fit
+        return fit.under(self.learner.learn(fit.solution, adapt))
 
+    def _settle(self, fit: F, adapt: bool = False, learned: bool = False) -> F:
+        """Learn the correlation and move the cuts in turn, until the pieces stay."""
+        for _ in range(MOST_TURNS):
+            before = fit if learned else self._relearned(fit, adapt)
+            fit, learned = self.layout.improve(before).rescaled(), False
+            if fit.size == before.size and self.layout.gain(before, fit) <= self.layout.charge(fit):
+                break
+        return fit
 
-class Estimator(Protocol):
-    """A kind of model."""
+    def _prune(self) -> None:
+        """Drop cuts for as long as some do not hold."""
+        if self.learner and self.best.problem.errors.inflation > 1:
+            self.best = self.best.under(self.learner.with_drift_left(self.best.solution))
+        while self.layout.base_charge and self.best.size > self.layout.counts.start:
+            size = self.best.size
+            passed: set[bytes] = set()
+            while (fewer := self._first_that_fails(passed)) is not None:
+                self.best = self.layout.settle(self.best, fewer).rescaled()
+            if self.learner is None or self.best.size in (size, 1):
+                break
+            # With fewer pieces the range grows, which can undo further cuts.
+            self.best = self._relearned(self.best)
 
-    def start(self) -> Step | None:
-        """Return a first estimate; or None, to begin with a search of the data as it is."""
-
-    def step(self, proposal: Partition) -> Step:
-        """Estimate all coefficients jointly, on the rows that choose the partition."""
-
-    def finish(self, best: Partition) -> Partition:
-        """Drop the cuts that the model does not support."""
-
-    def fit(self, partition: Partition, sums: Sums) -> Estimate:
-        """Return the coefficients to report; `sums` are those of the rows that estimate them."""
-
-
-class Searcher(Protocol):
-    """The least-squares search over a fit's rows, wherever they are."""
-
-    def __call__(self, working: Design | None, start: Partition | None) -> tuple[Partition, Search]:
-        """Search the `working` rows, or the data as it is, from `start`."""
-
-
-@dataclass(frozen=True, eq=False)
-class SearchOf:
-    """The `Searcher` of rows in memory."""
-
-    design: Design
-    unordered: Array
-    search: Search
-    seed: int
-    workers: Workers
-
-    def __call__(self, working: Design | None, start: Partition | None) -> tuple[Partition, Search]:
-        """Search the `working` rows, or the data as it is, from `start`."""
-        rows, search, indexed = self.design if working is None else working, self.search, None
-        if isinstance(rows, Working):
-            search, indexed = (
-                replace(search, penalty=search.penalty * rows.strictness),
-                rows.indexed,
-            )
-            start = start if indexed or (start and start.n_pieces > 1) else None
-        common = self.unordered, search, self.workers
-        if indexed and start:
-            roots = rows.root_weights()
-            roots /= np.sqrt(np.mean((rows.table[:, -1] * roots) ** 2)) or 1.0
-            z = np.einsum("ij,i->ij", rows.table, roots)
-            found, used = improve_partition(
-                indexed[0]._replace(z=z), indexed[1], *common, start, self.seed
-            )
-        else:
-            arrays = rows.table, rows.weights, rows.coordinates
-            found, used = find_partition(*arrays, *common, start=start, seed=self.seed)
-        return found, replace(used, penalty=self.search.penalty)
-
-
-class Outcome(NamedTuple):
-    """Where the loop ended."""
-
-    partition: Partition
-    search: Search
-    converged: bool
+    def _first_that_fails(self, passed: set[bytes]) -> F | None:
+        """Return a simpler fit against which the best one does not hold."""
+        layout, fit = self.layout, self.best
+        for fewer in layout.simpler(fit, passed) if fit.size > layout.counts.start else ():
+            if fewer.size not in layout.counts or layout.cost(fewer) == np.inf:
+                continue
+            if self.learner and layout.relearns_for_tests:
+                fewer = self._settle(fewer)
+            if not holds(layout, fit, fewer):
+                return fewer
+        return None
 
 
-def alternate(search: Searcher, estimator: Estimator) -> Outcome:
-    """Run the loop while the cost falls. It can oscillate, so the best round is kept."""
-    best, converged = estimator.start(), True
-    for _ in range(MOST_ROUNDS):
-        proposal, used = search(best.working, best.partition) if best else search(None, None)
-        step, before = estimator.step(proposal), best.cost if best else math.inf
-        best = step if best is None or step.cost < before else best
-        if best.working is None or best.cost > before - SMALL_GAIN:
-            break
-    else:
-        converged = False
-    assert best is not None
-    return Outcome(estimator.finish(best.partition), used, converged)
+def holds(layout: Layout[F], fit: F, fewer: F) -> bool:
+    """Tell whether the cuts that `fewer` lacks earn their charges, as the noise really is."""
+    gain = fewer.measured_as(fit).deviance - fit.deviance
+    needed = layout.charge(fit) * (fit.size - fewer.size) + layout.free_gain(fit, fewer)
+    if gain <= needed:
+        return False
+    if fit.problem.loss.known_dispersion or gain > layout.beyond_doubt * needed:
+        return True
+    return layout.credible_gain(fit, fewer, gain) > layout.lenience * needed

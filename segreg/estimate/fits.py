@@ -15,6 +15,8 @@ from segreg.runtime.jit import Array, as_argument, kernel, unsigned
 NO_DEGREES = "no residual degrees of freedom"
 NORMAL = 1e12
 """As degrees of freedom: the test is a z test."""
+ABSOLUTE, TANGLED = -1, -2
+"""As a `baseline`: the coefficient is no difference, or it is one from several others."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,13 @@ class Fits:
     """Degrees of freedom by piece and term, where they are fewer than `df_test`."""
     scale: Array | None = None
     """The noise variance or dispersion, where it is not the piece's own RSS over its degrees."""
+    against: Array | None = None
+    """The `baseline`, if absorbed effects take up any coefficient."""
+
+    @property
+    def baseline(self) -> Array:
+        """By piece and term: the piece that the coefficient is a difference from, or a code."""
+        return np.full(self.estimable.shape, ABSOLUTE) if self.against is None else self.against
 
     @property
     def varying(self) -> Array:
@@ -70,10 +79,11 @@ class Fits:
         spread = self.inverse * np.sqrt(scale)[:, None, None]
         return replace(self, spread=spread, df_test=df_test, notes=notes, scale=scale)
 
-    def with_one_noise(self, rss: Array, degrees: float, nobs: Array) -> "Fits":
-        """Return the fits of one regression on all pieces, which have `rss` and `nobs`."""
-        fits = replace(self, rss=rss, df_resid=nobs * degrees / nobs.sum())
-        return fits.with_variance(rss.sum() / degrees if degrees > 0 else np.nan, degrees)
+    def distinct(self, values: Array) -> Array:
+        """Take values by piece and term to the distinct coefficients."""
+        result = np.zeros(self.slots.max() + 1)
+        result[self.slots] = values
+        return result
 
     def in_slots(self, roots: Array) -> Array:
         """Put matrices such as `inverse` together into one for the distinct coefficients."""
@@ -185,7 +195,8 @@ def fit_pieces(
 ) -> Fits:
     """Solve the pieces, leaving out aliased terms as R's `lm` does, or all but those to `keep`.
 
-    What each piece's own terms leave of the `shared` ones and of y is one more regression.
+    What each piece's own terms leave of the `shared` ones and of y is one more regression. The
+    standard errors are those of each piece's own noise level.
     """
     pieces, terms = len(sums.nobs), sums.factor.shape[1] - 1
     estimable, coefficients = np.zeros((pieces, terms), bool), np.zeros((pieces, terms))
@@ -225,12 +236,9 @@ def fit_pieces(
     df_test = np.where(df_resid > 0, df_resid, np.nan)
     notes = dict.fromkeys(np.flatnonzero(df_resid <= 0).tolist(), NO_DEGREES)
     spread = inverse * np.sqrt(rss / df_test)[:, None, None]
-    fits = Fits(
+    return Fits(
         sums.shift, estimable, coefficients, rss, df_resid, inverse, spread, df_test, notes, shared
     )
-    if shared:
-        return fits.with_one_noise(rss, sums.nobs.sum() - fits.n_coefficients, sums.nobs)
-    return fits
 
 
 def by_row(x: Array, coefficients: Array, labels: Array) -> Array:

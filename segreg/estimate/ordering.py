@@ -4,19 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from segreg.estimate.assembly import PLAIN, Form, one_piece_rows
+from segreg.estimate.assembly import one_piece_rows
+from segreg.estimate.specification import Specification
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
 from segreg.search.seriation import order_levels
 
 
-def learn_order(encoder: Encoder, design: Design, form: Form = PLAIN) -> Encoder:
+def learn_order(encoder: Encoder, design: Design, specification: Specification) -> Encoder:
     """Return the encoder with the levels of each unordered coordinate put in order."""
     coordinates = list(encoder.coordinates)
     sizes = {int(axis): len(coordinates[axis].levels) for axis in np.flatnonzero(encoder.unordered)}
     if not sizes:
         return encoder
-    rows = one_piece_rows(design, encoder, form)
+    rows = one_piece_rows(design, encoder, specification)
     for axis, order in order_levels(rows.table, rows.weights, rows.coordinates, sizes).items():
         levels = coordinates[axis].levels
         coordinates[axis] = replace(coordinates[axis], levels=tuple(levels[k] for k in order))

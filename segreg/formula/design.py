@@ -17,6 +17,13 @@ class Dropped:
     zero_weight: int = 0
     columns: tuple[str, ...] = ()
     """Where values were missing."""
+    separated: int = 0
+    """Those of absorbed levels whose responses are all at a limit of the family's range."""
+
+    @property
+    def total(self) -> int:
+        """All of them."""
+        return self.missing + self.zero_weight + self.separated
 
     def __add__(self, other: "Dropped") -> "Dropped":
         columns = tuple(dict.fromkeys(self.columns + other.columns))

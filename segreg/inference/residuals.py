@@ -1,20 +1,20 @@
 """A model's view of some of its training rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from segreg.estimate.correlated.whitener import Whitener
 from segreg.estimate.final.linearised import Linearised
-from segreg.estimate.losses.squares import SEARCH_CLIP, Deviance
 from segreg.formula.design import Design
 from segreg.geometry.ranks import rows_by_piece
 from segreg.inference.model import Model
 from segreg.inference.prediction.new_data import as_pandas, beside
-from segreg.inference.prediction.predict import Request, fitted_part, predict
+from segreg.inference.prediction.predict import Request, predict
+from segreg.linalg import qr
 from segreg.runtime.jit import Array
+from segreg.runtime.workers import blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,15 +22,23 @@ class Residuals:
     """Rows with their pieces, fitted values and influence."""
 
     model: Model
-    design: Design
-    labels: Array
-    whitener: Whitener | None = None
-    linearised: Linearised | None = None
+    linearised: Linearised
 
     @classmethod
     def of(cls, model: Model, design: Design) -> "Residuals":
-        """Locate the rows."""
-        return cls(model, design, model.partition.locate(design.coordinates))
+        """Locate other rows than those that were fitted."""
+        labels = model.partition.locate(design.coordinates)
+        return cls(model, Linearised.of_least_squares(design, labels, model.fits))
+
+    @property
+    def design(self) -> Design:
+        """The rows."""
+        return self.linearised.design
+
+    @property
+    def labels(self) -> Array:
+        """Each row's piece."""
+        return self.linearised.labels
 
     @property
     def is_sample(self) -> bool:
@@ -43,67 +51,57 @@ class Residuals:
         return rows_by_piece(self.labels, self.model.partition.n_pieces)
 
     @cached_property
-    def _shifted_fit(self) -> Array:
-        values, effects = fitted_part(self.model, self.design, self.labels), self.model.effects
-        return (
-            values + effects.at(self.design.absorbed)
-            if effects and self.design.absorbed is not None
-            else values
-        )
+    def _shifted(self) -> tuple[Array, Array]:
+        """The response and the linear predictor, less the shift that keeps their digits."""
+        model, design, fits = self.model, self.design, self.model.fits
+        eta = np.empty(len(design))
+        for rows in blocks(len(design), qr.block_rows(len(fits.shift))):
+            x = design.table[rows, :-1] - fits.shift[:-1]
+            eta[rows] = np.einsum("ij,ij->i", x, fits.coefficients.take(self.labels[rows], axis=0))
+        for part in model.parts:
+            eta += part.fitted(design)
+        return design.table[:, -1] - fits.shift[-1], eta + model.loss.offset_of(design)
+
+    @property
+    def _weights(self) -> Array:
+        return np.ones(len(self.design)) if self.design.weights is None else self.design.weights
 
     @property
     def eta(self) -> Array:
         """The linear predictor, offset included."""
-        values = self._shifted_fit + self.model.fits.shift[-1]
-        return values if self.design.offset is None else values + self.design.offset
+        eta, offset = self._shifted[1] + self.model.fits.shift[-1], self.design.offset
+        return eta if offset is None or self.model.loss.has_link else eta + offset
 
     @property
     def fitted(self) -> Array:
         """The fitted values."""
-        loss = self.model.loss
-        return loss.mean(self.eta) if isinstance(loss, Deviance) else self.eta
+        return self.model.loss.mean(self.eta)
 
     @cached_property
     def resid(self) -> Array:
         """Response less fitted value."""
-        if self.model.encoder.family:
-            return self.design.table[:, -1] - self.fitted
-        return self.design.table[:, -1] - self.model.fits.shift[-1] - self._shifted_fit
+        y, eta = self._shifted
+        return y - self.model.loss.mean(eta)
 
     @cached_property
     def weighted(self) -> Array:
         """The residuals times the root of their weights; in a family, Pearson's."""
-        if family := self.model.encoder.family:
-            spread = np.sqrt(family.distribution.variance(self.fitted)).clip(1e-100)
-            return self.resid * self.design.root_weights() / spread
-        return (
-            self.resid if self.design.weights is None else self.resid * self.design.root_weights()
-        )
+        return self.model.loss.pearson_residuals(*self._shifted, self._weights)
+
+    def _decorrelated(self, weighted: Array) -> Array:
+        correlation = self.linearised.errors.correlation
+        return correlation.precision.whiten(weighted[:, None])[:, 0] if correlation else weighted
 
     @cached_property
     def whitened(self) -> Array:
         """The weighted residuals less any correlation; in a family, the deviance residuals."""
-        if isinstance(loss := self.model.loss, Deviance):
-            return loss.signed_roots(
-                self.design.table[:, -1], self.eta, self.design.root_weights() ** 2
-            )
-        return self.whitener(self.weighted[:, None])[:, 0] if self.whitener else self.weighted
+        return self._decorrelated(self.model.loss.deviance_residuals(*self._shifted, self._weights))
 
     @property
     def tested(self) -> Array:
         """Residuals of mean 0 that no outlier dominates if the model itself resists those."""
-        if self.model.call.form.loss:
-            bound = SEARCH_CLIP * np.sqrt(self.model.fits.variance[self.labels])
-            return np.clip(self.weighted, -bound, bound)
-        return self.weighted if self.model.encoder.family else self.whitened
-
-    @cached_property
-    def mimic(self) -> Linearised:
-        """The least squares that mimics the fit."""
-        weights = self.design.root_weights() ** 2
-        return self.linearised or Linearised(
-            self.design, self.labels, self.model.fits, weights, self.resid, False
-        )
+        variance = self.model.fits.variance[self.labels]
+        return self.model.loss.tested(self._decorrelated(self.weighted), variance)
 
     @cached_property
     def influence(self) -> pd.DataFrame:
@@ -111,27 +109,20 @@ class Residuals:
 
         With a field, they are those of the whitened rows.
         """
-        fits = self.model.fits
-        leverage = (self.whitener or replace(self.mimic)).leverage()
+        model, fits, leverage = self.model, self.model.fits, self.linearised.leverage()
         leverage[leverage > 1 - 1e-10] = 1.0
         free, degrees = np.where(leverage < 1, 1 - leverage, np.nan), fits.df_resid[self.labels]
-        if self.linearised and self.linearised.together:
+        if model.specification.pools_noise(model.encoder):
             degrees = np.full(len(free), fits.df_resid.sum())
         with np.errstate(divide="ignore", invalid="ignore"):
-            standard = self.whitened / np.sqrt(fits.variance[self.labels] * free)
-            others = np.where(degrees > 1, degrees - 1, np.nan) / (degrees - standard**2)
-            pearson, rank = standard, fits.rank[self.labels]
-            if self.model.encoder.family:  # R's approximations for a GLM.
-                pearson = self.weighted / np.sqrt(fits.variance[self.labels] * free)
-                others = (1 + leverage * ((pearson / standard) ** 2 - 1)).clip(0)
-            elif self.model.call.form.loss:
-                others = np.ones(len(free))
+            spread = np.sqrt(fits.variance[self.labels] * free)
+            standard, pearson = self.whitened / spread, self._decorrelated(self.weighted) / spread
             columns = {
                 "piece": self.labels.astype(np.int64),
                 "leverage": leverage,
                 "std_resid": standard,
-                "student_resid": standard * np.sqrt(others),
-                "cooks_d": pearson**2 * leverage / (free * rank),
+                "student_resid": model.loss.studentised(standard, pearson, leverage, degrees),
+                "cooks_d": pearson**2 * leverage / (free * fits.rank[self.labels]),
             }
         return pd.DataFrame(columns, index=self.design.index)
 

@@ -1,12 +1,27 @@
-"""Least squares on all pieces' coefficients at once, from one matrix of cross products."""
+"""Least squares on all pieces at once, from cross products.
 
+The varying terms form one block for each piece, or one dense block if the errors tie the pieces
+together. What they leave of the shared terms is one more small regression.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy import sparse
+from scipy.linalg import block_diag, lapack
 
-from segreg.linalg import moments, qr
-from segreg.runtime.jit import Array
+from segreg.linalg import moments
+from segreg.linalg.sparse import from_rows
+from segreg.runtime.jit import ZERO, Array, as_argument, kernel
+from segreg.runtime.workers import blocks
+
+# A column is aliased when the others, and any absorbed effects, leave less than this share of its
+# squares. Taking out effects is a difference of long sums, whose rounding error can reach 1e-12.
+ALIASED = 1e-10
+UNKNOWN = 1e6  # Times its usual variance: that of a coefficient of which the data say nothing.
+SUMMED_ROWS = 16_384  # Partial sums keep digits, and let Ctrl-C be heard.
 
 
 def slots_of(pieces: int, varying: Array) -> Array:
@@ -18,46 +33,220 @@ def slots_of(pieces: int, varying: Array) -> Array:
     return slots
 
 
-class JointFit:
-    """The regression of the first column of `gram` on the rest: a copy of the terms for each piece.
+def joint_design(x: Array, labels: Array, slots: Array) -> sparse.csr_array:
+    """Return the design in which piece k's terms are the columns `slots[k]`."""
+    return from_rows(x, slots.astype(np.int32).take(labels, axis=0), int(slots.max(initial=-1)) + 1)
 
-    The copies of a term that is not `varying` get one coefficient.
-    """
 
-    def __init__(self, gram: Array, varying: Array) -> None:
-        self.slots = slots_of((len(gram) - 1) // len(varying), varying)
-        if not varying.all():
-            join = np.eye(self.slots.max() + 2)[np.r_[0, 1 + self.slots.ravel()]]
-            gram = join.T @ gram @ join
-        # A term has one scale in all pieces, so that rounding error in one is not blown up.
-        scale = np.empty(len(gram) - 1)
-        scale[self.slots] = np.sqrt(gram.diagonal()[1 + self.slots].max(axis=0).clip(1e-300))
-        scaled = gram[1:, 1:] / scale / scale[:, None]
-        factor, order, rank, _ = lapack.dpstrf(scaled, moments.TOLERANCE / 10)
-        self.kept = order[:rank] - 1
-        self._factor = np.triu(factor[:rank, :rank]) * scale[self.kept]
-        self._effects = self._solve(gram[1 + self.kept, 0], transposed=True)
-        self.rss = max(float(gram[0, 0] - self._effects @ self._effects), 0.0)
+class PieceRows(NamedTuple):
+    """A regression in pieces. The first `own` terms vary by piece, and the rest are shared."""
 
-    def _solve(self, values: Array, transposed: bool = False) -> Array:
-        return lapack.dtrtrs(self._factor, values, trans=transposed)[0] if len(values) else values
+    x: Array
+    own: int
+    y: Array
+    labels: Array
+    pieces: int
+
+    @property
+    def slots(self) -> Array:
+        """The number of each column of `[x y]` in the joint design, by piece. That of y is last."""
+        return slots_of(self.pieces, np.arange(self.x.shape[1] + 1) < self.own)
+
+    def joint(self) -> sparse.csr_array:
+        """Return the joint design, with y as its last column."""
+        return joint_design(np.column_stack([self.x, self.y]), self.labels, self.slots)
+
+
+@dataclass(frozen=True, eq=False)
+class Gram:
+    """The cross products of the varying terms, the shared terms and y."""
+
+    pieces: int
+    varying: Array
+    """Blocks of the varying terms with each other."""
+    cross: Array
+    """Each block's terms with the shared terms and y."""
+    common: Array
+    """The shared terms and y with each other."""
+    sizes: Array
+    """By column of the joint design: the squares that its rounding error is a share of."""
+
+    @classmethod
+    def by_piece(cls, rows: PieceRows, weights: Array) -> "Gram":
+        """Sum independent rows."""
+        products, own = _weighted_products(rows, weights), rows.own
+        squares = np.einsum("kii->ki", products[:, :own, :own])
+        # A column that is 0 in a piece holds nothing but rounding error there.
+        squares = squares + ALIASED * squares.sum(axis=1, keepdims=True)
+        common = products[:, own:, own:].sum(axis=0)
+        sizes = np.r_[squares.ravel(), common.diagonal()]
+        return cls(rows.pieces, products[:, :own, :own], products[:, :own, own:], common, sizes)
+
+    @classmethod
+    def dense(cls, matrix: Array, pieces: int, own: int, sizes: Array) -> "Gram":
+        """Take the cross products of the joint design, with y last."""
+        split = pieces * own
+        varying, cross = matrix[None, :split, :split], matrix[None, :split, split:]
+        return cls(pieces, varying, cross, matrix[split:, split:], sizes)
+
+    @property
+    def own(self) -> int:
+        """The number of terms that vary."""
+        return len(self.varying) * self.varying.shape[1] // self.pieces
+
+    @property
+    def block_sizes(self) -> Array:
+        """The `sizes` of the varying terms, by block."""
+        return self.sizes[: self.pieces * self.own].reshape(self.varying.shape[:2])
+
+    def matrix(self) -> Array:
+        """Return the cross products of the joint design, with y last."""
+        cross = self.cross.reshape(-1, len(self.common))
+        return np.block([[_block_diagonal(self.varying), cross], [cross.T, self.common]])
+
+    def less(self, explained: Array) -> "Gram":
+        """Return what is left after something else has explained a part of `matrix`."""
+        return Gram.dense(self.matrix() - explained, self.pieces, self.own, self.sizes)
+
+    def with_blocks(self, kept: Array, changed: Array, new: "Gram") -> "Gram":
+        """Return the blocks `kept` of unrelated pieces, with the `changed` ones from `new`."""
+        varying, cross, sizes = self.varying[kept], self.cross[kept], self.block_sizes[kept]
+        varying[changed], cross[changed], sizes[changed] = new.varying, new.cross, new.block_sizes
+        sizes = np.r_[sizes.ravel(), self.sizes[-1]]
+        return replace(self, pieces=len(kept), varying=varying, cross=cross, sizes=sizes)
+
+
+def _block_diagonal(matrices: Array) -> Array:
+    return matrices[0] if len(matrices) == 1 else block_diag(*matrices)
+
+
+def _weighted_products(rows: PieceRows, weights: Array) -> Array:
+    """Return each piece's weighted cross products of `[x y]`."""
+    columns = rows.x.shape[1] + 1
+    total, line = np.zeros((rows.pieces, moments.width(columns))), np.empty((1, columns))
+    labels = rows.labels.astype(np.int32, copy=False)
+    for part in blocks(len(labels), max(SUMMED_ROWS, 50 * rows.pieces)):
+        x, y, w, piece = (as_argument(array[part]) for array in (rows.x, rows.y, weights, labels))
+        sums = np.zeros(total.shape)
+        _add_weighted(x, y, w, piece, line, sums)
+        total += sums
+    return moments.unpack(total)
+
+
+@kernel
+def _add_weighted(
+    x: Array, y: Array, weights: Array, labels: Array, line: Array, sums: Array
+) -> None:
+    """Add each row of `[x y]` to its piece's moments. `line` is scratch."""
+    for i in range(len(y)):
+        for j in range(x.shape[1]):
+            line[0, j] = x[i, j]
+        line[0, -1] = y[i]
+        moments.add_row(sums, labels[i] + ZERO, line, ZERO, 1.0, weights[i])
+
+
+class InverseRoot(NamedTuple):
+    """For each of some matrices G, a matrix R such that RR' inverts G on the columns `kept`."""
+
+    root: Array
+    """Its rows and columns are 0 where not kept."""
+    kept: Array
+    log_determinant: float
+
+
+def inverse_root(matrices: Array, sizes: Array) -> InverseRoot:
+    """Factor a stack of cross products, leaving out the columns that are aliased."""
+    scales = np.sqrt(sizes.clip(1e-300))
+    scaled = matrices / scales[:, :, None] / scales[:, None, :]
+    root, kept = np.zeros(matrices.shape), np.zeros(sizes.shape, bool)
+    # LAPACK accepts any first pivot above 0.
+    for block in np.flatnonzero((np.einsum("kii->ki", scaled) > ALIASED).any(axis=1)):
+        factor, order, rank, _ = lapack.dpstrf(scaled[block], ALIASED)
+        columns = order[:rank] - 1
+        inverse = lapack.dtrtri(factor[:rank, :rank])[0]
+        root[block, columns[:, None], columns] = np.triu(inverse)
+        kept[block, columns] = True
+    root /= scales[:, :, None]
+    return InverseRoot(root, kept, float(-2 * np.log(np.einsum("kii->ki", root)[kept]).sum()))
+
+
+class GramFit:
+    """The regression of y on the joint design. An aliased column gets the coefficient 0."""
+
+    def __init__(self, gram: Gram) -> None:
+        self.gram = gram
+        self.varying = inverse_root(gram.varying, gram.block_sizes)
+        self._effects = self.varying.root.transpose(0, 2, 1) @ gram.cross
+        effects = self._effects.reshape(-1, len(gram.common))
+        left = gram.common - effects.T @ effects
+        self.shared = inverse_root(left[None, :-1, :-1], gram.sizes[None, len(effects) : -1])
+        self._shared_effects = self.shared.root[0].T @ left[:-1, -1]
+        # Below the floor, the difference is rounding error.
+        floor = max(100 * moments.CANCELLATION * gram.sizes[-1], 1e-300)
+        self.rss = float(max(left[-1, -1] - self._shared_effects @ self._shared_effects, floor))
+
+    @property
+    def kept(self) -> Array:
+        """By column of the joint design: it is not aliased."""
+        return np.r_[self.varying.kept.ravel(), self.shared.kept[0]]
+
+    @property
+    def rank(self) -> int:
+        """The number of columns kept."""
+        return int(self.varying.kept.sum() + self.shared.kept.sum())
 
     @property
     def log_determinant(self) -> float:
         """That of the cross products of the columns kept."""
-        return float(2 * np.log(self._factor.diagonal()).sum())
+        return self.varying.log_determinant + self.shared.log_determinant
+
+    @cached_property
+    def _through(self) -> Array:
+        """By piece: the varying terms' coefficients for each shared term, and for y."""
+        gram = self.gram
+        return (self.varying.root @ self._effects).reshape(gram.pieces, gram.own, len(gram.common))
 
     @cached_property
     def coefficients(self) -> Array:
-        """Pieces by terms; 0 for a dependent column."""
-        values = np.zeros(self.slots.max() + 1)
-        values[self.kept] = self._solve(self._effects)
-        return values[self.slots]
+        """Pieces by terms."""
+        shared = self.shared.root[0] @ self._shared_effects
+        own = self._through[..., -1] - self._through[..., :-1] @ shared
+        return np.hstack([own, np.tile(shared, (len(own), 1))])
 
     @cached_property
-    def inverse(self) -> Array:
-        """The inverse of the cross products, as (piece, term, piece, term)."""
-        root = np.zeros((self.slots.max() + 1, len(self.kept)))
-        root[self.kept] = qr.invert(self._factor)
-        root = root[self.slots.ravel()]
-        return (root @ root.T).reshape(self.slots.shape * 2)
+    def shared_directions(self) -> Array:
+        """By piece and term: coefficients whose fits are what only the shared terms can explain.
+
+        The fits of these directions are orthonormal.
+        """
+        root = self.shared.root[0]
+        own = -self._through[..., :-1] @ root
+        return np.concatenate([own, np.broadcast_to(root, (len(own), *root.shape))], axis=1)
+
+    def root(self) -> Array:
+        """Return R such that the joint design times R is orthonormal."""
+        own, split = self.gram.own, self.varying.kept.size
+        root = block_diag(_block_diagonal(self.varying.root), self.shared.root[0])
+        root[:split, split:] = self.shared_directions[:, :own].reshape(split, len(root) - split)
+        return root[:, self.kept]
+
+    def null_space(self) -> Array:
+        """Return, for each aliased column, a change in the coefficients that changes no fit."""
+        root, aliased = self.root(), np.flatnonzero(~self.kept)
+        directions = -root @ (root.T @ self.gram.matrix()[:-1, aliased])
+        directions[aliased, np.arange(len(aliased))] = 1.0
+        return directions
+
+    def difference_covariances(self, one: Array, other: Array) -> Array:
+        """Return the unscaled covariance of the difference in the varying terms, for each pair."""
+        gram, (root, kept, _) = self.gram, self.varying
+        null = np.eye(root.shape[1]) - root @ (root.transpose(0, 2, 1) @ gram.varying)
+        unknown = np.sqrt(UNKNOWN / gram.block_sizes.clip(1e-100)) * ~kept
+        by_piece = (root + null * unknown[:, None]).reshape(gram.pieces, gram.own, root.shape[1])
+        if len(root) == 1:
+            parts = [by_piece[one] - by_piece[other]]
+        else:
+            parts = [by_piece[one], by_piece[other]]
+        shared = self.shared_directions[:, : gram.own]
+        whole = np.concatenate([*parts, shared[one] - shared[other]], axis=2)
+        return whole @ whole.transpose(0, 2, 1)

@@ -168,3 +168,16 @@ def spans_constant(table: Array) -> bool:
     factor = factor_rows(with_ones, zeros, None)
     _, reduced = drop_aliased(factor, alias_limits(factor, zeros, False))
     return bool(abs(reduced[-1, -1]) < 1e-10 * np.sqrt(len(table)))
+
+
+def orthonormal(columns: Array, sizes: Array) -> tuple[Array, Array]:
+    """Return a basis of some columns, and what turns its coefficients into theirs.
+
+    A column is aliased if the earlier ones leave too little beside its size.
+    """
+    width = columns.shape[1]
+    factor = triangle(np.column_stack([columns, np.zeros(len(columns))]))
+    kept, factor = drop_aliased(factor, ALIAS_TOLERANCE * sizes)
+    inverse = np.zeros((width, len(kept)))
+    inverse[kept] = invert(factor[:-1, :-1])
+    return columns @ inverse, inverse

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from segreg.estimate.field.fitted import Field
 from segreg.inference.diagnostics.independence import CLEAR_PVALUE, Verdict
 from segreg.inference.model import Model
 from segreg.report.numbers import number, p_is
@@ -48,13 +49,10 @@ def correlation_of(model: Model) -> Correlation | None:
     return Correlation(ranges, model.field.parameters.nugget)
 
 
-def field_lines(model: Model) -> list[str]:
+def field_lines(field: Field, model: Model) -> list[str]:
     """Describe the fitted correlation."""
-    field, locator = model.field, model.encoder.locator
-    if locator is None:
-        return []
-    if field is None:
-        return ['correlation="auto" found no dependence, so this is the plain fit.']
+    locator = model.encoder.locator
+    assert locator is not None
     by, nugget = locator.structure.by, field.parameters.nugget
     if not locator.kinds:
         lines = [f"Errors: a random level for each {by}, with {_share(1 - nugget)} of the variance"]
@@ -67,8 +65,9 @@ def field_lines(model: Model) -> list[str]:
             )
             if not math.isnan(value)
         ]
+        within = f", within each {by}" if by else ""
         lines = [
-            f"Errors: correlated over {', '.join(locator.kinds)}{f', within each {by}' * bool(by)}",
+            f"Errors: correlated over {', '.join(locator.kinds)}{within}",
             f"  Range: {', '.join(ranges) or 'NA'} (correlation falls by 63% over one range)",
         ]
     lines += [
@@ -119,10 +118,17 @@ def verdict_lines(model: Model, verdict: Verdict) -> list[str]:
     statistic = f"neighbours' r = {verdict.correlation:z.2f}, {p_is(verdict.pvalue)}"
     if not verdict.dependent:
         return [f"  Independence: {finding} ({statistic})"]
-    known = not math.isnan(verdict.correlation)  # An older file may hold the verdict alone.
-    remedy = f'pieces may be spurious. Try correlation="{verdict.remedy}".'
-    if model.overall:  # These models have no correlation=.
-        remedy = 'pieces may be spurious. Raise penalty, and use cov_type="cluster" or "HAC".'
-    elif model.encoder.locator and (model.field or verdict.remedy == "auto"):
-        remedy = "some is left. Add a trend or season, or try another correlation=."
-    return [f"  Independence: clearly dependent{f' ({statistic})' * known}", f"Warning: {remedy}"]
+    finding = "  Independence: clearly dependent"
+    if not math.isnan(verdict.correlation):  # An older file may hold the verdict alone.
+        finding += f" ({statistic})"
+    return [finding, f"Warning: {_remedy(model, verdict)}"]
+
+
+def _remedy(model: Model, verdict: Verdict) -> str:
+    if not model.loss.is_quadratic:  # These models have no correlation=.
+        if model.call.covariance.kind in ("cluster", "HAC"):
+            return "pieces may be spurious. Raise penalty."
+        return 'pieces may be spurious. Raise penalty, and use cov_type="cluster" or "HAC".'
+    if model.encoder.locator and (model.field or verdict.remedy == "auto"):
+        return "some is left. Add a trend or season, or try another correlation=."
+    return f'pieces may be spurious. Try correlation="{verdict.remedy}".'

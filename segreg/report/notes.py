@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from segreg.estimate.boxes.moves import most_pieces
-from segreg.estimate.effects.fitted import ABSOLUTE, TANGLED
-from segreg.estimate.knots.layout import MOST_PIECES as MOST_JOINED
+from segreg.estimate.boxes.layout import most_pieces
+from segreg.estimate.fits import ABSOLUTE, TANGLED
+from segreg.estimate.knots.layout import MOST_PIECES
 from segreg.inference.coefficients.aliasing import taken_up
 from segreg.inference.diagnostics.notes import listed
 from segreg.inference.model import Model
 from segreg.report.geography import crossing_remedy
 from segreg.runtime.jit import Array
-from segreg.search.finding import Search
 
 
 def model_notes(model: Model, shown: list[int]) -> list[str]:
@@ -25,9 +24,11 @@ def model_notes(model: Model, shown: list[int]) -> list[str]:
             "Rows that need those are predicted as NaN."
         )
     search, pieces = model.call.search, model.partition.n_pieces
-    most = MOST_JOINED if model.call.form.continuous else np.inf
-    if (model.fits.shared or model.effects) and not model.field:
-        most = min(most, most_pieces(Search(), max(int(model.own_pooled.rank[0]), 1)))
+    most = np.inf
+    if model.continuous:
+        most = MOST_PIECES
+    elif model.specification.pools_noise(model.encoder):
+        most = most_pieces(int(model.own_pooled.rank[0]))
     if pieces >= most and pieces != (search.n_pieces or search.max_pieces):
         notes.append(
             "The search stopped at the most pieces that it can fit together. Raise penalty."
@@ -67,24 +68,22 @@ def label_remarks(model: Model, piece: int) -> list[str]:
 
 def absorbed_terms(model: Model, piece: int) -> Array:
     """Tell which of a piece's coefficients the absorbed effects take up."""
-    tied = model.effects.baseline[piece] != ABSOLUTE if model.effects else False
-    return ~model.fits.estimable[piece] & tied
+    return ~model.fits.estimable[piece] & (model.fits.baseline[piece] != ABSOLUTE)
 
 
 def model_remarks(model: Model, piece: int) -> list[str]:
     """Say which coefficients are absorbed, are differences, or have no finite estimate."""
-    terms, remarks = np.array(model.encoder.terms), []
-    if model.overall and piece in model.overall.remarks:
-        remarks.append(f"No finite estimate: {model.overall.remarks[piece]}.")
-    if model.effects:
-        taken = absorbed_terms(model, piece) & model.fits.varying
-        taken[0] &= not model.intercept or model.fits.varying.sum() == 1
-        remarks += [f"The absorbed effects take up {listed(terms[taken].tolist())}."] * bool(
-            taken.any()
-        )
-        against = np.where(model.fits.estimable[piece], model.effects.baseline[piece], ABSOLUTE)
-        for other in np.unique(against[against != ABSOLUTE]):
-            names = listed(terms[against == other].tolist())
-            source = "other pieces and terms" if other == TANGLED else f"piece {other}"
-            remarks.append(f"For {names}, this is the difference from {source}.")
+    fits, terms, remarks = model.fits, np.array(model.encoder.terms), []
+    if piece in model.statistics.runaways:
+        remarks.append(f"No finite estimate: {model.statistics.runaways[piece]}.")
+    taken = absorbed_terms(model, piece) & fits.varying
+    if model.intercept and fits.varying.sum() > 1:  # That goes without saying.
+        taken[0] = False
+    if taken.any():
+        remarks.append(f"The absorbed effects take up {listed(terms[taken].tolist())}.")
+    against = np.where(fits.estimable[piece], fits.baseline[piece], ABSOLUTE)
+    for other in np.unique(against[against != ABSOLUTE]):
+        names = listed(terms[against == other].tolist())
+        source = "other pieces and terms" if other == TANGLED else f"piece {other}"
+        remarks.append(f"For {names}, this is the difference from {source}.")
     return remarks

@@ -1,22 +1,11 @@
 """What other libraries look for on a result."""
 
-import sys
 from typing import Any
 
 import pandas as pd
 
 from segreg.inference.model import Model
 from segreg.report import tables
-
-
-def hide_from_maketables(name: str) -> None:
-    """Let the property that calls this be absent, if it is maketables that asks.
-
-    That package takes anything with `params`, `bse` and `pvalues` for a statsmodels result, before
-    it looks for its own plug-in attributes, and has no way to put a reader ahead of that one.
-    """
-    if sys._getframe(2).f_globals.get("__name__") == "maketables.extractors":
-        raise AttributeError(name)
 
 
 class MakeTables:
@@ -59,8 +48,10 @@ class MakeTables:
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return {"n_pieces": "Pieces"} | (
-            {"r2": "Deviance explained"} if self._model.encoder.family else {}
+        return (
+            {"n_pieces": "Pieces", "r2": "Deviance explained"}
+            if self._model.loss.has_link
+            else {"n_pieces": "Pieces"}
         )
 
     @property

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from segreg.estimate.losses.squares import SQUARES
 from segreg.inference.bound import mse_bound
 from segreg.inference.diagnostics.checks import Checks
 from segreg.inference.model import Model
-from segreg.report.correlations import field_lines, verdict_lines
+from segreg.report.correlations import verdict_lines
 from segreg.report.notes import absorbed_terms, label_remarks, model_notes, model_remarks
 from segreg.report.numbers import aligned, count, number, p_is, pvalue, stars
+from segreg.report.parts import paragraph_of
 from segreg.report.rules import Rules
 from segreg.report.statistics import fit_lines
 from segreg.runtime.jit import Array
@@ -48,24 +48,21 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
     if most is None:
         most = pieces if pieces <= SHOW_ALL_UP_TO else SHOWN_OF_MANY
     shown = np.sort(np.argsort(-model.sums.nobs, kind="stable")[:most])
-    title = "Residuals" if model.sums.plain_factor is None else "Weighted residuals"
-    title = (
-        "Whitened residuals"
-        if model.field
-        else "Deviance residuals"
-        if model.encoder.family
-        else title
-    )
-    letter = "z" if model.loss.known_dispersion or model.call.form.loss else "t"
+    title = model.residuals_name
+    if title == "Residuals" and model.sums.plain_factor is not None:
+        title = "Weighted residuals"
+    letter = "z" if model.loss.has_z_tests else "t"
     if checks.nobs < model.nobs:
         title += f" (a sample of {count(checks.nobs, 'row')})"
     spread = np.abs(checks.quantiles).max()
     digits = math.floor(math.log10(spread)) if spread else 0
     style = f".{max(4 - digits, 0)}f" if -4 <= digits <= 8 else ".3e"
     quantiles = [format(value, "z" + style) for value in checks.quantiles]
-    paragraphs = [[LEGEND], fit_lines(model), _check_lines(model, checks), _caveats(model, checks)]
-    if errors := field_lines(model):
-        paragraphs.insert(2, errors)
+    paragraphs = [[LEGEND], fit_lines(model)]
+    paragraphs += filter(None, (paragraph_of(part, model) for part in model.parts))
+    if model.encoder.locator and model.specification.correlation is None:
+        paragraphs.append(['correlation="auto" found no dependence, so this is the plain fit.'])
+    paragraphs += [_check_lines(model, checks), _caveats(model)]
     if notes := [*checks.notes, *model_notes(model, shown.tolist())]:
         paragraphs.append([f"Note: {note}" for note in notes])
     if len(shown) < pieces:
@@ -96,7 +93,7 @@ def _piece_tables(model: Model, shown: list[int]) -> list[PieceTable]:
         )
 
     def aliased(missing: Array) -> list[str]:
-        return [f"({missing.sum()} not defined because of singularities)"] * bool(missing.any())
+        return [f"({missing.sum()} not defined because of singularities)"] if missing.any() else []
 
     for piece in shown:
         listed, absorbed = fits.varying, absorbed_terms(model, piece)
@@ -117,51 +114,48 @@ def _piece_tables(model: Model, shown: list[int]) -> list[PieceTable]:
 
 def _size(model: Model, piece: int) -> str:
     """Give a piece's rows and, if it has its own, its noise level."""
-    size, fits, form = count(int(model.sums.nobs[piece]), "row"), model.fits, model.call.form
-    common = fits.shared or model.effects or form.continuous or model.loss.known_dispersion
-    if common or fits.df_resid[piece] <= 0:
+    size, words = count(int(model.sums.nobs[piece]), "row"), model.loss.words
+    if model.pools_noise or model.fits.df_resid[piece] <= 0:
         return size
-    if model.encoder.family:
-        return f"{size}, dispersion {number(fits.variance[piece])}"
-    kind = "robust scale" if form.loss else "residual standard error"
-    return f"{size}, {kind} {number(math.sqrt(fits.variance[piece]))}"
+    return f"{size}, {words.noise} {number(model.fits.variance[piece] ** words.noise_power)}"
 
 
 def _check_lines(model: Model, checks: Checks) -> list[str]:
-    bound = mse_bound(model, 0.05)
-    rate = [
-        "Mean squared error of the fitted values against the true mean:",
-        f"  MSE bound (a rate, not a guarantee): {number(bound.value)}",
-        f"  The minimax rate, which no method can beat in the worst case: {number(bound.minimax)}",
-    ] * model.is_plain
     if checks.exact:
-        return ["The fit is exact to rounding error, so tests and p-values mean nothing.", *rate]
-    variance = [
-        f"{p_is(value)} in the {where}"
-        for value, where in (
-            (checks.equal_variance, "regressors"),
-            (checks.equal_variance_in_space, "coordinates"),
-        )
-        if not math.isnan(value)
-    ]
-    sampled = f" on a sample of {count(checks.nobs, 'row')}" * (checks.nobs < model.nobs)
-    return [
-        f"Residual diagnostics{sampled}{', after whitening' * bool(model.field)}:",
-        *[
-            f"  Normality (Jarque-Bera): {p_is(checks.normality)}",
-            f"  Equal variance (Breusch-Pagan): {', '.join(variance) or 'NA'}",
+        lines = ["The fit is exact to rounding error, so tests and p-values mean nothing."]
+    else:
+        lines = _test_lines(model, checks)
+    if model.is_plain:
+        bound = mse_bound(model, 0.05)
+        minimax = number(bound.minimax)
+        lines += [
+            "Mean squared error of the fitted values against the true mean:",
+            f"  MSE bound (a rate, not a guarantee): {number(bound.value)}",
+            f"  The minimax rate, which no method can beat in the worst case: {minimax}",
         ]
-        * (model.loss is SQUARES),
-        *verdict_lines(model, checks.verdict),
-        *rate,
-    ]
+    return lines
 
 
-def _caveats(model: Model, checks: Checks) -> list[str]:
+def _test_lines(model: Model, checks: Checks) -> list[str]:
+    title = "Residual diagnostics"
+    if checks.nobs < model.nobs:
+        title += f" on a sample of {count(checks.nobs, 'row')}"
+    if model.field:
+        title += ", after whitening"
+    lines = [f"{title}:"]
+    if model.loss.is_quadratic:
+        tests = {"regressors": checks.equal_variance, "coordinates": checks.equal_variance_in_space}
+        variance = [f"{p_is(p)} in the {where}" for where, p in tests.items() if not math.isnan(p)]
+        lines.append(f"  Normality (Jarque-Bera): {p_is(checks.normality)}")
+        lines.append(f"  Equal variance (Breusch-Pagan): {', '.join(variance) or 'NA'}")
+    return lines + verdict_lines(model, checks.verdict)
+
+
+def _caveats(model: Model) -> list[str]:
     call, lines = model.call, []
     kind = call.covariance.kind
     if kind != "nonrobust":
-        if model.encoder.family and kind.startswith("HC") and kind != "HC0":
+        if call.covariance.under(model.loss).kind != kind:
             kind = f"HC0, which statsmodels' GLM also gives for {kind}"
         lags = call.covariance.options.get("maxlags")
         described = {
@@ -175,7 +169,7 @@ def _caveats(model: Model, checks: Checks) -> list[str]:
             lines.append(
                 f"{count(len(model.fits.notes), 'piece')} cannot support them, and show NA."
             )
-    if call.form.continuous:
+    if model.continuous:
         lines.append(
             "The lines meet. Standard errors allow for the bends' places, not for their number."
         )

@@ -1,11 +1,14 @@
 """The summary's paragraph on the whole fit."""
 
 import math
+from functools import singledispatch
 
-import numpy as np
-
+from segreg.estimate.losses.base import Loss
+from segreg.estimate.losses.deviance import Deviance
+from segreg.estimate.losses.huber import Huber
 from segreg.inference.model import Model
 from segreg.report.numbers import count, number
+from segreg.report.parts import heading_lines
 
 
 def fit_lines(model: Model) -> list[str]:
@@ -20,60 +23,59 @@ def fit_lines(model: Model) -> list[str]:
         f"{count(model.partition.n_pieces, 'piece')} on {count(model.nobs, 'row')} "
         f"(method {search.method}, {how})"
     ]
-    if model.effects:
-        levels = np.add.reduceat(model.effects.weight > 0, model.effects.start[:-1])
-        pairs = zip(model.encoder.absorbed, levels.tolist(), strict=True)
-        lines.append("Absorbed: " + ", ".join(f"{name} ({count(k, 'level')})" for name, k in pairs))
-    if model.encoder.family:
-        lines += _family_lines(model)
-    elif model.call.form.loss:
-        lines.append(f"Huber's loss; robust residual scale: {number(model.sigma)}")
-    else:
-        lines += _least_squares_lines(model)
-    if dropped.missing:
-        where = ", ".join(dropped.columns)
-        lines.append(f"({count(dropped.missing, 'row')} dropped for missing values in {where})")
-    if dropped.zero_weight:
-        lines.append(f"({count(dropped.zero_weight, 'row')} dropped for zero weight)")
-    return lines
-
-
-def _least_squares_lines(model: Model) -> list[str]:
-    error = (
-        f"Residual standard error: {number(model.sigma)} on {model.df_resid:,} degrees of freedom"
+    for part in model.parts:
+        lines += heading_lines(part, model)
+    lines += _statistic_lines(model.loss, model)
+    reasons = (
+        (dropped.missing, f"missing values in {', '.join(dropped.columns)}"),
+        (dropped.zero_weight, "zero weight"),
+        (dropped.separated, "absorbed levels whose responses are all zeros or all ones"),
     )
+    return lines + [f"({count(rows, 'row')} dropped for {why})" for rows, why in reasons if rows]
+
+
+@singledispatch
+def _statistic_lines(loss: Loss, model: Model) -> list[str]:
+    """Give those of least squares."""
+    sigma, rsquared = number(model.sigma), number(model.rsquared)
+    error = f"Residual standard error: {sigma} on {model.df_resid:,} degrees of freedom"
+    explaining = "the pieces and effects" if model.n_effects else "the pieces"
     if model.field:
-        return [error, f"R-squared of the pieces, without the field: {number(model.rsquared)}"]
+        return [error, f"R-squared of {explaining}, without the field: {rsquared}"]
+    label, adjusted = "R-squared", "Adjusted R-squared"
+    if model.n_effects:
+        label, adjusted = "R-squared, with the effects", "Adjusted"
+    one_piece = number(round(model.explained(model.statistics.one_piece), 12))
     return [
         error,
-        f"R-squared{', with the effects' * bool(model.effects)}: {number(model.rsquared)} "
-        f"(one piece: {number(round(model.explained(model.one_piece_deviance), 12))}),  "
-        f"Adjusted{' R-squared' * (not model.effects)}: {number(model.rsquared_adj)}",
+        f"{label}: {rsquared} (one piece: {one_piece}),  {adjusted}: {number(model.rsquared_adj)}",
     ]
 
 
-def _family_lines(model: Model) -> list[str]:
-    encoder, family = model.encoder, model.encoder.family
-    assert family is not None
-    success = (
-        f"; success is {encoder.parsed.response.name} = {encoder.outcomes[1]}"
-        if encoder.outcomes
-        else ""
-    )
+@_statistic_lines.register
+def _(loss: Huber, model: Model) -> list[str]:
+    return [f"Huber's loss; robust residual scale: {number(model.sigma)}"]
+
+
+@_statistic_lines.register
+def _(loss: Deviance, model: Model) -> list[str]:
+    encoder, family, statistics = model.encoder, loss.family, model.statistics
+    lines = [f"Family: {family.name}, {family.link_name} link"]
+    if encoder.outcomes:
+        lines[0] += f"; success is {encoder.parsed.response.name} = {encoder.outcomes[1]}"
+    dispersion = "taken to be 1" if family.known_dispersion else number(model.sigma**2)
+    lines.append(f"Dispersion: {dispersion}")
+    one_piece = statistics.one_piece_rank + model.n_effects
     deviances = {
-        "Null": (model.tss, model.nobs - 1),
-        "One-piece": (model.one_piece_deviance, model.nobs - int(model.pooled.rank[0])),
-        "Residual": (model.deviance, model.df_resid),
+        "Null": (statistics.null, model.nobs - 1),
+        "One-piece": (statistics.one_piece, model.nobs - one_piece),
+        "Residual": (statistics.deviance, model.df_resid),
     }
-    return [
-        f"Family: {family.name}, {family.link_name} link{success}",
-        f"Dispersion: {'taken to be 1' if family.known_dispersion else number(model.sigma**2)}",
-        *(
-            f"{name} deviance: {_deviance(value)} on {degrees:,} degrees of freedom"
-            for name, (value, degrees) in deviances.items()
-        ),
-        *[f"AIC: {_deviance(model.aic)}"] * (not math.isnan(model.aic)),
-    ]
+    for name, (value, degrees) in deviances.items():
+        lines.append(f"{name} deviance: {_deviance(value)} on {degrees:,} degrees of freedom")
+    if not math.isnan(model.aic):
+        lines.append(f"AIC: {_deviance(model.aic)}")
+    return lines
 
 
 def _deviance(value: float) -> str:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from segreg.estimate.losses.squares import SQUARES
 from segreg.inference.diagnostics.checks import tabulate_tests
 from segreg.inference.diagnostics.moran import most_rows
 from segreg.inference.residuals import Residuals
@@ -114,10 +113,9 @@ class Diagnostics:
 def make_diagnostics(rows: Residuals) -> Diagnostics:
     """Run every test, and note which used a sample."""
     notes, most = [], most_rows(rows.model.partition.axes)
-    if rows.whitener:
+    if rows.model.field:
         notes.append("Tests and influence are those of the whitened rows.")
-    if rows.model.loss is not SQUARES:
-        kind = "Pearson" if rows.model.encoder.family else "clipped"
+    if kind := rows.model.loss.words.tested:
         notes.append(f"Tests use the {kind} residuals, which need not be normal.")
     if rows.is_sample:
         notes.append(

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.estimate.effects.fitted import ABSOLUTE
+from segreg.estimate.effects.fitted import Effects
+from segreg.estimate.fits import ABSOLUTE
 from segreg.formula.encoding.coordinates import Coordinate
 from segreg.inference.model import Model
 from segreg.runtime.jit import Array
@@ -21,8 +22,7 @@ def by_term(model: Model, values: Array) -> pd.DataFrame:
 def shrunk(model: Model, coefficients: Array) -> pd.DataFrame:
     """Label shrunk coefficients; only a term aliased in all rows has none."""
     values = model.fits.unshifted(coefficients)
-    if model.effects:
-        values[model.effects.baseline != ABSOLUTE] = np.nan
+    values[model.fits.baseline != ABSOLUTE] = np.nan
     return by_term(model, np.where(model.pooled.estimable | (values != 0), values, np.nan))
 
 
@@ -60,18 +60,14 @@ def tidy(model: Model, alpha: float | None) -> pd.DataFrame:
 
 def fixed_effects(model: Model) -> dict[str, pd.Series]:
     """Return each absorbed factor's effects, by level."""
-    if model.effects is None:
+    effects = model.part(Effects)
+    if effects is None:
         raise SegregError("The model has no absorbed effects. Add absorb(unit) to the formula.")
     found, encoder = {}, model.encoder
-    for expression, values in zip(
-        encoder.parsed.absorbed,
-        np.split(model.effects.values, model.effects.start[1:-1]),
-        strict=True,
-    ):
-        levels, kind = (
-            pd.Index(encoder.absorbed[expression.name]),
-            encoder.kinds.get(expression.column or ""),
-        )
+    by_factor = np.split(effects.values, effects.start[1:-1])
+    for expression, values in zip(encoder.parsed.absorbed, by_factor, strict=True):
+        levels = pd.Index(encoder.absorbed[expression.name])
+        kind = encoder.kinds.get(expression.column or "")
         if kind and kind.name == "date":
             dates = pd.to_datetime(levels, format="ISO8601", utc=kind.zone is not None)
             levels = dates.tz_convert(kind.zone) if kind.zone else dates
@@ -88,16 +84,16 @@ def glance(model: Model) -> pd.DataFrame:
         "r_squared": model.rsquared,
         "adj_r_squared": model.rsquared_adj,
         "sigma": model.sigma,
-        "log_lik": model.llf,
+        "log_lik": model.statistics.llf,
         "aic": model.aic,
         "bic": model.bic,
-        "deviance": model.deviance,
+        "deviance": model.statistics.deviance,
         "df_residual": model.df_resid,
         "nobs": model.nobs,
-        "n_dropped": model.call.dropped.missing + model.call.dropped.zero_weight,
+        "n_dropped": model.call.dropped.total,
     }
-    if model.encoder.family:
-        line["null_deviance"] = model.tss
+    if model.loss.has_link:
+        line["null_deviance"] = model.statistics.null
     return pd.DataFrame([line])
 
 

@@ -1,6 +1,5 @@
 """How kernels are compiled."""
 
-import gc
 import hashlib
 from collections.abc import Callable
 from functools import cache
@@ -9,7 +8,6 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -22,26 +20,6 @@ ZERO = cast(int, np.intp(0))
 
 # Kernels take helpers and constants from these folders, or from their own file.
 ARRAY_LAYERS = ("runtime", "linalg", "geometry", "search")
-
-
-class _PauseCollector(event.Listener):  # type: ignore[misc]
-    """Holds garbage collection while one of our kernels compiles, which saves a tenth of that."""
-
-    paused_by: object = None
-
-    def on_start(self, happening: Any) -> None:
-        dispatcher = happening.data["dispatcher"]
-        if gc.isenabled() and str(dispatcher.py_func.__module__).startswith("segreg."):
-            self.paused_by = dispatcher
-            gc.disable()
-
-    def on_end(self, happening: Any) -> None:
-        if happening.data["dispatcher"] is self.paused_by:
-            self.paused_by = None
-            gc.enable()
-
-
-event.register("numba:compile", _PauseCollector())
 
 
 @cache

@@ -31,10 +31,8 @@ def check_encoder(encoder: Encoder) -> None:
         raise ValueError("a coordinate does not match its levels")
     if not 0 < len(set(encoder.terms)) == len(encoder.terms) <= MAX_COLUMNS:
         raise ValueError("it has no terms, or too many")
-    if [e.name for e in parsed.absorbed] != list(encoder.absorbed) or len(encoder.outcomes) not in (
-        0,
-        2,
-    ):
+    absorbed = [expression.name for expression in parsed.absorbed]
+    if absorbed != list(encoder.absorbed) or len(encoder.outcomes) not in (0, 2):
         raise ValueError("its formula does not match its levels")
     if list(encoder.shared) != sorted(set(encoder.shared)) or not encoder.varying.any():
         raise ValueError("its shared terms are invalid")
@@ -55,10 +53,8 @@ def check_encoder(encoder: Encoder) -> None:
         else:
             factors[name] = np.zeros(1)
     terms, sources = column_names(parsed.terms, factors, 0)
-    if (terms, tuple(j for j, at in enumerate(sources) if at in parsed.shared)) != (
-        encoder.terms,
-        encoder.shared,
-    ):
+    shared = tuple(j for j, source in enumerate(sources) if source in parsed.shared)
+    if terms != encoder.terms or shared != encoder.shared:
         raise ValueError("its formula does not match its terms")
 
 
@@ -89,10 +85,7 @@ def _empty(kind: Kind | None, name: str) -> pd.Series:
 def check_model(model: Model) -> None:
     """Raise unless the cuts tile the space, and all positions can be shown."""
     partition, extent = model.partition, model.extent
-    form, encoder = model.call.form, model.encoder
-    if bool(encoder.absorbed) != bool(model.effects) or bool(model.overall) != bool(
-        encoder.absorbed or encoder.family or form.loss
-    ):
+    if bool(model.encoder.absorbed) != bool(model.n_effects):
         raise ValueError("its kind of model does not match its parts")
     lower, upper = partition.bounds
     pending = [(0, np.full(partition.axes, -np.inf), np.full(partition.axes, np.inf))]

@@ -16,7 +16,7 @@ from segreg.formula.evaluation.interpreter import MODULES
 from segreg.formula.evaluation.signatures import CALLS, CONTRASTS, function_named, name_of
 from segreg.formula.evaluation.trusted import Module
 from segreg.formula.parser.context import keepable
-from segreg.storage import extras
+from segreg.storage import families
 from segreg.storage.consistency import check_encoder
 from segreg.storage.values import expect, from_value, from_zone, texts, to_value, to_zone
 
@@ -45,7 +45,7 @@ def encode(encoder: Encoder) -> dict[str, Any]:
         "not_row_wise": list(encoder.not_row_wise),
         "shared": list(encoder.shared),
         "absorbed": [[name, from_value(levels)] for name, levels in encoder.absorbed.items()],
-        "family": encoder.family and extras.from_family(encoder.family),
+        "family": encoder.family and families.from_family(encoder.family),
         "outcomes": from_value(encoder.outcomes),
         "reference": encoder.reference
         and vars(encoder.reference) | {"plane": list(encoder.reference.plane)},
@@ -147,7 +147,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> E
         trust=variables is not None,
         shared=tuple(range(len(content["terms"]))[expect(term, int)] for term in content["shared"]),
         absorbed={expect(name, str): _levels(levels) for name, levels in content["absorbed"]},
-        family=None if content["family"] is None else extras.to_family(content["family"]),
+        family=None if content["family"] is None else families.to_family(content["family"]),
         outcomes=_levels(content["outcomes"]),
         reference=None
         if content["reference"] is None

@@ -5,6 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from segreg.estimate.effects.fitted import balanced_variances
+from segreg.estimate.losses.base import gaussian_likelihood
+from segreg.storage.statistics import INFINITE
+
 Content = dict[str, Any]
 
 
@@ -51,7 +55,60 @@ def _from_version_2(content: Content) -> Content:
     }
 
 
-STEPS: tuple[Callable[[Content], Content], ...] = (_from_version_1, _from_version_2)
+def _from_version_3(content: Content) -> Content:
+    """Version 4 gave every model its statistics and a list of parts, with exact errors of effects."""
+    call, pieces, parts = content["call"], content["pieces"] | {"baseline": None}, {}
+    if content["field"] is not None:
+        parts["field"] = content["field"] | {"dummies": {"row": [], "column": [], "value": []}}
+    if (effects := content["effects"]) is not None:
+        start = np.cumsum([0, *(len(levels) for _, levels in content["absorbed"])])
+        with np.errstate(all="ignore"):
+            variances = balanced_variances(np.array(effects["weight"], float), start)
+        means = {"row": effects["level"], "column": effects["slot"], "value": effects["means"]}
+        parts["effects"] = effects | {"variances": variances.tolist(), "root": [], "means": means}
+        pieces["baseline"] = effects["baseline"]
+    return content | {
+        "call": call | {"dropped": call["dropped"] | {"separated": 0}},
+        "pieces": pieces,
+        "statistics": _statistics_of_version_3(content),
+        "parts": parts,
+    }
+
+
+def _statistics_of_version_3(content: Content) -> Content:
+    """Return those that are not least squares' own."""
+    pieces, field, overall, family = (content[k] for k in ("pieces", "field", "overall", "family"))
+    if field is not None:
+        combination = np.c_[-np.array(pieces["coefficients"], float), np.ones(len(pieces["rss"]))]
+        residuals = np.einsum("kij,kj->ki", np.array(pieces["factor"], float), combination)
+        log_weight = content["log_weight"] - field["log_determinant"]
+        llf = gaussian_likelihood(sum(pieces["rss"]), sum(pieces["nobs"]), log_weight)
+        return {
+            "unexplained": float((residuals**2).sum()),
+            "pooled": field["pooled"],
+            "llf": INFINITE if llf == np.inf else llf,
+        }
+    if overall is None:
+        if family is not None or content["call"]["loss"] is not None:
+            raise ValueError("its kind of model does not match its parts")
+        return {}
+    statistics = {
+        name: overall[name] for name in ("deviance", "null", "one_piece", "pooled", "sigma")
+    }
+    statistics |= {"unexplained": overall["deviance"], "typical": overall["means"]}
+    statistics["runaways"] = overall["remarks"]
+    if content["effects"] is None:
+        statistics["llf"] = overall["llf"]
+    if family is not None and family["name"] in ("binomial", "poisson", "negative binomial"):
+        statistics["sigma"] = 1.0
+    return statistics
+
+
+STEPS: tuple[Callable[[Content], Content], ...] = (
+    _from_version_1,
+    _from_version_2,
+    _from_version_3,
+)
 VERSION = len(STEPS) + 1
 
 

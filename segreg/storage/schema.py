@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from segreg.estimate.assembly import Form
-from segreg.estimate.fits import Fits
+from segreg.estimate.final.statistics import FitStatistics
+from segreg.estimate.fits import TANGLED, Fits
+from segreg.estimate.specification import Specification
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Dropped
+from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
 from segreg.inference.coefficients.covariance import KINDS, Covariance
 from segreg.inference.coefficients.shrinkage import Shrunk
@@ -23,7 +25,7 @@ from segreg.inference.model import Call, Model
 from segreg.inference.ranges import Ranges
 from segreg.report.sheet import make_sheet
 from segreg.search.finding import Search
-from segreg.storage import extras, fields, formulas
+from segreg.storage import formulas, parts, statistics
 from segreg.storage.consistency import check_model
 from segreg.storage.values import expect, from_array, texts, to_array
 
@@ -57,12 +59,19 @@ def encode(saved: Saved) -> dict[str, Any]:
         "spread": fits.spread,
         "df_test": fits.df_test,
         "df_resid": fits.df_resid.astype(float),
+        "plain_factor": sums.plain_factor,
+        "scale": fits.scale,
+        "joint": fits.joint,
+        "df_term": fits.df_term,
+        "baseline": fits.against,
     }
+    by_piece = {name: None if a is None else from_array(a) for name, a in arrays.items()}
     return formulas.encode(model.encoder) | {
         "call": {
             "text": call.text,
             "search": {k: v for k, v in vars(call.search).items() if k != "share"},
-            **call.form._asdict(),
+            "loss": model.loss.option,
+            "continuous": model.continuous,
             "cov_type": call.covariance.kind,
             "cov_kwds": call.covariance.options,
             "seed": call.seed,
@@ -74,23 +83,15 @@ def encode(saved: Saved) -> dict[str, Any]:
             name: from_array(getattr(partition, name))
             for name in ("axis", "position", "children", "gap")
         },
-        "pieces": {name: from_array(values) for name, values in arrays.items()}
-        | {
-            "plain_factor": None if sums.plain_factor is None else from_array(sums.plain_factor),
-            "notes": [[piece, note] for piece, note in fits.notes.items()],
-            "scale": None if fits.scale is None else from_array(fits.scale),
-            "joint": None if fits.joint is None else from_array(fits.joint),
-            "df_term": None if fits.df_term is None else from_array(fits.df_term),
-        },
+        "pieces": by_piece | {"notes": [[piece, note] for piece, note in fits.notes.items()]},
         "shift": from_array(sums.shift),
         "log_weight": sums.log_weight,
         "extent": from_array(model.extent),
         "has_constant": model.has_constant,
         "trends": from_array(model.ranges.trends),
         "voids": from_array(model.ranges.voids),
-        "field": model.field and fields.encode(model.field),
-        "overall": model.overall and extras.from_overall(model.overall),
-        "effects": model.effects and extras.from_effects(model.effects),
+        "statistics": statistics.encode(model.statistics),
+        "parts": parts.encode(model.parts),
         "residuals": {name: from_array(getattr(checks, name)) for name in ("quantiles", *TESTS)}
         | {
             "exact": checks.exact,
@@ -135,23 +136,33 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
         None if pieces["joint"] is None else to_array(pieces["joint"], (slots, slots)),
         None if pieces["df_term"] is None else to_array(pieces["df_term"], (k, p), gaps=True),
         None if pieces["scale"] is None else to_array(pieces["scale"], (k,), gaps=True),
+        None if pieces["baseline"] is None else to_array(pieces["baseline"], (k, p), np.intp),
     )
+    if not TANGLED <= fits.baseline.min() <= fits.baseline.max() < k:
+        raise ValueError("a coefficient is the difference from no piece")
     if sums.nobs.min() < 1 or sums.weight.min() <= 0 or fits.rss.min() < 0:
         raise ValueError("a piece has no rows, or a negative sum of squares")
     extent = to_array(content["extent"], (partition.axes, 3))
     has_constant = expect(content["has_constant"], bool)
-    field = None if content["field"] is None else fields.decode(content["field"], encoder, k)
     ranges = Ranges(
         to_array(content["trends"], (p, 2), gaps=True),
         to_array(content["voids"], (partition.axes, 2), gaps=True),
     )
     call = _call(content["call"])
-    overall = None if content["overall"] is None else extras.to_overall(content["overall"], k, p)
-    effects = (
-        None if content["effects"] is None else extras.to_effects(content["effects"], encoder, fits)
-    )
+    with np.errstate(all="ignore"):
+        least_squares = FitStatistics.of_sums(sums, fits, encoder.intercept, has_constant)
     model = Model(
-        call, encoder, partition, sums, fits, extent, has_constant, ranges, field, overall, effects
+        call,
+        _specification(content, encoder),
+        encoder,
+        partition,
+        sums,
+        fits,
+        statistics.decode(content["statistics"], least_squares),
+        parts.decode(content["parts"], encoder, fits),
+        extent,
+        has_constant,
+        ranges,
     )
     check_model(model)
     leverage_root = to_array(pieces["shrunk_reach"], (k, p, p), gaps=True)
@@ -198,23 +209,26 @@ def _call(call: Mapping[str, Any]) -> Call:
             expect(dropped["missing"], int),
             expect(dropped["zero_weight"], int),
             texts(dropped["columns"]),
+            expect(dropped["separated"], int),
         ),
         expect(call["search_rows"], int, True),
         expect(call["converged"], bool),
-        Form(
-            (None, "huber")[(None, "huber").index(call["loss"])], expect(call["continuous"], bool)
-        ),
     )
+
+
+def _specification(content: Mapping[str, Any], encoder: Encoder) -> Specification:
+    call, locator = content["call"], encoder.locator
+    structure = locator.structure if locator and "field" in content["parts"] else None
+    loss, continuous = expect(call["loss"], str, True), expect(call["continuous"], bool)
+    return Specification.of(encoder.family, loss, continuous, structure)
 
 
 def _checks(checks: Mapping[str, Any]) -> Checks:
     def statistic(value: Any) -> float:
         return float(to_array(value, (), gaps=True))
 
-    found, (normality, in_terms, in_space) = (
-        checks["dependence"],
-        (statistic(checks[t]) for t in TESTS),
-    )
+    found = checks["dependence"]
+    normality, in_terms, in_space = (statistic(checks[name]) for name in TESTS)
     return Checks(
         tuple(to_array(checks["quantiles"], (5,)).tolist()),
         normality,

@@ -186,17 +186,20 @@ def test_a_gradual_step_is_cut_and_called_so():
 @pytest.mark.parametrize(
     ("allowance", "shocks"),
     [
-        ("estimator.local_weights", lambda rng: rng.standard_normal(300) * np.where(T > 240, 6, 1)),
-        ("significance.normal_scores", lambda rng: rng.standard_t(2, 300)),
+        (
+            "field.learner.local_weights",
+            lambda rng: rng.standard_normal(300) * np.where(T > 240, 6, 1),
+        ),
+        ("boxes.correlated.normal_scores", lambda rng: rng.standard_t(2, 300)),
     ],
 )
 def test_wild_noise_is_no_break(allowance, shocks, monkeypatch):
     data = {"t": T, "y": shocks(np.random.default_rng(0)).cumsum()}
-    monkeypatch.setattr("segreg.estimate.correlated.estimator.cut_gradual_steps", lambda s, *_: s)
-    if allowance.startswith("estimator"):
-        monkeypatch.setattr("segreg.estimate.correlated.significance.normal_scores", lambda _: None)
+    monkeypatch.setattr("segreg.estimate.boxes.correlated.cut_gradual_steps", lambda s, *_: s)
+    if allowance.startswith("field"):
+        monkeypatch.setattr("segreg.estimate.boxes.correlated.normal_scores", lambda _: None)
     assert segreg.fit(SERIES, data, correlation="auto").n_pieces == 1
-    monkeypatch.setattr(f"segreg.estimate.correlated.{allowance}", lambda _: None)
+    monkeypatch.setattr(f"segreg.estimate.{allowance}", lambda *_: None)
     assert segreg.fit(SERIES, data, correlation="auto").n_pieces > 1
 
 

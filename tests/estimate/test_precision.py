@@ -7,11 +7,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
+from segreg.estimate.boxes.fit import BoxFit
 from segreg.estimate.boxes.scans import best_split, wall_profile
-from segreg.estimate.correlated.state import State
+from segreg.estimate.errors.correlated import Correlated
 from segreg.estimate.field.conditioning import Parameters
 from segreg.estimate.field.places import earlier_neighbours, group_rows, sequence
 from segreg.estimate.field.precision import make_precision
+from segreg.estimate.losses.base import SQUARES
+from segreg.estimate.problem import Problem
 from segreg.geometry.boxes import fused, with_cut
 from segreg.geometry.ranks import sort_rows
 from segreg.geometry.walls import moved, wall_at
@@ -88,18 +91,17 @@ def three_pieces(field):
     places = [rng.permutation(N), rng.permutation(N) // 2]
     rows, _ = engine_input(places, *rng.standard_normal((2, N)))
     boxes = np.array([[[0, 0], [25, 30]], [[25, 0], [N, 15]], [[25, 15], [N, 30]]])
-    return State.of(rows, precision, boxes[:, 0], boxes[:, 1]), np.linalg.cholesky(
-        np.linalg.inv(dense)
-    ).T
+    errors = Correlated(np.ones(N), precision, None)
+    problem = Problem(rows.z[:, :-1].copy(), 2, rows.z[:, -1].copy(), 0.0, SQUARES, errors, 0.0)
+    fit = BoxFit.whole(rows, problem).retiled(boxes[:, 0], boxes[:, 1]).rescaled()
+    return fit, np.linalg.cholesky(np.linalg.inv(dense)).T
 
 
-def dense_rss(state, root, lower, upper):
-    inside = ((lower <= state.rows.ranks[:, None]) & (state.rows.ranks[:, None] < upper)).all(
-        axis=2
-    )
+def dense_rss(fit, root, lower, upper):
+    inside = ((lower <= fit.rows.ranks[:, None]) & (fit.rows.ranks[:, None] < upper)).all(axis=2)
     design, y = (
-        (inside[:, :, None] * state.rows.z[:, None, :-1]).reshape(N, -1),
-        state.rows.z[:, -1],
+        (inside[:, :, None] * fit.rows.z[:, None, :-1]).reshape(N, -1),
+        fit.rows.z[:, -1],
     )
     return (
         (root @ (y - design @ np.linalg.lstsq(root @ design, root @ y, rcond=None)[0])) ** 2
@@ -107,36 +109,39 @@ def dense_rss(state, root, lower, upper):
 
 
 @given(fields)
-def test_an_updated_state_is_the_dense_fit(field):
-    state, root = three_pieces(field)
-    corners, wall = (state.lower, state.upper), wall_at(state.lower, state.upper, 0, 0, 1)
+def test_an_updated_fit_is_the_dense_fit(field):
+    fit, root = three_pieces(field)
+    corners, wall = (fit.lower, fit.upper), wall_at(fit.lower, fit.upper, 0, 0, 1)
     fewer = fused(*corners, np.array([2, 1]))
     for boxes in (corners, moved(*corners, wall, 33), with_cut(*corners, 0, 1, 12), fewer):
-        assert state.retiled(*boxes).rss == pytest.approx(dense_rss(state, root, *boxes))
-    loss = N * np.log(dense_rss(state, root, *fewer) / state.rss)
-    assert state.fusing_losses(np.array([1]), np.array([2])) == pytest.approx([loss])
+        assert fit.retiled(*boxes).solution.normal.rss == pytest.approx(
+            dense_rss(fit, root, *boxes)
+        )
+    loss = (N - 8) * np.log(dense_rss(fit, root, *fewer) / fit.solution.normal.rss)
+    assert fit.fusing_losses(np.array([1]), np.array([2])) == pytest.approx([loss])
 
 
 @given(fields)
 def test_the_scan_finds_the_best_cut_of_one_piece(field):
-    state, root = three_pieces(field)
-    state = state.retiled(*fused(state.lower, state.upper, np.arange(3)))
+    fit, root = three_pieces(field)
+    fit = fit.retiled(*fused(fit.lower, fit.upper, np.arange(3)))
     cuts = [(0, at) for at in range(6, N - 5)] + [(1, at) for at in range(3, 28)]
     gains = [
-        state.rss - dense_rss(state, root, *with_cut(state.lower, state.upper, 0, *c)) for c in cuts
+        fit.solution.normal.rss - dense_rss(fit, root, *with_cut(fit.lower, fit.upper, 0, *c))
+        for c in cuts
     ]
-    gain, *cut = best_split(state, 0, 6)
+    gain, *cut = best_split(fit, 0, 6)
     assert (gain, tuple(cut)) == (pytest.approx(max(gains)), cuts[np.argmax(gains)])
 
 
 @given(fields)
 def test_a_walls_profile_is_the_dense_sum_of_squares(field):
-    state, root = three_pieces(field)
-    wall, z = wall_at(state.lower, state.upper, 0, 0, 1), state.rows.z
-    positions, changes = wall_profile(state, wall, N, 3)
+    fit, root = three_pieces(field)
+    wall, z = wall_at(fit.lower, fit.upper, 0, 0, 1), fit.rows.z
+    positions, changes = wall_profile(fit, wall, N, 3)
     assert len(positions) > 20
     for position, change in zip(positions, changes, strict=True):
-        labels = state.rows.labels(*moved(state.lower, state.upper, wall, position))
-        residuals = root @ (z[:, -1] - (z[:, :-1] * state.fit.coefficients[labels]).sum(axis=1))
-        assert residuals @ residuals == pytest.approx(state.rss + change)
-        assert np.bincount(labels).min() >= min(3, state.nobs.min())
+        labels = fit.rows.labels(*moved(fit.lower, fit.upper, wall, position))
+        residuals = root @ (z[:, -1] - (z[:, :-1] * fit.solution.coefficients[labels]).sum(axis=1))
+        assert residuals @ residuals == pytest.approx(fit.solution.normal.rss + change)
+        assert np.bincount(labels).min() >= min(3, fit.nobs.min())

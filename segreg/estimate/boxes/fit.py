@@ -1,223 +1,193 @@
-"""A partition with its joint fit, for the moves."""
+"""A model fitted in some boxes, with what the moves need to know of it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from segreg.estimate.errors.base import running_projection
 from segreg.estimate.fits import by_row
-from segreg.estimate.losses.squares import SQUARES, Huber
-from segreg.estimate.moves.tiled import Tiled
-from segreg.estimate.problem import START_ROWS, Normal, Problem, Solution
-from segreg.formula.design import Design
+from segreg.estimate.irls import START_ROWS, Start, fit_afresh, fit_rows
+from segreg.estimate.layout import UNMEASURED, Fit
+from segreg.estimate.problem import Problem
+from segreg.estimate.solution import Solution
+from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import dense_ranks
-from segreg.linalg import qr
+from segreg.linalg import moments
+from segreg.linalg.gram import GramFit
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
 from segreg.search.refine.rows import Rows, index_rows
 
-MOST_RESCALINGS = 8
 MOST_REFIT = 6.0  # In deviance.
+FAMILIAR = 0.9  # A piece with a smaller share of its rows from one other may start far off.
+
+
+def index_problem(
+    problem: Problem, coordinates: Array, workers: Workers = SERIAL
+) -> tuple[Rows, list[Array]]:
+    """Index a problem's rows by their coordinates; also return each axis's distinct values."""
+    ranks, values = dense_ranks(coordinates, workers)
+    return index_rows(problem.x, ranks.T, list(map(len, values)), None, workers), values
+
+
+def solid_boxes(partition: Partition, values: list[Array]) -> tuple[Array, Array]:
+    """Return a partition's corners in ranks, without the pieces that span none."""
+    lower, upper = partition.in_ranks(values)
+    solid = (lower < upper).all(axis=1)
+    return lower[solid], upper[solid]
 
 
 @dataclass(frozen=True, eq=False)
-class Jointly(Tiled):
-    """The noise level stays as it is through all moves, until `rescaled`."""
+class BoxFit(Fit):
+    """Each box has its own coefficients for the terms that vary."""
 
-    problem: Problem
-    solution: Solution
-    noise: float
-    pooled: Array
-    """The coefficients of one piece: a start that is always valid."""
+    rows: Rows
+    lower: Array
+    upper: Array
+    """The corners in ranks, pieces by axes."""
+    nobs: Array
 
     @classmethod
-    def of(cls, rows: Rows, problem: Problem, lower: Array, upper: Array) -> "Jointly":
-        """Fit some boxes."""
-        labels = rows.labels(lower, upper)
-        pooled = 0 * problem.x[:1] if problem.loss is SQUARES else problem.pooled
-        problem = problem.scaled()
-        noise = (
-            1.0 if problem.loss is SQUARES else _noise(problem, problem.eta(pooled, 0 * labels), 1)
-        )
-        starts, step = [pooled.repeat(len(lower), axis=0)], len(labels) // START_ROWS
-        if step > 4 and problem.loss is not SQUARES:  # Most steps are taken on a few rows.
-            few = np.arange(0, len(labels), step)
-            starts.append(problem.take(few).fit(labels[few], len(lower), starts, noise)[0])
-        solution = problem.fit(labels, len(lower), starts, noise / 100)
-        nobs = np.bincount(labels, minlength=len(lower))
-        return cls(rows, lower, upper, labels, nobs, problem, solution, noise, pooled).rescaled()
+    def whole(cls, rows: Rows, problem: Problem) -> "BoxFit":
+        """Fit one piece."""
+        pooled = fit_afresh(problem, np.zeros(len(problem.y), np.int32), 1)
+        lower, upper = np.zeros_like(rows.sizes)[None], rows.sizes[None]
+        return cls(
+            pooled, UNMEASURED, pooled, rows, lower, upper, np.array([len(rows.z)])
+        ).rescaled()
 
     @property
-    def deviance(self) -> float:
-        """The misfit, on the scale of chi-squared values."""
-        return float(self.solution.costs.sum() / self.noise)
+    def size(self) -> int:
+        """The number of pieces."""
+        return len(self.lower)
 
     @property
-    def variance(self) -> float:
-        """The noise level."""
-        return self.noise
-
-    @cached_property
-    def eta(self) -> Array:
-        """The linear predictor."""
-        return self.problem.eta(self.solution.coefficients, self.labels)
-
-    @cached_property
-    def _linearised(self) -> tuple[Array, Array]:
-        residuals, weights = self.problem.loss.linearised(
-            self.problem.y, self.eta, self.problem.weights
-        )
-        roots = np.sqrt(weights)
-        return residuals * roots, roots
+    def degrees(self) -> int:
+        """The rows less all parameters, with one for each cut."""
+        return self.problem.degrees((self.size - 1) * (self.problem.own + 1))
 
     @property
-    def scores(self) -> Array:
-        """The weighted working residuals."""
-        return self._linearised[0]
+    def labels(self) -> Array:
+        """Each row's piece."""
+        return self.solution.labels
 
-    @property
-    def roots(self) -> Array:
-        """Those of the working weights."""
-        return self._linearised[1]
+    def key(self, pieces: Array | list[int]) -> bytes:
+        """Identify some of the boxes."""
+        return b"".join(sorted(self.lower[k].tobytes() + self.upper[k].tobytes() for k in pieces))
 
-    def rescaled(self) -> "Jointly":
-        """Return the state at the noise level that it shows itself."""
-        state = self
-        for _ in range(MOST_RESCALINGS if isinstance(self.problem.loss, Huber) else 0):
-            problem = state.problem
-            loss = problem.loss.scaled(problem.y, state.eta, problem.weights)
-            assert isinstance(loss, Huber)
-            loss = Huber(max(loss.scale, np.sqrt(problem.least_variance)))
-            if abs(np.log(loss.scale / problem.loss.scale)) < 0.02:  # type: ignore[attr-defined]
-                break
-            state = state.measured_as(
-                replace(state, problem=replace(problem, loss=loss), noise=loss.scale**2)
-            )
-        if state.problem.loss.known_dispersion:
-            return state
-        return replace(state, noise=_noise(state.problem, state.eta, state.size))
+    def pieces_not_in(self, other: "BoxFit") -> list[int]:
+        """List the pieces whose boxes another fit lacks."""
+        theirs = {other.key([piece]) for piece in range(other.size)}
+        return [piece for piece in range(self.size) if self.key([piece]) not in theirs]
 
-    def measured_as(self, other: "Jointly") -> "Jointly":
-        """Return the state at another's noise level, so that their costs can be compared."""
-        solution = self.solution
-        if other.problem is not self.problem:
-            solution = other.problem.fit(
-                self.labels, self.size, [solution.coefficients], other.noise
-            )
-        return replace(self, problem=other.problem, solution=solution, noise=other.noise)
+    def refitted(self, **changes: Any) -> "BoxFit":
+        """Return the fit of the same boxes, with another `loss` or other `errors`."""
+        problem, old = replace(self.problem, **changes), self.solution
+        starts = [] if problem.loss.is_quadratic else [Start(old.coefficients, old.eta)]
+        return replace(self, solution=fit_rows(problem, self.labels, self.size, starts))
 
-    def retiled(self, lower: Array, upper: Array) -> "Jointly":
-        """Fit other boxes, each from the coefficients that most of its rows had."""
+    def retiled(self, lower: Array, upper: Array) -> "BoxFit":
+        """Fit other boxes, of which flat ones are left out."""
         solid = np.all(lower < upper, axis=1)
-        lower, upper, problem = lower[solid], upper[solid], self.problem
+        lower, upper = lower[solid], upper[solid]
         labels, size = self.rows.labels(lower, upper), len(lower)
-        common = np.bincount(labels * self.size + self.labels, minlength=size * self.size)
-        common = common.reshape(size, -1)
-        nobs, parent = common.sum(axis=1), common.argmax(axis=1)
-        kept, old = common.max(axis=1), self.solution
-        starts = [old.coefficients[parent]]
-        changed = np.flatnonzero((kept < nobs) | (kept < self.nobs[parent]) | (nobs == 0))
-        if not len(changed) and size == self.size and (parent == np.arange(size)).all():
+        if size == self.size and np.array_equal(labels, self.labels):
             return replace(self, lower=lower, upper=upper)
-        if (problem.loss is not SQUARES and (kept < 0.9 * nobs).any()) or not self._allows(
-            starts[0], labels
-        ):
-            starts.append(self.pooled.repeat(size, axis=0))
-        if not problem.independent or len(changed) in (0, size):
-            solution = problem.fit(labels, size, starts, self.noise)
+        nobs = np.bincount(labels, minlength=size)
+        if self.problem.loss.is_quadratic:
+            solution = Solution.of_squares(self.problem, labels, size, self.solution.normal.gram)
         else:
-            number = np.full(size, -1, np.int32)
-            number[changed] = np.arange(len(changed))
-            rows = np.flatnonzero(number[labels] >= 0)
-            part = problem.take(rows).fit(
-                number[labels[rows]], len(changed), [s[changed] for s in starts], self.noise
-            )
-            normal = Normal(old.normal.inverse[parent], old.normal.through[parent], np.eye(0))
-            solution = Solution(starts[0].copy(), old.costs[parent], normal)
-            solution.coefficients[changed], solution.costs[changed] = part[:2]
-            normal.inverse[changed] = part.normal.inverse
-        return Jointly(
-            self.rows, lower, upper, labels, nobs, problem, solution, self.noise, self.pooled
-        )
+            solution = self._reweighted(labels, nobs)
+        return replace(self, solution=solution, lower=lower, upper=upper, nobs=nobs)
 
-    def _allows(self, coefficients: Array, labels: Array) -> bool:
-        problem = self.problem
-        if problem.loss is SQUARES:
-            return True
-        moved = np.flatnonzero(labels != self.labels)
-        part = problem.take(moved)
-        return bool(
-            np.isfinite(
-                part.loss.deviances(part.y, part.eta(coefficients, labels[moved]), part.weights)
-            ).all()
-        )
+    def _reweighted(self, labels: Array, nobs: Array) -> Solution:
+        """Fit each new piece from the coefficients that most of its rows had."""
+        problem, old, size = self.problem, self.solution, len(nobs)
+        common = np.bincount(labels * self.size + self.labels, minlength=size * self.size)
+        parent, kept = common.reshape(size, -1).argmax(axis=1), common.reshape(size, -1).max(axis=1)
+        coefficients, far = old.coefficients[parent], bool((kept < FAMILIAR * nobs).any())
+        changed = np.flatnonzero((kept < nobs) | (kept < self.nobs[parent]) | (nobs == 0))
+        if not problem.separable or len(changed) in (0, size):
+            return self._fit_from(problem, slice(None), labels, coefficients, far)
+        number = np.full(size, -1, np.int32)
+        number[changed] = np.arange(len(changed))
+        rows = np.flatnonzero(number[labels] >= 0)
+        some = problem.take(rows)
+        part = self._fit_from(some, rows, number[labels[rows]], coefficients[changed], far)
+        eta = old.eta.copy()
+        misfit = old.misfit - some.loss.costs(some.y, eta[rows], some.weights).sum() + part.misfit
+        coefficients[changed], eta[rows] = part.coefficients, part.eta
+        normal = GramFit(old.normal.gram.with_blocks(parent, changed, part.normal.gram))
+        return Solution(problem, labels, coefficients, normal, float(misfit), eta)
+
+    def _fit_from(
+        self, problem: Problem, rows: Array | slice, labels: Array, coefficients: Array, far: bool
+    ) -> Solution:
+        """Fit a problem on some `rows`. If the `coefficients` may be `far` off, try other starts."""
+        size, errors = len(coefficients), problem.errors
+        eta = by_row(problem.x, coefficients, labels) + problem.offset
+        if errors.rank:
+            eta += errors.effects_in(self.solution.eta[rows] - eta)
+        starts = [Start(coefficients, eta)]
+        if far:
+            starts.append(
+                Start(self.pooled.coefficients.repeat(size, axis=0), self.pooled.eta[rows])
+            )
+            if len(labels) > 4 * START_ROWS and errors.are_independent:
+                few = np.arange(0, len(labels), len(labels) // START_ROWS)
+                some = [Start(start.coefficients, start.eta[few]) for start in starts]
+                near = fit_rows(problem.take(few), labels[few], size, some).coefficients
+                starts[0] = Start(near, by_row(problem.x, near, labels) + problem.offset)
+        return fit_rows(problem, labels, size, starts)
 
     def own_columns(self, rows: Array) -> Array:
-        """Return the weighted terms that vary by piece."""
-        return self.problem.x[rows, : self.problem.own] * self.roots[rows, None]
+        """Return the terms that vary by piece."""
+        return self.problem.x[rows, : self.problem.own]
 
     @cached_property
     def _shared_basis(self) -> Array:
-        """What the varying terms leave of the shared ones, weighted and made orthonormal."""
-        problem, normal = self.problem, self.solution.normal
-        x, left = problem.x[:, : problem.own], problem.x[:, problem.own :].copy()
-        for column, through in zip(left.T, normal.through.transpose(2, 0, 1), strict=True):
-            column -= by_row(x, through, self.labels)
-        left = problem.absorber.demean(left) if problem.absorber else left
-        return left * self.roots[:, None] @ qr.covariance_root(normal.shared_inverse)
+        """Q times what only the shared terms explain, made orthonormal."""
+        directions = self.solution.normal.shared_directions.transpose(2, 0, 1)
+        fits = [by_row(self.problem.x, direction, self.labels) for direction in directions]
+        return self.solution.errors.times(np.column_stack(fits))
 
     def running(self, rows: Array, values: Array) -> Array:
-        """Q takes out the shared terms and the absorbed effects."""
-        result = values / 2
-        if self.problem.absorber:
-            result -= self.problem.absorber.running(rows, values)
-        if self.problem.own < self.problem.x.shape[1]:
-            basis = self._shared_basis[rows]
-            for total, column in zip(result.T, values.T, strict=True):
-                parts = basis * column[:, None]
-                total -= np.einsum("ij,ij->i", basis, parts.cumsum(axis=0) - parts / 2)
+        """Return `Errors.running`, with the shared terms taken out of Q too."""
+        result = self.solution.errors.running(rows, values)
+        if shared := self.problem.x.shape[1] - self.problem.own:
+            before = np.zeros((shared, values.shape[1]))
+            result -= running_projection(self._shared_basis[rows], values, before)
         return result
 
     def carried(self, rows: Array, new: Array) -> Array:
-        """Return the change in the misfit as one after another of `rows` takes a `new` fit."""
-        problem, coefficients = self.problem, self.solution.coefficients
+        """Return the change in the misfit as one after another of `rows` takes a `new` piece's fit."""
+        problem, solution, old = self.problem, self.solution, self.labels[rows]
         x = problem.x.take(rows, axis=0)
-        before, after = (by_row(x, coefficients, labels) for labels in (self.labels[rows], new))
-        if problem.loss is SQUARES:
-            return self.stepped(rows, (before - after) * self.roots[rows])
+        before, after = (by_row(x, solution.coefficients, labels) for labels in (old, new))
+        if problem.loss.is_quadratic or not problem.errors.are_independent:
+            step = before - after
+            running = self.running(rows, step[:, None])[:, 0]
+            return np.cumsum(2 * step * (solution.scores[rows] + running))
         part = problem.take(rows)
         change, refit = np.zeros(len(rows)), np.zeros(len(rows))
-        for sign, eta, labels in ((-1, before, self.labels[rows]), (1, after, new)):
-            at = part.y, eta + part.offset, part.weights
-            change += sign * np.minimum(part.loss.costs(*at), 1e100)
-            pulls = x[:, : problem.own] * np.multiply(*part.loss.linearised(*at))[:, None]
+        for sign, fitted, labels in ((-1, before, old), (1, after, new)):
+            eta = fitted + part.offset
+            change += sign * np.minimum(part.loss.costs(part.y, eta, part.weights), 1e100)
+            residuals, weights = part.loss.linearised(part.y, eta, part.weights)
+            pulls = x[:, : problem.own] * (residuals * weights)[:, None]
             for piece in np.unique(labels):
-                score = np.cumsum(pulls * (labels == piece)[:, None], axis=0)
-                refit += np.einsum("ij,ij->i", score @ self.solution.normal.inverse[piece], score)
+                scores = np.cumsum(pulls * (labels == piece)[:, None], axis=0)
+                refit += ((scores @ solution.normal.varying.root[piece]) ** 2).sum(axis=1)
         # One Newton step shows what refitting would win back, as long as that is little.
-        return np.cumsum(change) - 1 / (1 / (MOST_REFIT * self.noise) + 1 / refit.clip(1e-300))
+        return np.cumsum(change) - 1 / (1 / (MOST_REFIT * self.variance) + 1 / refit.clip(1e-300))
 
     def fusing_losses(self, below: Array, above: Array) -> Array:
         """Estimate the rise in deviance if each pair of pieces had one fit, by Wald's test."""
-        (inverse, through, shared), own = self.solution.normal, self.problem.own
-        apart = through[below] - through[above]
-        covariance = apart @ shared @ apart.transpose(0, 2, 1)
-        if inverse.ndim == 4:
-            cross = inverse[below, :, above]
-            covariance += inverse[below, :, below] + inverse[above, :, above] - cross
-            covariance -= cross.transpose(0, 2, 1)
-        else:
-            covariance += inverse[below] + inverse[above]
-        gap = (self.solution.coefficients[below] - self.solution.coefficients[above])[:, :own, None]
-        return (gap * np.linalg.solve(covariance, gap)).sum(axis=(1, 2)) / self.noise
-
-
-def _noise(problem: Problem, eta: Array, pieces: int) -> float:
-    found = problem.loss.dispersion(problem.y, eta, problem.weights, problem.degrees(pieces))
-    return max(found, problem.least_variance)
-
-
-def ranked(problem: Problem, design: Design, workers: Workers = SERIAL) -> tuple[Rows, list[Array]]:
-    """Index a problem's rows by their coordinates; also return each axis's distinct values."""
-    ranks, values = dense_ranks(design.coordinates, workers)
-    return index_rows(problem.x, ranks.T, list(map(len, values)), None, workers), values
+        solution, own = self.solution, self.problem.own
+        gram = np.zeros((len(below), own + 1, own + 1))
+        gram[:, :-1, :-1] = solution.normal.difference_covariances(below, above)
+        gram[:, :-1, -1] = (solution.coefficients[below] - solution.coefficients[above])[:, :own]
+        rise = moments.explained(gram, np.zeros(own)) * self.problem.errors.volume
+        return self.noise.deviance(solution.misfit + rise) - self.deviance

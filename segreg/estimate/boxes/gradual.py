@@ -6,40 +6,40 @@ fields, seldom comes close to two flat stretches, and a straight trend never doe
 
 import numpy as np
 
-from segreg.estimate.correlated.state import State
+from segreg.estimate.boxes.fit import BoxFit
 from segreg.geometry.boxes import with_cut
+from segreg.linalg import qr
 
 # The best cut explains this much of 3 random walks in 100, of any length; of a line, 0.75.
 STEP_LIKE = 0.86
 FEWEST_PLACES = 15
 
 
-def cut_gradual_steps(state: State, min_size: int, limit: int) -> State:
+def cut_gradual_steps(fit: BoxFit, min_size: int, limit: int) -> BoxFit:
     """Cut each piece of a single series whose OLS residuals are nearly two levels.
 
     The new pieces come last.
     """
-    grouping = state.precision.grouping
-    if (
-        state.lower.shape[1] > 1
-        or grouping.places.points.shape[1] != 1
-        or grouping.places.unit.any()
-    ):
-        return state
-    for piece in range(state.size if not state.is_exact else 0):
-        rows = state.rows.within(state.lower[piece], state.upper[piece])
-        z, ranks, n = state.rows.z[rows], state.rows.ranks[rows, 0], len(rows)
+    problem = fit.problem
+    assert problem.errors.correlation is not None
+    grouping = problem.errors.correlation.precision.grouping
+    one_axis = fit.lower.shape[1] == grouping.places.points.shape[1] == 1
+    if not one_axis or grouping.places.unit.any() or fit.solution.is_exact:
+        return fit
+    for piece in range(fit.size):
+        rows = fit.rows.within(fit.lower[piece], fit.upper[piece])
+        ranks, n = fit.rows.ranks[rows, 0], len(rows)
         ends = 1 + np.flatnonzero(np.diff(ranks))
         ends = ends[(ends >= min_size) & (ends <= n - min_size)]
-        if (
-            not len(ends)
-            or state.size == limit
-            or len(np.unique(grouping.of_row[rows])) < FEWEST_PLACES
-        ):
+        places = len(np.unique(grouping.of_row[rows]))
+        if not len(ends) or fit.size == limit or places < FEWEST_PLACES:
             continue
-        residuals = z[:, -1] - z[:, :-1] @ np.linalg.lstsq(z[:, :-1], z[:, -1], rcond=None)[0]
+        roots = problem.errors.roots[rows]
+        x, y = problem.x[rows] * roots[:, None], problem.y[rows] * roots
+        basis = qr.orthonormal(x, np.linalg.norm(x, axis=0))[0]
+        residuals = y - basis @ (y @ basis)
         gains = np.cumsum(residuals - residuals.mean())[ends - 1] ** 2 * n / (ends * (n - ends))
         if gains.max() > STEP_LIKE * (residuals @ residuals):
-            lower, upper = with_cut(state.lower, state.upper, piece, 0, ranks[ends[gains.argmax()]])
-            state = state.retiled(lower, upper)
-    return state
+            position = ranks[ends[gains.argmax()]]
+            fit = fit.retiled(*with_cut(fit.lower, fit.upper, piece, 0, position))
+    return fit

@@ -1,218 +1,217 @@
-"""The `Estimator`: proposals from working rows, then moves under the model's own deviance."""
+"""Boxes: the plain search proposes them, and exact moves finish them."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from segreg.errors import SegregError
-from segreg.estimate.boxes.fit import Jointly, ranked
-from segreg.estimate.boxes.moves import SWAP_WORK, Mover, most_pieces, removals
-from segreg.estimate.driver import SMALL_GAIN, Estimate, SearchOf, Step, Working, alternate
-from segreg.estimate.final.estimate import report_jointly
-from segreg.estimate.losses.squares import Deviance, Huber, Loss
-from segreg.estimate.moves.tiled import solid_boxes
+from segreg.errors import NoPartitionError
+from segreg.estimate.boxes.fit import BoxFit, index_problem, solid_boxes
+from segreg.estimate.boxes.moves import SWAP_WORK, Mover
+from segreg.estimate.boxes.removals import removals
+from segreg.estimate.driver import Driver
+from segreg.estimate.errors.base import Errors
+from segreg.estimate.layout import SMALL_GAIN, Layout
 from segreg.estimate.problem import Problem
-from segreg.estimate.pruning import credible_share
-from segreg.estimate.sums import Sums
-from segreg.formula.design import Design
-from segreg.formula.encoding.encoder import Encoder
+from segreg.estimate.searcher import Searcher
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import sort_rows
+from segreg.runtime.jit import Array
 from segreg.search import tuning
 from segreg.search.cost import ample_size, chance_gain
+from segreg.search.finding import Search, find_partition, improve_partition
+from segreg.search.refine.slide import centre_walls
 
-WEAK_ROWS = 2.5  # So many rows of 0 or 1, or rows that may be outliers, say as much as one other.
 RARITY = 3.0  # Of a chance gain, against the plain fit's: these moves try every position.
+WEAK_ROWS = 2.5  # So many rows of 0 or 1, or rows that may be outliers, say as much as one other.
+MOST_COEFFICIENTS = 2000  # They are solved for together, after every move.
 MOST_GROWN = 60  # Pieces. Among more, the search alone proposes new cuts.
-LEAST_SHARE = (0.02, 0.04)  # Of many rows, in the first sample. A family's rows say less.
+LEAST_SHARE = (
+    0.02  # Of many rows, in the first sample; twice that in a family, whose rows say less.
+)
 MOST_SHARE = 0.25
+FEWEST_SAMPLED_UNITS = 60
 OTHER_COUNTS = (1, 2, 4, 8)  # More pieces than asked for, from which to learn the shared terms.
 
 
-class Joint:
-    """`searcher` has the rows that choose the partition, and `estimated` those fitted in it."""
+def most_pieces(terms: int) -> int:
+    """Return the limit on the pieces, if `terms` coefficients of each are solved together."""
+    return max(MOST_COEFFICIENTS // max(terms, 1), 2)
 
-    def __init__(self, searcher: SearchOf, estimated: Design, encoder: Encoder, loss: Loss) -> None:
-        design, search, self.workers = searcher.design, searcher.search, searcher.workers
-        self.searcher, self.estimated, self.encoder, self.loss = searcher, estimated, encoder, loss
-        self.problem = problem = Problem.of(design, encoder, loss, self.workers)
-        if problem.absorber and problem.degrees(1) <= 0:
-            raise SegregError(
-                f"absorb(...) has {problem.absorber.rank:,} effects for {len(design):,} rows, "
-                "which leaves nothing to estimate the terms from. Absorb labels that rows share."
-            )
-        self.rows, self.values = ranked(problem, design, self.workers)
+
+class BoxLayout(Layout[BoxFit]):
+    """The rows of `problem` are those of `searcher.design`."""
+
+    def __init__(self, searcher: Searcher, problem: Problem) -> None:
+        self.searcher, self.problem, self.order = searcher, problem, None
+        design, search = searcher.design, searcher.search
+        self.rows, self.values = index_problem(problem, design.coordinates, searcher.workers)
         axes = max(1, int((self.rows.sizes > 1).sum()))
-        usual, self.gate = (
-            search.penalty * float(chance_gain(len(design), problem.own, axes, rarity)[-1])
-            for rarity in (RARITY, tuning.GATE_RARITY)
-        )
-        self.charge, self.min_size, self.ample = usual, search.min_size or 0, search.ample or 0
+        chance = float(chance_gain(len(design), problem.own, axes, RARITY)[-1])
+        self.base_charge = search.penalty * chance
+        self.counts = range(search.n_pieces or 1, self._most_pieces() + 1)
+        self.is_large = len(design) > tuning.SAMPLE_ABOVE
+        # By default a piece may be smaller than `ample` only once the plain search has found one.
+        self.min_size = search.min_size or ample_size(problem.own)
+        self.fewest, self.ample = search.min_size or problem.own + 1, search.ample or 0
         if not search.min_size:
-            self.min_size = self.ample = ample_size(problem.own)
-        self.fewest = search.min_size or problem.own + 1
-        binary = loss.known_dispersion and problem.weights.max() <= 1 and problem.y.max() <= 1
-        if not search.min_size and (binary or isinstance(loss, Huber)):
-            self.fewest, self.ample = self.ample, int(WEAK_ROWS * self.ample)
-            self.searcher = replace(
-                searcher, search=replace(search, min_size=self.fewest, ample=self.ample)
+            self.ample = self.min_size
+            if problem.loss.has_weak_rows(problem.y, problem.weights):
+                self.fewest, self.ample = self.min_size, int(WEAK_ROWS * self.min_size)
+                search = replace(search, min_size=self.fewest, ample=self.ample)
+        self.asked = self.search = search
+
+    def _solved_together(self) -> int:
+        """Return how many coefficients of each piece enter one system of equations."""
+        return 0 if self.problem.separable else max(self.problem.own, 1)
+
+    def _most_pieces(self) -> int:
+        search, terms = self.searcher.search, self._solved_together()
+        most = most_pieces(terms) if terms else max(len(self.problem.y), search.n_pieces or 0)
+        if (search.n_pieces or 0) > most:
+            raise NoPartitionError(
+                f"n_pieces={search.n_pieces} needs over {MOST_COEFFICIENTS:,} coefficients, the "
+                "most that this model can fit together. Lower it, or drop terms."
             )
-        self.limit = search.n_pieces or search.max_pieces or len(design)
-        if not problem.independent:
-            self.limit = most_pieces(search, max(problem.own, 1))
-        self.large, self.cost = len(design) > tuning.SAMPLE_ABOVE, 0.0
+        return min(search.n_pieces or search.max_pieces or most, most)
 
-    def state_at(self, partition: Partition) -> Jointly:
-        """Fit a partition as it is."""
-        return Jointly.of(self.rows, self.problem, *solid_boxes(partition, self.values))
+    def _mover(self, fit: BoxFit) -> Mover:
+        ample = 0 if self.asked.n_pieces else self.ample
+        searcher = self.searcher
+        return Mover(
+            self.charge(fit),
+            self.min_size,
+            ample,
+            self.counts,
+            searcher.unordered,
+            searcher.workers,
+        )
 
-    def start(self) -> Step:
+    def cost(self, fit: BoxFit) -> float:
+        """Return the deviance plus the charges; infinity if a piece is too small."""
+        return self._mover(fit).cost(fit)
+
+    def one_piece(self, errors: Errors) -> BoxFit:
+        """Fit one piece."""
+        return BoxFit.whole(self.rows, replace(self.problem, errors=errors))
+
+    def at(self, fit: BoxFit, partition: Partition) -> BoxFit:
+        """Fit a partition as it is, from another fit."""
+        return fit.retiled(*solid_boxes(partition, self.values))
+
+    def first(self) -> BoxFit:
         """Begin at one piece; or, on many rows, at the partition of a sample."""
-        whole = Partition.from_cuts(len(self.values), [])
-        self.best = self.state_at(self._of_sample() if self.large else whole)
-        count = self.searcher.search.n_pieces
-        if count and not self.problem.independent and count * self.rows.ranks.size <= SWAP_WORK:
-            self._start_from_more(count)
-        return self._as_step()
-
-    def step(self, proposal: Partition) -> Step:
-        """Finish a proposal by exact moves, and keep it if it is the best so far."""
-        before, size = self.cost, self.best.size
-        if self._consider(proposal) < SMALL_GAIN and self.problem.absorber and not self.large:
-            self._consider(self.searcher(self._working(self.best, 1), self._partition)[0])
-        # On many rows, walls that have only slid need no further search.
-        settled = self.large and self.best.size == size
-        return self._as_step(last=settled or self.cost > before - SMALL_GAIN)
-
-    def finish(self, best: Partition) -> Partition:
-        """Drop the cuts that owe their gain to local noise or to a few rows."""
-        state, mover, passed = self.best, self._mover(), set[bytes]()
-        while state.size > mover.least and self.charge:
-            self.workers.report("testing the cuts")
-            doubtful = removals(state, tuning.BEYOND_DOUBT * self.charge, 0, passed)
-            trials = (state.retiled(*c) for c in doubtful)
-            fewer = next((t for t in trials if not self._holds(state, t, mover)), None)
-            if fewer is None:
-                break
-            state = mover.settle(state, fewer).rescaled()
-        self.best = state
-        return self._partition
-
-    def fit(self, partition: Partition, sums: Sums) -> Estimate:
-        """Estimate to full precision."""
-        same = self.estimated is self.searcher.design
-        return report_jointly(
-            self.estimated,
-            partition.locate(self.estimated.coordinates, self.workers),
-            sums,
-            self.encoder,
-            self.problem if same else Problem.of(self.estimated, self.encoder, self.loss),
-            self.best.eta if same else None,
-            self.workers,
-        )
-
-    @property
-    def _partition(self) -> Partition:
-        return self.best.partition(self.values)
-
-    def _mover(self) -> Mover:
-        count = self.searcher.search.n_pieces
-        limits = self.min_size, self.limit, self.encoder.unordered
-        return Mover(self.charge, *limits, self.workers, count or 1, 0 if count else self.ample)
-
-    def _consider(self, proposal: Partition) -> float:
-        """Return by how much a proposal, once improved, lowered the cost."""
-        trial = self.best.retiled(*solid_boxes(proposal, self.values)).rescaled()
-        if self.ample:  # A small piece has shown strong evidence in the search.
-            self.min_size = max(min(self.min_size, int(trial.nobs.min())), self.fewest)
-        mover = self._mover()
-        move = mover.tidy if self.large or trial.size > MOST_GROWN else mover.improve
-        trial = move(trial).rescaled()
-        best, quieter = self.best, min(self.best, trial, key=lambda state: state.noise)
-        before, after = (
-            mover.cost(state.measured_as(quieter))
-            if mover.least <= state.size <= self.limit
-            else np.inf
-            for state in (best, trial)
-        )
-        if not after < before:
-            return 0.0
-        # Among many pieces, or on many rows, some gain is always left.
-        gain = min(before - after, 1e6) / (
-            1 + (self.large or trial.size > MOST_GROWN) * self.charge
-        )
-        self.best, self.cost = trial, self.cost - gain / trial.size
-        return gain
-
-    def _holds(self, state: Jointly, fewer: Jointly, mover: Mover) -> bool:
-        if fewer.size < mover.least or mover.cost(fewer) == np.inf:
-            return True
-        gain, needed = fewer.deviance - state.deviance, self.charge * (state.size - fewer.size)
-        needed = tuning.LENIENCE * needed + mover.free_gain(state, state.pieces_not_in(fewer))
-        if fewer.size == 1:
-            needed += self.gate - tuning.LENIENCE * self.charge
-        if gain < tuning.BEYOND_DOUBT * needed and not self.loss.known_dispersion:
-            step, clip = (state.eta - fewer.eta) * state.roots, not isinstance(self.loss, Deviance)
-            noise = state.scores @ state.scores / max(self.problem.degrees(state.size), 1)
-            gain *= credible_share(
-                step, fewer.scores, state.scores, noise / self._strictness + 1e-300, clip
-            )
-        return gain > needed
-
-    @property
-    def _strictness(self) -> float:
-        """Absorbing takes its share of the noise out of the residuals."""
-        n, absorber = len(self.problem.y), self.problem.absorber
-        return n / (n - absorber.rank) if absorber else 1.0
-
-    def _working(self, state: Jointly, kind: int = 0) -> Working:
-        design = self.searcher.design
-        made = state.problem.working(state.solution.coefficients, state.labels)
-        table, weights = next(rows for at, rows in enumerate(made) if at == kind)
-        return Working(
-            table,
-            design.coordinates,
-            design.index,
-            None if weights is self.problem.weights and design.weights is None else weights,
-            strictness=self._strictness,
-            indexed=(self.rows, self.values) if self.large else None,
-        )
-
-    def _as_step(self, last: bool = False) -> Step:
-        # Only the last partition needs its cuts centred, which takes a pass over the rows.
-        rough = Partition.from_boxes(self.best.lower, self.best.upper).in_units(self.values)
-        return Step(rough, self.cost, None if last else self._working(self.best))
-
-    def _start_from_more(self, count: int) -> None:
-        """One piece's shared terms can be so far off that they lead to a worse optimum."""
-        whole, search = self.best, self.searcher.search
-        for extra in (0, *OTHER_COUNTS):
-            more = replace(search, n_pieces=None, max_pieces=count + extra, penalty=0.0)
-            state = whole
-            for _ in range(2 * bool(extra)):
-                found = replace(self.searcher, search=more)(self._working(state), None)[0]
-                state = state.retiled(*solid_boxes(found, self.values))
-            self._consider(self.searcher(self._working(state), None)[0])
+        whole = super().first()
+        return self.at(whole, self._of_sample()).rescaled() if self.is_large else whole
 
     def _of_sample(self) -> Partition:
-        """Run the whole loop on some of the rows, in whole units."""
-        design, search, absorber = self.searcher.design, self.searcher.search, self.problem.absorber
-        n, rng = len(design), np.random.default_rng(self.searcher.seed)
-        share = max(
-            LEAST_SHARE[isinstance(self.loss, Deviance)], min(tuning.SAMPLE_ROWS / n, MOST_SHARE)
+        """Run the whole search on some of the rows, in whole units if there are effects."""
+        design, search, problem = self.searcher.design, self.searcher.search, self.problem
+        n, rng, levels = (
+            len(design),
+            np.random.default_rng(self.searcher.seed),
+            problem.errors.levels,
         )
-        if absorber and absorber.first * share > MOST_GROWN:
-            rows = np.flatnonzero((rng.random(absorber.first) < share)[absorber.codes[0]])
+        least = 2 * LEAST_SHARE if problem.loss.has_link else LEAST_SHARE
+        share = max(least, min(tuning.SAMPLE_ROWS / n, MOST_SHARE))
+        if levels and levels.counts.max() * share > FEWEST_SAMPLED_UNITS:
+            rows = np.flatnonzero((rng.random(levels.size) < share)[levels.units])
         else:
-            order = sort_rows([self.problem.y, *self.rows.ranks.T])
-            rows = order[rng.random(n) < share]
+            rows = sort_rows([problem.y, *self.rows.ranks.T])[rng.random(n) < share]
         if not tuning.SAMPLE_ROWS / 4 < len(rows) < n / 2:
             rows = np.flatnonzero(rng.random(n) < share)
         if search.min_size and not search.ample:
-            least = min(ample_size(self.problem.own), search.min_size)
-            search = replace(search, min_size=max(search.min_size * len(rows) // n, least))
-        sample = design.numbers_only().take(rows)
-        searcher = replace(self.searcher, design=sample, search=search)
-        inner = Joint(searcher, sample, self.encoder, self.loss)
-        inner.large = len(sample) > tuning.SAMPLE_ABOVE / 2  # It only has to come close.
-        return alternate(searcher, inner).partition
+            fewest = min(ample_size(problem.own), search.min_size)
+            search = replace(search, min_size=max(search.min_size * len(rows) // n, fewest))
+        searcher = replace(self.searcher, design=design.numbers_only().take(rows), search=search)
+        layout = BoxLayout(searcher, problem.take(rows))
+        layout.is_large = len(rows) > tuning.SAMPLE_ABOVE / 2  # It only has to come close.
+        return layout.partition(Driver(layout).run())
+
+    def other_starts(self, fit: BoxFit) -> Iterator[BoxFit]:
+        """For a given count, learn the shared terms from more pieces.
+
+        Those of one piece can be so far off that they lead to a worse optimum.
+        """
+        count = self.asked.n_pieces
+        if not count or fit.problem.separable or count * self.rows.ranks.size > SWAP_WORK:
+            return
+        yield self._searched(fit, self.asked)
+        for extra in OTHER_COUNTS:
+            more = replace(self.asked, n_pieces=None, max_pieces=count + extra, penalty=0.0)
+            finer = self._searched(self._searched(fit, more), more)
+            yield self._searched(finer, self.asked)
+
+    def _searched(self, fit: BoxFit, search: Search) -> BoxFit:
+        rows = next(fit.solution.working_rows(fit.pooled))
+        return self.at(fit, self._search_rows(*rows, search, None)[0])
+
+    def proposals(self, fit: BoxFit) -> Iterator[BoxFit]:
+        """Search the working rows, from the fit's own boxes."""
+        start = Partition.from_boxes(fit.lower, fit.upper).in_units(self.values)
+        for table, weights in fit.solution.working_rows(fit.pooled):
+            found, self.search = self._search_rows(table, weights, self.asked, start)
+            yield self.at(fit, found)
+            if self.is_large:
+                break
+
+    def _search_rows(
+        self, table: Array, weights: Array, search: Search, start: Partition | None
+    ) -> tuple[Partition, Search]:
+        """Run the plain search on working rows."""
+        searcher = self.searcher
+        design, unordered = searcher.design, searcher.unordered
+        seed, workers = searcher.seed, searcher.workers
+        # Absorbing takes its share of the noise out of the residuals.
+        strictness = len(design) / max(len(design) - self.problem.errors.rank, 1)
+        strict = replace(search, penalty=search.penalty * strictness)
+        if self.is_large and start:
+            roots = np.sqrt(weights)
+            roots /= np.sqrt(np.mean((table[:, -1] * roots) ** 2)) or 1.0
+            rows = self.rows._replace(z=np.einsum("ij,i->ij", table, roots))
+            found, used = improve_partition(
+                rows, self.values, unordered, strict, workers, start, seed
+            )
+        else:
+            unweighted = design.weights is None and weights is self.problem.weights
+            arrays = table, None if unweighted else weights, design.coordinates, unordered
+            start = start if start and start.n_pieces > 1 else None
+            found, used = find_partition(*arrays, strict, workers, start=start, seed=seed)
+        return found, replace(used, penalty=search.penalty)
+
+    def _is_busy(self, fit: BoxFit) -> bool:
+        """Tell whether there are so many rows or pieces that some gain is always left."""
+        return self.is_large or fit.size > MOST_GROWN
+
+    def improve(self, fit: BoxFit) -> BoxFit:
+        """Slide walls, remove pieces and, unless that is too costly, split them."""
+        if self.ample:  # A small piece has shown strong evidence in the plain search.
+            self.min_size = max(min(self.min_size, int(fit.nobs.min())), self.fewest)
+        mover = self._mover(fit)
+        return mover.tidy(fit) if self._is_busy(fit) else mover.improve(fit)
+
+    def is_worth_another_round(self, before: BoxFit, after: BoxFit, gain: float) -> bool:
+        """Tell whether the round gained enough for each piece."""
+        if self.is_large and before.size == after.size:  # Walls have only slid.
+            return False
+        small = SMALL_GAIN + self.charge(after) if self._is_busy(after) else SMALL_GAIN
+        return gain > small * after.size
+
+    def simpler(self, fit: BoxFit, passed: set[bytes]) -> Iterator[BoxFit]:
+        """Yield the removals whose loss is not beyond doubt."""
+        self.searcher.workers.report("testing the cuts")
+        for corners in removals(fit, self.beyond_doubt * self.charge(fit), 0, passed):
+            yield fit.retiled(*corners)
+
+    def settle(self, before: BoxFit, after: BoxFit) -> BoxFit:
+        """Slide the walls of the pieces that differ."""
+        return self._mover(after).settle(before, after)
+
+    def free_gain(self, fit: BoxFit, fewer: BoxFit) -> float:
+        """Return what an order of levels that was learned from the response gives for free."""
+        return self._mover(fit).free_gain(fit, fit.pieces_not_in(fewer))
+
+    def partition(self, fit: BoxFit) -> Partition:
+        """Return the boxes in the user's units, with each cut in the middle of its gap."""
+        corners = centre_walls(self.rows, fit.lower, fit.upper)
+        return Partition.from_boxes(*corners).in_units(self.values)

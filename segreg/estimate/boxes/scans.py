@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segreg.estimate.moves.tiled import Tiled
+from segreg.estimate.boxes.fit import BoxFit
 from segreg.geometry.walls import Wall
 from segreg.linalg import moments
 from segreg.runtime.jit import Array
@@ -28,28 +28,28 @@ class Split(NamedTuple):
 NO_SPLIT = Split(-1.0, 0, 0)
 
 
-def best_split(state: Tiled, piece: int, min_size: int) -> Split:
+def best_split(fit: BoxFit, piece: int, min_size: int) -> Split:
     """Scan a piece along each axis."""
-    best, terms = NO_SPLIT, state.own_columns(np.zeros(1, int)).shape[1]
-    if state.nobs[piece] < 2 * min_size:
+    best, terms = NO_SPLIT, fit.problem.own
+    if fit.nobs[piece] < 2 * min_size:
         return best
-    inside = state.rows.within(state.lower[piece], state.upper[piece])
+    inside = fit.rows.within(fit.lower[piece], fit.upper[piece])
     most = max(SCAN_NUMBERS, SCAN_NUMBERS_PER_ROW * len(inside)) // (3 * terms + 1) ** 2 + 2
     products = np.empty((0, terms))
-    for axis in range(state.lower.shape[1]):
-        order = np.argsort(state.rows.ranks[inside, axis])
+    for axis in range(fit.lower.shape[1]):
+        order = np.argsort(fit.rows.ranks[inside, axis])
         rows = inside[order]
-        ranks = state.rows.ranks[rows, axis]
+        ranks = fit.rows.ranks[rows, axis]
         ends = 1 + np.flatnonzero(np.diff(ranks))
         ends = ends[(ends >= min_size) & (ends <= len(rows) - min_size)]
         if not len(ends):
             continue
-        ends, x = ends[:: len(ends) // most + 1], state.own_columns(rows)
-        running = state.running(rows, x)
+        ends, x = ends[:: len(ends) // most + 1], fit.own_columns(rows)
+        running = fit.running(rows, x)
         if not len(products):
             products = np.empty_like(x)
-            products[order] = running + state.running(rows[::-1], x[::-1])[::-1]
-        gains = _gains(x, running, products[order], state.scores[rows], ends)
+            products[order] = running + fit.running(rows[::-1], x[::-1])[::-1]
+        gains = _gains(x, running, products[order], fit.solution.scores[rows], ends)
         at = int(gains.argmax())
         if gains[at] > best.gain:
             position = (ranks[ends[at] - 1] + 1 + ranks[ends[at]]) // 2
@@ -76,38 +76,37 @@ def _gains(x: Array, running: Array, products: Array, scores: Array, ends: Array
     return moments.explained(gram, 1e-9 * np.abs(cross[-1].diagonal()))
 
 
-def wall_profile(state: Tiled, wall: Wall, depth: int, min_size: int) -> tuple[Array, Array]:
+def wall_profile(fit: BoxFit, wall: Wall, depth: int, min_size: int) -> tuple[Array, Array]:
     """Return a wall's positions within `depth` rows, and the change in r'Qr at each.
 
     The coefficients stay fixed. A position stands for all that part the rows alike, up to the next.
     """
-    down, up = (_carry(state, wall, side, depth, min_size) for side in (False, True))
+    down, up = (_carry(fit, wall, side, depth, min_size) for side in (False, True))
     return np.r_[down[0][::-1], wall.position, up[0]], np.r_[down[1][::-1], 0.0, up[1]]
 
 
-def _carry(state: Tiled, wall: Wall, up: bool, depth: int, min_size: int) -> tuple[Array, Array]:
+def _carry(fit: BoxFit, wall: Wall, up: bool, depth: int, min_size: int) -> tuple[Array, Array]:
     """Carry rows across a wall in one direction."""
-    axis, position, start = wall.axis, wall.position, state.rows.start[wall.axis]
-    loses = (state.lower[wall.pieces, axis] == position) == up
+    axis, position, start = wall.axis, wall.position, fit.rows.start[wall.axis]
+    loses = (fit.lower[wall.pieces, axis] == position) == up
     losing, gaining = wall.pieces[loses], wall.pieces[~loses]
     far = int(np.searchsorted(start, start[position] + (depth if up else -depth)))
-    low, high = state.lower[losing], state.upper[losing]
+    low, high = fit.lower[losing], fit.upper[losing]
     if up:
         high[:, axis] = min(max(far, position + 1), wall.highest)
     else:
         low[:, axis] = max(min(far, position - 1), wall.lowest)
-    rows = np.concatenate([state.rows.within(*box) for box in zip(low, high, strict=True)])
+    rows = np.concatenate([fit.rows.within(*box) for box in zip(low, high, strict=True)])
     if not len(rows):
         return np.empty(0, int), np.empty(0)
-    rows = rows[np.argsort(state.rows.ranks[rows, axis] * (1 if up else -1))]
-    ranks, old = state.rows.ranks[rows], state.labels[rows]
+    rows = rows[np.argsort(fit.rows.ranks[rows, axis] * (1 if up else -1))]
+    ranks, old = fit.rows.ranks[rows], fit.labels[rows]
     new, others = np.full(len(rows), gaining[0]), np.arange(ranks.shape[1]) != axis
     for piece in gaining[1:]:
-        new[((state.lower[piece] <= ranks) & (ranks < state.upper[piece]))[:, others].all(1)] = (
-            piece
-        )
-    change = state.carried(rows, new)
+        inside = (fit.lower[piece] <= ranks) & (ranks < fit.upper[piece])
+        new[inside[:, others].all(axis=1)] = piece
+    change = fit.carried(rows, new)
     allowed = np.r_[np.diff(ranks[:, axis]) != 0, True]
     for piece in losing:
-        allowed &= np.cumsum(old == piece) <= state.nobs[piece] - min_size
+        allowed &= np.cumsum(old == piece) <= fit.nobs[piece] - min_size
     return ranks[allowed, axis] + up, change[allowed]

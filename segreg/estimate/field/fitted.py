@@ -6,28 +6,16 @@ import numpy as np
 from scipy import sparse
 
 from segreg.estimate.field.conditioning import Parameters
-from segreg.estimate.field.places import Places
+from segreg.estimate.field.kriging import Kriging, krige
+from segreg.estimate.field.places import Places, Scale
+from segreg.estimate.fits import Fits
+from segreg.estimate.parts import Addition, Part
+from segreg.formula.design import Design
 from segreg.runtime.jit import Array
 
-GRAIN = 2.0**-40  # Positions are rounded to this, so that a change of units breaks no tie.
-
 
 @dataclass(frozen=True, eq=False)
-class Scale:
-    """Puts positions on the field's scale, from 0 to 1. An axis of one value is left out."""
-
-    origin: Array
-    extent: Array
-
-    def __call__(self, positions: Array) -> Array:
-        """Take axes by rows in the user's units to rows by axes on that scale."""
-        used = self.extent > 0
-        shares = (positions[used].T - self.origin[used]) / self.extent[used]
-        return np.ascontiguousarray(np.round(shares.clip(-1e6, 1e6) / GRAIN) * GRAIN)
-
-
-@dataclass(frozen=True, eq=False)
-class Field:
+class Field(Part):
     """All that kriging and the summary need."""
 
     parameters: Parameters
@@ -38,14 +26,12 @@ class Field:
     means: Array
     """For each pair in `place` and `piece`: its rows' share of the place's mean `[X y] - shift`.
 
-    Rows are first multiplied by the roots of their weights.
+    Any effects are taken from y, and rows are multiplied by the roots of their weights.
     """
+    dummies: sparse.csr_array
+    """By place: the same mean of the absorbed levels' dummies."""
     typical: float
     """The mean inverse root of the weights, which turns the field into the response's units."""
-    pooled: Array
-    """The GLS coefficients of one piece."""
-    log_determinant: float
-    converged: bool = True
     gradual: tuple[int, ...] = ()
     """The pieces that begin with a change spread over several rows."""
     dispersion: float = 1.0
@@ -70,10 +56,23 @@ class Field:
         fitted = np.einsum("ij,ij->i", self.means[:, :-1], coefficients[self.piece])
         return np.bincount(self.place, self.means[:, -1] - fitted, len(self.places))
 
-    def design(self, pieces: int) -> sparse.csr_array:
-        """Return each place's mean of the joint design, places by (piece, term)."""
-        terms = self.means.shape[1] - 1
-        at = self.place.repeat(terms), (self.piece[:, None] * terms + np.arange(terms)).ravel()
-        return sparse.csr_array(
-            (self.means[:, :-1].ravel(), at), (len(self.places), pieces * terms)
+    def krige(self, points: Array, units: Array) -> Kriging:
+        """Place rows in the field, in the response's units. `points` are on its own scale."""
+        weights, variance = krige(self.places, self.parameters, points, units)
+        return Kriging(self.typical * weights, self.typical**2 * variance)
+
+    def applies_to(self, design: Design) -> bool:
+        """Tell whether the rows have been placed in the field."""
+        return design.positions is not None
+
+    def at(self, design: Design, fits: Fits, dummies: sparse.csr_array) -> Addition:
+        """Return the field that the nearest places lead one to expect."""
+        positions, units = design.location
+        weights, variance = self.krige(self.scale(positions), units)
+        slots = fits.slots
+        cells = self.place.repeat(slots.shape[1]), slots[self.piece].ravel()
+        means = sparse.csr_array(
+            (self.means[:, :-1].ravel(), cells), (len(self.places), slots.max() + 1)
         )
+        value, left = weights @ self.residuals(fits.coefficients), dummies - weights @ self.dummies
+        return Addition(value, variance, weights, means, left, self.parameters.nugget)

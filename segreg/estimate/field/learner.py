@@ -1,14 +1,26 @@
 """Keep a partition's precision up to date: learn the parameters, and choose places to suit them."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from segreg.estimate.errors.base import Errors
+from segreg.estimate.errors.correlated import Correlated
 from segreg.estimate.field.conditioning import Parameters
-from segreg.estimate.field.places import Grouping, cell_numbers, earlier_neighbours, group_rows
-from segreg.estimate.field.precision import Precision, label_rows, make_precision
-from segreg.estimate.field.reml import TOLERANCE, Learned, Likelihood, Sample
+from segreg.estimate.field.places import (
+    Grouping,
+    Scale,
+    cell_numbers,
+    earlier_neighbours,
+    group_rows,
+)
+from segreg.estimate.field.precision import make_precision
+from segreg.estimate.field.reml import TOLERANCE, Likelihood, Sample
+from segreg.estimate.field.unevenness import dispersion, local_weights
+from segreg.estimate.solution import Solution
+from segreg.linalg.gram import PieceRows
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
 
@@ -18,6 +30,9 @@ CELL_TOTAL = 0.3  # and all its rows together; more would look like a jump to a 
 LARGEST_CELL = 0.5  # In ranges.
 CELL_SAVING = 0.8  # Cells that leave more than this share of the places are not worth having.
 MANY_ROWS = 20_000  # With more, the parameters change little from one partition to the next.
+MOST_ADAPTATIONS = 3
+EFFECTS_ROWS = 6000  # With absorbed effects, the parameters are learned from about so many rows,
+FEWEST_UNITS = 30  # and from at least so many units.
 FEWEST_NEIGHBOURS = 10  # Enough to learn from, since any number gives consistent estimates.
 
 
@@ -46,8 +61,8 @@ REPORTING = {  # By the most places that each is for.
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """Places and their neighbours. Only likelihoods on one layout can be compared."""
+class Neighbourhood:
+    """Places and their neighbours. Only likelihoods on the same ones can be compared."""
 
     grouping: Grouping
     shape: Array
@@ -57,70 +72,127 @@ class Layout:
 
 
 class Learner:
-    """Holds the layout of one fit."""
+    """Learns the correlation of one design's rows from fits of them.
 
-    def __init__(self, points: Array, units: Array, workers: Workers, shared: int = 0) -> None:
-        self.points, self.units, self.workers, self.shared = points, units, workers, shared
-        self._exact = group_rows(points, units)
-        shape = np.ones(points.shape[1])
+    With `uneven`, the errors that it gives the search also allow for uneven noise and for drift.
+    """
+
+    def __init__(
+        self, positions: Array, units: Array, errors: Errors, uneven: bool, workers: Workers
+    ) -> None:
+        self.units = units
+        self.scale = Scale(positions.min(axis=1), np.ptp(positions, axis=1))
+        self.points, self.uneven, self.workers = self.scale(positions), uneven, workers
+        self._exact = group_rows(self.points, self.units)
+        self._errors, self._chosen = errors, None
+        if errors.levels and len(units) > EFFECTS_ROWS:
+            self._chosen = _whole_units(self.units if self.units.any() else errors.levels.units)
+        self._learning_errors = errors if self._chosen is None else errors.take(self._chosen)
         self._effort, self._index = SEARCHING, np.empty((0, 0), np.int32)
-        self._lay_out(self._exact, shape, None)
+        self._lay_out(self._exact, np.ones(self.points.shape[1]), None)
+        self._place_weights: Array | None = None
+        self.dispersion, self.converged = 1.0, True
 
     def _lay_out(self, grouping: Grouping, shape: Array, cells: Array | None) -> None:
-        most = int(
-            min(
-                self._effort.innovations * np.clip(len(self.units) / 1e5, 1, 4),
-                len(grouping.places),
-            )
-        )
-        sample = Sample(
-            grouping, shape, most, self._effort.neighbours(most, self._effort.learning_work)
-        )
-        self.layout, self._index = Layout(grouping, shape, cells, sample), self._index[:0]
+        sampled, chosen = grouping, self._chosen
+        if chosen is not None:
+            sampled = group_rows(self.points[chosen], self.units[chosen], cells)
+        most = len(sampled.places)
+        if not self._errors.levels:  # An effect needs the innovations of all its rows.
+            most = min(most, int(self._effort.innovations * np.clip(len(self.units) / 1e5, 1, 4)))
+        neighbours = self._effort.neighbours(most, self._effort.learning_work)
+        sample = Sample(sampled, shape, most, neighbours)
+        self.neighbourhood = Neighbourhood(grouping, shape, cells, sample)
+        self._index = self._index[:0]
 
-    def likelihood(self, z: Array, labels: Array) -> Likelihood:
-        """Return the parameters' likelihood, for rows `[X y]` in pieces; shared terms come last."""
-        rows = label_rows(self.layout.grouping, z, labels, int(labels.max()) + 1)
-        terms = z.shape[1] - 1
-        return Likelihood(self.layout.sample, rows, np.arange(terms) < terms - self.shared)
+    def _likelihood(self, solution: Solution) -> Likelihood:
+        """Return the parameters' likelihood. Residuals stand for y, which keeps digits."""
+        problem, rows = solution.problem, slice(None) if self._chosen is None else self._chosen
+        x, y, labels = problem.x[rows], solution.residuals[rows], solution.labels[rows]
+        pieces = PieceRows(x, problem.own, y, labels, solution.pieces)
+        return Likelihood(self.neighbourhood.sample, pieces, self._learning_errors)
 
-    def learn_with_layout(self, z: Array, labels: Array, start: Parameters | None) -> Learned:
-        """Learn the parameters, and again for as long as they call for another layout."""
-        learned = self.likelihood(z, labels).maximise(start, anywhere=len(z) < MANY_ROWS)
-        for _ in range(3):
-            if not self._adapt(learned.parameters):
+    def learn(self, solution: Solution, adapt: bool = False) -> Errors:
+        """Return the errors that a fit shows, for the search.
+
+        With `adapt`, the neighbours and the allowances for real noise follow too. Otherwise those
+        stay, so that costs can be compared.
+        """
+        self.workers.report(f"learning the correlation, {solution.pieces} pieces")
+        anywhere = not adapt or len(self.units) < MANY_ROWS
+        parameters = self._likelihood(solution).maximise(_start(solution), anywhere).parameters
+        for _ in range(MOST_ADAPTATIONS if adapt else 0):
+            if not self._adapt(parameters):
                 break
-            learned = self.likelihood(z, labels).maximise(learned.parameters)
-        return learned
+            parameters = self._likelihood(solution).maximise(parameters).parameters
+        correlation = self._correlation(parameters)
+        if adapt and self.uneven:
+            whitened = self._refitted(solution, correlation).whitened
+            self._place_weights = local_weights(correlation.precision, whitened)
+        if self._place_weights is not None:
+            precision = correlation.precision.reweighted(self._place_weights)
+            correlation = replace(correlation, precision=precision)
+        if adapt and self.uneven:
+            self.dispersion = dispersion(self._refitted(solution, correlation))
+        return self._errors.built_on(replace(correlation, dispersion=self.dispersion))
 
-    def learn_closely(self, z: Array, labels: Array, start: Parameters) -> Learned:
-        """Learn the parameters to report, and keep to that effort from now on."""
+    def with_drift_left(self, solution: Solution) -> Errors:
+        """Return a fit's errors, with no more drift than is left in its own pieces."""
+        # Part of the first drift may have been cuts that the start lacked.
+        self.dispersion = min(self.dispersion, dispersion(solution))
+        assert solution.errors.correlation is not None
+        return self._errors.built_on(
+            replace(solution.errors.correlation, dispersion=self.dispersion)
+        )
+
+    def is_needed(self, solution: Solution) -> bool:
+        """Tell whether the field earns its parameters."""
+        parameters = _start(solution)
+        assert parameters is not None
+        return not solution.is_exact and self._likelihood(solution).needs(parameters)
+
+    def learn_closely(self, solution: Solution) -> Correlated:
+        """Return the correlation to report, and keep to that effort from now on."""
+        start = _start(solution)
+        assert start is not None
         self._effort = next(e for most, e in REPORTING.items() if len(self._exact.places) <= most)
         if not self._adapt(start):
-            index, old = self._index, self.layout
+            index, old = self._index, self.neighbourhood
             self._lay_out(old.grouping, old.shape, old.cells)
-            self._index = index if index.shape[1] == self._neighbours() + 1 else self._index
-        return self.likelihood(z, labels).maximise(start, tolerance=self._effort.tolerance)
+            if index.shape[1] == self._neighbours() + 1:
+                self._index = index
+        learned = self._likelihood(solution).maximise(start, tolerance=self._effort.tolerance)
+        self.converged = learned.converged
+        return replace(self._correlation(learned.parameters), dispersion=self.dispersion)
+
+    def one_error_away(self, solution: Solution, estimate: Parameters) -> Iterator[Correlated]:
+        """Yield correlations one standard error from the estimate, in independent directions."""
+        return map(self._correlation, self._likelihood(solution).one_error_away(estimate))
+
+    def _refitted(self, solution: Solution, correlation: Correlated) -> Solution:
+        problem = replace(solution.problem, errors=self._errors.built_on(correlation))
+        return Solution.of_squares(problem, solution.labels, solution.pieces)
 
     def _neighbours(self) -> int:
         count = self._effort.neighbours(
-            len(self.layout.grouping.places), self._effort.precision_work
+            len(self.neighbourhood.grouping.places), self._effort.precision_work
         )
-        return count if len(self.layout.shape) else 0
+        return count if len(self.neighbourhood.shape) else 0
 
-    def precision(self, parameters: Parameters) -> Precision:
-        """Return the precision of all rows."""
-        grouping, shape = self.layout.grouping, self.layout.shape
+    def _correlation(self, parameters: Parameters) -> Correlated:
+        """Return that of all rows."""
+        grouping, shape = self.neighbourhood.grouping, self.neighbourhood.shape
         if not len(self._index):
             everywhere, count = np.arange(len(grouping.places)), self._neighbours()
             self._index = earlier_neighbours(
                 grouping.places, everywhere, shape, count, self.workers
             )
-        return make_precision(grouping, self._index, parameters, self.workers)
+        precision = make_precision(grouping, self._index, parameters, self.workers)
+        return Correlated(self._errors.weights, precision, parameters)
 
     def _adapt(self, parameters: Parameters) -> bool:
-        """Change the layout if it is off by a factor of about two; tell whether it was."""
-        ranges, old = parameters.ranges, self.layout
+        """Change the neighbours if they are off by a factor of about two; tell whether they were."""
+        ranges, old = parameters.ranges, self.neighbourhood
         if not len(ranges):
             return False
         shape = _rounded(ranges / ranges.min())
@@ -134,7 +206,7 @@ class Learner:
 
     def _cells_for(self, parameters: Parameters) -> tuple[Grouping, Array | None]:
         """Return the largest cells that lose next to nothing, and their number on each axis."""
-        (ranges, nugget), old, exact = parameters, self.layout, self._exact.places
+        (ranges, nugget), old, exact = parameters, self.neighbourhood, self._exact.places
         # Over a cell of this side, in ranges, the field varies by as much as the nugget.
         unit = nugget / (1 - nugget) / np.sqrt(len(ranges) / 6)
         side = float(np.clip(CELL_LOSS * unit, 1e-9, LARGEST_CELL))
@@ -150,6 +222,19 @@ class Learner:
             if len(coarse.places) < CELL_SAVING * len(exact):
                 return coarse, cells
         return self._exact, None
+
+
+def _start(solution: Solution) -> Parameters | None:
+    correlation = solution.problem.errors.correlation
+    return correlation.parameters if correlation else None
+
+
+def _whole_units(units: Array) -> Array:
+    """Choose about `EFFECTS_ROWS` rows, in whole units."""
+    sizes = np.bincount(units)
+    order = np.random.default_rng(0).permutation(np.flatnonzero(sizes))
+    count = max(int(np.searchsorted(sizes[order].cumsum(), EFFECTS_ROWS)), FEWEST_UNITS)
+    return np.flatnonzero(np.isin(units, order[:count]))
 
 
 def _rounded(values: Array) -> Array:

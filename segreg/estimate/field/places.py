@@ -8,6 +8,7 @@ they are to stand for all the others.
 from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +18,21 @@ from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers, blocks
 
 GROWTH = 1.5  # Of the set of earlier places, from one tree to the next.
+GRAIN = 2.0**-40  # Positions are rounded to this, so that a change of units breaks no tie.
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """Puts positions on the field's scale, from 0 to 1. An axis of one value is left out."""
+
+    origin: Array
+    extent: Array
+
+    def __call__(self, positions: Array) -> Array:
+        """Take axes by rows in the user's units to rows by axes on that scale."""
+        used = self.extent > 0
+        shares = (positions[used].T - self.origin[used]) / self.extent[used]
+        return np.ascontiguousarray(np.round(shares.clip(-1e6, 1e6) / GRAIN) * GRAIN)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +79,15 @@ class Grouping:
     def _summing(self) -> sparse.csr_array:
         return sparse.csr_array((np.ones(len(self.members)), self.members, self.start))
 
-    def sums(self, values: Array) -> Array:
+    def sums(self, values: Any) -> Any:
         """Sum a vector or matrix that has a line for each row."""
         return self._summing @ values
+
+    def reordered(self, rows: Array) -> "Grouping":
+        """Return the grouping of the same rows, where row i is what row `rows[i]` was."""
+        position = np.empty(len(rows), np.int32)
+        position[rows] = np.arange(len(rows))
+        return Grouping(self.places, self.of_row[rows], position[self.members], self.start)
 
 
 def cell_numbers(points: Array, unit: Array, cells: Array) -> Array:
@@ -83,11 +105,10 @@ def group_rows(points: Array, unit: Array, cells: Array | None = None) -> Groupi
 
     Places are numbered by unit, then along the axes.
     """
-    keys = (
-        np.vstack([points.T[::-1], unit])
-        if cells is None
-        else cell_numbers(points, unit, cells)[None]
-    )
+    if cells is None:
+        keys = np.vstack([points.T[::-1], unit])
+    else:
+        keys = cell_numbers(points, unit, cells)[None]
     members = sort_rows(keys).astype(np.int32)
     new = np.r_[True, np.diff(keys.take(members, axis=1), axis=1).any(axis=0)]
     first, of_row = np.flatnonzero(new), np.empty(len(unit), np.int32)

@@ -15,6 +15,7 @@ from scipy import sparse
 from segreg.estimate.field.conditioning import Parameters, condition
 from segreg.estimate.field.places import Grouping
 from segreg.linalg import moments
+from segreg.linalg.sparse import scale_rows
 from segreg.runtime.jit import Array, kernel, unsigned
 from segreg.runtime.workers import SERIAL, Workers
 
@@ -59,7 +60,7 @@ class Precision:
     within: Array
     """By place: the inverse variance of its rows about it; 0 if it has one."""
 
-    @property
+    @cached_property
     def log_determinant(self) -> float:
         """That of the correlation matrix."""
         count = self.grouping.places.count
@@ -101,6 +102,32 @@ class Precision:
         sums = self.grouping.sums(values)
         between = self._matrix.T @ (self._matrix @ sums * self.between[:, None])
         return self._by_row(values, sums, between, self.within)
+
+    def whiten_by_place(self, matrix: sparse.csr_array) -> tuple[sparse.csr_array, Array]:
+        """Return W times a matrix as two parts by place.
+
+        A row of that product is its place's line of the first, plus the row itself times the second.
+        """
+        sums, count = self.grouping.sums(matrix), self.grouping.places.count
+        between = scale_rows(self._matrix @ sums, np.sqrt(self.between / count))
+        scale = np.sqrt(self.within)
+        return between - scale_rows(sums, scale / count), scale
+
+    def factors(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Return F times a matrix, where Q is F' diag(factor_weights) F."""
+        sums = self.grouping.sums(matrix)
+        innovations = self._matrix @ sums
+        if not self.grouping.repeats:
+            return innovations
+        return sparse.vstack([innovations, sums, matrix], format="csr")
+
+    @property
+    def factor_weights(self) -> Array:
+        """Those of the innovations and, if places repeat, of the places' sums and of the rows."""
+        if not self.grouping.repeats:
+            return self.between
+        count, place = self.grouping.places.count, self.grouping.of_row
+        return np.r_[self.between, -self.within / count, self.within[place]]
 
     def _by_row(self, values: Array, sums: Array, between: Array, scale: Array) -> Array:
         place, count = self.grouping.of_row, self.grouping.places.count
@@ -220,10 +247,8 @@ def _run(
             total = within[place] * (half - (scratch[1, place, c] + half) / count[place])
             scratch[1, place, c] += 2 * half
             for entry in range(start[place], start[places[j] + 1]):
-                i, coefficient = (
-                    unsigned(innovations[unsigned(entry)]),
-                    coefficients[unsigned(entry)],
-                )
+                i = unsigned(innovations[unsigned(entry)])
+                coefficient = coefficients[unsigned(entry)]
                 total += between[i] * coefficient * (scratch[0, i, c] + coefficient * half)
                 scratch[0, i, c] += 2 * coefficient * half
             result[j, c] = total

@@ -5,16 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
+from segreg.estimate.effects.absorber import Absorber
+from segreg.estimate.errors.base import Errors
+from segreg.estimate.errors.correlated import Correlated, gram_of_copies
 from segreg.estimate.field.conditioning import Parameters
 from segreg.estimate.field.places import Grouping, earlier_neighbours, sequence
-from segreg.estimate.field.precision import Labelled, make_precision
-from segreg.linalg.gram import JointFit
+from segreg.estimate.field.precision import make_precision
+from segreg.linalg.gram import GramFit, PieceRows
 from segreg.runtime.jit import Array
 
 LONGEST_RANGE = 1000.0  # In extents of the data. The field is then constant along that axis.
 SHORTEST_RANGE = 0.02  # In steps between neighbours, which are then independent.
 NUGGET_UNIT = 0.1  # Of the field's change over a step: a smaller nugget hardly matters.
 NUGGET_LIMITS = (1e-6, 25.0)
+START_NUGGETS = (0.7, 4.0)  # On the optimiser's scale.
 WIDEST_ERROR = 1.5  # On the optimiser's scale, where the likelihood is flat.
 MOST_STEPS = 200
 EVIDENCE = 0.1  # The nominal level at which "auto" takes the errors for dependent.
@@ -52,10 +56,10 @@ class Sample:
             length = np.sqrt((squares / ranges**2).sum(axis=1))
             shares = (squares / length[:, None] ** 2).mean(axis=0)
             self.step = np.maximum(np.median(length) * np.sqrt(shares), 1e-12)
-        shortest = SHORTEST_RANGE * np.maximum(
-            self.step, (self.step / ranges).max(initial=0) * ranges / 100
-        )
-        self.bounds = np.array([*np.log([shortest, 0 * shortest + LONGEST_RANGE]).T, NUGGET_LIMITS])
+        widest = (self.step / ranges).max(initial=0)
+        shortest = SHORTEST_RANGE * np.maximum(self.step, widest * ranges / 100)
+        longest = np.full(len(ranges), LONGEST_RANGE)
+        self.bounds = np.array([*np.log([shortest, longest]).T, NUGGET_LIMITS])
 
     def _unit(self, ranges: Array) -> float:
         distance = np.linalg.norm(self.step / ranges) if len(ranges) else np.inf
@@ -77,26 +81,30 @@ class Sample:
 class Likelihood:
     """Minus twice the restricted log-likelihood of a `Sample`, for one partition."""
 
-    def __init__(self, sample: Sample, rows: Labelled, varying: Array) -> None:
-        self.varying = varying
-        self.sample, self.rows, grouping = sample, rows, sample.grouping
-        self.degrees = len(sample.index) + grouping.repeats
+    def __init__(self, sample: Sample, rows: PieceRows, errors: Errors) -> None:
+        """Of the `errors`, only the weights and any absorbed levels count."""
+        self.sample, self.rows, self.errors, grouping = sample, rows, errors, sample.grouping
+        self.degrees = len(sample.index) + grouping.repeats - errors.rank
         neutral = Parameters(np.ones(len(sample.step)), 0.5)
         unit = make_precision(grouping, sample.index[:1], neutral)
-        self._within = unit.gram_within(rows) * neutral.variance_within(grouping.places)
+        self._labelled = Correlated(errors.weights, unit, neutral).label(rows)
+        self._within = unit.gram_within(self._labelled) * neutral.variance_within(grouping.places)
+        self._joint = rows.joint() if errors.levels else None
 
     def __call__(self, point: Array) -> float:
         """Return the deviance at a point of the sample's scale."""
         sample, parameters = self.sample, self.sample.parameters(point)
         precision = make_precision(sample.grouping, sample.index, parameters)
-        gram = precision.gram_between(self.rows)
-        gram += self._within / parameters.variance_within(sample.grouping.places)
-        fit = JointFit(gram, self.varying)
-        degrees = max(self.degrees - len(fit.kept), 1)
-        rss = max(fit.rss, 1e-300)
-        return float(
-            degrees * np.log(rss / degrees) + precision.log_determinant + fit.log_determinant
-        )
+        copies = precision.gram_between(self._labelled)
+        copies += self._within / parameters.variance_within(sample.grouping.places)
+        gram, volume = gram_of_copies(copies, self.rows), precision.log_determinant
+        if levels := self.errors.levels:
+            absorber = Absorber(levels, Correlated(self.errors.weights, precision, parameters))
+            gram = gram.less(absorber.explained(self._joint))
+            volume += absorber.log_determinant
+        fit = GramFit(gram)
+        degrees = max(self.degrees - fit.rank, 1)
+        return float(degrees * np.log(fit.rss / degrees) + volume + fit.log_determinant)
 
     def independent(self) -> float:
         """Return the deviance with no field at all."""
@@ -105,17 +113,17 @@ class Likelihood:
     def needs(self, parameters: Parameters) -> bool:
         """Tell whether a field near these parameters is clearly better than none."""
         to_beat = self.independent() - chdtri(len(parameters.ranges) + 1, EVIDENCE)
-        return bool(
-            self(self.sample.point(parameters)) < to_beat
-            or self.maximise(parameters).deviance < to_beat
-        )
+        if self(self.sample.point(parameters)) < to_beat:
+            return True
+        return self.maximise(parameters).deviance < to_beat
 
     def one_error_away(self, estimate: Parameters) -> list[Parameters]:
         """Return parameters one standard error from the estimate, in independent directions."""
         (low, high), step = self.sample.bounds.T, 0.1
         point = self.sample.point(estimate)
         centre, units = point.clip(low + step, high - step), step * np.eye(len(point))
-        middle, up, down = self(centre), *([self(centre + s * u) for u in units] for s in (1, -1))
+        middle = self(centre)
+        up, down = [self(centre + u) for u in units], [self(centre - u) for u in units]
         curvature = np.diag(np.add(up, down) - 2 * middle)
         for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
             mixed = self(centre + units[i] + units[j]) - up[i] - up[j] + middle
@@ -138,14 +146,10 @@ class Likelihood:
         if anywhere or start is None:
             shape = np.ones(len(sample.step)) if start is None else start.ranges
             step = np.linalg.norm(sample.step / shape) or 1.0
-            lengths = np.geomspace(
-                step, max(1 / shape.min(initial=np.inf), step), 4 if len(shape) else 1
-            )
-            points += [
-                np.r_[np.log(shape * r), a].clip(*sample.bounds.T)
-                for r in lengths
-                for a in (0.7, 4)
-            ]
+            longest = max(1 / shape.min(initial=np.inf), step)
+            for length in np.geomspace(step, longest, 4 if len(shape) else 1):
+                for nugget in START_NUGGETS:
+                    points.append(np.r_[np.log(shape * length), nugget].clip(*sample.bounds.T))
         values = [self(point) for point in points]
         first, lowest = points[int(np.argmin(values))], min(values)
         # The optimiser's tolerance is relative to its objective, which this puts near 1.

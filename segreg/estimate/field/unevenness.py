@@ -10,8 +10,9 @@ from itertools import product
 import numpy as np
 from scipy.special import chdtri, gammaln, ndtri, stdtr
 
-from segreg.estimate.correlated.state import State
 from segreg.estimate.field.places import Places
+from segreg.estimate.field.precision import Precision
+from segreg.estimate.solution import Solution
 from segreg.geometry.ranks import rows_by_piece
 from segreg.runtime.jit import Array
 
@@ -25,14 +26,14 @@ MOST_ROWS = 20_000
 PATCHES, PATCH_ROWS = 200, 40  # The most patches, and the fewest rows in one.
 
 
-def local_weights(state: State) -> Array | None:
+def local_weights(precision: Precision, whitened: Array) -> Array | None:
     """Return each place's inverse noise level, from its neighbours'; None if noise is even.
 
     A place's own innovation is left out, so that a jump does not explain itself away.
     """
-    grouping, index = state.precision.grouping, state.precision.index
-    count, squares = grouping.places.count, grouping.sums(state.whitened**2)
-    between = grouping.sums(state.whitened) ** 2 / count
+    grouping, index = precision.grouping, precision.index
+    count, squares = grouping.places.count, grouping.sums(whitened**2)
+    between = grouping.sums(whitened) ** 2 / count
     common = squares.mean() / count.mean()
     if not common > 0:
         return None
@@ -92,31 +93,34 @@ def normal_scores(innovations: Array) -> Callable[[Array], Array] | None:
     return lambda values: np.interp(np.arcsinh(np.abs(values) / np.sqrt(scale)), knots, scores)
 
 
-def dispersion(state: State) -> float:
+def dispersion(solution: Solution) -> float:
     """Return how many times more the coefficients vary within pieces than the errors explain.
 
     That is from unit to unit or, without units, from patch to patch. It is 1 unless clearly more.
     """
-    grouping, labels = state.precision.grouping, state.labels
+    problem, errors, whitened = solution.problem, solution.errors, solution.whitened
+    assert errors.correlation is not None
+    grouping = errors.correlation.precision.grouping
     units = grouping.places.unit
     if not units.any():
-        if state.own == 1:  # A level that varies is the field itself.
+        if problem.own == 1:  # A level that varies is the field itself.
             return 1.0
         units = _patches(grouping.places)
-    units = units[grouping.of_row]
-    x, found, expected, spread = state.precision.whiten(state.rows.z[:, : state.own]), 0.0, 0.0, 0.0
-    for rows in rows_by_piece(labels, state.size):
-        basis, values, _ = np.linalg.svd(x[rows], full_matrices=False)
-        basis = basis[:, values > 1e-7 * values[0]]
+    units, x = units[grouping.of_row], problem.x[:, : problem.own]
+    sizes, x = np.sqrt(errors.weights @ x**2), errors.whiten(x)
+    found, expected, spread = 0.0, 0.0, 0.0
+    for rows in rows_by_piece(solution.labels, solution.pieces):
+        basis, values, _ = np.linalg.svd(x[rows] / sizes, full_matrices=False)
         unit = np.unique(units[rows], return_inverse=True)[1]
-        for column in basis.T:
+        for column in basis.T[values > 1e-7 * values.max(initial=0.01)]:
             share = np.bincount(unit, column**2)
-            found += (np.bincount(unit, column * state.whitened[rows]) ** 2).sum()
+            found += (np.bincount(unit, column * whitened[rows]) ** 2).sum()
             expected += float(share @ (1 - share))
             spread += ((share * (1 - share)) ** 2).sum()
-    if expected < 0.5 or state.is_exact:
+    if expected < 0.5 or solution.is_exact:
         return 1.0
-    ratio, degrees = found / expected / state.variance, expected**2 / spread
+    variance = whitened @ whitened / max(len(x) - solution.normal.rank - errors.rank, 1)
+    ratio, degrees = found / expected / variance, expected**2 / spread
     return float(ratio) if ratio * degrees > chdtri(degrees, 1e-3) else 1.0
 
 

@@ -1,211 +1,139 @@
-"""The reported fit: QR factors of the rows, reweighted until they stay."""
+"""The reported fit of a partition: coefficients, their covariance, statistics and parts."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from segreg.estimate.driver import Estimate
-from segreg.estimate.effects.aliasing import report_absorbed
+from segreg.estimate.assembly import Found, Searched
+from segreg.estimate.effects.fitted import Effects
+from segreg.estimate.errors.base import Errors
+from segreg.estimate.errors.profiled import Profiled
+from segreg.estimate.field.fitted import Field
+from segreg.estimate.final.coefficients import Coefficients, Rows
+from segreg.estimate.final.covariance import Regression, with_every_slope, working_sums
 from segreg.estimate.final.linearised import Linearised
-from segreg.estimate.fits import NORMAL, Fits, by_row, fit_pieces
-from segreg.estimate.irls import Regression, Reweighted
-from segreg.estimate.losses.squares import (
-    BEND,
-    SQUARES,
-    Deviance,
-    Huber,
-    Loss,
-    Overall,
-    robust_scale,
-)
-from segreg.estimate.problem import Problem
-from segreg.estimate.sums import Sums, sum_pieces
+from segreg.estimate.final.statistics import FitStatistics
+from segreg.estimate.fits import Fits, by_row, fit_pieces
+from segreg.estimate.knots.fit import line_column
+from segreg.estimate.parts import Part
+from segreg.estimate.problem import independent_errors
+from segreg.estimate.sums import Sums
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
-from segreg.geometry.ranks import rows_by_piece
+from segreg.geometry.partition import Partition
+from segreg.linalg.gram import joint_design
+from segreg.linalg.sparse import scale_rows
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
 
-TOLERANCE = 1e-9  # In deviance. Less would take the weights of separated rows to rounding error.
-HUBER_TOLERANCE = 1e-13  # Its steps shrink more slowly.
-RUNAWAY = (
-    0.02  # A last step of this size on the link's scale, for no gain, is on its way to infinity.
-)
-FINEST_RIDGE = 1e-15  # It only shortens steps, and must not hold back those of separated rows.
-EDGE = 1e-7  # Of the mean response: a fitted mean so near a limit is at it.
+
+class Summed(NamedTuple):
+    """The rows that estimate the coefficients, summed by piece."""
+
+    partition: Partition
+    """As found, but for what only these rows can tell: pieces too sparse, and the cuts' gaps."""
+    sums: Sums
+    has_constant: bool
+    design: Design
+    """The rows themselves, or a sample of them."""
+    labels: Array
 
 
-def report_jointly(
-    design: Design,
-    labels: Array,
-    sums: Sums,
-    encoder: Encoder,
-    problem: Problem,
-    eta: Array | None,
-    workers: Workers,
-) -> Estimate:
-    """Fit the pieces, from the linear predictor `eta` if one is known."""
-    if problem.absorber:
-        return report_absorbed(design, labels, sums, encoder, problem.absorber)
+class Estimate(NamedTuple):
+    """What a model reports."""
+
+    fits: Fits
+    sums: Sums
+    """Those of the working rows, which under least squares are the rows themselves."""
+    statistics: FitStatistics
+    linearised: Linearised
+    parts: tuple[Part, ...] = ()
+    converged: bool = True
+
+
+def estimate(found: Found, summed: Summed, encoder: Encoder, workers: Workers) -> Estimate:
+    """Fit the pieces to full precision."""
+    partition, sums, has_constant, design, labels = summed
     plain = fit_pieces(sums, encoder.intercept, encoder.shared)
-    found = reweight(design, labels, plain, problem, eta)
-    return describe(design, labels, sums, encoder, problem, found, bool(encoder.shared), workers)
+    searched, specification = found.searched, found.specification
+    if searched is None:
+        statistics = FitStatistics.of_sums(sums, plain, encoder.intercept, has_constant)
+        return Estimate(plain, sums, statistics, Linearised.of_least_squares(design, labels, plain))
+
+    if searched.design is design:
+        errors, start, pooled_start = searched.errors(), *searched.starts(sums.shift[-1])
+    else:
+        errors, start, pooled_start = independent_errors(design, encoder), None, None
+    rows = Rows(design, encoder, specification.loss, errors)
+    if specification.continuous:
+        fit = rows.fit_hinges(partition, labels, sums.shift, start)
+    else:
+        fit = rows.fit_boxes(labels, plain, start)
+
+    pools_noise = specification.pools_noise(encoder)
+    groups = np.zeros_like(labels) if pools_noise else labels
+    mimic = rows.loss.mimic(rows.response(plain), fit.eta, errors.weights, groups)
+    working = working_sums(rows, labels, sums, fit, mimic, workers)
+    if working is not sums:
+        plain = fit_pieces(working, encoder.intercept, encoder.shared, plain.estimable)
+    regression = Regression(rows, labels, working, replace(plain, coefficients=fit.values), mimic)
+    fits, linearised = regression.with_errors(groups, pools_noise)
+    if errors.correlation:
+        fits = replace(fits, df_term=regression.satterthwaite(fits, searched.nearby_errors(errors)))
+    if specification.continuous:
+        fits = with_every_slope(fits, line_column(design, encoder)[0])
+
+    one_piece = rows.fit_one_piece(sums, pooled_start)
+    statistics = FitStatistics.of_rows(rows, mimic.loss, labels, fits, fit, one_piece, has_constant)
+    parts = _parts(rows, summed, fits, fit, regression, searched)
+    converged = searched.converged and (fit.converged or bool(statistics.runaways))
+    return Estimate(fits, working, statistics, linearised, parts, converged)
 
 
-def regression_of(design: Design, labels: Array, plain: Fits, x: Array, loss: Loss) -> Regression:
-    """Return a design's rows with the columns `x`, and with y shifted as in `plain`."""
-    weights = np.ones(len(design)) if design.weights is None else design.weights
-    offset = design.offset if isinstance(loss, Deviance) and design.offset is not None else 0.0
-    y = design.table[:, -1] - plain.shift[-1]
-    return Regression(x, y, weights, offset, labels, len(plain.rss), not plain.shared)
+def _parts(
+    rows: Rows, summed: Summed, fits: Fits, fit: Coefficients, regression: Regression, searched: Searched
+) -> tuple[Part, ...]:
+    """Return any field and any effects, in the order in which a prediction needs them."""
+    if rows.errors.are_independent:
+        return ()
+    working = regression.errors
+    table, parts = rows.design.table - fits.shift, list[Part]()
+    if isinstance(rows.errors, Profiled) and isinstance(working, Profiled):
+        x, offset = table[:, :-1], rows.loss.offset_of(rows.design)
+        by_rows = fit.eta - offset - by_row(x, fits.coefficients, summed.labels)
+        design = joint_design(x, summed.labels, fits.slots)
+        values = rows.errors.effects_of(by_rows)
+        effects = Effects.of(values, rows.errors.rank, working.absorber, design)
+        parts.append(effects.with_variance_times(regression.excess))
+        table[:, -1] -= by_rows
+    if rows.errors.correlation:
+        parts.insert(0, _field(table, summed, rows.errors, searched))
+    return tuple(parts)
 
 
-def reweight(
-    design: Design, labels: Array, plain: Fits, problem: Problem, eta: Array | None
-) -> Reweighted:
-    """Estimate in the orthonormal basis of the least-squares fit `plain`, which keeps digits."""
-    loss, pieces = problem.loss, len(plain.rss)
-    if loss is SQUARES:
-        eta = by_row(design.table[:, :-1] - plain.shift[:-1], plain.coefficients, labels)
-        return Reweighted(plain.coefficients, eta, 0 * eta, True)
-    order = np.argsort(~plain.varying, kind="stable")
-    x = Linearised(design, labels, plain, problem.weights, problem.y, True).own_rows
-    rows = regression_of(design, labels, plain, x[:, order] if plain.shared else x, loss)
-    orthonormal = replace(problem, x=rows.x, own=int(plain.varying.sum()))
-    members = (
-        [slice(None)]
-        if plain.shared
-        else rows_by_piece(labels, pieces)
-        if isinstance(loss, Huber)
-        else []
+def _field(table: Array, summed: Summed, errors: Errors, searched: Searched) -> Field:
+    """Keep what kriging needs of the shifted rows `[X y]`."""
+    correlation, pieces = errors.correlation, summed.partition.n_pieces
+    assert correlation is not None
+    assert searched.learner is not None
+    grouping, roots = correlation.precision.grouping, errors.roots
+    shares = roots / grouping.places.count[grouping.of_row]
+    keys = grouping.of_row.astype(np.int64) * pieces + summed.labels
+    pairs, pair = np.unique(keys, return_inverse=True)
+    place, piece = np.divmod(pairs, pieces)
+    dummies = errors.levels.matrix if errors.levels else sparse.csr_array((len(table), 0))
+    return Field(
+        parameters=correlation.parameters,
+        scale=searched.learner.scale,
+        places=grouping.places,
+        place=place,
+        piece=piece,
+        means=np.column_stack([np.bincount(pair, column * shares) for column in table.T]),
+        dummies=grouping.sums(scale_rows(dummies, shares)),
+        typical=float(np.mean(1 / roots)),
+        gradual=searched.gradual_pieces(summed.partition),
+        dispersion=correlation.dispersion,
+        capped=searched.is_capped,
     )
-
-    def solve(response: Array, weights: Array) -> Array:
-        return orthonormal.solve(labels, pieces, response, weights, FINEST_RIDGE)[0]
-
-    def rescale(eta: Array) -> Loss:
-        return Huber(scales((rows.y - eta) * np.sqrt(rows.weights), members))
-
-    if isinstance(loss, Huber):  # From least squares, as statsmodels does.
-        start = solve(rows.y, rows.weights)
-        for _ in range(2):  # The first scale can be far too large to set the tolerance by.
-            least = np.min(rescale(rows.eta(start)).scale)  # type: ignore[attr-defined]
-            tolerance = max(HUBER_TOLERANCE * least**2, 1e-28 * rows.weights @ rows.y**2)
-            start = (found := rows.fit(loss, solve, start, tolerance, rescale)).coefficients
-    else:
-        known = None if eta is None else solve(eta - rows.offset, rows.weights)
-        start = (
-            known if known is not None and loss.allows(rows.eta(known)) else rows.first(loss, solve)
-        )
-        dispersion = loss.dispersion(rows.y, rows.eta(start), rows.weights, len(labels))
-        found = rows.fit(loss, solve, start, TOLERANCE * max(dispersion, problem.least_variance))
-    own = found.coefficients[:, np.argsort(order)]
-    return found._replace(coefficients=np.einsum("kij,kj->ki", plain.inverse, own))
-
-
-def scales(residuals: Array, members: list[Array] | list[slice]) -> Array:
-    """Return for each row the robust scale of its group."""
-    result = np.empty(len(residuals))
-    for rows in members:
-        result[rows] = robust_scale(residuals[rows])
-    return result
-
-
-def describe(
-    design: Design,
-    labels: Array,
-    sums: Sums,
-    encoder: Encoder,
-    problem: Problem,
-    found: Reweighted,
-    together: bool,
-    workers: Workers,
-) -> Estimate:
-    """Give coefficients their errors and fit statistics. Pieces `together` have one noise level."""
-    loss, pieces, eta = problem.loss, len(sums.nobs), found.eta
-    plain = fit_pieces(sums, encoder.intercept, encoder.shared)
-    rows = regression_of(design, labels, plain, design.table[:, :0], loss)
-    y, groups = rows.y, 0 * labels if together else labels
-    residuals, weights = loss.reweighted(y, eta, rows.weights)
-
-    def by_group(values: Array) -> Array:
-        return np.bincount(groups, values, pieces)[groups[:1] if together else slice(None)]
-
-    count = by_group(np.ones(len(y)))
-    degrees = count - (plain.n_coefficients if together else plain.rank)
-    fits, curvatures, working = plain, None, None
-    if isinstance(
-        loss, Huber
-    ):  # Least squares on these has Huber's estimate and, nearly, its errors.
-        loss = Huber(scales((y - eta) * np.sqrt(rows.weights), rows_by_piece(groups, len(count))))
-        inside = np.abs(y - eta) * np.sqrt(rows.weights) <= BEND * loss.scale
-        share = by_group(inside) / count
-        residuals, weights = loss.clipped(y, eta, rows.weights) / share[groups], rows.weights
-        curvatures = inside / share[groups]
-    if loss is not SQUARES:
-        table = design.table.copy()
-        table[:, -1] = eta - rows.offset + residuals + sums.shift[-1]
-        mimic = replace(
-            design, table=table, weights=design.weights if isinstance(loss, Huber) else weights
-        )
-        working = sum_pieces(mimic, labels, pieces, sums.shift, workers)
-        fits = fit_pieces(working, encoder.intercept, encoder.shared, plain.estimable)
-    rss = np.bincount(labels, weights * residuals**2, pieces)
-    fits = replace(fits, coefficients=found.coefficients, rss=rss)
-    if together:
-        fits = fits.with_one_noise(rss, float(degrees[0]), sums.nobs)
-    if isinstance(loss, Huber):
-        correction = 1 + (count - degrees) / count * (1 - share) / share  # Huber's, for few rows.
-        fits = fits.with_variance(fits.variance * correction**2, np.where(degrees > 0, NORMAL, 0))
-        fits = replace(fits, scale=np.bincount(labels, loss.scale**2) / sums.nobs)
-    elif isinstance(loss, Deviance):
-        curvatures = loss.curvatures(y, eta)
-        fits = fits.with_variance(1.0, NORMAL) if loss.known_dispersion else fits
-    linearised = Linearised(design, labels, fits, weights, residuals, together, curvatures)
-    overall = None if loss is SQUARES else _overall(design, rows, fits, problem, loss, found)
-    converged = found.converged or bool(overall and overall.remarks)
-    return Estimate(fits, sums=working, overall=overall, linearised=linearised, converged=converged)
-
-
-def _overall(
-    design: Design, rows: Regression, fits: Fits, problem: Problem, loss: Loss, found: Reweighted
-) -> Overall:
-    y, w, eta, one = rows.y, rows.weights, found.eta, 0 * rows.labels
-    deviance = float(loss.deviances(y, eta, w).sum())
-    pooled = problem.eta(problem.pooled, one)
-    if isinstance(loss, Huber):  # The problem's y is the residual of least squares, rescaled.
-        pooled = y - (problem.y - pooled) * problem.basis.scale
-    coefficients = problem.in_terms(problem.pooled)[0]
-    one_piece = float(loss.deviances(y, pooled, w).sum())
-    if isinstance(loss, Huber):
-        members = rows_by_piece(rows.labels, rows.pieces)
-        middles = np.array([np.median(design.table[own, -1]) for own in members])
-        sigma = robust_scale((y - eta) * np.sqrt(w))
-        return Overall(deviance, np.nan, one_piece, coefficients, middles, sigma=sigma)
-    assert isinstance(loss, Deviance)
-    if isinstance(rows.offset, float):
-        constant = loss.constant(y, w)
-    else:
-        alone = replace(problem, x=np.ones((len(y), 1)), own=1)
-        constant = alone.eta(alone.pooled, one)
-    null = float(loss.deviances(y, constant, w).sum())
-    dispersion = loss.known_dispersion or fits.rss.sum() / max(len(y) - fits.n_coefficients, 1)
-    means = np.bincount(rows.labels, w * y) / np.bincount(rows.labels, w)
-    llf = loss.log_likelihood(y, eta, w, float(dispersion))
-    remarks = _runaways(rows, loss, found, means)
-    return Overall(deviance, null, one_piece, coefficients, means, llf, remarks=remarks)
-
-
-def _runaways(rows: Regression, loss: Deviance, found: Reweighted, means: Array) -> dict[int, str]:
-    """Say which pieces have fitted means at a limit of their range, and why."""
-    (low, high), mean, remarks = loss.family.limits, loss.mean(found.eta), {}
-    edge = np.minimum(mean - low, high - mean) < EDGE * (1 if high == 1 else means.max() or 1)
-    running = edge & ((np.abs(found.last) > RUNAWAY) | (not found.converged))
-    for piece in np.union1d(rows.labels[running], np.flatnonzero(np.isin(means, (low, high)))):
-        if means[piece] in (low, high):
-            remarks[int(piece)] = (
-                f"the response is {'all zeros' if means[piece] == low else 'all ones'}"
-            )
-        else:
-            remarks[int(piece)] = "the terms fit some responses exactly (separation)"
-    return remarks

@@ -1,65 +1,80 @@
 """A fit as the least squares that mimics it: all that robust errors and leverages need."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from segreg.estimate.effects.absorber import Absorber
-from segreg.estimate.fits import Fits, orthonormal_rows
+from segreg.estimate.errors.base import Errors
+from segreg.estimate.errors.independent import Independent
+from segreg.estimate.fits import Fits, by_row, orthonormal_rows
 from segreg.formula.design import Design
+from segreg.linalg.gram import joint_design
 from segreg.runtime.jit import Array
-from segreg.runtime.workers import blocks
+
+LEAST_CURVATURE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """By row, but for `fits` and `basis`."""
+    """Rows with their working weights and residuals."""
 
     design: Design
     labels: Array
     fits: Fits
-    """Its `inverse` makes the design orthonormal under `weights`."""
-    weights: Array
-    residuals: Array
-    together: bool
-    """The pieces are one regression, with one noise level."""
+    """Its `inverse` makes the design orthonormal under those weights."""
+    errors: Errors
+    known_residuals: Array | None = None
+    """Plain least squares leaves them until they are asked for."""
     curvatures: Array | None = None
     """The observed information over the expected, where they differ."""
-    absorber: Absorber | None = None
     basis: Array | None = None
-    """From that orthonormal design to one that is so after absorbing,"""
+    """If the pieces are one regression: what makes their joint design orthonormal under Q,"""
     root: Array | None = None
-    """and from the latter's coefficients to the distinct ones of `fits`."""
+    """and what takes that basis's coefficients to the distinct ones of `fits`."""
+
+    @classmethod
+    def of_least_squares(cls, design: Design, labels: Array, fits: Fits) -> "Linearised":
+        """Take one OLS in each piece."""
+        weights = np.ones(len(design)) if design.weights is None else design.weights
+        return cls(design, labels, fits, Independent(weights))
 
     @cached_property
+    def residuals(self) -> Array:
+        """The working residuals."""
+        if self.known_residuals is not None:
+            return self.known_residuals
+        table = self.design.table - self.fits.shift
+        return table[:, -1] - by_row(table[:, :-1], self.fits.coefficients, self.labels)
+
     def own_rows(self) -> Array:
-        """Each row in its piece's orthonormal basis, without its weight."""
+        """Return each row in its piece's orthonormal basis, without its weight."""
         x = self.design.table[:, :-1] - self.fits.shift[:-1]
         return orthonormal_rows(x, self.fits, self.labels)
 
-    @cached_property
-    def _effects(self) -> Array:
-        assert self.absorber is not None
-        totals = self.absorber.piece_totals(self.own_rows, self.labels, self.fits.slots)
-        return self.absorber.solve(totals @ self.basis)
+    def joint_rows(self, errors: Errors) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of rows of the orthonormal design of all pieces, whitened by some errors."""
+        assert self.basis is not None
+        design = joint_design(self.own_rows(), self.labels, self.fits.slots)
+        return errors.whitened_blocks(design, self.basis)
 
-    def parts(self) -> list[slice]:
-        """Return runs of rows whose joint design fits in memory."""
-        return blocks(len(self.labels), 2_000_000 // int(self.fits.slots.max() + 1) + 1)
-
-    def rows(self, part: slice) -> Array:
-        """Return some rows of the weighted, orthonormal design of all pieces."""
-        own, slots = self.own_rows[part], self.fits.slots
-        rows = np.zeros((len(own), slots.max() + 1))
-        rows[np.arange(len(own))[:, None], slots[self.labels[part]]] = own
-        if self.absorber:
-            rows = rows @ self.basis - self.absorber.at(self._effects, part)
-        return rows * np.sqrt(self.weights[part, None])
+    def influential_rows(self) -> Iterator[tuple[slice, Array]]:
+        """Yield the rows by which each whitened residual moves the coefficients."""
+        if self.curvatures is None or not self.errors.rank:
+            yield from self.joint_rows(self.errors)
+            return
+        # The effects follow a residual by the observed information, not by the expected.
+        curvatures = self.curvatures.clip(LEAST_CURVATURE)
+        for part, rows in self.joint_rows(self.errors.reweighted(self.errors.weights * curvatures)):
+            yield part, rows / np.sqrt(curvatures[part, None])
 
     def leverage(self) -> Array:
-        """Return the diagonal of the hat matrix."""
-        if self.absorber is None:
-            return self.weights * np.einsum("ij,ij->i", self.own_rows, self.own_rows)
-        own = np.concatenate([(self.rows(part) ** 2).sum(axis=1) for part in self.parts()])
-        return np.minimum(own + self.absorber.leverage(), 1.0)
+        """Return the diagonal of the whitened hat matrix."""
+        if self.errors.are_independent:
+            rows = self.own_rows()
+            return self.errors.weights * np.einsum("ij,ij->i", rows, rows)
+        leverage = np.empty(len(self.labels))
+        for part, rows in self.joint_rows(self.errors):
+            leverage[part] = np.einsum("ij,ij->i", rows, rows)
+        return np.minimum(leverage + self.errors.effects_leverage(), 1.0)

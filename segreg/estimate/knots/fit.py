@@ -1,33 +1,23 @@
-"""A design as lines that meet, under the model's own loss and errors."""
+"""A model fitted as lines that meet."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from segreg.errors import SegregError
-from segreg.estimate.field.precision import Precision
-from segreg.estimate.knots.hinges import NONE, Lines, hinge_columns
-from segreg.estimate.losses.squares import SQUARES, Loss
+from segreg.estimate.irls import fit_afresh, fit_rows, start_at
+from segreg.estimate.knots.hinges import NONE, HingeModel, hinge_columns
+from segreg.estimate.layout import UNMEASURED, Fit
 from segreg.estimate.problem import Problem
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
-from segreg.geometry.partition import Partition
-from segreg.geometry.ranks import sort_rows
+from segreg.linalg import qr
 from segreg.runtime.jit import Array
 
 EXAMPLE = "as in 'y ~ x + shared(w) | seg(x)'"
-
-
-class Bends(NamedTuple):
-    """A fit at some knots."""
-
-    knots: Array
-    misfit: float
-    noise: float
-    eta: Array
-    lines: Lines
-    """The least squares that mimics the model here."""
+TOLERANCE = 1e-5  # In deviance.
 
 
 def line_column(design: Design, encoder: Encoder) -> tuple[int, float]:
@@ -57,74 +47,64 @@ def line_column(design: Design, encoder: Encoder) -> tuple[int, float]:
     )
 
 
-class Bent:
-    """Its rows are in `order`, along the coordinate."""
+@dataclass(frozen=True, eq=False)
+class KnotFit(Fit):
+    """Its problem has one piece. The columns are the line's, the shared terms, then the hinges."""
 
-    def __init__(
-        self,
-        design: Design,
-        encoder: Encoder,
-        loss: Loss,
-        min_size: int,
-        order: Array | None = None,
-    ) -> None:
-        self.column, self.slope = line_column(design, encoder)
-        self.unsorted, self.min_size = Problem.of(design, encoder, loss), min_size
-        self.order = sort_rows([self.unsorted.y, design.coordinates[0]]) if order is None else order
-        self.problem, self.positions = (
-            self.unsorted.take(self.order),
-            design.coordinates[0, self.order],
-        )
-        self.t = self.knots_at(self.positions)
-        self._plain: Lines | None = None
+    t: Array
+    """The coordinate, sorted, from 0 to 1."""
+    min_size: int
+    terms: int
+    """The columns that come before the hinges."""
+    knots: Array
+    known_model: HingeModel | None = None
+    """Under least squares, all fits of one problem share their `model`."""
 
-    def knots_at(self, positions: Array) -> Array:
-        """Take positions in the user's units to the scale of t."""
-        return (positions - self.positions[0]) / (self.positions[-1] - self.positions[0])
+    @classmethod
+    def straight(cls, problem: Problem, t: Array, min_size: int) -> "KnotFit":
+        """Fit one line."""
+        solution = fit_afresh(problem.with_columns(problem.x), np.zeros(len(t), np.int32), 1)
+        return cls(solution, UNMEASURED, solution, t, min_size, problem.x.shape[1], NONE).rescaled()
 
-    def partition(self, knots: Array) -> Partition:
-        """Return the pieces in the user's units, with every row on the same side."""
-        above = np.searchsorted(self.t, knots)
-        low, high = self.positions[above - 1], self.positions[above]
-        share = (self.t[above] - knots) / (self.t[above] - self.t[above - 1])
-        positions = (high - share * (high - low)).clip(np.nextafter(low, np.inf), high)
-        cuts = [
-            (0, at, ~k, k + 1 if k + 1 < len(knots) else ~(k + 1)) for k, at in enumerate(positions)
-        ]
-        margin = np.minimum(positions - low, high - positions)
-        return replace(
-            Partition.from_cuts(1, cuts), gap=np.c_[positions - margin, positions + margin]
-        )
+    @property
+    def size(self) -> int:
+        """The number of pieces."""
+        return len(self.knots) + 1
 
-    def at(
-        self, knots: Array, field: Precision | None, near: Bends | None = None, steps: Array = NONE
-    ) -> Bends:
-        """Fit at some knots, from a fit `near` them if there is one."""
-        problem, loss = self.problem, self.problem.loss
-        degrees = len(self.t) - problem.x.shape[1] - 2 * len(knots)
-        if loss is SQUARES:
-            if self._plain is None or self._plain.field is not field:
-                roots = np.sqrt(problem.weights)
-                self._plain = Lines(self.t, problem.x, problem.y, roots, self.min_size, field)
-            rss = self._plain.fit(knots, steps).rss
-            return Bends(
-                knots, rss, max(rss / max(degrees, 1), problem.least_variance), NONE, self._plain
-            )
-        x, one = (
-            np.c_[problem.x, hinge_columns(self.t, knots, steps)],
-            np.zeros(len(self.t), np.int32),
-        )
-        wide, starts = replace(problem, x=x, own=x.shape[1]), []
-        if near is not None:
-            start = wide.solve(one, 1, near.eta - problem.offset, near.lines.roots**2)[0]
-            starts = [start, np.c_[problem.pooled, 0 * start[:, problem.x.shape[1] :]]]
-        found = wide.fit(one, 1, starts, 1e-5 * near.noise if near else problem.least_variance)
-        eta = wide.eta(found.coefficients, one)
-        residuals, weights = loss.reweighted(problem.y, eta, problem.weights)
-        noise = max(
-            loss.dispersion(problem.y, eta, problem.weights, degrees), problem.least_variance
-        )
-        lines = Lines(
-            self.t, problem.x, eta - problem.offset + residuals, np.sqrt(weights), self.min_size
-        )
-        return Bends(knots, float(found.costs[0]), noise, eta, lines)
+    @property
+    def degrees(self) -> int:
+        """The rows less all parameters, with one for each knot's place."""
+        return self.problem.degrees(len(self.knots))
+
+    @cached_property
+    def model(self) -> HingeModel:
+        """The least squares that mimics the model here."""
+        return self.known_model or self.mimic(self.solution.residuals, self.solution.errors.weights)
+
+    def mimic(self, residuals: Array, weights: Array) -> HingeModel:
+        """Return least squares on some working residuals and weights."""
+        problem = self.problem
+        y = self.solution.eta - problem.offset + residuals
+        errors = problem.errors.reweighted(weights)
+        return HingeModel(self.t, problem.x[:, : self.terms], y, errors, self.min_size)
+
+    def refitted(self, **changes: Any) -> "KnotFit":
+        """Return the fit at the same knots, with another `loss` or other `errors`."""
+        return replace(self._fit(replace(self.problem, **changes)), known_model=None)
+
+    def with_knots(self, knots: Array, steps: Array = NONE) -> "KnotFit":
+        """Fit at other knots. `steps` are those of `hinge_columns`."""
+        problem, hinges = self.problem, hinge_columns(self.t, knots, steps)
+        # Neighbouring hinges are so alike that their cross products would lose the difference.
+        basis = qr.orthonormal(hinges, np.linalg.norm(hinges, axis=0))[0]
+        basis *= np.sqrt(len(basis) / problem.weights.mean())
+        fit = self._fit(problem.with_columns(np.hstack([problem.x[:, : self.terms], basis])))
+        known = self.model if problem.loss.is_quadratic else None
+        return replace(fit, knots=knots, known_model=known)
+
+    def _fit(self, problem: Problem) -> "KnotFit":
+        """Fit a problem from the nearest thing that it has to this fit."""
+        old, starts = self.solution, []
+        if not problem.loss.is_quadratic:
+            starts.append(start_at(problem, old.labels, 1, old.eta, old.errors.weights))
+        return replace(self, solution=fit_rows(problem, old.labels, 1, starts, TOLERANCE))

@@ -6,42 +6,39 @@ keep every quadratic that is lowest somewhere. This one keeps a few for each pla
 
 import numpy as np
 
-from segreg.estimate.knots.hinges import Lines
+from segreg.estimate.knots.hinges import HingeModel
 from segreg.runtime.jit import Array
 
 PLACES = 120
 PROBES = (-2.5, 2.5)  # In standard errors of the value at a knot.
 
 
-class Paths:
+class GridSearch:
     """Over rows without shared terms, taken from the left or `backwards`."""
 
-    def __init__(self, lines: Lines, backwards: bool, variance: float) -> None:
-        count, weights = len(lines.values), lines.roots**2
+    def __init__(self, model: HingeModel, backwards: bool, variance: float) -> None:
+        count, weights = len(model.values), model.errors.weights
         at = np.unique(np.linspace(0, count - 1, min(count, PLACES)).round().astype(int))
-        self.places, below, self.variance = lines.values[at], lines.below[at].copy(), variance
-        below[-1] = lines.below[-1]
-        t, y = lines.t, lines.y - np.average(lines.y, weights=weights)
+        self.places, below, self.variance = model.values[at], model.below[at].copy(), variance
+        below[-1] = model.below[-1]
+        t, y = model.t, model.y - np.average(model.y, weights=weights)
         terms = weights * np.array([t**0, t, t * t, y, t * y, y * y])
-        ends = np.r_[lines.starts[at[:-1]], len(t)]
+        ends = np.r_[model.starts[at[:-1]], len(t)]
         sums = np.c_[np.zeros(6), terms.cumsum(axis=1)][:, ends]
         w, s, ss, sy, sty, self.yy = sums[:, None, :] - sums[:, :, None]
         left, span = self.places[:, None], self.places - self.places[:, None]
         span[span <= 0] = 1.0
         # From place i to place j, with u running from 0 to 1, the fit is a (1 - u) + b u.
-        u, uu, uy = (
-            (s - left * w) / span,
-            (ss - 2 * left * s + left**2 * w) / span**2,
-            (sty - left * sy) / span,
-        )
+        u, uy = (s - left * w) / span, (sty - left * sy) / span
+        uu = (ss - 2 * left * s + left**2 * w) / span**2
         self.aa, self.ab, self.bb, self.ay, self.by = w - 2 * u + uu, u - uu, uu, sy - uy, uy
-        self.yy[below - below[:, None] < lines.min_size] = np.inf
+        self.yy[below - below[:, None] < model.min_size] = np.inf
         if backwards:
             self.places = self.places[::-1]
             self.aa, self.ab, self.bb, self.ay, self.by, self.yy = (
                 m.T[::-1, ::-1] for m in (self.bb, self.ab, self.aa, self.by, self.ay, self.yy)
             )
-        self.tiny, self.within = 1e-9 * weights.mean(), lines.within
+        self.tiny, self.within = 1e-9 * weights.mean(), model.within
         self._states = np.zeros((3, 1)), np.zeros(1, int)
         self._parents = np.zeros(1, int)
         self._levels: list[tuple[Array, Array, Array]] = []
@@ -81,10 +78,8 @@ class Paths:
         place, rss, _ = level
         profile = np.full(len(self.places) + 2, np.inf)
         np.minimum.at(profile, place + 1, rss)
-        local = (rss <= np.minimum(profile[place], profile[place + 2])) & (
-            rss == profile[place + 1]
-        )
-        states = np.flatnonzero(local & np.isfinite(rss))
+        lowest_nearby = rss <= np.minimum(profile[place], profile[place + 2])
+        states = np.flatnonzero(lowest_nearby & (rss == profile[place + 1]) & np.isfinite(rss))
         states, knots = states[np.argsort(rss[states], kind="stable")[:most]], []
         for place, _, parents in self._levels[count:0:-1]:
             knots.append(self.places[place[states]])

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segreg.estimate.field.precision import Precision
+from segreg.estimate.errors.base import Errors
+from segreg.estimate.errors.independent import Independent
+from segreg.linalg import qr
 from segreg.runtime.jit import Array
 
 NONE = np.empty(0)
@@ -15,7 +17,7 @@ MOST_SWEEPS = 30
 MOST_NEWTON_STEPS = 12
 
 
-class Hinged(NamedTuple):
+class HingeFit(NamedTuple):
     """A fit at some knots."""
 
     basis: Array
@@ -32,16 +34,15 @@ def hinge_columns(t: Array, knots: Array, steps: Array = NONE) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Lines:
+class HingeModel:
     """Rows sorted by `t`, which runs from 0 to 1. A row at a knot lies above it."""
 
     t: Array
     base: Array
     """The line's two columns, then the shared terms."""
     y: Array
-    roots: Array
+    errors: Errors
     min_size: int
-    field: Precision | None = None
     counts: Array | None = None
     """The data rows behind each row, if they were pooled,"""
     within: float = 0.0
@@ -75,54 +76,55 @@ class Lines:
         below = self.below[np.searchsorted(self.values, knots)]
         return bool((np.diff(below, prepend=0, append=self.below[-1]) >= self.min_size).all())
 
-    def whiten(self, columns: Array) -> Array:
-        """Make the errors independent and alike."""
-        weighted = columns * self.roots[:, None]
-        return self.field.whiten(weighted) if self.field else weighted
+    def degrees(self, knots: int) -> float:
+        """Return the residual degrees of freedom with so many knots."""
+        return self.below[-1] - self.base.shape[1] - 2 * knots - max(self.errors.rank - 1, 0)
+
+    def _sizes(self, columns: Array) -> Array:
+        return np.sqrt(self.errors.weights @ columns**2)
 
     @cached_property
     def _line(self) -> tuple[Array, Array]:
-        basis, y = _orthonormal(self.whiten(self.base))[0], self.whiten(self.y[:, None])[:, 0]
+        """A basis of the whitened `base`, and what it leaves of y."""
+        basis = qr.orthonormal(self.errors.whiten(self.base), self._sizes(self.base))[0]
+        y = self.errors.whiten(self.y)
         return basis, y - basis @ (y @ basis)
 
     @cached_property
     def slack(self) -> float:
         """A smaller change in the RSS is rounding error."""
-        return float(
-            1e-14 * self._line[1] @ self._line[1]
-            + 1e-26 * (self.roots * self.y) @ (self.roots * self.y)
-        )
+        left = self._line[1]
+        return float(1e-14 * left @ left + 1e-26 * self.errors.weights @ self.y**2)
 
-    def fit(self, knots: Array, steps: Array = NONE) -> Hinged:
+    def fit(self, knots: Array, steps: Array = NONE) -> HingeFit:
         """Fit hinges, and steps."""
         line, y = self._line
-        columns = self.whiten(hinge_columns(self.t, knots, steps))
-        basis, inverse = _orthonormal(columns - line @ (line.T @ columns))
+        hinges = hinge_columns(self.t, knots, steps)
+        columns = self.errors.whiten(hinges)
+        basis, inverse = qr.orthonormal(columns - line @ (line.T @ columns), self._sizes(hinges))
         effects = y @ basis
         residuals = y - basis @ effects
-        return Hinged(
+        return HingeFit(
             basis, residuals, float(residuals @ residuals) + self.within, inverse @ effects
         )
 
     def _tails(self, whitened: Array) -> tuple[Array, Array]:
         """Multiply whitened columns with a step above each gap, and with t times that step."""
-        own = (self.field.whiten_transposed(whitened) if self.field else whitened) * self.roots[
-            :, None
-        ]
+        own = self.errors.whiten_transposed(whitened)
         at = len(own) - 1 - self.starts[1:]
         return own[::-1].cumsum(axis=0)[at], (own * self.t[:, None])[::-1].cumsum(axis=0)[at]
 
     @cached_property
     def _squares(self) -> tuple[Array, Array]:
         """By gap: the cross products of those two less the line's share, and their rounding."""
-        pair = np.column_stack([self.roots, self.roots * self.t])[::-1]
+        pair = np.column_stack([np.ones(len(self.t)), self.t])[::-1]
         rows = np.arange(len(pair))[::-1]
-        half = self.field.running(rows, pair) if self.field else pair / 2
+        half = self.errors.running(rows, pair)
         products = pair[:, [0, 0, 1]] * half[:, [0, 1, 1]] + pair[:, [0, 1, 1]] * half[:, [0, 0, 1]]
         squares = products.cumsum(axis=0)[len(pair) - 1 - self.starts[1:]].T
         return squares - _products(*self._tails(self._line[0])), 1e-13 * np.abs(squares[0])
 
-    def _left_by(self, fit: Hinged) -> tuple[tuple[Array, Array], Array]:
+    def _left_by(self, fit: HingeFit) -> tuple[tuple[Array, Array], Array]:
         """By gap, for a step and t times it: products with a fit's residuals and each other."""
         level, slope = self._tails(np.column_stack([fit.residuals, fit.basis]))
         return (level[:, 0], slope[:, 0]), self._squares[0] - _products(level[:, 1:], slope[:, 1:])
@@ -139,7 +141,7 @@ class Lines:
         trials = (np.sort(np.r_[others, self.values[k : k + 2]]) for k in peaks)
         return list(islice(filter(self.allows, trials), most))
 
-    def best_knot(self, others: Array, fit: Hinged) -> tuple[float, float]:
+    def best_knot(self, others: Array, fit: HingeFit) -> tuple[float, float]:
         """Return the best knot to add to a fit, and the RSS with it; infinite if there is no room.
 
         Within a gap between values the gain is a ratio of quadratics, whose peak has a formula.
@@ -156,9 +158,8 @@ class Lines:
         below = self.below[1:-1]
         taken = np.r_[0, self.below[np.searchsorted(self.values, others)], self.below[-1]]
         after = np.searchsorted(taken, below)
-        gains[
-            :, np.minimum(below - taken[after - 1], taken[after] - below) < self.min_size
-        ] = -np.inf
+        smaller_side = np.minimum(below - taken[after - 1], taken[after] - below)
+        gains[:, smaller_side < self.min_size] = -np.inf
         if not gains.size:
             return np.nan, np.inf
         at = gains.argmax()
@@ -170,16 +171,15 @@ class Lines:
         for _ in range(MOST_NEWTON_STEPS):
             gap = np.searchsorted(self.values, knots)
             free = self.values[gap] != knots
-            if (
-                not free.any()
-                or (fit := self.fit(knots, knots[free])).rss > rss * (1 - 1e-11) - self.slack
-            ):
+            if not free.any():
+                break
+            fit = self.fit(knots, knots[free])
+            if fit.rss > rss * (1 - 1e-11) - self.slack:
                 break
             step, bends = np.zeros(len(knots)), fit.coefficients[: len(knots)]
             with np.errstate(all="ignore"):
-                step[free] = np.nan_to_num(-fit.coefficients[len(knots) :] / bends[free]).clip(
-                    -1, 1
-                )
+                wanted = -fit.coefficients[len(knots) :] / bends[free]
+            step[free] = np.nan_to_num(wanted).clip(-1, 1)
             low, high = self.values[gap - 1], self.values[gap]
             for trial in (
                 np.sort(knots + step),
@@ -201,7 +201,7 @@ class Lines:
             for j in range(len(knots)):
                 others = np.delete(knots, j)
                 # With steps, the other knots follow a little.
-                for steps in (NONE, others)[: 1 + (thorough and len(others) > 0)]:
+                for steps in [NONE, others] if thorough and len(others) else [NONE]:
                     place, hoped = self.best_knot(others, self.fit(others, steps))
                     if hoped < rss * (1 - 1e-10) - self.slack and place != knots[j]:
                         trial, after = self.newton(np.sort(np.r_[others, place]))
@@ -213,33 +213,29 @@ class Lines:
         return knots, rss
 
     def without_shared(self, knots: Array) -> Array:
-        """Return y less the shared terms, as they are fitted with some knots."""
-        if self.base.shape[1] == 2:
+        """Return y less the shared terms and effects, as they are fitted with some knots."""
+        terms = self.base.shape[1]
+        if terms <= 2 and not self.errors.rank:
             return self.y
-        table = self.whiten(np.column_stack([self.base, hinge_columns(self.t, knots), self.y]))
-        coefficients = np.linalg.lstsq(table[:, :-1], table[:, -1], rcond=1e-10)[0]
-        return self.y - self.base[:, 2:] @ coefficients[2 : self.base.shape[1]]
+        x = np.hstack([self.base, hinge_columns(self.t, knots)])
+        basis, inverse = qr.orthonormal(self.errors.whiten(x), self._sizes(x))
+        coefficients = inverse @ (self.errors.whiten(self.y) @ basis)
+        effects = self.errors.effects_in(self.y - x @ coefficients)
+        return self.y - self.base[:, 2:] @ coefficients[2:terms] - effects
 
-    def pooled(self, y: Array, most: int) -> "Lines":
+    def pooled(self, y: Array, most: int) -> "HingeModel":
         """Return the means of `y` in at most `most` runs of rows."""
         run = self.starts * most // len(y) if len(self.starts) > most else self.starts
-        first, weights = self.starts[np.r_[True, np.diff(run) > 0]], self.roots**2
+        first, weights = self.starts[np.r_[True, np.diff(run) > 0]], self.errors.weights
         weight, t, mean = (np.add.reduceat(weights * v, first) for v in (1.0, self.t, y))
         t, mean, counts = t / weight, mean / weight, np.diff(first, append=len(y))
         t = t.clip(self.t[first], self.t[first + counts - 1])
         within = float(weights @ (y - mean.repeat(counts)) ** 2)
         base = np.column_stack([np.ones(len(t)), t])
-        return Lines(t, base, mean, np.sqrt(weight), self.min_size, None, counts, within)
+        return HingeModel(t, base, mean, Independent(weight), self.min_size, counts, within)
 
 
 def _products(level: Array, slope: Array) -> Array:
     return np.array(
         [np.einsum("ij,ij->i", a, b) for a, b in ((level, level), (level, slope), (slope, slope))]
     )
-
-
-def _orthonormal(columns: Array) -> tuple[Array, Array]:
-    """Return a basis of the columns, and what turns its coefficients into theirs."""
-    basis, sizes, turn = np.linalg.svd(columns, full_matrices=False)
-    real = sizes > 1e-11 * sizes.max(initial=0)
-    return basis[:, real], turn[real].T / sizes[real]

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from segreg.estimate.effects.fitted import ABSOLUTE
-from segreg.estimate.fits import Fits
+from segreg.estimate.fits import ABSOLUTE, Fits
 from segreg.estimate.sums import Sums
 from segreg.inference.model import Model
 from segreg.linalg import qr
@@ -61,8 +60,7 @@ def comparable_params(model: Model) -> Array:
     params = model.fits.params
     for piece in np.flatnonzero(~model.fits.estimable.all(axis=1)).tolist():
         params[piece, taken_up(model, piece).any(axis=1)] = np.nan
-    if model.effects:
-        params[model.effects.baseline != ABSOLUTE] = np.nan
-    for piece in model.overall.remarks if model.overall else ():
+    params[model.fits.baseline != ABSOLUTE] = np.nan
+    for piece in model.statistics.runaways:
         params[piece, model.fits.varying] = np.nan
     return params

@@ -3,8 +3,7 @@
 import numpy as np
 
 from segreg.errors import SegregError
-from segreg.estimate.effects.fitted import TANGLED
-from segreg.estimate.fits import NORMAL, Fits, two_sided
+from segreg.estimate.fits import NORMAL, TANGLED, Fits, two_sided
 from segreg.inference.coefficients.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.runtime.jit import Array
@@ -41,22 +40,21 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
     a, b = np.triu_indices(pieces, 1)
     values, own = comparable_params(model)[:, column], fits.bse[:, column] ** 2
     degrees = np.broadcast_to(fits.degrees, fits.estimable.shape)[:, column]
-    alike = np.ones(len(a), bool)
-    if model.effects:  # Differences from one piece can be compared, also with that piece's 0.
-        against = model.effects.baseline[:, column]
-        values = np.where(against >= 0, fits.unshifted(fits.coefficients)[:, column], values)
-        own = np.where(against == np.arange(pieces), 0.0, own)
-        alike = (against[a] == against[b]) & (against[a] != TANGLED)
+    # Differences from one piece can be compared, also with that piece's 0.
+    against = fits.baseline[:, column]
+    values = np.where(against >= 0, fits.unshifted(fits.coefficients)[:, column], values)
+    own = np.where(against == np.arange(pieces), 0.0, own)
+    alike = (against[a] == against[b]) & (against[a] != TANGLED)
     variance, df = own[a] + own[b], np.minimum(degrees[a], degrees[b])
     with np.errstate(divide="ignore", invalid="ignore"):
         if fits.joint is not None or fits.shared:
             check_width(fits, "compare()")
             variance -= 2 * fits.covariance()[a, column, b, column]
-        elif not model.call.form.continuous:  # Welch's, since each piece has its own noise.
+        elif not model.continuous:  # Welch's, since each piece has its own noise.
             welch = variance**2 / (own[a] ** 2 / degrees[a] + own[b] ** 2 / degrees[b])
             df = np.where(df == NORMAL, df, welch)
         estimate = np.where(alike, values[a] - values[b], np.nan)
-        error = np.sqrt(variance.clip(0)) + 0 * estimate
+        error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance.clip(0)))
         statistic = estimate / error
     found = {"piece_a": a, "piece_b": b, "estimate": estimate, "std_error": error}
     return found | {"statistic": statistic, "p_value": holm(two_sided(df, statistic))}
@@ -66,7 +64,6 @@ def holm(pvalues: Array) -> Array:
     """Adjust the p-values that exist for their number."""
     order = np.argsort(pvalues)[: np.isfinite(pvalues).sum()]
     adjusted = np.full(len(pvalues), np.nan)
-    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1)).clip(
-        max=1
-    )
+    multiplied = pvalues[order] * np.arange(len(order), 0, -1)
+    adjusted[order] = np.maximum.accumulate(multiplied).clip(max=1)
     return adjusted

@@ -1,14 +1,12 @@
-"""Robust covariances of one OLS in each piece."""
+"""The kinds of standard errors, and their corrections for few rows and clusters."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from segreg import undocumented
-from segreg.estimate.fits import Fits
+from segreg.estimate.losses.base import Loss
 from segreg.formula.design import Design
-from segreg.geometry.ranks import rows_by_piece
 from segreg.runtime.jit import Array
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
@@ -28,6 +26,10 @@ class Covariance:
     def block(self) -> int:
         """How many consecutive rows must stay together when rows are split or resampled."""
         return max(1, 4 * int(self.options.get("maxlags", 0)))
+
+    def under(self, loss: Loss) -> "Covariance":
+        """Return the kind that is computed. As in statsmodels, a GLM has HC0 for HC1 to HC3."""
+        return Covariance("HC0") if loss.has_link and self.kind in HETEROSKEDASTIC else self
 
     def inflated(self, residuals: Array, leverage: Array) -> Array:
         """Return the residuals that go into the sandwich."""
@@ -53,13 +55,6 @@ class Covariance:
         return self.options | {"groups": np.unique(design.groups, return_inverse=True)[1]}
 
 
-def whitened_piece(fits: Fits, piece: int, design: Design) -> tuple[Array, Array]:
-    """Return a piece's weighted design in an orthonormal basis, and its weighted residuals."""
-    rows = (design.table - fits.shift) * design.root_weights()[:, None]
-    basis = rows[:, :-1] @ fits.inverse[piece][:, fits.estimable[piece]]
-    return basis, rows[:, -1] - rows[:, :-1] @ fits.coefficients[piece]
-
-
 def obstacle(covariance: Covariance, rows: int, clusters: int, leverage: Array) -> str | None:
     """Say why a regression cannot have robust errors, if so."""
     if covariance.kind == "cluster" and clusters < 2:
@@ -69,32 +64,3 @@ def obstacle(covariance: Covariance, rows: int, clusters: int, leverage: Array) 
     if covariance.kind == "HAC" and covariance.options["maxlags"] >= rows:
         return "it has no more rows than maxlags"
     return None
-
-
-def with_covariance(fits: Fits, design: Design, labels: Array, covariance: Covariance) -> Fits:
-    """Replace the classical covariance of each piece."""
-    if covariance.kind == "nonrobust":
-        return fits
-    from statsmodels.regression.linear_model import OLS  # Slow to import.
-
-    spread, df_test, notes = fits.spread.copy(), fits.df_test.copy(), dict(fits.notes)
-    design = design.numbers_only()
-    for piece, rows in enumerate(rows_by_piece(labels, len(spread))):
-        if piece in notes or not fits.rank[piece]:
-            continue
-        own, kept = design.take(rows), fits.estimable[piece]
-        # statsmodels does not scale, so it is given a problem of condition number 1.
-        basis, residuals = whitened_piece(fits, piece, own)
-        keywords = covariance.keywords(own)
-        clusters = np.max(keywords.get("groups", 0)) + 1
-        if note := obstacle(covariance, len(basis), clusters, (basis**2).sum(axis=1)):
-            spread[piece], df_test[piece], notes[piece] = np.nan, np.nan, note
-            continue
-        result = OLS(residuals, basis, hasconst=False).fit("qr", covariance.kind, keywords, True)
-        values, vectors = np.linalg.eigh(result.cov_params())
-        if values[0] < -1e-10 * values[-1]:
-            spread[piece], df_test[piece], notes[piece] = np.nan, np.nan, NEGATIVE
-            continue
-        spread[piece][:, kept] = fits.inverse[piece][:, kept] @ (vectors * np.sqrt(values.clip(0)))
-        df_test[piece] = undocumented.degrees_for_tests(result)
-    return replace(fits, spread=spread, df_test=df_test, notes=notes)

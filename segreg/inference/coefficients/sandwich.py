@@ -1,6 +1,6 @@
-"""Robust covariances of fits that are not one OLS in each piece, and across pieces."""
+"""Robust and clustered covariances of any fit in memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,11 +16,12 @@ from segreg.linalg import qr
 from segreg.runtime.jit import Array
 
 
-class Scores(NamedTuple):
-    """One regression in an orthonormal basis."""
+class Regression(NamedTuple):
+    """One regression, whitened and in an orthonormal basis."""
 
-    rows: Callable[[slice], Array]
-    parts: list[slice]
+    blocks: Callable[[], Iterable[tuple[slice, Array]]]
+    """Runs of the design's rows."""
+    width: int
     residuals: Array
     curvatures: Array | None
     groups: Array | None
@@ -30,84 +31,83 @@ class Scores(NamedTuple):
     rank: int
 
 
-def with_sandwich(fits: Fits, rows: Linearised, covariance: Covariance, glm: bool) -> Fits:
-    """Replace the classical covariance. A `glm`, as in statsmodels, has HC0 for HC1 to HC3."""
+class Sandwich(NamedTuple):
+    """The covariance of a `Regression`'s coefficients."""
+
+    covariance: Array
+    degrees: float
+    """The most degrees of freedom that its tests have."""
+    obstacle: str | None = None
+
+
+def with_sandwich(fits: Fits, rows: Linearised, covariance: Covariance) -> Fits:
+    """Replace the classical covariance."""
     if covariance.kind == "nonrobust":
         return fits
-    if glm and covariance.kind.startswith("HC"):
-        covariance = Covariance("HC0")
-    spread, df_test, notes = fits.spread.copy(), fits.df_test.copy(), dict(fits.notes)
-    members = rows_by_piece(rows.labels, len(spread))
-    if rows.together:
-        middle, degrees, note = _sandwich(_of_all(rows, covariance), covariance)
-        root = rows.fits.in_slots(rows.fits.inverse) if rows.root is None else rows.root
-        fits = fits.with_joint(root @ middle @ root.T)
-        spread = fits.spread + np.where(np.isnan(spread) | bool(note), np.nan, 0.0)
-        df_test[df_test != NORMAL] = np.fmin(degrees, df_test[df_test != NORMAL])
+    members, notes = rows_by_piece(rows.labels, len(fits.rss)), dict(fits.notes)
+    if rows.root is None:
+        spread, most, own_rows = fits.spread.copy(), np.full(len(members), np.inf), rows.own_rows()
         for piece, own in enumerate(members):
-            alone = rows.design.groups is not None and not np.ptp(rows.design.groups[own])
-            if note or alone:
-                spread[piece, fits.varying], notes[piece] = np.nan, note or ONE_CLUSTER
-        return replace(fits, spread=spread, df_test=df_test, notes=notes)
-    for piece, own in enumerate(members):
-        if piece not in notes and fits.rank[piece]:
-            middle, degrees, note = _sandwich(_of_piece(rows, piece, own), covariance)
-            spread[piece] = np.nan if note else fits.inverse[piece] @ qr.covariance_root(middle)
-            df_test[piece] = (
-                df_test[piece] if df_test[piece] == NORMAL else min(degrees, df_test[piece])
-            )
-            notes |= {piece: note} if note else {}
-    return replace(fits, spread=spread, df_test=df_test, notes=notes)
+            if piece not in notes and fits.rank[piece]:
+                found = _sandwich(_of_piece(rows, own_rows, piece, own), covariance)
+                spread[piece] = fits.inverse[piece] @ qr.covariance_root(found.covariance)
+                most[piece] = found.degrees
+                if found.obstacle:
+                    spread[piece], most[piece], notes[piece] = np.nan, np.nan, found.obstacle
+        df_test = np.minimum(most, fits.df_test)
+    else:
+        found, missing = _sandwich(_of_all(rows, covariance), covariance), np.isnan(fits.spread)
+        fits = fits.with_joint(rows.root @ found.covariance @ rows.root.T)
+        spread = np.where(missing | bool(found.obstacle), np.nan, fits.spread)
+        df_test, groups = np.fmin(found.degrees, fits.df_test), rows.design.groups
+        for piece, own in enumerate(members):
+            if found.obstacle or (groups is not None and not np.ptp(groups[own])):
+                spread[piece, fits.varying], notes[piece] = np.nan, found.obstacle or ONE_CLUSTER
+    df_test = np.where(fits.df_test == NORMAL, NORMAL, df_test)
+    return replace(fits, spread=spread, df_test=df_test, notes=notes, df_term=None)
 
 
-def _of_all(rows: Linearised, covariance: Covariance) -> Scores:
-    absorber, groups, n = rows.absorber, rows.design.groups, len(rows.labels)
-    leverage, counted, rank = np.zeros(n), np.ones(n, bool), rows.fits.n_coefficients
-    if absorber and rows.basis is not None:
-        counted, rank = absorber.informative, rows.basis.shape[1] + absorber.counted(groups)
+def _of_all(rows: Linearised, covariance: Covariance) -> Regression:
+    errors, groups, n = rows.errors, rows.design.groups, len(rows.labels)
+    assert rows.basis is not None
+    leverage, counted, rank = np.zeros(n), np.ones(n, bool), rows.basis.shape[1]
+    if levels := errors.levels:
+        counted, rank = levels.informative, rank + levels.counted(errors.rank, groups)
     if covariance.kind in ("HC2", "HC3"):
-        if absorber and not absorber.has_exact_leverage:
+        if not errors.has_exact_leverage:
             raise SegregError(
                 f"cov_type={covariance.kind!r} needs each row's leverage, which is too costly for "
                 'absorbed factors of so many levels. Use "HC1" or "cluster".'
             )
         leverage = rows.leverage() * counted
-    residuals = rows.residuals * np.sqrt(rows.weights)
-    return Scores(
-        rows.rows, rows.parts(), residuals, rows.curvatures, groups, leverage, counted, rank
+    width, residuals = rows.basis.shape[1], errors.whiten(rows.residuals)
+    return Regression(
+        rows.influential_rows, width, residuals, rows.curvatures, groups, leverage, counted, rank
     )
 
 
-def _of_piece(rows: Linearised, piece: int, own: Array) -> Scores:
-    roots = np.sqrt(rows.weights[own])
-    basis = rows.own_rows[own] * roots[:, None]
-    curvatures, groups = (
-        None if a is None else a[own] for a in (rows.curvatures, rows.design.groups)
-    )
-    leverage, counted, rank = (
-        (basis**2).sum(axis=1),
-        np.ones(len(own), bool),
-        int(rows.fits.rank[piece]),
-    )
-    return Scores(
-        basis.__getitem__,
-        [slice(None)],
-        rows.residuals[own] * roots,
-        curvatures,
-        groups,
-        leverage,
-        counted,
-        rank,
+def _of_piece(rows: Linearised, own_rows: Array, piece: int, own: Array) -> Regression:
+    roots, curvatures, groups = rows.errors.roots[own], rows.curvatures, rows.design.groups
+    x = own_rows[own] * roots[:, None]
+    return Regression(
+        blocks=lambda: [(slice(None), x)],
+        width=x.shape[1],
+        residuals=rows.residuals[own] * roots,
+        curvatures=None if curvatures is None else curvatures[own],
+        groups=None if groups is None else groups[own],
+        leverage=(x**2).sum(axis=1),
+        counted=np.ones(len(own), bool),
+        rank=int(rows.fits.rank[piece]),
     )
 
 
-def _bread(scores: Scores) -> Array | None:
-    if scores.curvatures is None:
-        return None
-    parts = ((scores.rows(part), scores.curvatures[part, None]) for part in scores.parts)
-    return np.linalg.pinv(
-        sum(x.T @ (x * curvature) for x, curvature in parts), 1e-12, hermitian=True
-    )
+def _bread(regression: Regression) -> Array:
+    if regression.curvatures is None:
+        return np.eye(regression.width)
+    information = np.zeros((regression.width, regression.width))
+    for part, x in regression.blocks():
+        information += x.T @ (x * regression.curvatures[part, None])
+    return np.linalg.pinv(information, 1e-12, hermitian=True)
 
 
 def by_cluster(values: Array, groups: Array, clusters: int) -> Array:
@@ -118,48 +118,49 @@ def by_cluster(values: Array, groups: Array, clusters: int) -> Array:
     return member @ values
 
 
-def _sandwich(scores: Scores, covariance: Covariance) -> tuple[Array, float, str | None]:
-    """Return the covariance in that basis, the most degrees of freedom, and any obstacle."""
-    kind, options, n = covariance.kind, covariance.options, int(scores.counted.sum())
-    clusters = 0 if scores.groups is None else len(np.unique(scores.groups[scores.counted]))
-    size = scores.rows(slice(0, 1)).shape[1]
-    if note := obstacle(covariance, n, clusters, scores.leverage):
-        return np.zeros((size, size)), np.inf, note
-    residuals = covariance.inflated(scores.residuals, scores.leverage)
-    parts = ((part, scores.rows(part) * residuals[part, None]) for part in scores.parts)
-    degrees = covariance.most_degrees(clusters)
-    if scores.groups is not None:
-        distinct, groups = np.unique(scores.groups, return_inverse=True)
-        sums = np.asarray(
-            sum(by_cluster(values, groups[part], len(distinct)) for part, values in parts)
-        )
+def _sandwich(regression: Regression, covariance: Covariance) -> Sandwich:
+    groups, n = regression.groups, int(regression.counted.sum())
+    clusters = 0 if groups is None else len(np.unique(groups[regression.counted]))
+    meat = np.zeros((regression.width, regression.width))
+    if cause := obstacle(covariance, n, clusters, regression.leverage):
+        return Sandwich(meat, np.inf, cause)
+    residuals = covariance.inflated(regression.residuals, regression.leverage)
+    scores = ((part, x * residuals[part, None]) for part, x in regression.blocks())
+    if groups is not None:
+        distinct, groups = np.unique(groups, return_inverse=True)
+        sums = np.zeros((len(distinct), regression.width))
+        for part, values in scores:
+            sums += by_cluster(values, groups[part], len(distinct))
         meat = sums.T @ sums
-    elif kind == "HAC":
-        from statsmodels.stats import sandwich_covariance as peer  # Slow to import.
-
-        kernel = (
-            peer.weights_uniform if options.get("kernel") == "uniform" else peer.weights_bartlett
-        )
-        meat = peer.S_hac_simple(
-            np.vstack([values for _, values in parts]), options["maxlags"], kernel
-        )
-        if np.linalg.eigvalsh(meat)[0] < -1e-10 * np.trace(meat):
-            return 0 * meat, degrees, NEGATIVE
+    elif covariance.kind == "HAC":
+        meat = _newey_west(np.vstack([values for _, values in scores]), covariance)
+        if regression.width and np.linalg.eigvalsh(meat)[0] < -1e-10 * np.trace(meat):
+            return Sandwich(np.zeros(meat.shape), np.inf, NEGATIVE)
     else:
-        meat = sum(values.T @ values for _, values in parts)
-    meat, bread = meat * covariance.correction(n, scores.rank, clusters), _bread(scores)
-    return meat if bread is None else bread @ meat @ bread, degrees, None
+        for _, values in scores:
+            meat += values.T @ values
+    bread = _bread(regression)
+    correction = covariance.correction(n, regression.rank, clusters)
+    return Sandwich(bread @ meat @ bread * correction, covariance.most_degrees(clusters))
+
+
+def _newey_west(scores: Array, covariance: Covariance) -> Array:
+    from statsmodels.stats import sandwich_covariance as peer  # Slow to import.
+
+    uniform = covariance.options.get("kernel") == "uniform"
+    kernel = peer.weights_uniform if uniform else peer.weights_bartlett
+    return peer.S_hac_simple(scores, covariance.options["maxlags"], kernel)
 
 
 def across_clusters(fits: Fits, rows: Linearised) -> Array:
     """Return the joint covariance of pieces that were fitted apart, but have clusters in common."""
     assert rows.design.groups is not None
-    blocks, clusters = [], int(rows.design.groups.max()) + 1
+    blocks, clusters, own_rows = [], int(rows.design.groups.max()) + 1, rows.own_rows()
     for piece, own in enumerate(rows_by_piece(rows.labels, len(fits.rss))):
-        scores = _of_piece(rows, piece, own)
-        values, bread = scores.rows(slice(None)) * scores.residuals[:, None], _bread(scores)
-        values = (values if bread is None else values @ bread) @ fits.inverse[piece].T
-        sums = by_cluster(values, rows.design.groups[own], clusters)
+        regression = _of_piece(rows, own_rows, piece, own)
+        ((_, x),) = regression.blocks()
+        scores = x * regression.residuals[:, None] @ _bread(regression) @ fits.inverse[piece].T
+        sums = by_cluster(scores, rows.design.groups[own], clusters)
         # The piece's own errors already hold its correction for few clusters.
         scale = np.linalg.norm(fits.spread[piece]) / (np.linalg.norm(sums) or 1)
         blocks.append(sparse.csc_array(sums * np.nan_to_num(scale)))

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from segreg.estimate.effects.fitted import ABSOLUTE
-from segreg.estimate.fits import fit_pieces
+from segreg.estimate.fits import ABSOLUTE, fit_pieces
 from segreg.estimate.sums import Sums
 from segreg.inference.coefficients.hierarchy import Hierarchy, JointHierarchy
 from segreg.inference.model import Model
@@ -58,24 +57,19 @@ def shrink(model: Model) -> Shrunk:
     common = 1.0 if model.loss.known_dispersion else model.rss / max(fits.df_resid.sum(), 1)
     # With nothing to pull by, the guard falls back on each piece's own leverage.
     as_is = Shrunk(fits.coefficients, np.full(fits.inverse.shape, np.nan))
-    if (
-        model.partition.n_pieces == 1
-        or model.call.form.continuous
-        or not common > 1e-12 * pooled.variance[0]
-    ):
+    is_exact = not common > 1e-12 * pooled.variance[0]
+    if model.partition.n_pieces == 1 or model.continuous or is_exact:
         return as_is
     variance = shrink_variance(fits.rss, fits.df_resid, common)
-    if model.loss.known_dispersion or model.effects:
+    if model.loss.known_dispersion or model.n_effects:
         variance = np.full(len(variance), common)
-    if model.effects:
+    if model.n_effects:
         (sums, free), intercept = _within_sums(model, common), False
     if not fit_pieces(sums.pooled, intercept).rank[0]:
         return as_is
-    problem = (
-        JointHierarchy(model, variance)
-        if model.field
-        else Hierarchy(model.partition, sums, intercept, variance)
-    )
+    problem = Hierarchy(model.partition, sums, intercept, variance)
+    if model.field and not model.n_effects:
+        problem = JointHierarchy(model, variance)
     strengths = _choose_strengths(problem)
     strengths[1:] *= SELECTION if model.call.search_rows is None else 1.0
     means, covariances = problem.posterior(strengths)
@@ -84,9 +78,10 @@ def shrink(model: Model) -> Shrunk:
     coefficients = np.where(
         fits.varying, problem.pooled.coefficients[0] + means @ to_terms.T, fits.coefficients
     )
-    if model.effects:  # Slopes turn about each piece's mean.
+    if model.n_effects:  # Slopes turn about each piece's mean.
         change = (coefficients - fits.coefficients) * free
         change[:, 0] -= (change * model.sums.mean[:, :-1]).sum(axis=1) * model.own_intercept
+        change[list(model.statistics.runaways)] = 0.0
         return replace(as_is, coefficients=fits.coefficients + change)
     values, vectors = np.linalg.eigh(covariances)
     leverage_root = np.zeros(fits.inverse.shape)
@@ -95,7 +90,7 @@ def shrink(model: Model) -> Shrunk:
     )
     leverage_root *= np.sqrt(sums.weight / sums.nobs / variance)[:, None, None]
     # A piece of zeros has no weight in the working rows, though its evidence is strong.
-    runaway = list(model.overall.remarks) if model.overall else []
+    runaway = list(model.statistics.runaways)
     coefficients[runaway], leverage_root[runaway] = fits.coefficients[runaway], np.nan
     return Shrunk(coefficients, leverage_root)
 
@@ -103,18 +98,11 @@ def shrink(model: Model) -> Shrunk:
 def _within_sums(model: Model, variance: float) -> tuple[Sums, Array]:
     """Return sums that say of the slopes what the fit with effects does, and mark those slopes."""
     fits, sums = model.fits, model.sums
-    assert model.effects is not None
-    free = (
-        fits.estimable & fits.varying & (model.effects.baseline == ABSOLUTE) & np.isfinite(fits.bse)
-    )
+    free = fits.estimable & fits.varying & (fits.baseline == ABSOLUTE) & np.isfinite(fits.bse)
     factor = np.zeros(sums.factor.shape)
     for piece, own in enumerate(free):
         root = np.sqrt(variance) * np.linalg.pinv(fits.spread[piece, own])
         factor[piece, :-1, :-1][:, own] = root
         factor[piece, :-1, -1] = root @ fits.coefficients[piece, own]
-    return replace(
-        sums,
-        shift=0 * sums.shift,
-        factor=np.array([triangle(own) for own in factor]),
-        plain_factor=None,
-    ), free
+    factor = np.array([triangle(own) for own in factor])
+    return replace(sums, shift=np.zeros_like(sums.shift), factor=factor, plain_factor=None), free

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from segreg.estimate.losses.squares import SQUARES
 from segreg.formula.design import Design
 from segreg.inference.diagnostics import moran
 from segreg.inference.diagnostics.independence import Verdict, judge_dependence
@@ -77,9 +76,9 @@ def is_exact(rows: Residuals) -> bool:
 def check_residuals(rows: Residuals, searched: Design) -> Checks:
     """Run the few tests that the summary shows."""
     design, exact = rows.design, is_exact(rows)
-    residuals = rows.tested * (not exact)
+    residuals = np.zeros(len(design)) if exact else rows.tested
     # A family's residuals need not be normal, and Huber's loss is for those that are not.
-    gaussian = residuals * (rows.model.loss is SQUARES)
+    gaussian = residuals if rows.model.loss.is_quadratic else np.zeros(0)
     return Checks(
         tuple(np.quantile(rows.whitened, [0, 0.25, 0.5, 0.75, 1]).tolist()),
         jarque_bera(gaussian)[1],
@@ -98,12 +97,12 @@ def tabulate_tests(rows: Residuals) -> tuple[pd.DataFrame, pd.DataFrame]:
 
     model, design, coordinates = rows.model, rows.design, _coordinates(rows)
     scales = coordinates.std(axis=1)
-    residuals = rows.tested * (not is_exact(rows))
+    residuals = np.zeros(len(design)) if is_exact(rows) else rows.tested
 
     def run(chosen: Array, factor: Array, estimable: Array) -> dict[str, Test]:
         own, places = residuals[chosen], coordinates[:, chosen]
         tests = {
-            "jarque_bera": jarque_bera(own * (model.loss is SQUARES)),
+            "jarque_bera": jarque_bera(own) if model.loss.is_quadratic else UNDEFINED,
             "breusch_pagan": breusch_pagan(own, design.table[chosen, :-1]),
             "breusch_pagan_coordinates": breusch_pagan(own, places.T),
         }
@@ -112,10 +111,8 @@ def tabulate_tests(rows: Residuals) -> tuple[pd.DataFrame, pd.DataFrame]:
             statistic = float(durbin_watson(ordered)) if len(own) > 2 and own.any() else np.nan
             tests[f"durbin_watson_{coordinate.name}"] = statistic, np.nan
         tests["moran_i"] = moran.spatial_dependence(own, places, scales)
-        design_factor = (factor[:, :-1] + np.outer(factor[:, 0], model.fits.shift[:-1]))[
-            :, estimable
-        ]
-        condition = float(np.linalg.cond(design_factor)) if estimable.any() else np.nan
+        unshifted = factor[:, :-1] + np.outer(factor[:, 0], model.fits.shift[:-1])
+        condition = float(np.linalg.cond(unshifted[:, estimable])) if estimable.any() else np.nan
         return tests | {"condition_number": (condition, np.nan)}
 
     tests = run(np.arange(len(design)), model.sums.pooled.factor[0], model.pooled.estimable[0])

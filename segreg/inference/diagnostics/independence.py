@@ -10,6 +10,7 @@ from scipy.special import chdtrc, ndtr
 from segreg.formula.parser.syntax import quoted
 from segreg.geometry.ranks import rows_by_piece
 from segreg.inference.diagnostics import moran
+from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
 from segreg.runtime.jit import Array
 from segreg.search.cost import chance_gain
@@ -56,7 +57,7 @@ def _views(rows: Residuals, residuals: Array) -> Iterator[Verdict]:
         numeric = design.coordinates[axes]
         yield Verdict(*moran.spatial_dependence(residuals, numeric, numeric.std(axis=1)))
     tied = [axis for axis, values in enumerate(design.coordinates) if _is_tied(values)]
-    if tied and rows.model.field is None and rows.model.overall is None:
+    if tied and _is_least_squares(rows.model):
         yield from _absorbed_sites(rows, tied)
     groupings = {quoted(coordinates[axis].name): design.coordinates[axis] for axis in tied}
     groupings = dict(list((_labels(rows) | groupings).items())[-MOST_GROUPINGS:])
@@ -76,6 +77,11 @@ def _views(rows: Residuals, residuals: Array) -> Iterator[Verdict]:
         yield Verdict(*_paired(residuals, pairs), remedy)
         if axis in tied and (pairs := _panel_pairs(values, design.table[:, -1])).size:
             yield Verdict(*_paired(residuals, pairs), f"field({names[axis]}, by=<unit>)")
+
+
+def _is_least_squares(model: Model) -> bool:
+    """Tell whether the residuals are those of OLS on the design's own columns."""
+    return model.loss.is_quadratic and not model.parts
 
 
 def _is_tied(values: Array) -> bool:
@@ -123,7 +129,7 @@ def _from_fitting(rows: Residuals, pairs: Array) -> Array | float:
     A level for each unit in each piece makes it clearly negative, which would hide real likeness.
     """
     fits, (pieces, others) = rows.model.fits, rows.labels[pairs]
-    if rows.model.field or rows.model.overall or not rows.model.encoder.levels:
+    if not _is_least_squares(rows.model) or not rows.model.encoder.levels:
         return 0.0
     covariance, roots = np.zeros(len(pieces)), rows.design.root_weights()
     for piece, own in enumerate(rows_by_piece(pieces, len(fits.rss))):

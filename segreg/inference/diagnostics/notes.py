@@ -3,7 +3,8 @@
 import numpy as np
 
 from segreg.formula.design import Design
-from segreg.inference.diagnostics.outliers import duplicate_rows, wild_rows
+from segreg.inference.diagnostics.duplicates import duplicate_rows
+from segreg.inference.diagnostics.outliers import wild_rows
 from segreg.inference.partition.cut_intervals import held_pieces
 from segreg.inference.residuals import Residuals
 from segreg.runtime.jit import Array
@@ -18,17 +19,18 @@ def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
     model, every = rows.model, rows
     if model.call.search_rows is not None:
         every = Residuals.of(model, rows.design.followed_by(searched))
-    notes, robust = [_minimum(rows, searched), _wrong_family(rows)], bool(model.call.form.loss)
-    mixes = model.field or model.effects or model.encoder.family or model.call.form.continuous
+    notes = [_minimum(rows, searched), _wrong_family(rows)]
     if not exact and len(wild := wild_rows(every)):
-        notes.append(
+        note = (
             f"{_rows(every, wild)} far from all others, and may decide the pieces and their "
             "coefficients. Look for a missing-value code such as -999 and set it to NaN, or "
             "transform a skewed column."
-            + ' If the fault is in the response, loss="huber" resists it.'
-            * (not mixes and not robust)
-            + " Huber's loss does not resist those in the terms." * robust
         )
+        if model.loss.resists_outliers:
+            note += " Huber's loss does not resist those in the terms."
+        elif model.specification.could_resist_outliers:
+            note += ' If the fault is in the response, loss="huber" resists it.'
+        notes.append(note)
     elif rows.is_sample and model.sigma**2 > 1.5 * np.mean(rows.weighted**2) and not exact:
         notes.append(
             "A few rows outside the sample are far from the fit, and may decide the pieces. "
@@ -44,8 +46,8 @@ def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
 
 def listed(items: list[str]) -> str:
     """Name the first few."""
-    rest = f" and {len(items) - MOST_NAMED:,} more" * (len(items) > MOST_NAMED)
-    return ", ".join(items[:MOST_NAMED]) + rest
+    named = ", ".join(items[:MOST_NAMED])
+    return named if len(items) <= MOST_NAMED else f"{named} and {len(items) - MOST_NAMED:,} more"
 
 
 def _rows(rows: Residuals, which: Array) -> str:
@@ -60,19 +62,14 @@ def _wrong_family(rows: Residuals) -> str | None:
     family, ratio = model.encoder.family, model.rss / max(model.df_resid, 1)
     if family is None:
         binary = y.min() == 0 and y.max() == 1 and not (y % 1).any() and model.rss > 1e-20 * len(y)
+        if not binary:
+            return None
         return (
-            (
-                "The response is 0 or 1, so fitted values may leave that range and uneven noise "
-                'may make false pieces. Try family="binomial".'
-            )
-            if binary
-            else None
+            "The response is 0 or 1, so fitted values may leave that range and uneven noise may "
+            'make false pieces. Try family="binomial".'
         )
-    if (
-        not family.known_dispersion
-        or ratio < OVERDISPERSED
-        or (family.name == "binomial" and w.max() == 1)
-    ):
+    single_outcomes = family.name == "binomial" and w.max() == 1
+    if not family.known_dispersion or ratio < OVERDISPERSED or single_outcomes:
         return None
     # For small means, Pearson's statistic varies far more than a chi-squared one does.
     spread = np.sqrt(np.sum(2 + 1 / (w * family.distribution.variance(rows.fitted)).clip(1e-2)))
@@ -93,7 +90,7 @@ def _minimum(rows: Residuals, searched: Design) -> str | None:
     if search.min_size is None or 1 in (search.max_pieces, search.n_pieces):
         return None
     size, least = search.min_size, int(model.own_pooled.rank[0]) + 1
-    least = 1 if model.call.form.continuous else least
+    least = 1 if model.continuous else least
     remedy = "Lower it" if size > least else "Use fewer terms"
     total = model.call.search_rows or model.nobs
     if model.partition.n_pieces == 1:
@@ -111,7 +108,7 @@ def _minimum(rows: Residuals, searched: Design) -> str | None:
     held = np.flatnonzero(nobs <= size).tolist()
     if size > least and not rows.is_sample and model.is_plain:
         held = held_pieces(model.partition, searched, size)
-    if not held or size == 1 or not model.rss > 1e-20 * model.tss:
+    if not held or size == 1 or not model.rss > 1e-20 * model.statistics.null:
         return None
     pieces = f"piece{'s' * (len(held) > 1)} {listed(list(map(str, held)))}"
     return f"min_size={size} holds a cut of {pieces} in place. {remedy} to see where it would go."

@@ -1,13 +1,9 @@
-"""Rows that should perhaps not be in the data: a few wild ones, and copies."""
+"""The few wild rows that decide a fit."""
 
 import re
 
 import numpy as np
-import pandas as pd
-from scipy.special import bdtrc
 
-from segreg.estimate.losses.squares import SQUARES
-from segreg.geometry.ranks import sorted_values
 from segreg.inference.residuals import Residuals
 from segreg.linalg import qr
 from segreg.runtime.jit import Array
@@ -18,7 +14,6 @@ WILD = 8.0  # Robust standard deviations,
 SHARE_OF_RSS = 0.25  # if such rows hold this much of the squared error.
 APART = (1.0, 8.0)  # A gap, in ranges of the other rows: enough with a misfit, and without one.
 MISFIT = 5.0  # Standard errors of prediction, from the other rows.
-DUPLICATE_PVALUE = 1e-3
 
 
 def wild_rows(rows: Residuals) -> Array:
@@ -26,12 +21,13 @@ def wild_rows(rows: Residuals) -> Array:
     if len(rows.design) < FEWEST_ROWS:
         return np.zeros(0, int)
     model = rows.model
-    residuals = rows.whitened if model.encoder.family else rows.weighted
+    residuals = rows.whitened if model.loss.has_link else rows.weighted
     size = np.abs(residuals - np.median(residuals[:: len(residuals) // 100_000 + 1]))
-    wild = _far_from_fit(rows, size) & (not model.call.form.loss)
-    wild &= size > WILD * model.loss.known_dispersion
+    wild = np.zeros(len(size), bool) if model.loss.resists_outliers else _far_from_fit(rows, size)
+    if model.loss.known_dispersion:
+        wild &= size > WILD
     # Otherwise the response may be skewed, and the test of misfit does not hold.
-    squares, apart = model.loss is SQUARES, np.zeros(len(size))
+    squares, apart = model.loss.is_quadratic, np.zeros(len(size))
     for column in rows.design.table.T[int(model.intercept) : None if squares else -1]:
         if _has_gap(column := column.copy()):
             apart = np.maximum(apart, _apart(column))
@@ -110,40 +106,3 @@ def _misfit(rows: Residuals, own: Array, suspect: Array, piece: int) -> Array:
         variance = factor[-1, -1] ** 2 / (len(others) - len(kept)) * (1 + (x**2).sum(axis=1))
         found = (table[:, -1] - x @ factor[:-1, -1]) ** 2 > MISFIT**2 * variance
     return found
-
-
-def duplicate_rows(rows: Residuals) -> Array:
-    """Return the rows that repeat an earlier one, unless chance would give as many.
-
-    Rows with the same terms and place can share a rounded response by chance. How often is seen
-    in rows that have nearly the same fitted value, but differ otherwise.
-    """
-    design, y = rows.design, rows.design.table[:, -1]
-    if np.diff(sorted_values(np.ascontiguousarray(y))[1]).all():
-        return np.zeros(0, int)
-    columns = [*design.table[:, :-1].T, *design.coordinates]
-    columns += [
-        extra for extra in (design.groups, design.units, design.offset) if extra is not None
-    ]
-    cell = _codes(columns + ([] if design.positions is None else list(design.positions)))
-    _, first, copies = np.unique(_codes([cell, y]), return_index=True, return_counts=True)
-    sizes = np.bincount(cell)
-    pairs, same = sizes @ (sizes - 1) // 2, copies @ (copies - 1) // 2
-    if not same:
-        return np.zeros(0, int)
-    one_each = np.unique(cell, return_index=True)[1]
-    order = one_each[np.lexsort([cell[one_each], rows.fitted[one_each]])]
-    chance = (np.count_nonzero(np.diff(y[order]) == 0) + 1) / (len(order) + 1)
-    # With few cells that estimate is poor, and the share of each value is a safer one.
-    shares = np.unique(y, return_counts=True)[1] / len(y)
-    # If rows that could differ never do, the pieces may have been drawn around the copies.
-    chance = np.max([chance * (same < pairs), shares @ shares])
-    if same < 1.5 * chance * pairs or bdtrc(same - 1, pairs, chance) > DUPLICATE_PVALUE:
-        return np.zeros(0, int)
-    return np.setdiff1d(np.arange(len(y)), first)
-
-
-def _codes(columns: list[Array]) -> Array:
-    """Give equal rows one code."""
-    hashes = pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False)
-    return pd.factorize(hashes, sort=True)[0]

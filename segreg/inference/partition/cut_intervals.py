@@ -4,18 +4,17 @@ import math
 
 import numpy as np
 
-from segreg.estimate.boxes.fit import Jointly, ranked
+from segreg.estimate.boxes.fit import BoxFit, index_problem
 from segreg.estimate.boxes.scans import wall_profile
-from segreg.estimate.correlated.whitener import Whitener
 from segreg.estimate.fits import check_share
-from segreg.estimate.moves.tiled import Tiled
-from segreg.estimate.problem import Problem
+from segreg.estimate.problem import Problem, independent_errors
 from segreg.formula.design import Design
 from segreg.geometry.partition import Cut, Partition
 from segreg.geometry.ranks import dense_ranks
 from segreg.geometry.walls import wall_of, walls_on
 from segreg.inference.model import Model
-from segreg.inference.partition.knot_intervals import bend_intervals
+from segreg.inference.partition.knot_intervals import knot_intervals
+from segreg.inference.training import Training
 from segreg.linalg.basis import find_basis
 from segreg.linalg.variance import shrink_variance
 from segreg.runtime.jit import Array
@@ -88,53 +87,41 @@ def cut_intervals(partition: Partition, design: Design, alpha: float) -> Array:
     return intervals
 
 
-def intervals_of(model: Model, design: Design, whitener: Whitener | None, alpha: float) -> Array:
+def intervals_of(model: Model, training: Training, alpha: float) -> Array:
     """Return (lower, upper) for each cut of any model, from the rows that chose them."""
-    partition, loss = model.partition, model.loss
+    partition, design = model.partition, training.searched
     check_share(alpha, "alpha")
     if model.is_plain or partition.n_pieces == 1:
         return cut_intervals(partition, design, alpha)
-    if model.call.form.continuous:
-        return bend_intervals(model, design, whitener, alpha)
-    if whitener:
-        state = whitener.state
-        return _exact_intervals(
-            partition, state, whitener.values, state.whitened**2, state.own, alpha
-        )
-    problem = Problem.of(design, model.encoder, loss)
-    rows, values = ranked(problem, design)
-    jointly = Jointly.of(rows, problem, *partition.in_ranks(values))
-    squares = np.ones(len(design)) if loss.known_dispersion else jointly.scores**2
-    return _exact_intervals(partition, jointly, values, squares, problem.own, alpha)
+    errors = independent_errors(design, model.encoder)
+    if correlation := training.residuals.linearised.errors.correlation:
+        errors = errors.built_on(correlation)
+    problem = Problem.of(design, model.encoder, model.loss, errors)
+    if model.continuous:
+        return knot_intervals(model, design, problem, alpha)
+    rows, values = index_problem(problem, design.coordinates)
+    fit = BoxFit.whole(rows, problem).retiled(*partition.in_ranks(values)).rescaled()
+    return _exact_intervals(partition, fit, values, alpha)
 
 
-def _exact_intervals(
-    partition: Partition,
-    state: Tiled,
-    values: list[Array],
-    squares: Array,
-    terms: int,
-    alpha: float,
-) -> Array:
+def _exact_intervals(partition: Partition, fit: BoxFit, values: list[Array], alpha: float) -> Array:
     """Invert the model's own likelihood ratio, with the pieces' coefficients fixed too."""
-    critical, degrees = critical_value(alpha), np.maximum(state.nobs - terms, 0)
-    rss = np.bincount(state.labels, squares, state.size)
-    rss *= state.variance * degrees.sum() / (rss.sum() or 1)
+    terms, critical = fit.problem.own, critical_value(alpha)
+    degrees = np.maximum(fit.nobs - terms, 0)
+    rss = degrees.astype(float)
+    if not fit.problem.loss.known_dispersion:
+        rss = np.bincount(fit.labels, fit.solution.whitened**2, fit.size)
+    rss *= fit.variance * degrees.sum() / (rss.sum() or 1)
     intervals = np.empty((len(partition.cuts), 2))
     for cut, interval in zip(partition.cuts, intervals, strict=True):
-        variance = _noisier_side(cut, rss, degrees, state.variance)
-        position = int(state.lower[cut.above[0], cut.axis])
-        wall = wall_of(
-            state.lower, state.upper, np.array(cut.below + cut.above), cut.axis, position
-        )
-        positions, change = wall_profile(state, wall, len(squares), terms + 1)
+        variance = _noisier_side(cut, rss, degrees, fit.variance)
+        position = int(fit.lower[cut.above[0], cut.axis])
+        wall = wall_of(fit.lower, fit.upper, np.array(cut.below + cut.above), cut.axis, position)
+        positions, change = wall_profile(fit, wall, len(fit.labels), terms + 1)
         good = np.flatnonzero(change <= change.min() + critical * variance)
         # Out to the first rows that may not be carried across.
-        beyond = (
-            np.r_[wall.lowest, positions[:-1]][good[0]],
-            np.r_[positions[1:], wall.highest][good[-1]] - 1,
-        )
-        low, high = values[cut.axis][list(beyond)]
+        low = values[cut.axis][np.r_[wall.lowest, positions[:-1]][good[0]]]
+        high = values[cut.axis][np.r_[positions[1:], wall.highest][good[-1]] - 1]
         interval[:] = min(low, cut.position), max(high, cut.position)
     return intervals
 

@@ -42,7 +42,7 @@ def augment_new(data: Any, model: Model) -> Any:
     frame = Frame(data, model.encoder.reference)
     request = Request(None, 0.05, guard=True, shrunk=None)
     design, complete = model.encoder.encode_new(frame)
-    fitted, _, changed = predict_in_full(model, design, request)
+    fitted, changed = predict_in_full(model, design, request)
     guarded = np.zeros(len(frame), bool)
     guarded[complete] = changed
     added = {

@@ -10,11 +10,13 @@ import pandas as pd
 
 from segreg import undocumented
 from segreg.errors import SegregError
+from segreg.estimate.final.linearised import Linearised
 from segreg.estimate.fits import Fits, fit_pieces
 from segreg.estimate.sums import sum_pieces
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
-from segreg.inference.coefficients.covariance import Covariance, whitened_piece, with_covariance
+from segreg.inference.coefficients.covariance import Covariance
+from segreg.inference.coefficients.sandwich import with_sandwich
 from segreg.inference.model import Model
 from segreg.linalg.qr import choose_shift
 from segreg.runtime.jit import Array
@@ -22,12 +24,8 @@ from segreg.runtime.jit import Array
 
 def _common_part(model: Model, design: Design) -> Array:
     """Return what the shared terms and the absorbed effects add to each row."""
-    part = design.table[:, :-1] @ (np.nan_to_num(model.fits.params[0]) * ~model.fits.varying)
-    return (
-        part + model.effects.at(design.absorbed)
-        if model.effects and design.absorbed is not None
-        else part
-    )
+    shared = design.table[:, :-1] @ (np.nan_to_num(model.fits.params[0]) * ~model.fits.varying)
+    return shared + sum(part.fitted(design) for part in model.parts)
 
 
 def ols_result(model: Model, piece: int, design: Design) -> Any:
@@ -36,10 +34,12 @@ def ols_result(model: Model, piece: int, design: Design) -> Any:
     if model.is_plain:
         return statsmodels_result(model.fits, piece, design, encoder, covariance)
     table, one = design.table * np.r_[model.fits.varying, 1], np.zeros(len(design), np.int32)
-    table[:, -1] -= 0 if model.encoder.family else _common_part(model, design)
+    if not model.loss.has_link:
+        table[:, -1] -= _common_part(model, design)
     design = replace(design, table=table)
     sums = sum_pieces(design, one, 1, choose_shift(table, model.own_intercept))
-    fits = with_covariance(fit_pieces(sums, model.own_intercept), design, one, covariance)
+    fits = fit_pieces(sums, model.own_intercept)
+    fits = with_sandwich(fits, Linearised.of_least_squares(design, one, fits), covariance)
     return statsmodels_result(fits, 0, design, encoder, covariance)
 
 
@@ -58,7 +58,7 @@ def matching_result(model: Model, piece: int, design: Design) -> Any:
     x = pd.DataFrame(
         design.table[:, :-1][:, kept], design.index, np.array(encoder.terms, object)[kept]
     )
-    start = model.fits.params[piece, kept]
+    start = np.nan_to_num(model.fits.params[piece, kept])
     if family is None:
         roots = design.root_weights()
         return RLM((y - common) * roots, x.mul(roots, axis=0)).fit(
@@ -101,14 +101,16 @@ def statsmodels_result(
         raise SegregError(f"No term can be estimated in piece {piece}. Keep the intercept.")
     y = pd.Series(design.table[:, -1], design.index, name=response)
     x = pd.DataFrame(design.table[:, :-1][:, kept], design.index, np.array(terms, object)[kept])
-    model = lm.OLS(y, x) if design.weights is None else lm.WLS(y, x, design.weights)
+    if design.weights is None:
+        model, results_class = lm.OLS(y, x), classes.OLSResults
+    else:
+        model, results_class = lm.WLS(y, x, design.weights), classes.RegressionResults
+    weighted = (design.table[:, :-1] - fits.shift[:-1]) * design.root_weights()[:, None]
     inverse = fits.unshifted_root(fits.inverse[piece])[np.ix_(kept, kept)]
-    pseudo_inverse, unscaled = (
-        inverse @ whitened_piece(fits, piece, design)[0].T,
-        inverse @ inverse.T,
-    )
+    pseudo_inverse = inverse @ (weighted @ fits.inverse[piece][:, kept]).T
+    unscaled = inverse @ inverse.T
     undocumented.set_factorisation(model, pseudo_inverse, unscaled)
-    result = (classes.OLSResults if design.weights is None else classes.RegressionResults)(
+    result = results_class(
         model,
         fits.unshifted(fits.coefficients[piece])[kept],
         unscaled,
@@ -119,6 +121,6 @@ def statsmodels_result(
     if covariance.kind != "nonrobust" or piece in fits.notes:
         root = fits.unshifted_root(fits.spread[piece])[kept]
         undocumented.set_covariance(result, root @ root.T)
-    model.data.__class__ = classes.TermData
-    result.columns = model.data.columns = classes.Columns(encoder, kept)
+    result.columns = classes.Columns(encoder, kept)
+    model.data = classes.TermData(y, x, weights=design.weights, columns=result.columns)
     return lm.RegressionResultsWrapper(result)

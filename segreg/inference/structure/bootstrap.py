@@ -53,7 +53,7 @@ class StructureTest:
 
 def working_structure_test(model: Model, design: Design) -> StructureTest:
     """Test any model with independent errors, on the working rows of its one-piece fit."""
-    rows = one_piece_rows(design, model.encoder, model.call.form)
+    rows = one_piece_rows(design, model.encoder, model.specification)
     if design.absorbed is not None and design.groups is None:
         # Absorbing ties a unit's residuals together, so their signs are flipped together.
         units = max(design.absorbed, key=np.max)

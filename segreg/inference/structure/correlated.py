@@ -4,17 +4,21 @@ Slopes get the wild bootstrap, on whitened rows. Those barely show a jump in lev
 scanned along each coordinate, against Gaussian draws.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import chdtrc
 
-from segreg.estimate.correlated.estimator import Correlated
-from segreg.estimate.correlated.state import State
-from segreg.estimate.field.precision import label_rows
+from segreg.estimate.assembly import assemble
+from segreg.estimate.boxes.fit import BoxFit
 from segreg.estimate.field.unevenness import local_weights, normal_scores
+from segreg.estimate.problem import independent_errors
+from segreg.estimate.searcher import Searcher
 from segreg.formula.design import Design
 from segreg.inference.model import Model
 from segreg.inference.structure.bootstrap import DRAWS, StructureTest, normal_score, structure_test
 from segreg.inference.training import Training
+from segreg.linalg.gram import PieceRows
 from segreg.linalg.qr import covariance_root
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL
@@ -27,71 +31,89 @@ CAUTION = 5  # The likelihood ratio must add little to the other tests' false al
 
 def correlated_structure_test(model: Model, training: Training) -> StructureTest:
     """Test with the correlation that is learned under one piece."""
-    design, seed, null = training.whole, model.call.seed, training.residuals.whitener
-    if null is None or model.partition.n_pieces > 1 or model.encoder.unordered.any():
-        null = Correlated(design, model.encoder, Search(), seed, SERIAL).one_piece()
-    state = null.state
-    tests = []
+    null, design = _one_piece(model, training)
+    problem, seed, tests = null.problem, model.call.seed, []
     level_varies = model.own_intercept if model.fits.shared else model.has_constant
-    if state.own > level_varies:
-        table = state.precision.whiten(np.c_[state.rows.z[:, : state.own], state.residuals])
-        wild = structure_test(Design(table, design.coordinates[:, null.order], design.index), seed)
+    if problem.own > level_varies:
+        table, weights = next(null.solution.working_rows(null.pooled))
+        wild = structure_test(replace(design, table=table, weights=weights), seed)
         tests.append((wild.statistic, wild.pvalue))
-    if level_varies and not state.is_exact:
-        if (weights := local_weights(state)) is not None:
-            state = state.under(state.precision.reweighted(weights))
-        level, rng = design.root_weights()[null.order], np.random.default_rng([seed, 1])
-        for axis in np.flatnonzero(state.rows.sizes > 1):
-            gains = _level_gains(state, level, int(axis), rng)
+    if level_varies and not null.solution.is_exact:
+        even, rng = _with_even_noise(null), np.random.default_rng([seed, 1])
+        for axis in np.flatnonzero(null.rows.sizes > 1):
+            gains = _level_gains(even, int(axis), rng)
             tests.append((float(normal_score(gains[0], 1)), float(np.mean(gains >= gains[0]))))
     statistic, pvalue = min(tests, key=lambda test: (test[1], -test[0]), default=(0.0, 1.0))
     # Sidak's correction for taking the least of several p-values.
     pvalue = 1 - (1 - pvalue) ** max(len(tests), 1)
-    found = training.residuals.whitener
-    if found and found.state.size > 1 and not model.encoder.unordered.any():
-        statistic, pvalue = min(
-            (statistic, pvalue),
-            _likelihood_ratio(null.state, found.state),
-            key=lambda test: test[1],
-        )
+    if model.partition.n_pieces > 1 and not model.encoder.unordered.any():
+        ratio_statistic, ratio_pvalue = _likelihood_ratio(null, model, training)
+        if ratio_pvalue < pvalue:
+            statistic, pvalue = ratio_statistic, ratio_pvalue
     return StructureTest(statistic, pvalue, DRAWS, len(design))
 
 
-def _likelihood_ratio(null: State, found: State) -> tuple[float, float]:
+def _one_piece(model: Model, training: Training) -> tuple[BoxFit, Design]:
+    """Fit one box under a correlation of its own; also return the rows in that fit's order."""
+    design, encoder = training.whole, model.encoder
+    searcher = Searcher(design, encoder.unordered, Search(), model.call.seed, SERIAL)
+    in_boxes = replace(model.specification, continuous=False)
+    layout, learner = assemble(searcher, encoder, in_boxes, independent_errors(design, encoder))
+    assert learner is not None
+    assert layout.order is not None
+    fit, correlation = layout.first(), training.residuals.linearised.errors.correlation
+    if model.partition.n_pieces == 1 and correlation:
+        correlation = correlation.take(layout.order)
+    else:
+        fit = fit.under(learner.learn(fit.solution, adapt=True))
+        correlation = learner.learn_closely(fit.solution)
+    return fit.under(fit.problem.errors.built_on(correlation)), design.take(layout.order)
+
+
+def _with_even_noise(fit: BoxFit) -> BoxFit:
+    """Weight the places by their neighbours' noise, if that is uneven."""
+    errors = fit.problem.errors
+    assert errors.correlation is not None
+    weights = local_weights(errors.correlation.precision, fit.solution.whitened)
+    if weights is None:
+        return fit
+    precision = errors.correlation.precision.reweighted(weights)
+    return fit.under(errors.built_on(replace(errors.correlation, precision=precision)))
+
+
+def _likelihood_ratio(null: BoxFit, model: Model, training: Training) -> tuple[float, float]:
     """Test the fitted pieces by Bonferroni's bound: one piece can pass a jump off as a field."""
-    rows, axes = len(null.rows.z), null.lower.shape[1]
-    gain = null.deviance + null.precision.log_determinant
-    gain -= found.deviance + found.precision.log_determinant
-    gain = max(gain - (found.size - 2) * chance_gain(rows, null.own, axes, CAUTION)[-1], 0.0)
-    pvalue = max(CAUTION * rows * axes * chdtrc(null.own, gain), 1 / (DRAWS + 1))
-    return float(normal_score(np.array(gain), null.own)), float(pvalue)
+    errors, own, axes = training.residuals.linearised.errors, null.problem.own, model.partition.axes
+    misfit = max(model.rss * errors.volume / null.problem.scale**2, 1e-300)
+    gain = (model.nobs - errors.rank) * (np.log(null.solution.misfit) - np.log(misfit))
+    others = (model.partition.n_pieces - 2) * chance_gain(model.nobs, own, axes, CAUTION)[-1]
+    gain = max(gain - others, 0.0)
+    pvalue = max(CAUTION * model.nobs * axes * chdtrc(own, gain), 1 / (DRAWS + 1))
+    return float(normal_score(np.array(gain), own)), float(pvalue)
 
 
-def _level_gains(state: State, level: Array, axis: int, rng: np.random.Generator) -> Array:
+def _level_gains(fit: BoxFit, axis: int, rng: np.random.Generator) -> Array:
     """Return the largest gain from a step in the level: in the data, and then in each draw."""
-    precision, x, ranks = state.precision, state.rows.z[:, :-1], state.rows.ranks[:, axis]
-    below = state.rows.start[axis, ranks].astype(np.int64) * POSITIONS // len(x)
+    solution, errors, n = fit.solution, fit.problem.errors, len(fit.labels)
+    below = fit.rows.start[axis, fit.rows.ranks[:, axis]].astype(np.int64) * POSITIONS // n
     bins = np.unique(below, return_inverse=True)[1].astype(np.int32)
-    size = int(bins.max()) + 1
 
     def before_each_cut(values: Array) -> Array:
-        return np.column_stack([np.bincount(bins, level * v).cumsum() for v in values.T])
+        return np.bincount(bins, values).cumsum()
 
-    rows = label_rows(precision.grouping, np.column_stack([level, level]), bins, size)
-    covariance = precision.gram(rows)[1:, 1:].cumsum(axis=0).cumsum(axis=1)
-    cross, inverse, whole = (
-        before_each_cut(precision.times(x)),
-        state.fit.inverse[0, :, 0],
-        covariance.diagonal().copy(),
-    )
-    covariance -= cross @ inverse @ cross.T
-    scores = normal_scores(state.whitened)
-    noise = state.whitened / np.sqrt(state.variance)
-    if scores is not None:
-        noise = np.copysign(scores(state.whitened), state.whitened)
-    products = precision.whiten_transposed(noise[:, None])
-    seen = before_each_cut(products) - cross @ inverse @ (x.T @ products)
-    free = covariance.diagonal() > 1e-8 * whole
+    gram = errors.gram(PieceRows(np.ones((n, 1)), 1, np.zeros(n), bins, int(bins.max()) + 1))
+    covariance = gram.varying[0].cumsum(axis=0).cumsum(axis=1)
+    basis = fit.problem.x @ solution.normal.root()
+    cross = np.zeros((len(covariance), basis.shape[1]))
+    for column, products in enumerate(errors.times(basis).T):
+        cross[:, column] = before_each_cut(products)
+    covariance -= cross @ cross.T
+    noise = solution.whitened / np.sqrt(fit.variance)
+    if scores := normal_scores(solution.whitened):
+        noise = np.copysign(scores(solution.whitened), solution.whitened)
+    products = errors.whiten_transposed(noise)
+    seen = before_each_cut(products) - cross @ (products @ basis)
+    free = covariance.diagonal() > 1e-8 * gram.sizes[0]
     covariance = covariance[np.ix_(free, free)]
     drawn = covariance_root(covariance) @ rng.standard_normal((len(covariance), DRAWS))
     return (np.c_[seen[free], drawn] ** 2 / covariance.diagonal()[:, None]).max(axis=0, initial=0)

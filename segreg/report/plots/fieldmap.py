@@ -7,7 +7,6 @@ import numpy as np
 
 from segreg.errors import SegregError
 from segreg.estimate.field.fitted import Field
-from segreg.estimate.field.kriging import krige
 from segreg.formula.correlation import Locator
 from segreg.formula.encoding.coordinates import Coordinate
 from segreg.inference.model import Model
@@ -52,7 +51,7 @@ class _Picture:
 
     def at(self, points: Array, units: Array) -> tuple[Array, Array]:
         """Return the field and its variance, at points on its own scale."""
-        kriging = krige(self.field, points, units)
+        kriging = self.field.krige(points, units)
         return kriging.weights @ self.residuals, kriging.variance
 
     def place(self, axis: int, shares: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from segreg.errors import SegregError
+from segreg.estimate.fits import ABSOLUTE
 from segreg.inference.coefficients.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.report.plots import canvas
@@ -21,7 +22,7 @@ RULE_WIDTH = 62  # Characters in a line.
 def draw(model: Model, column: int | None, ax: Any) -> Any:
     """Draw a panel for one term, or for each that varies."""
     fits, pieces = model.fits, model.partition.n_pieces
-    known = fits.varying & fits.estimable.any(axis=0) if model.effects else fits.varying
+    known = fits.varying & (fits.estimable | (fits.baseline == ABSOLUTE)).any(axis=0)
     columns = (
         np.flatnonzero(known if known.any() else fits.varying).tolist()
         if column is None
@@ -79,7 +80,7 @@ def _draw_term(ax: Any, model: Model, column: int, odd: Any) -> bool:
     )
     ax.hlines(pieces, low, high, color=colours, linewidth=1.5 if few else 0.5)
     ax.scatter(values, pieces, color=colours, s=16 if few else 2, zorder=3)
-    runaway = np.isin(pieces, list(model.overall.remarks) if model.overall else [])
+    runaway = np.isin(pieces, list(model.statistics.runaways))
     ends = np.c_[low, values, high][~runaway] if not runaway.all() else values
     left, right = canvas.usual_range(ends.ravel())
     if np.isfinite(pooled := model.one_piece_params[column]):

@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from segreg.estimate.fits import critical_t
-from segreg.estimate.losses.limits import on_response_scale
 from segreg.inference.coefficients.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
@@ -25,7 +24,9 @@ def draw_fit(model: Model, rows: Residuals | None, intervals: Array | None, ax: 
     """Draw the data, the fitted values, and the cuts with their `intervals`."""
     ax, ruler, encoder = canvas.one_panel(ax, (7.4, 4.4)), Ruler.of(model, 0), model.encoder
     follows, remarks = _follows_coordinate(model), []
-    simple = follows[int(model.intercept) :].all() and not (encoder.parsed.offsets or model.effects)
+    simple = follows[int(model.intercept) :].all() and not (
+        encoder.parsed.offsets or model.n_effects
+    )
     if rows is not None:
         shown = canvas.some_rows(len(rows.design), rows.labels)
         shown = shown[np.argsort(rows.design.coordinates[0, shown], kind="stable")]
@@ -35,7 +36,7 @@ def draw_fit(model: Model, rows: Residuals | None, intervals: Array | None, ax: 
         if not simple:
             _draw_fitted(ax, x, fitted, rows.labels[shown], not encoder.coordinates[0].levels)
             remarks.append("blue: fitted values")
-    if simple or rows is None or (model.call.form.continuous and not encoder.parsed.offsets):
+    if simple or rows is None or (model.continuous and not encoder.parsed.offsets):
         for piece in range(model.partition.n_pieces):
             places, curve = _curve(model, rows, piece, follows)
             ax.plot(
@@ -53,7 +54,7 @@ def draw_fit(model: Model, rows: Residuals | None, intervals: Array | None, ax: 
             rows is not None
         )
     if rows is not None:
-        _keep_in_view(ax, y, fitted, bool(model.call.form.loss))
+        _keep_in_view(ax, y, fitted, model.loss.resists_outliers)
     for low, high in (
         ruler.place(intervals) if intervals is not None and not encoder.unordered[0] else ()
     ):
@@ -105,18 +106,30 @@ def _curve(model: Model, rows: Residuals | None, piece: int, follows: Array) -> 
         members = members[np.linspace(0, len(members) - 1, POINTS_PER_LINE).astype(int)]
         places = rows.design.coordinates[0, members]
         x[:, follows] = (rows.design.table[members, :-1] - fits.shift[:-1])[:, follows]
-    if model.effects and model.overall:
-        return places, np.full((len(x), 3), model.overall.means[piece])
-    half = critical_t(fits.degrees.min(axis=1), 0.05)[piece] * np.linalg.norm(
-        x @ fits.spread[piece], axis=1
-    )
-    curve = (x @ fits.coefficients[piece] + fits.shift[-1])[:, None] + np.c_[
-        np.zeros(len(x)), -half, half
-    ]
-    if model.overall and piece in model.overall.remarks:
-        curve[:, 1:] = np.nan
-    family = model.encoder.family
-    return places, on_response_scale(family, curve, None, half, 0.05) if family else curve
+    if model.n_effects and not model.continuous:
+        return places, np.full((len(x), 3), model.statistics.typical[piece])
+    # Effects take up the level, so the line is drawn through the mean of all rows.
+    level = 0.0
+    if model.n_effects:
+        explained = np.einsum("kj,kj->", sums.total[:, :-1], fits.coefficients)
+        level = (sums.total[:, -1].sum() - explained) / sums.weight.sum()
+    value = x @ fits.coefficients[piece] + level + fits.shift[-1]
+    half = critical_t(fits.degrees.min(axis=1), 0.05)[piece] * _errors_along(model, piece, x)
+    if piece in model.statistics.runaways:
+        half = np.full(len(x), np.nan)
+    return places, model.loss.on_response_scale(np.c_[value, value - half, value + half])
+
+
+def _errors_along(model: Model, piece: int, x: Array) -> Array:
+    """Return the standard errors of a piece's fit; with effects, of its distance from the mean."""
+    fits, sums = model.fits, model.sums
+    if not model.n_effects:
+        return np.linalg.norm(x @ fits.spread[piece], axis=1)
+    assert fits.joint is not None
+    mean = np.bincount(fits.slots.ravel(), sums.total[:, :-1].ravel()) / sums.weight.sum()
+    loadings = np.tile(-mean, (len(x), 1))
+    loadings[:, fits.slots[piece]] += x
+    return np.sqrt(np.einsum("ij,ij->i", loadings @ fits.joint, loadings).clip(0))
 
 
 def draw_coefficient(model: Model, column: int, ax: Any) -> Any:

@@ -37,11 +37,10 @@ def draw(
     slices = choose_slices(model, plane, at, None if ax is None else len(canvas.given_axes(ax)))
     unsure, encoder = np.zeros(model.partition.n_pieces, bool), model.encoder
     if column is None:
-        values = (
-            model.overall.means if model.overall else model.sums.mean[:, -1] + model.sums.shift[-1]
-        )
-        label = f"{'median' if model.call.form.loss else 'mean'} {encoder.parsed.response.name}"
-        label += " less offset" * bool(encoder.parsed.offsets and not encoder.family)
+        values = model.statistics.typical
+        label = f"{model.loss.words.typical} {encoder.parsed.response.name}"
+        if encoder.parsed.offsets and not model.loss.has_link:
+            label += " less offset"
     else:
         values, label = (
             comparable_params(model)[:, column],

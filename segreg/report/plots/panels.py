@@ -15,12 +15,8 @@ BINS = 15
 
 def draw(rows: Residuals, ax: Any) -> Any:
     """Draw residuals against fitted values, normal quantiles, scale, and leverage."""
-    panels, family = canvas.panels(ax, 4, 2, (4.2, 3.5)), rows.model.encoder.family
-    fitted, influence, across = (
-        rows.eta,
-        rows.influence,
-        "Linear predictor" if family else "Fitted values",
-    )
+    panels, kind = canvas.panels(ax, 4, 2, (4.2, 3.5)), rows.model.residuals_name
+    fitted, influence, across = rows.eta, rows.influence, rows.model.loss.words.predictor
     standard, leverage = influence["std_resid"].to_numpy(), influence["leverage"].to_numpy()
     cooks = np.nan_to_num(influence["cooks_d"].to_numpy())
     # A sample of the bulk, but every extreme: those are what the panels are for.
@@ -29,9 +25,6 @@ def draw(rows: Residuals, ax: Any) -> Any:
         most = min(EXTREMES, len(size))
         shown = np.union1d(shown, np.argpartition(size, -most)[-most:])
 
-    kind = (
-        "Whitened residuals" if rows.whitener else "Deviance residuals" if family else "Residuals"
-    )
     against = (
         (panels[0], fitted, rows.whitened, "Residuals vs Fitted", across, kind),
         (

@@ -4,39 +4,9 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg.datasets import make_piecewise
-from segreg.estimate.driver import MOST_ROUNDS, Step, alternate
-from segreg.estimate.least_squares import LeastSquares
 from segreg.geometry.partition import Partition
 from segreg.search.finding import Search, find_partition
 from tests.helpers import same_groups
-
-
-class Scripted(LeastSquares):
-    def __init__(self, costs):
-        object.__setattr__(self, "costs", costs)
-
-    def step(self, proposal):
-        return Step(proposal, self.costs[proposal], "rows")
-
-
-def run_script(costs):
-    starts = []
-
-    def search(working, start):
-        starts.append(start)
-        return len(starts) - 1, Search()
-
-    return alternate(search, Scripted(costs)), starts
-
-
-def test_the_loop_keeps_its_best_round_and_searches_from_it():
-    found, starts = run_script([90, 50, 70, 10])
-    assert (found.partition, found.converged, starts) == (1, True, [None, 0, 1])
-
-
-def test_the_loop_says_when_it_ran_out_of_rounds():
-    found, _ = run_script(range(0, -1000, -10))
-    assert (found.partition, found.converged) == (MOST_ROUNDS - 1, False)
 
 
 def test_least_squares_pieces_are_independent(data):

@@ -1,0 +1,67 @@
+"""Boxes under correlated errors, where the evidence for a jump lies along its edge."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from segreg.estimate.boxes.fit import BoxFit
+from segreg.estimate.boxes.gradual import cut_gradual_steps
+from segreg.estimate.boxes.layout import BoxLayout
+from segreg.estimate.field.unevenness import normal_scores
+from segreg.estimate.problem import Problem
+from segreg.estimate.searcher import Searcher
+from segreg.geometry.ranks import sort_rows
+from segreg.search.cost import ample_size
+from segreg.search.finding import Search, find_partition
+
+START_ROWS = 4000  # The first partition only has to hold the large jumps,
+START_PIECES = 50  # in so few pieces that the field shows within them.
+
+
+class CorrelatedBoxLayout(BoxLayout):
+    """Its rows are ordered by what they hold, so that the caller's order cannot matter."""
+
+    allows_for_unevenness = True
+    lenience = 1.0
+    beyond_doubt = 60  # A jump of about 30 standard deviations.
+
+    def __init__(self, searcher: Searcher, problem: Problem) -> None:
+        design = searcher.design
+        positions, units = design.location
+        order = sort_rows([problem.y, *positions, units, *design.coordinates[::-1]])
+        searcher = replace(searcher, design=design.numbers_only().take(order))
+        super().__init__(searcher, problem.take(order))
+        self.order = order
+        self.is_large = False  # A sample would lose its neighbours.
+
+    def _solved_together(self) -> int:
+        return self.problem.x.shape[1] + 1
+
+    def over_cut(self, fit: BoxFit) -> BoxFit:
+        """Search some of the rows as if their errors were independent."""
+        if self.counts.stop <= 2:
+            return fit
+        searcher, n = self.searcher, len(self.problem.y)
+        rows = np.sort(np.random.default_rng(searcher.seed).permutation(n)[:START_ROWS])
+        table, weights = next(fit.solution.working_rows(fit.pooled))
+        size = max(self.min_size * len(rows) // n, len(rows) // (2 * START_PIECES))
+        search = Search(min_size=max(size, min(self.min_size, ample_size(self.problem.own))))
+        arrays = table[rows], weights[rows], searcher.design.coordinates[:, rows]
+        return self.at(
+            fit, find_partition(*arrays, searcher.unordered, search, searcher.workers)[0]
+        )
+
+    def credible_gain(self, fit: BoxFit, fewer: BoxFit, gain: float) -> float:
+        """Return the gain once heavy tails are mapped to Gaussian ones."""
+        before, after = fewer.solution.whitened, fit.solution.whitened
+        # The tails are judged without the cut, which would hide the wildest innovation.
+        scores = normal_scores(before)
+        return gain if scores is None else float((scores(before) ** 2 - scores(after) ** 2).sum())
+
+    def finish(self, fit: BoxFit) -> BoxFit:
+        """Add the cuts that no sudden jump shows."""
+        if self.asked.penalty > 1 or not self.problem.separable:
+            return fit
+        cut = cut_gradual_steps(fit, self.min_size, self.counts[-1])
+        self.gradual = self.searcher.design.coordinates[:, cut.labels >= fit.size]
+        return cut

@@ -1,1 +1,0 @@
-"""Errors that resemble their neighbours'. Start at `estimator.py`."""

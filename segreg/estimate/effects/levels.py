@@ -1,0 +1,97 @@
+"""The rows' levels of the absorbed factors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from segreg.formula.design import Design
+from segreg.formula.encoding.encoder import Encoder
+from segreg.linalg.sparse import from_rows
+from segreg.runtime.jit import Array
+
+
+def level_starts(encoder: Encoder) -> Array:
+    """Return where each absorbed factor's levels begin in one sequence, and where they all end."""
+    return np.cumsum([0, *map(len, encoder.absorbed.values())])
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The levels of all factors are numbered in one sequence, in the order of the formula."""
+
+    codes: Array
+    """Factors by rows."""
+    start: Array
+    """Where each factor's levels begin, and where the last one's end."""
+
+    @classmethod
+    def of(cls, design: Design, start: Array) -> "Levels":
+        """Take a design's levels, of which there may be none."""
+        if design.absorbed is None:
+            return cls(np.zeros((0, len(design)), np.int32), start)
+        return cls(design.absorbed + start[:-1, None].astype(np.int32), start)
+
+    @property
+    def size(self) -> int:
+        """The number of levels, with any that these rows lack."""
+        return int(self.start[-1])
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The dummies, rows by levels."""
+        return from_rows(np.ones(self.codes.T.shape), self.codes.T, self.size)
+
+    @cached_property
+    def present(self) -> Array:
+        """By level: some row has it."""
+        return np.bincount(self.codes.ravel(), minlength=self.size) > 0
+
+    @cached_property
+    def factor(self) -> Array:
+        """By level: its factor."""
+        return np.arange(len(self.codes)).repeat(np.diff(self.start))
+
+    @cached_property
+    def counts(self) -> Array:
+        """By factor: the number of levels present."""
+        return np.bincount(self.factor[self.present], minlength=len(self.codes))
+
+    @property
+    def units(self) -> Array:
+        """Each row's level of the factor that has the most."""
+        return self.codes[self.counts.argmax()]
+
+    def take(self, rows: Array) -> "Levels":
+        """Return the levels of some rows."""
+        return Levels(self.codes.take(rows, axis=1), self.start)
+
+    @cached_property
+    def informative(self) -> Array:
+        """By row: it is not alone in a level, even once all such rows are set aside."""
+        kept = np.ones(self.codes.shape[1], bool)
+        while True:
+            sizes = np.bincount(self.codes[:, kept].ravel(), minlength=self.size)
+            alone = kept & (sizes[self.codes] == 1).any(axis=0)
+            if not alone.any():
+                return kept
+            kept &= ~alone
+
+    def nested_factors(self, groups: Array) -> list[int]:
+        """List the factors each of whose levels lies within one of some groups of rows."""
+        nested, groups = [], groups[self.informative]
+        for factor, codes in enumerate(self.codes[:, self.informative]):
+            group_of_level = np.zeros(self.size, groups.dtype)
+            group_of_level[codes] = groups
+            if (group_of_level[codes] == groups).all():
+                nested.append(factor)
+        return nested
+
+    def counted(self, rank: int, clusters: Array | None) -> int:
+        """Count the effects as fixest does for robust errors: one for a factor within clusters."""
+        count = rank - int((~self.informative).sum())
+        if clusters is not None:
+            for factor in self.nested_factors(clusters):
+                count -= len(np.unique(self.codes[factor, self.informative])) - 1
+        return max(count, 1)

@@ -1,0 +1,1 @@
+"""How the rows' errors go together: independent or correlated, and with any effects taken out."""

@@ -1,0 +1,157 @@
+"""What every kind of errors can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+from scipy import sparse
+
+from segreg.linalg.gram import Gram, PieceRows
+from segreg.linalg.sparse import scale_rows
+from segreg.runtime.jit import Array
+
+if TYPE_CHECKING:
+    from segreg.estimate.effects.levels import Levels
+    from segreg.estimate.errors.correlated import Correlated
+
+BLOCK_NUMBERS = 2_000_000
+
+
+class Errors(ABC):
+    """A matrix Q, by which residuals r have the misfit r'Qr. W is a square matrix with W'W = Q.
+
+    Values are a vector or a matrix with a line for each row, and are not yet weighted.
+    """
+
+    weights: Array
+    are_independent: ClassVar[bool] = False
+    """Whether Q is diagonal, so that no row says anything of another."""
+
+    @cached_property
+    def roots(self) -> Array:
+        """The square roots of the weights."""
+        return np.sqrt(self.weights)
+
+    @property
+    def rank(self) -> int:
+        """The degrees of freedom that absorbed effects use."""
+        return 0
+
+    @property
+    def levels(self) -> "Levels | None":
+        """Those of the absorbed effects, if there are any."""
+        return None
+
+    @property
+    def correlation(self) -> "Correlated | None":
+        """The correlated errors that these are built on, if any."""
+        return None
+
+    @property
+    def volume(self) -> float:
+        """The factor on r'Qr by which fits under different correlations can be compared."""
+        return 1.0
+
+    @property
+    def inflation(self) -> float:
+        """How many times more a cut gains by chance than Q leads one to expect."""
+        return 1.0
+
+    @abstractmethod
+    def reweighted(self, weights: Array) -> "Errors":
+        """Return the same errors with other weights."""
+
+    @abstractmethod
+    def take(self, rows: Array) -> "Errors":
+        """Return the errors of some rows. Correlated rows can only be put in another order."""
+
+    def built_on(self, correlation: "Correlated") -> "Errors":
+        """Return the errors with this correlation in place of their own."""
+        return correlation
+
+    @abstractmethod
+    def decorrelate(self, values: Array) -> Array:
+        """Return values whose errors are independent, and still have their weights."""
+
+    def whiten(self, values: Array) -> Array:
+        """Return Wv."""
+        return scale_rows(self.decorrelate(values), self.roots)
+
+    @abstractmethod
+    def whiten_transposed(self, values: Array) -> Array:
+        """Return W'v."""
+
+    @abstractmethod
+    def times(self, values: Array) -> Array:
+        """Return Qv."""
+
+    @abstractmethod
+    def running(self, rows: Array, values: Array) -> Array:
+        """For each of `rows` in turn, sum Q[row, other] * value over those before, and half itself.
+
+        So v'Qv over the first m of them is twice the sum of m products of `values` with this.
+        """
+
+    @abstractmethod
+    def gram(self, rows: PieceRows, near: Gram | None = None) -> Gram:
+        """Return the cross products under Q. `near` has those of the same rows in other pieces."""
+
+    @abstractmethod
+    def whitened_blocks(
+        self, matrix: sparse.csr_array, combinations: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield `W @ matrix @ combinations`, in runs of rows that fit in memory."""
+
+    def effects_in(self, values: Array) -> Array | float:
+        """Return, by row, the part of some values that absorbed effects explain."""
+        return 0.0
+
+    def effects_leverage(self) -> Array | float:
+        """Return each whitened row's leverage on the absorbed effects."""
+        return 0.0
+
+    @property
+    def has_exact_leverage(self) -> bool:
+        """Whether `effects_leverage` can afford to be exact."""
+        return True
+
+    def views(self, x: Array) -> Iterator[Array]:
+        """Yield stand-ins for some terms, for a search that takes the rows to be independent."""
+        yield self.decorrelate(x)
+
+
+class BaseErrors(Errors):
+    """Errors from which effects can be taken out: Q is F' diag(s) F, for a sparse map F."""
+
+    @abstractmethod
+    def factors(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Return F times a matrix."""
+
+    @property
+    @abstractmethod
+    def factor_weights(self) -> Array:
+        """The vector s, which may have either sign."""
+
+    @abstractmethod
+    def reweighted(self, weights: Array) -> "BaseErrors":
+        """Return the same errors with other weights."""
+
+    @abstractmethod
+    def take(self, rows: Array) -> "BaseErrors":
+        """Return the errors of some rows."""
+
+
+def running_projection(basis: Array, values: Array, before: Array) -> Array:
+    """Return `Errors.running` for Q = basis basis'.
+
+    `before` holds basis' values over any earlier rows, and is brought up to date.
+    """
+    result = np.empty(values.shape)
+    for column in range(values.shape[1]):
+        parts = basis * values[:, column, None]
+        sums = parts.cumsum(axis=0) - parts / 2 + before[:, column]
+        result[:, column] = np.einsum("ij,ij->i", basis, sums)
+    before += basis.T @ values
+    return result

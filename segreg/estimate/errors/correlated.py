@@ -1,0 +1,158 @@
+"""Errors that are a field plus a nugget, by Vecchia's sparse precision."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from segreg.estimate.errors.base import BLOCK_NUMBERS, BaseErrors
+from segreg.estimate.field.conditioning import Parameters
+from segreg.estimate.field.precision import Labelled, Precision, label_rows
+from segreg.linalg.gram import Gram, PieceRows
+from segreg.linalg.sparse import scale_rows, to_dense
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import blocks
+
+MOST_MOVED = 0.3  # Of the rows. If more change pieces, summing afresh is quicker than an update.
+
+
+@dataclass(frozen=True, eq=False)
+class _UpdatableGram(Gram):
+    """A `Gram` with what it was summed from."""
+
+    labelled: Labelled
+    copies: Array
+    """The result of `Precision.gram`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Correlated(BaseErrors):
+    """The weights divide the variance of the whole error, field and nugget alike."""
+
+    weights: Array
+    precision: Precision
+    parameters: Parameters
+    dispersion: float = 1.0
+    """How many times more the coefficients vary within pieces than the errors explain."""
+
+    @property
+    def correlation(self) -> "Correlated":
+        """These errors themselves."""
+        return self
+
+    @cached_property
+    def volume(self) -> float:
+        """The factor on r'Qr by which fits under different correlations can be compared."""
+        return float(np.exp(self.precision.log_determinant / len(self.weights)))
+
+    @property
+    def inflation(self) -> float:
+        """The dispersion."""
+        return self.dispersion
+
+    def reweighted(self, weights: Array) -> "Correlated":
+        """Return the same correlation with other weights."""
+        return self if weights is self.weights else replace(self, weights=weights)
+
+    def take(self, rows: Array) -> "Correlated":
+        """Return the errors of all rows, in another order."""
+        precision = replace(self.precision, grouping=self.precision.grouping.reordered(rows))
+        return replace(self, weights=self.weights[rows], precision=precision)
+
+    def whiten(self, values: Array) -> Array:
+        """Return Wv."""
+        return _on_columns(self.precision.whiten, scale_rows(values, self.roots))
+
+    def decorrelate(self, values: Array) -> Array:
+        """Return values whose errors are independent, and still have their weights."""
+        return scale_rows(self.whiten(values), 1 / self.roots)
+
+    def whiten_transposed(self, values: Array) -> Array:
+        """Return W'v."""
+        return scale_rows(_on_columns(self.precision.whiten_transposed, values), self.roots)
+
+    def times(self, values: Array) -> Array:
+        """Return Qv."""
+        weighted = scale_rows(values, self.roots)
+        return scale_rows(_on_columns(self.precision.times, weighted), self.roots)
+
+    def running(self, rows: Array, values: Array) -> Array:
+        """Return the running sums of Q times the values."""
+        roots = self.roots[rows]
+        return scale_rows(self.precision.running(rows, scale_rows(values, roots)), roots)
+
+    def label(self, rows: PieceRows) -> Labelled:
+        """Return the weighted rows, as a `Precision` sums them."""
+        z = scale_rows(np.column_stack([rows.x, rows.y]), self.roots)
+        return label_rows(self.precision.grouping, z, rows.labels, rows.pieces)
+
+    def gram(self, rows: PieceRows, near: Gram | None = None) -> Gram:
+        """Return the cross products. Only what changes is summed if few rows have moved."""
+        if isinstance(near, _UpdatableGram):
+            grouping, before = self.precision.grouping, near.labelled
+            labelled = label_rows(grouping, before.z, rows.labels, rows.pieces, before.sums)
+            copies = self._updated(near, labelled)
+        else:
+            labelled = self.label(rows)
+            copies = self.precision.gram(labelled)
+        return _UpdatableGram(
+            **vars(gram_of_copies(copies, rows)), labelled=labelled, copies=copies
+        )
+
+    def _updated(self, near: _UpdatableGram, new: Labelled) -> Array:
+        old, terms = near.labelled, new.z.shape[1] - 1
+        # A new piece takes the number of the old one that it has most in common with.
+        pairs = old.labels.astype(np.intp) * new.pieces + new.labels
+        common = np.bincount(pairs, minlength=old.pieces * new.pieces).reshape(old.pieces, -1)
+        parent = common.argmax(axis=0)
+        inherits = common.argmax(axis=1)[parent] == np.arange(new.pieces)
+        number = np.where(inherits, parent, old.pieces + np.cumsum(~inherits) - 1).astype(np.int32)
+        labels, pieces = number[new.labels], old.pieces + int((~inherits).sum())
+        moved = np.flatnonzero(labels != old.labels)
+        if len(moved) > MOST_MOVED * len(labels):
+            return self.precision.gram(new)
+        whole = np.where(new.whole < 0, new.whole, number[new.whole])
+        after = Labelled(new.z, labels, new.sums, whole, pieces)
+        copies = self.precision.gram_change(old._replace(pieces=pieces), after, moved)
+        copies[: old.size, : old.size] += near.copies
+        columns = np.r_[0, (1 + terms * number[:, None] + np.arange(terms)).ravel()]
+        return copies[np.ix_(columns, columns)]
+
+    def whitened_blocks(
+        self, matrix: sparse.csr_array, combinations: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield `W @ matrix @ combinations`, in runs of rows."""
+        weighted, place = scale_rows(matrix, self.roots), self.precision.grouping.of_row
+        by_place, scale = self.precision.whiten_by_place(weighted)
+        for part in blocks(len(place), BLOCK_NUMBERS // (combinations.shape[1] + 1) + 1):
+            places, within = np.unique(place[part], return_inverse=True)
+            shared = to_dense(by_place[places] @ combinations)[within]
+            yield part, shared + scale_rows(weighted[part] @ combinations, scale[place[part]])
+
+    def factors(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Return F times a matrix."""
+        return self.precision.factors(scale_rows(matrix, self.roots))
+
+    @property
+    def factor_weights(self) -> Array:
+        """The vector s of Q = F' diag(s) F."""
+        return self.precision.factor_weights
+
+
+def gram_of_copies(copies: Array, rows: PieceRows) -> Gram:
+    """Join the pieces' copies of each shared term in the result of `Precision.gram`."""
+    slots = rows.slots
+    size = int(slots.max()) + 1
+    target = np.r_[size - 1, slots[:, :-1].ravel()]
+    cells = (target[:, None] * size + target).ravel()
+    matrix = np.bincount(cells, copies.ravel(), size**2).reshape(size, size)
+    # A term has one size in all pieces, since updates leave one piece's rounding error in another.
+    sizes = np.empty(size)
+    sizes[slots] = matrix.diagonal()[slots].max(axis=0)
+    return Gram.dense(matrix, rows.pieces, rows.own, sizes)
+
+
+def _on_columns(function: Callable[[Array], Array], values: Array) -> Array:
+    return function(values[:, None])[:, 0] if values.ndim == 1 else function(values)

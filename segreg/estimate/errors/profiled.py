@@ -1,0 +1,194 @@
+"""Errors from which absorbed effects are profiled out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from segreg.estimate.effects.absorber import Absorber
+from segreg.estimate.effects.levels import Levels
+from segreg.estimate.errors.base import BLOCK_NUMBERS, BaseErrors, Errors, running_projection
+from segreg.estimate.errors.correlated import Correlated
+from segreg.geometry.ranks import group
+from segreg.linalg.gram import Gram, PieceRows
+from segreg.linalg.sparse import scale_rows
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import blocks
+
+SCAN_NUMBERS = 10_000_000  # Rows times effects times columns, for an exact scan.
+ANNIHILATED = 1e-6  # Of a column's largest value.
+
+
+@dataclass(frozen=True, eq=False)
+class _ProfiledGram(Gram):
+    """A `Gram` with that of the base errors, which those may be able to update."""
+
+    base: Gram
+
+
+@dataclass(frozen=True, eq=False)
+class Profiled(Errors):
+    """With B the matrix of the `base` errors and D the levels' dummies, Q is B - BD(D'BD)^-D'B."""
+
+    base: BaseErrors
+    absorbed: Levels
+    known_rank: int | None = None
+    """Other weights or another correlation do not change it, though rounding might."""
+
+    @property
+    def weights(self) -> Array:  # type: ignore[override]
+        """Those of the base errors."""
+        return self.base.weights
+
+    @cached_property
+    def absorber(self) -> Absorber:
+        """The solver for the effects."""
+        return Absorber(self.absorbed, self.base)
+
+    @property
+    def rank(self) -> int:
+        """The number of effects that can be told apart."""
+        return self.absorber.rank if self.known_rank is None else self.known_rank
+
+    @property
+    def levels(self) -> Levels:
+        """Those of the absorbed effects."""
+        return self.absorbed
+
+    @property
+    def correlation(self) -> Correlated | None:
+        """The correlation of the base errors."""
+        return self.base.correlation
+
+    @cached_property
+    def volume(self) -> float:
+        """That of the contrasts which are free of the effects, as in REML."""
+        if self.correlation is None:
+            return 1.0
+        effects = self.absorber.log_determinant - self.rank * np.log(self.weights.mean())
+        total = self.correlation.precision.log_determinant + effects
+        return float(np.exp(total / (len(self.weights) - self.rank)))
+
+    @property
+    def inflation(self) -> float:
+        """That of the base errors."""
+        return self.base.inflation
+
+    def reweighted(self, weights: Array) -> "Profiled":
+        """Return the same errors with other weights."""
+        if weights is self.weights:
+            return self
+        return replace(self, base=self.base.reweighted(weights), known_rank=self.rank)
+
+    def take(self, rows: Array) -> "Profiled":
+        """Return the errors of some rows."""
+        return Profiled(self.base.take(rows), self.absorbed.take(rows))
+
+    def built_on(self, correlation: Correlated) -> "Profiled":
+        """Return the same effects, taken out of correlated errors."""
+        return replace(self, base=correlation, known_rank=self.rank)
+
+    def effects_of(self, values: Array) -> Array:
+        """Return the effects, by level, that explain some values best."""
+        return self.absorber.solve(self.absorbed.matrix.T @ self.base.times(values))
+
+    def effects_in(self, values: Array) -> Array:
+        """Return, by row, the part of some values that the effects explain."""
+        return self.absorbed.matrix @ self.effects_of(values)
+
+    def decorrelate(self, values: Array) -> Array:
+        """Return what the effects leave of the values, without the base errors' correlation."""
+        return self.base.decorrelate(values - self.effects_in(values))
+
+    def whiten_transposed(self, values: Array) -> Array:
+        """Return W'v."""
+        products, dummies = self.base.whiten_transposed(values), self.absorbed.matrix
+        return products - self.base.times(dummies @ self.absorber.solve(dummies.T @ products))
+
+    def times(self, values: Array) -> Array:
+        """Return Qv."""
+        return self.base.times(values - self.effects_in(values))
+
+    def running(self, rows: Array, values: Array) -> Array:
+        """Return the running sums of Q times the values.
+
+        On very many rows only one factor is taken out, which understates what a cut gains.
+        """
+        result = self.base.running(rows, values) - self._running_of_first(rows, values)
+        root = self.absorber.root
+        if root is None or not 0 < values.size * root.shape[1] <= SCAN_NUMBERS:
+            return result
+        before = np.zeros((root.shape[1], values.shape[1]))
+        for part in blocks(len(rows), BLOCK_NUMBERS // 16 // root.shape[1] + 1):
+            result[part] -= running_projection(self._times_root(rows[part]), values[part], before)
+        return result
+
+    def _running_of_first(self, rows: Array, values: Array) -> Array | float:
+        """Return the part of the factor whose levels the base errors do not tie together."""
+        if self.absorber.first is None:
+            return 0.0
+        codes, loadings = self.absorbed.codes[self.absorber.first, rows], self._row_sums[rows]
+        order, start = group(codes, self.absorbed.size)
+        parts = scale_rows(values, loadings)[order]
+        sums = np.vstack([np.zeros(values.shape[1]), parts.cumsum(axis=0)])
+        within = np.empty(values.shape)
+        within[order] = sums[1:] - sums[start[codes[order]]] - parts / 2
+        return scale_rows(within, loadings * self.absorber.inverse_diagonal[codes])
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        return self.base.times(np.ones(len(self.weights)))
+
+    def _times_root(self, rows: Array) -> Array:
+        """Return some rows of BD times the absorber's root."""
+        if self.base.are_independent:
+            effects = self.absorber.root[self.absorbed.codes[:, rows]].sum(axis=0)  # type: ignore[index]
+            return scale_rows(effects, self.weights[rows])
+        return self._all_times_root[rows]
+
+    @cached_property
+    def _all_times_root(self) -> Array:
+        return self.base.times(self.absorbed.matrix @ self.absorber.root)
+
+    def gram(self, rows: PieceRows, near: Gram | None = None) -> Gram:
+        """Return the cross products of what the effects leave."""
+        base = self.base.gram(rows, near.base if isinstance(near, _ProfiledGram) else None)
+        left = base.less(self.absorber.explained(rows.joint()))
+        return _ProfiledGram(**vars(left), base=base)
+
+    def whitened_blocks(
+        self, matrix: sparse.csr_array, combinations: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield `W @ matrix @ combinations`, in runs of rows."""
+        effects = self.absorber.solve(self.absorber.totals(matrix) @ combinations)
+        both = sparse.hstack([matrix, self.absorbed.matrix], format="csr")
+        return self.base.whitened_blocks(both, np.vstack([combinations, -effects]))
+
+    @property
+    def has_exact_leverage(self) -> bool:
+        """Whether the absorber has a root."""
+        return self.absorber.root is not None
+
+    def effects_leverage(self) -> Array:
+        """Return each whitened row's leverage on the effects; an upper bound without a root."""
+        absorber, dummies = self.absorber, self.absorbed.matrix
+        squares = self.base.whiten(np.ones(len(self.weights))) ** 2
+        if absorber.root is None:
+            return np.minimum(squares * (dummies @ absorber.orthogonal_variances), 1.0)
+        leverage = squares * (dummies @ absorber.inverse_diagonal)
+        for part, rows in self.base.whitened_blocks(dummies, absorber.root):
+            leverage[part] += np.einsum("ij,ij->i", rows, rows)
+        return leverage
+
+    def views(self, x: Array) -> Iterator[Array]:
+        """Yield the terms less their effects, which suit cuts between units.
+
+        Then yield them whole, which suits cuts in time.
+        """
+        whole, within = self.base.decorrelate(x), self.decorrelate(x)
+        lost = np.abs(within).max(axis=0) <= ANNIHILATED * np.abs(whole).max(axis=0)
+        within[:, lost] = whole[:, lost]
+        yield within
+        yield whole

@@ -1,0 +1,119 @@
+"""The statistics of a whole fit."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from segreg.estimate.errors.independent import Independent
+from segreg.estimate.final.coefficients import Coefficients, Rows
+from segreg.estimate.fits import Fits, fit_pieces
+from segreg.estimate.irls import fit_afresh
+from segreg.estimate.losses.base import Loss, gaussian_likelihood
+from segreg.estimate.problem import Problem, least_variance
+from segreg.estimate.sums import Sums
+from segreg.runtime.jit import Array
+
+
+@dataclass(frozen=True, eq=False)
+class FitStatistics:
+    """NaN stands for one that the model does not have."""
+
+    deviance: float
+    """The misfit that was minimised."""
+    unexplained: float
+    """The misfit of the fitted values, with no allowance for a correlation,"""
+    null: float
+    """and the same for a constant,"""
+    one_piece: float
+    """and for one piece,"""
+    pooled: Array
+    """which has these coefficients."""
+    one_piece_rank: int
+    typical: Array
+    """Each piece's mean response; its median under Huber's loss."""
+    llf: float
+    sigma: float = math.nan
+    """The noise level, unless it follows from the RSS."""
+    bias: float = 0.0
+    """The share by which absorbed effects inflate the coefficients."""
+    runaways: dict[int, str] = field(default_factory=dict)
+    """The pieces that have no finite estimate, and why."""
+
+    @classmethod
+    def of_sums(
+        cls, sums: Sums, fits: Fits, intercept: bool, has_constant: bool
+    ) -> "FitStatistics":
+        """Return those of least squares, without a look at the rows."""
+        pooled, rss = fit_pieces(sums.pooled, intercept), float(fits.rss.sum())
+        return cls(
+            deviance=rss,
+            unexplained=rss,
+            null=_total_squares(sums.pooled, pooled, intercept, has_constant),
+            one_piece=float(pooled.rss[0]),
+            pooled=pooled.coefficients[0],
+            one_piece_rank=int(pooled.rank[0]),
+            typical=sums.mean[:, -1] + sums.shift[-1],
+            llf=gaussian_likelihood(rss, int(sums.nobs.sum()), sums.log_weight),
+        )
+
+    @classmethod
+    def of_rows(
+        cls,
+        rows: Rows,
+        loss: Loss,
+        labels: Array,
+        fits: Fits,
+        found: Coefficients,
+        one_piece: Coefficients,
+        has_constant: bool,
+    ) -> "FitStatistics":
+        """Return those of any model. `loss` is at the fit's own scale."""
+        y, w, correlation = rows.response(fits), rows.errors.weights, rows.errors.correlation
+        rss, unexplained = float(fits.rss.sum()), float(loss.deviances(y, found.eta, w).sum())
+        llf = loss.log_likelihood(y, found.eta, w, rss, float(fits.df_resid.sum()))
+        if correlation:
+            llf -= correlation.precision.log_determinant / 2
+        typical = loss.typical(rows.design.table[:, -1], w, labels)
+        return cls(
+            deviance=rss if correlation else unexplained,
+            unexplained=unexplained,
+            null=_null_deviance(rows, fits, has_constant),
+            one_piece=float(loss.deviances(y, one_piece.eta, w).sum()),
+            pooled=one_piece.values[0],
+            one_piece_rank=one_piece.rank,
+            typical=typical,
+            llf=llf,
+            sigma=loss.sigma(y, found.eta, w),
+            bias=loss.inflation(w, rows.errors.rank) - 1,
+            runaways=loss.runaways(found.eta, found.moving, labels, typical),
+        )
+
+
+def _total_squares(pooled: Sums, fit: Fits, intercept: bool, has_constant: bool) -> float:
+    """Return the total sum of squares: about the mean if the design spans a constant."""
+    y = pooled.factor[0][:, -1]
+    if intercept:
+        return float(y[1:] @ y[1:])
+    if not has_constant:
+        return float(y @ y)
+    # Subtracting in the factor's basis keeps the digits that y'y - n mean^2 would lose.
+    inverse = fit.inverse[0]
+    ones = (pooled.factor[0][:, :-1] @ inverse) @ (inverse.T @ pooled.total[0, :-1])
+    return float(((y - ones * (ones @ y) / (ones @ ones)) ** 2).sum())
+
+
+def _null_deviance(rows: Rows, fits: Fits, has_constant: bool) -> float:
+    loss, y, w = rows.loss, rows.response(fits), rows.errors.weights
+    offset = loss.offset_of(rows.design)
+    if loss.resists_outliers:
+        return math.nan
+    if not (has_constant or rows.errors.rank or loss.has_link):
+        return float(w @ y**2)
+    if isinstance(offset, float):
+        eta = loss.constant(y, w)
+    else:
+        floor = least_variance(loss, y, w)
+        problem = Problem(np.ones((len(y), 1)), 1, y, offset, loss, Independent(w), floor)
+        eta = fit_afresh(problem, np.zeros(len(y), np.int32), 1, 1e-6).eta
+    return float(loss.deviances(y, eta, w).sum())

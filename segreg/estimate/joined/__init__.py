@@ -1,1 +1,0 @@
-"""Lines that meet: where they bend, and how many times."""

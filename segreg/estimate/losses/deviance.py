@@ -1,0 +1,241 @@
+"""The deviance of a generalised linear model."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaincinv, gammaln, xlogy
+
+from segreg.estimate.fits import NORMAL
+from segreg.estimate.losses.base import Loss, Mimic, NoiseLevels, Words
+from segreg.formula.design import Design
+from segreg.formula.family import Family
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import blocks
+
+BLOCK = 16_384  # Rows. Longer temporary arrays would not stay in cache.
+TINY = 1e-20  # Keeps logarithms finite, as in statsmodels.
+EDGE = 1e-7  # Of the mean response: a fitted mean so near a limit is at it.
+LIGHTEST = (0.1, 0.05)  # Of a row's one-piece weight and of its own: the least working weight.
+
+
+@dataclass(frozen=True, eq=False)
+class Deviance(Loss):
+    """That of one family and link."""
+
+    family: Family
+
+    words = Words("Deviance residuals", "Pearson", "Linear predictor", "mean", "dispersion", 1)
+    has_link = True
+
+    @property
+    def known_dispersion(self) -> bool:
+        """Whether it is 1."""
+        return self.family.known_dispersion
+
+    def offset_of(self, design: Design) -> Array | float:
+        """Return the design's offset."""
+        return 0.0 if design.offset is None else design.offset
+
+    def mean(self, eta: Array) -> Array:
+        """Undo the link."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self.family.link.inverse(eta))
+
+    def _in_range(self, eta: Array, mean: Array) -> Array:
+        low, high = self.family.limits
+        inside = (low <= mean) & (mean <= high)
+        if 0 < getattr(self.family.link, "power", 1) < 1:
+            # No mean has a negative square root, though undoing that link would give one.
+            inside &= eta >= 0
+        return inside
+
+    def allows(self, eta: Array) -> bool:
+        """Tell whether all means are within their range."""
+        ends = np.array([eta.min(), eta.max()])
+        return bool(self._in_range(ends, self.mean(ends)).all())
+
+    def deviances(self, y: Array, eta: Array, w: Array) -> Array:
+        """Return each row's misfit; infinite where the mean is out of its range."""
+        result = np.empty(len(y))
+        for part in blocks(len(y), BLOCK):
+            result[part] = self._deviances(y[part], eta[part], w[part])
+        return result
+
+    def _deviances(self, y: Array, eta: Array, w: Array) -> Array:
+        if self.family.name not in ("binomial", "poisson", "quasipoisson"):
+            return self.deviance_residuals(y, eta, w) ** 2
+        mean = self.mean(eta)  # These are written out, since statsmodels' take four times as long.
+        with np.errstate(all="ignore"):
+            half = y * np.log((y + TINY) / (mean + TINY))
+            if self.family.name == "binomial":
+                half += (1 - y) * np.log((1 - y + TINY) / (1 - mean + TINY))
+            else:
+                half += mean - y
+            half *= 2 * w
+        return np.where(self._in_range(eta, mean) & np.isfinite(half), half.clip(0), np.inf)
+
+    def constant(self, y: Array, w: Array) -> Array:
+        """Return the linear predictor of the mean response."""
+        low, high = self.family.limits
+        middle = np.average(y, weights=w)
+        if not low < middle < high:
+            middle = abs(middle - 1e-9)
+        with np.errstate(all="ignore"):
+            return np.full(len(y), self.family.link(np.array([middle]))[0])
+
+    def starts(self, y: Array, w: Array) -> list[tuple[Array, Array]]:
+        """Return the step from means near the responses, and a constant."""
+        constant = self.constant(y, w)
+        with np.errstate(all="ignore"):
+            near = self.family.link((y + self.mean(constant[:1])) / 2)
+        near = np.where(np.isfinite(near), near, constant)
+        residuals, weights = self.reweighted(y, near, w)
+        return [(near + residuals, weights), (constant, w)]
+
+    def reweighted(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
+        """Return the working residuals and weights of Fisher's scoring."""
+        residuals, weights = np.empty(len(y)), np.empty(len(y))
+        for part in blocks(len(y), BLOCK):
+            residuals[part], weights[part] = self._reweighted(y[part], eta[part], w[part])
+        return residuals, weights
+
+    def _reweighted(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
+        mean = self.mean(eta)
+        with np.errstate(all="ignore"):
+            slope = self.family.link.deriv(mean)
+            weights = w / (slope**2 * self.family.distribution.variance(mean))
+            residuals = (y - mean) * slope
+            usable = np.isfinite(weights * residuals) & (weights > 0)
+        if not usable.all():
+            return np.where(usable, residuals, 0.0), np.where(usable, weights, 1e-30 * w)
+        return residuals, weights
+
+    def least_weights(self, y: Array, pooled: Array, w: Array) -> Array:
+        """Return a floor, since a piece of zeros has no weight and would join any other for free."""
+        usual = self.reweighted(y, pooled, w)[1]
+        return np.minimum(LIGHTEST[0] * usual, LIGHTEST[1] * w)
+
+    def inflation(self, w: Array, effects: int) -> float:
+        """Return T / (T - 1) for a binomial with T trials for each effect, and otherwise 1."""
+        trials = max(float(w.sum()), len(w))
+        return trials / max(trials - effects, 1) if self.family.name == "binomial" else 1.0
+
+    def dispersion(self, y: Array, eta: Array, w: Array, degrees: float) -> float:
+        """Return 1, or Pearson's estimate."""
+        return 1.0 if self.known_dispersion else super().dispersion(y, eta, w, degrees)
+
+    def has_weak_rows(self, y: Array, w: Array) -> bool:
+        """Tell whether the responses are single outcomes of 0 or 1."""
+        return bool(self.known_dispersion and w.max() <= 1 and y.max() <= 1)
+
+    def mimic(self, y: Array, eta: Array, w: Array, groups: Array) -> Mimic:
+        """Return the working rows, with each one's observed information over its expected."""
+        mean, link, variance = self.mean(eta), self.family.link, self.family.distribution.variance
+        with np.errstate(all="ignore"):
+            bend = variance.deriv(mean) / variance(mean) + link.deriv2(mean) / link.deriv(mean)
+            curvatures = 1 + np.nan_to_num((y - mean) * bend, posinf=0, neginf=0)
+        return Mimic(*self.reweighted(y, eta, w), curvatures, self)
+
+    def noise_levels(
+        self, mimic: Mimic, groups: Array, squares: Array, degrees: Array
+    ) -> NoiseLevels:
+        """Return 1, or Pearson's estimates."""
+        if self.known_dispersion:
+            ones = np.ones(len(squares))
+            return NoiseLevels(ones, NORMAL * ones, ones)
+        return super().noise_levels(mimic, groups, squares, degrees)
+
+    def sigma(self, y: Array, eta: Array, w: Array) -> float:
+        """Return 1 if the dispersion is known."""
+        return 1.0 if self.known_dispersion else math.nan
+
+    def log_likelihood(self, y: Array, eta: Array, w: Array, rss: float, degrees: float) -> float:
+        """Return it, or NaN for a family that has none."""
+        mean = self.mean(eta)
+        if self.family.name == "binomial":  # statsmodels' leaves the trials out.
+            won, lost = w * y, w * (1 - y)
+            ways = gammaln(w + 1) - gammaln(won + 1) - gammaln(lost + 1)
+            return float((ways + xlogy(won, mean) + xlogy(lost, 1 - mean)).sum())
+        dispersion = 1.0 if self.known_dispersion else rss / max(degrees, 1)
+        if self.family.name == "quasipoisson" or not dispersion > 0:
+            return math.nan
+        with np.errstate(all="ignore"):
+            value = self.family.distribution.loglike(y, mean, var_weights=w, scale=dispersion)
+        return float(value) if np.isfinite(value) else math.nan
+
+    def runaways(
+        self, eta: Array, moving: Array | bool, labels: Array, typical: Array
+    ) -> dict[int, str]:
+        """Say which pieces have fitted means at a limit of their range, and why."""
+        (low, high), mean = self.family.limits, self.mean(eta)
+        unit = 1.0 if high == 1 else typical.max() or 1.0
+        at_edge = np.minimum(mean - low, high - mean) < EDGE * unit
+        separated, remarks = np.unique(labels[at_edge & moving]), {}
+        for piece, response in enumerate(typical):
+            if response == low:
+                remarks[piece] = "the response is all zeros"
+            elif response == high:
+                remarks[piece] = "the response is all ones"
+            elif piece in separated:
+                remarks[piece] = "the terms fit some responses exactly (separation)"
+        return remarks
+
+    def pearson_residuals(self, y: Array, eta: Array, w: Array) -> Array:
+        """Return the residuals over their standard deviations, but for the dispersion."""
+        mean = self.mean(eta)
+        spread = np.sqrt(self.family.distribution.variance(mean)).clip(1e-100)
+        return (y - mean) * np.sqrt(w) / spread
+
+    def deviance_residuals(self, y: Array, eta: Array, w: Array) -> Array:
+        """Return the signed roots of the deviances."""
+        mean = self.mean(eta)
+        with np.errstate(all="ignore"):
+            roots = self.family.distribution.resid_dev(y, mean, w)
+        return np.where(self._in_range(eta, mean) & np.isfinite(roots), roots, np.inf)
+
+    def studentised(
+        self, standard: Array, pearson: Array, leverage: Array, degrees: Array
+    ) -> Array:
+        """Return R's approximation for a GLM."""
+        return standard * np.sqrt((1 + leverage * ((pearson / standard) ** 2 - 1)).clip(0))
+
+    def row_variance(self, noise: Array) -> float:
+        """Return 0, since a row's own noise is on the scale of the response."""
+        return 0.0
+
+    def on_response_scale(self, linear: Array) -> Array:
+        """Undo the link of predictions and of any limits beside them."""
+        means = self.mean(linear)
+        if self.family.link_name != "identity" and hasattr(self.family.link, "power"):
+            # A limit that crosses 0 has left the range of a power link.
+            means[:, 1:] = self.mean(np.maximum(linear[:, 1:], 1e-300))
+        means[:, 1:] = np.sort(means[:, 1:], axis=1)
+        return means.clip(*self.family.limits)
+
+    def row_limits(self, means: Array, spread: Array, noise: Array, alpha: float) -> Array:
+        """Return limits for a row of weight 1, given its linear predictor's standard error."""
+        mean, tails = means[:, :1], np.array([alpha / 2, 1 - alpha / 2])
+        with np.errstate(all="ignore"):
+            # Where a fit runs off to a limit, its error on the link's scale means nothing.
+            unsure = (spread[:, None].clip(max=3) / self.family.link.deriv(mean)) ** 2
+            variance = noise[:, None] * self.family.distribution.variance(mean)
+            variance += np.nan_to_num(unsure)
+            limits = _quantiles(self.family, tails, mean, variance)
+        return np.c_[mean, np.where(np.isnan(mean + variance), np.nan, limits)]
+
+
+def _quantiles(family: Family, tails: Array, mean: Array, variance: Array) -> Array:
+    """Return those of a distribution that has the family's range, and a given mean and variance."""
+    from scipy import stats  # Slow to import.
+
+    if family.name == "binomial":
+        return (tails > 1 - mean).astype(float)
+    if family.limits[0] < 0:
+        return stats.norm.ppf(tails, mean, np.sqrt(variance))
+    gamma = gammaincinv(mean**2 / variance, tails) * variance / mean
+    if not family.name.endswith(("poisson", "binomial")):
+        return gamma
+    share = (mean / variance).clip(max=1 - 1e-7)
+    counts = np.where(mean > 1e-12, stats.nbinom.ppf(tails, mean * share / (1 - share), share), 0.0)
+    return np.where(variance < mean, gamma, counts)  # No mixture of Poissons is that narrow.

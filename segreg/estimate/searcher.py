@@ -1,0 +1,26 @@
+"""The least-squares search of rows in memory."""
+
+from dataclasses import dataclass
+
+from segreg.formula.design import Design
+from segreg.geometry.partition import Partition
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import Workers
+from segreg.search.finding import Search, find_partition
+
+
+@dataclass(frozen=True, eq=False)
+class Searcher:
+    """The rows that choose a partition, and how to search them."""
+
+    design: Design
+    unordered: Array
+    search: Search
+    seed: int
+    workers: Workers
+
+    def __call__(self) -> tuple[Partition, Search]:
+        """Search the rows as they are. Also return the options, with what the data chose."""
+        design = self.design
+        arrays = design.table, design.weights, design.coordinates, self.unordered
+        return find_partition(*arrays, self.search, self.workers, seed=self.seed)

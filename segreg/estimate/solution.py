@@ -1,0 +1,110 @@
+"""The fit of a problem in some pieces, and what a search asks of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from segreg.estimate.errors.base import Errors
+from segreg.estimate.fits import by_row
+from segreg.estimate.problem import Problem
+from segreg.linalg.gram import Gram, GramFit, PieceRows
+from segreg.runtime.jit import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Near the estimate, the misfit is r'Qr for the working residuals r and the `errors`' Q."""
+
+    problem: Problem
+    labels: Array
+    coefficients: Array
+    """Pieces by terms."""
+    normal: GramFit
+    """The normal equations of the last step."""
+    misfit: float
+    known_eta: Array | None = None
+    """Least squares needs no pass over the rows, and leaves this until it is asked for."""
+    moving: Array | None = None
+    """By row: the fit had not come to rest there, as where it runs off to infinity."""
+    converged: bool = True
+
+    @classmethod
+    def of_squares(
+        cls, problem: Problem, labels: Array, pieces: int, near: Gram | None = None
+    ) -> "Solution":
+        """Fit by least squares. `near` has the cross products of the same problem in other pieces."""
+        rows = PieceRows(problem.x, problem.own, problem.y, labels, pieces)
+        normal = GramFit(problem.errors.gram(rows, near))
+        return cls(problem, labels, normal.coefficients, normal, normal.rss * problem.errors.volume)
+
+    @property
+    def pieces(self) -> int:
+        """The number of pieces."""
+        return len(self.coefficients)
+
+    @cached_property
+    def eta(self) -> Array:
+        """The linear predictor, with the offset and any effects."""
+        if self.known_eta is not None:
+            return self.known_eta
+        problem = self.problem
+        fitted = by_row(problem.x, self.coefficients, self.labels)
+        return fitted + problem.errors.effects_in(problem.y - fitted)
+
+    @cached_property
+    def _linearised(self) -> tuple[Array, Errors]:
+        problem = self.problem
+        residuals, weights = problem.loss.linearised(problem.y, self.eta, problem.weights)
+        return residuals, problem.errors.reweighted(weights)
+
+    @property
+    def residuals(self) -> Array:
+        """The working residuals."""
+        return self._linearised[0]
+
+    @property
+    def errors(self) -> Errors:
+        """The problem's errors, with the working weights."""
+        return self._linearised[1]
+
+    @cached_property
+    def whitened(self) -> Array:
+        """The working residuals, made independent and alike."""
+        return self.errors.whiten(self.residuals)
+
+    @cached_property
+    def scores(self) -> Array:
+        """Qr, by row."""
+        return self.errors.times(self.residuals)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether nothing but rounding error is left."""
+        return not np.mean(self.problem.weights * self.residuals**2) > 1e-20
+
+    def dispersion(self, degrees: float) -> float:
+        """Return the fall in the misfit that an idle coefficient gives on average."""
+        problem = self.problem
+        if problem.loss.is_quadratic:
+            found = self.misfit / degrees
+        else:
+            found = problem.loss.dispersion(problem.y, self.eta, problem.weights, degrees)
+            found *= problem.loss.inflation(problem.weights, problem.errors.rank)
+        return max(found, problem.least_variance)
+
+    def working_rows(self, pooled: "Solution") -> Iterator[tuple[Array, Array]]:
+        """Yield `[X y]` and weights on which least squares in each piece mimics this fit.
+
+        `pooled` is the fit of one piece.
+        """
+        problem, residuals, errors = self.problem, self.residuals, self.errors
+        if not problem.loss.is_quadratic:
+            least = problem.loss.least_weights(problem.y, pooled.eta, problem.weights)
+            if least is not None:
+                weights = np.maximum(errors.weights, least)
+                residuals, errors = residuals * errors.weights / weights, errors.reweighted(weights)
+        residuals, own = errors.decorrelate(residuals), self.coefficients[:, : problem.own]
+        for x in errors.views(problem.x[:, : problem.own]):
+            yield np.column_stack([x, residuals + by_row(x, own, self.labels)]), errors.weights

@@ -1,0 +1,103 @@
+"""The best partition of each number of pieces, with its deviance and criteria."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from segreg.errors import NoPartitionError, SegregError
+from segreg.estimate.assembly import find
+from segreg.estimate.final.estimate import Summed, estimate
+from segreg.estimate.losses.base import gaussian_likelihood
+from segreg.estimate.losses.huber import HUBER_VARIANCE, Huber
+from segreg.estimate.searcher import Searcher
+from segreg.estimate.sums import sum_pieces
+from segreg.inference.model import Model
+from segreg.inference.residuals import Residuals
+from segreg.inference.training import Training
+from segreg.runtime.workers import Workers
+from segreg.search.finding import Search, misfit_by_count
+
+
+class Rung(NamedTuple):
+    """The best partition of one count."""
+
+    pieces: int
+    deviance: float
+    misfit: float
+    """Minus twice the log-likelihood, or what stands in for it."""
+    parameters: int
+
+
+def best_of_each_count(
+    model: Model, training: Training, most: int, workers: Workers
+) -> pd.DataFrame:
+    """Return the deviance and the criteria of the best partition of each count that has one."""
+    if training.asked.method == "merge" or training.residuals.is_sample:
+        what = 'method="merge"' if training.asked.method == "merge" else "a Dask frame"
+        raise SegregError(f"path() is not supported with {what}. Fit with the defaults, in memory.")
+    free = Search(min_size=training.asked.min_size)
+    searcher = Searcher(training.searched, model.encoder.unordered, free, model.call.seed, workers)
+    if model.is_plain:
+        rungs = sorted(_plain_rungs(model, searcher, most, training.asked == free))
+    else:
+        rungs = list(_refitted_rungs(model, searcher, most))
+    counts = pd.Index([rung.pieces for rung in rungs], name="n_pieces")
+    _, deviance, misfit, parameters = np.array(rungs).T
+    aic, bic = misfit + 2 * parameters, misfit + math.log(len(searcher.design)) * parameters
+    return pd.DataFrame({"deviance": deviance, "aic": aic, "bic": bic}, counts)
+
+
+def _plain_rungs(model: Model, searcher: Searcher, most: int, is_free: bool) -> Iterator[Rung]:
+    """Search all counts together."""
+    design = searcher.design
+    arrays = design.table, design.weights, design.coordinates, searcher.unordered
+    found = misfit_by_count(
+        *arrays, searcher.search, most, searcher.workers, model.partition, is_free, searcher.seed
+    )
+    log_weight = 0.0 if design.weights is None else float(np.log(design.weights).sum())
+    for count, (rss, rank) in found.items():
+        misfit = -2 * gaussian_likelihood(rss, len(design), log_weight)
+        yield Rung(count, rss, misfit, rank + count - 1)
+
+
+def _refitted_rungs(model: Model, searcher: Searcher, most: int) -> Iterator[Rung]:
+    """Fit each count in turn."""
+    design, encoder = searcher.design, model.encoder
+    for count in range(1, most + 1):
+        counted = replace(searcher, search=replace(searcher.search, n_pieces=count))
+        try:
+            found = find(counted, encoder, model.specification)
+        except NoPartitionError:
+            return
+        if found.partition.n_pieces != count:
+            continue
+        labels = found.partition.locate(design.coordinates)
+        sums = sum_pieces(design, labels, count, model.sums.shift)
+        summed = Summed(found.partition, sums, model.has_constant, design, labels)
+        fits, sums, statistics, rows, parts, _ = estimate(found, summed, encoder, searcher.workers)
+        other = replace(
+            model,
+            partition=found.partition,
+            sums=sums,
+            fits=fits,
+            statistics=statistics,
+            parts=parts,
+        )
+        yield Rung(count, *_measured(model, Residuals(other, rows)), other.n_counted)
+
+
+def _measured(model: Model, rows: Residuals) -> tuple[float, float]:
+    """Return the deviance and the misfit of another count's fit."""
+    statistics = rows.model.statistics
+    if isinstance(model.loss, Huber):  # At one scale for all counts.
+        loss, n = Huber(model.sigma), len(rows.labels)
+        at = rows.weighted, np.zeros(n), np.ones(n)
+        misfit = loss.costs(*at).sum() / (HUBER_VARIANCE * model.sigma**2)
+        return float(loss.deviances(*at).sum()), float(misfit)
+    if math.isnan(statistics.llf):  # The deviance over the fitted model's dispersion stands in.
+        return statistics.deviance, statistics.deviance / model.sigma**2
+    return statistics.deviance, -2 * statistics.llf
