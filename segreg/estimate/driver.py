@@ -21,26 +21,32 @@ class Driver(Generic[F]):
 
     def run(self) -> F:
         """Start, try proposals while the cost falls, and drop the cuts that do not hold."""
-        self._start()
-        for _ in range(MOST_ROUNDS):
-            if not self._round():
-                break
+        if self.learner:
+            # One piece takes a real jump for a long range, and many take the field for jumps.
+            # So come down from too many pieces, and then up from one.
+            self.best = self._settle(self.layout.over_cut(self.best), adapt=True)
+        for start in self.layout.other_starts(self.best):
+            self._try(start)
+        self._descend()
+        if self.learner and self._one_piece_leads_lower():
+            self._descend()
         self._prune()
         return self.layout.finish(self.best)
 
-    def _start(self) -> None:
-        layout = self.layout
-        if self.learner:
-            # One piece takes a real jump for a long range, and many take the field for jumps.
-            # So come down from too many pieces, and up from one.
-            self.best = self._settle(layout.over_cut(self.best), adapt=True)
-            if self.best.size > 1 and 1 in layout.counts:
-                whole = self._relearned(layout.one_piece(self.best.problem.errors))
-                margin = DECISIVE_GAIN * layout.charge(whole) * (self.best.size - 1)
-                if layout.gain(self.best, whole) > -margin:
-                    self._keep(self._settle(whole, learned=True))
-        for start in layout.other_starts(self.best):
-            self._try(start)
+    def _descend(self) -> None:
+        for _ in range(MOST_ROUNDS):
+            if not self._round():
+                break
+
+    def _one_piece_leads_lower(self) -> bool:
+        """Start again from one piece, under a correlation of its own."""
+        layout, best = self.layout, self.best
+        if best.size == 1 or 1 not in layout.counts:
+            return False
+        whole = self._relearned(layout.one_piece(best.problem.errors))
+        if layout.gain(best, whole) < -DECISIVE_GAIN * layout.charge(best) * (best.size - 1):
+            return False
+        return self._keep(self._settle(whole, learned=True)) > SMALL_GAIN
 
     def _round(self) -> bool:
         """Try proposals until one helps, and tell whether another round might."""

@@ -75,11 +75,11 @@ class Gram:
     def by_piece(cls, rows: PieceRows, weights: Array) -> "Gram":
         """Sum independent rows."""
         products, own = _weighted_products(rows, weights), rows.own
-        squares = np.einsum("kii->ki", products[:, :own, :own])
+        squares = products.diagonal(axis1=1, axis2=2)[:, :own]
         # A column that is 0 in a piece holds nothing but rounding error there.
         squares = squares + ALIASED * squares.sum(axis=1, keepdims=True)
         common = products[:, own:, own:].sum(axis=0)
-        sizes = np.r_[squares.ravel(), common.diagonal()]
+        sizes = np.concatenate([squares.ravel(), common.diagonal()])
         return cls(rows.pieces, products[:, :own, :own], products[:, :own, own:], common, sizes)
 
     @classmethod
@@ -156,18 +156,20 @@ class InverseRoot(NamedTuple):
 
 def inverse_root(matrices: Array, sizes: Array) -> InverseRoot:
     """Factor a stack of cross products, leaving out the columns that are aliased."""
-    scales = np.sqrt(sizes.clip(1e-300))
-    scaled = matrices / scales[:, :, None] / scales[:, None, :]
     root, kept = np.zeros(matrices.shape), np.zeros(sizes.shape, bool)
+    if not sizes.size:
+        return InverseRoot(root, kept, 0.0)
+    scales = np.sqrt(np.maximum(sizes, 1e-300))
+    scaled = np.triu(matrices / scales[:, :, None] / scales[:, None, :])
     # LAPACK accepts any first pivot above 0.
-    for block in np.flatnonzero((np.einsum("kii->ki", scaled) > ALIASED).any(axis=1)):
+    for block in np.flatnonzero(scaled.diagonal(axis1=1, axis2=2).max(axis=1) > ALIASED):
         factor, order, rank, _ = lapack.dpstrf(scaled[block], ALIASED)
         columns = order[:rank] - 1
-        inverse = lapack.dtrtri(factor[:rank, :rank])[0]
-        root[block, columns[:, None], columns] = np.triu(inverse)
+        root[block, columns[:, None], columns] = lapack.dtrtri(factor[:rank, :rank])[0]
         kept[block, columns] = True
     root /= scales[:, :, None]
-    return InverseRoot(root, kept, float(-2 * np.log(np.einsum("kii->ki", root)[kept]).sum()))
+    pivots = root.diagonal(axis1=1, axis2=2)[kept]
+    return InverseRoot(root, kept, float(-2 * np.log(pivots).sum()))
 
 
 class GramFit:
@@ -211,7 +213,7 @@ class GramFit:
         """Pieces by terms."""
         shared = self.shared.root[0] @ self._shared_effects
         own = self._through[..., -1] - self._through[..., :-1] @ shared
-        return np.hstack([own, np.tile(shared, (len(own), 1))])
+        return np.concatenate([own, shared[None].repeat(len(own), axis=0)], axis=1)
 
     @cached_property
     def shared_directions(self) -> Array:

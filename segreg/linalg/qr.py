@@ -176,7 +176,8 @@ def orthonormal(columns: Array, sizes: Array) -> tuple[Array, Array]:
     A column is aliased if the earlier ones leave too little beside its size.
     """
     width = columns.shape[1]
-    factor = triangle(np.column_stack([columns, np.zeros(len(columns))]))
+    factor = np.zeros((width + 1, width + 1))  # With room for a y, which `drop_aliased` expects.
+    factor[:-1, :-1] = factor_some(columns, slice(None), np.zeros(width), None)[0]
     kept, factor = drop_aliased(factor, ALIAS_TOLERANCE * sizes)
     inverse = np.zeros((width, len(kept)))
     inverse[kept] = invert(factor[:-1, :-1])

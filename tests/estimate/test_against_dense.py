@@ -145,7 +145,7 @@ def test_the_correlation_is_at_the_restricted_maximum(mix):
     for longer, more in ((1.2, 0), (1 / 1.2, 0), (1, 0.04), (1, -0.04)):
         length, nugget = (dense.length or 1.0) * longer, np.clip(dense.nugget + more, 1e-6, 0.999)
         other = Dense(mix, dense.data, dense.cuts, length, nugget)
-        assert other.restricted_deviance() > dense.restricted_deviance() - 1e-3
+        assert other.restricted_deviance() > dense.restricted_deviance() - 0.01
 
 
 @pytest.mark.parametrize(

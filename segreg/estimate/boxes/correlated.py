@@ -1,5 +1,6 @@
 """Boxes under correlated errors, where the evidence for a jump lies along its edge."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -50,6 +51,10 @@ class CorrelatedBoxLayout(BoxLayout):
         return self.at(
             fit, find_partition(*arrays, searcher.unordered, search, searcher.workers)[0]
         )
+
+    def other_starts(self, fit: BoxFit) -> Iterator[BoxFit]:
+        """Yield none, since `over_cut` has already come down from more pieces."""
+        return iter(())
 
     def credible_gain(self, fit: BoxFit, fewer: BoxFit, gain: float) -> float:
         """Return the gain once heavy tails are mapped to Gaussian ones."""

@@ -11,6 +11,7 @@ from segreg.estimate.effects.levels import Levels
 from segreg.estimate.fits import Fits
 from segreg.estimate.parts import Addition, Part
 from segreg.formula.design import Design
+from segreg.linalg.gram import PieceRows
 from segreg.linalg.sparse import scale_rows, to_dense
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import blocks
@@ -37,12 +38,10 @@ class Effects(Part):
     """and what those of several factors count too often."""
 
     @classmethod
-    def of(
-        cls, values: Array, rank: int, absorber: Absorber, design: sparse.csr_array
-    ) -> "Effects":
-        """Take the effects' estimates, and the joint `design` that they were fitted beside."""
-        levels, root, totals = absorber.levels, absorber.root, absorber.totals(design)
-        variances, centre = absorber.inverse_diagonal, np.zeros(design.shape[1])
+    def of(cls, values: Array, rank: int, absorber: Absorber, rows: PieceRows) -> "Effects":
+        """Take the effects' estimates, and the `rows` that they were fitted beside."""
+        levels, root, totals = absorber.levels, absorber.root, absorber.piece_totals(rows)[:, :-1]
+        variances, centre = absorber.inverse_diagonal, np.zeros(totals.shape[1])
         if root is not None and not root.shape[1]:
             means = scale_rows(totals, variances)
         elif root is not None and root.size + levels.size * len(centre) <= EXACT_NUMBERS:

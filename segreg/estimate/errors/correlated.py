@@ -15,6 +15,7 @@ from segreg.linalg.sparse import scale_rows, to_dense
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import blocks
 
+MATCHED_ROWS = 5000  # Enough to match pieces, since a poor match only costs time.
 MOST_MOVED = 0.3  # Of the rows. If more change pieces, summing afresh is quicker than an update.
 
 
@@ -104,7 +105,8 @@ class Correlated(BaseErrors):
     def _updated(self, near: _UpdatableGram, new: Labelled) -> Array:
         old, terms = near.labelled, new.z.shape[1] - 1
         # A new piece takes the number of the old one that it has most in common with.
-        pairs = old.labels.astype(np.intp) * new.pieces + new.labels
+        some = slice(None, None, len(new.labels) // MATCHED_ROWS + 1)
+        pairs = old.labels[some].astype(np.intp) * new.pieces + new.labels[some]
         common = np.bincount(pairs, minlength=old.pieces * new.pieces).reshape(old.pieces, -1)
         parent = common.argmax(axis=0)
         inherits = common.argmax(axis=1)[parent] == np.arange(new.pieces)

@@ -155,7 +155,7 @@ class Profiled(Errors):
     def gram(self, rows: PieceRows, near: Gram | None = None) -> Gram:
         """Return the cross products of what the effects leave."""
         base = self.base.gram(rows, near.base if isinstance(near, _ProfiledGram) else None)
-        left = base.less(self.absorber.explained(rows.joint()))
+        left = base.less(self.absorber.explained(rows))
         return _ProfiledGram(**vars(left), base=base)
 
     def whitened_blocks(

@@ -127,14 +127,21 @@ class Learner:
             parameters = self._likelihood(solution).maximise(parameters).parameters
         correlation = self._correlation(parameters)
         if adapt and self.uneven:
-            whitened = self._refitted(solution, correlation).whitened
-            self._place_weights = local_weights(correlation.precision, whitened)
+            self._measure_unevenness(solution, correlation)
+        return self._errors.built_on(self._with_allowances(correlation))
+
+    def _measure_unevenness(self, solution: Solution, correlation: Correlated) -> None:
+        solution = self._refitted(solution, correlation)
+        self._place_weights = local_weights(correlation.precision, solution.whitened)
         if self._place_weights is not None:
-            precision = correlation.precision.reweighted(self._place_weights)
-            correlation = replace(correlation, precision=precision)
-        if adapt and self.uneven:
-            self.dispersion = dispersion(self._refitted(solution, correlation))
-        return self._errors.built_on(replace(correlation, dispersion=self.dispersion))
+            solution = self._refitted(solution, self._with_allowances(correlation))
+        self.dispersion = dispersion(solution)
+
+    def _with_allowances(self, correlation: Correlated) -> Correlated:
+        precision = correlation.precision
+        if self._place_weights is not None:
+            precision = precision.reweighted(self._place_weights)
+        return replace(correlation, precision=precision, dispersion=self.dispersion)
 
     def with_drift_left(self, solution: Solution) -> Errors:
         """Return a fit's errors, with no more drift than is left in its own pieces."""

@@ -89,7 +89,6 @@ class Likelihood:
         unit = make_precision(grouping, sample.index[:1], neutral)
         self._labelled = Correlated(errors.weights, unit, neutral).label(rows)
         self._within = unit.gram_within(self._labelled) * neutral.variance_within(grouping.places)
-        self._joint = rows.joint() if errors.levels else None
 
     def __call__(self, point: Array) -> float:
         """Return the deviance at a point of the sample's scale."""
@@ -100,7 +99,7 @@ class Likelihood:
         gram, volume = gram_of_copies(copies, self.rows), precision.log_determinant
         if levels := self.errors.levels:
             absorber = Absorber(levels, Correlated(self.errors.weights, precision, parameters))
-            gram = gram.less(absorber.explained(self._joint))
+            gram = gram.less(absorber.explained(self.rows))
             volume += absorber.log_determinant
         fit = GramFit(gram)
         degrees = max(self.degrees - fit.rank, 1)

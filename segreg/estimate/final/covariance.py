@@ -48,7 +48,7 @@ class Regression:
         if not self.errors.are_independent:
             x = rows.design.table[:, :-1] - fits.shift[:-1]
             self._pieces = in_basis(x, mimic.residuals, labels, fits)
-            normal = GramFit(self.errors.gram(self._pieces))
+            self._normal = normal = GramFit(self.errors.gram(self._pieces))
             self._aliasing = Aliasing.of(fits, normal, sums, rows.encoder.intercept)
             self.fits, self._basis = self._aliasing.applied(sums), normal.root()
 
@@ -87,17 +87,16 @@ class Regression:
 
         A level's error rests on the range, which few independent stretches of the data may show.
         """
-        own = self._standard_errors(self.errors)
+        own = self._standard_errors(self._normal)
         variance = np.broadcast_to(2 / fits.df_test[:, None], own.shape).copy()
         for errors in others:
             with np.errstate(divide="ignore", invalid="ignore"):
-                change = 2 * np.log(self._standard_errors(errors) / own)
+                change = 2 * np.log(self._standard_errors(GramFit(errors.gram(self._pieces))) / own)
             variance += np.nan_to_num(change, posinf=0, neginf=0) ** 2
         return np.maximum(2 / variance, np.minimum(FEWEST_DEGREES, fits.df_test[:, None]))
 
-    def _standard_errors(self, errors: Errors) -> Array:
-        """Return them under other errors, but for a constant factor."""
-        normal = GramFit(errors.gram(self._pieces))
+    def _standard_errors(self, normal: GramFit) -> Array:
+        """Return them but for a constant factor."""
         root = self.fits.unshifted_root(self._root(normal.root())[self.fits.slots])
         return np.sqrt(normal.rss) * np.linalg.norm(root, axis=2) * self.fits.estimable
 

@@ -23,7 +23,7 @@ from segreg.estimate.sums import Sums
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
-from segreg.linalg.gram import joint_design
+from segreg.linalg.gram import PieceRows
 from segreg.linalg.sparse import scale_rows
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
@@ -93,7 +93,12 @@ def estimate(found: Found, summed: Summed, encoder: Encoder, workers: Workers) -
 
 
 def _parts(
-    rows: Rows, summed: Summed, fits: Fits, fit: Coefficients, regression: Regression, searched: Searched
+    rows: Rows,
+    summed: Summed,
+    fits: Fits,
+    fit: Coefficients,
+    regression: Regression,
+    searched: Searched,
 ) -> tuple[Part, ...]:
     """Return any field and any effects, in the order in which a prediction needs them."""
     if rows.errors.are_independent:
@@ -103,7 +108,8 @@ def _parts(
     if isinstance(rows.errors, Profiled) and isinstance(working, Profiled):
         x, offset = table[:, :-1], rows.loss.offset_of(rows.design)
         by_rows = fit.eta - offset - by_row(x, fits.coefficients, summed.labels)
-        design = joint_design(x, summed.labels, fits.slots)
+        ordered = x[:, np.argsort(~fits.varying, kind="stable")]
+        design = PieceRows(ordered, int(fits.varying.sum()), by_rows, summed.labels, len(fits.rss))
         values = rows.errors.effects_of(by_rows)
         effects = Effects.of(values, rows.errors.rank, working.absorber, design)
         parts.append(effects.with_variance_times(regression.excess))

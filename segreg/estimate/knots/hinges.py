@@ -30,7 +30,10 @@ class HingeFit(NamedTuple):
 
 def hinge_columns(t: Array, knots: Array, steps: Array = NONE) -> Array:
     """Return a hinge for each knot, then a step for each of `steps`, which lets a knot move."""
-    return np.concatenate([np.maximum(t[:, None] - knots, 0), t[:, None] >= steps], axis=1)
+    columns = np.empty((len(knots) + len(steps), len(t)))
+    np.maximum(t - knots[:, None], 0, out=columns[: len(knots)])
+    columns[len(knots) :] = t >= steps[:, None]
+    return columns.T
 
 
 @dataclass(frozen=True, eq=False)
