@@ -107,7 +107,9 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             for t in self._quoted(self.regressors, frame)
             if self.regressors is not None or t not in shared
         ]
-        terms = " + ".join(own + [f"shared({' + '.join(shared)})"] * bool(shared)) or "1"
+        if shared:
+            own.append(f"shared({' + '.join(shared)})")
+        terms = " + ".join(own) or "1"
         coordinates = self._quoted(self.coords, frame)
         if self.coords is None and len(coordinates) > MAX_COORDINATES:
             warnings.warn(
@@ -146,9 +148,9 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     @staticmethod
     def _quoted(chosen: Sequence[int | str] | None, frame: pd.DataFrame) -> list[str]:
         names, picked = list(frame.columns), []
-        keys: list[Any] = (
-            names if chosen is None else [chosen] if np.isscalar(chosen) else list(chosen)
-        )
+        keys: list[Any] = names
+        if chosen is not None:
+            keys = [chosen] if np.isscalar(chosen) else list(chosen)
         if keys and all(isinstance(key, bool | np.bool_) for key in keys):
             if len(keys) != len(names):
                 raise SegregError(f"A mask needs a value for each of X's {len(names)} columns.")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from scipy.special import expit
 
 from segreg.datasets import make_piecewise
@@ -55,3 +56,57 @@ def bent(seed=0, n=200, knots=(0.3, 0.65), slopes=(1.0, -2.0, 1.5), noise=0.08):
     x = rng.random(n)
     mean = slopes[0] * x + np.maximum(x[:, None] - np.array(knots), 0) @ np.diff(slopes)
     return pd.DataFrame({"x": x, "mean": mean, "y": mean + noise * rng.standard_normal(n)})
+
+
+MIXES = {
+    "absorb, poisson": {"family": "poisson"},
+    "absorb, quasipoisson": {"family": "quasipoisson"},
+    "absorb, binomial": {"family": "binomial"},
+    "absorb, gamma": {"family": "gamma"},
+    "absorb, huber": {"loss": "huber"},
+    "absorb, correlation": {"correlation": "field(year, by=unit)"},
+    "absorb, continuous": {"continuous": True},
+    "absorb, continuous, poisson": {"continuous": True, "family": "poisson"},
+    "absorb, continuous, huber": {"continuous": True, "loss": "huber"},
+    "absorb, continuous, correlation": {"continuous": True, "correlation": "field(year, by=unit)"},
+    "continuous, huber": {"continuous": True, "loss": "huber"},
+    "correlation, cluster": {
+        "correlation": "field(year, by=unit)",
+        "cov_type": "cluster",
+        "cov_kwds": {"groups": "unit"},
+    },
+}
+
+
+def mixed_panel(name, seed=0, change=0.0, units=50, periods=30):
+    """Return a formula and a panel for one of `MIXES`, with a tenth of its rows missing.
+
+    The slope is 0.3. It rises by `change` in the second half of the periods.
+    """
+    options, rng = MIXES[name], np.random.default_rng([seed, 16])
+    unit, year = np.divmod(np.arange(units * periods), periods)
+
+    def persistent():
+        shocks = rng.standard_normal((units, periods + 20))
+        return lfilter([0.6], [1, -0.8], shocks)[:, 20:].ravel()
+
+    effect = 0.5 * rng.standard_normal(units)[unit] if "absorb" in name else np.zeros(len(unit))
+    data = pd.DataFrame({"unit": unit, "year": year, "lat": rng.random(units)[unit]})
+    if options.get("continuous"):
+        data["x"] = 4 * (year + rng.random(len(unit))) / periods - 2
+        eta = effect + 0.3 * data["x"] + change * data["x"].clip(0)
+        formula = "y ~ x + absorb(unit) | seg(x)" if "absorb" in name else "y ~ x | seg(x)"
+    else:
+        data["x"] = effect + persistent()
+        eta = effect + data["x"] * (0.3 + change * (year >= periods / 2))
+        formula = "y ~ x | seg(lat, year)"
+        if "absorb" in name:
+            eta += 0.3 * rng.standard_normal(periods)[year]
+            formula = "y ~ x + absorb(unit, year) | seg(lat, year)"
+    if family := options.get("family"):
+        y = draw(family, eta.to_numpy() + (0 if family == "binomial" else 1), rng)
+    elif "correlation" in options:
+        y = eta + persistent()
+    else:
+        y = eta + (rng.standard_t(2, len(eta)) if "loss" in options else rng.normal(size=len(eta)))
+    return formula, data.assign(y=1.0 * y)[rng.random(len(unit)) < 0.9]

@@ -160,10 +160,8 @@ def _draw_field(rng: np.random.Generator, points: Array, length: float) -> Array
     """Draw each point's value given its nearest earlier ones, so that nothing is n by n."""
     from scipy.sparse.linalg import spsolve_triangular  # Slow to import.
 
-    grouping, ranges = (
-        group_rows(points, np.zeros(len(points), np.intp)),
-        np.full(points.shape[1], length),
-    )
+    grouping = group_rows(points, np.zeros(len(points), np.intp))
+    ranges = np.full(points.shape[1], length)
     places, turn = grouping.places, sequence(grouping.places)
     index = earlier_neighbours(places, np.argsort(turn), ranges, FIELD_NEIGHBOURS)
     slopes, variance = condition(places, index, Parameters(ranges, 0.0))

@@ -30,7 +30,7 @@ from segreg.search.finding import Search
 
 @dataclass(frozen=True, eq=False)
 class Searched:
-    """What a search has learned that the reported fit can use, in the order of the design's rows."""
+    """What the reported fit can use of a search, in the order of the design's rows."""
 
     design: Design
     independent: Errors
@@ -59,7 +59,7 @@ class Searched:
             yield errors.built_on(other.take(self._rows))
 
     def starts(self, shift: float) -> tuple[Array | None, Array | None]:
-        """Return the linear predictors of the fit and of one piece, for the response less `shift`."""
+        """Return the linear predictors of the fit and of one piece, less `shift`."""
         problem = self.fit.problem
         if problem.loss.is_quadratic:
             return None, None
@@ -105,7 +105,7 @@ def find(
     specification: Specification,
     plain_search: Callable[[], tuple[Partition, Search]] | None = None,
 ) -> Found:
-    """Search with the model asked for. `plain_search` stands in for the searcher if that is plain."""
+    """Search with the model asked for; if that is plain, by any `plain_search` given."""
     design, structure = searcher.design, specification.correlation
     if specification.is_plain(encoder):
         return Found(*(plain_search or searcher)(), specification)

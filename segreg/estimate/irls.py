@@ -99,7 +99,7 @@ class _Pieces(NamedTuple):
         return [start_at(*self, eta, weights) for eta, weights in targets]
 
     def best_of(self, starts: Sequence[Start]) -> tuple[Start, Array] | None:
-        """Return the start that fits best, and its misfits; None if all leave the family's range."""
+        """Return the start that fits best, and its misfits; None if all are out of range."""
         if not starts:
             return None
         problem = self.problem

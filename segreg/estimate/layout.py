@@ -180,10 +180,8 @@ class Layout(ABC, Generic[F]):
     def credible_gain(self, fit: F, fewer: F, gain: float) -> float:
         """Return what is left of the gain over `fewer`, given the noise where the fits differ."""
         solution, problem = fit.solution, fit.problem
-        step, residuals = (
-            solution.errors.whiten(solution.eta - fewer.solution.eta),
-            solution.whitened,
-        )
+        step = solution.errors.whiten(solution.eta - fewer.solution.eta)
+        residuals = solution.whitened
         # The rows' own variance is not corrected for the effects, so neither is this.
         variance = residuals @ residuals / max(fit.degrees + problem.errors.rank, 1)
         return gain * credible_share(step, residuals, variance + 1e-300, problem.loss.is_quadratic)

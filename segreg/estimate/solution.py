@@ -34,7 +34,7 @@ class Solution:
     def of_squares(
         cls, problem: Problem, labels: Array, pieces: int, near: Gram | None = None
     ) -> "Solution":
-        """Fit by least squares. `near` has the cross products of the same problem in other pieces."""
+        """Fit by least squares. `near` has this problem's cross products in other pieces."""
         rows = PieceRows(problem.x, problem.own, problem.y, labels, pieces)
         normal = GramFit(problem.errors.gram(rows, near))
         return cls(problem, labels, normal.coefficients, normal, normal.rss * problem.errors.volume)

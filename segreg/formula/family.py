@@ -74,7 +74,7 @@ class Family:
             wanted = "0 or 1, or a proportion with its trials in weights="
             remedy = "For successes write I(successes / trials); for two codes, C(y)."
         if len(rows := np.flatnonzero(bad)):
-            more = f" (one of {len(rows):,} such rows)" * (len(rows) > 1)
+            more = f" (one of {len(rows):,} such rows)" if len(rows) > 1 else ""
             raise SegregError(
                 f"A {self.name} response must be {wanted}, but {name!r} is {y[rows[0]]:g} at index "
                 f"{index[rows[0]]}{more}. {remedy}"

@@ -43,8 +43,10 @@ def remove_piece(
     """
     walls, options = [], []
     for axis, side in np.ndindex(lower.shape[1], 2):
-        wall, near, far = wall_at(lower, upper, piece, axis, side), *(lower, upper)[:: 1 - 2 * side]
-        walls += [wall] * (len(wall.pieces) > 1)
+        wall = wall_at(lower, upper, piece, axis, side)
+        near, far = (upper, lower) if side else (lower, upper)
+        if len(wall.pieces) > 1:
+            walls.append(wall)
         if wall.lowest <= far[piece, axis] <= wall.highest:
             shrinking = wall.pieces[near[wall.pieces, axis] == wall.position]
             harm = counts[shrinking].sum(), counts[wall.pieces].sum()

@@ -138,7 +138,7 @@ class Model:
 
     @property
     def one_piece_params(self) -> Array:
-        """The coefficients of one piece, by the pieces' method, for the design as it was written."""
+        """The coefficients of one piece, by the pieces' method, for the unshifted design."""
         params = replace(self.pooled, coefficients=self.statistics.pooled[None]).params[0]
         return np.where((self.fits.baseline == ABSOLUTE).all(axis=0), params, np.nan)
 

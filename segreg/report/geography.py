@@ -163,7 +163,9 @@ def _wrapped(spans: list[tuple[float, float]]) -> list[tuple[float, float]]:
     for west, east in spans:
         turns = 360 * math.floor((west + 180) / 360)
         west, east = west - turns, min(east, west + 360) - turns
-        parts += [(west, min(east, 180.0))] + [(-180.0, east - 360)] * (east > 180)
+        parts.append((west, min(east, 180.0)))
+        if east > 180:
+            parts.append((-180.0, east - 360))
     return parts
 
 
@@ -171,13 +173,18 @@ def _geometry(
     spans: list[tuple[float, float]], south: float, north: float
 ) -> dict[str, Any] | None:
     parts: list[Any] = []
+    part: list[Any]
     for left, right in spans:
         ring = [[left, south], [right, south], [right, north], [left, north], [left, south]]
-        sides = (left < right) + (south < north)
-        parts.append((ring[0], [ring[0], ring[2]], [ring])[sides])
+        if left < right and south < north:
+            kind, part = "Polygon", [ring]
+        elif left < right or south < north:
+            kind, part = "LineString", [ring[0], ring[2]]
+        else:
+            kind, part = "Point", ring[0]
+        parts.append(part)
     if not parts:
         return None
-    kind = ("Point", "LineString", "Polygon")[sides]
     if len(parts) == 1:
         return {"type": kind, "coordinates": parts[0]}
     return {"type": f"Multi{kind}", "coordinates": parts}

@@ -49,7 +49,7 @@ def _html_line(text: str) -> str:
 
 def _html_table(header: tuple[str, ...], lines: list[tuple[str, ...]], left: set[int]) -> str:
     def row(cells: tuple[str, ...], tag: str) -> str:
-        rule = ";border-bottom:1px solid #999" * (tag == "th")
+        rule = ";border-bottom:1px solid #999" if tag == "th" else ""
         return "<tr>{}</tr>".format(
             "".join(
                 f'<{tag} style="text-align:{"left" if at in left else "right"};'
@@ -69,7 +69,8 @@ def as_html(sheet: Sheet) -> str:
     """Return a fragment that needs no style sheet and takes its colours from the page."""
 
     def paragraph(title: str, lines: list[str]) -> str:
-        shown = [f"<strong>{_html(title)}</strong>"] * bool(title) + list(map(_html_line, lines))
+        shown = [f"<strong>{_html(title)}</strong>"] if title else []
+        shown += map(_html_line, lines)
         return f'<p style="margin:0.9em 0 0;white-space:pre-wrap">{"<br>".join(shown)}</p>'
 
     parts = [
@@ -110,7 +111,8 @@ def as_latex(sheet: Sheet) -> str:
     """Return a fragment that needs no package and may break across pages between pieces."""
 
     def paragraph(title: str, lines: list[str]) -> str:
-        shown = [f"\\textbf{{{_latex(title)}}}"] * bool(title) + list(map(_latex, lines))
+        shown = [f"\\textbf{{{_latex(title)}}}"] if title else []
+        shown += map(_latex, lines)
         return "\\medskip\\noindent " + "\\\\\n".join(shown)
 
     call = "\\\\\n".join(f"\\texttt{{\\small {_latex(line)}}}" for line in wrap(sheet.call))

@@ -6,7 +6,7 @@ from segreg.estimate.boxes.layout import most_pieces
 from segreg.estimate.fits import ABSOLUTE, TANGLED
 from segreg.estimate.knots.layout import MOST_PIECES
 from segreg.inference.coefficients.aliasing import taken_up
-from segreg.inference.diagnostics.notes import listed
+from segreg.inference.diagnostics.notes import listed, pieces_named
 from segreg.inference.model import Model
 from segreg.report.geography import crossing_remedy
 from segreg.runtime.jit import Array
@@ -34,9 +34,9 @@ def model_notes(model: Model, shown: list[int]) -> list[str]:
             "The search stopped at the most pieces that it can fit together. Raise penalty."
         )
     hidden = np.setdiff1d(np.flatnonzero(~model.fits.estimable.all(axis=1)), shown)
-    if odd := [str(piece) for piece in hidden if label_remarks(model, piece)]:
+    if odd := [int(piece) for piece in hidden if label_remarks(model, piece)]:
         notes.append(
-            f"In piece{'s' * (len(odd) > 1)} {listed(odd)}, some coefficients have another "
+            f"In {pieces_named(odd)}, some coefficients have another "
             "baseline or hold another term's effect. The full summary says which."
         )
     return notes

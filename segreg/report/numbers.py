@@ -9,13 +9,15 @@ from segreg.runtime.jit import Array
 
 def count(number: int, noun: str) -> str:
     """Write `1 row` or `1,200 rows`."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def number(value: float) -> str:
     """Write four significant digits."""
-    if not math.isfinite(value):
-        return "NA" if math.isnan(value) else "Inf" if value > 0 else "-Inf"
+    if math.isnan(value):
+        return "NA"
+    if math.isinf(value):
+        return "Inf" if value > 0 else "-Inf"
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e7 else f"{value:.4g}"
 
 
@@ -34,7 +36,9 @@ def pvalue(value: float) -> str:
     """Write a p-value as R does."""
     if math.isnan(value):
         return "NA"
-    return "<2e-16" if value < 2e-16 else f"{value:.2e}" if value < 1e-4 else f"{value:#.3g}"
+    if value < 2e-16:
+        return "<2e-16"
+    return f"{value:.2e}" if value < 1e-4 else f"{value:#.3g}"
 
 
 def p_is(value: float) -> str:

@@ -87,7 +87,7 @@ class Rules:
         ):
             if coordinate.levels:
                 levels = list(map(coordinate.levels_between, lower, upper))
-                columns[coordinate.name + "_" * (coordinate.name == "nobs")] = levels
+                columns["nobs_" if coordinate.name == "nobs" else coordinate.name] = levels
             else:
                 columns[f"{coordinate.name}_lower"] = coordinate.decode(lower)
                 columns[f"{coordinate.name}_upper"] = coordinate.decode(upper)

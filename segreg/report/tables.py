@@ -50,10 +50,8 @@ def tidy(model: Model, alpha: float | None) -> pd.DataFrame:
     if not fits.shared:
         return table
     table["piece"] = table["piece"].astype("Int64")
-    varying, shared = (
-        table[np.tile(fits.varying, len(fits.rss))],
-        table.iloc[list(fits.shared)].copy(),
-    )
+    varying = table[np.tile(fits.varying, len(fits.rss))]
+    shared = table.iloc[list(fits.shared)].copy()
     shared.loc[:, "piece"] = pd.NA
     return pd.concat([varying, shared], ignore_index=True)
 

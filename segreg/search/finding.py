@@ -178,10 +178,8 @@ def _look_closer(
     workers: Workers,
 ) -> tuple[Array, Array]:
     """Search each piece on its own scale, where jumps are so large that sums hide smaller ones."""
-    strict, boxes = (
-        replace(search, penalty=tuning.CLOSER_PENALTY * search.penalty, n_pieces=None),
-        [],
-    )
+    strict = replace(search, penalty=tuning.CLOSER_PENALTY * search.penalty, n_pieces=None)
+    boxes = []
     members = rows_by_piece(partition.locate(coordinates), partition.n_pieces)
     for rows, lower, upper in zip(members, *partition.bounds, strict=True):
         own, places = table[rows], coordinates[:, rows]

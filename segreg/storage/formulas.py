@@ -79,11 +79,9 @@ def _from_category(value: Any) -> Any:
 
 
 def _to_kind(column: Mapping[str, Any]) -> Kind:
-    name, form, categories = (
-        column["kind"],
-        column["form"],
-        to_value(expect(column["categories"], list)),
-    )
+    name = column["kind"]
+    form = column["form"]
+    categories = to_value(expect(column["categories"], list))
     if form not in ("", *FORMS[name]) or not all(map(is_scalar, categories)):
         raise ValueError("a column's type is invalid")
     if column["zone"] is not None and name != "date":
@@ -158,10 +156,8 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> E
 
 
 def _to_reference(content: Mapping[str, Any], axes: int) -> Reference:
-    plane, wkt = (
-        tuple(range(axes)[expect(a, int)] for a in content["plane"]),
-        expect(content["wkt"], str, True),
-    )
+    plane = tuple(range(axes)[expect(a, int)] for a in content["plane"])
+    wkt = expect(content["wkt"], str, True)
     # pyproj would also take the name of a file to read.
     if len(plane) not in (0, 2) or (wkt and not re.match(r"[A-Z]+CRS\[", wkt)):
         raise ValueError("its coordinate reference system is invalid")

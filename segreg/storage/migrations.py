@@ -56,7 +56,7 @@ def _from_version_2(content: Content) -> Content:
 
 
 def _from_version_3(content: Content) -> Content:
-    """Version 4 gave every model its statistics and a list of parts, with exact errors of effects."""
+    """Version 4 gave every model its statistics and its parts, and effects exact errors."""
     call, pieces, parts = content["call"], content["pieces"] | {"baseline": None}, {}
     if content["field"] is not None:
         parts["field"] = content["field"] | {"dummies": {"row": [], "column": [], "value": []}}

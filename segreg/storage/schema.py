@@ -176,10 +176,8 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
 def _partition(cuts: Mapping[str, Any], axes: int) -> Partition:
     """Check that the cuts form a tree; compiled code follows them without looking."""
     size = len(cuts["axis"])
-    axis, children = (
-        to_array(cuts["axis"], (size,), np.intp),
-        to_array(cuts["children"], (size, 2), np.intp),
-    )
+    axis = to_array(cuts["axis"], (size,), np.intp)
+    children = to_array(cuts["children"], (size, 2), np.intp)
     inner, leaves = children >= 0, np.unique(~children[children < 0])
     if (
         ((axis < 0) | (axis >= axes)).any()

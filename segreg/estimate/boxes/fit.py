@@ -125,7 +125,7 @@ class BoxFit(Fit):
     def _fit_from(
         self, problem: Problem, rows: Array | slice, labels: Array, coefficients: Array, far: bool
     ) -> Solution:
-        """Fit a problem on some `rows`. If the `coefficients` may be `far` off, try other starts."""
+        """Fit a problem on some `rows`. If `coefficients` may be `far` off, try other starts."""
         size, errors = len(coefficients), problem.errors
         eta = by_row(problem.x, coefficients, labels) + problem.offset
         if errors.rank:
@@ -162,7 +162,7 @@ class BoxFit(Fit):
         return result
 
     def carried(self, rows: Array, new: Array) -> Array:
-        """Return the change in the misfit as one after another of `rows` takes a `new` piece's fit."""
+        """Return the change in the misfit as each of `rows` in turn takes a `new` piece's fit."""
         problem, solution, old = self.problem, self.solution, self.labels[rows]
         x = problem.x.take(rows, axis=0)
         before, after = (by_row(x, solution.coefficients, labels) for labels in (old, new))

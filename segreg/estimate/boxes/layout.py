@@ -107,11 +107,9 @@ class BoxLayout(Layout[BoxFit]):
     def _of_sample(self) -> Partition:
         """Run the whole search on some of the rows, in whole units if there are effects."""
         design, search, problem = self.searcher.design, self.searcher.search, self.problem
-        n, rng, levels = (
-            len(design),
-            np.random.default_rng(self.searcher.seed),
-            problem.errors.levels,
-        )
+        n = len(design)
+        rng = np.random.default_rng(self.searcher.seed)
+        levels = problem.errors.levels
         least = 2 * LEAST_SHARE if problem.loss.has_link else LEAST_SHARE
         share = max(least, min(tuning.SAMPLE_ROWS / n, MOST_SHARE))
         if levels and levels.counts.max() * share > FEWEST_SAMPLED_UNITS:

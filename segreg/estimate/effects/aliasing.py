@@ -47,7 +47,7 @@ class Aliasing:
         return root - self.null @ dropped
 
     def applied(self, sums: Sums) -> Fits:
-        """Return the fits at the chosen solution, with what each coefficient is a difference from."""
+        """Return the fits at the chosen solution, with their `baseline`."""
         fits = self.fits
         if not len(self.piece):
             return fits

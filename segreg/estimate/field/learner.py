@@ -107,7 +107,8 @@ class Learner:
 
     def _likelihood(self, solution: Solution) -> Likelihood:
         """Return the parameters' likelihood. Residuals stand for y, which keeps digits."""
-        problem, rows = solution.problem, slice(None) if self._chosen is None else self._chosen
+        problem = solution.problem
+        rows = slice(None) if self._chosen is None else self._chosen
         x, y, labels = problem.x[rows], solution.residuals[rows], solution.labels[rows]
         pieces = PieceRows(x, problem.own, y, labels, solution.pieces)
         return Likelihood(self.neighbourhood.sample, pieces, self._learning_errors)
@@ -198,7 +199,7 @@ class Learner:
         return Correlated(self._errors.weights, precision, parameters)
 
     def _adapt(self, parameters: Parameters) -> bool:
-        """Change the neighbours if they are off by a factor of about two; tell whether they were."""
+        """Change the neighbours if they are off by a factor of about two, and say if so."""
         ranges, old = parameters.ranges, self.neighbourhood
         if not len(ranges):
             return False

@@ -106,7 +106,7 @@ class Precision:
     def whiten_by_place(self, matrix: sparse.csr_array) -> tuple[sparse.csr_array, Array]:
         """Return W times a matrix as two parts by place.
 
-        A row of that product is its place's line of the first, plus the row itself times the second.
+        A row of it is its place's line of the first, plus the row itself times the second.
         """
         sums, count = self.grouping.sums(matrix), self.grouping.places.count
         between = scale_rows(self._matrix @ sums, np.sqrt(self.between / count))

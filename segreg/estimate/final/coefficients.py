@@ -53,7 +53,7 @@ class Rows:
         start: Array | None = None,
         tolerance: float | None = None,
     ) -> Coefficients:
-        """Fit some pieces, given least squares in them. `start` is a linear predictor to begin at."""
+        """Fit some pieces, given least squares in them. `start` is a linear predictor."""
         loss, errors, pieces = self.loss, self.errors, len(plain.rss)
         x, y = self.design.table[:, :-1] - plain.shift[:-1], self.response(plain)
         values, left = np.zeros(plain.coefficients.shape), y

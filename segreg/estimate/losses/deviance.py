@@ -112,7 +112,7 @@ class Deviance(Loss):
         return residuals, weights
 
     def least_weights(self, y: Array, pooled: Array, w: Array) -> Array:
-        """Return a floor, since a piece of zeros has no weight and would join any other for free."""
+        """Return a floor, since a piece of zeros has no weight and would join others for free."""
         usual = self.reweighted(y, pooled, w)[1]
         return np.minimum(LIGHTEST[0] * usual, LIGHTEST[1] * w)
 

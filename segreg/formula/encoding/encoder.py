@@ -235,7 +235,8 @@ def labels_of(value: Value, name: str) -> Categorised:
 
 def in_rows(rows: Array, index: pd.Index) -> str:
     """Say where a fault is."""
-    return f"in {len(rows):,} row{'s' * (len(rows) > 1)}, first at index {index[rows[0]]}"
+    noun = "rows" if len(rows) > 1 else "row"
+    return f"in {len(rows):,} {noun}, first at index {index[rows[0]]}"
 
 
 def refuse_infinite(values: Array, name: str, index: pd.Index, largest: float = 1e308) -> None:

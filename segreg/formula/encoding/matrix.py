@@ -109,10 +109,8 @@ def fill_matrix(
         chosen, target = part if rows is None else rows[part], out[part]
         if plain:
             ones = np.broadcast_to(1.0, len(target))
-            found, columns = (
-                plain.keys(),
-                [ones if c is None else c[chosen] for c in plain.values()],
-            )
+            found = plain.keys()
+            columns = [ones if c is None else c[chosen] for c in plain.values()]
         else:
             matrix = _materialise(terms, factors, chosen, len(target))
             found, columns = matrix.columns, [column.to_numpy() for _, column in matrix.items()]

@@ -52,8 +52,9 @@ def operate(name: str, *operands: Any) -> Any:
 def call(function: Callable[..., Any], args: Any, options: dict[str, Any]) -> Any:
     """Call a function. One of NumPy's gets NaN for the gaps in integers."""
     if isinstance(function, np.ufunc) and len(args) > function.nin:
+        noun = "values" if function.nin > 1 else "value"
         raise SegregError(
-            f"np.{function.__name__} takes {function.nin} value{'s' * (function.nin > 1)}, and "
+            f"np.{function.__name__} takes {function.nin} {noun}, and "
             "would write its result into a further one. Nest the calls, as in "
             "np.maximum(a, np.maximum(b, c)); for a base, write log(x) / log(2)."
         )

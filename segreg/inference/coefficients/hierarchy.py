@@ -33,10 +33,12 @@ def _tree_of(partition: Partition) -> _Tree:
     for cut in reversed(range(len(partition.axis))):
         sides = []
         for child in partition.children[cut].tolist():
-            node = node_of[child] if child >= 0 else None if ~child in placed else ~child
-            placed.add(~child)
-            if node is not None:
-                sides.append(node)
+            if child >= 0:
+                if (node := node_of[child]) is not None:
+                    sides.append(node)
+            elif ~child not in placed:
+                placed.add(~child)
+                sides.append(~child)
         if len(sides) == 2:
             children.append((sides[0], sides[1]))
             height.append(1 + max(height[side] for side in sides))

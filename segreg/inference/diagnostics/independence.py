@@ -184,10 +184,8 @@ def _absorbed_sites(rows: Residuals, tied: list[int]) -> Iterator[Verdict]:
     table = design.table - model.fits.shift
     pooled = (table[:, -1] - table[:, :-1] @ model.pooled.coefficients[0]) * design.root_weights()
     between = (np.bincount(site, pooled) ** 2 / size).sum()
-    parts, degrees = (
-        np.array([between, pooled @ pooled - between]),
-        np.array([len(size), n - len(size)]),
-    )
+    parts = np.array([between, pooled @ pooled - between])
+    degrees = np.array([len(size), n - len(size)])
     random = degrees @ np.log((parts / degrees).clip(1e-300))
     charge = chance_gain(n, int(model.pooled.rank[0]), model.partition.axes)[-1]
     charge *= model.partition.n_pieces - 1

@@ -10,7 +10,9 @@ NEIGHBOURS = 8
 
 def most_rows(axes: int) -> int:
     """Return how many rows a neighbour search can afford; it slows steeply with the axes."""
-    return 50_000 if axes <= 3 else 20_000 if axes <= 6 else 4_000
+    if axes <= 3:
+        return 50_000
+    return 20_000 if axes <= 6 else 4_000
 
 
 def compact_sample(coordinates: Array, size: int) -> Array:

@@ -50,6 +50,12 @@ def listed(items: list[str]) -> str:
     return named if len(items) <= MOST_NAMED else f"{named} and {len(items) - MOST_NAMED:,} more"
 
 
+def pieces_named(pieces: list[int]) -> str:
+    """Write `piece 2` or `pieces 2, 5`."""
+    noun = "pieces" if len(pieces) > 1 else "piece"
+    return f"{noun} {listed(list(map(str, pieces)))}"
+
+
 def _rows(rows: Residuals, which: Array) -> str:
     labels = [str(label)[:40] for label in rows.design.index[which[:MOST_NAMED]]]
     named = listed(labels + [""] * (len(which) - len(labels)))
@@ -110,5 +116,5 @@ def _minimum(rows: Residuals, searched: Design) -> str | None:
         held = held_pieces(model.partition, searched, size)
     if not held or size == 1 or not model.rss > 1e-20 * model.statistics.null:
         return None
-    pieces = f"piece{'s' * (len(held) > 1)} {listed(list(map(str, held)))}"
+    pieces = pieces_named(held)
     return f"min_size={size} holds a cut of {pieces} in place. {remedy} to see where it would go."

@@ -64,10 +64,8 @@ def _has_gap(column: Array) -> bool:
     sample = np.sort(column[:: len(column) // 2000 + 1])
     low, high = sample[[len(sample) // 10, -1 - len(sample) // 10]]
     margin = APART[0] * (high - low) / 2
-    above, below = (
-        np.r_[high, np.sort(column[column > high + margin])],
-        column[column < low - margin],
-    )
+    above = np.r_[high, np.sort(column[column > high + margin])]
+    below = column[column < low - margin]
     tails = above, np.r_[np.sort(below), low]
     return len(column) < 2000 or any(np.diff(tail).max(initial=0) > 2 * margin for tail in tails)
 

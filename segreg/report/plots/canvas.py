@@ -23,6 +23,13 @@ MOST_POINTS = 5000
 MOST_TICKS = {"x": 25, "y": 60}
 FEWEST_TO_CLIP = 8
 WILD = 3.0  # Times the range of the middle 70%, from its centre.
+OPEN_ENDS = {
+    (False, False): "neither",
+    (True, False): "min",
+    (False, True): "max",
+    (True, True): "both",
+}
+"""matplotlib's name for the arrows of a colour bar, by whether values lie below and above it."""
 
 
 def panels(
@@ -84,10 +91,8 @@ def place_labels(ax: Any, points: Array, texts: list[str], size: float = 9, **st
         places = (spot + np.c_[moves.real, moves.imag]).clip(half, np.maximum(room - half, half))
         apart = np.abs(places[:, None] - taken[:, :2]) >= half + taken[:, 2:]
         place = places[apart.any(axis=2).all(axis=1).argmax()]
-        taken, far = (
-            np.vstack([taken, np.r_[place, half]]),
-            np.linalg.norm(place - spot) > 1.5 * size,
-        )
+        taken = np.vstack([taken, np.r_[place, half]])
+        far = np.linalg.norm(place - spot) > 1.5 * size
         at = ax.transData.inverted().transform(place * scale + box.p0)
         options = {"ha": "center", "va": "center", "size": size, "path_effects": halo, "zorder": 6}
         ax.text(*at, printable(text), parse_math=False, usetex=False, **options | style)
@@ -140,9 +145,7 @@ def colour_scale(values: Array, diverging: bool) -> tuple[Any, str]:
     if diverging and low < 0 < high:  # Grey stays at 0, though the two sides differ in length.
         shares = 0.5 + np.linspace(low, high, 256) / (2 * max(high, -low))
         colours = ListedColormap(mpl.colormaps["coolwarm"](shares))
-    ends = ("neither", "min", "max", "both")[
-        int((values < low).any()) + 2 * int((values > high).any())
-    ]
+    ends = OPEN_ENDS[bool((values < low).any()), bool((values > high).any())]
     pad = 0.0 if high > low else abs(low) / 10 or 1.0
     return mpl.cm.ScalarMappable(
         Normalize(low - pad, high + pad), colours.with_extremes(bad="#808080")
@@ -196,7 +199,7 @@ class Ruler:
         """Give the "x" or "y" axis its range, ticks and name."""
         axis, coordinate = getattr(ax, f"{which}axis"), self.coordinate
         getattr(ax, f"set_{which}lim")(*self.place(np.array([self.low, self.high])))
-        unit = f" ({self.seconds[1]})" * (coordinate.kind == "duration")
+        unit = f" ({self.seconds[1]})" if coordinate.kind == "duration" else ""
         write(axis.set_label_text, coordinate.name + unit)
         if coordinate.kind == "date":
             locator = dates.AutoDateLocator(coordinate.zone, minticks=3, maxticks=8)

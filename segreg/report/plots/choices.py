@@ -80,7 +80,7 @@ def _along(ax: Any, model: Model, found: Stability, axis: int) -> None:
     ruler.dress(ax, "x")
     if model.partition.axes == 1 and model.partition.n_pieces <= MOST_NUMBERED / 4:
         middles = np.mean([ruler.place(corner[:, 0]) for corner in model.partition.bounds], axis=0)
-        canvas.place_labels(ax, np.c_[middles, 0 * middles + 1.06], _labels(found), 8)
+        canvas.place_labels(ax, np.c_[middles, np.full(len(middles), 1.06)], _labels(found), 8)
 
 
 def _on_map(model: Model, found: Stability, ax: Any, title: str) -> Any:

@@ -72,11 +72,9 @@ class _Picture:
             )[:2]
         if len(coords) != 2 or len(set(coords) & set(names)) != 2:
             raise SegregError(f"coords= must be two of the field's columns: {', '.join(names)}.")
-        plane, places, ax = (
-            list(map(names.index, coords)),
-            self.field.places,
-            canvas.one_panel(ax, (6.2, 5.4)),
-        )
+        plane = list(map(names.index, coords))
+        places = self.field.places
+        ax = canvas.one_panel(ax, (6.2, 5.4))
         ax.set_aspect(self.aspect(coords) or ax.get_aspect())
         shown = canvas.some_rows(len(places))
         x, y = (self.place(axis, places.points[shown, axis]) for axis in plane)

@@ -37,10 +37,8 @@ def draw(model: Model, column: int | None, ax: Any) -> Any:
             textwrap.fill(text, RULE_WIDTH, max_lines=3, placeholder=" ...", break_on_hyphens=False)
         )
     lines = [line for name in names for line in name.splitlines()]
-    tallest, longest = (
-        max((name.count("\n") + 1 for name in names), default=0),
-        max(map(len, lines), default=0),
-    )
+    tallest = max((name.count("\n") + 1 for name in names), default=0)
+    longest = max(map(len, lines), default=0)
     height = max(1.1 + pieces * (0.07 + 0.125 * tallest), 2.4) if names else 7.5
     across = min(len(columns), 5 if len(columns) <= 5 else 4)
     width = (4.0 if len(columns) == 1 else 2.0) + 0.062 * longest / across
@@ -54,12 +52,13 @@ def draw(model: Model, column: int | None, ax: Any) -> Any:
             panel.set_yticks(range(pieces), names, size=8, parse_math=False, usetex=False)
         else:
             panel.yaxis.set_major_locator(MaxNLocator(25, integer=True))
-            panel.set_ylabel("piece" * (number == 0))
+            panel.set_ylabel("piece" if number == 0 else "")
         panel.tick_params(labelleft=number % (across if ax is None else len(axes)) == 0)
     caption = "estimate and 95% interval; dashed: one piece"
-    caption += "\narrow: off the axis" * any(off) + "\ngrey: not comparable" * bool(
-        odd[:, columns].any()
-    )
+    if any(off):
+        caption += "\narrow: off the axis"
+    if odd[:, columns].any():
+        caption += "\ngrey: not comparable"
     if len(axes) == 1 or ax is not None:
         axes[0].set_xlabel(caption, size=9)
     else:
@@ -69,15 +68,11 @@ def draw(model: Model, column: int | None, ax: Any) -> Any:
 
 def _draw_term(ax: Any, model: Model, column: int, odd: Any) -> bool:
     """Tell whether some estimate is off the axis."""
-    values, (low, high) = (
-        model.fits.params[:, column],
-        (limit[:, column] for limit in model.fits.interval(0.05)),
-    )
-    pieces, colours, few = (
-        np.arange(len(values)),
-        np.where(odd, canvas.FAINT, canvas.BLUE),
-        len(values) <= MOST_NAMED,
-    )
+    values = model.fits.params[:, column]
+    low, high = (limit[:, column] for limit in model.fits.interval(0.05))
+    pieces = np.arange(len(values))
+    colours = np.where(odd, canvas.FAINT, canvas.BLUE)
+    few = len(values) <= MOST_NAMED
     ax.hlines(pieces, low, high, color=colours, linewidth=1.5 if few else 0.5)
     ax.scatter(values, pieces, color=colours, s=16 if few else 2, zorder=3)
     runaway = np.isin(pieces, list(model.statistics.runaways))

@@ -50,21 +50,23 @@ def draw_fit(model: Model, rows: Residuals | None, intervals: Array | None, ax: 
             ax.fill_between(
                 ruler.place(places), *curve[:, 1:].T, color=canvas.BLUE, alpha=0.2, linewidth=0
             )
-        remarks += [f"fit{' at mean shared terms' * (not simple)} with 95% band"] * (
-            rows is not None
-        )
+        if rows is not None:
+            remarks.append(
+                "fit with 95% band" if simple else "fit at mean shared terms with 95% band"
+            )
     if rows is not None:
         _keep_in_view(ax, y, fitted, model.loss.resists_outliers)
-    for low, high in (
-        ruler.place(intervals) if intervals is not None and not encoder.unordered[0] else ()
-    ):
-        ax.axvspan(low, high, color=canvas.ORANGE, alpha=0.15, linewidth=0, zorder=0)
+    if intervals is not None and len(intervals) and not encoder.unordered[0]:
+        for low, high in ruler.place(intervals):
+            ax.axvspan(low, high, color=canvas.ORANGE, alpha=0.15, linewidth=0, zorder=0)
         remarks.append("orange: the cuts' 95% intervals")
     _mark_pieces(ax, model, ruler)
-    less = rows is None and encoder.parsed.offsets
-    canvas.write(ax.set_ylabel, encoder.parsed.response.name + " without the offset" * bool(less))
+    label = encoder.parsed.response.name
+    if rows is None and encoder.parsed.offsets:
+        label += " without the offset"
+    canvas.write(ax.set_ylabel, label)
     ax.set_title(
-        "; ".join([count(model.partition.n_pieces, "piece"), *dict.fromkeys(remarks)]),
+        "; ".join([count(model.partition.n_pieces, "piece"), *remarks]),
         size=9,
         wrap=True,
     )
@@ -139,7 +141,9 @@ def draw_coefficient(model: Model, column: int, ax: Any) -> Any:
         np.column_stack([corner[:, 0] for corner in model.partition.bounds])
     ).ravel()
     values = comparable_params(model)[:, column]
-    low, high = (limit[:, column] + 0 * values for limit in model.fits.interval(0.05))
+    low, high = (
+        np.where(np.isnan(values), np.nan, limit[:, column]) for limit in model.fits.interval(0.05)
+    )
     ax.fill_between(edges, low.repeat(2), high.repeat(2), color=canvas.BLUE, alpha=0.2, linewidth=0)
     ax.plot(edges, values.repeat(2), color=canvas.BLUE, linewidth=2)
     bottom, top = canvas.usual_range(np.r_[low, values, high])
@@ -156,7 +160,7 @@ def draw_coefficient(model: Model, column: int, ax: Any) -> Any:
         )
     _mark_pieces(ax, model, ruler)
     canvas.write(ax.set_ylabel, f"coefficient of {model.encoder.terms[column]}")
-    gaps = " (gaps: not comparable)" * bool(np.isnan(values).any())
+    gaps = " (gaps: not comparable)" if np.isnan(values).any() else ""
     ax.set_title(f"Estimates and 95% intervals{gaps}", size=10)
     return ax
 

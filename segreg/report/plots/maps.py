@@ -42,10 +42,8 @@ def draw(
         if encoder.parsed.offsets and not model.loss.has_link:
             label += " less offset"
     else:
-        values, label = (
-            comparable_params(model)[:, column],
-            f"coefficient of {encoder.terms[column]}",
-        )
+        values = comparable_params(model)[:, column]
+        label = f"coefficient of {encoder.terms[column]}"
         unsure = ~(model.fits.pvalues[:, column] <= 0.05) & np.isfinite(values)
     shown = [np.flatnonzero(overlapping(*model.partition.bounds, *part)) for part in slices]
     drawn = np.unique(np.concatenate(shown))
@@ -68,8 +66,11 @@ def draw(
             part.title(model) or count(len(pieces), "piece"),
             size=10 if len(axes) == 1 else 9,
         )
-    remarks = ["hollow and hatched: cannot be told from 0"] * bool(unsure[drawn].any())
-    remarks += ["grey: not comparable"] * bool(np.isnan(values[drawn]).any())
+    remarks = []
+    if unsure[drawn].any():
+        remarks.append("hollow and hatched: cannot be told from 0")
+    if np.isnan(values[drawn]).any():
+        remarks.append("grey: not comparable")
     canvas.add_colour_bar(axes, scale, label)
     if remarks:
         axes[0].figure.axes[-1].text(
@@ -147,12 +148,10 @@ class Map:
             ruler.dress(ax, which)
             if before:
                 ends = np.r_[before[at], getattr(ax, f"get_{which}lim")()]
-                getattr(ax, f"set_{which}lim")(
-                    *[ends.min(), ends.max()][:: 1 if ends[0] < ends[1] else -1]
-                )
-        if (aspect := aspect_of(self.model, self.plane)) and (
-            not before or ax.get_aspect() == "auto"
-        ):
+                limits = sorted([ends.min(), ends.max()], reverse=bool(ends[0] >= ends[1]))
+                getattr(ax, f"set_{which}lim")(*limits)
+        aspect = aspect_of(self.model, self.plane)
+        if aspect and (not before or ax.get_aspect() == "auto"):
             ax.set_aspect(aspect)
 
     def fill(

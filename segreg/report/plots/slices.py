@@ -43,10 +43,8 @@ def choose_plane(model: Model, coords: Sequence[str] | None, at: Mapping[str, An
     else:
         plane = [axis for axis in map_axes(model) if axis is not None]
         if len(set(plane) - fixed) < 2:
-            coordinates, free = (
-                model.encoder.coordinates,
-                [a for a in _most_cut(model) if a not in fixed],
-            )
+            coordinates = model.encoder.coordinates
+            free = [a for a in _most_cut(model) if a not in fixed]
             # A coordinate of a few levels makes better panels than an axis.
             free.sort(key=lambda axis: 0 < len(coordinates[axis].levels) <= MOST_PANELS)
             plane = sorted(

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from segreg.errors import SegregError
+from segreg.errors import NoPartitionError
 from segreg.geometry.ranks import on_lines, ranks_of
 from segreg.runtime.workers import SERIAL, Workers
 from segreg.search import tuning
@@ -44,11 +44,11 @@ def refine(
         allowed = (rungs[count].repriced(refiner.cost) for count in sorted(rungs) if count <= limit)
         return min(allowed, key=lambda t: float(refiner.cost.coarse(t.price.sum()))), refiner
     if limit not in rungs:
-        raise SegregError(
+        options = "n_pieces" if settings.ample else "n_pieces or min_size"
+        raise NoPartitionError(
             f"There is no partition into n_pieces={limit}: with at least "
             f"{refiner.settings.min_size:,} rows in each piece and no cut through tied values, the "
-            f"most found is {max(count for count in rungs if count < limit)}. Lower n_pieces"
-            f"{' or min_size' * (not settings.ample)}."
+            f"most found is {max(count for count in rungs if count < limit)}. Lower {options}."
         )
     return rungs[limit], refiner
 

@@ -77,10 +77,8 @@ def _fuse_neighbours(
     # Sliding afterwards wins back a little, so a small loss is worth a try. So is any loss
     # beside a piece that cannot give up a row, since it may be holding a wall in place.
     stuck = pinwheels & (np.minimum(tiling.nobs[below], tiling.nobs[above]) < cost.ample + 2)
-    slight, is_box = (
-        loss < tuning.FUSE_LOSS * cost.charge[-1],
-        flush(tiling.lower, tiling.upper, below, above),
-    )
+    slight = loss < tuning.FUSE_LOSS * cost.charge[-1]
+    is_box = flush(tiling.lower, tiling.upper, below, above)
     hopeful = (slight & pinwheels) | ((slight | stuck) & is_box)
     pairs = np.flatnonzero(hopeful)
     pairs = pairs[np.argsort(cost.coarse(loss[pairs]), kind="stable")]

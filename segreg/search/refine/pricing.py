@@ -40,10 +40,8 @@ def price_rectangles(cells: Array, cost: Cost, workers: Workers = SERIAL) -> Arr
     lanes = min(moments.lanes_for(len(floor)), prices.shape[1] + 7 & -8)
 
     def price(part: slice) -> None:
-        batch, spans = (
-            moments.new_batch(len(floor), lanes),
-            aligned_zeros(len(prefix), size * lanes),
-        )
+        batch = moments.new_batch(len(floor), lanes)
+        spans = aligned_zeros(len(prefix), size * lanes)
         lines = np.empty((len(shape), 2), np.intp)
         _price_strips(
             prefix, shape, part.start, part.stop, cost, floor, spans, batch, lines, prices

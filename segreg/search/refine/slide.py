@@ -232,7 +232,12 @@ def walk(
                 feasible &= sums[s, length - 1] >= cost.min_size
             unpriced = 0 if between else 1 + moved // detail
             if between and feasible and total < best - cost.slack:
-                best_at = target if step == steps else previous + up if moved else position
+                if step == steps:
+                    best_at = target
+                elif moved:
+                    best_at = previous + up
+                else:
+                    best_at = position
                 best = total
             if between and total <= level:
                 last_good = target if step == steps else rank + (not up)
