@@ -131,4 +131,12 @@ def _remedy(model: Model, verdict: Verdict) -> str:
         return 'pieces may be spurious. Raise penalty, and use cov_type="cluster" or "HAC".'
     if model.encoder.locator and (model.field or verdict.remedy == "auto"):
         return "some is left. Add a trend or season, or try another correlation=."
-    return f'pieces may be spurious. Try correlation="{verdict.remedy}".'
+    advice, call = f'pieces may be spurious. Try correlation="{verdict.remedy}"', model.call
+    in_the_way = {
+        "honest=True": call.search_rows is not None,
+        f'cov_type="{call.covariance.kind}"': call.covariance.kind not in ("nonrobust", "cluster"),
+        'method="merge"': call.search.method == "merge",
+        "sigma=": call.search.method != "merge" and call.search.sigma is not None,
+    }
+    options = [option for option, is_set in in_the_way.items() if is_set]
+    return f"{advice}, in place of {' and '.join(options)}." if options else f"{advice}."

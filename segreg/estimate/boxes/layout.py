@@ -160,9 +160,7 @@ class BoxLayout(Layout[BoxFit]):
         searcher = self.searcher
         design, unordered = searcher.design, searcher.unordered
         seed, workers = searcher.seed, searcher.workers
-        # Absorbing takes its share of the noise out of the residuals.
-        strictness = len(design) / max(len(design) - self.problem.errors.rank, 1)
-        strict = replace(search, penalty=search.penalty * strictness)
+        strict = replace(search, penalty=search.penalty * self._strictness())
         if self.is_large and start:
             roots = np.sqrt(weights)
             roots /= np.sqrt(np.mean((table[:, -1] * roots) ** 2)) or 1.0
@@ -176,6 +174,11 @@ class BoxLayout(Layout[BoxFit]):
             start = start if start and start.n_pieces > 1 else None
             found, used = find_partition(*arrays, strict, workers, start=start, seed=seed)
         return found, replace(used, penalty=search.penalty)
+
+    def _strictness(self) -> float:
+        """Return how many times the noise is more than effects leave of it in the residuals."""
+        rows = len(self.problem.y)
+        return rows / max(rows - self.problem.errors.rank, 1)
 
     def _is_busy(self, fit: BoxFit) -> bool:
         """Tell whether there are so many rows or pieces that some gain is always left."""

@@ -33,16 +33,10 @@ def removals(fit: BoxFit, most_loss: float, min_size: int, tried: set[bytes]) ->
             corners = _made_flush(lower, upper, smaller, larger, axes[k])
             if corners:
                 yield boxes.fused(*corners, np.array([larger, smaller]))
-    for k in pairs:
-        group = boxes.enclosure(lower, upper, np.array([below[k], above[k]]), tuning.LARGEST_GROUP)
-        if group is not None and is_new(b"fuse", group):
+    for group in _groups(fit, below[pairs], above[pairs]):
+        if is_new(b"fuse", group):
             yield boxes.fused(lower, upper, group)
-    # A sliver of mixed rows differs from both its neighbours.
-    slivers = np.flatnonzero(fit.nobs < SLIVER * min_size).tolist()
-    faces = list(product(slivers, range(lower.shape[1]), (0, 1)))
-    for k in pairs:
-        faces += [(below[k], axes[k], 1), (above[k], axes[k], 0)]
-    for piece, axis, side in faces:
+    for piece, axis, side in _faces(fit, min_size, below[pairs], above[pairs], axes[pairs]):
         if is_new(b"sweep %d %d" % (axis, side), [piece]):
             wall = wall_at(lower, upper, piece, axis, side)
             far = lower[piece, axis] if side else upper[piece, axis]
@@ -52,6 +46,26 @@ def removals(fit: BoxFit, most_loss: float, min_size: int, tried: set[bytes]) ->
     everything = np.arange(fit.size)
     if (pairs or len(fit.labels) <= tuning.SAMPLE_ABOVE) and is_new(b"fuse", everything):
         yield boxes.fused(lower, upper, everything)
+
+
+def _groups(fit: BoxFit, below: Array, above: Array) -> Iterator[Array]:
+    """Yield the few pieces that make up a box around each pair of neighbours."""
+    for pair in np.column_stack([below, above]):
+        group = boxes.enclosure(fit.lower, fit.upper, pair, tuning.LARGEST_GROUP)
+        if group is not None:
+            yield group
+
+
+def _faces(
+    fit: BoxFit, min_size: int, below: Array, above: Array, axes: Array
+) -> list[tuple[int, int, int]]:
+    """List as (piece, axis, side) the faces that might sweep across their own piece."""
+    # A sliver of mixed rows differs from both its neighbours.
+    slivers = np.flatnonzero(fit.nobs < SLIVER * min_size).tolist()
+    faces = list(product(slivers, range(fit.lower.shape[1]), (0, 1)))
+    for one, other, axis in zip(below, above, axes, strict=True):
+        faces += [(one, axis, 1), (other, axis, 0)]
+    return faces
 
 
 def _made_flush(lower: Array, upper: Array, smaller: int, larger: int, axis: int) -> Boxes | None:

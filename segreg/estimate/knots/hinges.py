@@ -203,8 +203,7 @@ class HingeModel:
             before = rss
             for j in range(len(knots)):
                 others = np.delete(knots, j)
-                # With steps, the other knots follow a little.
-                for steps in [NONE, others] if thorough and len(others) else [NONE]:
+                for steps in _followers(others) if thorough else [NONE]:
                     place, hoped = self.best_knot(others, self.fit(others, steps))
                     if hoped < rss * (1 - 1e-10) - self.slack and place != knots[j]:
                         trial, after = self.newton(np.sort(np.r_[others, place]))
@@ -236,6 +235,11 @@ class HingeModel:
         within = float(weights @ (y - mean.repeat(counts)) ** 2)
         base = np.column_stack([np.ones(len(t)), t])
         return HingeModel(t, base, mean, Independent(weight), self.min_size, counts, within)
+
+
+def _followers(others: Array) -> list[Array]:
+    """List the steps to try beside a knot's move. With them, the other knots follow a little."""
+    return [NONE, others] if len(others) else [NONE]
 
 
 def _products(level: Array, slope: Array) -> Array:

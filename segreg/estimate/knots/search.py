@@ -12,7 +12,8 @@ from segreg.runtime.workers import Workers
 
 POOL_ABOVE = 3000  # Rows. With more, the search begins on means of runs of rows,
 RUNS = 1500  # of which there are so many.
-STARTS = 5  # From each direction.
+DIRECTIONS = (False, True)  # Whether a grid is searched backwards.
+STARTS = 5  # From each.
 POLISHED = 3
 FEW_KNOTS = 8  # With more, one start must do.
 JUMPS = 4  # Places tried for one.
@@ -126,7 +127,7 @@ def best_knots(
     weights, correlated = simple.errors.weights, model.errors.correlation is not None
     steps = np.diff(simple.y) ** 2 / (1 / weights[1:] + 1 / weights[:-1])
     variance = 2 * float(np.median(steps)) if len(steps) else 0.0
-    grids = [GridSearch(simple, backwards, variance) for backwards in (False, True)]
+    grids = [GridSearch(simple, backwards, variance) for backwards in DIRECTIONS]
     search = KnotSearch(simple if large else model, grids, charge, counts, workers, True)
     on_grid, first = {counts[0]: grids[0].rss(counts[0]) if len(counts) > 1 else 0.0}, counts[0]
     for count in counts[1:]:
