@@ -225,6 +225,11 @@ HEURISTICS = {
         {"short binary panel": short_binary_panel},
     ),
     "Judging by the local noise": ("layout.credible_share", lambda *_: 1.0, WILD),
+    "A higher bar against one piece": (
+        "boxes.layout.GATE_RARITY",
+        3.0,
+        WILD | {"one rate": partial(of_family, "poisson", n=300, pieces=1)},
+    ),
     "Starting over-cut": ("boxes.correlated.CorrelatedBoxLayout.over_cut", unchanged, FIELDS),
     "Starting again from one piece": (
         "driver.Driver._one_piece_leads_lower",

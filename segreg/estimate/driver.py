@@ -114,9 +114,9 @@ class Driver(Generic[F]):
 def holds(layout: Layout[F], fit: F, fewer: F) -> bool:
     """Tell whether the cuts that `fewer` lacks earn their charges, as the noise really is."""
     gain = fewer.measured_as(fit).deviance - fit.deviance
-    needed = layout.charge(fit) * (fit.size - fewer.size) + layout.free_gain(fit, fewer)
+    needed, credible = layout.bars(fit, fewer)
     if gain <= needed:
         return False
     if fit.problem.loss.known_dispersion or gain > layout.beyond_doubt * needed:
         return True
-    return layout.credible_gain(fit, fewer, gain) > layout.lenience * needed
+    return layout.credible_gain(fit, fewer, gain) > credible

@@ -124,8 +124,6 @@ class Layout(ABC, Generic[F]):
     """Whether the search may weight places by their noise, and allow for drifting slopes."""
     relearns_for_tests: ClassVar[bool] = False
     """Whether a simpler fit gets a correlation of its own before it is tested."""
-    lenience: ClassVar[float] = tuning.LENIENCE
-    """The share of its charge that a cut's `credible_gain` must earn."""
     beyond_doubt: ClassVar[float] = tuning.BEYOND_DOUBT
     """A cut that earns this many times its charge needs no look at the rows."""
 
@@ -173,9 +171,10 @@ class Layout(ABC, Generic[F]):
         """Move the cuts that a removal has freed."""
         return after
 
-    def free_gain(self, fit: F, fewer: F) -> float:
-        """Return what the cuts that `fewer` lacks gain by chance, beyond their charges."""
-        return 0.0
+    def bars(self, fit: F, fewer: F) -> tuple[float, float]:
+        """Return what the cuts that `fewer` lacks must gain, and what of that must be credible."""
+        charges = self.charge(fit) * (fit.size - fewer.size)
+        return charges, tuning.LENIENCE * charges
 
     def credible_gain(self, fit: F, fewer: F, gain: float) -> float:
         """Return what is left of the gain over `fewer`, given the noise where the fits differ."""

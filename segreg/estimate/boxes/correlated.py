@@ -23,7 +23,6 @@ class CorrelatedBoxLayout(BoxLayout):
     """Its rows are ordered by what they hold, so that the caller's order cannot matter."""
 
     allows_for_unevenness = True
-    lenience = 1.0
     beyond_doubt = 60  # A jump of about 30 standard deviations.
 
     def __init__(self, searcher: Searcher, problem: Problem) -> None:
@@ -55,6 +54,12 @@ class CorrelatedBoxLayout(BoxLayout):
     def other_starts(self, fit: BoxFit) -> Iterator[BoxFit]:
         """Yield none, since `over_cut` has already come down from more pieces."""
         return iter(())
+
+    def bars(self, fit: BoxFit, fewer: BoxFit) -> tuple[float, float]:
+        """Return the charges as both, since normal scores cost a true cut little of its gain."""
+        needed = self.charge(fit) * (fit.size - fewer.size)
+        needed += self._mover(fit).free_gain(fit, fit.pieces_not_in(fewer))
+        return needed, needed
 
     def credible_gain(self, fit: BoxFit, fewer: BoxFit, gain: float) -> float:
         """Return the gain once heavy tails are mapped to Gaussian ones."""

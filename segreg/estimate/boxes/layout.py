@@ -23,6 +23,7 @@ from segreg.search.finding import Search, find_partition, improve_partition
 from segreg.search.refine.slide import centre_walls
 
 RARITY = 3.0  # Of a chance gain, against the plain fit's: these moves try every position.
+GATE_RARITY = tuning.GATE_RARITY  # The same for leaving one piece at all.
 WEAK_ROWS = 2.5  # So many rows of 0 or 1, or rows that may be outliers, say as much as one other.
 MOST_COEFFICIENTS = 2000  # They are solved for together, after every move.
 MOST_GROWN = 60  # Pieces. Among more, the search alone proposes new cuts.
@@ -47,8 +48,10 @@ class BoxLayout(Layout[BoxFit]):
         design, search = searcher.design, searcher.search
         self.rows, self.values = index_problem(problem, design.coordinates, searcher.workers)
         axes = max(1, int((self.rows.sizes > 1).sum()))
-        chance = float(chance_gain(len(design), problem.own, axes, RARITY)[-1])
-        self.base_charge = search.penalty * chance
+        self.base_charge, self._gate = (
+            search.penalty * float(chance_gain(len(design), problem.own, axes, rarity)[-1])
+            for rarity in (RARITY, GATE_RARITY)
+        )
         self.counts = range(search.n_pieces or 1, self._most_pieces() + 1)
         self.is_large = len(design) > tuning.SAMPLE_ABOVE
         # By default a piece may be smaller than `ample` only once the plain search has found one.
@@ -208,9 +211,14 @@ class BoxLayout(Layout[BoxFit]):
         """Slide the walls of the pieces that differ."""
         return self._mover(after).settle(before, after)
 
-    def free_gain(self, fit: BoxFit, fewer: BoxFit) -> float:
-        """Return what an order of levels that was learned from the response gives for free."""
-        return self._mover(fit).free_gain(fit, fit.pieces_not_in(fewer))
+    def bars(self, fit: BoxFit, fewer: BoxFit) -> tuple[float, float]:
+        """Return them with what a learned order gains for free, and higher against one piece."""
+        needed, credible = super().bars(fit, fewer)
+        if fewer.size == 1:
+            needed += self._gate - self.base_charge
+            credible += self._gate - tuning.LENIENCE * self.base_charge
+        free = self._mover(fit).free_gain(fit, fit.pieces_not_in(fewer))
+        return needed + free, credible + free
 
     def partition(self, fit: BoxFit) -> Partition:
         """Return the boxes in the user's units, with each cut in the middle of its gap."""
