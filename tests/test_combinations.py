@@ -21,7 +21,7 @@ OPTIONS = {
     "loss": {"loss": "huber"},
     "continuous": {"continuous": True},
     "weights": {"weights": "w"},
-    "offset": {"terms": " + offset(z / 9)"},
+    "offset": {"terms": " + offset(z / 200)"},
     "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": "c"}},
     "cov_type": {"cov_type": "HC1"},
     "honest": {"honest": True},
@@ -49,10 +49,11 @@ MODELS, WORKS = list(OPTIONS)[:6], table()
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if pair[0] in MODELS]
 
 
-def rows():
-    rng, t = np.random.default_rng(0), np.arange(160.0)
-    data = pd.DataFrame({"t": t, "z": rng.random(160), "g": t % 4, "w": 1 + t % 3, "c": t % 23})
-    return data.assign(y=rng.poisson(np.exp(6.5 - np.abs(t - 70) / 80)))
+def rows(seed=0, repeats=2):
+    """Weights are near 1 and the noise is even, so that every model's intervals can hold."""
+    rng, t = np.random.default_rng(seed), np.tile(np.arange(160.0), repeats)
+    data = pd.DataFrame({"t": t, "z": rng.random(len(t)), "g": t % 4, "w": 1 + (t % 3 - 1) / 10})
+    return data.assign(c=t % 23, y=rng.poisson(5000 * np.exp(-np.abs(t - 70) / 300)))
 
 
 @pytest.mark.parametrize("pair", PAIRS, ids="+".join)
@@ -73,19 +74,22 @@ def test_a_pair_works_throughout_or_is_refused_by_name(pair, tmp_path):
     assert_allclose(result.predict(field=False), result.augment()["fitted"])
     assert_allclose(np.diag(result.cov_params()), result.bse.to_numpy().ravel() ** 2)
     assert result.pieces[0].result.nobs == result.pieces[0].nobs
-    assert result.diagnostics().influence["leverage"].between(0, 1).all()
+    coefficients = result.nobs - result.df_resid
+    if "continuous" not in pair:
+        coefficients -= result.n_pieces - 1
+    assert result.diagnostics().influence["leverage"].sum() == pytest.approx(coefficients)
     result.save(tmp_path / "model.json")
     loaded = segreg.load(tmp_path / "model.json")
     assert loaded.summary().as_html() == result.summary().as_html()
-    for model in (loaded, result):
-        limits = model.predict(data, interval="prediction", shrink=True)
-        assert data["y"].between(limits["lower"], limits["upper"]).mean() > 0.7
-        assert_allclose(limits, result.predict(data, interval="prediction", shrink=True))
+    new = rows(seed=1, repeats=20)
+    limits = result.predict(new, interval="prediction", shrink=True)
+    assert 0.91 < new["y"].between(limits["lower"], limits["upper"]).mean() < 0.98
+    assert_allclose(loaded.predict(new, interval="prediction", shrink=True), limits)
     for name in ("tidy", "glance"):
         pd.testing.assert_frame_equal(getattr(loaded, name)(), getattr(result, name)())
     if pair[1] == "weights":
         assert result.path(3)["deviance"].idxmax() == 1 or "correlation" in pair
-        assert result.stability(2)["jaccard"].between(0.01, 1).all()
+        assert (result.stability(2)["jaccard"] > 0.5).all()
         for kind in ("partition", "coef", "forest", "residuals", "path", "stability"):
             drawn = result.plot(kind)
             assert (drawn if kind in ("partition", "coef") else drawn.figure.axes[0]).has_data()

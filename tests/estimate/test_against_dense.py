@@ -1,5 +1,6 @@
 """Every allowed mix of the models, held to one dense regression."""
 
+from copy import copy
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -186,3 +187,49 @@ def test_effects_and_the_field_follow_shrunk_slopes(mix):
         theta[2:4] = shrunk["Intercept"]
     expected = dense.predict(new, "confidence", theta)[0]
     assert_allclose(result.predict(new, shrink=True, guard=False), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "mix",
+    [
+        Mix(shared=True),
+        Mix(absorbed=("unit", "batch")),
+        Mix(shared=True, correlation="field(t, by=unit)"),
+        Mix(absorbed=("unit",), correlation="field(t, by=unit)"),
+    ],
+    ids=name_of,
+)
+def test_a_cuts_interval_ends_where_the_likelihood_ratio_passes_hansens_value(mix):
+    """The pieces' coefficients stay fixed, while the shared ones and the effects follow."""
+    data = rows_for(mix)
+    data["t"] += np.linspace(0, 0.5, len(data))  # No ties, in the same order.
+    result, errors = fit(mix, data), {}
+    if mix.correlation:
+        errors = {"length": result.correlation.ranges["t"], "nugget": result.correlation.nugget}
+    dense = Dense(mix, data, result.rectangles["t_lower"][1:], **errors)
+    root, t = dense.whitener * np.sqrt(dense.w), data["t"].to_numpy()
+    own = 3 if mix.absorbed else 4
+    following = dense.rows[:, own:]
+    if mix.shared:  # A shared term follows with what the pieces leave of it.
+        following = (
+            following - dense.rows[:, :own] @ np.linalg.pinv(dense.rows[:, :own]) @ following
+        )
+
+    def rss(cut):
+        moved = copy(dense)
+        moved.cuts = np.array([cut])
+        residuals = root @ (dense.y - dense.offset - moved.design(data) @ dense.theta)
+        return ((residuals - following @ np.linalg.pinv(following) @ residuals) ** 2).sum()
+
+    profile = np.array([rss(cut) for cut in t[3:-2]])
+    # The noisier side counts, with five rows' worth of the overall level.
+    overall, degrees = (
+        dense.residuals @ dense.residuals / result.df_resid,
+        result.rectangles["nobs"] - 2,
+    )
+    sides = np.bincount(dense.labels, dense.residuals**2) * degrees.sum() / result.df_resid
+    variance = max((sides + 5 * overall) / (degrees + 5))
+    for alpha, critical in ((0.05, 7.3523), (0.2, 4.4971)):  # Hansen (2000), Table I.
+        inside = 3 + np.flatnonzero(profile <= profile.min() + critical * variance)
+        found = result.cuts(alpha=alpha).loc[0, ["lower", "upper"]].tolist()
+        assert found == [t[inside[0] - 1], t[inside[-1]]]

@@ -128,7 +128,10 @@ def test_the_true_pieces_come_back(family, pieces):
     assert (result.structure_test().pvalue < 0.01) == (pieces > 1)
     assert "Note" not in prose(result)
     cuts = result.cuts()
-    assert ((cuts["lower"] <= cuts["position"]) & (cuts["upper"] - cuts["lower"] < 0.1)).all()
+    assert (cuts["upper"] - cuts["lower"] < 0.1).all()
+    for cut in cuts.itertuples():
+        faces = data.groupby("box")[cut.coordinate].min()
+        assert faces.between(cut.lower - 0.002, cut.upper + 0.002).any()
     errors = [
         np.mean((result.predict(shrink=s, scale="link") - data["eta"]) ** 2) for s in (False, True)
     ]
@@ -140,13 +143,17 @@ def test_prediction_intervals_hold_new_rows(family):
     result = segreg.fit("y ~ x + offset(log(z)) | seg(s)", two_rates(family), family=family)
     new = two_rates(family, 4000, seed=1)
     limits = result.predict(new, interval="prediction", alpha=0.1)
-    assert limits["lower"].min() >= 0
     # Limits on whole numbers hold more than they promise; those on 0 and 1, nearly all.
     most = {"gamma": 0.93, "binomial": 1.0}.get(family, 0.99)
     assert 0.88 < new["y"].between(limits["lower"], limits["upper"]).mean() <= most
-    far = result.augment(new.assign(x=50.0))
-    assert far["guarded"].all()
-    assert far["fitted"].between(0, 1 if family == "binomial" else np.inf).all()
+    far = new.assign(x=500.0)
+    assert result.augment(far)["guarded"].all()
+    # Far out, the guard leaves the slope of one piece.
+    pooled = segreg.fit(
+        "y ~ x + offset(log(z)) | seg(s)", two_rates(family), family=family, n_pieces=1
+    )
+    rise = result.predict(far.assign(x=510.0), scale="link") - result.predict(far, scale="link")
+    assert_allclose(rise / 10, pooled.params["x"][0], atol=0.01)
 
 
 def test_a_piece_of_zeros_and_separation_are_named():

@@ -123,10 +123,11 @@ class KnotLayout(Layout[KnotFit]):
             return fit
         y, w, loss = fit.problem.y, fit.problem.weights, fit.problem.loss
 
-        def newton(near: KnotFit) -> Array:
-            return near.mimic(*loss.reweighted(y, near.solution.eta, w)).newton(near.knots)[0]
+        def aim(near: KnotFit) -> Array:
+            rows = loss.mimic(y, near.solution.eta, w, near.solution.labels)
+            return near.mimic(rows.residuals, rows.weights).polish(near.knots, thorough=False)[0]
 
-        return _descend(fit, newton, lambda trial: loss.deviances(y, trial.solution.eta, w).sum())
+        return _descend(fit, aim, lambda trial: loss.deviances(y, trial.solution.eta, w).sum())
 
     def partition(self, fit: KnotFit) -> Partition:
         """Return the pieces in the user's units, with every row on the same side."""
