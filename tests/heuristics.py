@@ -194,7 +194,6 @@ def only_view(number):
 # By name: what is replaced in segreg.estimate, by what, and the designs that it could affect.
 HEURISTICS = {
     "Exchanging cuts": ("boxes.moves.Mover.swap", unchanged, GIVEN),
-    "Starting from more pieces": ("boxes.layout.BoxLayout.other_starts", nothing, GIVEN),
     "Optimism": ("boxes.moves.OPTIMISM", 1.0, BOXES),
     "Sliding after a removal": ("boxes.moves.HOPEFUL_LOSS", 1.0, BOXES),
     "Making neighbours flush": ("boxes.removals._made_flush", only_if_flush, BOXES),

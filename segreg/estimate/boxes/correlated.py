@@ -1,6 +1,5 @@
 """Boxes under correlated errors, where the evidence for a jump lies along its edge."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -50,10 +49,6 @@ class CorrelatedBoxLayout(BoxLayout):
         return self.at(
             fit, find_partition(*arrays, searcher.unordered, search, searcher.workers)[0]
         )
-
-    def other_starts(self, fit: BoxFit) -> Iterator[BoxFit]:
-        """Yield none, since `over_cut` has already come down from more pieces."""
-        return iter(())
 
     def bars(self, fit: BoxFit, fewer: BoxFit) -> tuple[float, float]:
         """Return the charges as both, since normal scores cost a true cut little of its gain."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from segreg.errors import NoPartitionError
 from segreg.estimate.boxes.fit import BoxFit, index_problem, solid_boxes
-from segreg.estimate.boxes.moves import SWAP_WORK, Mover
+from segreg.estimate.boxes.moves import Mover
 from segreg.estimate.boxes.removals import removals
 from segreg.estimate.driver import Driver
 from segreg.estimate.errors.base import Errors
@@ -32,7 +32,6 @@ LEAST_SHARE = (
 )
 MOST_SHARE = 0.25
 FEWEST_SAMPLED_UNITS = 60
-OTHER_COUNTS = (1, 2, 4, 8)  # More pieces than asked for, from which to learn the shared terms.
 
 
 def most_pieces(terms: int) -> int:
@@ -128,24 +127,6 @@ class BoxLayout(Layout[BoxFit]):
         layout = BoxLayout(searcher, problem.take(rows))
         layout.is_large = len(rows) > tuning.SAMPLE_ABOVE / 2  # It only has to come close.
         return layout.partition(Driver(layout).run())
-
-    def other_starts(self, fit: BoxFit) -> Iterator[BoxFit]:
-        """For a given count, learn the shared terms from more pieces.
-
-        Those of one piece can be so far off that they lead to a worse optimum.
-        """
-        count = self.asked.n_pieces
-        if not count or fit.problem.separable or count * self.rows.ranks.size > SWAP_WORK:
-            return
-        yield self._searched(fit, self.asked)
-        for extra in OTHER_COUNTS:
-            more = replace(self.asked, n_pieces=None, max_pieces=count + extra, penalty=0.0)
-            finer = self._searched(self._searched(fit, more), more)
-            yield self._searched(finer, self.asked)
-
-    def _searched(self, fit: BoxFit, search: Search) -> BoxFit:
-        rows = next(fit.solution.working_rows(fit.pooled))
-        return self.at(fit, self._search_rows(*rows, search, None)[0])
 
     def proposals(self, fit: BoxFit) -> Iterator[BoxFit]:
         """Search the working rows, from the fit's own boxes."""
