@@ -94,9 +94,11 @@ def fit(
         Make the lines meet. It needs one coordinate that is also a term, and any other terms in
         `shared(...)`.
     cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
-        The kind of standard errors.
+        The kind of standard errors. The search allows for what these allow for.
     cov_kwds : dict, optional
-        `{"groups": column or array}` for `"cluster"`, and `{"maxlags": int}` for `"HAC"`.
+        For `"cluster"`, `{"groups": column or array}`, or a list of two for two-way clusters. For
+        `"HAC"`, `{"maxlags": int}`, which counts rows. On a panel add `"time": column` for
+        Driscoll-Kraay, and also `"groups": column` for Newey-West within units.
     honest : bool
         Choose the partition on a random half of the rows, and estimate on the other half.
     missing : {"drop", "raise"}
@@ -128,25 +130,25 @@ def fit(
     variables = caller_variables()
     formula, correlation = spell_out(formula, correlation, data)
     roles = split_roles(split_formula(formula).terms, own_functions(variables))
-    covariance, groups = check_covariance(cov_type, cov_kwds)
+    covariance, groups, time = check_covariance(cov_type, cov_kwds)
     if grids.is_xarray(data):
         data, grid = grids.to_frame(
-            data, grids.named_in(data, [formula, correlation, weights, groups])
+            data, grids.named_in(data, [formula, correlation, weights, *groups, time])
         )
-        weights, groups = grids.on_rows(weights, grid), grids.on_rows(groups, grid)
+        weights, time = grids.on_rows(weights, grid), grids.on_rows(time, grid)
+        groups = tuple(grids.on_rows(way, grid) for way in groups)
     structure = None if correlation is None else parse_correlation(correlation)
     search = check_search(method, max_pieces, min_size, penalty, stop, k, sigma, n_pieces)
     missing = one_of("missing", missing, ("drop", "raise"))
-    rows = RowOptions(weights, groups, missing, structure, parse_family(family))
+    rows = RowOptions(weights, groups, time, missing, structure, parse_family(family))
     loss = one_of("loss", loss, tuple(LOSSES))
     continuous = one_of("continuous", continuous, (False, True))
     options = Options(
         search,
         rows,
-        covariance,
         one_of("honest", honest, (False, True)),
         whole("seed", seed, 0) or 0,
-        Specification.of(rows.family, loss, continuous, structure),
+        Specification.of(rows.family, loss, continuous, structure, covariance),
     )
     options.check_mix(roles, loss, is_dask(data))
     with (

@@ -10,7 +10,7 @@ from segreg import storage, undocumented
 from segreg.errors import SegregError
 from segreg.estimate.fits import Fits
 from segreg.inference.coefficients import comparison, shrinkage
-from segreg.inference.coefficients.sandwich import across_clusters
+from segreg.inference.coefficients.sandwich import across_pieces
 from segreg.inference.diagnostics.checks import Checks, check_residuals
 from segreg.inference.model import Model
 from segreg.inference.training import Training
@@ -87,7 +87,7 @@ class Fitted(MakeTables):
                 f"A Dask fit of {fits.estimable.size:,} coefficients keeps no covariance across "
                 "pieces that share clusters. Use bse, or fit fewer pieces."
             )
-        return replace(fits, joint=across_clusters(fits, rows.linearised))
+        return replace(fits, joint=across_pieces(fits, rows.linearised, self._model.covariance))
 
     @property
     def formula(self) -> str:

@@ -1,11 +1,14 @@
 """The rows of a frame in memory, as the pipeline's `Source`."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from segreg.estimate.assembly import Found
 from segreg.estimate.effects.separation import without_separated_levels
 from segreg.estimate.final.estimate import Estimate, Summed
+from segreg.estimate.finding import find
 from segreg.estimate.fits import Fits
 from segreg.estimate.honest import split_rows
 from segreg.estimate.ordering import learn_order, recode
@@ -15,6 +18,7 @@ from segreg.formula.encoding.learning import learn_design
 from segreg.geometry.partition import Partition
 from segreg.geometry.sparse_pieces import remove_sparse
 from segreg.inference.coefficients.sandwich import with_sandwich
+from segreg.inference.diagnostics.row_order import row_order_warnings
 from segreg.inference.ranges import extent_of
 from segreg.inference.residuals import Residuals
 from segreg.inference.training import InMemory
@@ -38,10 +42,12 @@ class MemorySource:
         workers.report("reading the data")
         self.options, self.workers = options, workers
         as_read, read, dropped = learn_design(formula, data, options.rows, variables)
+        for warning in row_order_warnings(read, as_read, options.covariance):
+            warnings.warn(warning, stacklevel=3)
         self.whole = without_separated_levels(read, as_read)
         halves, used = [self.whole, self.whole], len(self.whole)
         if options.honest:
-            split = split_rows(self.whole, options.seed, options.covariance.block)
+            split = split_rows(self.whole, options.seed, options.covariance)
             halves = [without_separated_levels(half, as_read) for half in split]
             used = sum(map(len, halves))
         self.dropped = replace(dropped, separated=len(read) - used)
@@ -55,9 +61,9 @@ class MemorySource:
         self.searcher = Searcher(self.searched, encoder.unordered, search, options.seed, workers)
         self.extent = extent_of(self.whole.coordinates)
 
-    def search(self) -> tuple[Partition, Search]:
-        """Search all rows by least squares."""
-        return self.searcher()
+    def find(self) -> Found:
+        """Search for the partition."""
+        return find(self.searcher, self.encoder, self.options.specification)
 
     def sum_pieces(self, partition: Partition, search: Search) -> Summed:
         """Sum the rows that estimate the coefficients."""

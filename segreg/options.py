@@ -7,22 +7,25 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from segreg import combinations
 from segreg.errors import SegregError
+from segreg.estimate.assembly import Found
+from segreg.estimate.covariance import KINDS, Covariance
 from segreg.estimate.specification import Specification
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.learning import RowOptions
 from segreg.formula.parser.roles import Roles
-from segreg.inference.coefficients.covariance import KINDS, Covariance
 from segreg.inference.model import Call
 from segreg.runtime.workers import available_cores
 from segreg.search.finding import Search
 
 COV_KEYWORDS = {
     "cluster": ("groups", "use_correction", "df_correction"),
-    "HAC": ("maxlags", "kernel", "use_correction"),
+    "HAC": ("maxlags", "time", "groups", "kernel", "use_correction"),
 }
+MOST_NAMES = 3  # A longer list of groups has a label for each row.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +34,14 @@ class Options:
 
     search: Search
     rows: RowOptions
-    covariance: Covariance
     honest: bool
     seed: int
     specification: Specification
+
+    @property
+    def covariance(self) -> Covariance:
+        """The kind of standard errors."""
+        return self.specification.covariance
 
     def check_mix(self, roles: Roles, loss: str | None, dask: bool) -> None:
         """Refuse what cannot be combined."""
@@ -65,14 +72,16 @@ class Options:
         return self.search.of_rows(rows)
 
     def call(
-        self, formula: str, used: Search, dropped: Dropped, search_rows: int | None, converged: bool
+        self, formula: str, found: Found, dropped: Dropped, search_rows: int | None, converged: bool
     ) -> Call:
         """Record the fit, with the options that were not left at their defaults."""
         given = {k: v for k, v in vars(self.search).items() if v != getattr(Search, k)}
         given = {"min_size" if name == "share" else name: value for name, value in given.items()}
         keywords = dict(self.covariance.options)
-        if self.rows.groups is not None:
-            keywords["groups"] = _shown(self.rows.groups)
+        if groups := list(map(_shown, self.rows.groups)):
+            keywords["groups"] = groups if len(groups) > 1 else groups[0]
+        if self.rows.time is not None:
+            keywords["time"] = _shown(self.rows.time)
         given |= {
             "family": self.rows.family and _Shown(self.rows.family.call),
             "loss": self.specification.loss.option,
@@ -87,7 +96,9 @@ class Options:
         arguments = [repr(" ".join(formula.splitlines())), "data"]
         arguments += [f"{name}={value!r}" for name, value in given.items() if value is not None]
         text = f"segreg.fit({', '.join(arguments)})"
-        return Call(text, used, self.covariance, self.seed, dropped, search_rows, converged)
+        return Call(
+            text, found.search, found.allowances, self.seed, dropped, search_rows, converged
+        )
 
 
 class _Shown(str):
@@ -170,8 +181,8 @@ def check_search(
     return search
 
 
-def check_covariance(cov_type: Any, cov_kwds: Any) -> tuple[Covariance, Any]:
-    """Check the kind of standard errors; also return the groups, if there are any."""
+def check_covariance(cov_type: Any, cov_kwds: Any) -> tuple[Covariance, tuple[Any, ...], Any]:
+    """Check the kind of standard errors; also return its groups and its time."""
     spelled = {kind.lower(): kind for kind in KINDS}
     kind = one_of("cov_type", spelled.get(str(cov_type).lower(), cov_type), KINDS)
     if not isinstance(cov_kwds, Mapping | None):
@@ -183,11 +194,33 @@ def check_covariance(cov_type: Any, cov_kwds: Any) -> tuple[Covariance, Any]:
     if known and options.get(known[0]) is None:
         example = {"groups": "column"} if kind == "cluster" else {"maxlags": 4}
         raise SegregError(f"cov_type={kind!r} needs {known[0]}. Pass cov_kwds={example}.")
-    groups = options.pop("groups", None)
+    groups, time = _ways(options.pop("groups", None)), options.pop("time", None)
+    if len(groups) > (2 if kind == "cluster" else 1):
+        most = "one or two columns" if kind == "cluster" else "one column"
+        raise SegregError(f"cov_type={kind!r} takes {most} of groups, not {len(groups)}.")
+    if kind == "HAC" and groups and time is None:
+        raise SegregError(
+            "cov_type='HAC' needs time beside groups. Add 'time': column to cov_kwds."
+        )
     for key, value in options.items():
         choices = ("bartlett", "uniform") if key == "kernel" else (True, False)
         options[key] = whole(key, value, 0) if key == "maxlags" else one_of(key, value, choices)
-    return Covariance(kind, options), groups
+    return Covariance(kind, options, len(groups), time is not None), groups, time
+
+
+def _ways(groups: Any) -> tuple[Any, ...]:
+    """Return a name or an array for each way of grouping the rows."""
+    if groups is None:
+        return ()
+    if isinstance(groups, pd.DataFrame):
+        return tuple(column for _, column in groups.items())
+    if isinstance(groups, np.ndarray) and groups.ndim == 2:
+        return tuple(groups.T)
+    if isinstance(groups, list | tuple) and 0 < len(groups) <= MOST_NAMES:
+        names = all(isinstance(item, str) for item in groups) and len(set(groups)) == len(groups)
+        if names or all(map(pd.api.types.is_list_like, groups)):
+            return tuple(groups)
+    return (groups,)
 
 
 def count_threads(n_jobs: Any) -> int:

@@ -3,10 +3,9 @@
 import warnings
 from typing import Protocol
 
-from segreg.estimate.assembly import check_count, find
+from segreg.estimate.assembly import Found, check_count
 from segreg.estimate.final.estimate import Estimate, Summed, estimate
 from segreg.estimate.fits import Fits
-from segreg.estimate.searcher import Searcher
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
@@ -25,15 +24,13 @@ class Source(Protocol):
 
     encoder: Encoder
     dropped: Dropped
-    searcher: Searcher
-    """The rows that choose the partition, or a sample of them."""
     extent: Array
     """Axes by (least, median, greatest) of the coordinates, once the pieces are summed."""
     search_rows: int | None
     """The rows set aside to choose the partition, if any are."""
 
-    def search(self) -> tuple[Partition, Search]:
-        """Search all rows by least squares."""
+    def find(self) -> Found:
+        """Search for the partition."""
 
     def sum_pieces(self, partition: Partition, search: Search) -> Summed:
         """Sum the rows that estimate the coefficients."""
@@ -48,13 +45,13 @@ class Source(Protocol):
 def run(formula: str, source: Source, options: Options, workers: Workers) -> tuple[Model, Training]:
     """Find the partition, estimate in it, and put the model together."""
     encoder = source.encoder
-    found = find(source.searcher, encoder, options.specification, source.search)
+    found = source.find()
     workers.report("fitting the pieces")
     summed = source.sum_pieces(found.partition, found.search)
     check_count(options.search.n_pieces, summed.partition.n_pieces, options.honest)
     fitted = estimate(found, summed, encoder, workers)
     model = Model(
-        options.call(formula, found.search, source.dropped, source.search_rows, fitted.converged),
+        options.call(formula, found, source.dropped, source.search_rows, fitted.converged),
         found.specification,
         encoder,
         summed.partition,

@@ -92,11 +92,10 @@ class Results(Fitted):
             self._model, self._across, self._model.encoder.column_of(term)
         )
         if self._model.call.search_rows is None and self.n_pieces > 1:
-            warnings.warn(
-                "The search chose these pieces for differing, so the p-values are too small. "
-                "Fit with honest=True for a valid test.",
-                stacklevel=2,
-            )
+            warning = "The search chose these pieces for differing, so the p-values are too small."
+            if not (self._model.continuous or self._model.encoder.locator):
+                warning += " Fit with honest=True for a valid test."
+            warnings.warn(warning, stacklevel=2)
         return pd.DataFrame(found)
 
     def fixef(self) -> dict[str, pd.Series]:

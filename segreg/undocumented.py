@@ -93,7 +93,7 @@ def pandas_data_class() -> Any:
 
 def set_covariance(result: Any, covariance: Any) -> None:
     """Replace the covariance behind a statsmodels result's errors and tests."""
-    result.cov_params_default = covariance
+    getattr(result, "_results", result).cov_params_default = covariance
 
 
 def is_asked_by_maketables() -> bool:

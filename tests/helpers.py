@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 import segreg
 from segreg.geometry.ranks import dense_ranks
-from segreg.search.cost import make_cost
+from segreg.search.cost import chance_gain, make_cost
 from segreg.search.refine.rows import index_rows
 
 FORMULA = "y ~ x | seg(s, t)"
@@ -44,7 +44,9 @@ def engine_input(coordinates, x, y, min_size=5, variance=1.0, penalty=1.0):
     z = np.column_stack([np.ones(len(y)), x, y])
     ranks, values = dense_ranks(np.asarray(coordinates, float))
     rows = index_rows(z, ranks.T, [len(distinct) for distinct in values])
-    return rows, make_cost(len(z), z.shape[1] - 1, len(values), variance, penalty, min_size)
+    return rows, make_cost(
+        len(z), chance_gain(len(z), z.shape[1] - 1, rows.sizes), variance, penalty, min_size
+    )
 
 
 def box_price(rows, cost, lower, upper):

@@ -176,19 +176,16 @@ def unchanged(self, fit):
     return fit
 
 
+def as_they_are(self, x):
+    return self.base.decorrelate(x)
+
+
 def nothing(*_):
     return iter(())
 
 
 def only_if_flush(lower, upper, one, other, axis):
     return (lower, upper) if flush(lower, upper, one, other) else None
-
-
-def only_view(number):
-    from segreg.estimate.errors.profiled import Profiled
-
-    views = Profiled.views
-    return lambda self, x: iter([list(views(self, x))[number]])
 
 
 # By name: what is replaced in segreg.estimate, by what, and the designs that it could affect.
@@ -204,9 +201,7 @@ HEURISTICS = {
         1e-9,
         {"counts": BOXES["counts"]} | FEW_OUTCOMES,
     ),
-    "Terms less their effects": ("errors.profiled.Profiled.views", only_view(1), PANELS),
-    "Terms with their effects": ("errors.profiled.Profiled.views", only_view(0), PANELS),
-    "A stricter search among effects": ("boxes.layout.BoxLayout._strictness", lambda _: 1, PANELS),
+    "Terms less their effects": ("errors.profiled.Profiled.stand_ins", as_they_are, PANELS),
     "Larger pieces of weak rows": ("boxes.layout.WEAK_ROWS", 1.0, FEW_OUTCOMES),
     "A floor on working weights": (
         "losses.deviance.LIGHTEST",
@@ -224,12 +219,7 @@ HEURISTICS = {
         {"short binary panel": short_binary_panel},
     ),
     "Judging by the local noise": ("layout.credible_share", lambda *_: 1.0, WILD),
-    "A higher bar against one piece": (
-        "boxes.layout.GATE_RARITY",
-        3.0,
-        WILD | {"one rate": partial(of_family, "poisson", n=300, pieces=1)},
-    ),
-    "Starting over-cut": ("boxes.correlated.CorrelatedBoxLayout.over_cut", unchanged, FIELDS),
+    "Starting over-cut": ("boxes.correlated.CorrelatedBoxLayout.draft", unchanged, FIELDS),
     "Starting again from one piece": (
         "driver.Driver._one_piece_leads_lower",
         lambda _: False,
@@ -262,7 +252,6 @@ HEURISTICS = {
             "a random walk": partial(series, rho=1.0),
         },
     ),
-    "Jumps between two rows": ("knots.search.KnotSearch._jumps", lambda *_: [], BENDS),
     "A grid from the right": ("knots.search.DIRECTIONS", (False,), BENDS | FREE_BENDS),
     "Knots that follow": (
         "knots.hinges._followers",
@@ -270,7 +259,6 @@ HEURISTICS = {
         BENDS | FREE_BENDS,
     ),
     "Looking ahead": ("knots.search.LOOK_AHEAD", 1, FREE_BENDS),
-    "A flexible first curve": ("knots.layout.FLEXIBLE", 0, BENDS | FREE_BENDS),
     "Relearning before a knot's test": (
         "knots.layout.KnotLayout.relearns_for_tests",
         False,

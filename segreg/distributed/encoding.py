@@ -56,7 +56,7 @@ def prepare(
             if np.ndim(variables.get(name, 0)):
                 raise SegregError(f"With a Dask frame, {name!r} must be a column. Use .assign().")
     parsed, columns, context = resolve(formula, empty, variables)
-    names = list(dict.fromkeys([*columns, *filter(None, (options.weights, options.groups))]))
+    names = list(dict.fromkeys([*columns, *filter(None, (options.weights, *options.groups))]))
     for name in names:
         empty.read(name)
     data = data[[column for column in data.columns if str(column) in names]]

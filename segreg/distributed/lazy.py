@@ -65,7 +65,7 @@ class Partitioned:
             np.hstack([part.coordinates for part in parts]),
             parts[0].index.append([part.index for part in parts[1:]]),
             np.hstack([part.weights for part in parts]) if self.options.weights else None,
-            groups=clusters[0].append(list(clusters[1:])).factorize()[0]
+            groups=clusters[0].append(list(clusters[1:])).factorize()[0][None]
             if self.options.groups
             else None,
         )

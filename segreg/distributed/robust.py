@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from segreg.distributed.passes import add_up, add_up_by_key
+from segreg.estimate.covariance import Covariance
 from segreg.estimate.fits import Fits, by_row, orthonormal_rows
 from segreg.formula.data.frames import Frame
 from segreg.formula.design import Design
@@ -21,9 +22,8 @@ from segreg.formula.encoding.encoder import Encoder
 from segreg.formula.encoding.learning import RowOptions, encode_part
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import rows_by_piece
-from segreg.inference.coefficients.covariance import Covariance, obstacle
-from segreg.inference.coefficients.sandwich import by_cluster
 from segreg.linalg.qr import covariance_root
+from segreg.linalg.sparse import sum_by
 from segreg.runtime.jit import Array
 
 BUCKET_NUMBERS = 10_000_000  # In a bucket, if every row is a cluster.
@@ -73,7 +73,7 @@ class Clustered:
         """Sum scores whose clusters are `labels[codes]`."""
         pairs, distinct = pd.factorize(pieces.astype(np.int64) * len(labels) + codes)
         pieces, codes = np.divmod(distinct, len(labels))
-        return cls(pieces, labels.take(codes), by_cluster(scores, pairs, len(distinct)))
+        return cls(pieces, labels.take(codes), sum_by(scores, pairs, len(distinct)))
 
     def take(self, rows: Array) -> "Clustered":
         """Return some of the pairs."""
@@ -101,7 +101,7 @@ def with_robust_errors(data: Any, task: Task, nobs: Array) -> Fits:
     for piece, clusters in enumerate(meat.clusters.tolist()):
         if piece in notes or not fits.rank[piece]:
             continue
-        if note := obstacle(covariance, nobs[piece], clusters, meat.leverage[piece]):
+        if note := covariance.obstacle(nobs[piece], clusters, meat.leverage[piece]):
             spread[piece], df_test[piece], notes[piece] = np.nan, np.nan, note
             continue
         correction = covariance.correction(int(nobs[piece]), fits.rank[piece], clusters)
@@ -117,7 +117,7 @@ def with_robust_errors(data: Any, task: Task, nobs: Array) -> Fits:
 
 def cluster_labels(part: pd.DataFrame, options: RowOptions, keep: Array) -> pd.Index:
     """Return the kept rows' clusters, as values that mean the same in every partition."""
-    labels = pd.Index(Frame(part).read(options.groups).array[keep])
+    labels = pd.Index(Frame(part).read(options.groups[0]).array[keep])
     return (
         labels.astype(labels.categories.dtype)
         if isinstance(labels, pd.CategoricalIndex)

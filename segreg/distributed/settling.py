@@ -41,8 +41,6 @@ def search_partitioned(
     sample, unordered, n = prepared.sample, prepared.encoder.unordered, prepared.nobs
     arrays, search = (sample.table, sample.weights, sample.coordinates, unordered), options.search
     in_memory = partial(find_partition, *arrays, workers=workers, seed=options.seed)
-    if len(sample) == n:
-        return *in_memory(search), None
     basis = find_basis(prepared.complete.table, prepared.complete.weights, workers)
     usual = ample_size(basis.rank)
     search = replace(search, min_size=search.min_size or max(usual, int(n * FINEST_SHARE)))

@@ -12,7 +12,9 @@ from segreg.distributed.scanning import feeds_on_transform
 from segreg.distributed.settling import search_partitioned
 from segreg.distributed.totals import Totals, total_part
 from segreg.errors import SegregError
+from segreg.estimate.assembly import Found
 from segreg.estimate.final.estimate import Estimate, Summed
+from segreg.estimate.finding import find
 from segreg.estimate.fits import Fits
 from segreg.estimate.searcher import Searcher
 from segreg.geometry.partition import Partition
@@ -37,8 +39,14 @@ class DaskSource:
         variables: Mapping[str, Any],
         workers: Workers,
     ) -> None:
-        for name in ("weights", "groups"):
-            if not isinstance(getattr(options.rows, name), str | None):
+        if len(options.rows.groups) > 1:
+            raise SegregError(
+                "Two-way clusters are not supported with a Dask frame. Name one column, or fit in "
+                "memory after .compute()."
+            )
+        groups = options.rows.groups[0] if options.rows.groups else None
+        for name, source in (("weights", options.rows.weights), ("groups", groups)):
+            if not isinstance(source, str | None):
                 raise SegregError(
                     f"With a Dask frame, {name} must be the name of a column. Use .assign()."
                 )
@@ -53,13 +61,15 @@ class DaskSource:
         self._shift = choose_shift(sample.table, self.encoder.intercept)
         self._known: tuple[Partition, Totals] | None = None
 
-    def search(self) -> tuple[Partition, Search]:
+    def find(self) -> Found:
         """Search all rows by least squares."""
+        if len(self.prepared.sample) == self.prepared.nobs:
+            return find(self.searcher, self.encoder, self.options.specification)
         partition, search, totals = search_partitioned(
             self.prepared, self.options, self._shift, self.workers
         )
         self._known = (partition, totals) if totals else None
-        return partition, search
+        return Found(partition, search, self.options.specification)
 
     def sum_pieces(self, partition: Partition, search: Search) -> Summed:
         """Sum all rows in one pass, unless the search's last has done so."""

@@ -1,6 +1,6 @@
 """Put a model together from its loss, errors and layout, and search with it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from segreg.estimate.boxes.correlated import CorrelatedBoxLayout
 from segreg.estimate.boxes.layout import BoxLayout
 from segreg.estimate.driver import Driver
 from segreg.estimate.errors.base import Errors
+from segreg.estimate.errors.correlated import Correlated
 from segreg.estimate.field.learner import Learner
 from segreg.estimate.field.obstacles import obstacle_to_field
 from segreg.estimate.irls import fit_afresh
@@ -19,6 +20,7 @@ from segreg.estimate.knots.fit import line_column
 from segreg.estimate.knots.layout import KnotLayout
 from segreg.estimate.layout import Fit, Layout
 from segreg.estimate.problem import Problem, independent_errors
+from segreg.estimate.review.allowances import Allowances
 from segreg.estimate.searcher import Searcher
 from segreg.estimate.specification import Specification
 from segreg.formula.design import Design
@@ -26,6 +28,9 @@ from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
 from segreg.runtime.jit import Array
 from segreg.search.finding import Search
+
+MOST_UNSEEN = 8  # Pieces. Exact moves among more take longer than a look at the residuals.
+OVERDISPERSED = 1.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +48,12 @@ class Searched:
         """For each of the design's rows, the layout's."""
         order = self.layout.order
         return np.arange(len(self.design)) if order is None else np.argsort(order)
+
+    @property
+    def correlation(self) -> Correlated | None:
+        """The correlation that the search ended with, if any."""
+        correlation = self.fit.problem.errors.correlation
+        return correlation and correlation.take(self._rows)
 
     def errors(self) -> Errors:
         """Return the errors to report, with any correlation learned closely."""
@@ -96,19 +107,22 @@ class Found(NamedTuple):
     specification: Specification
     """As asked for, but without a correlation that "auto" found needless."""
     searched: Searched | None = None
-    """None for plain least squares."""
+    """None for plain least squares, and in a draft."""
+    allowances: Allowances = Allowances()
+    is_draft: bool = False
 
 
-def find(
-    searcher: Searcher,
-    encoder: Encoder,
-    specification: Specification,
-    plain_search: Callable[[], tuple[Partition, Search]] | None = None,
-) -> Found:
-    """Search with the model asked for; if that is plain, by any `plain_search` given."""
+def search_in_stages(
+    searcher: Searcher, encoder: Encoder, specification: Specification
+) -> Iterator[Found]:
+    """Search with the model asked for, taking the rows as they are.
+
+    The result comes last. Before it may come a draft, if finishing that would take long.
+    """
     design, structure = searcher.design, specification.correlation
-    if specification.is_plain(encoder):
-        return Found(*(plain_search or searcher)(), specification)
+    if specification.is_plain(encoder) and searcher.level_share == 1:
+        yield Found(*searcher(), specification)
+        return
     errors = independent_errors(design, encoder)
     if specification.continuous:
         _check_line(design, encoder, errors)
@@ -117,11 +131,36 @@ def find(
         raise SegregError(f"correlation={structure.text!r}: {obstacle}")
     if not obstacle:
         layout, learner = assemble(searcher, encoder, specification, errors)
-        fit = Driver(layout, learner).run()
+        driver = Driver(layout, learner)
+        if learner is None and _would_take_long(driver.draft, searcher.search.penalty):
+            yield Found(layout.partition(driver.draft), layout.search, specification, is_draft=True)
+        fit = driver.run()
         if not (structure and structure.auto and learner) or learner.is_needed(fit.solution):
             searched = Searched(design, errors, layout, fit, learner)
-            return Found(layout.partition(fit), layout.search, specification, searched)
-    return find(searcher, encoder, replace(specification, correlation=None), plain_search)
+            yield Found(layout.partition(fit), layout.search, specification, searched)
+            return
+    yield from search_in_stages(searcher, encoder, replace(specification, correlation=None))
+
+
+def _would_take_long(draft: Fit, penalty: float) -> bool:
+    """Tell whether a draft has many pieces, or will get them since it varies too much."""
+    solution = draft.solution
+    if draft.size > MOST_UNSEEN:
+        return True
+    known = solution.problem.loss.known_dispersion
+    return known and bool(np.mean(solution.whitened**2) > OVERDISPERSED * penalty)
+
+
+def searched_in(
+    partition: Partition, searcher: Searcher, encoder: Encoder, specification: Specification
+) -> Searched:
+    """Fit a partition as a search that had ended in it would have."""
+    errors = independent_errors(searcher.design, encoder)
+    layout, learner = assemble(searcher, encoder, specification, errors)
+    fit = layout.at(layout.one_piece(layout.problem.errors), partition)
+    if learner:
+        fit = fit.under(learner.learn(fit.solution, adapt=True))
+    return Searched(searcher.design, errors, layout, fit, learner)
 
 
 def assemble(
@@ -130,6 +169,7 @@ def assemble(
     """Return a model's layout over its independent `errors`, and what learns any correlation."""
     design, workers = searcher.design, searcher.workers
     problem = Problem.of(design, encoder, specification.loss, errors, workers)
+    problem = replace(problem, level_share=searcher.level_share)
     if errors.rank and problem.degrees(0) <= 0:
         raise SegregError(
             f"absorb(...) has {errors.rank:,} effects for {len(design):,} rows, which leaves "
@@ -165,9 +205,9 @@ def one_piece_rows(design: Design, encoder: Encoder, specification: Specificatio
     """Return the rows on which least squares mimics one piece of the model, with no correlation."""
     if specification.loss.is_quadratic and not (encoder.shared or encoder.absorbed):
         return design
-    problem = Problem.of(design, encoder, specification.loss, independent_errors(design, encoder))
+    problem = Problem.under(design, encoder, specification.loss, None)
     pooled = fit_afresh(problem, np.zeros(len(design), np.int32), 1)
-    table, weights = next(pooled.working_rows(pooled))
+    table, weights = pooled.working_rows(pooled)
     return replace(design, table=table, weights=weights, variables={})
 
 

@@ -1,5 +1,6 @@
 """The one loop that searches for every model but plain least squares."""
 
+from functools import cached_property
 from typing import Generic
 
 import numpy as np
@@ -19,23 +20,28 @@ class Driver(Generic[F]):
         self.layout, self.learner = layout, learner
         self.best = layout.first()
 
+    @cached_property
+    def draft(self) -> F:
+        """The first proposal, before any exact move."""
+        return self.layout.draft(self.best)
+
     def run(self) -> F:
         """Start, try proposals while the cost falls, and drop the cuts that do not hold."""
         if self.learner:
             # One piece takes a real jump for a long range, and many take the field for jumps.
             # So come down from too many pieces, and then up from one.
-            self.best = self._settle(self.layout.over_cut(self.best), adapt=True)
-        for start in self.layout.other_starts(self.best):
-            self._try(start)
-        self._descend()
-        if self.learner and self._one_piece_leads_lower():
+            self.best = self._settle(self.draft, adapt=True)
+            self._descend()
+            if self._one_piece_leads_lower():
+                self._descend()
+        elif self._round(self.draft):
             self._descend()
         self._prune()
         return self.layout.finish(self.best)
 
     def _descend(self) -> None:
         for _ in range(MOST_ROUNDS):
-            if not self._round():
+            if not self._round(self.layout.propose(self.best)):
                 break
 
     def _one_piece_leads_lower(self) -> bool:
@@ -48,21 +54,13 @@ class Driver(Generic[F]):
             return False
         return self._keep(self._settle(whole, learned=True)) > SMALL_GAIN
 
-    def _round(self) -> bool:
-        """Try proposals until one helps, and tell whether another round might."""
-        before, gain = self.best, 0.0
-        for proposal in self.layout.proposals(before):
-            gain = self._try(proposal)
-            if gain > SMALL_GAIN:
-                break
-        return self.layout.is_worth_another_round(before, self.best, gain)
-
-    def _try(self, proposal: F) -> float:
-        """Finish a proposal by exact moves, keep it if it is the best, and return its gain."""
-        trial = self.layout.improve(proposal.rescaled()).rescaled()
-        if self.learner and self.layout.gain(self.best, trial) > SMALL_GAIN:
+    def _round(self, proposal: F) -> bool:
+        """Finish a proposal by exact moves, keep it if best, and tell whether to go on."""
+        before, trial = self.best, self.layout.improve(proposal.rescaled()).rescaled()
+        if self.learner and self.layout.gain(before, trial) > SMALL_GAIN:
             trial = self._settle(trial)
-        return self._keep(trial)
+        gain = self._keep(trial)
+        return self.layout.is_worth_another_round(before, self.best, gain)
 
     def _keep(self, trial: F) -> float:
         gain = self.layout.gain(self.best, trial)

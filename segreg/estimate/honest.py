@@ -3,15 +3,17 @@
 import numpy as np
 
 from segreg.errors import SegregError
+from segreg.estimate.covariance import Covariance
 from segreg.formula.design import Design
 
 
-def split_rows(design: Design, seed: int, block: int = 1) -> tuple[Design, Design]:
+def split_rows(design: Design, seed: int, covariance: Covariance) -> tuple[Design, Design]:
     """Return the halves for searching and for estimating.
 
-    Clusters stay whole. So do runs of `block` rows, which keeps most serial dependence apart.
+    Clusters stay whole; of two ways, those of the first.
     """
-    groups = np.arange(len(design)) // block if design.groups is None else design.groups
+    ways = covariance.clusters(design)
+    groups = ways[0] if ways else np.arange(len(design))
     _, groups, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     if len(sizes) < 2:
         unit = "rows" if design.groups is None else "clusters"

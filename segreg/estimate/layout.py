@@ -139,21 +139,21 @@ class Layout(ABC, Generic[F]):
     def one_piece(self, errors: Errors) -> F:
         """Fit one piece."""
 
+    @abstractmethod
+    def at(self, fit: F, partition: Partition) -> F:
+        """Fit a partition, from another fit."""
+
     def first(self) -> F:
         """Return the fit to begin with, under independent errors."""
         return self.one_piece(self.problem.errors)
 
-    def over_cut(self, fit: F) -> F:
-        """Search as if the errors were independent, before their correlation is known."""
-        return next(self.proposals(fit))
-
-    def other_starts(self, fit: F) -> Iterator[F]:
-        """Yield fits that the proposals would not lead to from the first one."""
-        return iter(())
+    def draft(self, fit: F) -> F:
+        """Make the first proposal, before any correlation of the errors is known."""
+        return self.propose(fit)
 
     @abstractmethod
-    def proposals(self, fit: F) -> Iterator[F]:
-        """Search the least squares that mimics a fit. Later proposals are less likely to help."""
+    def propose(self, fit: F) -> F:
+        """Search the least squares that mimics a fit."""
 
     @abstractmethod
     def improve(self, fit: F) -> F:
@@ -174,7 +174,9 @@ class Layout(ABC, Generic[F]):
     def bars(self, fit: F, fewer: F) -> tuple[float, float]:
         """Return what the cuts that `fewer` lacks must gain, and what of that must be credible."""
         charges = self.charge(fit) * (fit.size - fewer.size)
-        return charges, tuning.LENIENCE * charges
+        # The first cut gets no lenience, since no other has shown that there are pieces.
+        first = self.charge(fit) if fewer.size == 1 else 0.0
+        return charges, first + tuning.LENIENCE * (charges - first)
 
     def credible_gain(self, fit: F, fewer: F, gain: float) -> float:
         """Return what is left of the gain over `fewer`, given the noise where the fits differ."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from segreg.estimate.effects.levels import Levels, level_starts
 from segreg.estimate.errors.base import Errors
+from segreg.estimate.errors.correlated import Correlated
 from segreg.estimate.errors.independent import Independent
 from segreg.estimate.errors.profiled import Profiled
 from segreg.estimate.losses.base import Loss
@@ -35,6 +36,8 @@ class Problem:
     """A dispersion under which the misfit is rounding error."""
     scale: float = 1.0
     """A residual here is the design's over this."""
+    level_share: float = 1.0
+    """How much it counts, against its slopes, that a piece has a level of its own."""
 
     @classmethod
     def of(
@@ -53,10 +56,25 @@ class Problem:
         x = np.ascontiguousarray(z[:, :-1])
         return cls(x, own, y, loss.offset_of(design), loss, errors, floor, scale)
 
+    @classmethod
+    def under(
+        cls, design: Design, encoder: Encoder, loss: Loss, correlation: Correlated | None
+    ) -> "Problem":
+        """Set a design up with its own weights and effects, and any correlation of its rows."""
+        errors = independent_errors(design, encoder)
+        if correlation:
+            errors = errors.built_on(correlation.reweighted(errors.weights))
+        return cls.of(design, encoder, loss, errors)
+
     @property
     def weights(self) -> Array:
         """The caller's weights."""
         return self.errors.weights
+
+    @property
+    def has_level(self) -> bool:
+        """Whether the first term is a piece's level, and the others its slopes."""
+        return self.own > 1 and np.ptp(self.x[:, 0]) <= 1e-9 * abs(self.x[0, 0])
 
     @property
     def separable(self) -> bool:

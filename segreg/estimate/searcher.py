@@ -18,6 +18,8 @@ class Searcher:
     search: Search
     seed: int
     workers: Workers
+    level_share: float = 1.0
+    """As in `Problem`."""
 
     def __call__(self) -> tuple[Partition, Search]:
         """Search the rows as they are. Also return the options, with what the data chose."""

@@ -1,6 +1,5 @@
 """The fit of a problem in some pieces, and what a search asks of it."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -43,6 +42,11 @@ class Solution:
     def pieces(self) -> int:
         """The number of pieces."""
         return len(self.coefficients)
+
+    @property
+    def degrees(self) -> int:
+        """The rows less all parameters, with one for each cut."""
+        return self.problem.degrees((self.pieces - 1) * (self.problem.own + 1))
 
     @cached_property
     def eta(self) -> Array:
@@ -94,8 +98,8 @@ class Solution:
             found *= problem.loss.inflation(problem.weights, problem.errors.rank)
         return max(found, problem.least_variance)
 
-    def working_rows(self, pooled: "Solution") -> Iterator[tuple[Array, Array]]:
-        """Yield `[X y]` and weights on which least squares in each piece mimics this fit.
+    def working_rows(self, pooled: "Solution") -> tuple[Array, Array]:
+        """Return `[X y]` and weights on which least squares in each piece mimics this fit.
 
         `pooled` is the fit of one piece.
         """
@@ -106,5 +110,5 @@ class Solution:
                 weights = np.maximum(errors.weights, least)
                 residuals, errors = residuals * errors.weights / weights, errors.reweighted(weights)
         residuals, own = errors.decorrelate(residuals), self.coefficients[:, : problem.own]
-        for x in errors.views(problem.x[:, : problem.own]):
-            yield np.column_stack([x, residuals + by_row(x, own, self.labels)]), errors.weights
+        x = errors.stand_ins(problem.x[:, : problem.own])
+        return np.column_stack([x, residuals + by_row(x, own, self.labels)]), errors.weights

@@ -1,7 +1,8 @@
 """The kind of model that a fit's options ask for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from segreg.estimate.covariance import Covariance
 from segreg.estimate.losses.base import SQUARES, Loss
 from segreg.estimate.losses.deviance import Deviance
 from segreg.estimate.losses.huber import Huber
@@ -20,6 +21,7 @@ class Specification:
     loss: Loss = SQUARES
     continuous: bool = False
     correlation: Structure | None = None
+    covariance: Covariance = field(default_factory=Covariance)
 
     @classmethod
     def of(
@@ -28,9 +30,12 @@ class Specification:
         loss: str | None,
         continuous: bool,
         correlation: Structure | None,
+        covariance: Covariance,
     ) -> "Specification":
         """Take the options."""
-        return cls(Deviance(family) if family else LOSSES[loss], continuous, correlation)
+        return cls(
+            Deviance(family) if family else LOSSES[loss], continuous, correlation, covariance
+        )
 
     @property
     def remedy_for_divergence(self) -> str:

@@ -45,6 +45,7 @@ class Design:
     weights: Array | None = None
     offset: Array | None = None
     groups: Array | None = None
+    """Each row's cluster or unit for the standard errors, ways by rows."""
     variables: dict[str, Any] = field(default_factory=dict)
     """The columns that the formula read: their values, or their place in `table`."""
     positions: Array | None = None
@@ -53,6 +54,8 @@ class Design:
     """And each one's level of `by`."""
     absorbed: Array | None = None
     """Each row's level of the absorbed factors, factors by rows."""
+    periods: Array | None = None
+    """Each row's period, if the standard errors count lags in time."""
 
     def __len__(self) -> int:
         return len(self.table)
@@ -61,7 +64,7 @@ class Design:
         """Return some of the rows."""
 
         def of(array: Array | None) -> Array | None:
-            return None if array is None else array[rows]
+            return None if array is None else array.take(rows, axis=-1)
 
         variables = {
             name: values if isinstance(values, tuple) else values.take(rows)
@@ -75,9 +78,10 @@ class Design:
             of(self.offset),
             of(self.groups),
             variables,
-            None if self.positions is None else self.positions.take(rows, axis=1),
+            of(self.positions),
             of(self.units),
-            None if self.absorbed is None else self.absorbed.take(rows, axis=1),
+            of(self.absorbed),
+            of(self.periods),
         )
 
     def followed_by(self, other: "Design") -> "Design":

@@ -116,3 +116,19 @@ def _radix_pass(keys: Array, shift: int, start: Array, out: Array) -> None:
         digit = unsigned(keys[i] >> shift & (1 << RADIX) - 1)
         out[unsigned(start[digit])] = keys[i]
         start[digit] += 1
+
+
+def whole_groups(groups: Array, rows: int, fewest: int) -> Array:
+    """Choose about so many `rows`, in at least the `fewest` whole groups."""
+    sizes = np.bincount(groups)
+    order = np.random.default_rng(0).permutation(np.flatnonzero(sizes))
+    chosen = np.zeros(len(sizes), bool)
+    chosen[order[: max(int(np.searchsorted(sizes[order].cumsum(), rows)), fewest)]] = True
+    return np.flatnonzero(chosen[groups])
+
+
+def is_nested(inner: Array, outer: Array) -> bool:
+    """Tell whether each of the `inner` groups of rows lies within one of the `outer`."""
+    lookup = np.zeros(inner.max(initial=0) + 1, outer.dtype)
+    lookup[inner] = outer
+    return bool((lookup[inner] == outer).all())

@@ -7,17 +7,18 @@ from typing import TypeVar
 
 import numpy as np
 
+from segreg.estimate.covariance import Covariance
 from segreg.estimate.field.fitted import Field
 from segreg.estimate.final.statistics import FitStatistics
 from segreg.estimate.fits import ABSOLUTE, Fits, fit_pieces
 from segreg.estimate.losses.base import Loss
 from segreg.estimate.parts import Part
+from segreg.estimate.review.allowances import Allowances
 from segreg.estimate.specification import Specification
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
-from segreg.inference.coefficients.covariance import Covariance
 from segreg.inference.ranges import Ranges
 from segreg.runtime.jit import Array
 from segreg.search.finding import Search
@@ -33,7 +34,7 @@ class Call:
 
     text: str
     search: Search
-    covariance: Covariance
+    allowances: Allowances
     seed: int
     dropped: Dropped
     search_rows: int | None = None
@@ -75,6 +76,11 @@ class Model:
         return self.specification.loss
 
     @property
+    def covariance(self) -> Covariance:
+        """The kind of standard errors."""
+        return self.specification.covariance
+
+    @property
     def continuous(self) -> bool:
         """Whether lines meet at the cuts."""
         return self.specification.continuous
@@ -96,9 +102,8 @@ class Model:
 
     @property
     def lacks_joint(self) -> bool:
-        """Whether pieces that were fitted apart may have clusters in common."""
-        clustered = self.call.covariance.kind == "cluster"
-        return clustered and self.fits.joint is None and len(self.fits.rss) > 1
+        """Whether pieces that were fitted apart may have clusters or periods in common."""
+        return self.covariance.ties_pieces and self.fits.joint is None and len(self.fits.rss) > 1
 
     @property
     def warnings(self) -> list[str]:

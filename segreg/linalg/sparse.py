@@ -36,3 +36,9 @@ def from_rows(values: Array, columns: Array, width: int) -> sparse.csr_array:
     start = np.arange(len(values) + 1, dtype=kind) * values.shape[1]
     entries = values.ravel(), columns.astype(kind, copy=False).ravel(), start
     return sparse.csr_array(entries, (len(values), width))
+
+
+def sum_by(values: Any, groups: Array, count: int) -> Any:
+    """Sum the rows of a dense or sparse matrix by their group."""
+    entries = np.ones(len(groups)), groups, np.arange(len(groups) + 1)
+    return sparse.csc_array(entries, (count, len(groups))) @ values

@@ -121,20 +121,30 @@ def verdict_lines(model: Model, verdict: Verdict) -> list[str]:
     finding = "  Independence: clearly dependent"
     if not math.isnan(verdict.correlation):  # An older file may hold the verdict alone.
         finding += f" ({statistic})"
+    if model.call.allowances.level_inflation > 1 and _has_clusters(model):
+        return [
+            finding,
+            "  The charge allows for it within clusters; between them it can make spurious pieces.",
+        ]
     return [finding, f"Warning: {_remedy(model, verdict)}"]
+
+
+def _has_clusters(model: Model) -> bool:
+    return model.covariance.allows_dependence or model.call.allowances.factor is not None
 
 
 def _remedy(model: Model, verdict: Verdict) -> str:
     if not model.loss.is_quadratic:  # These models have no correlation=.
-        if model.call.covariance.kind in ("cluster", "HAC"):
+        if model.covariance.allows_dependence:
             return "pieces may be spurious. Raise penalty."
-        return 'pieces may be spurious. Raise penalty, and use cov_type="cluster" or "HAC".'
+        return 'pieces may be spurious. Use cov_type="cluster" or "HAC", or raise penalty.'
     if model.encoder.locator and (model.field or verdict.remedy == "auto"):
         return "some is left. Add a trend or season, or try another correlation=."
     advice, call = f'pieces may be spurious. Try correlation="{verdict.remedy}"', model.call
+    kind = model.covariance.kind
     in_the_way = {
         "honest=True": call.search_rows is not None,
-        f'cov_type="{call.covariance.kind}"': call.covariance.kind not in ("nonrobust", "cluster"),
+        f'cov_type="{kind}"': kind not in ("nonrobust", "cluster"),
         'method="merge"': call.search.method == "merge",
         "sigma=": call.search.method != "merge" and call.search.sigma is not None,
     }

@@ -29,7 +29,7 @@ class MakeTables:
         own = {
             "N": model.nobs,
             "n_pieces": model.partition.n_pieces,
-            "se_type": model.call.covariance.kind,
+            "se_type": model.covariance.kind,
         }
         value = own.get(key, line.get(names.get(key, key)))
         return None if pd.isna(value) else value
@@ -44,7 +44,7 @@ class MakeTables:
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, str]:
-        return {"vcov_type": self._model.call.covariance.kind}
+        return {"vcov_type": self._model.covariance.kind}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

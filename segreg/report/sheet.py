@@ -8,6 +8,7 @@ import numpy as np
 from segreg.inference.bound import mse_bound
 from segreg.inference.diagnostics.checks import Checks
 from segreg.inference.model import Model
+from segreg.report.allowances import allowance_lines
 from segreg.report.correlations import verdict_lines
 from segreg.report.notes import absorbed_terms, label_remarks, model_notes, model_remarks
 from segreg.report.numbers import aligned, count, number, p_is, pvalue, stars
@@ -62,6 +63,7 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
     paragraphs += filter(None, (paragraph_of(part, model) for part in model.parts))
     if model.encoder.locator and model.specification.correlation is None:
         paragraphs.append(['correlation="auto" found no dependence, so this is the plain fit.'])
+    paragraphs += filter(None, [allowance_lines(model)])
     paragraphs += [_check_lines(model, checks), _caveats(model)]
     if notes := [*checks.notes, *model_notes(model, shown.tolist())]:
         paragraphs.append([f"Note: {note}" for note in notes])
@@ -151,20 +153,24 @@ def _test_lines(model: Model, checks: Checks) -> list[str]:
     return lines + verdict_lines(model, checks.verdict)
 
 
+def _kind_of_errors(model: Model) -> str:
+    covariance, kind = model.covariance, model.covariance.kind
+    if kind == "cluster":
+        return "cluster-robust, two-way" if covariance.ways == 2 else "cluster-robust"
+    if kind == "HAC":
+        lags = count(covariance.options["maxlags"], "lag")
+        if not covariance.timed:
+            return f"HAC, {lags} in the data's row order"
+        return f"Newey-West within groups, {lags}" if covariance.ways else f"Driscoll-Kraay, {lags}"
+    if covariance.under(model.loss).kind != kind:
+        kind = f"HC0, which statsmodels' GLM also gives for {kind}"
+    return f"heteroskedasticity-robust ({kind})"
+
+
 def _caveats(model: Model) -> list[str]:
     call, lines = model.call, []
-    kind = call.covariance.kind
-    if kind != "nonrobust":
-        if call.covariance.under(model.loss).kind != kind:
-            kind = f"HC0, which statsmodels' GLM also gives for {kind}"
-        lags = call.covariance.options.get("maxlags")
-        described = {
-            "cluster": "cluster-robust",
-            "HAC": f"HAC, {lags} lags in the data's row order",
-        }
-        lines.append(
-            f"Standard errors: {described.get(kind, f'heteroskedasticity-robust ({kind})')}."
-        )
+    if model.covariance.kind != "nonrobust":
+        lines.append(f"Standard errors: {_kind_of_errors(model)}.")
         if model.fits.notes:
             lines.append(
                 f"{count(len(model.fits.notes), 'piece')} cannot support them, and show NA."

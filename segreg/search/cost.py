@@ -1,9 +1,11 @@
 """The cost that a partition is judged by: its RSS plus a charge for each piece."""
 
+import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, fdtri
 
 from segreg.linalg import moments
 from segreg.runtime.jit import Array, inner_kernel, unsigned
@@ -50,29 +52,45 @@ def charge_for(cost: Cost, rank: float, nobs: float) -> float:
     return charge + cost.surcharge * (cost.ample / nobs - 1) if 0 < nobs < cost.ample else charge
 
 
-def chance_gain(n: float, rank: int, axes: int, rarity: float = 1.0) -> Array:
+def separate_tests(values: int) -> float:
+    """Return how many independent tests the cuts among so many distinct values amount to.
+
+    Neighbouring cuts are nearly the same test, so this grows like the square of a logarithm.
+    """
+    return 1 + tuning.TESTS_PER_SQUARED_LOG * math.log(values - 1) ** 2 if values > 1 else 0.0
+
+
+def possible_cuts(n: float, sizes: Iterable[int], effort: float = 1.0) -> float:
+    """Return the tries that a charge allows for, in n rows on axes of `sizes` distinct values.
+
+    A search of more `effort` than the plain one makes so many times more within the pieces.
+    """
+    sizes = [int(size) for size in sizes if size > 1] or [2]
+    through_all = tuning.CUT_RARITY * sum(map(separate_tests, sizes))
+    return through_all + effort * tuning.CUTS_PER_PLACE * len(sizes) * min(math.prod(sizes), n)
+
+
+def chance_gain(
+    n: float, rank: int, sizes: Iterable[int], degrees: float = math.inf, effort: float = 1.0
+) -> Array:
     """Return, for ranks 0 to `rank`, a fall in RSS / sigma^2 that chance seldom gives a cut.
 
-    One cut through noise gains a chi-squared amount, and there are about n cuts per axis.
-    The quantile grows like 2 log n + rank.
+    One cut through noise gains a chi-squared amount, or an F if sigma has few `degrees` of freedom.
+    The search takes the best of the `possible_cuts`.
     """
-    degrees = np.maximum(np.arange(rank + 1), 1)
-    return chdtri(degrees, 1 / (rarity * (tuning.CUTS_PER_ROW * axes * n + tuning.EXTRA_CUTS)))
+    chance, ranks = 1 / possible_cuts(n, sizes, effort), np.arange(rank + 1).clip(1)
+    if degrees == math.inf:
+        return chdtri(ranks, chance)
+    return ranks * fdtri(ranks, max(degrees, tuning.FEWEST_DEGREES), 1 - chance)
 
 
 def make_cost(
-    n: float,
-    rank: int,
-    axes: int,
-    variance: float,
-    penalty: float = 1.0,
-    min_size: int = 1,
-    ample: int = 0,
+    n: float, gains: Array, variance: float, penalty: float = 1.0, min_size: int = 1, ample: int = 0
 ) -> Cost:
-    """Charge `penalty * variance * chance_gain` for a piece, and more if under `ample` rows."""
+    """Charge `penalty * variance * gains[rank]` for a piece, and more if under `ample` rows."""
     slack = tuning.SLACK * moments.CANCELLATION * n
     variance = max(variance, slack)
-    charge = variance * chance_gain(n, rank, axes)
+    charge = variance * gains
     # A penalty under 1 asks for more pieces, not for tiny ones.
     surcharge = float(tuning.SURCHARGE * max(penalty, 1) * charge[-1])
     sizes = float(min_size), variance, slack, float(max(ample, min_size))

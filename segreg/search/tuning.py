@@ -1,8 +1,10 @@
 """The search's tuning numbers. A *charge* is what the cost adds for one piece."""
 
 # The cost.
-CUTS_PER_ROW = 1.5  # Per axis. Over 1, since a cut can also be tried within each piece.
-EXTRA_CUTS = 3000  # Keeps the charge strict on very few rows.
+CUT_RARITY = 60  # Chance pays for a cut through all rows once in so many data sets.
+TESTS_PER_SQUARED_LOG = 0.9  # Fits the simulated tails of the best cut, from 2 to 10,000 values.
+CUTS_PER_PLACE = 1.5  # Per axis. Each piece can be cut again, and small islands are many.
+FEWEST_DEGREES = 10  # Of sigma. With fewer, a charge would rule out any cut.
 ROWS_PER_COEFFICIENT = 4  # Smaller pieces extrapolate wildly, so by default they pay more:
 SURCHARGE = 1.5  # this many charges at half that size.
 FEWEST_ROWS = 5
@@ -102,7 +104,6 @@ NOISE_PRIOR = 2  # In rows: a few loud ones in a quiet box are believed.
 QUIETEST = 0.25  # Of the mean variance. Rounded or constant stretches must not outweigh the rest.
 
 # Tests after the search.
-GATE_RARITY = 8.0  # How much rarer a chance gain must be to leave one piece at all.
 GATE_LENIENCE = 0.9  # Of the other pieces' charges, which have passed their own tests.
 LENIENCE = 0.75  # Of a group's charges, since clipping also costs a true cut some gain.
 CLIP = 2.5  # Robust standard deviations; Gaussian noise loses 2% of its variance.

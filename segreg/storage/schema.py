@@ -4,20 +4,22 @@ Coefficients, errors and shrunk coefficients are stored, not derived again, so t
 release predicts the same even if its methods differ.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from segreg.estimate.covariance import KINDS, Covariance
 from segreg.estimate.final.statistics import FitStatistics
 from segreg.estimate.fits import TANGLED, Fits
+from segreg.estimate.review.allowances import Allowances
 from segreg.estimate.specification import Specification
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
-from segreg.inference.coefficients.covariance import KINDS, Covariance
 from segreg.inference.coefficients.shrinkage import Shrunk
 from segreg.inference.diagnostics.checks import Checks
 from segreg.inference.diagnostics.independence import Verdict
@@ -43,7 +45,7 @@ class Saved:
 
 def encode(saved: Saved) -> dict[str, Any]:
     """Return plain lists and dicts."""
-    model, checks = saved.model, saved.checks
+    model, checks, allowances = saved.model, saved.checks, saved.model.call.allowances
     call, sums, fits, partition = model.call, model.sums, model.fits, model.partition
     arrays = {
         "nobs": sums.nobs,
@@ -70,10 +72,18 @@ def encode(saved: Saved) -> dict[str, Any]:
         "call": {
             "text": call.text,
             "search": {k: v for k, v in vars(call.search).items() if k != "share"},
+            "allowances": {
+                "inflation": allowances.inflation,
+                "level_inflation": allowances.level_inflation,
+                "factor": allowances.factor,
+                "weight_cap": None if math.isinf(allowances.weight_cap) else allowances.weight_cap,
+            },
             "loss": model.loss.option,
             "continuous": model.continuous,
-            "cov_type": call.covariance.kind,
-            "cov_kwds": call.covariance.options,
+            "cov_type": model.covariance.kind,
+            "cov_kwds": model.covariance.options,
+            "cov_ways": model.covariance.ways,
+            "cov_timed": model.covariance.timed,
             "seed": call.seed,
             "dropped": vars(call.dropped) | {"columns": list(call.dropped.columns)},
             "search_rows": call.search_rows,
@@ -201,7 +211,7 @@ def _call(call: Mapping[str, Any]) -> Call:
     return Call(
         expect(call["text"], str),
         Search(expect(search["method"], str), penalty=penalty, sigma=sigma, **whole),
-        Covariance(KINDS[KINDS.index(call["cov_type"])], expect(call["cov_kwds"], dict)),
+        _allowances(call["allowances"]),
         expect(call["seed"], int),
         Dropped(
             expect(dropped["missing"], int),
@@ -214,11 +224,27 @@ def _call(call: Mapping[str, Any]) -> Call:
     )
 
 
+def _allowances(content: Mapping[str, Any]) -> Allowances:
+    """Read all but the rows set aside, which mean nothing without the rows."""
+    inflation, level = (float(to_array(content[k], ())) for k in ("inflation", "level_inflation"))
+    cap = content["weight_cap"]
+    cap = math.inf if cap is None else float(to_array(cap, ()))
+    if not 1 <= inflation <= level or cap <= 0:
+        raise ValueError("its search's allowances are out of range")
+    return Allowances(inflation, level, expect(content["factor"], str, True), cap)
+
+
 def _specification(content: Mapping[str, Any], encoder: Encoder) -> Specification:
     call, locator = content["call"], encoder.locator
     structure = locator.structure if locator and "field" in content["parts"] else None
     loss, continuous = expect(call["loss"], str, True), expect(call["continuous"], bool)
-    return Specification.of(encoder.family, loss, continuous, structure)
+    covariance = Covariance(
+        KINDS[KINDS.index(call["cov_type"])],
+        expect(call["cov_kwds"], dict),
+        expect(call["cov_ways"], int),
+        expect(call["cov_timed"], bool),
+    )
+    return Specification.of(encoder.family, loss, continuous, structure, covariance)
 
 
 def _checks(checks: Mapping[str, Any]) -> Checks:

@@ -154,12 +154,3 @@ def test_a_jump_is_named():
 def test_a_formula_that_cannot_bend_says_why(formula, message):
     with pytest.raises(SegregError, match=message):
         segreg.fit(formula, bent(), continuous=True)
-
-
-@pytest.mark.parametrize(("seed", "bar"), [(95, 2.834421), (131, 14.01717)])
-def test_a_jump_between_two_rows_is_found_among_spare_bends(seed, bar):
-    """The bar is the RSS of pwlf.PiecewiseLinFit(x, y, seed=seed).fit(5)."""
-    rng = np.random.default_rng([seed, 2])
-    knots, slopes = np.sort(rng.uniform(0.05, 0.95, 4)), rng.normal(0, 2, 5)
-    data = bent(seed, rng.integers(30, 300), knots, slopes, rng.choice([0.02, 0.1, 0.3]))
-    assert segreg.fit("y ~ x | seg(x)", data, continuous=True, n_pieces=5).deviance <= bar

@@ -6,14 +6,16 @@ import numpy as np
 
 from segreg.estimate.boxes.fit import BoxFit
 from segreg.estimate.boxes.gradual import cut_gradual_steps
-from segreg.estimate.boxes.layout import BoxLayout
+from segreg.estimate.boxes.layout import EFFORT, BoxLayout
 from segreg.estimate.field.unevenness import normal_scores
 from segreg.estimate.problem import Problem
 from segreg.estimate.searcher import Searcher
 from segreg.geometry.ranks import sort_rows
-from segreg.search.cost import ample_size
+from segreg.runtime.jit import Array
+from segreg.search.cost import ample_size, chance_gain
 from segreg.search.finding import Search, find_partition
 
+SERIES_EFFORT = 15.0  # A jump shows in one step of a series, so each step is a separate test.
 START_ROWS = 4000  # The first partition only has to hold the large jumps,
 START_PIECES = 50  # in so few pieces that the field shows within them.
 
@@ -33,16 +35,21 @@ class CorrelatedBoxLayout(BoxLayout):
         self.order = order
         self.is_large = False  # A sample would lose its neighbours.
 
+    def _chance_gains(self) -> Array:
+        problem, sizes = self.problem, self.rows.sizes
+        effort = SERIES_EFFORT if np.count_nonzero(sizes > 1) == 1 else EFFORT
+        return chance_gain(len(problem.y), problem.own, sizes, effort=effort)
+
     def _solved_together(self) -> int:
         return self.problem.x.shape[1] + 1
 
-    def over_cut(self, fit: BoxFit) -> BoxFit:
+    def draft(self, fit: BoxFit) -> BoxFit:
         """Search some of the rows as if their errors were independent."""
         if self.counts.stop <= 2:
             return fit
         searcher, n = self.searcher, len(self.problem.y)
         rows = np.sort(np.random.default_rng(searcher.seed).permutation(n)[:START_ROWS])
-        table, weights = next(fit.solution.working_rows(fit.pooled))
+        table, weights = fit.solution.working_rows(fit.pooled)
         size = max(self.min_size * len(rows) // n, len(rows) // (2 * START_PIECES))
         search = Search(min_size=max(size, min(self.min_size, ample_size(self.problem.own))))
         arrays = table[rows], weights[rows], searcher.design.coordinates[:, rows]

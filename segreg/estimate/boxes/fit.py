@@ -15,7 +15,7 @@ from segreg.estimate.solution import Solution
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import dense_ranks
 from segreg.linalg import moments
-from segreg.linalg.gram import GramFit
+from segreg.linalg.gram import Gram, GramFit
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
 from segreg.search.refine.rows import Rows, index_rows
@@ -66,7 +66,28 @@ class BoxFit(Fit):
     @property
     def degrees(self) -> int:
         """The rows less all parameters, with one for each cut."""
-        return self.problem.degrees((self.size - 1) * (self.problem.own + 1))
+        return self.solution.degrees
+
+    @cached_property
+    def deviance(self) -> float:
+        """The misfit, less only a share of what the pieces' levels gain."""
+        misfit, share = self.solution.misfit, self.problem.level_share
+        if share < 1 and self.size > 1:
+            misfit += (1 - share) * self._gain_of_levels()
+        return float(self.noise.deviance(misfit))
+
+    def _gain_of_levels(self) -> float:
+        """Return the rise in the misfit if all pieces had one level, by Wald's test."""
+        solution, own = self.solution, self.problem.own
+        gram = solution.normal.gram.matrix()[:-1, :-1]
+        is_level = np.zeros(len(gram), bool)
+        is_level[: self.size * own : own] = True
+        levels = np.zeros(len(gram))
+        levels[is_level] = solution.coefficients[:, 0]
+        columns = np.column_stack([is_level, np.eye(len(gram))[:, ~is_level], levels])
+        sizes = solution.normal.gram.sizes[:-1] @ columns**2
+        fit = GramFit(Gram.dense(columns.T @ gram @ columns, 1, len(sizes) - 1, sizes))
+        return fit.rss * self.problem.errors.volume
 
     @property
     def labels(self) -> Array:
@@ -190,4 +211,5 @@ class BoxFit(Fit):
         gram[:, :-1, :-1] = solution.normal.difference_covariances(below, above)
         gram[:, :-1, -1] = (solution.coefficients[below] - solution.coefficients[above])[:, :own]
         rise = moments.explained(gram, np.zeros(own)) * self.problem.errors.volume
-        return self.noise.deviance(solution.misfit + rise) - self.deviance
+        before, after = (self.noise.deviance(solution.misfit + r) for r in (0.0, rise))
+        return self.problem.level_share * (after - before)  # It may all be in the level.

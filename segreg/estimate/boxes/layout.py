@@ -22,8 +22,7 @@ from segreg.search.cost import ample_size, chance_gain
 from segreg.search.finding import Search, find_partition, improve_partition
 from segreg.search.refine.slide import centre_walls
 
-RARITY = 3.0  # Of a chance gain, against the plain fit's: these moves try every position.
-GATE_RARITY = tuning.GATE_RARITY  # The same for leaving one piece at all.
+EFFORT = 3.0  # The exact moves try every position.
 WEAK_ROWS = 2.5  # So many rows of 0 or 1, or rows that may be outliers, say as much as one other.
 MOST_COEFFICIENTS = 2000  # They are solved for together, after every move.
 MOST_GROWN = 60  # Pieces. Among more, the search alone proposes new cuts.
@@ -39,6 +38,11 @@ def most_pieces(terms: int) -> int:
     return max(MOST_COEFFICIENTS // max(terms, 1), 2)
 
 
+def effort_of(problem: Problem) -> float:
+    """Return how many times more cuts its search tries than the plain one."""
+    return 1.0 if problem.separable and problem.loss.is_quadratic else EFFORT
+
+
 class BoxLayout(Layout[BoxFit]):
     """The rows of `problem` are those of `searcher.design`."""
 
@@ -46,11 +50,7 @@ class BoxLayout(Layout[BoxFit]):
         self.searcher, self.problem, self.order = searcher, problem, None
         design, search = searcher.design, searcher.search
         self.rows, self.values = index_problem(problem, design.coordinates, searcher.workers)
-        axes = max(1, int((self.rows.sizes > 1).sum()))
-        self.base_charge, self._gate = (
-            search.penalty * float(chance_gain(len(design), problem.own, axes, rarity)[-1])
-            for rarity in (RARITY, GATE_RARITY)
-        )
+        self.base_charge = search.penalty * float(self._chance_gains()[-1])
         self.counts = range(search.n_pieces or 1, self._most_pieces() + 1)
         self.is_large = len(design) > tuning.SAMPLE_ABOVE
         # By default a piece may be smaller than `ample` only once the plain search has found one.
@@ -62,6 +62,10 @@ class BoxLayout(Layout[BoxFit]):
                 self.fewest, self.ample = self.min_size, int(WEAK_ROWS * self.min_size)
                 search = replace(search, min_size=self.fewest, ample=self.ample)
         self.asked = self.search = search
+
+    def _chance_gains(self) -> Array:
+        problem = self.problem
+        return chance_gain(len(problem.y), problem.own, self.rows.sizes, effort=effort_of(problem))
 
     def _solved_together(self) -> int:
         """Return how many coefficients of each piece enter one system of equations."""
@@ -86,6 +90,7 @@ class BoxLayout(Layout[BoxFit]):
             ample,
             self.counts,
             searcher.unordered,
+            self.asked.penalty,
             searcher.workers,
         )
 
@@ -128,14 +133,12 @@ class BoxLayout(Layout[BoxFit]):
         layout.is_large = len(rows) > tuning.SAMPLE_ABOVE / 2  # It only has to come close.
         return layout.partition(Driver(layout).run())
 
-    def proposals(self, fit: BoxFit) -> Iterator[BoxFit]:
+    def propose(self, fit: BoxFit) -> BoxFit:
         """Search the working rows, from the fit's own boxes."""
         start = Partition.from_boxes(fit.lower, fit.upper).in_units(self.values)
-        for table, weights in fit.solution.working_rows(fit.pooled):
-            found, self.search = self._search_rows(table, weights, self.asked, start)
-            yield self.at(fit, found)
-            if self.is_large:
-                break
+        table, weights = fit.solution.working_rows(fit.pooled)
+        found, self.search = self._search_rows(table, weights, self.asked, start)
+        return self.at(fit, found)
 
     def _search_rows(
         self, table: Array, weights: Array, search: Search, start: Partition | None
@@ -144,7 +147,8 @@ class BoxLayout(Layout[BoxFit]):
         searcher = self.searcher
         design, unordered = searcher.design, searcher.unordered
         seed, workers = searcher.seed, searcher.workers
-        strict = replace(search, penalty=search.penalty * self._strictness())
+        # That search counts levels in full, so it goes halfway to their own charge.
+        strict = replace(search, penalty=search.penalty / np.sqrt(self.problem.level_share))
         if self.is_large and start:
             roots = np.sqrt(weights)
             roots /= np.sqrt(np.mean((table[:, -1] * roots) ** 2)) or 1.0
@@ -158,11 +162,6 @@ class BoxLayout(Layout[BoxFit]):
             start = start if start and start.n_pieces > 1 else None
             found, used = find_partition(*arrays, strict, workers, start=start, seed=seed)
         return found, replace(used, penalty=search.penalty)
-
-    def _strictness(self) -> float:
-        """Return how many times the noise is more than effects leave of it in the residuals."""
-        rows = len(self.problem.y)
-        return rows / max(rows - self.problem.errors.rank, 1)
 
     def _is_busy(self, fit: BoxFit) -> bool:
         """Tell whether there are so many rows or pieces that some gain is always left."""
@@ -193,11 +192,8 @@ class BoxLayout(Layout[BoxFit]):
         return self._mover(after).settle(before, after)
 
     def bars(self, fit: BoxFit, fewer: BoxFit) -> tuple[float, float]:
-        """Return them with what a learned order gains for free, and higher against one piece."""
+        """Return them with what a learned order gains for free."""
         needed, credible = super().bars(fit, fewer)
-        if fewer.size == 1:
-            needed += self._gate - self.base_charge
-            credible += self._gate - tuning.LENIENCE * self.base_charge
         free = self._mover(fit).free_gain(fit, fit.pieces_not_in(fewer))
         return needed + free, credible + free
 

@@ -43,6 +43,7 @@ class Mover:
     """The numbers of pieces that are allowed."""
     unordered: Array
     """By axis: its order was learned from the response, which gives some gain for free."""
+    penalty: float
     workers: Workers = SERIAL
     settled: set[bytes] = field(default_factory=set)
     tried: set[bytes] = field(default_factory=set)
@@ -60,7 +61,7 @@ class Mover:
         if not self.unordered.any():
             return 0.0
         corners = fit.lower[pieces], fit.upper[pieces]
-        return chance_of_order(*corners, fit.nobs[pieces].sum(), self.unordered)
+        return chance_of_order(*corners, fit.nobs[pieces].sum(), self.unordered, self.penalty)
 
     def improve(self, fit: BoxFit) -> BoxFit:
         """Grow and shrink the partition while its cost falls."""

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
+from segreg.geometry.ranks import is_nested
 from segreg.linalg.sparse import from_rows
 from segreg.runtime.jit import Array
 
@@ -80,18 +81,12 @@ class Levels:
 
     def nested_factors(self, groups: Array) -> list[int]:
         """List the factors each of whose levels lies within one of some groups of rows."""
-        nested, groups = [], groups[self.informative]
-        for factor, codes in enumerate(self.codes[:, self.informative]):
-            group_of_level = np.zeros(self.size, groups.dtype)
-            group_of_level[codes] = groups
-            if (group_of_level[codes] == groups).all():
-                nested.append(factor)
-        return nested
+        codes, groups = self.codes[:, self.informative], groups[self.informative]
+        return [factor for factor, levels in enumerate(codes) if is_nested(levels, groups)]
 
-    def counted(self, rank: int, clusters: Array | None) -> int:
+    def counted(self, rank: int, clusters: list[Array]) -> int:
         """Count the effects as fixest does for robust errors: one for a factor within clusters."""
         count = rank - int((~self.informative).sum())
-        if clusters is not None:
-            for factor in self.nested_factors(clusters):
-                count -= len(np.unique(self.codes[factor, self.informative])) - 1
+        for factor in {factor for way in clusters for factor in self.nested_factors(way)}:
+            count -= len(np.unique(self.codes[factor, self.informative])) - 1
         return max(count, 1)

@@ -117,9 +117,9 @@ class Errors(ABC):
         """Whether `effects_leverage` can afford to be exact."""
         return True
 
-    def views(self, x: Array) -> Iterator[Array]:
-        """Yield stand-ins for some terms, for a search that takes the rows to be independent."""
-        yield self.decorrelate(x)
+    def stand_ins(self, x: Array) -> Array:
+        """Return some terms as a search needs them that takes the rows to be independent."""
+        return self.decorrelate(x)
 
 
 class BaseErrors(Errors):

@@ -182,13 +182,9 @@ class Profiled(Errors):
             leverage[part] += np.einsum("ij,ij->i", rows, rows)
         return leverage
 
-    def views(self, x: Array) -> Iterator[Array]:
-        """Yield the terms less their effects, which suit cuts between units.
-
-        Then yield them whole, which suits cuts in time.
-        """
+    def stand_ins(self, x: Array) -> Array:
+        """Return the terms less their effects; but whole, if those would leave nothing."""
         whole, within = self.base.decorrelate(x), self.decorrelate(x)
         lost = np.abs(within).max(axis=0) <= ANNIHILATED * np.abs(whole).max(axis=0)
         within[:, lost] = whole[:, lost]
-        yield within
-        yield whole
+        return within

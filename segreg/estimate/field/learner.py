@@ -20,6 +20,7 @@ from segreg.estimate.field.precision import make_precision
 from segreg.estimate.field.reml import TOLERANCE, Likelihood, Sample
 from segreg.estimate.field.unevenness import dispersion, local_weights
 from segreg.estimate.solution import Solution
+from segreg.geometry.ranks import whole_groups
 from segreg.linalg.gram import PieceRows
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
@@ -86,7 +87,8 @@ class Learner:
         self._exact = group_rows(self.points, self.units)
         self._errors, self._chosen = errors, None
         if errors.levels and len(units) > EFFECTS_ROWS:
-            self._chosen = _whole_units(self.units if self.units.any() else errors.levels.units)
+            whole = self.units if self.units.any() else errors.levels.units
+            self._chosen = whole_groups(whole, EFFECTS_ROWS, FEWEST_UNITS)
         self._learning_errors = errors if self._chosen is None else errors.take(self._chosen)
         self._effort, self._index = SEARCHING, np.empty((0, 0), np.int32)
         self._lay_out(self._exact, np.ones(self.points.shape[1]), None)
@@ -235,14 +237,6 @@ class Learner:
 def _start(solution: Solution) -> Parameters | None:
     correlation = solution.problem.errors.correlation
     return correlation.parameters if correlation else None
-
-
-def _whole_units(units: Array) -> Array:
-    """Choose about `EFFECTS_ROWS` rows, in whole units."""
-    sizes = np.bincount(units)
-    order = np.random.default_rng(0).permutation(np.flatnonzero(sizes))
-    count = max(int(np.searchsorted(sizes[order].cumsum(), EFFECTS_ROWS)), FEWEST_UNITS)
-    return np.flatnonzero(np.isin(units, order[:count]))
 
 
 def _rounded(values: Array) -> Array:

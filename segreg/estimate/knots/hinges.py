@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -131,18 +130,6 @@ class HingeModel:
         """By gap, for a step and t times it: products with a fit's residuals and each other."""
         level, slope = self._tails(np.column_stack([fit.residuals, fit.basis]))
         return (level[:, 0], slope[:, 0]), self._squares[0] - _products(level[:, 1:], slope[:, 1:])
-
-    def with_jumps(self, others: Array, most: int) -> list[Array]:
-        """Add each of the best jumps: knots on neighbouring values, neither of use alone."""
-        (a0, a1), (d0, d1, d2) = self._left_by(self.fit(others))
-        size = d0 * d2 - d1**2
-        with np.errstate(all="ignore"):
-            gains = (a0**2 * d2 - 2 * a0 * a1 * d1 + a1**2 * d0) / size
-        gains[~(size > self._squares[1] * d0)] = 0.0
-        peaks = np.flatnonzero((gains >= np.r_[gains[1:], 0]) & (gains > np.r_[0, gains[:-1]]))
-        peaks = peaks[np.argsort(-gains[peaks], kind="stable")]
-        trials = (np.sort(np.r_[others, self.values[k : k + 2]]) for k in peaks)
-        return list(islice(filter(self.allows, trials), most))
 
     def best_knot(self, others: Array, fit: HingeFit) -> tuple[float, float]:
         """Return the best knot to add to a fit, and the RSS with it; infinite if there is no room.

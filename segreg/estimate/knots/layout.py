@@ -1,6 +1,7 @@
 """Lines that meet: least squares proposes the knots, and the model's own loss moves them."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -16,13 +17,23 @@ from segreg.estimate.searcher import Searcher
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import sort_rows
 from segreg.runtime.jit import Array
-from segreg.search.cost import chance_gain
 
 MOST_PIECES = 50
-FEWEST_ROWS = 3  # In a piece, unless the count is given; then it is 1.
-FLEXIBLE = 20  # Knots of the curve from which shared terms and effects are first learned.
+FEWEST_ROWS = 3  # In a piece, by default. For a given count, fewer need strong evidence.
 MOST_TURNS = 20
 FAR = 50  # In charges: no refit wins back such a loss.
+BEND_RARITY = 80  # Chance pays for a bend in one line once in so many data sets,
+JUMPS_PER_VALUE = 0.1  # and many values leave room for steps and spikes, of two or three bends.
+
+
+def chance_of_bend(values: int) -> float:
+    """Return a gain that chance seldom gives the best bend among so many distinct values.
+
+    Bends at neighbouring places are nearly one test. By Davies' bound, the best exceeds c with the
+    chance exp(-c / 2) length / pi, for the length of the path that their unit columns trace.
+    """
+    length = np.sqrt(3) * np.log(max(values / FEWEST_ROWS, 2))
+    return float(2 * np.log(BEND_RARITY * length / np.pi + JUMPS_PER_VALUE * values))
 
 
 class KnotLayout(Layout[KnotFit]):
@@ -40,10 +51,11 @@ class KnotLayout(Layout[KnotFit]):
         self.problem, self.positions = problem.take(self.order), coordinate[self.order]
         self.t, self.workers = self.knots_at(self.positions), searcher.workers
         self.min_size = search.min_size or (1 if search.n_pieces else FEWEST_ROWS)
+        self._prefers_larger = bool(search.n_pieces and not search.min_size)
         self.search = replace(search, min_size=self.min_size)
         most = min(search.n_pieces or search.max_pieces or MOST_PIECES, MOST_PIECES)
         self.counts = range(search.n_pieces or 1, most + 1)
-        self.base_charge = search.penalty * float(chance_gain(len(self.t), 2, 1)[-1])
+        self.base_charge = search.penalty * chance_of_bend(len(np.unique(self.t)))
         self._line_alone = problem.x.shape[1] <= 2 and problem.errors.are_independent
 
     def knots_at(self, positions: Array) -> Array:
@@ -58,26 +70,29 @@ class KnotLayout(Layout[KnotFit]):
         """Fit one line."""
         return KnotFit.straight(replace(self.problem, errors=errors), self.t, self.min_size)
 
-    def over_cut(self, fit: KnotFit) -> KnotFit:
-        """Search as if the errors were independent."""
-        return self._searched(fit, self._flexible_knots())
+    def at(self, fit: KnotFit, partition: Partition) -> KnotFit:
+        """Fit the nearest optimum to a partition, since knots are parameters of the fit."""
+        fit = fit.with_knots(self.knots_at(partition.position))
+        return _descend(fit, lambda near: near.model.newton(near.knots)[0], _misfit)
 
-    def other_starts(self, fit: KnotFit) -> Iterator[KnotFit]:
-        """Learn shared terms and effects beside a flexible curve, since one line may mislead."""
-        if not self._line_alone and fit.problem.errors.correlation is None:
-            yield self._searched(fit, self._flexible_knots())
-
-    def _flexible_knots(self) -> Array:
-        count = 0 if self._line_alone else max(min(FLEXIBLE, self.problem.degrees(0) // 5), 0)
-        return np.quantile(self.t, np.arange(1, count + 1) / (count + 1))
-
-    def proposals(self, fit: KnotFit) -> Iterator[KnotFit]:
+    def propose(self, fit: KnotFit) -> KnotFit:
         """Search the least squares that mimics a fit."""
-        yield self._searched(fit, fit.knots)
+        found = self._best(fit, self.min_size)
+        if self._prefers_larger:
+            strict = replace(found, min_size=FEWEST_ROWS, known_model=None)
+            if strict.model.allows(found.knots):
+                return strict
+            with suppress(NoPartitionError):
+                larger = self._best(fit, FEWEST_ROWS)
+                if self.gain(larger.rescaled(), found.rescaled()) < self.charge(fit):
+                    return larger
+        return found
 
-    def _searched(self, fit: KnotFit, current: Array) -> KnotFit:
+    def _best(self, fit: KnotFit, min_size: int) -> KnotFit:
+        if min_size != fit.min_size:
+            fit = replace(fit, min_size=min_size, known_model=None)
         counts = range(self.counts.start - 1, self.counts.stop - 1)
-        knots = best_knots(fit.model, current, self.charge(fit), counts, self.workers)
+        knots = best_knots(fit.model, fit.knots, self.charge(fit), counts, self.workers)
         if knots is None:
             raise NoPartitionError(
                 f"There is no partition into n_pieces={self.search.n_pieces} with at least "
@@ -97,7 +112,7 @@ class KnotLayout(Layout[KnotFit]):
         return _descend(
             fit,
             lambda near: near.model.polish(near.knots, thorough=False)[0],
-            lambda trial: trial.solution.misfit,
+            _misfit,
         )
 
     def is_worth_another_round(self, before: KnotFit, after: KnotFit, gain: float) -> bool:
@@ -142,6 +157,10 @@ class KnotLayout(Layout[KnotFit]):
         margin = np.minimum(positions - low, high - positions)
         gap = np.c_[positions - margin, positions + margin]
         return replace(Partition.from_cuts(1, cuts), gap=gap)
+
+
+def _misfit(fit: KnotFit) -> float:
+    return fit.solution.misfit
 
 
 def _descend(

@@ -1,7 +1,6 @@
 """The best knots for least squares, and how many there should be."""
 
 from dataclasses import dataclass, field
-from itertools import combinations
 
 import numpy as np
 
@@ -16,8 +15,6 @@ DIRECTIONS = (False, True)  # Whether a grid is searched backwards.
 STARTS = 5  # From each.
 POLISHED = 3
 FEW_KNOTS = 8  # With more, one start must do.
-JUMPS = 4  # Places tried for one.
-JUMP_KNOTS = 6  # With more, too many pairs could make way for a jump.
 LOOK_AHEAD = 3  # A jump takes two knots, and a spike three.
 
 
@@ -52,9 +49,6 @@ class KnotSearch:
         wide = self.thorough and count <= FEW_KNOTS
         starts = self._starts(count, extra, STARTS if wide else 1)
         self._polish(starts, POLISHED if wide else 1)
-        may_jump = self.thorough and 2 <= count <= JUMP_KNOTS and self.model.min_size == 1
-        if may_jump and count in self.found:
-            self._polish(self._jumps(count), POLISHED)
 
     def _starts(self, count: int, extra: list[Array], from_each_grid: int) -> list[Array]:
         """Collect the `extra` starts, the grids', and those that neighbouring counts suggest."""
@@ -84,20 +78,6 @@ class KnotSearch:
             knots, rss = self.model.polish(by_rss[key], self.thorough)
             if len(knots) not in self.found or rss < self.found[len(knots)][1]:
                 self.found[len(knots)] = knots, rss
-
-    def _jumps(self, count: int) -> list[Array]:
-        """Put a jump in place of two knots, or among fewer. The grid is too coarse to see one."""
-        model, knots, starts = self.model, self.found[count][0], []
-        for pair in combinations(range(count), 2):
-            starts += model.with_jumps(np.delete(knots, pair), 1)
-        for fewer in range(count - 1):
-            for others in self.grids[0].starts(fewer, 1) if fewer else [NONE]:
-                for grown in model.with_jumps(others, JUMPS):
-                    while len(grown) < count and model.allows(grown):
-                        grown = np.sort(np.r_[grown, model.best_knot(grown, model.fit(grown))[0]])
-                    if model.allows(grown):
-                        starts.append(grown)
-        return starts
 
     def choose(self, first: int, extra: list[Array]) -> Array | None:
         """Search the counts around the best one, beginning at `first`. None means no room."""

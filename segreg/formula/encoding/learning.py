@@ -14,6 +14,7 @@ from segreg.formula.data.columns import Level, kind_of, refuse_misread
 from segreg.formula.data.dtypes import learn_kind
 from segreg.formula.data.frames import Frame
 from segreg.formula.data.geometries import learn_reference
+from segreg.formula.data.periods import periods_or_ranks
 from segreg.formula.design import Design, Dropped
 from segreg.formula.encoding.coordinates import learn_coordinate
 from segreg.formula.encoding.encoder import (
@@ -38,10 +39,11 @@ from segreg.runtime.jit import Array
 
 @dataclass(frozen=True, eq=False)
 class RowOptions:
-    """What the caller says about rows. Weights and groups are column names or arrays."""
+    """What the caller says about rows. Weights, groups and times are column names or arrays."""
 
     weights: Any = None
-    groups: Any = None
+    groups: tuple[Any, ...] = ()
+    time: Any = None
     missing: str = "drop"
     correlation: Structure | None = None
     family: Family | None = None
@@ -53,7 +55,7 @@ class Screen:
     def __init__(self, frame: Frame, options: RowOptions) -> None:
         self.index, self.options = frame.index, options
         self.gaps: dict[str, Array] = {}
-        self.weights = self.groups = None
+        self.weights = self.groups = self.periods = None
         if options.weights is not None:
             name, column = self._read(frame, options.weights, "weights")
             self.weights = numbers_of(column, name, "The weight")
@@ -64,10 +66,17 @@ class Screen:
                     f"Weights cannot be negative, but {name!r} is {self.weights[negative[0]]:g} at "
                     f"index {frame.index[negative[0]]}. Correct them, or use 0 to leave a row out."
                 )
-        if options.groups is not None:
-            name, column = self._read(frame, options.groups, "groups")
-            self.groups = pd.factorize(column, sort=True)[0]
-            self.gaps[name] = self.groups < 0
+        ways = []
+        for source in options.groups:
+            name, column = self._read(frame, source, "groups")
+            ways.append(pd.factorize(column, sort=True)[0])
+            self.gaps[name] = self.gaps.get(name, False) | (ways[-1] < 0)
+        if ways:
+            self.groups = np.array(ways)
+        if options.time is not None:
+            name, column = self._read(frame, options.time, "time")
+            self.periods = periods_or_ranks(column)
+            self.gaps[name] = self.gaps.get(name, False) | (self.periods < 0)
         self.field = read_columns(options.correlation, frame) if options.correlation else {}
 
     @staticmethod
@@ -103,9 +112,10 @@ class Screen:
         return self.keep({e.name: evaluator.missing(e) for e in parsed.expressions})
 
     def attach(self, design: Design, keep: Array) -> Design:
-        """Give a design its weights and groups."""
-        weights, groups = (None if a is None else a[keep] for a in (self.weights, self.groups))
-        return replace(design, weights=weights, groups=groups)
+        """Give a design its weights, groups and periods."""
+        arrays = self.weights, self.groups, self.periods
+        weights, groups, periods = (None if a is None else a[..., keep] for a in arrays)
+        return replace(design, weights=weights, groups=groups, periods=periods)
 
 
 def no_rows_left(dropped: Dropped) -> SegregError:

@@ -15,6 +15,7 @@ from segreg.formula.data.columns import Kind, kind_of, plain, refuse_misread, to
 from segreg.formula.data.dtypes import as_floats, as_trained, is_integer, is_whole, learn_kind
 from segreg.formula.evaluation import arithmetic, trusted
 from segreg.formula.evaluation.interpreter import Interpreter
+from segreg.formula.evaluation.lag import lag
 from segreg.formula.evaluation.transforms import (
     AGGREGATE,
     Categorised,
@@ -185,6 +186,10 @@ class Evaluator:
         if undocumented.is_stateful(function):
             data = args[0] if args else options.pop(parameters_of(function)[0])
             return self._transform(key, function, data, args[1:], options)
+        if function is lag and "time" in options:
+            if self.learn_from is not None:
+                self.state.setdefault(key, {})
+            return lag(*args, **options, state=self.state.get(key))
         result = arithmetic.call(function, args, options)
         summary = pd.api.types.is_scalar(result) or (
             isinstance(result, np.ndarray) and result.shape[:1] != (self.length,)

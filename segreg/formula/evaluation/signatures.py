@@ -19,6 +19,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from formulaic.transforms import TRANSFORMS
 
 from segreg.formula.evaluation.transforms import FUNCTIONS
 
@@ -60,7 +61,7 @@ CALLS = {f"np.{name}": signature for name, signature in _NUMPY.items()} | _table
     {
         "abs sqrt log log2 log10 exp exp2 exp10": "x:x",
         "I": "data:v",
-        "lag": "data:v offset:s",
+        "lag": "data:v offset:s * by:v time:v",
         "C": "data:v contrasts:k * levels:l spans_intercept:s",
         "hashed": "data:v levels:s contrasts:k * spans_intercept:s",
         "center": "data:x",
@@ -113,4 +114,6 @@ def function_named(name: str) -> Callable[..., Any]:
 
 def name_of(function: Any) -> str | None:
     """Return the name under which a file may call a function, if it may."""
+    if function is TRANSFORMS["lag"]:  # Ours does all that formulaic's does.
+        return "lag"
     return next((name for name in CALLS | CONTRASTS if function_named(name) is function), None)

@@ -12,6 +12,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from segreg.errors import SegregError
+from segreg.formula.evaluation.lag import lag
 from segreg.formula.parser.expressions import MODULES
 from segreg.formula.parser.terms import MAX_COLUMNS, TOO_WIDE
 from segreg.undocumented import unwrapped
@@ -58,6 +59,7 @@ FUNCTIONS: dict[str, Any] = {
     **TRANSFORMS,
     "C": _categorise,
     "hashed": _hashed,
+    "lag": lag,
     "exp10": lambda x: np.power(10.0, x),  # formulaic's is x to the tenth.
     "sqrt": np.sqrt,
     "pd": pd,

@@ -53,6 +53,10 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
         elif not model.continuous:  # Welch's, since each piece has its own noise.
             welch = variance**2 / (own[a] ** 2 / degrees[a] + own[b] ** 2 / degrees[b])
             df = np.where(df == NORMAL, df, welch)
+        allowances = model.call.allowances
+        if allowances.factor is not None:  # The standard errors do not allow for those units.
+            is_level = column == 0 and model.intercept
+            variance *= allowances.level_inflation if is_level else allowances.inflation
         estimate = np.where(alike, values[a] - values[b], np.nan)
         error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance.clip(0)))
         statistic = estimate / error

@@ -21,10 +21,10 @@ def duplicate_rows(rows: Residuals) -> Array:
     if np.diff(sorted_values(np.ascontiguousarray(y))[1]).all():
         return np.zeros(0, int)
     columns = [*design.table[:, :-1].T, *design.coordinates]
-    columns += [
-        extra for extra in (design.groups, design.units, design.offset) if extra is not None
-    ]
-    cell = _codes(columns + ([] if design.positions is None else list(design.positions)))
+    for extra in (design.groups, design.periods, design.units, design.offset, design.positions):
+        if extra is not None:
+            columns += list(np.atleast_2d(extra))
+    cell = _codes(columns)
     _, first, copies = np.unique(_codes([cell, y]), return_index=True, return_counts=True)
     sizes = np.bincount(cell)
     pairs, same = sizes @ (sizes - 1) // 2, copies @ (copies - 1) // 2

@@ -98,7 +98,7 @@ def _labels(rows: Residuals) -> dict[str, Array]:
                 found[quoted(name)] = pd.factorize(pd.Series(design.variables[name]), sort=True)[0]
     if design.absorbed is not None:
         found |= dict(zip(map(quoted, encoder.absorbed), design.absorbed, strict=True))
-    return found if design.groups is None else found | {"<cluster>": design.groups}
+    return found if design.groups is None else found | {"<cluster>": design.groups[0]}
 
 
 def _consecutive(values: Array, groups: Array) -> Array:
@@ -187,7 +187,7 @@ def _absorbed_sites(rows: Residuals, tied: list[int]) -> Iterator[Verdict]:
     parts = np.array([between, pooled @ pooled - between])
     degrees = np.array([len(size), n - len(size)])
     random = degrees @ np.log((parts / degrees).clip(1e-300))
-    charge = chance_gain(n, int(model.pooled.rank[0]), model.partition.axes)[-1]
+    charge = chance_gain(n, int(model.pooled.rank[0]), [n] * model.partition.axes)[-1]
     charge *= model.partition.n_pieces - 1
     charge += 2 * len(size) * np.log(shapes) * model.encoder.unordered[tied].any()  # For the order.
     if random < n * np.log(np.mean(rows.weighted**2)) + charge:

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from segreg.estimate.review.weights import weight_cap
 from segreg.formula.design import Design
 from segreg.inference.diagnostics.duplicates import duplicate_rows
 from segreg.inference.diagnostics.outliers import wild_rows
+from segreg.inference.diagnostics.row_order import row_order_warnings
+from segreg.inference.model import Model
 from segreg.inference.partition.cut_intervals import held_pieces
 from segreg.inference.residuals import Residuals
 from segreg.runtime.jit import Array
@@ -19,10 +22,16 @@ def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
     model, every = rows.model, rows
     if model.call.search_rows is not None:
         every = Residuals.of(model, rows.design.followed_by(searched))
-    notes = [_minimum(rows, searched), _wrong_family(rows)]
+    notes = [
+        _minimum(rows, searched),
+        _wrong_family(rows),
+        _set_aside(model, searched),
+        _unreviewed(rows),
+    ]
+    notes += row_order_warnings(searched, model.encoder, model.covariance)
     if not exact and len(wild := wild_rows(every)):
         note = (
-            f"{_rows(every, wild)} far from all others, and may decide the pieces and their "
+            f"{_rows(every.design, wild)} far from all others, and may decide the pieces and their "
             "coefficients. Look for a missing-value code such as -999 and set it to NaN, or "
             "transform a skewed column."
         )
@@ -38,8 +47,8 @@ def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
         )
     if len(copies := duplicate_rows(every)):
         notes.append(
-            f"{_rows(every, copies)} exactly the same as an earlier row, in all that the fit uses. "
-            "Duplicates make false pieces and too small errors. Use drop_duplicates()."
+            f"{_rows(every.design, copies)} exactly the same as an earlier row, in all that the "
+            "fit uses. Duplicates make false pieces and too small errors. Use drop_duplicates()."
         )
     return tuple(filter(None, notes))
 
@@ -56,10 +65,44 @@ def pieces_named(pieces: list[int]) -> str:
     return f"{noun} {listed(list(map(str, pieces)))}"
 
 
-def _rows(rows: Residuals, which: Array) -> str:
-    labels = [str(label)[:40] for label in rows.design.index[which[:MOST_NAMED]]]
+def _rows(design: Design, which: Array) -> str:
+    labels = [str(label)[:40] for label in design.index[which[:MOST_NAMED]]]
     named = listed(labels + [""] * (len(which) - len(labels)))
     return f"Row {named} is" if len(which) == 1 else f"Rows {named} are"
+
+
+def _set_aside(model: Model, searched: Design) -> str | None:
+    if not (rows := model.call.allowances.set_aside):
+        return None
+    return (
+        f"{_rows(searched, np.sort(rows))} outlying, and would have made a small piece. The search "
+        "left that out of account; the fit does not."
+    )
+
+
+def _unreviewed(rows: Residuals) -> str | None:
+    """Say so if a search that cannot allow for clusters or wrong weights has met them."""
+    model, weights = rows.model, rows.design.weights
+    is_merge = model.call.search.method == "merge"
+    if (
+        model.partition.n_pieces == 1
+        or model.call.search.n_pieces
+        or not (is_merge or rows.is_sample)
+    ):
+        return None
+    remedy = 'Use method="refine".' if is_merge else "Fit in memory, or raise penalty."
+    search = "Merging" if is_merge else "The search of a large Dask frame"
+    if model.covariance.allows_dependence:
+        return (
+            f"{search} takes the rows as independent, whatever cov_type says, so pieces may be "
+            f"spurious. {remedy}"
+        )
+    if weights is not None and weight_cap(rows.weighted, weights, False, np.inf) < np.inf:
+        return (
+            f"The weights overstate the precision of the heaviest rows. {search} does not allow "
+            f"for that, so pieces may be spurious. {remedy}"
+        )
+    return None
 
 
 def _wrong_family(rows: Residuals) -> str | None:
@@ -79,11 +122,11 @@ def _wrong_family(rows: Residuals) -> str | None:
         return None
     # For small means, Pearson's statistic varies far more than a chi-squared one does.
     spread = np.sqrt(np.sum(2 + 1 / (w * family.distribution.variance(rows.fitted)).clip(1e-2)))
-    if model.rss - model.df_resid < CLEAR * spread:
+    if model.rss - model.df_resid < CLEAR * spread or model.covariance.kind != "nonrobust":
         return None
     remedy = 'Use family="quasipoisson".'
     if family.name == "binomial":
-        remedy = f'Pass penalty={ratio:.1f} and cov_type="HC0".'
+        remedy = 'Pass cov_type="HC0".'
     return (
         f"The response varies {ratio:.1f} times as much as a {family.name} one (overdispersion), "
         f"so pieces may be spurious and errors too small. {remedy}"

@@ -1,19 +1,21 @@
 """Intervals for the positions of cuts, by inverting the likelihood ratio (Hansen 2000)."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from segreg.estimate.boxes.fit import BoxFit, index_problem
 from segreg.estimate.boxes.scans import wall_profile
 from segreg.estimate.fits import check_share
-from segreg.estimate.problem import Problem, independent_errors
+from segreg.estimate.problem import Problem
 from segreg.formula.design import Design
 from segreg.geometry.partition import Cut, Partition
 from segreg.geometry.ranks import dense_ranks
 from segreg.geometry.walls import wall_of, walls_on
 from segreg.inference.model import Model
 from segreg.inference.partition.knot_intervals import knot_intervals
+from segreg.inference.partition.widening import widenings
 from segreg.inference.training import Training
 from segreg.linalg.basis import find_basis
 from segreg.linalg.variance import shrink_variance
@@ -38,7 +40,7 @@ def _as_searched(partition: Partition, design: Design) -> tuple[Rows, Tiling, Co
     basis = find_basis(design.table, design.weights)
     z = basis.apply(design.table, design.weights)
     rows = index_rows(z, ranks.T, [len(distinct) for distinct in values])
-    cost = make_cost(len(design), basis.rank, len(values), 0.0, 0.0, basis.rank + 1)
+    cost = make_cost(len(design), np.zeros(basis.rank + 1), 0.0, 0.0, basis.rank + 1)
     cost = cost._replace(charge=np.zeros_like(cost.charge))
     return rows, tally(rows, *partition.in_ranks(values), cost), cost, values
 
@@ -60,19 +62,16 @@ def held_pieces(partition: Partition, design: Design, min_size: int) -> list[int
     return sorted(held)
 
 
-def cut_intervals(partition: Partition, design: Design, alpha: float) -> Array:
+def cut_intervals(partition: Partition, design: Design, criticals: Array) -> Array:
     """Return (lower, upper) for each of the partition's cuts, with the other cuts fixed."""
-    critical = critical_value(alpha)
     intervals = np.empty((len(partition.cuts), 2))
-    if not len(intervals):
-        return intervals
     rows, tiling, cost, values = _as_searched(partition, design)
     lower, upper = tiling.lower, tiling.upper
     rss, rank = tiling.fits()
     degrees = tiling.nobs - rank
     overall = max(rss.sum() / max(degrees.sum(), 1), cost.slack)
 
-    for cut, interval in zip(partition.cuts, intervals, strict=True):
+    for cut, critical, interval in zip(partition.cuts, criticals, intervals, strict=True):
         variance = _noisier_side(cut, rss, degrees, overall)
         pieces, distinct = np.array(cut.below + cut.above), values[cut.axis]
         low = high = position = int(lower[cut.above[0], cut.axis])
@@ -89,31 +88,38 @@ def cut_intervals(partition: Partition, design: Design, alpha: float) -> Array:
 
 def intervals_of(model: Model, training: Training, alpha: float) -> Array:
     """Return (lower, upper) for each cut of any model, from the rows that chose them."""
-    partition, design = model.partition, training.searched
-    check_share(alpha, "alpha")
-    if model.is_plain or partition.n_pieces == 1:
-        return cut_intervals(partition, design, alpha)
-    errors = independent_errors(design, model.encoder)
-    if correlation := training.residuals.linearised.errors.correlation:
-        errors = errors.built_on(correlation)
-    problem = Problem.of(design, model.encoder, model.loss, errors)
+    partition, allowances = model.partition, model.call.allowances
+    design, critical = allowances.reweighted(training.searched), critical_value(alpha)
+    if partition.n_pieces == 1:
+        return np.empty((0, 2))
+    correlation = training.residuals.linearised.errors.correlation
+    problem = Problem.under(design, model.encoder, model.loss, correlation)
     if model.continuous:
         return knot_intervals(model, design, problem, alpha)
-    rows, values = index_problem(problem, design.coordinates)
-    fit = BoxFit.whole(rows, problem).retiled(*partition.in_ranks(values)).rescaled()
-    return _exact_intervals(partition, fit, values, alpha)
+    if model.is_plain:
+        at = partial(cut_intervals, partition, design)
+    else:
+        rows, values = index_problem(problem, design.coordinates)
+        fit = BoxFit.whole(rows, problem).retiled(*partition.in_ranks(values)).rescaled()
+        at = partial(_exact_intervals, partition, fit, values)
+    widest = at(np.full(len(partition.cuts), critical * allowances.level_inflation))
+    if allowances.level_inflation == 1:
+        return widest
+    return at(critical * widenings(model, design, problem, widest))
 
 
-def _exact_intervals(partition: Partition, fit: BoxFit, values: list[Array], alpha: float) -> Array:
+def _exact_intervals(
+    partition: Partition, fit: BoxFit, values: list[Array], criticals: Array
+) -> Array:
     """Invert the model's own likelihood ratio, with the pieces' coefficients fixed too."""
-    terms, critical = fit.problem.own, critical_value(alpha)
+    terms = fit.problem.own
     degrees = np.maximum(fit.nobs - terms, 0)
     rss = degrees.astype(float)
     if not fit.problem.loss.known_dispersion:
         rss = np.bincount(fit.labels, fit.solution.whitened**2, fit.size)
     rss *= fit.variance * degrees.sum() / (rss.sum() or 1)
     intervals = np.empty((len(partition.cuts), 2))
-    for cut, interval in zip(partition.cuts, intervals, strict=True):
+    for cut, critical, interval in zip(partition.cuts, criticals, intervals, strict=True):
         variance = _noisier_side(cut, rss, degrees, fit.variance)
         position = int(fit.lower[cut.above[0], cut.axis])
         wall = wall_of(fit.lower, fit.upper, np.array(cut.below + cut.above), cut.axis, position)

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import NoPartitionError, SegregError
-from segreg.estimate.assembly import find
 from segreg.estimate.final.estimate import Summed, estimate
+from segreg.estimate.finding import find
 from segreg.estimate.losses.base import gaussian_likelihood
 from segreg.estimate.losses.huber import HUBER_VARIANCE, Huber
+from segreg.estimate.review.allowances import Allowances
+from segreg.estimate.review.clusters import clusterings
 from segreg.estimate.searcher import Searcher
 from segreg.estimate.sums import sum_pieces
 from segreg.inference.model import Model
@@ -41,14 +43,38 @@ def best_of_each_count(
         raise SegregError(f"path() is not supported with {what}. Fit with the defaults, in memory.")
     free = Search(min_size=training.asked.min_size)
     searcher = Searcher(training.searched, model.encoder.unordered, free, model.call.seed, workers)
+    allowances = _allowances(model, training, searcher)
+    rungs = _rungs(model, searcher, most, training.asked == free and allowances == Allowances())
+    table = pd.DataFrame(rungs).set_index("pieces").rename_axis("n_pieces")
+    judged = table
+    if allowances.weight_cap < math.inf:
+        capped = replace(allowances, set_aside=()).reweighted(searcher.design)
+        judged = pd.DataFrame(_rungs(model, replace(searcher, design=capped), most, False))
+        judged = judged.set_index("pieces").reindex(table.index)
+    # Each parameter beyond the fit's own is priced as the search would price it.
+    own = judged["parameters"].get(model.partition.n_pieces, judged["parameters"].iloc[0])
+    parameters = own + allowances.level_inflation * (judged["parameters"] - own)
+    return table[["deviance"]].assign(
+        aic=judged["misfit"] + 2 * parameters,
+        bic=judged["misfit"] + math.log(len(searcher.design)) * parameters,
+    )
+
+
+def _allowances(model: Model, training: Training, free: Searcher) -> Allowances:
+    """Return those of the search without limits; a limit can leave real pieces in the residuals."""
+    design = free.design
+    is_doubted = design.weights is not None or clusterings(
+        design, model.encoder, model.specification
+    )
+    if training.asked == free.search or not is_doubted:
+        return model.call.allowances
+    return find(free, model.encoder, model.specification).allowances
+
+
+def _rungs(model: Model, searcher: Searcher, most: int, is_free: bool) -> list[Rung]:
     if model.is_plain:
-        rungs = sorted(_plain_rungs(model, searcher, most, training.asked == free))
-    else:
-        rungs = list(_refitted_rungs(model, searcher, most))
-    counts = pd.Index([rung.pieces for rung in rungs], name="n_pieces")
-    _, deviance, misfit, parameters = np.array(rungs).T
-    aic, bic = misfit + 2 * parameters, misfit + math.log(len(searcher.design)) * parameters
-    return pd.DataFrame({"deviance": deviance, "aic": aic, "bic": bic}, counts)
+        return sorted(_plain_rungs(model, searcher, most, is_free))
+    return list(_refitted_rungs(model, searcher, most))
 
 
 def _plain_rungs(model: Model, searcher: Searcher, most: int, is_free: bool) -> Iterator[Rung]:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from segreg.estimate.assembly import find
 from segreg.estimate.boxes.moves import PARALLEL_ROWS
+from segreg.estimate.covariance import FEWEST_CLUSTERS, Covariance
+from segreg.estimate.finding import find
 from segreg.estimate.ordering import learn_order, recode
 from segreg.estimate.searcher import Searcher
 from segreg.estimate.specification import Specification
@@ -23,7 +24,6 @@ from segreg.search.finding import Search
 
 SHARE = 0.632  # Of the rows in a subsample: as many distinct ones as a bootstrap draws.
 BLOCKS = 40
-FEWEST_GROUPS = 10
 WORTH_PROCESSES = 6.0  # Seconds of work. Starting a process takes two or three.
 
 
@@ -81,7 +81,7 @@ def stability(
     if model.specification.correlation is None:
         design = replace(design, positions=None, units=None)
     labels = model.partition.locate(design.coordinates)
-    units = _units(design, model.call.covariance.block)
+    units = _units(design, model.covariance)
     refit = Resampler(design, labels, units, model.encoder, search, model.specification, seed)
     found, start = [], 0.0
     for draw in range(min(draws, 2)):  # The first may have to compile.
@@ -108,15 +108,15 @@ def stability(
     return Stability(jaccard.to_numpy(), [partition for _, partition in found])
 
 
-def _units(design: Design, block: int) -> Array:
+def _units(design: Design, covariance: Covariance) -> Array:
     """Return codes for the sets of rows that are drawn together."""
     largest = None if design.absorbed is None else max(design.absorbed, key=np.max)
-    for groups in (design.groups, design.units, largest):
-        if groups is not None and len(distinct := np.unique(groups)) >= FEWEST_GROUPS:
+    for groups in (*covariance.clusters(design), design.units, largest):
+        if groups is not None and len(distinct := np.unique(groups)) >= FEWEST_CLUSTERS:
             return np.searchsorted(distinct, groups)
     n = len(design)
-    if block > 1:
-        return np.arange(n) // min(block, max(n // FEWEST_GROUPS, 1))
+    if covariance.kind == "HAC":
+        return np.unique(covariance.clusters(design)[0], return_inverse=True)[1]
     order = sort_rows([design.table[:, -1], *design.coordinates])
     if design.positions is None or not len(design.positions):
         return np.argsort(order)

@@ -10,12 +10,12 @@ import pandas as pd
 
 from segreg import undocumented
 from segreg.errors import SegregError
+from segreg.estimate.covariance import Covariance
 from segreg.estimate.final.linearised import Linearised
 from segreg.estimate.fits import Fits, fit_pieces
 from segreg.estimate.sums import sum_pieces
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
-from segreg.inference.coefficients.covariance import Covariance
 from segreg.inference.coefficients.sandwich import with_sandwich
 from segreg.inference.model import Model
 from segreg.linalg.qr import choose_shift
@@ -30,17 +30,22 @@ def _common_part(model: Model, design: Design) -> Array:
 
 def ols_result(model: Model, piece: int, design: Design) -> Any:
     """Return OLS on the terms that vary, with all else as an offset."""
-    encoder, covariance = model.encoder, model.call.covariance
+    encoder, covariance = model.encoder, model.covariance
     if model.is_plain:
         return statsmodels_result(model.fits, piece, design, encoder, covariance)
-    table, one = design.table * np.r_[model.fits.varying, 1], np.zeros(len(design), np.int32)
+    table = design.table * np.r_[model.fits.varying, 1]
     if not model.loss.has_link:
         table[:, -1] -= _common_part(model, design)
     design = replace(design, table=table)
-    sums = sum_pieces(design, one, 1, choose_shift(table, model.own_intercept))
+    return statsmodels_result(_least_squares(model, design), 0, design, encoder, covariance)
+
+
+def _least_squares(model: Model, design: Design) -> Fits:
+    """Fit some rows in one piece, with the model's kind of standard errors."""
+    one = np.zeros(len(design), np.int32)
+    sums = sum_pieces(design, one, 1, choose_shift(design.table, model.own_intercept))
     fits = fit_pieces(sums, model.own_intercept)
-    fits = with_sandwich(fits, Linearised.of_least_squares(design, one, fits), covariance)
-    return statsmodels_result(fits, 0, design, encoder, covariance)
+    return with_sandwich(fits, Linearised.of_least_squares(design, one, fits), model.covariance)
 
 
 def matching_result(model: Model, piece: int, design: Design) -> Any:
@@ -50,7 +55,7 @@ def matching_result(model: Model, piece: int, design: Design) -> Any:
     from statsmodels.stats.sandwich_covariance import weights_uniform
     from statsmodels.tools.sm_exceptions import DomainWarning
 
-    encoder, family, covariance = model.encoder, model.encoder.family, model.call.covariance
+    encoder, family, covariance = model.encoder, model.encoder.family, model.covariance
     kept, common = model.plain.estimable[piece], _common_part(model, design)
     if not kept.any():
         raise SegregError(f"No term can be estimated in piece {piece}. Keep the intercept.")
@@ -72,13 +77,22 @@ def matching_result(model: Model, piece: int, design: Design) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DomainWarning)  # The fit has kept the means in range.
         peer = GLM(y, x, distribution, offset=offsets, var_weights=design.weights)
-    return peer.fit(
+    result = peer.fit(
         start,
         scale=None if family.known_dispersion else "X2",
         cov_type="nonrobust" if piece in model.fits.notes else covariance.kind,
         cov_kwds=keywords,
         use_t=not family.known_dispersion,
     )
+    if (covariance.timed or covariance.ways > 1) and piece not in model.fits.notes:
+        # statsmodels would count lags in rows, and correct two ways by another rule.
+        eta = x.to_numpy() @ result.params.to_numpy() + offset
+        residuals, weights = model.loss.reweighted(y.to_numpy(), eta, design.root_weights() ** 2)
+        table = np.column_stack([design.table[:, :-1] * kept, residuals])
+        working = _least_squares(model, replace(design, table=table, weights=weights))
+        root = working.unshifted_root(working.spread[0])[kept]
+        undocumented.set_covariance(result, root @ root.T)
+    return result
 
 
 def statsmodels_result(

@@ -1,7 +1,7 @@
 """One piece against several: a wild bootstrap of the best gain over a fixed set of partitions."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations, product
 
 import numpy as np
@@ -33,6 +33,7 @@ class StructureTest:
     pvalue : float
         The share of bootstrap draws, the data counted in, that gained as much. With
         `correlation=`, the least of several such shares, corrected for their number.
+        Both are NaN if the rows are too few, or too much alike, for any cut to be tried.
     draws : int
         The number of draws; the p-value is at least 1 / (draws + 1).
     nobs : int
@@ -45,6 +46,8 @@ class StructureTest:
     nobs: int
 
     def __str__(self) -> str:
+        if np.isnan(self.pvalue):
+            return f"Test of one piece against several: no cut can be tried in {self.nobs:,} rows"
         return (
             f"Test of one piece against several (bootstrap, {self.draws} draws, "
             f"{self.nobs:,} rows)\nstatistic = {self.statistic:.3f}, p-value = {self.pvalue:.3g}"
@@ -54,26 +57,26 @@ class StructureTest:
 def working_structure_test(model: Model, design: Design) -> StructureTest:
     """Test any model with independent errors, on the working rows of its one-piece fit."""
     rows = one_piece_rows(design, model.encoder, model.specification)
-    if design.absorbed is not None and design.groups is None:
+    ways = model.covariance.clusters(design)
+    if design.absorbed is not None and not ways:
         # Absorbing ties a unit's residuals together, so their signs are flipped together.
         units = max(design.absorbed, key=np.max)
-        rows = replace(rows, groups=units) if units.max() >= FEWEST_UNITS else rows
-    return structure_test(rows, model.call.seed, model.call.covariance.block)
+        ways = [units] if units.max() >= FEWEST_UNITS else []
+    return structure_test(rows, model.call.seed, ways)
 
 
-def structure_test(design: Design, seed: int, block: int = 1) -> StructureTest:
-    """Flip the signs of the one-piece residuals, a cluster or `block` rows at a time."""
+def structure_test(design: Design, seed: int, ways: list[Array]) -> StructureTest:
+    """Flip the signs of the one-piece residuals by cluster, in the way that has the fewest."""
     n, rng = len(design), np.random.default_rng(seed)
     basis = find_basis(design.table, design.weights)
     z = basis.apply(design.table, design.weights)
     z[:, :-1] = z[:, :-1] @ invert(triangle(z[:, :-1]))
     q, residuals = z[:, :-1], z[:, -1]
-    if design.groups is None and block == 1:
+    if ways:
+        units = min((np.unique(way, return_inverse=True)[1] for way in ways), key=np.max)
+    else:
         # Dealing rows out by the size of their residual ignores both row order and sign.
         units = np.argsort(np.argsort(np.abs(residuals).round(9), kind="stable"))
-    else:
-        units = np.arange(n) // block if design.groups is None else design.groups
-        units = np.unique(units, return_inverse=True)[1]
     groups, count = units % GROUPS, min(int(units.max()) + 1, GROUPS)
     # The first draw flips nothing: it is the data.
     signs = np.c_[np.ones(count), rng.choice([-1.0, 1.0], (count, DRAWS))]
@@ -85,21 +88,21 @@ def structure_test(design: Design, seed: int, block: int = 1) -> StructureTest:
         return (by_cell @ signs).reshape(size, len(sums), -1)
 
     best = np.full(DRAWS + 1, -np.inf)
-    if basis.rank and not basis.exact:
-        common = (scores(np.zeros(n, int), 1)[0] ** 2).sum(axis=0)
-        variance = np.maximum(residuals @ residuals - common, 1e-12) / max(n - basis.rank, 1)
-        for cells, shape in _grids(design.coordinates, basis.rank):
-            size = int(np.prod(shape))
-            sums = moments.cell_moments(z, cells, size)
-            gram, cell_scores = moments.unpack(sums)[:, :-1, :-1], scores(cells.astype(int), size)
-            for parts in _partitions(shape):
-                gain, degrees = _gain(gram, cell_scores, parts)
-                if degrees > basis.rank:
-                    best = np.maximum(
-                        best, normal_score((gain - common) / variance, degrees - basis.rank)
-                    )
-    if not np.isfinite(best[0]):  # Nothing can be cut, or nothing is left to explain.
-        return StructureTest(0.0, 1.0, DRAWS, n)
+    common = (scores(np.zeros(n, int), 1)[0] ** 2).sum(axis=0) if basis.rank else 0.0
+    variance = np.maximum(residuals @ residuals - common, 1e-12) / max(n - basis.rank, 1)
+    for cells, shape in _grids(design.coordinates, basis.rank) if basis.rank else ():
+        if basis.exact and max(shape) > 1:  # Nothing is left to explain.
+            return StructureTest(0.0, 1.0, DRAWS, n)
+        size = int(np.prod(shape))
+        sums = moments.cell_moments(z, cells, size)
+        gram, cell_scores = moments.unpack(sums)[:, :-1, :-1], scores(cells.astype(int), size)
+        for parts in _partitions(shape):
+            gain, degrees = _gain(gram, cell_scores, parts)
+            if degrees > basis.rank:
+                score = normal_score((gain - common) / variance, degrees - basis.rank)
+                best = np.maximum(best, score)
+    if not np.isfinite(best[0]):
+        return StructureTest(np.nan, np.nan, DRAWS, n)
     return StructureTest(float(best[0]), float(np.mean(best >= best[0] - 1e-9)), DRAWS, n)
 
 

@@ -35,20 +35,23 @@ def correlated_structure_test(model: Model, training: Training) -> StructureTest
     problem, seed, tests = null.problem, model.call.seed, []
     level_varies = model.own_intercept if model.fits.shared else model.has_constant
     if problem.own > level_varies:
-        table, weights = next(null.solution.working_rows(null.pooled))
-        wild = structure_test(replace(design, table=table, weights=weights), seed)
-        tests.append((wild.statistic, wild.pvalue))
+        table, weights = null.solution.working_rows(null.pooled)
+        ways = model.covariance.clusters(design)
+        wild = structure_test(replace(design, table=table, weights=weights), seed, ways)
+        if not np.isnan(wild.pvalue):
+            tests.append((wild.statistic, wild.pvalue))
     if level_varies and not null.solution.is_exact:
         even, rng = _with_even_noise(null), np.random.default_rng([seed, 1])
         for axis in np.flatnonzero(null.rows.sizes > 1):
             gains = _level_gains(even, int(axis), rng)
             tests.append((float(normal_score(gains[0], 1)), float(np.mean(gains >= gains[0]))))
-    statistic, pvalue = min(tests, key=lambda test: (test[1], -test[0]), default=(0.0, 1.0))
+    untried = (0.0, 1.0) if null.solution.is_exact and null.rows.sizes.max() > 1 else (np.nan,) * 2
+    statistic, pvalue = min(tests, key=lambda test: (test[1], -test[0]), default=untried)
     # Sidak's correction for taking the least of several p-values.
     pvalue = 1 - (1 - pvalue) ** max(len(tests), 1)
     if model.partition.n_pieces > 1 and not model.encoder.unordered.any():
         ratio_statistic, ratio_pvalue = _likelihood_ratio(null, model, training)
-        if ratio_pvalue < pvalue:
+        if not pvalue <= ratio_pvalue:
             statistic, pvalue = ratio_statistic, ratio_pvalue
     return StructureTest(statistic, pvalue, DRAWS, len(design))
 
@@ -83,12 +86,14 @@ def _with_even_noise(fit: BoxFit) -> BoxFit:
 
 def _likelihood_ratio(null: BoxFit, model: Model, training: Training) -> tuple[float, float]:
     """Test the fitted pieces by Bonferroni's bound: one piece can pass a jump off as a field."""
-    errors, own, axes = training.residuals.linearised.errors, null.problem.own, model.partition.axes
+    errors, own = training.residuals.linearised.errors, null.problem.own
     misfit = max(model.rss * errors.volume / null.problem.scale**2, 1e-300)
     gain = (model.nobs - errors.rank) * (np.log(null.solution.misfit) - np.log(misfit))
-    others = (model.partition.n_pieces - 2) * chance_gain(model.nobs, own, axes, CAUTION)[-1]
+    others = (model.partition.n_pieces - 2) * chance_gain(
+        model.nobs, own, null.rows.sizes, effort=CAUTION
+    )[-1]
     gain = max(gain - others, 0.0)
-    pvalue = max(CAUTION * model.nobs * axes * chdtrc(own, gain), 1 / (DRAWS + 1))
+    pvalue = max(CAUTION * (null.rows.sizes - 1).sum() * chdtrc(own, gain), 1 / (DRAWS + 1))
     return float(normal_score(np.array(gain), own)), float(pvalue)
 
 

@@ -8,7 +8,6 @@ from segreg.errors import NoPartitionError
 from segreg.geometry.ranks import on_lines, ranks_of
 from segreg.runtime.workers import SERIAL, Workers
 from segreg.search import tuning
-from segreg.search.cost import chance_gain
 from segreg.search.refine.fuse import polish
 from segreg.search.refine.ladder import Ladder
 from segreg.search.refine.refiner import Boxes, Refiner, Settings
@@ -64,13 +63,16 @@ def best_by_count(
 ) -> tuple[dict[int, Tiling], Refiner]:
     """Return the least-squares partitions by count: up to `most`, or if that is high, near it.
 
-    `free` is the result with no limit. By default pieces may be as small as its smallest. With
-    `every`, no count is left out.
+    `free` is the result with no limit. By default pieces may be as small as its smallest; for a
+    given count, also half the ample size. With `every`, no count is left out.
     """
     refiner = Refiner(rows, settings, workers)
     sizes = [settings.min_size]
     if settings.ample:
-        sizes = [max(settings.min_size, int(min(settings.ample, free.nobs.min()))), *sizes]
+        usual = (
+            settings.ample if settings.max_pieces else max(settings.ample // 2, tuning.FEWEST_ROWS)
+        )
+        sizes = [max(settings.min_size, int(min(usual, free.nobs.min()))), *sizes]
     for size in sizes:  # The second is the last resort for reaching `n_pieces`.
         refiner = Refiner(rows, replace(settings, min_size=size, ample=0), workers)
         hints = refiner.update_sigma(refiner.tally(free.lower, free.upper))
@@ -90,7 +92,7 @@ def _rungs(
     low = 1 if every or most <= tuning.MOST_RUNGS else min(most, free.size) - tuning.SPARE_RUNGS
     spare = 0 if every and most >= free.size + tuning.SPARE_RUNGS else tuning.SPARE_RUNGS
     counts = range(max(low, 1), most + spare + 1)
-    usual = chance_gain(refiner.n, refiner.rank, refiner.free_axes) * cost.variance
+    usual = refiner.chance_gains * cost.variance
     goal = refiner.settings.n_pieces or refiner.settings.max_pieces
     share = usual[-1] / (cost.variance * refiner.n)
     ladder = Ladder(rows, cost, counts, goal, share, free.size, refiner.workers)

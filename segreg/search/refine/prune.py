@@ -4,6 +4,8 @@ The cost assumes Gaussian noise of one level. Where the noise is larger or has h
 it pays for pieces that hold nothing else.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from segreg.geometry.boxes import enclosure, flush
@@ -72,30 +74,27 @@ def _wald(sums: Array, cost: Cost) -> float:
     return float(moments.least_squares(joint)[0][0] / common - (rss / variance).sum())
 
 
-def chance_of_order(lower: Array, upper: Array, n: float, unordered: Array) -> float:
+def chance_of_order(
+    lower: Array, upper: Array, n: float, unordered: Array, penalty: float
+) -> float:
     """Return the gain that comes for free where levels were ordered by the same data.
 
-    The corners are those of the pieces in question, which have `n` rows.
+    The corners are those of some pieces, which have `n` rows. A `penalty` scales it up.
     """
     parts = np.array([len(set(faces)) for faces in lower.T.tolist()])
     ratio = 2 * ((upper.max(axis=0) - lower.min(axis=0)) * np.log(parts))[unordered].sum()
     # That bounds a likelihood ratio. With few rows to a level, the Wald statistic is far larger.
-    return float(n * np.expm1(min(ratio / n, 100)))
+    return float(max(penalty, 1) * n * np.expm1(min(ratio / n, 100)))
 
 
-def prune(rows: Rows, tiling: Tiling, cost: Cost, unordered: Array) -> Tiling:
+def prune(rows: Rows, tiling: Tiling, cost: Cost, free_gain: Callable[[Tiling], float]) -> Tiling:
     """Give one fit to each small group of pieces whose differences are not significant."""
     passed: set[bytes] = set()
 
     def holds(group: Tiling) -> bool:
         if group.key() not in passed:
-            if not is_significant(
-                rows,
-                group,
-                cost,
-                tuning.LENIENCE * extra_charge(group, cost)
-                + chance_of_order(group.lower, group.upper, group.nobs.sum(), unordered),
-            ):
+            threshold = tuning.LENIENCE * extra_charge(group, cost) + free_gain(group)
+            if not is_significant(rows, group, cost, threshold):
                 return False
             passed.add(group.key())
         return True

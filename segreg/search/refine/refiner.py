@@ -63,6 +63,8 @@ class Refiner:
         self.n = float(self.rows.counts.sum())
         self.rank = self.rows.z.shape[1] - 1
         self.free_axes = max(1, int((self.rows.sizes > 1).sum()))
+        degrees = math.inf if self.settings.variance else self.n - 2 * self.rank - 1
+        self.chance_gains = chance_gain(self.n, self.rank, self.rows.sizes, degrees)
         self.cost = self._cost_at(1.0)
 
     def run(self, start: Boxes | None = None, close: bool = False) -> Tiling:
@@ -137,15 +139,18 @@ class Refiner:
         settings = self.settings
         if settings.penalty == 0 or not 1 < tiling.size <= settings.enough:
             return tiling
-        tiling = prune(self.rows, tiling, self.cost, settings.unordered)
+        tiling = prune(self.rows, tiling, self.cost, self._chance_of_order)
         if tiling.size > 1:
-            first = chance_gain(self.n, self.rank, self.free_axes, tuning.GATE_RARITY)[-1]
             others = extra_charge(tiling, self.cost) * (tiling.size - 2) / (tiling.size - 1)
-            threshold = settings.penalty * first + tuning.GATE_LENIENCE * others
-            threshold += chance_of_order(tiling.lower, tiling.upper, self.n, settings.unordered)
+            threshold = settings.penalty * self.chance_gains[-1] + tuning.GATE_LENIENCE * others
+            threshold += self._chance_of_order(tiling)
             if not is_significant(self.rows, tiling, self.cost, threshold):
                 return self.whole()
         return tiling
+
+    def _chance_of_order(self, pieces: Tiling) -> float:
+        corners, settings = (pieces.lower, pieces.upper), self.settings
+        return chance_of_order(*corners, pieces.nobs.sum(), settings.unordered, settings.penalty)
 
     def _straighten(self, tiling: Tiling) -> Tiling:
         if self.free_axes == 1 or tiling.size < 3 or self.cost.variance <= self.cost.slack:
@@ -177,8 +182,7 @@ class Refiner:
             return tiling
 
         def cost(found: Tiling) -> float:
-            order = chance_of_order(found.lower, found.upper, self.n, settings.unordered)
-            return found.total(self.cost) + order * self.cost.variance
+            return found.total(self.cost) + self._chance_of_order(found) * self.cost.variance
 
         for axis in np.flatnonzero(settings.unordered).tolist():
             if tiling.lower[:, axis].any():
@@ -277,7 +281,7 @@ class Refiner:
 
     def _cost_at(self, variance: float) -> Cost:
         asked = self.settings.penalty, self.settings.min_size, self.settings.ample
-        return make_cost(self.n, self.rank, self.free_axes, variance, *asked)
+        return make_cost(self.n, self.chance_gains, variance, *asked)
 
     def tally(self, lower: Array, upper: Array) -> Tiling:
         """Sum and price the rows of some boxes."""

@@ -1,0 +1,1 @@
+"""What a search's residuals say of its assumptions: dependence, weights and outliers."""

@@ -1,0 +1,200 @@
+"""How many times more a cut gains by chance where the rows of a cluster are dependent.
+
+A cut's gain is the squared length of its score: the residuals' products with the columns that it
+adds, made orthonormal. Summed by cluster, the score shows the variance that it really has.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, chdtri, fdtri
+
+from segreg.estimate.boxes.layout import effort_of
+from segreg.estimate.covariance import FEWEST_CLUSTERS
+from segreg.estimate.errors.base import Errors
+from segreg.estimate.solution import Solution
+from segreg.geometry.ranks import whole_groups
+from segreg.linalg import qr
+from segreg.linalg.sparse import sum_by
+from segreg.runtime.jit import Array
+from segreg.search.cost import chance_gain, possible_cuts
+
+POSITIONS = (0.2, 0.4, 0.6, 0.8)  # Of the trial cuts on each axis, as shares of the rows.
+TAIL = 1e-3  # Gains are compared at the quantile that has this chance.
+SMOOTHNESS = 0.5  # Cuts that share their clusters' errors make so many times the separate tests.
+SAMPLE_ROWS = 10_000  # With twice as many, whole clusters of about so many rows are enough,
+SAMPLE_CLUSTERS = 50  # if they are at least so many.
+
+
+class Inflation(NamedTuple):
+    """The factors for the kind of cut that needs the most."""
+
+    of_slopes: float
+    of_level: float
+    """Errors that persist often move a piece's level far more than its slopes."""
+
+
+def noise_variance(solution: Solution) -> float:
+    """Return the variance that the whitened residuals are taken to have."""
+    degrees = max(solution.degrees, 1)
+    if solution.problem.loss.known_dispersion:
+        return solution.dispersion(degrees)
+    return max(solution.whitened @ solution.whitened / degrees, solution.problem.least_variance)
+
+
+@dataclass(frozen=True, eq=False)
+class ClusteredRows:
+    """A fit's rows in whole clusters; on many rows, some of them."""
+
+    rows: Array
+    clusters: Array
+    errors: Errors
+    residuals: Array
+    """Whitened, and in units of their standard deviation."""
+    cells: Array
+    """Each row's pair of a piece and a cluster."""
+    cell_pieces: Array
+    cell_clusters: Array
+
+    @classmethod
+    def of(cls, solution: Solution, clusters: Array) -> "ClusteredRows":
+        """Take a fit, and each row's cluster."""
+        errors, rows = solution.errors, np.arange(len(clusters))
+        if len(rows) > 2 * SAMPLE_ROWS and errors.correlation is None:
+            rows = whole_groups(clusters, SAMPLE_ROWS, SAMPLE_CLUSTERS)
+            errors = errors.take(rows)
+        clusters = pd.factorize(clusters[rows])[0]
+        cells, pairs = pd.factorize(clusters * solution.pieces + solution.labels[rows])
+        cell_clusters, cell_pieces = np.divmod(pairs, solution.pieces)
+        residuals = solution.whitened[rows] / np.sqrt(noise_variance(solution))
+        return cls(rows, clusters, errors, residuals, cells, cell_pieces, cell_clusters)
+
+    @property
+    def count(self) -> int:
+        """The number of clusters."""
+        return int(self.cell_clusters.max()) + 1
+
+    def orthonormal(self, columns: Array, *earlier: Array) -> Array:
+        """Return a whitened basis of what some columns add to the effects and to other bases."""
+        whitened = self.errors.whiten(columns)
+        for basis in earlier:
+            whitened = whitened - basis @ (basis.T @ whitened)
+        return qr.orthonormal(whitened, 10 * np.sqrt(self.errors.weights @ columns**2))[0]
+
+
+class Scores:
+    """Sums, by cluster, over the trial cuts of one kind."""
+
+    def __init__(self, rows: ClusteredRows) -> None:
+        self.rows, self.ranks = rows, [0]
+        self.found, self.expected = np.zeros((2, rows.count))
+        """The scores' squared lengths, and what independent rows would give on average."""
+        self.lengths = self.overlaps = 0.0
+        """Over pairs of clusters: those lengths' products, and the scores' squared products."""
+
+    def add(self, basis: Array) -> None:
+        """Count one cut."""
+        rows = self.rows
+        scores = sum_by(basis * rows.residuals[:, None], rows.clusters, rows.count)
+        squares = (scores**2).sum(axis=1)
+        self.ranks.append(basis.shape[1])
+        self.found += squares
+        self.lengths += squares.sum() ** 2 - squares @ squares
+        self.overlaps += ((scores.T @ scores) ** 2).sum() - squares @ squares
+        # A piece's own fit takes up the more of a cluster's score, the more of the piece that is.
+        shares = np.bincount(rows.cells, np.einsum("ij,ij->i", basis, basis))
+        totals = np.bincount(rows.cell_pieces, shares)[rows.cell_pieces]
+        left = shares * (1 - shares / totals.clip(1e-300))
+        self.expected += np.bincount(rows.cell_clusters, left, rows.count)
+
+    def ratio(self, kinds: int, evidence: float) -> float:
+        """Return how many times more a rare gain is than among independent rows; 1 if unclear.
+
+        It allows for its own error, but less so if only the largest of many `kinds` will count.
+        """
+        if not self.expected.sum() > 0.1 * sum(self.ranks) or not self.overlaps > 0:
+            return 1.0
+        mean, rank = self.found.sum() / self.expected.sum(), max(self.ranks)
+        spread = ((self.found - mean * self.expected) ** 2).sum() / self.found.sum() ** 2
+        degrees = 2 / max(spread, 1e-9)
+        if chdtrc(degrees, mean * degrees) > evidence / kinds:
+            return 1.0
+        # Satterthwaite: a gain that lies in few directions has a longer tail.
+        directions = np.clip(self.lengths / self.overlaps, 1, rank)
+        degrees = kinds * max(degrees, FEWEST_CLUSTERS)
+        return float(mean * rank * fdtri(directions, degrees, 1 - TAIL) / chdtri(rank, TAIL))
+
+
+def inflation(
+    solution: Solution,
+    coordinates: Array,
+    ways: list[Array],
+    bends: bool,
+    evidence: float,
+) -> Inflation:
+    """Measure it on trial cuts. The excesses of several `ways` of clustering add up.
+
+    `evidence` is the level of the test that independent rows must fail.
+    """
+    problem = solution.problem
+    axes = np.flatnonzero(np.ptp(coordinates, axis=1)).tolist()
+    kinds = list(product(axes, (False, True) if len(axes) > 1 else (False,)))
+    first_slope = int(problem.has_level and not bends)
+    ratios = np.ones((len(kinds), 2))
+    for clusters in ways:
+        rows = ClusteredRows.of(solution, clusters)
+        x, places = problem.x[rows.rows], coordinates[:, rows.rows]
+        one_piece = rows.orthonormal(x)
+        for ratio, (axis, crossed) in zip(ratios, kinds, strict=True):
+            others = places[[other for other in axes if crossed and other != axis]]
+            slopes, level = Scores(rows), Scores(rows)
+            for columns in _trial_cuts(x[:, : problem.own], places[axis], others, bends):
+                basis = rows.orthonormal(columns[:, first_slope:], one_piece)
+                slopes.add(basis)
+                if first_slope:
+                    level.add(rows.orthonormal(columns[:, :1], one_piece, basis))
+            ratio += [scores.ratio(len(kinds), evidence) - 1 for scores in (slopes, level)]
+    if ratios.max(initial=1) > 1 and not bends:
+        # Only a cut that parts many clusters gains so much, and there are fewer of those.
+        sizes, most = [len(pd.unique(values)) for values in coordinates], max(map(_count, ways))
+        fewer = chdtri(problem.own, 1 / (SMOOTHNESS * possible_cuts(most, sizes)))
+        ratios *= (
+            fewer / chance_gain(len(problem.y), problem.own, sizes, effort=effort_of(problem))[-1]
+        )
+    of_slopes, of_level = ratios.max(axis=0, initial=1).tolist()
+    return Inflation(of_slopes, max(of_level, of_slopes))
+
+
+def _trial_cuts(x: Array, values: Array, others: Array, bends: bool) -> Iterator[Array]:
+    """Yield the columns that each of a few cuts would add.
+
+    With `others`, each cut has opposite signs in the halves of one of those axes. That stands for a
+    cut within a piece, of which absorbed effects leave more than of one through all rows.
+    """
+    for turn, position in enumerate(np.unique(_positions(values, POSITIONS))):
+        if bends:
+            yield np.maximum(values - position, 0)[:, None]
+            continue
+        contrast = _centred(values >= position)
+        if len(others):
+            other = others[turn % len(others)]
+            contrast *= _centred(other >= _positions(other, (0.5,)))
+        yield x * contrast[:, None]
+
+
+def _positions(values: Array, shares: tuple[float, ...]) -> Array:
+    """Return quantiles above the least value, if there is any such value."""
+    second = values[values > values.min()].min(initial=values.max())
+    return np.quantile(values, shares, method="higher").clip(second)
+
+
+def _centred(values: Array) -> Array:
+    return values - values.mean()
+
+
+def _count(clusters: Array) -> int:
+    return int(np.count_nonzero(np.bincount(clusters)))

@@ -1,0 +1,90 @@
+"""Number the periods of a column of times, so that a lag is a difference of numbers."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from segreg.errors import SegregError
+from segreg.formula.data.columns import kind_of, odd_value, to_numbers
+from segreg.runtime.jit import Array
+
+ROUNDING = 1e-2  # Of a step. Times such as 1990.083 for a month are off by less.
+MOST_PERIODS = 1e9
+
+
+class Step(NamedTuple):
+    """The length of a period."""
+
+    length: float
+    in_months: bool = False
+    """If not, it is in the column's own units, or in days."""
+
+
+def _on_the_clock(times: pd.Series) -> pd.Series:
+    """Return dates as their own clocks show them, if those are whole days or never repeat."""
+    if kind_of(times).zone is None:
+        return times
+    local = times.dt.tz_localize(None)
+    return local if local.dropna().dt.time.nunique() == 1 else times
+
+
+def _amounts(times: pd.Series, in_months: bool) -> Array:
+    if isinstance(times.dtype, pd.CategoricalDtype) and times.dtype.ordered:
+        return np.where(times.isna(), np.nan, times.cat.codes)
+    if kind_of(times).name == "category":
+        raise SegregError(
+            f"time= holds text such as {odd_value(times)!r}, which has no order. Convert it to "
+            "numbers, or to dates with pd.to_datetime."
+        )
+    if in_months:
+        return to_numbers(12.0 * times.dt.year + times.dt.month)
+    return to_numbers(_on_the_clock(times))
+
+
+def _gaps(amounts: Array) -> Array:
+    return np.diff(np.unique(amounts[np.isfinite(amounts)]))
+
+
+def learn_step(times: pd.Series) -> Step:
+    """Return the shortest step between two times. Dates four weeks or more apart go by months."""
+    gaps = _gaps(_amounts(times, False))
+    if not len(gaps):
+        return Step(1.0)
+    if kind_of(times).name == "date" and gaps.min() >= 25:
+        months = _gaps(_amounts(times, True))
+        if len(months) == len(gaps):
+            return Step(float(months.min()), True)
+    return Step(float(gaps.min()))
+
+
+def periods_of(times: pd.Series, step: Step) -> Array | None:
+    """Return each row's period, or -1 where it has none; None unless all are whole steps apart."""
+    amounts = _amounts(times, step.in_months)
+    known = np.isfinite(amounts)
+    distinct, which = np.unique(amounts[known], return_inverse=True)
+    steps = np.diff(distinct, prepend=distinct[:1]) / step.length
+    whole = steps.round()
+    if not (np.abs(steps - whole) <= 2 * ROUNDING).all() or whole.sum() > MOST_PERIODS:
+        return None
+    periods = np.full(len(times), -1)
+    periods[known] = whole.cumsum()[which]
+    return periods
+
+
+def periods_or_ranks(times: pd.Series) -> Array:
+    """Return each row's period; or, if times are irregular, its place among the distinct ones."""
+    periods = periods_of(times, learn_step(times))
+    if periods is not None:
+        gaps = np.diff(np.unique(periods[periods >= 0]))
+        if not len(gaps) or np.median(gaps) < 2:
+            return periods
+    amounts = _amounts(times, False)
+    return pd.factorize(np.where(np.isfinite(amounts), amounts, np.nan), sort=True)[0]
+
+
+def pairs_apart(keys: Array, lag: int) -> tuple[Array, Array]:
+    """Find the pairs of sorted, distinct keys that are `lag` apart: the later, and the earlier."""
+    earlier = np.searchsorted(keys, keys - lag).clip(max=len(keys) - 1)
+    later = np.flatnonzero(keys[earlier] == keys - lag)
+    return later, earlier[later]

@@ -1,0 +1,49 @@
+"""What the summary says of the search's allowances."""
+
+import math
+
+from segreg.inference.model import Model
+
+SAME = 1.25  # Factors within this ratio are shown as one.
+
+
+def allowance_lines(model: Model) -> list[str]:
+    """Return a line for each allowance that was made, and advice if standard errors lack it."""
+    allowances, lines = model.call.allowances, []
+    is_classical = model.covariance.kind == "nonrobust"
+    if allowances.level_inflation > 1:
+        lines.append(_inflation_line(model))
+        if allowances.factor is not None:
+            column = allowances.factor if allowances.factor in model.encoder.kinds else "<column>"
+            action = "Pass" if is_classical else "In place of your own, pass"
+            lines.append(
+                f"The standard errors do not allow for that. {action} "
+                f'cov_type="cluster", cov_kwds={{"groups": "{column}"}}.'
+            )
+    if allowances.weight_cap < math.inf:
+        lines.append(
+            f"The search capped the weights near {float(f'{allowances.weight_cap:.2g}'):,g}, "
+            "since the variance stops falling with them. The fit takes them as given."
+        )
+        if is_classical and allowances.factor is None and not model.field:
+            lines.append('The standard errors do not allow for that. Pass cov_type="HC1".')
+    return lines
+
+
+def _inflation_line(model: Model) -> str:
+    allowances, kind = model.call.allowances, model.covariance.kind
+    if allowances.factor is not None:
+        cause = f"errors are dependent within each {allowances.factor}"
+    elif kind == "cluster":
+        cause = "errors are dependent within clusters"
+    else:
+        cause = "errors are dependent over time" if kind == "HAC" else "the variance is uneven"
+    if model.loss.known_dispersion:
+        cause += ", or overdispersed"
+    slopes, level = allowances.inflation, allowances.level_inflation
+    times = f"{slopes:.1f} times"
+    if level > SAME * slopes:
+        times = f"{slopes:.1f} times for slopes and {level:.1f} for levels"
+    if model.call.search.n_pieces:
+        return f"By chance a cut gains {times} the usual, since {cause}. cuts() allows for that."
+    return f"The charge for a piece was raised {times}, since {cause}."

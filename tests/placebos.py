@@ -1,0 +1,80 @@
+"""Dependent data with one true piece, and twins with a real change. The benchmarks use them too."""
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+from tests.simulated import draw
+
+BY_UNIT = {"cov_type": "cluster", "cov_kwds": {"groups": "unit"}}
+IN_SPACE = "y ~ x + absorb(unit, year) | seg(a, b, year)"
+THRESHOLD = "y ~ x + absorb(unit, year) | seg(q)"
+
+
+def persistent(rng, rho, *shape):
+    """AR(1) series of variance 1 along the last axis; for rho = 1, random walks of about that."""
+    shocks = rng.standard_normal(shape)
+    if rho == 1:
+        return shocks.cumsum(axis=-1) * np.sqrt(6 / shape[-1])
+    shocks[..., 1:] *= np.sqrt(1 - rho**2)
+    return lfilter([1.0], [1, -rho], shocks)
+
+
+def state_panel(
+    seed, change=0.0, where="a > 0.5", units=50, periods=30, rho=0.8, unbalanced=False, family=None
+):
+    """Units at (a, b), with a persistent x, threshold variable q and error.
+
+    The slope is 0.3, and rises by `change` in the rows `where`.
+    """
+    rng = np.random.default_rng([seed, 21])
+    unit, year = np.divmod(np.arange(units * periods), periods)
+    a, b = rng.random((2, units))[:, unit]
+    x, q, error = (persistent(rng, r, units, periods).ravel() for r in (0.8, 0.95, rho))
+    data = pd.DataFrame({"unit": unit, "year": year, "a": a, "b": b, "x": x, "q": q})
+    data["changed"] = data.eval(where)
+    effects = rng.standard_normal(units)[unit] + rng.standard_normal(periods)[year]
+    mean = x * (0.3 + change * data["changed"])
+    if family:
+        level = 0.0 if family == "binomial" else 2.0
+        eta = level + mean.to_numpy() + 0.3 * effects + (1 if family == "binomial" else 0.4) * error
+        data["y"] = 1.0 * draw(family, eta, rng)
+    else:
+        data["y"] = mean + effects + error
+    if not unbalanced:
+        return data
+    # Units enter and leave, miss some periods, and differ in their noise.
+    length = rng.integers(periods // 5, periods + 1, units)
+    first = rng.integers(0, periods - length + 1)[unit]
+    if not family:
+        data["y"] += error * (np.exp(0.4 * rng.standard_normal(units))[unit] - 1)
+    return data[(first <= year) & (year < first + length[unit]) & (rng.random(len(year)) < 0.9)]
+
+
+def shocked_panel(seed, change=0.0, units=40, periods=40, rho=0.0):
+    """A panel whose x, q and error each have a part by unit and a part by period, not absorbed."""
+    rng = np.random.default_rng([seed, 22])
+    unit, year = np.divmod(np.arange(units * periods), periods)
+
+    def two_way(by_unit=1.0):
+        common = persistent(rng, rho, periods)[year]
+        own = by_unit * rng.standard_normal(units)[unit]
+        return 0.5 * (own + common) + rng.standard_normal(len(unit))
+
+    x, q, error = (two_way(0.0 if rho else 1.0) for _ in range(3))
+    y = x * (0.3 + change * (q > 0)) + error
+    return pd.DataFrame({"unit": unit, "year": year, "x": x, "q": q, "y": y})
+
+
+def counties(seed, change=0.0, n=3000, own=9.0, family=None):
+    """Populations as skewed as the US counties'. The variance is `own` + 200,000 / population."""
+    rng = np.random.default_rng([seed, 23])
+    data = pd.DataFrame(rng.random((n, 2)), columns=["a", "b"])
+    data["pop"] = np.exp(rng.normal(10.1, 1.4, n)).round().clip(100)
+    data["x"], data["z"] = rng.standard_normal((2, n))
+    slope = 1 + change * (data["a"] > 0.5)
+    if family:
+        eta = -5 + 0.1 * (slope * data["x"] + np.sqrt(own) * rng.standard_normal(n))
+        return data.assign(y=rng.binomial(data["pop"], 1 / (1 + np.exp(-eta))) / data["pop"])
+    noise = np.sqrt(own + 2e5 / data["pop"]) * rng.standard_normal(n)
+    return data.assign(y=slope * data["x"] + data["z"] + noise)
