@@ -15,7 +15,6 @@ from scipy.signal import lfilter
 
 import segreg
 from segreg.datasets import make_piecewise
-from segreg.geometry.boxes import flush
 from tests.helpers import autoregressive, repeated_sites
 from tests.simulated import bent, in_family, mixed_panel, panel
 
@@ -31,13 +30,6 @@ def error(result, truth):
 def of_family(family, seed, n=1500, pieces=6, **design):
     data, formula = in_family(family, seed, n, pieces, **design)
     return error(fit(formula, data, family=family), data["box"])
-
-
-def zeros_beside_counts(seed):
-    data, truth = make_piecewise(1000, n_pieces=5, n_regressors=0, seed=seed)
-    rates = np.array([0, 0.4, 3, 0.02, 1.2])[truth.labels]
-    data["y"] = np.random.default_rng(seed).poisson(rates)
-    return error(fit(truth.formula, data, family="poisson"), truth.labels)
 
 
 def of_panel(seed, **design):
@@ -100,15 +92,6 @@ def drifting_sites(seed, change=0.0, drift=0.4):
     return error(fit("y ~ x | seg(a, b)", data, correlation="group(site)"), regime)
 
 
-def given_bends(seed, shared=False):
-    rng, count = np.random.default_rng([seed, 2]), 2 + seed % 3
-    knots, slopes = np.sort(rng.uniform(0.05, 0.95, count)), rng.normal(0, 2, count + 1)
-    data = bent(seed, rng.integers(30, 150), knots, slopes, rng.choice([0.02, 0.1, 0.3]))
-    data["z"] = np.sin(7 * data["x"]) + 0.1 * rng.standard_normal(len(data))
-    formula = "y ~ x + shared(z) | seg(x)" if shared else "y ~ x | seg(x)"
-    return fit(formula, data, continuous=True, n_pieces=count + 1).deviance
-
-
 def free_bends(seed, knots=(), slopes=(1.0,), rho=None, tails=None, shared=False):
     data = bent(seed, 150, knots, slopes).sort_values("x", ignore_index=True)
     rng, formula = np.random.default_rng([seed, 1]), "y ~ x | seg(x)"
@@ -151,6 +134,10 @@ WILD = {
     "a line, heavy tails": partial(free_bends, tails=2),
     "shared": with_shared,
 }
+ISLANDS = {
+    "boxes, heavy tails": partial(with_shared, n=1500, pieces=3, noise="heavy"),
+    "boxes, uneven noise": partial(with_shared, n=1500, pieces=3, noise="uneven"),
+}
 FIELDS = {
     "field": in_a_field,
     "levels in a field": partial(in_a_field, pieces=3, regressors=0),
@@ -162,7 +149,6 @@ SITES = {
     "regimes of sites": partial(drifting_sites, change=0.35, drift=0.0),
     "regimes that drift": partial(drifting_sites, change=0.8, drift=0.2),
 }
-BENDS = {"given bends": given_bends, "given bends, shared": partial(given_bends, shared=True)}
 JUMP = {"knots": (0.48, 0.52), "slopes": (0.0, 10.0, 0.0)}
 ZIGZAG = {"knots": (0.2, 0.4, 0.6, 0.8), "slopes": (1.0, -1.0, 1.0, -1.0, 1.0)}
 FREE_BENDS = {
@@ -184,30 +170,14 @@ def nothing(*_):
     return iter(())
 
 
-def only_if_flush(lower, upper, one, other, axis):
-    return (lower, upper) if flush(lower, upper, one, other) else None
-
-
 # By name: what is replaced in segreg.estimate, by what, and the designs that it could affect.
 HEURISTICS = {
     "Exchanging cuts": ("boxes.moves.Mover.swap", unchanged, GIVEN),
     "Optimism": ("boxes.moves.OPTIMISM", 1.0, BOXES),
     "Sliding after a removal": ("boxes.moves.HOPEFUL_LOSS", 1.0, BOXES),
-    "Making neighbours flush": ("boxes.removals._made_flush", only_if_flush, BOXES),
-    "Fusing groups": ("boxes.removals._groups", nothing, BOXES),
-    "Sweeping a face": ("boxes.removals._faces", nothing, BOXES),
-    "Refitting in a slide": (
-        "boxes.fit.MOST_REFIT",
-        1e-9,
-        {"counts": BOXES["counts"]} | FEW_OUTCOMES,
-    ),
+    "Fusing groups": ("boxes.removals._groups", nothing, ISLANDS),
     "Terms less their effects": ("errors.profiled.Profiled.stand_ins", as_they_are, PANELS),
     "Larger pieces of weak rows": ("boxes.layout.WEAK_ROWS", 1.0, FEW_OUTCOMES),
-    "A floor on working weights": (
-        "losses.deviance.LIGHTEST",
-        (0.0, 0.0),
-        {"zeros": zeros_beside_counts, "counts": BOXES["counts"]} | FEW_OUTCOMES,
-    ),
     "A ceiling on Huber's loss": (
         "losses.huber.HOPELESS",
         np.inf,
@@ -252,21 +222,7 @@ HEURISTICS = {
             "a random walk": partial(series, rho=1.0),
         },
     ),
-    "A grid from the right": ("knots.search.DIRECTIONS", (False,), BENDS | FREE_BENDS),
-    "Knots that follow": (
-        "knots.hinges._followers",
-        lambda others: [others[:0]],
-        BENDS | FREE_BENDS,
-    ),
     "Looking ahead": ("knots.search.LOOK_AHEAD", 1, FREE_BENDS),
-    "Relearning before a knot's test": (
-        "knots.layout.KnotLayout.relearns_for_tests",
-        False,
-        {
-            "a persistent line": partial(free_bends, rho=0.9),
-            "a persistent bend": partial(free_bends, knots=(0.5,), slopes=(1.0, -4.0), rho=0.8),
-        },
-    ),
 }
 
 
@@ -281,5 +237,5 @@ def error_of(design, seed, without=None):
 
 
 def is_clearly_lower(one, other, design):
-    is_deviance = design in GIVEN or design in BENDS
+    is_deviance = design in GIVEN
     return one < other * (1 - 1e-5) if is_deviance else one < other - 0.01

@@ -207,7 +207,7 @@ def one_piece_rows(design: Design, encoder: Encoder, specification: Specificatio
         return design
     problem = Problem.under(design, encoder, specification.loss, None)
     pooled = fit_afresh(problem, np.zeros(len(design), np.int32), 1)
-    table, weights = pooled.working_rows(pooled)
+    table, weights = pooled.working_rows()
     return replace(design, table=table, weights=weights, variables={})
 
 

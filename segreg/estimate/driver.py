@@ -102,8 +102,6 @@ class Driver(Generic[F]):
         for fewer in layout.simpler(fit, passed) if fit.size > layout.counts.start else ():
             if fewer.size not in layout.counts or layout.cost(fewer) == np.inf:
                 continue
-            if self.learner and layout.relearns_for_tests:
-                fewer = self._settle(fewer)
             if not holds(layout, fit, fewer):
                 return fewer
         return None

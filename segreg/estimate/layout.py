@@ -122,8 +122,6 @@ class Layout(ABC, Generic[F]):
     """The coordinates of the rows in pieces that begin with a gradual change."""
     allows_for_unevenness: ClassVar[bool] = False
     """Whether the search may weight places by their noise, and allow for drifting slopes."""
-    relearns_for_tests: ClassVar[bool] = False
-    """Whether a simpler fit gets a correlation of its own before it is tested."""
     beyond_doubt: ClassVar[float] = tuning.BEYOND_DOUBT
     """A cut that earns this many times its charge needs no look at the rows."""
 

@@ -98,17 +98,9 @@ class Solution:
             found *= problem.loss.inflation(problem.weights, problem.errors.rank)
         return max(found, problem.least_variance)
 
-    def working_rows(self, pooled: "Solution") -> tuple[Array, Array]:
-        """Return `[X y]` and weights on which least squares in each piece mimics this fit.
-
-        `pooled` is the fit of one piece.
-        """
+    def working_rows(self) -> tuple[Array, Array]:
+        """Return `[X y]` and weights on which least squares in each piece mimics this fit."""
         problem, residuals, errors = self.problem, self.residuals, self.errors
-        if not problem.loss.is_quadratic:
-            least = problem.loss.least_weights(problem.y, pooled.eta, problem.weights)
-            if least is not None:
-                weights = np.maximum(errors.weights, least)
-                residuals, errors = residuals * errors.weights / weights, errors.reweighted(weights)
         residuals, own = errors.decorrelate(residuals), self.coefficients[:, : problem.own]
         x = errors.stand_ins(problem.x[:, : problem.own])
         return np.column_stack([x, residuals + by_row(x, own, self.labels)]), errors.weights

@@ -49,7 +49,7 @@ class CorrelatedBoxLayout(BoxLayout):
             return fit
         searcher, n = self.searcher, len(self.problem.y)
         rows = np.sort(np.random.default_rng(searcher.seed).permutation(n)[:START_ROWS])
-        table, weights = fit.solution.working_rows(fit.pooled)
+        table, weights = fit.solution.working_rows()
         size = max(self.min_size * len(rows) // n, len(rows) // (2 * START_PIECES))
         search = Search(min_size=max(size, min(self.min_size, ample_size(self.problem.own))))
         arrays = table[rows], weights[rows], searcher.design.coordinates[:, rows]

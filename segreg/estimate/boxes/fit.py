@@ -20,7 +20,6 @@ from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
 from segreg.search.refine.rows import Rows, index_rows
 
-MOST_REFIT = 6.0  # In deviance.
 FAMILIAR = 0.9  # A piece with a smaller share of its rows from one other may start far off.
 
 
@@ -192,17 +191,11 @@ class BoxFit(Fit):
             running = self.running(rows, step[:, None])[:, 0]
             return np.cumsum(2 * step * (solution.scores[rows] + running))
         part = problem.take(rows)
-        change, refit = np.zeros(len(rows)), np.zeros(len(rows))
-        for sign, fitted, labels in ((-1, before, old), (1, after, new)):
-            eta = fitted + part.offset
-            change += sign * np.minimum(part.loss.costs(part.y, eta, part.weights), 1e100)
-            residuals, weights = part.loss.linearised(part.y, eta, part.weights)
-            pulls = x[:, : problem.own] * (residuals * weights)[:, None]
-            for piece in np.unique(labels):
-                scores = np.cumsum(pulls * (labels == piece)[:, None], axis=0)
-                refit += ((scores @ solution.normal.varying.root[piece]) ** 2).sum(axis=1)
-        # One Newton step shows what refitting would win back, as long as that is little.
-        return np.cumsum(change) - 1 / (1 / (MOST_REFIT * self.variance) + 1 / refit.clip(1e-300))
+        old_costs, new_costs = (
+            np.minimum(part.loss.costs(part.y, fitted + part.offset, part.weights), 1e100)
+            for fitted in (before, after)
+        )
+        return np.cumsum(new_costs - old_costs)
 
     def fusing_losses(self, below: Array, above: Array) -> Array:
         """Estimate the rise in deviance if each pair of pieces had one fit, by Wald's test."""

@@ -136,7 +136,7 @@ class BoxLayout(Layout[BoxFit]):
     def propose(self, fit: BoxFit) -> BoxFit:
         """Search the working rows, from the fit's own boxes."""
         start = Partition.from_boxes(fit.lower, fit.upper).in_units(self.values)
-        table, weights = fit.solution.working_rows(fit.pooled)
+        table, weights = fit.solution.working_rows()
         found, self.search = self._search_rows(table, weights, self.asked, start)
         return self.at(fit, found)
 
@@ -184,7 +184,7 @@ class BoxLayout(Layout[BoxFit]):
     def simpler(self, fit: BoxFit, passed: set[bytes]) -> Iterator[BoxFit]:
         """Yield the removals whose loss is not beyond doubt."""
         self.searcher.workers.report("testing the cuts")
-        for corners in removals(fit, self.beyond_doubt * self.charge(fit), 0, passed):
+        for corners in removals(fit, self.beyond_doubt * self.charge(fit), passed):
             yield fit.retiled(*corners)
 
     def settle(self, before: BoxFit, after: BoxFit) -> BoxFit:

@@ -92,7 +92,7 @@ class Mover:
 
     def _exchanges(self, fit: BoxFit) -> Iterator[BoxFit]:
         """Yield what grows from each promising removal, as it is and then with its walls slid."""
-        for corners in islice(removals(fit, np.inf, 0, set()), FORCED_OPTIONS):
+        for corners in islice(removals(fit, np.inf, set()), FORCED_OPTIONS):
             fewer = fit.retiled(*corners)
             if self.cost(fewer) < np.inf:
                 yield self._afresh().grow(fewer)
@@ -191,7 +191,7 @@ class Mover:
                 continue
             if fit.size <= self.counts[0]:
                 break
-            for corners in removals(fit, HOPEFUL_LOSS * self.charge, self.min_size, self.tried):
+            for corners in removals(fit, HOPEFUL_LOSS * self.charge, self.tried):
                 trial = fit.retiled(*corners)
                 if 0 <= self.cost(trial) - self.cost(fit) < (HOPEFUL_LOSS - 1) * self.charge:
                     trial = self.settle(fit, trial)
@@ -208,7 +208,7 @@ class Mover:
         if fit.nobs[smallest] < self.min_size:
             options = [remove_piece(fit.lower, fit.upper, fit.nobs, smallest)[:2]]
         else:
-            options = list(islice(removals(fit, np.inf, 0, set()), FORCED_OPTIONS))
+            options = list(islice(removals(fit, np.inf, set()), FORCED_OPTIONS))
         trials = [fit.retiled(*corners) for corners in options]
         best = min(trials, key=lambda t: (t.deviance - fit.deviance) / (fit.size - t.size))
         return self.settle(fit, best)

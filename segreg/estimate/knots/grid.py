@@ -14,9 +14,9 @@ PROBES = (-2.5, 2.5)  # In standard errors of the value at a knot.
 
 
 class GridSearch:
-    """Over rows without shared terms, taken from the left or `backwards`."""
+    """Over rows without shared terms."""
 
-    def __init__(self, model: HingeModel, backwards: bool, variance: float) -> None:
+    def __init__(self, model: HingeModel, variance: float) -> None:
         count, weights = len(model.values), model.errors.weights
         at = np.unique(np.linspace(0, count - 1, min(count, PLACES)).round().astype(int))
         self.places, below, self.variance = model.values[at], model.below[at].copy(), variance
@@ -33,11 +33,6 @@ class GridSearch:
         uu = (ss - 2 * left * s + left**2 * w) / span**2
         self.aa, self.ab, self.bb, self.ay, self.by = w - 2 * u + uu, u - uu, uu, sy - uy, uy
         self.yy[below - below[:, None] < model.min_size] = np.inf
-        if backwards:
-            self.places = self.places[::-1]
-            self.aa, self.ab, self.bb, self.ay, self.by, self.yy = (
-                m.T[::-1, ::-1] for m in (self.bb, self.ab, self.aa, self.by, self.ay, self.yy)
-            )
         self.tiny, self.within = 1e-9 * weights.mean(), model.within
         self._states = np.zeros((3, 1)), np.zeros(1, int)
         self._parents = np.zeros(1, int)

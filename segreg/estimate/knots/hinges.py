@@ -190,13 +190,11 @@ class HingeModel:
             before = rss
             for j in range(len(knots)):
                 others = np.delete(knots, j)
-                for steps in _followers(others) if thorough else [NONE]:
-                    place, hoped = self.best_knot(others, self.fit(others, steps))
-                    if hoped < rss * (1 - 1e-10) - self.slack and place != knots[j]:
-                        trial, after = self.newton(np.sort(np.r_[others, place]))
-                        if after < rss - self.slack:
-                            knots, rss = trial, after
-                            break
+                place, hoped = self.best_knot(others, self.fit(others))
+                if hoped < rss * (1 - 1e-10) - self.slack and place != knots[j]:
+                    trial, after = self.newton(np.sort(np.r_[others, place]))
+                    if after < rss - self.slack:
+                        knots, rss = trial, after
             if rss > before * (1 - 1e-9):
                 break
         return knots, rss
@@ -222,11 +220,6 @@ class HingeModel:
         within = float(weights @ (y - mean.repeat(counts)) ** 2)
         base = np.column_stack([np.ones(len(t)), t])
         return HingeModel(t, base, mean, Independent(weight), self.min_size, counts, within)
-
-
-def _followers(others: Array) -> list[Array]:
-    """List the steps to try beside a knot's move. With them, the other knots follow a little."""
-    return [NONE, others] if len(others) else [NONE]
 
 
 def _products(level: Array, slope: Array) -> Array:

@@ -39,8 +39,6 @@ def chance_of_bend(values: int) -> float:
 class KnotLayout(Layout[KnotFit]):
     """Its rows are in order along the coordinate."""
 
-    relearns_for_tests = True
-
     def __init__(self, searcher: Searcher, problem: Problem) -> None:
         search, coordinate = searcher.search, searcher.design.coordinates[0]
         if (search.n_pieces or 0) > MOST_PIECES:

@@ -11,8 +11,7 @@ from segreg.runtime.workers import Workers
 
 POOL_ABOVE = 3000  # Rows. With more, the search begins on means of runs of rows,
 RUNS = 1500  # of which there are so many.
-DIRECTIONS = (False, True)  # Whether a grid is searched backwards.
-STARTS = 5  # From each.
+STARTS = 5  # From the grid.
 POLISHED = 3
 FEW_KNOTS = 8  # With more, one start must do.
 LOOK_AHEAD = 3  # A jump takes two knots, and a spike three.
@@ -23,7 +22,7 @@ class KnotSearch:
     """Remembers the best knots of each count."""
 
     model: HingeModel
-    grids: list[GridSearch]
+    grid: GridSearch | None
     charge: float
     counts: range
     workers: Workers
@@ -50,15 +49,14 @@ class KnotSearch:
         starts = self._starts(count, extra, STARTS if wide else 1)
         self._polish(starts, POLISHED if wide else 1)
 
-    def _starts(self, count: int, extra: list[Array], from_each_grid: int) -> list[Array]:
-        """Collect the `extra` starts, the grids', and those that neighbouring counts suggest."""
+    def _starts(self, count: int, extra: list[Array], from_grid: int) -> list[Array]:
+        """Collect the `extra` starts, the grid's, and those that neighbouring counts suggest."""
         model = self.model
         if count == 0:
             return [NONE]
         starts = [knots for knots in extra if len(knots) == count]
-        if count > 1:
-            for grid in self.grids:
-                starts += grid.starts(count, from_each_grid)
+        if count > 1 and self.grid:
+            starts += self.grid.starts(count, from_grid)
         if count == 1 or count - 1 in self.found:
             fewer = self.found[count - 1][0] if count > 1 else NONE
             place, rss = model.best_knot(fewer, model.fit(fewer))
@@ -107,13 +105,13 @@ def best_knots(
     weights, correlated = simple.errors.weights, model.errors.correlation is not None
     steps = np.diff(simple.y) ** 2 / (1 / weights[1:] + 1 / weights[:-1])
     variance = 2 * float(np.median(steps)) if len(steps) else 0.0
-    grids = [GridSearch(simple, backwards, variance) for backwards in DIRECTIONS]
-    search = KnotSearch(simple if large else model, grids, charge, counts, workers, True)
-    on_grid, first = {counts[0]: grids[0].rss(counts[0]) if len(counts) > 1 else 0.0}, counts[0]
+    grid = GridSearch(simple, variance)
+    search = KnotSearch(simple if large else model, grid, charge, counts, workers, True)
+    on_grid, first = {counts[0]: grid.rss(counts[0]) if len(counts) > 1 else 0.0}, counts[0]
     for count in counts[1:]:
         if count > first + LOOK_AHEAD:
             break
-        on_grid[count] = grids[0].rss(count)
+        on_grid[count] = grid.rss(count)
         first = search.best(on_grid)
     if correlated:  # The grid takes the errors for independent.
         first = min(first, max(len(current), counts[0]))
@@ -122,5 +120,5 @@ def best_knots(
         return knots
     starts = [current, *(knots for knots, _ in search.found.values())]
     first = first if knots is None or correlated else len(knots)
-    grids = grids if knots is None else []
-    return KnotSearch(model, grids, charge, counts, workers, False).choose(first, starts)
+    fallback = grid if knots is None else None
+    return KnotSearch(model, fallback, charge, counts, workers, False).choose(first, starts)

@@ -104,10 +104,6 @@ class Loss:
         """Return those on which least squares has this model's gains."""
         return self.reweighted(y, eta, w)
 
-    def least_weights(self, y: Array, pooled: Array, w: Array) -> Array | None:
-        """Return any floor on the working weights, given the linear predictor of one piece."""
-        return None
-
     def step_variance(self, residuals: Array, weights: Array) -> float:
         """Return the noise level beside which a step on these `reweighted` rows is judged."""
         return 1.0 if self.known_dispersion else float(weights @ residuals**2 / len(weights))

@@ -16,7 +16,6 @@ from segreg.runtime.workers import blocks
 BLOCK = 16_384  # Rows. Longer temporary arrays would not stay in cache.
 TINY = 1e-20  # Keeps logarithms finite, as in statsmodels.
 EDGE = 1e-7  # Of the mean response: a fitted mean so near a limit is at it.
-LIGHTEST = (0.1, 0.05)  # Of a row's one-piece weight and of its own: the least working weight.
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,11 +109,6 @@ class Deviance(Loss):
         if not usable.all():
             return np.where(usable, residuals, 0.0), np.where(usable, weights, 1e-30 * w)
         return residuals, weights
-
-    def least_weights(self, y: Array, pooled: Array, w: Array) -> Array:
-        """Return a floor, since a piece of zeros has no weight and would join others for free."""
-        usual = self.reweighted(y, pooled, w)[1]
-        return np.minimum(LIGHTEST[0] * usual, LIGHTEST[1] * w)
 
     def inflation(self, w: Array, effects: int) -> float:
         """Return T / (T - 1) for a binomial with T trials for each effect, and otherwise 1."""

@@ -35,7 +35,7 @@ def correlated_structure_test(model: Model, training: Training) -> StructureTest
     problem, seed, tests = null.problem, model.call.seed, []
     level_varies = model.own_intercept if model.fits.shared else model.has_constant
     if problem.own > level_varies:
-        table, weights = null.solution.working_rows(null.pooled)
+        table, weights = null.solution.working_rows()
         ways = model.covariance.clusters(design)
         wild = structure_test(replace(design, table=table, weights=weights), seed, ways)
         if not np.isnan(wild.pvalue):
