@@ -78,3 +78,9 @@ def counties(seed, change=0.0, n=3000, own=9.0, family=None):
         return data.assign(y=rng.binomial(data["pop"], 1 / (1 + np.exp(-eta))) / data["pop"])
     noise = np.sqrt(own + 2e5 / data["pop"]) * rng.standard_normal(n)
     return data.assign(y=slope * data["x"] + data["z"] + noise)
+
+
+def series(seed, change=0.0, rho=0.6):
+    """300 periods, whose level rises by 1.5 times `change` after the 130th."""
+    t, rng = np.arange(300), np.random.default_rng([seed, 24])
+    return pd.DataFrame({"t": t, "y": persistent(rng, rho, 300) + 1.5 * change * (t > 130)})

@@ -11,7 +11,7 @@ def allowance_lines(model: Model) -> list[str]:
     """Return a line for each allowance that was made, and advice if standard errors lack it."""
     allowances, lines = model.call.allowances, []
     is_classical = model.covariance.kind == "nonrobust"
-    if allowances.level_inflation > 1:
+    if allowances.inflation.level > 1:
         lines.append(_inflation_line(model))
         if allowances.factor is not None:
             column = allowances.factor if allowances.factor in model.encoder.kinds else "<column>"
@@ -40,10 +40,13 @@ def _inflation_line(model: Model) -> str:
         cause = "errors are dependent over time" if kind == "HAC" else "the variance is uneven"
     if model.loss.known_dispersion:
         cause += ", or overdispersed"
-    slopes, level = allowances.inflation, allowances.level_inflation
-    times = f"{slopes:.1f} times"
+    slopes, level = allowances.inflation.of_charge
+    if model.call.search.n_pieces or level < 1.05:
+        return f"A cut gains {_times(*allowances.inflation[:2])} as much by chance, since {cause}."
+    return f"The charge for a piece was raised {_times(slopes, level)}, since {cause}."
+
+
+def _times(slopes: float, level: float) -> str:
     if level > SAME * slopes:
-        times = f"{slopes:.1f} times for slopes and {level:.1f} for levels"
-    if model.call.search.n_pieces:
-        return f"By chance a cut gains {times} the usual, since {cause}. cuts() allows for that."
-    return f"The charge for a piece was raised {times}, since {cause}."
+        return f"{slopes:.1f} times (in level, {level:.1f} times)"
+    return f"{(slopes + level) / 2:.1f} times"

@@ -121,7 +121,7 @@ def verdict_lines(model: Model, verdict: Verdict) -> list[str]:
     finding = "  Independence: clearly dependent"
     if not math.isnan(verdict.correlation):  # An older file may hold the verdict alone.
         finding += f" ({statistic})"
-    if model.call.allowances.level_inflation > 1 and _has_clusters(model):
+    if model.call.allowances.inflation.level > 1 and _has_clusters(model):
         return [
             finding,
             "  The charge allows for it within clusters; between them it can make spurious pieces.",

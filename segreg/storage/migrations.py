@@ -68,7 +68,7 @@ def _from_version_3(content: Content) -> Content:
         parts["effects"] = effects | {"variances": variances.tolist(), "root": [], "means": means}
         pieces["baseline"] = effects["baseline"]
     call = call | {"cov_ways": int(call["cov_type"] == "cluster"), "cov_timed": False}
-    call["allowances"] = {"inflation": 1, "level_inflation": 1, "factor": None, "weight_cap": None}
+    call["allowances"] = {"inflation": [1, 1, 1], "factor": None, "weight_cap": None}
     return content | {
         "call": call | {"dropped": call["dropped"] | {"separated": 0}},
         "pieces": pieces,

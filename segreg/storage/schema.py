@@ -14,7 +14,7 @@ import numpy as np
 from segreg.estimate.covariance import KINDS, Covariance
 from segreg.estimate.final.statistics import FitStatistics
 from segreg.estimate.fits import TANGLED, Fits
-from segreg.estimate.review.allowances import Allowances
+from segreg.estimate.review.allowances import Allowances, Inflation
 from segreg.estimate.specification import Specification
 from segreg.estimate.sums import Sums
 from segreg.formula.design import Dropped
@@ -73,8 +73,7 @@ def encode(saved: Saved) -> dict[str, Any]:
             "text": call.text,
             "search": {k: v for k, v in vars(call.search).items() if k != "share"},
             "allowances": {
-                "inflation": allowances.inflation,
-                "level_inflation": allowances.level_inflation,
+                "inflation": list(allowances.inflation),
                 "factor": allowances.factor,
                 "weight_cap": None if math.isinf(allowances.weight_cap) else allowances.weight_cap,
             },
@@ -226,12 +225,12 @@ def _call(call: Mapping[str, Any]) -> Call:
 
 def _allowances(content: Mapping[str, Any]) -> Allowances:
     """Read all but the rows set aside, which mean nothing without the rows."""
-    inflation, level = (float(to_array(content[k], ())) for k in ("inflation", "level_inflation"))
+    inflation = Inflation(*to_array(content["inflation"], (3,)).tolist())
     cap = content["weight_cap"]
     cap = math.inf if cap is None else float(to_array(cap, ()))
-    if not 1 <= inflation <= level or cap <= 0:
+    if not 1 <= inflation.slopes <= inflation.level or min(inflation.discount, cap) <= 0:
         raise ValueError("its search's allowances are out of range")
-    return Allowances(inflation, level, expect(content["factor"], str, True), cap)
+    return Allowances(inflation, expect(content["factor"], str, True), cap)
 
 
 def _specification(content: Mapping[str, Any], encoder: Encoder) -> Specification:

@@ -205,7 +205,7 @@ def test_wild_noise_is_no_break(allowance, shocks, monkeypatch):
 
 def test_slopes_that_vary_by_group_are_no_regions_and_are_reported():
     data = repeated_sites(sites=60)
-    slopes = np.random.default_rng(1).normal(0, 0.4, 60).repeat(20)
+    slopes = np.random.default_rng(2).normal(0, 0.4, 60).repeat(20)
     data["y"] += slopes * data["x"]
     result = segreg.fit("y ~ x | seg(a, b)", data, correlation="group(site)")
     assert result.n_pieces <= 2

@@ -33,7 +33,7 @@ def test_one_bend_matches_segmented():
     """segmented(lm(y ~ x), ~x) 1.6-2, with $psi, slope() and deviance()."""
     x = np.arange(1.0, 21)
     data = {"x": x, "y": np.abs(x - 8.4) + np.sin(7 * x)}
-    result = segreg.fit(FORMULA, data, continuous=True)
+    result = segreg.fit(FORMULA, data, continuous=True, n_pieces=2)
     found = [
         *result.cuts().loc[0, ["position", "std_error"]],
         *result.params["x"],
@@ -52,7 +52,7 @@ def test_one_bend_matches_segmented():
 def test_no_knots_on_a_fine_grid_fit_better(seed, count, shared):
     data = bent(seed, 16, noise=0.3).assign(w=lambda d: np.sin(9 * d["x"]))
     formula = "y ~ x + shared(w) | seg(x)" if shared else FORMULA
-    result = segreg.fit(formula, data, continuous=True, n_pieces=count + 1)
+    result = segreg.fit(formula, data, continuous=True, n_pieces=count + 1, min_size=1)
     others = [data["w"]] * shared
     grid = np.interp(np.arange(1, 28) / 2 + 0.5, np.arange(16), np.sort(data["x"]))
     assert result.deviance == pytest.approx(rss_at(data, result.rectangles["x_lower"][1:], *others))

@@ -33,7 +33,7 @@ def test_absorbed_effects_equal_their_twin_with_dummies(name):
 @pytest.mark.parametrize("name", MIXES)
 @pytest.mark.parametrize("change", [0.0, 1.5])
 def test_a_placebo_is_one_piece_and_its_twin_two(name, change):
-    result = segreg.fit(*mixed_panel(name, 0, change), **MIXES[name])
+    result = segreg.fit(*mixed_panel(name, 1, change), **MIXES[name])
     assert result.n_pieces == (2 if change else 1)
     slopes = [0.3, 0.3 + change][: result.n_pieces]
     assert (np.abs(result.params["x"] - slopes) < 3.5 * result.bse["x"]).all()

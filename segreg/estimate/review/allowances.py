@@ -1,7 +1,8 @@
 """The ways in which a search departs from taking the rows as they claim to be."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +13,28 @@ from segreg.runtime.jit import Array
 NEXT_TO_NOTHING = 1e-9  # Of its weight. A row that is set aside still has a place in its piece.
 
 
+class Inflation(NamedTuple):
+    """How many times more a cut gains by chance than among independent rows."""
+
+    slopes: float = 1.0
+    level: float = 1.0
+    """Errors that persist often move a piece's level far more than its slopes; never less."""
+    discount: float = 1.0
+    """The charge needs only this share of those, since fewer cuts part whole clusters."""
+
+    @property
+    def of_charge(self) -> tuple[float, float]:
+        """The factors on the charge, for slopes and for levels."""
+        return max(self.discount * self.slopes, 1.0), max(self.discount * self.level, 1.0)
+
+
 @dataclass(frozen=True)
 class Allowances:
     """They change the search, and what is said of its cuts. The reported fit ignores them."""
 
-    inflation: float = 1.0
-    """The factor on the charge, for what slopes gain from dependence within clusters."""
-    level_inflation: float = 1.0
-    """The same for what a piece's level gains, which is no less."""
+    inflation: Inflation = field(default_factory=Inflation)
     factor: str | None = None
-    """The absorbed factor whose levels were those clusters, unless `cov_type` named them."""
+    """The absorbed factor that gave the inflation's clusters, unless `cov_type` did."""
     weight_cap: float = math.inf
     """A row of weight w has the precision 1 / (1 / w + 1 / weight_cap)."""
     set_aside: tuple[int, ...] = ()
@@ -50,8 +63,8 @@ class Allowances:
         search, design = searcher.search, self.reweighted(searcher.design)
         if search.n_pieces:
             return replace(searcher, design=design)
-        # Only the plain search takes a known sigma, and that cannot tell levels from slopes.
-        inflation = self.level_inflation if search.sigma else self.inflation
-        search = replace(search, penalty=search.penalty * inflation)
-        share = inflation / self.level_inflation
-        return replace(searcher, design=design, search=search, level_share=share)
+        slopes, level = self.inflation.of_charge
+        if search.sigma:  # Only the plain search takes that, and it cannot tell the two apart.
+            slopes = level
+        search = replace(search, penalty=search.penalty * slopes)
+        return replace(searcher, design=design, search=search, level_share=slopes / level)

@@ -7,7 +7,6 @@ adds, made orthonormal. Summed by cluster, the score shows the variance that it 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,8 +15,9 @@ from scipy.special import chdtrc, chdtri, fdtri
 from segreg.estimate.boxes.layout import effort_of
 from segreg.estimate.covariance import FEWEST_CLUSTERS
 from segreg.estimate.errors.base import Errors
+from segreg.estimate.review.allowances import Inflation
+from segreg.estimate.review.refit import Refit
 from segreg.estimate.solution import Solution
-from segreg.geometry.ranks import whole_groups
 from segreg.linalg import qr
 from segreg.linalg.sparse import sum_by
 from segreg.runtime.jit import Array
@@ -26,16 +26,6 @@ from segreg.search.cost import chance_gain, possible_cuts
 POSITIONS = (0.2, 0.4, 0.6, 0.8)  # Of the trial cuts on each axis, as shares of the rows.
 TAIL = 1e-3  # Gains are compared at the quantile that has this chance.
 SMOOTHNESS = 0.5  # Cuts that share their clusters' errors make so many times the separate tests.
-SAMPLE_ROWS = 10_000  # With twice as many, whole clusters of about so many rows are enough,
-SAMPLE_CLUSTERS = 50  # if they are at least so many.
-
-
-class Inflation(NamedTuple):
-    """The factors for the kind of cut that needs the most."""
-
-    of_slopes: float
-    of_level: float
-    """Errors that persist often move a piece's level far more than its slopes."""
 
 
 def noise_variance(solution: Solution) -> float:
@@ -48,9 +38,8 @@ def noise_variance(solution: Solution) -> float:
 
 @dataclass(frozen=True, eq=False)
 class ClusteredRows:
-    """A fit's rows in whole clusters; on many rows, some of them."""
+    """A fit's rows, with their clusters."""
 
-    rows: Array
     clusters: Array
     errors: Errors
     residuals: Array
@@ -63,15 +52,11 @@ class ClusteredRows:
     @classmethod
     def of(cls, solution: Solution, clusters: Array) -> "ClusteredRows":
         """Take a fit, and each row's cluster."""
-        errors, rows = solution.errors, np.arange(len(clusters))
-        if len(rows) > 2 * SAMPLE_ROWS and errors.correlation is None:
-            rows = whole_groups(clusters, SAMPLE_ROWS, SAMPLE_CLUSTERS)
-            errors = errors.take(rows)
-        clusters = pd.factorize(clusters[rows])[0]
-        cells, pairs = pd.factorize(clusters * solution.pieces + solution.labels[rows])
+        clusters = pd.factorize(clusters)[0]
+        cells, pairs = pd.factorize(clusters * solution.pieces + solution.labels)
         cell_clusters, cell_pieces = np.divmod(pairs, solution.pieces)
-        residuals = solution.whitened[rows] / np.sqrt(noise_variance(solution))
-        return cls(rows, clusters, errors, residuals, cells, cell_pieces, cell_clusters)
+        residuals = solution.whitened / np.sqrt(noise_variance(solution))
+        return cls(clusters, solution.errors, residuals, cells, cell_pieces, cell_clusters)
 
     @property
     def count(self) -> int:
@@ -129,44 +114,49 @@ class Scores:
         return float(mean * rank * fdtri(directions, degrees, 1 - TAIL) / chdtri(rank, TAIL))
 
 
-def inflation(
-    solution: Solution,
-    coordinates: Array,
-    ways: list[Array],
-    bends: bool,
-    evidence: float,
-) -> Inflation:
+def inflation(refit: Refit, ways: list[Array], evidence: float) -> Inflation:
     """Measure it on trial cuts. The excesses of several `ways` of clustering add up.
 
     `evidence` is the level of the test that independent rows must fail.
     """
-    problem = solution.problem
-    axes = np.flatnonzero(np.ptp(coordinates, axis=1)).tolist()
-    kinds = list(product(axes, (False, True) if len(axes) > 1 else (False,)))
-    first_slope = int(problem.has_level and not bends)
-    ratios = np.ones((len(kinds), 2))
+    coordinates, bends = refit.design.coordinates, refit.found.specification.continuous
+    axes = np.flatnonzero(np.ptp(coordinates, axis=1))
+    ratios = np.ones(1)
     for clusters in ways:
-        rows = ClusteredRows.of(solution, clusters)
-        x, places = problem.x[rows.rows], coordinates[:, rows.rows]
-        one_piece = rows.orthonormal(x)
-        for ratio, (axis, crossed) in zip(ratios, kinds, strict=True):
-            others = places[[other for other in axes if crossed and other != axis]]
-            slopes, level = Scores(rows), Scores(rows)
-            for columns in _trial_cuts(x[:, : problem.own], places[axis], others, bends):
-                basis = rows.orthonormal(columns[:, first_slope:], one_piece)
-                slopes.add(basis)
-                if first_slope:
-                    level.add(rows.orthonormal(columns[:, :1], one_piece, basis))
-            ratio += [scores.ratio(len(kinds), evidence) - 1 for scores in (slopes, level)]
-    if ratios.max(initial=1) > 1 and not bends:
-        # Only a cut that parts many clusters gains so much, and there are fewer of those.
-        sizes, most = [len(pd.unique(values)) for values in coordinates], max(map(_count, ways))
-        fewer = chdtri(problem.own, 1 / (SMOOTHNESS * possible_cuts(most, sizes)))
-        ratios *= (
-            fewer / chance_gain(len(problem.y), problem.own, sizes, effort=effort_of(problem))[-1]
-        )
-    of_slopes, of_level = ratios.max(axis=0, initial=1).tolist()
-    return Inflation(of_slopes, max(of_level, of_slopes))
+        rows, solution = refit.sample(clusters)
+        if solution.is_exact or not len(axes):
+            return Inflation()
+        places = coordinates.take(rows, axis=1)[axes]
+        ratios = ratios + _ratios(solution, clusters[rows], places, bends, evidence) - 1
+    # The search has allowed for the errors' own inflation.
+    problem = solution.problem
+    slopes, level = (ratios.max(axis=0) / problem.errors.inflation).clip(1).tolist()
+    if max(slopes, level) == 1 or bends:
+        return Inflation(slopes, slopes)
+    sizes, most = [len(pd.unique(values)) for values in coordinates], max(map(_count, ways))
+    fewer = chdtri(problem.own, 1 / (SMOOTHNESS * possible_cuts(most, sizes)))
+    usual = chance_gain(len(refit.design), problem.own, sizes, effort=effort_of(problem))[-1]
+    return Inflation(slopes, max(level, slopes), float(fewer / usual))
+
+
+def _ratios(
+    solution: Solution, clusters: Array, places: Array, bends: bool, evidence: float
+) -> Array:
+    """Return those of the slopes and of the level, for each kind of cut."""
+    problem, rows = solution.problem, ClusteredRows.of(solution, clusters)
+    kinds = list(product(range(len(places)), (False, True) if len(places) > 1 else (False,)))
+    one_piece, first_slope = rows.orthonormal(problem.x), int(problem.has_level and not bends)
+    ratios = []
+    for axis, crossed in kinds:
+        others = np.delete(places, axis, axis=0) if crossed else places[:0]
+        slopes, level = Scores(rows), Scores(rows)
+        for columns in _trial_cuts(problem.x[:, : problem.own], places[axis], others, bends):
+            basis = rows.orthonormal(columns[:, first_slope:], one_piece)
+            slopes.add(basis)
+            if first_slope:
+                level.add(rows.orthonormal(columns[:, :1], one_piece, basis))
+        ratios.append([scores.ratio(len(kinds), evidence) for scores in (slopes, level)])
+    return np.array(ratios)
 
 
 def _trial_cuts(x: Array, values: Array, others: Array, bends: bool) -> Iterator[Array]:

@@ -18,6 +18,8 @@ def lone_rows(solution: Solution, lower: Array, upper: Array, charge: float) -> 
 
     The pieces' corners are in ranks.
     """
+    if solution.is_exact:
+        return []
     problem, found = solution.problem, []
     variance = solution.dispersion(max(solution.degrees, 1))
     bar = chdtri(1, 1 / (OUTLIER_RARITY * len(problem.y))) * variance

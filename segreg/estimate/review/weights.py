@@ -10,7 +10,6 @@ from segreg.runtime.jit import Array
 
 CLEAR = 5.0  # In deviance; chance gives that once in 80 times.
 CAPS = 15
-MOST_ROWS = 50_000
 
 
 def weight_cap(residuals: Array, weights: Array, known_dispersion: bool, old: float) -> float:
@@ -20,9 +19,7 @@ def weight_cap(residuals: Array, weights: Array, known_dispersion: bool, old: fl
     """
     if not np.ptp(weights) or not residuals.any():
         return old
-    # The heaviest rows tell the most, so a sample is taken evenly along the weights' order.
-    some = np.argsort(-weights, kind="stable")[:: len(weights) // MOST_ROWS + 1]
-    squares, weights = residuals[some] ** 2, weights[some]
+    squares = residuals**2
 
     def standardised(cap: float) -> tuple[Array, Array]:
         variances = 1 + weights / cap

@@ -56,7 +56,7 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
         allowances = model.call.allowances
         if allowances.factor is not None:  # The standard errors do not allow for those units.
             is_level = column == 0 and model.intercept
-            variance *= allowances.level_inflation if is_level else allowances.inflation
+            variance *= allowances.inflation.level if is_level else allowances.inflation.slopes
         estimate = np.where(alike, values[a] - values[b], np.nan)
         error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance.clip(0)))
         statistic = estimate / error

@@ -102,8 +102,8 @@ def intervals_of(model: Model, training: Training, alpha: float) -> Array:
         rows, values = index_problem(problem, design.coordinates)
         fit = BoxFit.whole(rows, problem).retiled(*partition.in_ranks(values)).rescaled()
         at = partial(_exact_intervals, partition, fit, values)
-    widest = at(np.full(len(partition.cuts), critical * allowances.level_inflation))
-    if allowances.level_inflation == 1:
+    widest = at(np.full(len(partition.cuts), critical * allowances.inflation.level))
+    if allowances.inflation.level == 1:
         return widest
     return at(critical * widenings(model, design, problem, widest))
 

@@ -40,7 +40,7 @@ def knot_intervals(model: Model, design: Design, problem: Problem, alpha: float)
     best = line.with_knots(knots).rescaled()
     degrees = NORMAL if model.loss.known_dispersion else max(model.df_resid, 1)
     critical = float(critical_t(np.array(degrees), alpha) ** 2 * best.noise.variance)
-    critical *= model.call.allowances.inflation
+    critical *= model.call.allowances.inflation.slopes
     errors = np.nan_to_num(knot_errors(model, design) / span, nan=0.01, posinf=1.0).clip(1e-12)
     ends, intervals = np.r_[0.0, knots, 1.0], np.empty((len(knots), 2))
     for j, side in np.ndindex(len(knots), 2):

@@ -53,7 +53,7 @@ def best_of_each_count(
         judged = judged.set_index("pieces").reindex(table.index)
     # Each parameter beyond the fit's own is priced as the search would price it.
     own = judged["parameters"].get(model.partition.n_pieces, judged["parameters"].iloc[0])
-    parameters = own + allowances.level_inflation * (judged["parameters"] - own)
+    parameters = own + allowances.inflation.level * (judged["parameters"] - own)
     return table[["deviance"]].assign(
         aic=judged["misfit"] + 2 * parameters,
         bic=judged["misfit"] + math.log(len(searcher.design)) * parameters,
