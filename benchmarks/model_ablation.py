@@ -38,6 +38,6 @@ def measure(name, seeds):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, runs=30, parts=list(HEURISTICS))
+    options = arguments(__doc__, runs=20, parts=list(HEURISTICS))
     with ProcessPoolExecutor() as pool:
         show(list(pool.map(partial(measure, seeds=options.seeds), options.only)))

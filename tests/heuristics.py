@@ -16,6 +16,7 @@ from scipy.signal import lfilter
 import segreg
 from segreg.datasets import make_piecewise
 from tests.helpers import autoregressive, repeated_sites
+from tests.placebos import BY_UNIT, IN_SPACE, state_panel
 from tests.simulated import bent, in_family, mixed_panel, panel
 
 fit = partial(segreg.fit, n_jobs=1)
@@ -106,6 +107,19 @@ def free_bends(seed, knots=(), slopes=(1.0,), rho=None, tails=None, shared=False
     return abs(result.n_pieces - len(slopes))
 
 
+def clustered(seed, change=0.0, **design):
+    data = state_panel(seed, change, **design)
+    return error(fit(IN_SPACE, data, **BY_UNIT), data["changed"] & (change > 0))
+
+
+def random_levels(seed):
+    data, rng = repeated_sites(seed, 60), np.random.default_rng([seed, 1])
+    data["y"] += (data["a"] > 0.5) * 0.6 * data["x"] + 0.8 * rng.standard_normal(len(data))
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+    return error(fit("y ~ x | seg(a, b)", data, **options), data["a"] > 0.5)
+
+
+CLUSTERED = {"random levels": random_levels, "20 units": partial(clustered, change=1.0, units=20)}
 BOXES = {
     "counts": partial(of_family, "poisson"),
     "outcomes": partial(of_family, "binomial", n=2500),
@@ -146,7 +160,7 @@ FIELDS = {
 }
 SITES = {
     "drifting slopes": drifting_sites,
-    "regimes of sites": partial(drifting_sites, change=0.35, drift=0.0),
+    "regimes of sites": partial(drifting_sites, change=0.15, drift=0.0),
     "regimes that drift": partial(drifting_sites, change=0.8, drift=0.2),
 }
 JUMP = {"knots": (0.48, 0.52), "slopes": (0.0, 10.0, 0.0)}
@@ -198,7 +212,10 @@ HEURISTICS = {
     "Weighting places": (
         "field.learner.local_weights",
         lambda *_: None,
-        {"growing shocks": partial(series, shocks="growing"), "field": in_a_field},
+        {
+            "growing shocks": partial(series, shocks="growing"),
+            "a jump before growing shocks": partial(series, shocks="growing", jump=12.0),
+        },
     ),
     "Normal scores": (
         "boxes.correlated.normal_scores",
@@ -222,6 +239,7 @@ HEURISTICS = {
             "a random walk": partial(series, rho=1.0),
         },
     ),
+    "Searching the slopes alone": ("boxes.layout.MINOR_LEVELS", 0.0, CLUSTERED),
     "Looking ahead": ("knots.search.LOOK_AHEAD", 1, FREE_BENDS),
 }
 

@@ -23,6 +23,7 @@ from segreg.search.finding import Search, find_partition, improve_partition
 from segreg.search.refine.slide import centre_walls
 
 EFFORT = 3.0  # The exact moves try every position.
+MINOR_LEVELS = 0.7  # Of their gain. Levels that count for more need no search without them.
 WEAK_ROWS = 2.5  # So many rows of 0 or 1, or rows that may be outliers, say as much as one other.
 MOST_COEFFICIENTS = 2000  # They are solved for together, after every move.
 MOST_GROWN = 60  # Pieces. Among more, the search alone proposes new cuts.
@@ -137,8 +138,17 @@ class BoxLayout(Layout[BoxFit]):
         """Search the working rows, from the fit's own boxes."""
         start = Partition.from_boxes(fit.lower, fit.upper).in_units(self.values)
         table, weights = fit.solution.working_rows()
-        found, self.search = self._search_rows(table, weights, self.asked, start)
-        return self.at(fit, found)
+        share, asked = self.problem.level_share, self.asked
+        # The plain search counts levels in full. So it goes halfway to their own charge,
+        strict = replace(asked, penalty=asked.penalty / np.sqrt(share))
+        found, used = self._search_rows(table, weights, strict, start)
+        self.search, proposal = replace(used, penalty=asked.penalty), self.at(fit, found)
+        if share > MINOR_LEVELS:
+            return proposal
+        # and also searches the slopes alone, whose changes the levels' noise can hide.
+        table[:, -1] -= np.average(table[:, -1], weights=weights)
+        sloped = self.at(fit, self._search_rows(table[:, 1:].copy(), weights, asked, None)[0])
+        return sloped if self.gain(proposal.rescaled(), sloped.rescaled()) > 0 else proposal
 
     def _search_rows(
         self, table: Array, weights: Array, search: Search, start: Partition | None
@@ -147,21 +157,15 @@ class BoxLayout(Layout[BoxFit]):
         searcher = self.searcher
         design, unordered = searcher.design, searcher.unordered
         seed, workers = searcher.seed, searcher.workers
-        # That search counts levels in full, so it goes halfway to their own charge.
-        strict = replace(search, penalty=search.penalty / np.sqrt(self.problem.level_share))
         if self.is_large and start:
             roots = np.sqrt(weights)
             roots /= np.sqrt(np.mean((table[:, -1] * roots) ** 2)) or 1.0
             rows = self.rows._replace(z=np.einsum("ij,i->ij", table, roots))
-            found, used = improve_partition(
-                rows, self.values, unordered, strict, workers, start, seed
-            )
-        else:
-            unweighted = design.weights is None and weights is self.problem.weights
-            arrays = table, None if unweighted else weights, design.coordinates, unordered
-            start = start if start and start.n_pieces > 1 else None
-            found, used = find_partition(*arrays, strict, workers, start=start, seed=seed)
-        return found, replace(used, penalty=search.penalty)
+            return improve_partition(rows, self.values, unordered, search, workers, start, seed)
+        unweighted = design.weights is None and weights is self.problem.weights
+        arrays = table, None if unweighted else weights, design.coordinates, unordered
+        start = start if start and start.n_pieces > 1 else None
+        return find_partition(*arrays, search, workers, start=start, seed=seed)
 
     def _is_busy(self, fit: BoxFit) -> bool:
         """Tell whether there are so many rows or pieces that some gain is always left."""

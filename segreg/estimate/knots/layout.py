@@ -20,6 +20,7 @@ from segreg.runtime.jit import Array
 
 MOST_PIECES = 50
 FEWEST_ROWS = 3  # In a piece, by default. For a given count, fewer need strong evidence.
+STRONG = 3  # In charges: that evidence, which a spike of three bends must have too.
 MOST_TURNS = 20
 FAR = 50  # In charges: no refit wins back such a loss.
 BEND_RARITY = 80  # Chance pays for a bend in one line once in so many data sets,
@@ -82,7 +83,7 @@ class KnotLayout(Layout[KnotFit]):
                 return strict
             with suppress(NoPartitionError):
                 larger = self._best(fit, FEWEST_ROWS)
-                if self.gain(larger.rescaled(), found.rescaled()) < self.charge(fit):
+                if self.gain(larger.rescaled(), found.rescaled()) < STRONG * self.charge(fit):
                     return larger
         return found
 

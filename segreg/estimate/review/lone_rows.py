@@ -23,9 +23,11 @@ def lone_rows(solution: Solution, lower: Array, upper: Array, charge: float) -> 
     problem, found = solution.problem, []
     variance = solution.dispersion(max(solution.degrees, 1))
     bar = chdtri(1, 1 / (OUTLIER_RARITY * len(problem.y))) * variance
+    sizes = np.bincount(solution.labels, minlength=solution.pieces)
     below, above, _ = neighbours(lower, upper)
     for piece, rows in enumerate(rows_by_piece(solution.labels, solution.pieces)):
         others = np.r_[above[below == piece], below[above == piece]]
+        others = others[sizes[others] >= problem.own]  # A smaller one has no fit to go by.
         if not 0 < len(rows) < tuning.FEW_ROWS or not len(others):
             continue
         y, w, x = problem.y[rows], problem.weights[rows], problem.x[rows]
