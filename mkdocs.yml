@@ -20,6 +20,7 @@ nav:
       - panels.md
       - families.md
       - joined.md
+      - charge.md
       - choosing.md
       - maps.md
       - inference.md

@@ -58,12 +58,14 @@ DESIGNS = {
 }
 COVERED = {
     "50 units, in q": ("q", {"where": "q > 0"}),
+    "The same, a faint change": ("q", {"where": "q > 0", "change": 0.35}),
     "20 units, in q": ("q", {"where": "q > 0", "units": 20}),
     "2,000 units, in q": ("q", {"where": "q > 0", "units": 2000, "periods": 8}),
     "Unbalanced, in q": ("q", {"where": "q > 0", "unbalanced": True}),
     "A random walk, in q": ("q", {"where": "q > 0", "rho": 1}),
     "Poisson counts, in q": ("q", {"where": "q > 0", "family": "poisson"}),
     "50 units, between units": ("a", {"where": "a > 0.5"}),
+    "50 units, in time": ("year", {"where": "year > 14.5"}),
 }
 
 
@@ -81,11 +83,12 @@ def invented(pool, options):
 
 def covered(name, seed):
     axis, design = COVERED[name]
-    formula, true = f"y ~ x + absorb(unit, year) | seg({axis})", 0.0 if axis == "q" else 0.5
-    data = state_panel(seed, 1.0, **design)
+    formula, true = f"y ~ x + absorb(unit, year) | seg({axis})", float(design["where"].split()[-1])
+    design = {"change": 1.0} | design
+    data, truth = state_panel(seed, **design), [0.3, 0.3 + design["change"]]
     result = fit(formula, data, n_pieces=2, family=design.get("family"), **BY_UNIT)
     cut, limits = result.cuts().loc[0], result.conf_int().xs("x", level="term")
-    slopes = (limits["lower"] <= [0.3, 1.3]) & (limits["upper"] >= [0.3, 1.3])
+    slopes = (limits["lower"] <= truth) & (limits["upper"] >= truth)
     return cut["lower"] <= true <= cut["upper"], slopes.mean()
 
 

@@ -188,7 +188,6 @@ def nothing(*_):
 HEURISTICS = {
     "Exchanging cuts": ("boxes.moves.Mover.swap", unchanged, GIVEN),
     "Optimism": ("boxes.moves.OPTIMISM", 1.0, BOXES),
-    "Sliding after a removal": ("boxes.moves.HOPEFUL_LOSS", 1.0, BOXES),
     "Fusing groups": ("boxes.removals._groups", nothing, ISLANDS),
     "Terms less their effects": ("errors.profiled.Profiled.stand_ins", as_they_are, PANELS),
     "Larger pieces of weak rows": ("boxes.layout.WEAK_ROWS", 1.0, FEW_OUTCOMES),
@@ -226,11 +225,6 @@ HEURISTICS = {
         },
     ),
     "Allowing for drift": ("field.learner.dispersion", lambda _: 1.0, SITES),
-    "Measuring the drift again": (
-        "field.learner.Learner.with_drift_left",
-        lambda _, solution: solution.errors,
-        SITES,
-    ),
     "Gradual steps": (
         "boxes.correlated.cut_gradual_steps",
         lambda fit, *_: fit,

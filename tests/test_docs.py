@@ -48,7 +48,7 @@ def test_a_vignette_runs_and_its_page_is_current(script, tmp_path, monkeypatch):
     assert len(set(without_output)) == 1, "Run `make vignettes`."
 
 
-@pytest.mark.parametrize("name", ["panels", "choosing", "families", "joined", "maps"])
+@pytest.mark.parametrize("name", ["panels", "charge", "choosing", "families", "joined", "maps"])
 def test_a_page_of_the_manual_shows_what_its_code_prints(name):
     check_output(ROOT / "docs" / f"{name}.md")
 

@@ -84,8 +84,6 @@ class Driver(Generic[F]):
 
     def _prune(self) -> None:
         """Drop cuts for as long as some do not hold."""
-        if self.learner and self.best.problem.errors.inflation > 1:
-            self.best = self.best.under(self.learner.with_drift_left(self.best.solution))
         while self.layout.base_charge and self.best.size > self.layout.counts.start:
             size = self.best.size
             passed: set[bytes] = set()

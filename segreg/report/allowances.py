@@ -5,6 +5,7 @@ import math
 from segreg.inference.model import Model
 
 SAME = 1.25  # Factors within this ratio are shown as one.
+NONE = 1.05  # A smaller one would print as 1.0.
 
 
 def allowance_lines(model: Model) -> list[str]:
@@ -41,12 +42,15 @@ def _inflation_line(model: Model) -> str:
     if model.loss.known_dispersion:
         cause += ", or overdispersed"
     slopes, level = allowances.inflation.of_charge
-    if model.call.search.n_pieces or level < 1.05:
-        return f"A cut gains {_times(*allowances.inflation[:2])} as much by chance, since {cause}."
+    if model.call.search.n_pieces or level < NONE:
+        times = _times(allowances.inflation.slopes, allowances.inflation.level)
+        return f"What a cut gains by chance is raised {times}, since {cause}."
     return f"The charge for a piece was raised {_times(slopes, level)}, since {cause}."
 
 
 def _times(slopes: float, level: float) -> str:
-    if level > SAME * slopes:
-        return f"{slopes:.1f} times (in level, {level:.1f} times)"
-    return f"{(slopes + level) / 2:.1f} times"
+    if level <= SAME * slopes:
+        return f"{(slopes + level) / 2:.1f} times"
+    if slopes < NONE:
+        return f"{level:.1f} times for levels"
+    return f"{slopes:.1f} times for slopes and {level:.1f} times for levels"

@@ -124,7 +124,7 @@ def verdict_lines(model: Model, verdict: Verdict) -> list[str]:
     if model.call.allowances.inflation.level > 1 and _has_clusters(model):
         return [
             finding,
-            "  The charge allows for it within clusters; between them it can make spurious pieces.",
+            "  The charge allows for the dependence above; any other can make spurious pieces.",
         ]
     return [finding, f"Warning: {_remedy(model, verdict)}"]
 

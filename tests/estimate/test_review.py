@@ -78,7 +78,7 @@ def test_a_change_in_slope_is_found_among_levels_that_vary_far_more():
 
 def test_independent_errors_raise_nothing():
     fits = [segreg.fit(IN_SPACE, state_panel(seed, 1.0, rho=0)) for seed in range(6)]
-    assert sum("charge" in prose(result) for result in fits) <= 1
+    assert sum("dependent within" in prose(result) for result in fits) <= 1
     assert [result.n_pieces for result in fits] == [2] * 6
 
 

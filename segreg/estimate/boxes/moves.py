@@ -20,7 +20,7 @@ from segreg.search.refine.prune import chance_of_order
 
 OPTIMISM = 0.7  # An island needs several cuts, none of which earns its charge alone.
 SCAN_SHORTFALL = 0.6  # The scan refits one piece only, which can hide a third of a gain.
-HOPEFUL_LOSS = 1.5  # In charges. Sliding after a removal wins back part of its loss.
+HOPEFUL_LOSS = 1.5  # In charges. Wald's estimate of a removal's loss can be too high.
 SMALL_GAIN = 0.2  # In deviance: not worth moving a wall for.
 SLIDE_ROWS = 8  # Times the root of the number of rows: how far one slide looks.
 FORCED_OPTIONS = 8  # Removals compared, when `max_pieces` forces one.
@@ -183,7 +183,7 @@ class Mover:
     def shrink(self, fit: BoxFit) -> BoxFit:
         """Remove pieces while that lowers the cost, and until the limits are met.
 
-        Walls are left for the next slide, unless the removal depends on them.
+        Walls are left for the next slide.
         """
         while fit.size > 1:
             if fit.size > self.counts[-1] or fit.nobs.min() < self.min_size:
@@ -193,8 +193,6 @@ class Mover:
                 break
             for corners in removals(fit, HOPEFUL_LOSS * self.charge, self.tried):
                 trial = fit.retiled(*corners)
-                if 0 <= self.cost(trial) - self.cost(fit) < (HOPEFUL_LOSS - 1) * self.charge:
-                    trial = self.settle(fit, trial)
                 if self.cost(trial) < self.cost(fit) and trial.size >= self.counts[0]:
                     fit = trial
                     break

@@ -146,15 +146,6 @@ class Learner:
             precision = precision.reweighted(self._place_weights)
         return replace(correlation, precision=precision, dispersion=self.dispersion)
 
-    def with_drift_left(self, solution: Solution) -> Errors:
-        """Return a fit's errors, with no more drift than is left in its own pieces."""
-        # Part of the first drift may have been cuts that the start lacked.
-        self.dispersion = min(self.dispersion, dispersion(solution))
-        assert solution.errors.correlation is not None
-        return self._errors.built_on(
-            replace(solution.errors.correlation, dispersion=self.dispersion)
-        )
-
     def is_needed(self, solution: Solution) -> bool:
         """Tell whether the field earns its parameters."""
         parameters = _start(solution)

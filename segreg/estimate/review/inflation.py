@@ -96,22 +96,20 @@ class Scores:
         left = shares * (1 - shares / totals.clip(1e-300))
         self.expected += np.bincount(rows.cell_clusters, left, rows.count)
 
-    def ratio(self, kinds: int, evidence: float) -> float:
-        """Return how many times more a rare gain is than among independent rows; 1 if unclear.
+    def measured(self, kinds: int) -> tuple[float, float]:
+        """Return how many times more a rare gain is than among independent rows, and a p-value.
 
-        It allows for its own error, but less so if only the largest of many `kinds` will count.
+        The ratio allows for its own error, but less so if only the largest of many `kinds` counts.
         """
         if not self.expected.sum() > 0.1 * sum(self.ranks) or not self.overlaps > 0:
-            return 1.0
+            return 1.0, 1.0
         mean, rank = self.found.sum() / self.expected.sum(), max(self.ranks)
         spread = ((self.found - mean * self.expected) ** 2).sum() / self.found.sum() ** 2
         degrees = 2 / max(spread, 1e-9)
-        if chdtrc(degrees, mean * degrees) > evidence / kinds:
-            return 1.0
         # Satterthwaite: a gain that lies in few directions has a longer tail.
         directions = np.clip(self.lengths / self.overlaps, 1, rank)
-        degrees = kinds * max(degrees, FEWEST_CLUSTERS)
-        return float(mean * rank * fdtri(directions, degrees, 1 - TAIL) / chdtri(rank, TAIL))
+        tail = rank * fdtri(directions, kinds * max(degrees, FEWEST_CLUSTERS), 1 - TAIL)
+        return max(mean * tail / chdtri(rank, TAIL), 1.0), chdtrc(degrees, mean * degrees)
 
 
 def inflation(refit: Refit, ways: list[Array], evidence: float) -> Inflation:
@@ -142,11 +140,11 @@ def inflation(refit: Refit, ways: list[Array], evidence: float) -> Inflation:
 def _ratios(
     solution: Solution, clusters: Array, places: Array, bends: bool, evidence: float
 ) -> Array:
-    """Return those of the slopes and of the level, for each kind of cut."""
+    """Return those of the slopes and of the level, for each kind of cut; 1 if none is clear."""
     problem, rows = solution.problem, ClusteredRows.of(solution, clusters)
     kinds = list(product(range(len(places)), (False, True) if len(places) > 1 else (False,)))
     one_piece, first_slope = rows.orthonormal(problem.x), int(problem.has_level and not bends)
-    ratios = []
+    measured = []
     for axis, crossed in kinds:
         others = np.delete(places, axis, axis=0) if crossed else places[:0]
         slopes, level = Scores(rows), Scores(rows)
@@ -155,8 +153,9 @@ def _ratios(
             slopes.add(basis)
             if first_slope:
                 level.add(rows.orthonormal(columns[:, :1], one_piece, basis))
-        ratios.append([scores.ratio(len(kinds), evidence) for scores in (slopes, level)])
-    return np.array(ratios)
+        measured.append([scores.measured(len(kinds)) for scores in (slopes, level)])
+    ratios, pvalues = np.moveaxis(np.array(measured), 2, 0)
+    return ratios if pvalues.min() < evidence / len(kinds) else np.ones(ratios.shape)
 
 
 def _trial_cuts(x: Array, values: Array, others: Array, bends: bool) -> Iterator[Array]:

@@ -12,7 +12,7 @@ from segreg.estimate.problem import Problem
 from segreg.formula.design import Design
 from segreg.geometry.partition import Cut, Partition
 from segreg.geometry.ranks import dense_ranks
-from segreg.geometry.walls import wall_of, walls_on
+from segreg.geometry.walls import moved, wall_of, walls_on
 from segreg.inference.model import Model
 from segreg.inference.partition.knot_intervals import knot_intervals
 from segreg.inference.partition.widening import widenings
@@ -26,6 +26,7 @@ from segreg.search.refine.slide import EVERY_ROW, Slider
 from segreg.search.refine.tiling import Tiling, tally
 
 HELD_GAIN = 2.0  # In sigma^2.
+MOST_REFITS = 6
 PRIOR_DEGREES = 5  # The weight of the overall noise level in that of one side of a cut.
 
 
@@ -111,9 +112,8 @@ def intervals_of(model: Model, training: Training, alpha: float) -> Array:
 def _exact_intervals(
     partition: Partition, fit: BoxFit, values: list[Array], criticals: Array
 ) -> Array:
-    """Invert the model's own likelihood ratio, with the pieces' coefficients fixed too."""
-    terms = fit.problem.own
-    degrees = np.maximum(fit.nobs - terms, 0)
+    """Invert the model's own likelihood ratio."""
+    degrees = np.maximum(fit.nobs - fit.problem.own, 0)
     rss = degrees.astype(float)
     if not fit.problem.loss.known_dispersion:
         rss = np.bincount(fit.labels, fit.solution.whitened**2, fit.size)
@@ -121,15 +121,33 @@ def _exact_intervals(
     intervals = np.empty((len(partition.cuts), 2))
     for cut, critical, interval in zip(partition.cuts, criticals, intervals, strict=True):
         variance = _noisier_side(cut, rss, degrees, fit.variance)
-        position = int(fit.lower[cut.above[0], cut.axis])
-        wall = wall_of(fit.lower, fit.upper, np.array(cut.below + cut.above), cut.axis, position)
-        positions, change = wall_profile(fit, wall, len(fit.labels), terms + 1)
-        good = np.flatnonzero(change <= change.min() + critical * variance)
-        # Out to the first rows that may not be carried across.
-        low = values[cut.axis][np.r_[wall.lowest, positions[:-1]][good[0]]]
-        high = values[cut.axis][np.r_[positions[1:], wall.highest][good[-1]] - 1]
-        interval[:] = min(low, cut.position), max(high, cut.position)
+        low, high = (_limit(fit, cut, critical * variance, up) for up in (False, True))
+        interval[0] = min(values[cut.axis][low], cut.position)
+        interval[1] = max(values[cut.axis][high], cut.position)
     return intervals
+
+
+def _limit(fit: BoxFit, cut: Cut, rise: float, up: bool) -> int:
+    """Return the rank of the first rows that a cut may not be moved across.
+
+    A profile holds the coefficients fixed, so they are refitted at its end, until that stays.
+    """
+    pieces, bar = np.array(cut.below + cut.above), np.inf
+    for _ in range(MOST_REFITS):
+        position = int(fit.lower[cut.above[0], cut.axis])
+        wall = wall_of(fit.lower, fit.upper, pieces, cut.axis, position)
+        positions, change = wall_profile(fit, wall, len(fit.labels), fit.problem.own + 1)
+        misfits = fit.solution.misfit / fit.problem.errors.volume + change
+        if bar == np.inf:
+            bar = misfits.min() + rise
+        good = np.flatnonzero((misfits <= bar) | (positions == position))
+        end = good[-1] if up else good[0]
+        if positions[end] == position:
+            break
+        fit = fit.retiled(*moved(fit.lower, fit.upper, wall, positions[end]))
+    if up:
+        return int(np.r_[positions[1:], wall.highest][end] - 1)
+    return int(np.r_[wall.lowest, positions[:-1]][end])
 
 
 def _noisier_side(cut: Cut, rss: Array, degrees: Array, overall: float) -> float:

@@ -1,7 +1,6 @@
 """How much dependence within clusters widens the interval of each cut."""
 
 import numpy as np
-import pandas as pd
 
 from segreg.estimate.irls import fit_afresh
 from segreg.estimate.problem import Problem
@@ -12,6 +11,8 @@ from segreg.formula.design import Design
 from segreg.geometry.partition import Cut, Partition
 from segreg.inference.model import Model
 from segreg.runtime.jit import Array
+
+FEWEST_BANDS, MOST_BANDS = 4, 24
 
 
 def widenings(model: Model, design: Design, problem: Problem, widest: Array) -> Array:
@@ -25,28 +26,40 @@ def widenings(model: Model, design: Design, problem: Problem, widest: Array) -> 
     solution = fit_afresh(problem, partition.locate(design.coordinates), partition.n_pieces)
     variance = noise_variance(solution)
     all_ways = clusterings(design, model.encoder, model.specification).values()
-    for k, (cut, (low, high)) in enumerate(zip(partition.cuts, widest, strict=True)):
-        rows, step = _step_across(cut, partition, solution, design.coordinates)
-        values = design.coordinates[cut.axis, rows]
-        width = max(np.count_nonzero((low <= values) & (values <= high)), 1)
-        bands = np.searchsorted(np.sort(values), values) // width
-        scores, expected = step * solution.whitened[rows], variance * (step @ step) + 1e-300
-        for ways in all_ways:
-            cells = (pd.factorize(way[rows] * (bands.max() + 1) + bands)[0] for way in ways)
-            ratios = [np.sum(np.bincount(cell, scores) ** 2) / expected for cell in cells]
-            factors[k] = max(factors[k], 1 + sum(ratios) - len(ratios))
+    for k, (cut, interval) in enumerate(zip(partition.cuts, widest, strict=True)):
+        rows, jumps = _jumps_across(cut, partition, solution, design.coordinates)
+        found, expected = [np.zeros(len(ways)) for ways in all_ways], 1e-300
+        for band in _bands(design.coordinates[cut.axis, rows], cut.position, interval):
+            step = np.zeros(len(design))
+            step[rows[band]] = jumps[band]
+            step = solution.errors.whiten(step)
+            scores = step * solution.whitened
+            expected += variance * float(step @ step)
+            for sums, ways in zip(found, all_ways, strict=True):
+                sums += [np.sum(np.bincount(way, scores) ** 2) for way in ways]
+        factors[k] = max([1.0, *(1 + np.sum(sums / expected - 1) for sums in found)])
     return factors
 
 
-def _step_across(
+def _bands(values: Array, position: float, interval: Array) -> list[Array]:
+    """Return the bands of rows nearest to a position, each as wide as an interval."""
+    inside = int(np.count_nonzero((interval[0] <= values) & (values <= interval[1])))
+    width = max(min(inside, len(values) // FEWEST_BANDS), 1)
+    below = np.searchsorted(np.sort(values), values) - np.count_nonzero(values < position)
+    bands = below // width
+    distinct = np.unique(bands)
+    nearest = distinct[np.argsort(np.abs(distinct + 0.5), kind="stable")[:MOST_BANDS]]
+    return [np.flatnonzero(bands == band) for band in nearest]
+
+
+def _jumps_across(
     cut: Cut, partition: Partition, solution: Solution, coordinates: Array
 ) -> tuple[Array, Array]:
-    """Return the rows of a cut's pieces, and the weighted jump in their fit across it."""
+    """Return the rows of a cut's pieces, and the jump in their fit across it."""
     rows = np.flatnonzero(np.isin(solution.labels, cut.below + cut.above))
     sides = []
     for position in (np.nextafter(cut.position, -np.inf), cut.position):
         at_cut = coordinates.take(rows, axis=1)
         at_cut[cut.axis] = position
         sides.append(solution.coefficients[partition.locate(at_cut)])
-    jump = np.einsum("ij,ij->i", solution.problem.x[rows], sides[1] - sides[0])
-    return rows, jump * solution.errors.roots[rows]
+    return rows, np.einsum("ij,ij->i", solution.problem.x[rows], sides[1] - sides[0])
