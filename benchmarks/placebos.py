@@ -13,6 +13,7 @@ from tests.placebos import (
     BY_UNIT,
     IN_SPACE,
     THRESHOLD,
+    TWO_WAY,
     counties,
     persistent,
     series,
@@ -21,7 +22,6 @@ from tests.placebos import (
 )
 
 fit = partial(segreg.fit, n_jobs=1)
-TWO_WAY = {"cov_type": "cluster", "cov_kwds": {"groups": ["unit", "year"]}}
 HOMICIDE = "HR90 ~ RD90 + PS90 + UE90 + DV90 + MA90"
 WARMING = "value ~ year | seg(year)"
 

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 from tests.simulated import draw
 
 BY_UNIT = {"cov_type": "cluster", "cov_kwds": {"groups": "unit"}}
+TWO_WAY = {"cov_type": "cluster", "cov_kwds": {"groups": ["unit", "year"]}}
 IN_SPACE = "y ~ x + absorb(unit, year) | seg(a, b, year)"
 THRESHOLD = "y ~ x + absorb(unit, year) | seg(q)"
 

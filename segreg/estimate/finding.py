@@ -1,6 +1,7 @@
 """Search, see what the residuals say of the search's assumptions, and repeat until they hold."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 from segreg.estimate.assembly import Found, search_in_stages, searched_in
@@ -12,22 +13,16 @@ from segreg.formula.encoding.encoder import Encoder
 
 def find(searcher: Searcher, encoder: Encoder, specification: Specification) -> Found:
     """Find the partition of any model."""
-    reviewer = Reviewer(searcher, encoder)
-    while True:
-        for found in search_in_stages(
-            reviewer.allowances.applied(searcher), encoder, specification
-        ):
-            if not reviewer.accepts(found):
-                break
-        else:
-            break
+    reviewer, found = Reviewer(searcher, encoder), None
+    while found is None:
+        stages = search_in_stages(reviewer.allowances.applied(searcher), encoder, specification)
+        found = _last_if_accepted(stages, reviewer)
     partition, searched, allowances = found.partition, found.searched, reviewer.allowances
     specification = found.specification
+    is_capped = allowances.weight_cap < math.inf
     if specification.is_plain(encoder):
         searched = None
-    elif allowances.weight_cap < math.inf and (
-        specification.correlation or specification.continuous
-    ):
+    elif is_capped and (specification.correlation or specification.continuous):
         # A correlation and the places of bends are reported, so they go by the given weights.
         design = replace(allowances, weight_cap=math.inf).reweighted(searcher.design)
         searched = searched_in(partition, replace(searcher, design=design), encoder, specification)
@@ -35,3 +30,10 @@ def find(searcher: Searcher, encoder: Encoder, specification: Specification) -> 
             partition = searched.layout.partition(searched.fit)
     search = replace(found.search, penalty=searcher.search.penalty)
     return Found(partition, search, specification, searched, allowances)
+
+
+def _last_if_accepted(stages: Iterator[Found], reviewer: Reviewer) -> Found | None:
+    for found in stages:
+        if not reviewer.accepts(found):
+            return None
+    return found

@@ -81,6 +81,11 @@ class Model:
         return self.specification.covariance
 
     @property
+    def ignores_units(self) -> bool:
+        """Whether the standard errors leave out a dependence within absorbed units."""
+        return self.call.allowances.factor is not None and self.covariance.kind != "HAC"
+
+    @property
     def continuous(self) -> bool:
         """Whether lines meet at the cuts."""
         return self.specification.continuous

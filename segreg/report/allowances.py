@@ -14,7 +14,7 @@ def allowance_lines(model: Model) -> list[str]:
     is_classical = model.covariance.kind == "nonrobust"
     if allowances.inflation.level > 1:
         lines.append(_inflation_line(model))
-        if allowances.factor is not None:
+        if model.ignores_units:
             column = allowances.factor if allowances.factor in model.encoder.kinds else "<column>"
             action = "Pass" if is_classical else "In place of your own, pass"
             lines.append(

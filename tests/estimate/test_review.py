@@ -18,6 +18,7 @@ from tests.placebos import (
     BY_UNIT,
     IN_SPACE,
     THRESHOLD,
+    TWO_WAY,
     counties,
     persistent,
     series,
@@ -25,7 +26,6 @@ from tests.placebos import (
     state_panel,
 )
 
-TWO_WAY = {"cov_type": "cluster", "cov_kwds": {"groups": ["unit", "year"]}}
 DESIGNS = {
     "clusters": (IN_SPACE, state_panel, {}, BY_UNIT),
     "absorbed units": (IN_SPACE, state_panel, {}, {}),
@@ -80,6 +80,12 @@ def test_independent_errors_raise_nothing():
     fits = [segreg.fit(IN_SPACE, state_panel(seed, 1.0, rho=0)) for seed in range(6)]
     assert sum("dependent within" in prose(result) for result in fits) <= 1
     assert [result.n_pieces for result in fits] == [2] * 6
+
+
+def test_clear_pieces_of_three_units_each_are_kept():
+    data = state_panel(0, units=24, rho=0)
+    data["y"] += data["x"] * 2 * (data["unit"] // 3 % 3)
+    assert segreg.fit("y ~ x + absorb(unit, year) | seg(unit)", data).n_pieces == 8
 
 
 @settings(max_examples=3)

@@ -38,7 +38,10 @@ CASES = {
     "refiner.align": (unchanged, near_the_oracle),
     "refiner.turn_junctions": (unchanged, partial(many, 11)),
     "refiner.prune": (unchanged, partial(true_count, 2, n=2000, n_pieces=4, tails=3)),
-    "refiner.is_significant": (lambda *_: True, partial(true_count, 9, n=200, n_pieces=1, tails=3)),
+    "refiner.is_significant": (
+        lambda *_: True,
+        partial(true_count, 113, n=200, n_pieces=1, tails=3),
+    ),
     "refiner.is_uneven": (
         lambda _: False,
         partial(true_count, 1, n=2000, n_pieces=4, n_regressors=1, tripling=True),
@@ -47,7 +50,7 @@ CASES = {
     "fuse.move_face": (lambda *_: False, partial(true_count, 46, n=1500, sigma=0.0)),
     "sweep.tuning.OPTIMISM": (
         1.0,
-        partial(true_count, 9, n=1000, sigma=0.05, n_pieces=8, n_regressors=0),
+        partial(true_count, 45, n=1000, sigma=0.05, n_pieces=8, n_regressors=0),
     ),
     "grids.tuning.FINE_AXIS": (
         np.inf,

@@ -1,5 +1,7 @@
 """Revise a search's allowances by the residuals of the pieces that it found."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain
 
@@ -22,6 +24,8 @@ from segreg.search.cost import chance_gain
 SAME_INFLATION = 1.1  # A smaller rise is not worth another search.
 CROWDED = 3.5  # With more pieces than this, and fewer clusters in each,
 GUESS = 3.0  # the charge is multiplied by this until they are large enough to measure.
+STEADY = 0.8  # If this share of the pieces is left, they count as real,
+ALONE = 1.7  # given so many clusters in each.
 EVIDENCE = 0.03  # The level at which absorbed units must show dependence,
 NAMED_EVIDENCE = 0.15  # and clusters that the caller has named.
 MOST_REVISIONS = 12  # Up to three are usual.
@@ -34,6 +38,7 @@ class Reviewer:
         self.design, self.search, self.encoder = searcher.design, searcher.search, encoder
         self.allowances = Allowances()
         self._revisions, self._has_measured = 0, False
+        self._crowded_pieces = math.inf
 
     def accepts(self, found: Found) -> bool:
         """Tell whether a search under the allowances can stand; if not, revise them."""
@@ -85,8 +90,7 @@ class Reviewer:
         if not clustered:
             return old
         if not self._has_measured:
-            ways = chain(*clustered.values())
-            if not self.search.n_pieces and any(_is_crowded(refit, way) for way in ways):
+            if not self.search.n_pieces and self._is_crowded(refit, chain(*clustered.values())):
                 guess = GUESS * old.inflation.slopes
                 return replace(old, inflation=Inflation(guess, guess))
             old, self._has_measured = replace(old, inflation=Inflation()), True
@@ -104,6 +108,16 @@ class Reviewer:
             old, inflation=Inflation(slopes, level, measured[factor].discount), factor=factor
         )
 
+    def _is_crowded(self, refit: Refit, ways: Iterable[Array]) -> bool:
+        """Tell whether pieces have so few clusters each that they may hide the dependence."""
+        pieces, before = refit.found.partition.n_pieces, self._crowded_pieces
+        if pieces < CROWDED:
+            return False
+        self._crowded_pieces = pieces
+        each = min(_clusters_in_a_piece(refit, clusters) for clusters in ways)
+        # Pieces that a higher charge has not thinned out are real, unless each is one cluster.
+        return each < (ALONE if pieces > STEADY * before else CROWDED)
+
     def _lone_rows(self, refit: Refit, inflation: float) -> list[int]:
         search, found = self.search, refit.found
         if search.min_size or found.specification.correlation or found.is_draft:
@@ -117,9 +131,10 @@ class Reviewer:
         return lone_rows(refit.whole, *found.partition.in_ranks(values), inflation * charge)
 
 
-def _is_crowded(refit: Refit, clusters: Array) -> bool:
-    """Tell whether pieces have so few clusters each that their fits leave nothing to measure."""
+def _clusters_in_a_piece(refit: Refit, clusters: Array) -> float:
+    """Return their mean number, or a lower bound if that is enough."""
     pieces = refit.found.partition.n_pieces
-    if pieces < CROWDED or np.count_nonzero(np.bincount(clusters)) >= CROWDED * pieces:
-        return False
-    return len(pd.unique(clusters.astype(np.int64) * pieces + refit.labels)) < CROWDED * pieces
+    fewest = np.count_nonzero(np.bincount(clusters)) / pieces
+    if fewest >= CROWDED:
+        return float(fewest)
+    return len(pd.unique(clusters.astype(np.int64) * pieces + refit.labels)) / pieces

@@ -54,7 +54,7 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
             welch = variance**2 / (own[a] ** 2 / degrees[a] + own[b] ** 2 / degrees[b])
             df = np.where(df == NORMAL, df, welch)
         allowances = model.call.allowances
-        if allowances.factor is not None:  # The standard errors do not allow for those units.
+        if model.ignores_units:
             is_level = column == 0 and model.intercept
             variance *= allowances.inflation.level if is_level else allowances.inflation.slopes
         estimate = np.where(alike, values[a] - values[b], np.nan)
