@@ -189,6 +189,7 @@ HEURISTICS = {
     "Exchanging cuts": ("boxes.moves.Mover.swap", unchanged, GIVEN),
     "Optimism": ("boxes.moves.OPTIMISM", 1.0, BOXES),
     "Fusing groups": ("boxes.removals._groups", nothing, ISLANDS),
+    "Sweeping a face": ("boxes.removals._faces", nothing, {"long panel": of_panel}),
     "Terms less their effects": ("errors.profiled.Profiled.stand_ins", as_they_are, PANELS),
     "Larger pieces of weak rows": ("boxes.layout.WEAK_ROWS", 1.0, FEW_OUTCOMES),
     "A ceiling on Huber's loss": (

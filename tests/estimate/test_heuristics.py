@@ -11,6 +11,7 @@ CASES = {
     "Exchanging cuts": ("given levels", 1),
     "Optimism": ("shared", 18),
     "Fusing groups": ("boxes, uneven noise", 1),
+    "Sweeping a face": ("long panel", 85),
     "Terms less their effects": ("short panel", 7),
     "Larger pieces of weak rows": ("codes", 14),
     "A ceiling on Huber's loss": ("codes", 4),
