@@ -12,6 +12,7 @@ from segreg.estimate.problem import Problem
 from segreg.estimate.searcher import Searcher
 from segreg.geometry.ranks import sort_rows
 from segreg.runtime.jit import Array
+from segreg.search import tuning
 from segreg.search.cost import ample_size, chance_gain
 from segreg.search.finding import Search, find_partition
 
@@ -50,8 +51,11 @@ class CorrelatedBoxLayout(BoxLayout):
         searcher, n = self.searcher, len(self.problem.y)
         rows = np.sort(np.random.default_rng(searcher.seed).permutation(n)[:START_ROWS])
         table, weights = fit.solution.working_rows()
-        size = max(self.min_size * len(rows) // n, len(rows) // (2 * START_PIECES))
-        search = Search(min_size=max(size, min(self.min_size, ample_size(self.problem.own))))
+        # A small piece that is left out would pass for a burst of noise, and be weighted down.
+        fewest = max(self.fewest, tuning.FEWEST_ROWS) if self.ample else self.min_size
+        size = max(fewest * len(rows) // n, len(rows) // (2 * START_PIECES))
+        size = max(size, min(fewest, ample_size(self.problem.own)))
+        search = Search(min_size=size, ample=self.ample or None)
         arrays = table[rows], weights[rows], searcher.design.coordinates[:, rows]
         return self.at(
             fit, find_partition(*arrays, searcher.unordered, search, searcher.workers)[0]

@@ -75,8 +75,8 @@ def _set_aside(model: Model, searched: Design) -> str | None:
     if not (rows := model.call.allowances.set_aside):
         return None
     return (
-        f"{_rows(searched, np.sort(rows))} outlying, and would have made a small piece. The search "
-        "left that out of account; the fit does not."
+        f"{_rows(searched, np.sort(rows))} outlying, so the search let no small piece rest there. "
+        "The coefficients still use all rows."
     )
 
 
