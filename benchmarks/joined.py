@@ -65,7 +65,7 @@ def against_pwlf(seeds):
     for seed in seeds:
         (data, pieces), start = problem(seed), time.perf_counter()
         ours, middle = (
-            segreg.fit(FORMULA, data, continuous=True, n_pieces=pieces).deviance,
+            segreg.fit(FORMULA, data, continuous=True, n_pieces=pieces, min_size=1).deviance,
             time.perf_counter(),
         )
         peer = pwlf.PiecewiseLinFit(data["x"], data["y"], seed=seed)
