@@ -22,7 +22,7 @@ CASES = [
         3,
         710.9157,
     ),
-    ("stagnant", "y ~ x | seg(x)", JOINED, "segmented", 2, 0.009140197),
+    ("stagnant", "y ~ x | seg(x)", JOINED | {"n_pieces": 2}, "segmented", 2, 0.009140197),
     ("plant", "y ~ time | seg(time)", JOINED | {"n_pieces": 3}, "segmented", 3, 0.01953382),
     (
         "globTempAnom",

@@ -79,9 +79,15 @@ def chance_gain(
     The search takes the best of the `possible_cuts`.
     """
     chance, ranks = 1 / possible_cuts(n, sizes, effort), np.arange(rank + 1).clip(1)
-    if degrees == math.inf:
+    return rare_gain(ranks, max(degrees, tuning.FEWEST_DEGREES), chance)
+
+
+def rare_gain(ranks: Any, degrees: float, chance: float) -> Any:
+    """Return the rank times the F value that is exceeded with this `chance`."""
+    # Beyond this the difference is slight, and older SciPy's F quantile can be far off.
+    if degrees > 10_000:
         return chdtri(ranks, chance)
-    return ranks * fdtri(ranks, max(degrees, tuning.FEWEST_DEGREES), 1 - chance)
+    return ranks * fdtri(ranks, degrees, 1 - chance)
 
 
 def make_cost(

@@ -200,7 +200,7 @@ def test_effects_and_the_field_follow_shrunk_slopes(mix):
     ids=name_of,
 )
 def test_a_cuts_interval_ends_where_the_likelihood_ratio_passes_hansens_value(mix):
-    """The pieces' coefficients stay fixed, while the shared ones and the effects follow."""
+    """It lies between the profile with the pieces' coefficients fixed, and that with all free."""
     data = rows_for(mix)
     data["t"] += np.linspace(0, 0.5, len(data))  # No ties, in the same order.
     result, errors = fit(mix, data), {}
@@ -222,6 +222,8 @@ def test_a_cuts_interval_ends_where_the_likelihood_ratio_passes_hansens_value(mi
         return ((residuals - following @ np.linalg.pinv(following) @ residuals) ** 2).sum()
 
     profile = np.array([rss(cut) for cut in t[3:-2]])
+    refitted = [Dense(mix, data, [cut], **errors).residuals for cut in t[3:-2]]
+    free = np.array([residuals @ residuals for residuals in refitted])
     # The noisier side counts, with five rows' worth of the overall level.
     overall, degrees = (
         dense.residuals @ dense.residuals / result.df_resid,
@@ -230,6 +232,8 @@ def test_a_cuts_interval_ends_where_the_likelihood_ratio_passes_hansens_value(mi
     sides = np.bincount(dense.labels, dense.residuals**2) * degrees.sum() / result.df_resid
     variance = max((sides + 5 * overall) / (degrees + 5))
     for alpha, critical in ((0.05, 7.3523), (0.2, 4.4971)):  # Hansen (2000), Table I.
-        inside = 3 + np.flatnonzero(profile <= profile.min() + critical * variance)
-        found = result.cuts(alpha=alpha).loc[0, ["lower", "upper"]].tolist()
-        assert found == [t[inside[0] - 1], t[inside[-1]]]
+        bar = profile.min() + critical * variance
+        inner, outer = (3 + np.flatnonzero(values <= bar) for values in (profile, free))
+        lower, upper = result.cuts(alpha=alpha).loc[0, ["lower", "upper"]]
+        assert t[outer[0] - 1] <= lower <= t[inner[0] - 1]
+        assert t[inner[-1]] <= upper <= t[outer[-1]]

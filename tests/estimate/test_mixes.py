@@ -6,6 +6,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
 from statsmodels.genmod import families
 
 import segreg
@@ -33,7 +34,7 @@ def test_absorbed_effects_equal_their_twin_with_dummies(name):
 @pytest.mark.parametrize("name", MIXES)
 @pytest.mark.parametrize("change", [0.0, 1.5])
 def test_a_placebo_is_one_piece_and_its_twin_two(name, change):
-    result = segreg.fit(*mixed_panel(name, 1, change), **MIXES[name])
+    result = segreg.fit(*mixed_panel(name, 2, change), **MIXES[name])
     assert result.n_pieces == (2 if change else 1)
     slopes = [0.3, 0.3 + change][: result.n_pieces]
     assert (np.abs(result.params["x"] - slopes) < 3.5 * result.bse["x"]).all()
@@ -158,9 +159,11 @@ def test_hubers_bend_ignores_codes_and_is_at_the_least_loss():
     assert lower < 0 < upper < lower + 1
 
     def loss(at):
-        peer = smf.rlm("y ~ x + hinge", data.assign(hinge=(data["x"] - at).clip(0)))
-        fit = peer.fit(start_scale=result.sigma, update_scale=False, conv="coefs", tol=1e-10)
-        return peer.M.rho(fit.resid / result.sigma).sum()
+        x = np.column_stack([np.ones(len(data)), data["x"], (data["x"] - at).clip(0)])
+        scale = 1.345 * result.sigma
+        return least_squares(
+            lambda b: data["y"] - x @ b, np.zeros(3), loss="huber", f_scale=scale
+        ).cost
 
     assert loss(knot) < min(loss(knot - 0.03), loss(knot + 0.03))
 

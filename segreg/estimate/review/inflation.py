@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, chdtri, fdtri
+from scipy.special import chdtrc, chdtri
 
 from segreg.estimate.boxes.layout import effort_of
 from segreg.estimate.covariance import FEWEST_CLUSTERS
@@ -21,7 +21,7 @@ from segreg.estimate.solution import Solution
 from segreg.linalg import qr
 from segreg.linalg.sparse import sum_by
 from segreg.runtime.jit import Array
-from segreg.search.cost import chance_gain, possible_cuts
+from segreg.search.cost import chance_gain, possible_cuts, rare_gain
 
 POSITIONS = (0.2, 0.4, 0.6, 0.8)  # Of the trial cuts on each axis, as shares of the rows.
 TAIL = 1e-3  # Gains are compared at the quantile that has this chance.
@@ -108,7 +108,9 @@ class Scores:
         degrees = 2 / max(spread, 1e-9)
         # Satterthwaite: a gain that lies in few directions has a longer tail.
         directions = np.clip(self.lengths / self.overlaps, 1, rank)
-        tail = rank * fdtri(directions, kinds * max(degrees, FEWEST_CLUSTERS), 1 - TAIL)
+        tail = (
+            rank / directions * rare_gain(directions, kinds * max(degrees, FEWEST_CLUSTERS), TAIL)
+        )
         return max(mean * tail / chdtri(rank, TAIL), 1.0), chdtrc(degrees, mean * degrees)
 
 

@@ -11,6 +11,7 @@ from segreg.runtime.jit import Array
 from segreg.search import tuning
 
 OUTLIER_RARITY = 10  # Chance gives such a row in one data set of so many.
+JUMP = 10  # A row that fits one neighbour this much worse than another lies on a jump.
 
 
 def lone_rows(solution: Solution, lower: Array, upper: Array, charge: float) -> list[int]:
@@ -35,6 +36,8 @@ def lone_rows(solution: Solution, lower: Array, upper: Array, charge: float) -> 
         etas = solution.eta[rows] + changes @ x.T
         costs = np.array([problem.loss.costs(y, eta, w) for eta in etas])
         nearest = int(costs.sum(axis=1).argmin())
+        if len(rows) < problem.own and costs.sum(axis=1).max() > JUMP * costs[nearest].sum():
+            continue  # It joins two lines that differ, and so rests on all their rows.
         worst = int(costs[nearest].argmax())
         if bar < costs[nearest, worst] < np.inf:
             residuals, weights = problem.loss.linearised(y, etas[nearest], w)
