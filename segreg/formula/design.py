@@ -101,6 +101,11 @@ class Design:
         assert self.units is not None
         return self.positions, self.units
 
+    @property
+    def absorbed_units(self) -> Array | None:
+        """Each row's level of the absorbed factor that has the most, if there is any."""
+        return None if self.absorbed is None else max(self.absorbed, key=np.max)
+
     def located(self, positions: Array, units: Array) -> "Design":
         """Return the design with its rows' places in the field."""
         return replace(self, positions=positions, units=units)

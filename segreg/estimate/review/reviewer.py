@@ -73,10 +73,8 @@ class Reviewer:
         design, old = self.design, self.allowances
         if design.weights is None or not np.ptp(design.weights):
             return old.weight_cap
-        units = (
-            np.arange(len(design)) if design.absorbed is None else max(design.absorbed, key=np.max)
-        )
-        rows, solution = refit.sample(units)
+        units = design.absorbed_units
+        rows, solution = refit.sample(np.arange(len(design)) if units is None else units)
         if solution.is_exact:
             return old.weight_cap
         given, problem = design.weights[rows], solution.problem

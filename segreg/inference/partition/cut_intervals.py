@@ -93,6 +93,9 @@ def intervals_of(model: Model, training: Training, alpha: float) -> Array:
     design, critical = allowances.reweighted(training.searched), critical_value(alpha)
     if partition.n_pieces == 1:
         return np.empty((0, 2))
+    criticals = np.full(len(partition.cuts), critical * allowances.inflation.level)
+    if model.is_plain and allowances.inflation.level == 1:
+        return cut_intervals(partition, design, criticals)
     correlation = training.residuals.linearised.errors.correlation
     problem = Problem.under(design, model.encoder, model.loss, correlation)
     if model.continuous:
@@ -103,7 +106,7 @@ def intervals_of(model: Model, training: Training, alpha: float) -> Array:
         rows, values = index_problem(problem, design.coordinates)
         fit = BoxFit.whole(rows, problem).retiled(*partition.in_ranks(values)).rescaled()
         at = partial(_exact_intervals, partition, fit, values)
-    widest = at(np.full(len(partition.cuts), critical * allowances.inflation.level))
+    widest = at(criticals)
     if allowances.inflation.level == 1:
         return widest
     return at(critical * widenings(model, design, problem, widest))

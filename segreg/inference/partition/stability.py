@@ -110,8 +110,7 @@ def stability(
 
 def _units(design: Design, covariance: Covariance) -> Array:
     """Return codes for the sets of rows that are drawn together."""
-    largest = None if design.absorbed is None else max(design.absorbed, key=np.max)
-    for groups in (*covariance.clusters(design), design.units, largest):
+    for groups in (*covariance.clusters(design), design.units, design.absorbed_units):
         if groups is not None and len(distinct := np.unique(groups)) >= FEWEST_CLUSTERS:
             return np.searchsorted(distinct, groups)
     n = len(design)

@@ -58,9 +58,9 @@ def working_structure_test(model: Model, design: Design) -> StructureTest:
     """Test any model with independent errors, on the working rows of its one-piece fit."""
     rows = one_piece_rows(design, model.encoder, model.specification)
     ways = model.covariance.clusters(design)
-    if design.absorbed is not None and not ways:
+    units = design.absorbed_units
+    if units is not None and not ways:
         # Absorbing ties a unit's residuals together, so their signs are flipped together.
-        units = max(design.absorbed, key=np.max)
         ways = [units] if units.max() >= FEWEST_UNITS else []
     return structure_test(rows, model.call.seed, ways)
 
