@@ -17,8 +17,7 @@ REFUSED = {
     **{(SIGMA, model): "The noise is estimated with the model" for model in MODELS},
     (HONEST, CORRELATION): "The two halves of the rows would share their errors",
     (ROBUST, CORRELATION): 'The errors already allow for it, and only "cluster" adds to that',
-    (FAMILY, CORRELATION): "The correlation is that of Gaussian errors",
-    (LOSS, CORRELATION): "The correlation is that of Gaussian errors",
+    (LOSS, CORRELATION): "Huber's loss has no likelihood to learn a correlation by",
     (LOSS, FAMILY): "A family has its own deviance",
     (HONEST, CONTINUOUS): "The standard errors already allow for the estimated bends",
 }

@@ -1,11 +1,13 @@
 """The stages of a fit, for any source of rows and any model."""
 
 import warnings
+from dataclasses import replace
 from typing import Protocol
 
 from segreg.estimate.assembly import Found, check_count
 from segreg.estimate.final.estimate import Estimate, Summed, estimate
 from segreg.estimate.fits import Fits
+from segreg.estimate.specification import Specification
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
@@ -50,9 +52,10 @@ def run(formula: str, source: Source, options: Options, workers: Workers) -> tup
     summed = source.sum_pieces(found.partition, found.search)
     check_count(options.search.n_pieces, summed.partition.n_pieces, options.honest)
     fitted = estimate(found, summed, encoder, workers)
+    specification, encoder = _as_fitted(found.specification, encoder, fitted.shape)
     model = Model(
         options.call(formula, found, source.dropped, source.search_rows, fitted.converged),
-        found.specification,
+        specification,
         encoder,
         summed.partition,
         fitted.sums,
@@ -66,3 +69,14 @@ def run(formula: str, source: Source, options: Options, workers: Workers) -> tup
     for warning in model.warnings:
         warnings.warn(warning, RuntimeWarning, stacklevel=3)
     return model, source.training(Residuals(model, fitted.linearised))
+
+
+def _as_fitted(
+    specification: Specification, encoder: Encoder, shape: float
+) -> tuple[Specification, Encoder]:
+    """Put in a family's fitted shape, and leave out the terms that "auto" has not chosen."""
+    if shape and encoder.family:
+        specification = replace(specification, loss=specification.loss.with_shape(shape))
+        encoder = replace(encoder, family=encoder.family.with_alpha(shape))
+    terms = specification.correlation.terms if specification.correlation else ()
+    return specification, replace(encoder, locators={t: encoder.locators[t] for t in terms})

@@ -93,7 +93,7 @@ class Results(Fitted):
         )
         if self._model.call.search_rows is None and self.n_pieces > 1:
             warning = "The search chose these pieces for differing, so the p-values are too small."
-            if not (self._model.continuous or self._model.encoder.locator):
+            if not (self._model.continuous or self._model.encoder.correlation):
                 warning += " Fit with honest=True for a valid test."
             warnings.warn(warning, stacklevel=2)
         return pd.DataFrame(found)
@@ -393,6 +393,7 @@ class Results(Fitted):
             The size of a new figure, in inches.
         term : str, optional
             For `"coef"`, by default the first term after the intercept; for `"forest"`, all.
+            For `"field"`, a term of `correlation=` as it is written; by default each has a panel.
         coords : pair of str, optional
             A map's horizontal and vertical coordinates.
         at : dict, optional

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 from scipy.signal import lfilter
 
 from tests.simulated import draw
@@ -85,3 +86,56 @@ def series(seed, change=0.0, rho=0.6):
     """300 periods, whose level rises by 1.5 times `change` after the 130th."""
     t, rng = np.arange(300), np.random.default_rng([seed, 24])
     return pd.DataFrame({"t": t, "y": persistent(rng, rho, 300) + 1.5 * change * (t > 130)})
+
+
+def field_root(points, length):
+    return np.linalg.cholesky(np.exp(-cdist(points, points) / length) + 1e-10 * np.eye(len(points)))
+
+
+def smooth_field(rng, points, length):
+    """An exponential field of variance 1; on many points, as a sum of random waves."""
+    if len(points) <= 3000:
+        return field_root(points, length) @ rng.normal(size=len(points))
+    waves = rng.normal(size=(2, 1500)) / np.abs(rng.normal(size=1500)) / length
+    phases = rng.uniform(0, 2 * np.pi, 1500)
+    parts = np.array_split(points, len(points) // 2000)
+    return np.concatenate([np.cos(p @ waves + phases).sum(axis=1) for p in parts]) / np.sqrt(750)
+
+
+def stations(seed, change=0.0, count=40, days=100, missing=0.0, smooth=0.0, dependence=1.0):
+    """Station levels, common days, weather in space and time, and noise. The slope is 1.
+
+    It changes in the east. A share `smooth` of the levels' variance is a field in space.
+    """
+    rng = np.random.default_rng(seed)
+    places = rng.random((count, 2))
+    root = field_root(places, 0.3)
+    levels = np.sqrt(1 - smooth) * rng.normal(size=count)
+    levels += np.sqrt(smooth) * root @ rng.normal(size=count)
+    weather = 0.8 * root @ persistent(rng, 0.6, count, days)
+    errors = levels[:, None] + persistent(rng, 0.5, 1, days) + weather
+    station, day = np.divmod(np.arange(count * days), days)
+    data = pd.DataFrame({"station": station, "lat": places[station, 0], "lon": places[station, 1]})
+    data = data.assign(day=day, x=rng.normal(size=len(data)))
+    slope = 1 + change * (data["lon"] > np.median(places[:, 1]))
+    y = slope * data["x"] + dependence * errors.ravel() + 0.5 * rng.normal(size=len(data))
+    return data.assign(y=y)[rng.random(len(data)) >= missing]
+
+
+def areas(seed, change=0.0, n=800, mean=25.0, sd=0.4, own=0.0):
+    """Counts with an exposure and a field. The slope of 0.3 and the level change in the east."""
+    rng = np.random.default_rng(seed)
+    points, x, exposure = rng.random((n, 2)), rng.normal(size=n), rng.lognormal(0, 0.5, n)
+    eta = 0.3 * x + change * (x + 0.75) * (points[:, 1] > 0.5)
+    eta += sd * smooth_field(rng, points, 0.1) + own * rng.normal(size=n)
+    y = rng.poisson(0.8 * mean * exposure * np.exp(eta))
+    return pd.DataFrame({"lat": points[:, 0], "lon": points[:, 1], "x": x, "pop": exposure, "y": y})
+
+
+def outcomes(seed, change=0.0, n=2500, sd=1.0, level=0.0):
+    """Responses of 0 or 1 with a field. The slope of 1 changes in the east."""
+    rng = np.random.default_rng(seed)
+    points, x = rng.random((n, 2)), rng.normal(size=n)
+    eta = level + (1 + change * (points[:, 1] > 0.5)) * x + sd * smooth_field(rng, points, 0.1)
+    y = (rng.logistic(size=n) < eta).astype(int)
+    return pd.DataFrame({"lat": points[:, 0], "lon": points[:, 1], "x": x, "y": y})

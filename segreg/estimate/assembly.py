@@ -13,16 +13,21 @@ from segreg.estimate.boxes.layout import BoxLayout
 from segreg.estimate.driver import Driver
 from segreg.estimate.errors.base import Errors
 from segreg.estimate.errors.correlated import Correlated
+from segreg.estimate.errors.mixed import built_on
+from segreg.estimate.field.layers import Layer, arrange
 from segreg.estimate.field.learner import Learner
-from segreg.estimate.field.obstacles import obstacle_to_field
+from segreg.estimate.field.obstacles import usable_terms
+from segreg.estimate.field.sites import Sites
 from segreg.estimate.irls import fit_afresh
 from segreg.estimate.knots.fit import line_column
 from segreg.estimate.knots.layout import KnotLayout
 from segreg.estimate.layout import Fit, Layout
+from segreg.estimate.losses.base import Loss
 from segreg.estimate.problem import Problem, independent_errors
 from segreg.estimate.review.allowances import Allowances
 from segreg.estimate.searcher import Searcher
 from segreg.estimate.specification import Specification
+from segreg.formula.correlation import Structure
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
@@ -60,14 +65,16 @@ class Searched:
         if self.learner is None:
             return self.independent
         correlation = self.learner.learn_closely(self.fit.solution)
-        return self.independent.built_on(correlation.take(self._rows))
+        return built_on(self.independent, correlation.take(self._rows))
 
     def nearby_errors(self, errors: Errors) -> Iterator[Errors]:
         """Yield errors whose correlation is one standard error from that of `errors`."""
         assert self.learner is not None
         assert errors.correlation is not None
-        for other in self.learner.one_error_away(self.fit.solution, errors.correlation.parameters):
-            yield errors.built_on(other.take(self._rows))
+        estimate = errors.correlation.take(np.argsort(self._rows))
+        for other in self.learner.one_error_away(self.fit.solution, estimate):
+            errors = built_on(errors, other.take(self._rows))
+            yield errors
 
     def starts(self, shift: float) -> tuple[Array | None, Array | None]:
         """Return the linear predictors of the fit and of one piece, less `shift`."""
@@ -105,7 +112,7 @@ class Found(NamedTuple):
     search: Search
     """The options, with what was chosen from the data."""
     specification: Specification
-    """As asked for, but without a correlation that "auto" found needless."""
+    """As asked for, but with the terms that "auto" has chosen; if none, with no correlation."""
     searched: Searched | None = None
     """None for plain least squares, and in a draft."""
     allowances: Allowances = Allowances()
@@ -126,20 +133,47 @@ def search_in_stages(
     errors = independent_errors(design, encoder)
     if specification.continuous:
         _check_line(design, encoder, errors)
-    obstacle = structure and obstacle_to_field(design, encoder, errors)
-    if structure and obstacle and not structure.auto:
-        raise SegregError(f"correlation={structure.text!r}: {obstacle}")
-    if not obstacle:
+    if structure:
+        structure = replace(structure, terms=usable_terms(structure, design, encoder, errors))
+    if structure is None or structure.terms:
+        specification = replace(specification, correlation=structure)
         layout, learner = assemble(searcher, encoder, specification, errors)
         driver = Driver(layout, learner)
         if learner is None and _would_take_long(driver.draft, searcher.search.penalty):
             yield Found(layout.partition(driver.draft), layout.search, specification, is_draft=True)
-        fit = driver.run()
-        if not (structure and structure.auto and learner) or learner.is_needed(fit.solution):
-            searched = Searched(design, errors, layout, fit, learner)
-            yield Found(layout.partition(fit), layout.search, specification, searched)
+        searched = Searched(design, errors, layout, driver.run(), learner)
+        if structure:
+            structure, searched = _to_report(structure, searched, specification.loss)
+        if structure is None or structure.terms:
+            specification = replace(specification, correlation=structure)
+            yield Found(layout.partition(searched.fit), layout.search, specification, searched)
             return
     yield from search_in_stages(searcher, encoder, replace(specification, correlation=None))
+
+
+def _to_report(structure: Structure, searched: Searched, loss: Loss) -> tuple[Structure, Searched]:
+    """Keep the terms that the data support, under "auto", and a nugget only if one is wanted.
+
+    In a family, groups alone are the usual mixed model, which has none.
+    """
+    learner, order = searched.learner, searched.layout.order
+    assert learner is not None
+    assert order is not None
+    needs_naming = learner.has_nugget and not loss.shape
+    if structure.auto:
+        supported = learner.supported_terms(searched.fit.solution)
+        structure = replace(structure, terms=tuple(t for t in structure.terms if t in supported))
+        structure = replace(structure, names_nugget=needs_naming and not structure.has_field)
+    is_left_out = needs_naming and not (structure.has_field or structure.names_nugget)
+    is_shorter = 0 < len(structure.terms) < sum(len(layer.terms) for layer in learner.layers)
+    if is_left_out or is_shorter:
+        layers = _layers(structure, searched.design, order)
+        learner = learner.with_layers(layers, learner.has_nugget and not is_left_out)
+    return structure, replace(searched, learner=learner)
+
+
+def _layers(structure: Structure, design: Design, order: Array) -> list[Layer]:
+    return arrange([Layer.of(t, design.locations[t].take(order)) for t in structure.terms])
 
 
 def _would_take_long(draft: Fit, penalty: float) -> bool:
@@ -175,19 +209,31 @@ def assemble(
             f"absorb(...) has {errors.rank:,} effects for {len(design):,} rows, which leaves "
             "nothing to estimate the terms from. Absorb labels that rows share."
         )
+    structure, sites = specification.correlation, None
+    has_nugget = problem.loss.allows_nugget(errors.weights)
+    if structure and problem.loss.has_link:
+        pooled = fit_afresh(problem, np.zeros(len(design), np.int32), 1)
+        offset = np.broadcast_to(problem.offset, len(design))
+        sites = Sites.near(problem.y, errors.weights, offset, pooled.problem.loss, pooled.eta)
+        problem = problem.working(sites)
     layout: Layout[Any]
     if specification.continuous:
         layout = KnotLayout(searcher, problem)
-    elif specification.correlation:
+    elif structure:
         layout = CorrelatedBoxLayout(searcher, problem)
     else:
         layout = BoxLayout(searcher, problem)
-    if specification.correlation is None:
+    if structure is None:
         return layout, None
     assert layout.order is not None
-    positions, units = design.location
-    location = positions[:, layout.order], units[layout.order]
-    return layout, Learner(*location, layout.problem.errors, layout.allows_for_unevenness, workers)
+    return layout, Learner(
+        _layers(structure, design, layout.order),
+        layout.problem.errors,
+        sites and sites.take(layout.order),
+        has_nugget,
+        layout.allows_for_unevenness,
+        workers,
+    )
 
 
 def _check_line(design: Design, encoder: Encoder, errors: Errors) -> None:

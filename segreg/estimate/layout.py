@@ -59,8 +59,8 @@ class Fit(ABC):
         """The rows less all parameters."""
 
     @abstractmethod
-    def refitted(self, **changes: Any) -> Self:
-        """Return the fit of the same pieces, with another `loss` or other `errors`."""
+    def refitted(self, problem: Problem) -> Self:
+        """Return the fit of the same pieces, with another loss or other errors."""
 
     @property
     def problem(self) -> Problem:
@@ -85,7 +85,7 @@ class Fit(ABC):
             loss = problem.loss_at(fit.solution.eta)
             if loss.is_near(problem.loss):
                 break
-            fit = fit.refitted(loss=loss)
+            fit = fit.refitted(replace(problem, loss=loss))
         degrees, solution = max(fit.degrees, 1), fit.solution
         variance = solution.dispersion(degrees)
         known = fit.problem.loss.known_dispersion
@@ -93,12 +93,12 @@ class Fit(ABC):
 
     def under(self, errors: Errors) -> Self:
         """Return the fit with other errors."""
-        return self.refitted(errors=errors).rescaled()
+        return self.refitted(self.problem.with_errors(errors)).rescaled()
 
     def measured_as(self, other: "Fit") -> Self:
         """Return the fit at another's noise level, so that their deviances can be compared."""
         loss = other.problem.loss
-        fit = self if loss is self.problem.loss else self.refitted(loss=loss)
+        fit = self if loss is self.problem.loss else self.refitted(replace(self.problem, loss=loss))
         return replace(fit, noise=other.noise)
 
 
@@ -199,6 +199,6 @@ class Layout(ABC, Generic[F]):
             return -np.inf
         if fit.size not in self.counts:
             return np.inf
-        quieter = min(fit, trial, key=lambda candidate: candidate.noise.variance)
+        quieter = min(fit, trial, key=lambda own: (own.noise.variance, own.problem.loss.shape))
         before, after = self.cost(fit.measured_as(quieter)), self.cost(trial.measured_as(quieter))
         return before - after if after < np.inf else -np.inf

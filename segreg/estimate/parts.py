@@ -1,6 +1,7 @@
 """What a fitted model has beside its coefficients, as plain values."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 from scipy import sparse
@@ -18,14 +19,12 @@ class Addition(NamedTuple):
     """
 
     value: Array
-    variance: Array
+    variance: Callable[[], Array]
     """That of its error if the coefficients were known, as a share of the noise variance."""
     carriers: sparse.csr_array
     means: sparse.csr_array
     dummies: sparse.csr_array
-    """Rows by absorbed levels: how much of each effect's error is still in the predictions."""
-    own_share: float = 1.0
-    """The share of the noise variance that this part leaves to each row itself."""
+    """Rows by levels: how much of each effect's error is still in the predictions."""
 
 
 class Part(ABC):

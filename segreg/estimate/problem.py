@@ -8,8 +8,11 @@ from segreg.estimate.effects.levels import Levels, level_starts
 from segreg.estimate.errors.base import Errors
 from segreg.estimate.errors.correlated import Correlated
 from segreg.estimate.errors.independent import Independent
+from segreg.estimate.errors.mixed import built_on
 from segreg.estimate.errors.profiled import Profiled
+from segreg.estimate.field.sites import Sites
 from segreg.estimate.losses.base import Loss
+from segreg.estimate.losses.working import Working
 from segreg.estimate.sums import shift_for
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
@@ -62,9 +65,24 @@ class Problem:
     ) -> "Problem":
         """Set a design up with its own weights and effects, and any correlation of its rows."""
         errors = independent_errors(design, encoder)
+        if correlation and correlation.sites:
+            working = cls.of(design, encoder, loss, errors).working(correlation.sites)
+            return working.with_errors(built_on(errors, correlation))
         if correlation:
-            errors = errors.built_on(correlation.reweighted(errors.weights))
+            errors = built_on(errors, correlation.reweighted(errors.weights))
         return cls.of(design, encoder, loss, errors)
+
+    def working(self, sites: Sites) -> "Problem":
+        """Return least squares on the working rows of a family's problem."""
+        loss, errors = Working.of(self.loss, self.y, self.weights), self.errors
+        return replace(
+            self, y=sites.response, offset=0.0, loss=loss, errors=errors.reweighted(sites.weights)
+        )
+
+    def with_errors(self, errors: Errors) -> "Problem":
+        """Return the problem under other errors. Those of working rows bring their response."""
+        sites = errors.correlation and errors.correlation.sites
+        return replace(self, errors=errors, y=sites.response if sites else self.y)
 
     @property
     def weights(self) -> Array:

@@ -36,7 +36,11 @@ class Solution:
         """Fit by least squares. `near` has this problem's cross products in other pieces."""
         rows = PieceRows(problem.x, problem.own, problem.y, labels, pieces)
         normal = GramFit(problem.errors.gram(rows, near))
-        return cls(problem, labels, normal.coefficients, normal, normal.rss * problem.errors.volume)
+        return cls(problem, labels, normal.coefficients, normal, problem.errors.misfit(normal.rss))
+
+    def under(self, errors: Errors) -> "Solution":
+        """Fit the same pieces by least squares, under other errors."""
+        return Solution.of_squares(self.problem.with_errors(errors), self.labels, self.pieces)
 
     @property
     def pieces(self) -> int:
@@ -92,7 +96,7 @@ class Solution:
         """Return the fall in the misfit that an idle coefficient gives on average."""
         problem = self.problem
         if problem.loss.is_quadratic:
-            found = self.misfit / degrees
+            found = 1.0 if problem.loss.known_dispersion else self.misfit / degrees
         else:
             found = problem.loss.dispersion(problem.y, self.eta, problem.weights, degrees)
             found *= problem.loss.inflation(problem.weights, problem.errors.rank)

@@ -6,6 +6,7 @@ from segreg.estimate.covariance import Covariance
 from segreg.estimate.losses.base import SQUARES, Loss
 from segreg.estimate.losses.deviance import Deviance
 from segreg.estimate.losses.huber import Huber
+from segreg.estimate.losses.negative_binomial import NegativeBinomial
 from segreg.formula.correlation import Structure
 from segreg.formula.encoding.encoder import Encoder
 from segreg.formula.family import Family
@@ -33,9 +34,10 @@ class Specification:
         covariance: Covariance,
     ) -> "Specification":
         """Take the options."""
-        return cls(
-            Deviance(family) if family else LOSSES[loss], continuous, correlation, covariance
-        )
+        chosen = LOSSES[loss]
+        if family:
+            chosen = NegativeBinomial(family) if family.fits_shape else Deviance(family)
+        return cls(chosen, continuous, correlation, covariance)
 
     @property
     def remedy_for_divergence(self) -> str:

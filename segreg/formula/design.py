@@ -1,12 +1,26 @@
 """The arrays that a formula makes of a frame."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from segreg.formula.correlation import Term
 from segreg.runtime.jit import Array
+
+
+class Location(NamedTuple):
+    """Where rows lie in one term of `correlation=`."""
+
+    positions: Array
+    """Axes by rows."""
+    units: Array
+    """By row; -1 is one that no training row had."""
+
+    def take(self, rows: Array) -> "Location":
+        """Return that of some rows."""
+        return Location(self.positions.take(rows, axis=1), self.units[rows])
 
 
 @dataclass(frozen=True)
@@ -48,10 +62,8 @@ class Design:
     """Each row's cluster or unit for the standard errors, ways by rows."""
     variables: dict[str, Any] = field(default_factory=dict)
     """The columns that the formula read: their values, or their place in `table`."""
-    positions: Array | None = None
-    """With `correlation=`: where the rows lie in the field, axes by rows."""
-    units: Array | None = None
-    """And each one's level of `by`."""
+    locations: dict[Term, Location] = field(default_factory=dict)
+    """With `correlation=`: by term, where the rows lie in it."""
     absorbed: Array | None = None
     """Each row's level of the absorbed factors, factors by rows."""
     periods: Array | None = None
@@ -78,8 +90,7 @@ class Design:
             of(self.offset),
             of(self.groups),
             variables,
-            of(self.positions),
-            of(self.units),
+            {term: location.take(rows) for term, location in self.locations.items()},
             of(self.absorbed),
             of(self.periods),
         )
@@ -95,20 +106,9 @@ class Design:
         return replace(self, table=table, index=index, variables={}, **extras)
 
     @property
-    def location(self) -> tuple[Array, Array]:
-        """The positions and units of rows that have been placed in a field."""
-        assert self.positions is not None
-        assert self.units is not None
-        return self.positions, self.units
-
-    @property
     def absorbed_units(self) -> Array | None:
         """Each row's level of the absorbed factor that has the most, if there is any."""
         return None if self.absorbed is None else max(self.absorbed, key=np.max)
-
-    def located(self, positions: Array, units: Array) -> "Design":
-        """Return the design with its rows' places in the field."""
-        return replace(self, positions=positions, units=units)
 
     def numbers_only(self) -> "Design":
         """Return the design without the columns that only `frame` needs."""

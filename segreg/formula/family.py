@@ -10,7 +10,7 @@ import pandas as pd
 from segreg.errors import SegregError
 from segreg.runtime.jit import Array
 
-NAMED = ("gaussian", "binomial", "poisson", "quasipoisson", "gamma")
+NAMED = ("gaussian", "binomial", "poisson", "quasipoisson", "negativebinomial", "gamma")
 CLASSES = {
     "gaussian": "Gaussian",
     "binomial": "Binomial",
@@ -29,6 +29,13 @@ class Family:
 
     name: str
     distribution: Any
+    fits_shape: bool = False
+    """A negative binomial's `alpha` is estimated, and not given."""
+
+    def with_alpha(self, alpha: float) -> "Family":
+        """Return a negative binomial of another shape."""
+        distribution = type(self.distribution)(self.link, alpha=alpha, check_link=False)
+        return Family(self.name, distribution, self.fits_shape)
 
     @property
     def link(self) -> Any:
@@ -44,6 +51,8 @@ class Family:
     @property
     def call(self) -> str:
         """The option as one could type it."""
+        if self.fits_shape:
+            return repr("negativebinomial")
         if self.name in NAMED[1:] and self.link_name == (
             "logit" if self.name == "binomial" else "log"
         ):
@@ -87,6 +96,8 @@ def parse_family(family: Any) -> Family | None:
         return None
     from statsmodels.genmod import families  # Slow to import.
 
+    if isinstance(family, str) and family.lower() == "negativebinomial":
+        return Family("negative binomial", families.NegativeBinomial(alpha=1.0), fits_shape=True)
     if isinstance(family, str) and (name := family.lower()) in NAMED:
         link = families.links.Log() if name == "gamma" else None
         return Family(name, getattr(families, CLASSES[name])(link))

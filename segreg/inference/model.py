@@ -76,6 +76,16 @@ class Model:
         return self.specification.loss
 
     @property
+    def shape_as_nugget(self) -> float:
+        """The field's nugget, if that is a family's shape and so no effect on the link's scale."""
+        return self.field.components.nugget if self.field and self.loss.shape else 0.0
+
+    @property
+    def has_z_tests(self) -> bool:
+        """Whether coefficients are tested against the normal distribution."""
+        return self.loss.has_z_tests and self.fits.df_term is None
+
+    @property
     def covariance(self) -> Covariance:
         """The kind of standard errors."""
         return self.specification.covariance
@@ -238,7 +248,8 @@ class Model:
     @property
     def n_counted(self) -> int:
         """The parameters of `aic` and `bic`."""
-        return self.n_parameters + sum(part.n_parameters for part in self.parts)
+        shape = bool(self.loss.shape and not self.field)
+        return self.n_parameters + shape + sum(part.n_parameters for part in self.parts)
 
     @property
     def aic(self) -> float:

@@ -88,20 +88,23 @@ class Residuals:
         """The residuals times the root of their weights; in a family, Pearson's."""
         return self.model.loss.pearson_residuals(*self._shifted, self._weights)
 
-    def _decorrelated(self, weighted: Array) -> Array:
-        correlation = self.linearised.errors.correlation
-        return correlation.precision.whiten(weighted[:, None])[:, 0] if correlation else weighted
+    @cached_property
+    def _standard(self) -> Array:
+        """The `weighted` residuals or, under a correlation, the whitened working ones."""
+        errors = self.linearised.errors
+        return errors.whiten(self.linearised.residuals) if errors.correlation else self.weighted
 
     @cached_property
     def whitened(self) -> Array:
-        """The weighted residuals less any correlation; in a family, the deviance residuals."""
-        return self._decorrelated(self.model.loss.deviance_residuals(*self._shifted, self._weights))
+        """The same; but in a family with independent rows, the deviance residuals."""
+        if self.linearised.errors.correlation:
+            return self._standard
+        return self.model.loss.deviance_residuals(*self._shifted, self._weights)
 
     @property
     def tested(self) -> Array:
         """Residuals of mean 0 that no outlier dominates if the model itself resists those."""
-        variance = self.model.fits.variance[self.labels]
-        return self.model.loss.tested(self._decorrelated(self.weighted), variance)
+        return self.model.loss.tested(self._standard, self.model.fits.variance[self.labels])
 
     @cached_property
     def influence(self) -> pd.DataFrame:
@@ -116,7 +119,7 @@ class Residuals:
             degrees = np.full(len(free), fits.df_resid.sum())
         with np.errstate(divide="ignore", invalid="ignore"):
             spread = np.sqrt(fits.variance[self.labels] * free)
-            standard, pearson = self.whitened / spread, self._decorrelated(self.weighted) / spread
+            standard, pearson = self.whitened / spread, self._standard / spread
             columns = {
                 "piece": self.labels.astype(np.int64),
                 "leverage": leverage,

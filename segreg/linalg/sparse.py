@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from segreg.runtime.jit import Array
+from segreg.runtime.jit import Array, kernel, unsigned
 
 SMALL = 50_000  # Numbers. On fewer, the overhead of a sparse matrix outweighs its zeros.
 
@@ -42,3 +42,56 @@ def sum_by(values: Any, groups: Array, count: int) -> Any:
     """Sum the rows of a dense or sparse matrix by their group."""
     entries = np.ones(len(groups)), groups, np.arange(len(groups) + 1)
     return sparse.csc_array(entries, (count, len(groups))) @ values
+
+
+def combined_squares(
+    matrix: sparse.csr_array, index: Array, coefficients: Array, weights: Array
+) -> Array:
+    """Sum the weighted outer products of some combinations of a matrix's rows, as a dense matrix.
+
+    Combination i is `coefficients[i] @ matrix[index[i]]`, where an index of -1 is no row.
+    """
+    size = matrix.shape[1]
+    result, scratch = np.zeros((size, size)), (np.zeros((2, size)), np.full((2, size), -1))
+    entries = (
+        matrix.indptr.astype(np.int64),
+        matrix.indices.astype(np.int32, copy=False),
+        matrix.data,
+    )
+    _add_squares(entries, (index, coefficients, weights), scratch, result)
+    return result + result.T
+
+
+@kernel
+def _add_squares(
+    matrix: tuple[Array, Array, Array],
+    lines: tuple[Array, Array, Array],
+    scratch: tuple[Array, Array],
+    half: Array,
+) -> None:
+    """Add each pair of columns to `half` once, in either order.
+
+    `scratch` has a combination by column and then without its zeros; and by column the last line
+    that used it, then the columns of this one.
+    """
+    (start, columns, entries), (index, coefficients, weights) = matrix, lines
+    values, marks = scratch
+    for line in range(len(index)):
+        count = 0
+        for a in range(index.shape[1]):
+            row = index[line, a]
+            if row < 0:
+                continue
+            for at in range(start[row], start[row + 1]):
+                column = unsigned(columns[unsigned(at)])
+                if marks[0, column] != line:
+                    marks[0, column], marks[1, count], values[0, column] = line, column, 0.0
+                    count += 1
+                values[0, column] += coefficients[line, a] * entries[unsigned(at)]
+        for a in range(count):
+            values[1, a] = values[0, unsigned(marks[1, a])]
+        for a in range(count):
+            column, weighted = unsigned(marks[1, a]), weights[line] * values[1, a]
+            half[column, column] += weighted * values[1, a] / 2
+            for b in range(a):
+                half[column, unsigned(marks[1, b])] += weighted * values[1, b]

@@ -1,16 +1,18 @@
 """The errors' correlation in the user's words and units."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 
+from segreg.estimate.field.chart import LONGEST_IN_A_SUM
 from segreg.estimate.field.fitted import Field
+from segreg.formula.correlation import NUGGET, Term
 from segreg.inference.diagnostics.independence import CLEAR_PVALUE, Verdict
 from segreg.inference.model import Model
 from segreg.report.numbers import number, p_is
 
+RANGE = "correlation falls by 63% over one range"
 DAY = 86_400.0
 ENDLESS = 10  # A range of this many extents of the data cannot be told from any longer one.
 
@@ -19,83 +21,146 @@ ENDLESS = 10  # A range of this many extents of the data cannot be told from any
 class Correlation:
     """The errors' correlation, as `Results.correlation` gives it.
 
-    Two rows have the correlation `(1 - nugget) * exp(-d)`, where d is their distance once each
-    column is divided by its range. Rows of different groups have none.
+    A field gives two rows its share times `exp(-d)`, where d is their distance once each column is
+    divided by its range. A group gives its share to the rows of one group. The terms add up.
 
     Attributes
     ----------
     ranges : pandas.Series
-        By column, in its own units; in days for dates and durations. It is NaN for a column of
-        one value, and `group(...)` has none.
+        Those of the term that has the most places. By column, in its own units; in days for dates
+        and durations. It is NaN for a column of one value, and `group(...)` has none.
     nugget : float
         The share of the variance that is each row's own.
+    shares : pandas.Series
+        The share of each term as it is written, and of `"nugget"`.
+    variance : float
+        The variance that these are shares of; in a family, on the scale of the link.
+    formula : str
+        The text that asks for these terms, such as those that `"auto"` chose.
     """
 
     ranges: pd.Series
     nugget: float
+    shares: pd.Series = field(default_factory=pd.Series)
+    variance: float = math.nan
+    formula: str = ""
 
     def __repr__(self) -> str:
-        ranges = ", ".join(f"{name!r}: {number(value)}" for name, value in self.ranges.items())
-        return f"Correlation(ranges={{{ranges}}}, nugget={number(round(self.nugget, 6))})"
+        def listed(values: pd.Series) -> str:
+            return "{" + ", ".join(f"{k!r}: {number(v)}" for k, v in values.items()) + "}"
+
+        shares = f", shares={listed(self.shares.round(6))}" if len(self.shares) > 2 else ""
+        nugget = number(round(self.nugget, 6))
+        return f"Correlation(ranges={listed(self.ranges)}, nugget={nugget}{shares})"
 
 
 def correlation_of(model: Model) -> Correlation | None:
     """Return the fitted parameters, if errors are correlated."""
-    if model.field is None or model.encoder.locator is None:
+    fitted, structure = model.field, model.specification.correlation
+    if fitted is None or structure is None:
         return None
-    kinds = model.encoder.locator.kinds
+    finest = fitted.strata[0].terms[0]
+    kinds = model.encoder.locators[finest].kinds
     units = [DAY if kind.name in ("date", "duration") else 1.0 for kind in kinds.values()]
-    ranges = pd.Series(model.field.ranges / units, list(kinds), float, "range")
-    return Correlation(ranges, model.field.parameters.nugget)
+    ranges = pd.Series(fitted.ranges(finest) / units, list(kinds), float, "range")
+    parts = {term.text: fitted.components.terms[term].variance for term in structure.terms}
+    parts[NUGGET] = fitted.components.nugget - model.shape_as_nugget
+    total = sum(parts.values())
+    shares = pd.Series(parts, name="share") / total
+    variance = total * model.sigma**2
+    return Correlation(ranges, float(shares[NUGGET]), shares, variance, structure.formula)
 
 
-def field_lines(field: Field, model: Model) -> list[str]:
+def field_lines(fitted: Field, model: Model) -> list[str]:
     """Describe the fitted correlation."""
-    locator = model.encoder.locator
-    assert locator is not None
-    by, nugget = locator.structure.by, field.parameters.nugget
-    if not locator.kinds:
-        lines = [f"Errors: a random level for each {by}, with {_share(1 - nugget)} of the variance"]
+    structure, correlation = model.specification.correlation, correlation_of(model)
+    assert structure is not None
+    assert correlation is not None
+    finest, has_link = fitted.strata[0].terms[0], model.loss.has_link
+    if len(structure.terms) > 1 or has_link:
+        lines = _sum_lines(fitted, model, correlation)
     else:
-        lengths = field.ranges / np.where(field.scale.extent > 0, field.scale.extent, 1)
-        ranges = [
-            f"{'endless' if length > ENDLESS else _length(value, kind.name)} in {name}"
-            for (name, kind), value, length in zip(
-                locator.kinds.items(), field.ranges, lengths, strict=True
-            )
-            if not math.isnan(value)
-        ]
-        within = f", within each {by}" if by else ""
-        lines = [
-            f"Errors: correlated over {', '.join(locator.kinds)}{within}",
-            f"  Range: {', '.join(ranges) or 'NA'} (correlation falls by 63% over one range)",
-        ]
-    lines += [
-        f"  Nugget: {_share(nugget)} of the variance is each row's own",
-        "  Coefficients are GLS, by REML; pieces[i].ols is plain OLS.",
-    ]
-    if len(field.parameters.ranges) and field.parameters.ranges.min() > 1 and by is None:
+        lines = _single_lines(fitted, model, finest, correlation.nugget)
+    if structure.auto:
+        lines.append(f'  "auto" chose correlation="{structure.formula}".')
+    if has_link:
+        lines.append("  Coefficients are for given values of these terms, as in a mixed model.")
+    else:
+        lines.append("  Coefficients are GLS, by REML; pieces[i].ols is plain OLS.")
+    ranges, shares = fitted.components.terms[finest].ranges, correlation.shares
+    if len(ranges) and ranges.min() > 1 and not finest.by and shares[finest.text] > 0.5:
         lines.append(
             "The errors wander like a random walk, so levels are known only against each other. "
             "A trend may be missing."
         )
-    if field.gradual:
+    if fitted.gradual:
         lines.append(
-            f"The change into piece {', '.join(map(str, field.gradual))} is gradual. The "
+            f"The change into piece {', '.join(map(str, fitted.gradual))} is gradual. The "
             "coefficients show only its sudden part; pieces[i].ols shows all of it."
         )
-    if field.dispersion > 1:
+    if fitted.dispersion > 1:
         lines.append(
-            f"Within pieces, coefficients also vary by {by or 'place'}. The search "
-            f"allows for that; standard errors may be "
-            f"{math.sqrt(field.dispersion):.1f} times too small."
+            f"Within pieces, coefficients also vary by {', '.join(finest.by) or 'place'}. The "
+            f"search allows for that; standard errors may be "
+            f"{math.sqrt(fitted.dispersion):.1f} times too small."
         )
-    if field.capped:
+    if fitted.capped:
         lines.append(
             "Warning: the search stopped at the most coefficients that it can fit together, so "
             "there may be more pieces. Drop terms, or raise penalty."
         )
     return lines
+
+
+def _single_lines(fitted: Field, model: Model, term: Term, nugget: float) -> list[str]:
+    if term.columns:
+        lines = [
+            f"Errors: correlated {_over(term)}",
+            f"  Range: {_ranges(fitted, model, term)} ({RANGE})",
+        ]
+    else:
+        lines = [f"Errors: {_in_words(term)}, with {_share(1 - nugget)} of the variance"]
+    return [*lines, f"  Nugget: {_share(nugget)} of the variance is each row's own"]
+
+
+def _sum_lines(fitted: Field, model: Model, correlation: Correlation) -> list[str]:
+    def line(name: str, words: str) -> str:
+        share = correlation.shares[name]
+        sd = number(float(f"{math.sqrt(share * correlation.variance):.4g}"))
+        return f"  {_share(share)} (sd {sd}): {words}"
+
+    scale = ", on the link's scale" if model.loss.has_link else ""
+    lines = [f"Errors: correlated; the shares of their variance{scale}:"]
+    for term in model.encoder.locators:
+        ranges = f"; range {_ranges(fitted, model, term)}" if term.columns else ""
+        lines.append(line(term.text, _in_words(term) + ranges))
+    if correlation.nugget:
+        lines.append(line(NUGGET, "each row's own (the nugget)"))
+    if any(term.columns for term in model.encoder.locators):
+        lines.append(f"  A field's {RANGE}.")
+    return lines
+
+
+def _over(term: Term) -> str:
+    return f"over {', '.join(term.columns)}" + "".join(f", within each {by}" for by in term.by)
+
+
+def _in_words(term: Term) -> str:
+    if term.columns:
+        return f"a field {_over(term)}"
+    each = term.by[0] if len(term.by) == 1 else f"({', '.join(term.by)})"
+    return f"a random level for each {each}"
+
+
+def _ranges(fitted: Field, model: Model, term: Term) -> str:
+    stratum, kinds = fitted.stratum_of(term), model.encoder.locators[term].kinds
+    longest = 0.99 * LONGEST_IN_A_SUM if len(fitted.strata) > 1 or fitted.noise else ENDLESS
+    found = []
+    for name, value, extent in zip(kinds, fitted.ranges(term), stratum.scale.extent, strict=True):
+        if extent > 0:
+            length = "endless" if value > longest * extent else _length(value, kinds[name].name)
+            found.append(f"{length} in {name}")
+    return ", ".join(found) or "NA"
 
 
 def _share(value: float) -> str:
@@ -134,11 +199,11 @@ def _has_clusters(model: Model) -> bool:
 
 
 def _remedy(model: Model, verdict: Verdict) -> str:
-    if not model.loss.is_quadratic:  # These models have no correlation=.
+    if model.loss.resists_outliers:  # It has no correlation=.
         if model.covariance.allows_dependence:
             return "pieces may be spurious. Raise penalty."
         return 'pieces may be spurious. Use cov_type="cluster" or "HAC", or raise penalty.'
-    if model.encoder.locator and (model.field or verdict.remedy == "auto"):
+    if model.encoder.correlation and (model.field or verdict.remedy == "auto"):
         return "some is left. Add a trend or season, or try another correlation=."
     advice, call = f'pieces may be spurious. Try correlation="{verdict.remedy}"', model.call
     kind = model.covariance.kind

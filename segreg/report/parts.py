@@ -20,6 +20,8 @@ def heading_lines(part: Part, model: Model) -> list[str]:
 
 @heading_lines.register
 def _(effects: Effects, model: Model) -> list[str]:
+    if not effects.rank:
+        return []
     levels = np.add.reduceat(np.isfinite(effects.values), effects.start[:-1]).tolist()
     pairs = zip(model.encoder.absorbed, levels, strict=True)
     return ["Absorbed: " + ", ".join(f"{name} ({count(k, 'level')})" for name, k in pairs)]

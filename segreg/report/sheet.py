@@ -52,7 +52,7 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
     title = model.residuals_name
     if title == "Residuals" and model.sums.plain_factor is not None:
         title = "Weighted residuals"
-    letter = "z" if model.loss.has_z_tests else "t"
+    letter = "z" if model.has_z_tests else "t"
     if checks.nobs < model.nobs:
         title += f" (a sample of {count(checks.nobs, 'row')})"
     spread = np.abs(checks.quantiles).max()
@@ -61,7 +61,7 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
     quantiles = [format(value, "z" + style) for value in checks.quantiles]
     paragraphs = [[LEGEND], fit_lines(model)]
     paragraphs += filter(None, (paragraph_of(part, model) for part in model.parts))
-    if model.encoder.locator and model.specification.correlation is None:
+    if model.encoder.correlation and model.specification.correlation is None:
         paragraphs.append(['correlation="auto" found no dependence, so this is the plain fit.'])
     paragraphs += filter(None, [allowance_lines(model)])
     paragraphs += [_check_lines(model, checks), _caveats(model)]

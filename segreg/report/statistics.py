@@ -64,7 +64,17 @@ def _(loss: Deviance, model: Model) -> list[str]:
     if encoder.outcomes:
         lines[0] += f"; success is {encoder.parsed.response.name} = {encoder.outcomes[1]}"
     dispersion = "taken to be 1" if family.known_dispersion else number(model.sigma**2)
-    lines.append(f"Dispersion: {dispersion}")
+    if loss.shape:
+        theta = number(1 / loss.shape) if loss.shape > 1e-7 else "infinite, as in a Poisson"
+        lines.append(f"Shape (theta): {theta}; a count's variance is mean + mean^2 / theta")
+    else:
+        lines.append(f"Dispersion: {dispersion}")
+    if model.field:
+        share = number(round(model.rsquared, 12))
+        lines.append(f"Deviance explained by the pieces, without the field: {share}")
+        if not math.isnan(model.aic):
+            lines.append(f"AIC, by an approximate likelihood: {_deviance(model.aic)}")
+        return lines
     one_piece = statistics.one_piece_rank + model.n_effects
     deviances = {
         "Null": (statistics.null, model.nobs - 1),

@@ -59,7 +59,7 @@ def tidy(model: Model, alpha: float | None) -> pd.DataFrame:
 def fixed_effects(model: Model) -> dict[str, pd.Series]:
     """Return each absorbed factor's effects, by level."""
     effects = model.part(Effects)
-    if effects is None:
+    if effects is None or not effects.rank:
         raise SegregError("The model has no absorbed effects. Add absorb(unit) to the formula.")
     found, encoder = {}, model.encoder
     by_factor = np.split(effects.values, effects.start[1:-1])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
+from segreg.estimate.effects.fitted import Effects
 from segreg.formula.data.columns import Kind, conform, kind_of
 from segreg.formula.encoding.encoder import Encoder
 from segreg.formula.encoding.matrix import Coded, column_names
@@ -85,7 +86,13 @@ def _empty(kind: Kind | None, name: str) -> pd.Series:
 def check_model(model: Model) -> None:
     """Raise unless the cuts tile the space, and all positions can be shown."""
     partition, extent = model.partition, model.extent
-    if bool(model.encoder.absorbed) != bool(model.n_effects):
+    encoder, effects = model.encoder, model.part(Effects)
+    is_sum = bool(model.field and len(model.field.strata) > 1)
+    if (
+        bool(encoder.absorbed) != bool(model.n_effects)
+        or bool(encoder.locators) != bool(model.field)
+        or is_sum != bool(effects and effects.system is not None)
+    ):
         raise ValueError("its kind of model does not match its parts")
     lower, upper = partition.bounds
     pending = [(0, np.full(partition.axes, -np.inf), np.full(partition.axes, np.inf))]

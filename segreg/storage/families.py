@@ -5,7 +5,7 @@ from typing import Any
 
 from segreg.errors import SegregError
 from segreg.formula.family import CLASSES, Family
-from segreg.storage.values import to_array
+from segreg.storage.values import expect, to_array
 
 LINKS = (
     *("Identity", "Log", "Logit", "Probit", "CLogLog", "LogLog", "LogC", "Cauchy", "Sqrt"),
@@ -28,7 +28,8 @@ def from_family(family: Family) -> dict[str, Any]:
         float(getattr(part, PARAMETERS[name])) if name in PARAMETERS else None
         for part, name in parts
     )
-    return {"name": family.name, "parameter": own, "link": link, "link_parameter": of_link}
+    content = {"name": family.name, "parameter": own, "link": link, "link_parameter": of_link}
+    return content | {"fits_shape": family.fits_shape}
 
 
 def to_family(content: Mapping[str, Any]) -> Family:
@@ -40,7 +41,11 @@ def to_family(content: Mapping[str, Any]) -> Family:
 
     name, kind = LINKS[LINKS.index(content["link"])], CLASSES[content["name"]]
     link = getattr(families.links, name)(**options(name, "link_parameter"))
+    fits_shape = expect(content["fits_shape"], bool)
+    if fits_shape and (kind != "NegativeBinomial" or not content["parameter"] > 0):
+        raise ValueError("its family has no shape")
     return Family(
         content["name"],
         getattr(families, kind)(link, check_link=False, **options(kind, "parameter")),
+        fits_shape,
     )

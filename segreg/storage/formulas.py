@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from segreg.errors import SegregError
-from segreg.formula.correlation import Locator, parse_correlation
+from segreg.formula.correlation import Structure, Term, parse_correlation
 from segreg.formula.data.columns import Kind, Level, level_of
 from segreg.formula.data.dtypes import FORMS
 from segreg.formula.data.geometries import Reference
@@ -15,6 +15,7 @@ from segreg.formula.evaluation.arguments import is_scalar
 from segreg.formula.evaluation.interpreter import MODULES
 from segreg.formula.evaluation.signatures import CALLS, CONTRASTS, function_named, name_of
 from segreg.formula.evaluation.trusted import Module
+from segreg.formula.locator import Locator
 from segreg.formula.parser.context import keepable
 from segreg.storage import families
 from segreg.storage.consistency import check_encoder
@@ -49,11 +50,10 @@ def encode(encoder: Encoder) -> dict[str, Any]:
         "outcomes": from_value(encoder.outcomes),
         "reference": encoder.reference
         and vars(encoder.reference) | {"plane": list(encoder.reference.plane)},
-        "correlation": encoder.locator
+        "correlation": encoder.correlation
         and {
-            "text": encoder.locator.structure.text,
-            "columns": _from_kinds(encoder.locator.kinds),
-            "units": from_value(encoder.locator.units),
+            "text": encoder.correlation.text,
+            "terms": list(map(_from_locator, encoder.locators.values())),
         },
     }
 
@@ -89,14 +89,47 @@ def _to_kind(column: Mapping[str, Any]) -> Kind:
     return Kind(name, to_zone(column["zone"]), form, tuple(categories))
 
 
+def _from_locator(locator: Locator) -> dict[str, Any]:
+    return {
+        "text": locator.term.text,
+        "columns": _from_kinds(locator.kinds),
+        "by": list(locator.term.by),
+        "coordinates": list(locator.axes),
+        "units": [from_value(unit) for unit in locator.units],
+    }
+
+
 def _to_locator(content: Mapping[str, Any], coordinates: tuple[Coordinate, ...]) -> Locator:
-    structure = parse_correlation(content["text"])
-    if structure.auto:
-        return Locator.over(structure, coordinates)
     kinds = {expect(c["name"], str): _to_kind(c) for c in content["columns"]}
-    if tuple(kinds) != structure.columns or any(k.name == "category" for k in kinds.values()):
+    term = Term(expect(content["text"], str), tuple(kinds), texts(content["by"]))
+    names = [coordinate.name for coordinate in coordinates]
+    axes = {name: names.index(name) for name in texts(content["coordinates"])}
+    units = tuple(tuple(to_value(expect(unit, list))) for unit in expect(content["units"], list))
+    is_valid = (
+        all(len(unit) == len(term.by) and all(isinstance(v, Level) for v in unit) for unit in units)
+        and len(set(units)) == len(units)
+        and bool(units) == bool(term.by)
+        and 0 < len(set(term.names)) == len(term.names)
+        and set(axes) <= set(term.names)
+        and not any(kind.name == "category" for kind in kinds.values())
+        and all(coordinates[axes[name]].kind == kinds[name].name for name in set(axes) & set(kinds))
+    )
+    if not is_valid:
         raise ValueError("its correlation does not match its columns")
-    return Locator(structure, kinds, units=_levels(content["units"]))
+    return Locator(term, kinds, axes, units)
+
+
+def _to_correlation(
+    content: Mapping[str, Any] | None, coordinates: tuple[Coordinate, ...]
+) -> tuple[Structure | None, dict[Term, Locator]]:
+    if content is None:
+        return None, {}
+    structure = parse_correlation(content["text"])
+    locators = [_to_locator(term, coordinates) for term in expect(content["terms"], list)]
+    terms = tuple(locator.term for locator in locators)
+    if len(set(terms)) < len(terms) or not (structure.auto or terms == structure.terms):
+        raise ValueError("its correlation does not match its columns")
+    return structure, dict(zip(terms, locators, strict=True))
 
 
 def _from_variable(value: Any) -> dict[str, Any]:
@@ -139,9 +172,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> E
         coordinates,
         texts(content["terms"]),
         texts(content["not_row_wise"]),
-        None
-        if content["correlation"] is None
-        else _to_locator(content["correlation"], coordinates),
+        *_to_correlation(content["correlation"], coordinates),
         trust=variables is not None,
         shared=tuple(range(len(content["terms"]))[expect(term, int)] for term in content["shared"]),
         absorbed={expect(name, str): _levels(levels) for name, levels in content["absorbed"]},

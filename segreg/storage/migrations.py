@@ -7,6 +7,7 @@ import numpy as np
 
 from segreg.estimate.effects.fitted import balanced_variances
 from segreg.estimate.losses.base import gaussian_likelihood
+from segreg.formula.correlation import Term, parse_correlation
 from segreg.storage.statistics import INFINITE
 
 Content = dict[str, Any]
@@ -106,10 +107,41 @@ def _statistics_of_version_3(content: Content) -> Content:
     return statistics
 
 
+def _from_version_4(content: Content) -> Content:
+    """Version 5 made the correlation a sum of terms, and let a family have a fitted shape."""
+    parts, correlation, family = dict(content["parts"]), content["correlation"], content["family"]
+    if "effects" in parts:
+        parts["effects"] = parts["effects"] | {"system": None}
+    terms = []
+    if "field" in parts:
+        structure, names = parse_correlation(correlation["text"]), []
+        if structure.auto:
+            names = [column["name"] for column in correlation["columns"]]
+        (term,) = structure.terms or [Term.of(tuple(names))]
+        units = [[unit] for unit in correlation["units"]]
+        own = {"text": term.text, "by": list(term.by), "coordinates": names, "units": units}
+        terms.append(correlation | own)
+        field = parts["field"]
+        layer = {
+            "terms": [term.text],
+            "variances": [1 - field["nugget"]],
+            "labels": [],
+            "values": [],
+        }
+        parts["field"] = field | {"layers": [field | layer], "noise": 0.0}
+    return content | {
+        "call": content["call"] | {"names_nugget": False},
+        "correlation": correlation and {"text": correlation["text"], "terms": terms},
+        "family": family and family | {"fits_shape": False},
+        "parts": parts,
+    }
+
+
 STEPS: tuple[Callable[[Content], Content], ...] = (
     _from_version_1,
     _from_version_2,
     _from_version_3,
+    _from_version_4,
 )
 VERSION = len(STEPS) + 1
 

@@ -1,4 +1,4 @@
-"""A saved model's parts: a field, and absorbed effects."""
+"""A saved model's parts: a field, and effects."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,13 +8,14 @@ from scipy import sparse
 
 from segreg.estimate.effects.fitted import Effects
 from segreg.estimate.effects.levels import level_starts
-from segreg.estimate.field.conditioning import Parameters
-from segreg.estimate.field.fitted import Field
+from segreg.estimate.field.components import Component, Components
+from segreg.estimate.field.fitted import Field, Stratum
 from segreg.estimate.field.places import Places, Scale
 from segreg.estimate.fits import Fits
 from segreg.estimate.parts import Part
+from segreg.formula.correlation import Term
 from segreg.formula.encoding.encoder import Encoder
-from segreg.storage.values import expect, from_array, to_array
+from segreg.storage.values import expect, from_array, texts, to_array
 
 Content = Mapping[str, Any]
 
@@ -34,57 +35,98 @@ def _to_sparse(content: Content, shape: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array((to_array(content["value"], size), at), shape)
 
 
-def _from_field(field: Field) -> dict[str, Any]:
-    arrays = field.parameters._asdict() | vars(field.scale)
+def _from_stratum(stratum: Stratum, components: Components) -> dict[str, Any]:
+    arrays = vars(stratum.scale) | {"labels": stratum.labels, "values": stratum.values}
     for name in ("points", "spread", "unit", "count"):
-        arrays[name] = getattr(field.places, name)
-    for name in ("place", "piece", "means", "typical", "dispersion"):
-        arrays[name] = getattr(field, name)
+        arrays[name] = getattr(stratum.places, name)
+    arrays["ranges"] = components.terms[stratum.terms[0]].ranges
+    arrays["variances"] = np.array([components.terms[term].variance for term in stratum.terms])
     content = {name: from_array(values) for name, values in arrays.items()}
-    dummies = _from_sparse(field.dummies)
-    return content | {"dummies": dummies, "gradual": list(field.gradual), "capped": field.capped}
+    return content | {"terms": [term.text for term in stratum.terms]}
 
 
-def _to_field(content: Content, encoder: Encoder, fits: Fits) -> Field:
-    """Read a field, checking all that compiled code or a sparse matrix will take on trust."""
-    if encoder.locator is None:
-        raise ValueError("its field has no columns")
-    columns, terms = (len(encoder.locator.kinds),), len(encoder.terms)
+def _to_stratum(
+    content: Content, encoder: Encoder, is_finest: bool
+) -> tuple[Stratum, dict[Term, Component]]:
+    """Read a layer, checking all that compiled code or a sparse matrix will take on trust."""
+    named = {term.text: term for term in encoder.locators}
+    first, *others = terms = tuple(named[text] for text in texts(content["terms"]))
+    columns, size = (len(first.columns),), len(content["count"])
     scale = Scale(to_array(content["origin"], columns), to_array(content["extent"], columns))
-    size, axes, pairs = len(content["count"]), int((scale.extent > 0).sum()), len(content["place"])
+    axes = int((scale.extent > 0).sum())
     places = Places(
         to_array(content["points"], (size, axes)),
         to_array(content["spread"], (size, axes)),
         to_array(content["unit"], (size,), np.intp),
         to_array(content["count"], (size,)),
     )
-    field = Field(
-        Parameters(to_array(content["ranges"], (axes,)), float(to_array(content["nugget"], ()))),
-        scale,
-        places,
-        to_array(content["place"], (pairs,), np.intp),
-        to_array(content["piece"], (pairs,), np.intp),
-        to_array(content["means"], (pairs, terms + 1)),
-        _to_sparse(content["dummies"], (size, int(level_starts(encoder)[-1]))),
-        typical=float(to_array(content["typical"], ())),
-        gradual=tuple(expect(piece, int) for piece in expect(content["gradual"], list)),
-        dispersion=float(to_array(content["dispersion"], ())),
-        capped=expect(content["capped"], bool),
-    )
-    limits: list[tuple[Any, float, float]] = [
-        (field.place, 0, size - 1),
-        (field.piece, 0, len(fits.rss) - 1),
-        (places.unit, 0, max(len(encoder.locator.units) - 1, 0)),
-        (places.count, 1, np.inf),
+    labels = to_array(content["labels"], (size * len(others),), np.intp)
+    values = to_array(content["values"], (0 if is_finest else size,))
+    ranges = to_array(content["ranges"], (axes,))
+    variances = to_array(content["variances"], (len(terms),)).tolist()
+    _check_ranges(
+        (size, 1, np.inf),
+        (len(others), 0, 0 if is_finest else 1),
+        (sum(len(term.columns) for term in others), 0, 0),
+        (places.unit, 0, max(len(encoder.locators[first].units) - 1, 0)),
+        (np.diff(places.unit), 0, np.inf),
+        (len(np.unique(labels)), len(labels), len(labels)),
+        (places.count, 1e-300, np.inf),
         (places.points, 0, 1 + 1e-9),
         (places.spread, 0, 1),
-        (field.parameters.ranges, 1e-30, 1e30),
-        (field.parameters.nugget, 0, np.nextafter(1, 0)),
+        (ranges, 1e-30, 1e30),
+        (np.array(variances), 1e-300, 1e300),
         (scale.extent, 0, np.inf),
-    ]
-    in_range = all(np.all((low <= values) & (values <= high)) for values, low, high in limits)
-    if not size or not in_range:
+    )
+    components = map(Component, [ranges, np.empty(0)], variances)
+    return Stratum(terms, scale, places, labels, values), dict(zip(terms, components, strict=True))
+
+
+def _check_ranges(*limits: tuple[Any, float, float]) -> None:
+    if not all(np.all((low <= values) & (values <= high)) for values, low, high in limits):
         raise ValueError("its field has values out of range")
+
+
+def _from_field(field: Field) -> dict[str, Any]:
+    names = "place", "piece", "means", "typical", "noise", "dispersion"
+    return {name: from_array(getattr(field, name)) for name in names} | {
+        "layers": [_from_stratum(stratum, field.components) for stratum in field.strata],
+        "nugget": field.components.nugget,
+        "dummies": _from_sparse(field.dummies),
+        "gradual": list(field.gradual),
+        "capped": field.capped,
+    }
+
+
+def _to_field(content: Content, encoder: Encoder, fits: Fits, earlier: list[Part]) -> Field:
+    def number(name: str) -> float:
+        return float(to_array(content[name], ()))
+
+    layers = [_to_stratum(c, encoder, not at) for at, c in enumerate(content["layers"])]
+    strata, terms = tuple(s for s, _ in layers), {t: c for _, own in layers for t, c in own.items()}
+    if not 0 < sum(len(s.terms) for s in strata) == len(terms) == len(encoder.locators):
+        raise ValueError("its field does not match its correlation")
+    size, pairs = len(strata[0].places), len(content["place"])
+    levels = int(level_starts(encoder)[-1]) + sum(len(stratum.places) for stratum in strata[1:])
+    field = Field(
+        Components(terms, number("nugget")),
+        strata,
+        to_array(content["place"], (pairs,), np.intp),
+        to_array(content["piece"], (pairs,), np.intp),
+        to_array(content["means"], (pairs, len(encoder.terms) + 1)),
+        _to_sparse(content["dummies"], (size, levels)),
+        typical=number("typical"),
+        noise=number("noise"),
+        gradual=tuple(expect(piece, int) for piece in expect(content["gradual"], list)),
+        dispersion=number("dispersion"),
+        capped=expect(content["capped"], bool),
+    )
+    _check_ranges(
+        (field.place, 0, size - 1),
+        (field.piece, 0, len(fits.rss) - 1),
+        (field.components.nugget, 0, 1e300),
+        (field.components.nugget + field.noise, 0, 1e300),
+    )
     return field
 
 
@@ -92,23 +134,30 @@ def _from_effects(effects: Effects) -> dict[str, Any]:
     names = "values", "variances", "centre"
     content = {name: from_array(getattr(effects, name)) for name in names}
     root, means = from_array(effects.root.T), _from_sparse(effects.means)
-    return content | {"rank": int(effects.rank), "root": root, "means": means}
+    system = None if effects.system is None else _from_sparse(sparse.tril(effects.system))
+    return content | {"rank": int(effects.rank), "root": root, "means": means, "system": system}
 
 
-def _to_effects(content: Content, encoder: Encoder, fits: Fits) -> Effects:
-    start = level_starts(encoder)
-    levels, slots = int(start[-1]), int(fits.slots.max()) + 1
+def _to_effects(content: Content, encoder: Encoder, fits: Fits, earlier: list[Part]) -> Effects:
+    start, slots = level_starts(encoder), int(fits.slots.max()) + 1
+    absorbed, system = int(start[-1]), None
+    levels = next((p.dummies.shape[1] for p in earlier if isinstance(p, Field)), absorbed)
+    if content["system"] is not None:
+        lower = _to_sparse(content["system"], (levels, levels))
+        system = sparse.csr_array(lower + sparse.tril(lower, -1).T)
     effects = Effects(
         start,
-        to_array(content["values"], (levels,), gaps=True),
+        to_array(content["values"], (absorbed,), gaps=True),
         expect(content["rank"], int),
         to_array(content["variances"], (levels,)),
         to_array(content["root"], (len(content["root"]), levels)).T,
         _to_sparse(content["means"], (levels, slots)),
         to_array(content["centre"], (slots,)),
+        system,
     )
-    if not levels or not np.diff(start).all() or not 0 < effects.rank <= levels:
+    if not levels or not np.diff(start).all() or not bool(absorbed) <= effects.rank <= absorbed:
         raise ValueError("its absorbed effects do not match their levels")
+    _ = effects.factor  # A system that cannot be solved shows now.
     return effects
 
 
@@ -133,6 +182,8 @@ def decode(content: Content, encoder: Encoder, fits: Fits) -> tuple[Part, ...]:
     """Read the parts."""
     if set(expect(content, dict)) - set(READERS) or (content and fits.joint is None):
         raise ValueError("its parts do not match its pieces")
-    return tuple(
-        read(content[name], encoder, fits) for name, read in READERS.items() if name in content
-    )
+    parts: list[Part] = []
+    for name, read in READERS.items():
+        if name in content:
+            parts.append(read(content[name], encoder, fits, parts))
+    return tuple(parts)

@@ -17,6 +17,7 @@ from segreg.estimate.fits import TANGLED, Fits
 from segreg.estimate.review.allowances import Allowances, Inflation
 from segreg.estimate.specification import Specification
 from segreg.estimate.sums import Sums
+from segreg.formula.correlation import Structure
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
@@ -47,6 +48,7 @@ def encode(saved: Saved) -> dict[str, Any]:
     """Return plain lists and dicts."""
     model, checks, allowances = saved.model, saved.checks, saved.model.call.allowances
     call, sums, fits, partition = model.call, model.sums, model.fits, model.partition
+    structure = model.specification.correlation
     arrays = {
         "nobs": sums.nobs,
         "weight": sums.weight,
@@ -79,6 +81,7 @@ def encode(saved: Saved) -> dict[str, Any]:
             },
             "loss": model.loss.option,
             "continuous": model.continuous,
+            "names_nugget": bool(structure and structure.names_nugget),
             "cov_type": model.covariance.kind,
             "cov_kwds": model.covariance.options,
             "cov_ways": model.covariance.ways,
@@ -234,8 +237,10 @@ def _allowances(content: Mapping[str, Any]) -> Allowances:
 
 
 def _specification(content: Mapping[str, Any], encoder: Encoder) -> Specification:
-    call, locator = content["call"], encoder.locator
-    structure = locator.structure if locator and "field" in content["parts"] else None
+    call, structure = content["call"], None
+    if encoder.correlation and encoder.locators:
+        terms, names_nugget = tuple(encoder.locators), expect(call["names_nugget"], bool)
+        structure = Structure(encoder.correlation.text, terms, names_nugget)
     loss, continuous = expect(call["loss"], str, True), expect(call["continuous"], bool)
     covariance = Covariance(
         KINDS[KINDS.index(call["cov_type"])],

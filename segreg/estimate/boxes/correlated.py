@@ -29,8 +29,8 @@ class CorrelatedBoxLayout(BoxLayout):
 
     def __init__(self, searcher: Searcher, problem: Problem) -> None:
         design = searcher.design
-        positions, units = design.location
-        order = sort_rows([problem.y, *positions, units, *design.coordinates[::-1]])
+        places = [key for own in design.locations.values() for key in (*own.positions, own.units)]
+        order = sort_rows([problem.y, *places, *design.coordinates[::-1]])
         searcher = replace(searcher, design=design.numbers_only().take(order))
         super().__init__(searcher, problem.take(order))
         self.order = order

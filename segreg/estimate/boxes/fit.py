@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -102,9 +101,9 @@ class BoxFit(Fit):
         theirs = {other.key([piece]) for piece in range(other.size)}
         return [piece for piece in range(self.size) if self.key([piece]) not in theirs]
 
-    def refitted(self, **changes: Any) -> "BoxFit":
-        """Return the fit of the same boxes, with another `loss` or other `errors`."""
-        problem, old = replace(self.problem, **changes), self.solution
+    def refitted(self, problem: Problem) -> "BoxFit":
+        """Return the fit of the same boxes, with another loss or other errors."""
+        old = self.solution
         starts = [] if problem.loss.is_quadratic else [Start(old.coefficients, old.eta)]
         return replace(self, solution=fit_rows(problem, self.labels, self.size, starts))
 
@@ -173,22 +172,25 @@ class BoxFit(Fit):
         fits = [by_row(self.problem.x, direction, self.labels) for direction in directions]
         return self.solution.errors.times(np.column_stack(fits))
 
-    def running(self, rows: Array, values: Array) -> Array:
+    def running(self, rows: Array, values: Array, steps: Array) -> Array:
         """Return `Errors.running`, with the shared terms taken out of Q too."""
-        result = self.solution.errors.running(rows, values)
+        result = self.solution.errors.running(rows, values, steps)
         if shared := self.problem.x.shape[1] - self.problem.own:
             before = np.zeros((shared, values.shape[1]))
             result -= running_projection(self._shared_basis[rows], values, before)
         return result
 
-    def carried(self, rows: Array, new: Array) -> Array:
-        """Return the change in the misfit as each of `rows` in turn takes a `new` piece's fit."""
+    def carried(self, rows: Array, new: Array, steps: Array) -> Array:
+        """Return the change in the misfit as each of `rows` in turn takes a `new` piece's fit.
+
+        It need hold only where their `steps` change.
+        """
         problem, solution, old = self.problem, self.solution, self.labels[rows]
         x = problem.x.take(rows, axis=0)
         before, after = (by_row(x, solution.coefficients, labels) for labels in (old, new))
         if problem.loss.is_quadratic or not problem.errors.are_independent:
             step = before - after
-            running = self.running(rows, step[:, None])[:, 0]
+            running = self.running(rows, step[:, None], steps)[:, 0]
             return np.cumsum(2 * step * (solution.scores[rows] + running))
         part = problem.take(rows)
         old_costs, new_costs = (

@@ -21,8 +21,11 @@ def cut_gradual_steps(fit: BoxFit, min_size: int, limit: int) -> BoxFit:
     The new pieces come last.
     """
     problem = fit.problem
-    assert problem.errors.correlation is not None
-    grouping = problem.errors.correlation.precision.grouping
+    correlation = problem.errors.correlation
+    assert correlation is not None
+    if correlation.random or correlation.sites:
+        return fit
+    grouping = correlation.precision.grouping
     one_axis = fit.lower.shape[1] == grouping.places.points.shape[1] == 1
     if not one_axis or grouping.places.unit.any() or fit.solution.is_exact:
         return fit

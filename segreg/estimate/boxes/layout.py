@@ -101,7 +101,7 @@ class BoxLayout(Layout[BoxFit]):
 
     def one_piece(self, errors: Errors) -> BoxFit:
         """Fit one piece."""
-        return BoxFit.whole(self.rows, replace(self.problem, errors=errors))
+        return BoxFit.whole(self.rows, self.problem.with_errors(errors))
 
     def at(self, fit: BoxFit, partition: Partition) -> BoxFit:
         """Fit a partition as it is, from another fit."""

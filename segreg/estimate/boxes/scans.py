@@ -45,10 +45,10 @@ def best_split(fit: BoxFit, piece: int, min_size: int) -> Split:
         if not len(ends):
             continue
         ends, x = ends[:: len(ends) // most + 1], fit.own_columns(rows)
-        running = fit.running(rows, x)
+        running = fit.running(rows, x, ranks)
         if not len(products):
             products = np.empty_like(x)
-            products[order] = running + fit.running(rows[::-1], x[::-1])[::-1]
+            products[order] = running + fit.running(rows[::-1], x[::-1], ranks[::-1])[::-1]
         gains = _gains(x, running, products[order], fit.solution.scores[rows], ends)
         at = int(gains.argmax())
         if gains[at] > best.gain:
@@ -105,7 +105,7 @@ def _carry(fit: BoxFit, wall: Wall, up: bool, depth: int, min_size: int) -> tupl
     for piece in gaining[1:]:
         inside = (fit.lower[piece] <= ranks) & (ranks < fit.upper[piece])
         new[inside[:, others].all(axis=1)] = piece
-    change = fit.carried(rows, new)
+    change = fit.carried(rows, new, ranks[:, axis])
     allowed = np.r_[np.diff(ranks[:, axis]) != 0, True]
     for piece in losing:
         allowed &= np.cumsum(old == piece) <= fit.nobs[piece] - min_size

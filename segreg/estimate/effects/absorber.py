@@ -76,6 +76,15 @@ class Absorber:
             rank -= connected_components(sparse.block_array([[None, links], [links.T, None]]))[0]
         return rank
 
+    @property
+    def kept(self) -> Array | None:
+        """By level: it is one of `rank` that can be told apart. None if they are too many."""
+        if self._others_root is None:
+            return None
+        kept = self._eliminated.copy()
+        kept[self._others] = self._others_root.any(axis=1)
+        return kept
+
     @cached_property
     def root(self) -> Array | None:
         """Levels by the effects that are not eliminated; None if that would be too large."""

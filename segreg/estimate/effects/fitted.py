@@ -1,6 +1,7 @@
-"""Absorbed effects as plain values: their estimates, and what they add to a prediction's error."""
+"""Effects as plain values: their estimates, and what they add to a prediction's error."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -8,15 +9,18 @@ from scipy import sparse
 
 from segreg.estimate.effects.absorber import Absorber
 from segreg.estimate.effects.levels import Levels
+from segreg.estimate.errors.mixed import Mixed
 from segreg.estimate.fits import Fits
 from segreg.estimate.parts import Addition, Part
 from segreg.formula.design import Design
+from segreg.linalg.cholesky import Triangle, cholesky
 from segreg.linalg.gram import PieceRows
 from segreg.linalg.sparse import scale_rows, to_dense
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import blocks
 
 EXACT_NUMBERS = 2_000_000  # The most that are kept for exact intervals with several factors.
+CERTAIN = 1e100  # The precision of an effect that is set to 0, since others take its place.
 NEARLY_CROSSED = 0.7  # The share of two factors' combinations that occur.
 
 
@@ -36,6 +40,9 @@ class Effects(Part):
     """By level: its effect on each column of the joint design,"""
     centre: Array
     """and what those of several factors count too often."""
+    system: sparse.csr_array | None = None
+    """Beside random effects, whose levels follow the absorbed ones in all but `values`: the
+    inverse of the covariance, in place of `variances` and `root`."""
 
     @classmethod
     def of(cls, values: Array, rank: int, absorber: Absorber, rows: PieceRows) -> "Effects":
@@ -52,6 +59,24 @@ class Effects(Part):
         values = _from_first_levels(np.where(levels.present, values, np.nan), levels.start)
         return cls(levels.start, values, rank, variances, root, sparse.csr_array(means), centre)
 
+    @classmethod
+    def among_random(cls, values: Array, errors: Mixed, rows: PieceRows) -> "Effects":
+        """Do the same for errors that have random effects, and maybe absorbed ones."""
+        size, free, levels = len(values), errors.crossing.free, errors.levels
+        absorbed, start = values[: len(free)], levels.start if levels else np.zeros(1, int)
+        if levels:
+            absorbed = _from_first_levels(np.where(levels.present, absorbed, np.nan), start)
+        means = errors.factor.solve(errors.crossing.totals(rows)[:, :-1])
+        fixed = sparse.diags_array(np.r_[~free * CERTAIN, np.zeros(size - len(free))])
+        system = sparse.csr_array(sparse.csr_array(errors.system) + fixed)
+        none, centre = (np.zeros(size), np.zeros((size, 0))), np.zeros(means.shape[1])
+        return cls(start, absorbed, errors.rank, *none, sparse.csr_array(means), centre, system)
+
+    @cached_property
+    def factor(self) -> Triangle | None:
+        """That of the `system`."""
+        return None if self.system is None else cholesky(self.system)
+
     def with_variance_times(self, factor: float) -> "Effects":
         """Return the effects with a larger error."""
         return replace(self, variances=factor * self.variances, root=np.sqrt(factor) * self.root)
@@ -67,14 +92,29 @@ class Effects(Part):
 
     def at(self, design: Design, fits: Fits, dummies: sparse.csr_array) -> Addition:
         """Return the rows' effects."""
-        variance = dummies.multiply(dummies) @ self.variances
-        for part in blocks(len(design), EXACT_NUMBERS // (self.root.shape[1] + 1) + 1):
-            variance[part] += ((dummies[part] @ self.root) ** 2).sum(axis=1)
-        overall = dummies.sum(axis=1) / (len(self.start) - 1)
+        dummies = self._widened(dummies)
+        overall = dummies.sum(axis=1) / max(len(self.start) - 1, 1)
         carriers = sparse.hstack([dummies, sparse.csr_array(-overall[:, None])], format="csr")
         means = sparse.vstack([self.means, sparse.csr_array(self.centre[None])], format="csr")
         none_left = sparse.csr_array(dummies.shape)
-        return Addition(self.fitted(design), variance.clip(0), carriers, means, none_left)
+        variance = partial(self.variance, dummies)
+        return Addition(self.fitted(design), variance, carriers, means, none_left)
+
+    def _widened(self, dummies: sparse.csr_array) -> sparse.csr_array:
+        """Add zeros for any later levels, such as the random ones of rows without a field."""
+        entries = dummies.data, dummies.indices, dummies.indptr
+        return sparse.csr_array(entries, (dummies.shape[0], len(self.variances)))
+
+    def variance(self, dummies: sparse.csr_array) -> Array:
+        """Return the unscaled variance of some sums of effects, if the coefficients were known."""
+        dummies = self._widened(dummies)
+        variance = dummies.multiply(dummies) @ self.variances
+        width = dummies.shape[1] if self.factor else self.root.shape[1] + 1
+        for part in blocks(len(variance), EXACT_NUMBERS // width + 1):
+            own = dummies[part]
+            roots = self.factor.forward(own.toarray().T).T if self.factor else own @ self.root
+            variance[part] += np.einsum("ij,ij->i", roots, roots)
+        return variance.clip(0)
 
 
 def balanced_variances(weights: Array, start: Array) -> Array:

@@ -1,7 +1,8 @@
 """The rows' levels of the absorbed factors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -33,6 +34,13 @@ class Levels:
         if design.absorbed is None:
             return cls(np.zeros((0, len(design)), np.int32), start)
         return cls(design.absorbed + start[:-1, None].astype(np.int32), start)
+
+    @classmethod
+    def of_codes(cls, factors: list[Array]) -> "Levels":
+        """Take each factor's codes, which count from 0."""
+        start = np.cumsum([0, *(int(codes.max()) + 1 for codes in factors)])
+        pairs = zip(factors, start.tolist(), strict=False)
+        return cls(np.array([codes + first for codes, first in pairs], np.int32), start)
 
     @property
     def size(self) -> int:
@@ -68,6 +76,11 @@ class Levels:
         """Return the levels of some rows."""
         return Levels(self.codes.take(rows, axis=1), self.start)
 
+    def followed_by(self, other: "Levels") -> "Levels":
+        """Return these factors and then the others, of the same rows."""
+        codes = np.vstack([self.codes, other.codes + np.int32(self.size)])
+        return Levels(codes, np.r_[self.start, other.start[1:] + self.size])
+
     @cached_property
     def informative(self) -> Array:
         """By row: it is not alone in a level, even once all such rows are set aside."""
@@ -90,3 +103,23 @@ class Levels:
         for factor in {factor for way in clusters for factor in self.nested_factors(way)}:
             count -= len(np.unique(self.codes[factor, self.informative])) - 1
         return max(count, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class RandomLevels:
+    """Levels whose effects are drawn from a normal distribution, with one factor for each layer."""
+
+    levels: Levels
+    penalties: tuple[Any, ...]
+    """By factor: the inverse of the effects' covariance, sparse or dense."""
+    log_determinant: float
+    """That of the covariance."""
+
+    def take(self, rows: Array) -> "RandomLevels":
+        """Return the levels of some rows."""
+        return replace(self, levels=self.levels.take(rows))
+
+    def scaled(self, factor: float) -> "RandomLevels":
+        """Multiply the covariance."""
+        log_determinant = self.log_determinant + self.levels.size * float(np.log(factor))
+        return RandomLevels(self.levels, tuple(p / factor for p in self.penalties), log_determinant)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from segreg.estimate.errors.correlated import Correlated
 
 BLOCK_NUMBERS = 2_000_000
+ANNIHILATED = 1e-6  # Of a column's largest value.
 
 
 class Errors(ABC):
@@ -50,9 +51,25 @@ class Errors(ABC):
         return None
 
     @property
+    def log_volume(self) -> float:
+        """What a correlation adds to minus twice the log-likelihood: chiefly a log-determinant."""
+        return 0.0
+
+    @property
+    def has_known_scale(self) -> bool:
+        """Whether Q is the inverse of the covariance itself, and not of a multiple."""
+        return False
+
+    @cached_property
     def volume(self) -> float:
-        """The factor on r'Qr by which fits under different correlations can be compared."""
-        return 1.0
+        """The factor on r'Qr in `misfit`."""
+        if self.has_known_scale or self.correlation is None:
+            return 1.0
+        return float(np.exp(self.log_volume / (len(self.weights) - self.rank)))
+
+    def misfit(self, squares: float) -> float:
+        """Turn r'Qr into a number by which fits under different correlations can be compared."""
+        return squares + self.log_volume if self.has_known_scale else squares * self.volume
 
     @property
     def inflation(self) -> float:
@@ -66,10 +83,6 @@ class Errors(ABC):
     @abstractmethod
     def take(self, rows: Array) -> "Errors":
         """Return the errors of some rows. Correlated rows can only be put in another order."""
-
-    def built_on(self, correlation: "Correlated") -> "Errors":
-        """Return the errors with this correlation in place of their own."""
-        return correlation
 
     @abstractmethod
     def decorrelate(self, values: Array) -> Array:
@@ -88,10 +101,11 @@ class Errors(ABC):
         """Return Qv."""
 
     @abstractmethod
-    def running(self, rows: Array, values: Array) -> Array:
+    def running(self, rows: Array, values: Array, steps: Array | None = None) -> Array:
         """For each of `rows` in turn, sum Q[row, other] * value over those before, and half itself.
 
         So v'Qv over the first m of them is twice the sum of m products of `values` with this.
+        That need hold only where the rows' `steps`, which rise or fall, change.
         """
 
     @abstractmethod
@@ -108,6 +122,10 @@ class Errors(ABC):
         """Return, by row, the part of some values that absorbed effects explain."""
         return 0.0
 
+    def diagonal(self) -> Array:
+        """Return that of Q, as if any absorbed effects were known."""
+        return self.weights
+
     def effects_leverage(self) -> Array | float:
         """Return each whitened row's leverage on the absorbed effects."""
         return 0.0
@@ -118,8 +136,16 @@ class Errors(ABC):
         return True
 
     def stand_ins(self, x: Array) -> Array:
-        """Return some terms as a search needs them that takes the rows to be independent."""
-        return self.decorrelate(x)
+        """Return some terms as a search needs them that takes the rows to be independent.
+
+        A term of which absorbed effects would leave nothing keeps them.
+        """
+        left = self.decorrelate(x)
+        if self.rank:
+            whole = self.correlation.decorrelate(x) if self.correlation else x
+            lost = np.abs(left).max(axis=0) <= ANNIHILATED * np.abs(whole).max(axis=0)
+            left[:, lost] = whole[:, lost]
+        return left
 
 
 class BaseErrors(Errors):

@@ -7,9 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from segreg.estimate.effects.levels import RandomLevels
 from segreg.estimate.errors.base import BLOCK_NUMBERS, BaseErrors
-from segreg.estimate.field.conditioning import Parameters
+from segreg.estimate.field.components import Components
 from segreg.estimate.field.precision import Labelled, Precision, label_rows
+from segreg.estimate.field.sites import Sites
 from segreg.linalg.gram import Gram, PieceRows
 from segreg.linalg.sparse import scale_rows, to_dense
 from segreg.runtime.jit import Array
@@ -30,11 +32,15 @@ class _UpdatableGram(Gram):
 
 @dataclass(frozen=True, eq=False)
 class Correlated(BaseErrors):
-    """The weights divide the variance of the whole error, field and nugget alike."""
+    """The finest term and the nugget. The weights divide the variance of both alike."""
 
     weights: Array
     precision: Precision
-    parameters: Parameters
+    components: Components
+    random: RandomLevels | None = None
+    """Those of any coarser terms, which `Mixed` adds to these errors."""
+    sites: Sites | None = None
+    """In a family: the working rows that these are the errors of."""
     dispersion: float = 1.0
     """How many times more the coefficients vary within pieces than the errors explain."""
 
@@ -44,9 +50,21 @@ class Correlated(BaseErrors):
         return self
 
     @cached_property
-    def volume(self) -> float:
-        """The factor on r'Qr by which fits under different correlations can be compared."""
-        return float(np.exp(self.precision.log_determinant / len(self.weights)))
+    def log_volume(self) -> float:
+        """The log-determinant, with what a family's working rows leave out of its likelihood."""
+        if self.sites is None:
+            return self.precision.log_determinant
+        surplus = self.sites.surplus - np.log(self.weights).sum()
+        return float(self.precision.log_determinant + surplus)
+
+    @property
+    def has_known_scale(self) -> bool:
+        """Whether these are the working rows of a family that has no dispersion."""
+        return self.sites is not None and self.sites.loss.known_dispersion
+
+    def diagonal(self) -> Array:
+        """Return that of Q."""
+        return self.weights * self.precision.diagonal()
 
     @property
     def inflation(self) -> float:
@@ -54,13 +72,36 @@ class Correlated(BaseErrors):
         return self.dispersion
 
     def reweighted(self, weights: Array) -> "Correlated":
-        """Return the same correlation with other weights."""
-        return self if weights is self.weights else replace(self, weights=weights)
+        """Return the same correlation with other weights. Working rows keep their own."""
+        return self if weights is self.weights or self.sites else replace(self, weights=weights)
+
+    def scaled(self, factor: float) -> "Correlated":
+        """Multiply the covariance."""
+        return replace(
+            self,
+            precision=self.precision.reweighted(1 / factor),
+            components=self.components.scaled(factor),
+            random=self.random and self.random.scaled(factor),
+        )
+
+    def is_same_base(self, other: "Correlated") -> bool:
+        """Tell whether the finest term is the same, over the same rows in the same order."""
+        own, theirs = self.precision, other.precision
+        pairs = (self.weights, other.weights), (own.grouping.of_row, theirs.grouping.of_row)
+        return own.between is theirs.between and all(
+            a is b or np.array_equal(a, b) for a, b in pairs
+        )
 
     def take(self, rows: Array) -> "Correlated":
         """Return the errors of all rows, in another order."""
         precision = replace(self.precision, grouping=self.precision.grouping.reordered(rows))
-        return replace(self, weights=self.weights[rows], precision=precision)
+        return replace(
+            self,
+            weights=self.weights[rows],
+            precision=precision,
+            random=self.random and self.random.take(rows),
+            sites=self.sites and self.sites.take(rows),
+        )
 
     def whiten(self, values: Array) -> Array:
         """Return Wv."""
@@ -79,7 +120,11 @@ class Correlated(BaseErrors):
         weighted = scale_rows(values, self.roots)
         return scale_rows(_on_columns(self.precision.times, weighted), self.roots)
 
-    def running(self, rows: Array, values: Array) -> Array:
+    def times_sparse(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Return Q times a sparse matrix."""
+        return scale_rows(self.precision.times_sparse(scale_rows(matrix, self.roots)), self.roots)
+
+    def running(self, rows: Array, values: Array, steps: Array | None = None) -> Array:
         """Return the running sums of Q times the values."""
         roots = self.roots[rows]
         return scale_rows(self.precision.running(rows, scale_rows(values, roots)), roots)
@@ -131,6 +176,7 @@ class Correlated(BaseErrors):
         for part in blocks(len(place), BLOCK_NUMBERS // (combinations.shape[1] + 1) + 1):
             places, within = np.unique(place[part], return_inverse=True)
             shared = to_dense(by_place[places] @ combinations)[within]
+            shared = self.precision.grouping.load(shared, part)
             yield part, shared + scale_rows(weighted[part] @ combinations, scale[place[part]])
 
     def factors(self, matrix: sparse.csr_array) -> sparse.csr_array:

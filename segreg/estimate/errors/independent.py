@@ -39,7 +39,7 @@ class Independent(BaseErrors):
         """Return Qv."""
         return scale_rows(values, self.weights)
 
-    def running(self, rows: Array, values: Array) -> Array:
+    def running(self, rows: Array, values: Array, steps: Array | None = None) -> Array:
         """Return half of each weighted value."""
         return scale_rows(values, self.weights[rows] / 2)
 

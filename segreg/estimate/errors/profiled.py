@@ -18,7 +18,6 @@ from segreg.runtime.jit import Array
 from segreg.runtime.workers import blocks
 
 SCAN_NUMBERS = 10_000_000  # Rows times effects times columns, for an exact scan.
-ANNIHILATED = 1e-6  # Of a column's largest value.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +62,19 @@ class Profiled(Errors):
         return self.base.correlation
 
     @cached_property
-    def volume(self) -> float:
+    def log_volume(self) -> float:
         """That of the contrasts which are free of the effects, as in REML."""
-        if self.correlation is None:
-            return 1.0
         effects = self.absorber.log_determinant - self.rank * np.log(self.weights.mean())
-        total = self.correlation.precision.log_determinant + effects
-        return float(np.exp(total / (len(self.weights) - self.rank)))
+        return float(self.base.log_volume + effects)
+
+    @property
+    def has_known_scale(self) -> bool:
+        """As for the base errors."""
+        return self.base.has_known_scale
+
+    def diagonal(self) -> Array:
+        """Return that of the base errors."""
+        return self.base.diagonal()
 
     @property
     def inflation(self) -> float:
@@ -85,10 +90,6 @@ class Profiled(Errors):
     def take(self, rows: Array) -> "Profiled":
         """Return the errors of some rows."""
         return Profiled(self.base.take(rows), self.absorbed.take(rows))
-
-    def built_on(self, correlation: Correlated) -> "Profiled":
-        """Return the same effects, taken out of correlated errors."""
-        return replace(self, base=correlation, known_rank=self.rank)
 
     def effects_of(self, values: Array) -> Array:
         """Return the effects, by level, that explain some values best."""
@@ -111,7 +112,7 @@ class Profiled(Errors):
         """Return Qv."""
         return self.base.times(values - self.effects_in(values))
 
-    def running(self, rows: Array, values: Array) -> Array:
+    def running(self, rows: Array, values: Array, steps: Array | None = None) -> Array:
         """Return the running sums of Q times the values.
 
         On very many rows only one factor is taken out, which understates what a cut gains.
@@ -181,10 +182,3 @@ class Profiled(Errors):
         for part, rows in self.base.whitened_blocks(dummies, absorber.root):
             leverage[part] += np.einsum("ij,ij->i", rows, rows)
         return leverage
-
-    def stand_ins(self, x: Array) -> Array:
-        """Return the terms less their effects; but whole, if those would leave nothing."""
-        whole, within = self.base.decorrelate(x), self.decorrelate(x)
-        lost = np.abs(within).max(axis=0) <= ANNIHILATED * np.abs(whole).max(axis=0)
-        within[:, lost] = whole[:, lost]
-        return within

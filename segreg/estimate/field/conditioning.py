@@ -15,16 +15,17 @@ FAR = 100.0  # In ranges: as good as independent, and short of underflow, which 
 
 
 class Parameters(NamedTuple):
-    """Errors of variance 1 have the covariance `(1 - nugget) * exp(-d)` within a unit."""
+    """Errors have the covariance `variance * (1 - nugget) * exp(-d)` within a unit."""
 
     ranges: Array
     """By axis, as shares of the data's extent; d is the distance in these."""
     nugget: float
+    variance: float = 1.0
 
     def variance_within(self, places: Places) -> float:
         """Return the variance of rows about their place's value."""
         lost = -np.expm1(-np.sqrt(2 * (places.typical_spread / self.ranges**2).sum()))
-        return max(float(self.nugget + (1 - self.nugget) * lost), LEAST_VARIANCE)
+        return self.variance * max(float(self.nugget + (1 - self.nugget) * lost), LEAST_VARIANCE)
 
 
 def condition(
@@ -55,7 +56,8 @@ def condition(
             coefficients[lines][part], variance[lines][part] = solved.T[:used], batch[-2, :used]
 
     workers.map(solve, blocks(len(index), 64 * lanes))
-    return coefficients * (index[:, :-1] >= 0), np.maximum(share * variance, LEAST_VARIANCE)
+    variance = parameters.variance * np.maximum(share * variance, LEAST_VARIANCE)
+    return coefficients * (index[:, :-1] >= 0), variance
 
 
 @kernel

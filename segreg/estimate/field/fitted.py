@@ -1,26 +1,42 @@
-"""A fitted field as plain values: its parameters, and the residuals at its places."""
+"""A fitted correlation as plain values: its parameters, and what is known at its places."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from segreg.estimate.field.conditioning import Parameters
+from segreg.estimate.field.components import Components
 from segreg.estimate.field.kriging import Kriging, krige
 from segreg.estimate.field.places import Places, Scale
 from segreg.estimate.fits import Fits
 from segreg.estimate.parts import Addition, Part
-from segreg.formula.design import Design
+from segreg.formula.correlation import Term
+from segreg.formula.design import Design, Location
 from segreg.runtime.jit import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """A layer's places, without its rows."""
+
+    terms: tuple[Term, ...]
+    scale: Scale
+    places: Places
+    labels: Array
+    """By place: its unit in the second term; empty if there is none."""
+    values: Array
+    """By place: its effect. The finest layer has none, since it is kriged from residuals."""
 
 
 @dataclass(frozen=True, eq=False)
 class Field(Part):
     """All that kriging and the summary need."""
 
-    parameters: Parameters
-    scale: Scale
-    places: Places
+    components: Components
+    strata: tuple[Stratum, ...]
+    """The finest comes first."""
     place: Array
     piece: Array
     means: Array
@@ -29,9 +45,11 @@ class Field(Part):
     Any effects are taken from y, and rows are multiplied by the roots of their weights.
     """
     dummies: sparse.csr_array
-    """By place: the same mean of the absorbed levels' dummies."""
+    """By place: the same mean of the dummies of all levels, absorbed and then random."""
     typical: float
     """The mean inverse root of the weights, which turns the field into the response's units."""
+    noise: float = 0.0
+    """In a family: what a typical working row varies by, beside the nugget."""
     gradual: tuple[int, ...] = ()
     """The pieces that begin with a change spread over several rows."""
     dispersion: float = 1.0
@@ -41,38 +59,75 @@ class Field(Part):
 
     @property
     def n_parameters(self) -> int:
-        """The ranges and the nugget."""
-        return len(self.parameters.ranges) + 1
+        """The ranges and the variances, but for one that is the noise variance."""
+        terms = sum(len(own.ranges) + 1 for own in self.components.terms.values())
+        return terms + bool(self.noise and self.components.nugget)
 
-    @property
-    def ranges(self) -> Array:
-        """In the positions' own units; NaN for an axis of one value."""
-        ranges = np.full(len(self.scale.extent), np.nan)
-        ranges[self.scale.extent > 0] = self.parameters.ranges
-        return ranges * self.scale.extent
+    def stratum_of(self, term: Term) -> Stratum:
+        """Return the layer that a term is in."""
+        return next(stratum for stratum in self.strata if term in stratum.terms)
+
+    def ranges(self, term: Term) -> Array:
+        """Return a term's, in the positions' own units; NaN for an axis of one value."""
+        extent = self.stratum_of(term).scale.extent[: len(term.columns)]
+        ranges = np.full(len(extent), np.nan)
+        ranges[extent > 0] = self.components.terms[term].ranges
+        return ranges * extent
+
+    def row_variance(self, is_kriged: bool) -> float:
+        """Return what a new row of weight 1 varies by, as a multiple of the noise variance."""
+        if is_kriged:
+            return self.components.nugget
+        finest = self.components.finest().variance
+        return finest + self.typical**2 * (self.components.total - finest)
 
     def residuals(self, coefficients: Array) -> Array:
         """Return each place's mean residual, for coefficients by piece and term."""
         fitted = np.einsum("ij,ij->i", self.means[:, :-1], coefficients[self.piece])
-        return np.bincount(self.place, self.means[:, -1] - fitted, len(self.places))
+        return np.bincount(self.place, self.means[:, -1] - fitted, len(self.strata[0].places))
 
-    def krige(self, points: Array, units: Array) -> Kriging:
-        """Place rows in the field, in the response's units. `points` are on its own scale."""
-        weights, variance = krige(self.places, self.parameters, points, units)
-        return Kriging(self.typical * weights, self.typical**2 * variance)
+    def krige(self, stratum: Stratum, points: Array, units: Array) -> Kriging:
+        """Place rows in a layer's first term, in the response's units.
+
+        `points` are on its own scale. The weights are for the finest layer's residuals, and for
+        the values of any other.
+        """
+        if stratum is self.strata[0]:
+            parameters, factor = self.components.finest(self.noise), self.typical
+        else:
+            parameters, factor = self.components.of_layer(stratum.terms), 1.0
+        weights, variance = krige(stratum.places, parameters, points, units)
+        return Kriging(factor * weights, self.typical**2 * variance)
+
+    def _locate(self, stratum: Stratum, locations: Mapping[Term, Location]) -> Kriging:
+        """Place rows in a whole layer. A known unit of its second term has its place's value."""
+        positions, units = locations[stratum.terms[0]]
+        if len(stratum.terms) == 1:
+            return self.krige(stratum, stratum.scale(positions), units)
+        place = pd.Index(stratum.labels).get_indexer(locations[stratum.terms[1]].units)
+        known, new = np.flatnonzero(place >= 0), np.flatnonzero(place < 0)
+        shape, variance = (len(place), len(stratum.places)), np.zeros(len(place))
+        weights = sparse.csr_array((np.ones(len(known)), (known, place[known])), shape)
+        if len(new):
+            kriged, unknown = self.krige(stratum, stratum.scale(positions[:, new]), units[new])
+            own = self.typical**2 * self.components.terms[stratum.terms[1]].variance
+            variance[new], entries = unknown + own, kriged.tocoo()
+            weights += sparse.csr_array((entries.data, (new[entries.row], entries.col)), shape)
+        return Kriging(weights, variance)
 
     def applies_to(self, design: Design) -> bool:
-        """Tell whether the rows have been placed in the field."""
-        return design.positions is not None
+        """Tell whether the rows have been placed in the terms."""
+        return bool(design.locations)
 
     def at(self, design: Design, fits: Fits, dummies: sparse.csr_array) -> Addition:
-        """Return the field that the nearest places lead one to expect."""
-        positions, units = design.location
-        weights, variance = self.krige(self.scale(positions), units)
+        """Return the errors that the nearest places lead one to expect."""
+        (weights, variance), *coarser = (self._locate(s, design.locations) for s in self.strata)
         slots = fits.slots
         cells = self.place.repeat(slots.shape[1]), slots[self.piece].ravel()
-        means = sparse.csr_array(
-            (self.means[:, :-1].ravel(), cells), (len(self.places), slots.max() + 1)
-        )
-        value, left = weights @ self.residuals(fits.coefficients), dummies - weights @ self.dummies
-        return Addition(value, variance, weights, means, left, self.parameters.nugget)
+        shape = weights.shape[1], slots.max() + 1
+        means = sparse.csr_array((self.means[:, :-1].ravel(), cells), shape)
+        value = weights @ self.residuals(fits.coefficients)
+        for stratum, kriging in zip(self.strata[1:], coarser, strict=True):
+            value, variance = value + kriging.weights @ stratum.values, variance + kriging.variance
+        dummies = sparse.hstack([dummies, *(own.weights for own in coarser)], format="csr")
+        return Addition(value, lambda: variance, weights, means, dummies - weights @ self.dummies)

@@ -26,6 +26,8 @@ class Kriging(NamedTuple):
 
 def krige(places: Places, parameters: Parameters, points: Array, units: Array) -> Kriging:
     """Place rows in the field, given `points` on its scale; a unit of -1 is a new one."""
+    if not places.points.shape[1]:
+        return _of_groups(places, parameters, units)
     count = min(NEIGHBOURS, int(np.bincount(places.unit).max()))
     nearest = Finder(places, np.arange(len(places)), parameters.ranges, bool(units.any()))
     index = np.empty((len(units), count + 1), np.int32)
@@ -36,3 +38,14 @@ def krige(places: Places, parameters: Parameters, points: Array, units: Array) -
     new = Places(points, np.zeros(points.shape), units, np.full(len(units), np.inf))
     weights, variance = condition(places.join(new), index, parameters)
     return Kriging(from_rows(weights, index[:, :-1].clip(0), len(places)), variance)
+
+
+def _of_groups(places: Places, parameters: Parameters, units: Array) -> Kriging:
+    """Draw each known unit's mean toward 0, by how noisy it is."""
+    place = np.searchsorted(places.unit, units).clip(max=len(places) - 1)
+    share = 1 - parameters.nugget
+    weights = (
+        share / (share + parameters.nugget / places.count[place]) * (places.unit[place] == units)
+    )
+    variance = parameters.variance * share * (1 - weights)
+    return Kriging(from_rows(weights[:, None], place[:, None], len(places)), variance)

@@ -1,40 +1,35 @@
-"""Keep a partition's precision up to date: learn the parameters, and choose places to suit them."""
+"""Keep a partition's errors up to date: learn the parameters, and choose places to suit them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from segreg.estimate.errors.base import Errors
 from segreg.estimate.errors.correlated import Correlated
-from segreg.estimate.field.conditioning import Parameters
-from segreg.estimate.field.places import (
-    Grouping,
-    Scale,
-    cell_numbers,
-    earlier_neighbours,
-    group_rows,
-)
-from segreg.estimate.field.precision import make_precision
-from segreg.estimate.field.reml import TOLERANCE, Likelihood, Sample
+from segreg.estimate.errors.mixed import built_on
+from segreg.estimate.field.builder import Builder, typical_noise
+from segreg.estimate.field.cells import FEW_PLACES, Neighbourhood
+from segreg.estimate.field.chart import Chart, Steps
+from segreg.estimate.field.components import Components
+from segreg.estimate.field.layers import Layer
+from segreg.estimate.field.places import earlier_neighbours, group_rows
+from segreg.estimate.field.reml import TOLERANCE, Likelihood
+from segreg.estimate.field.sampling import some_innovations, some_rows
+from segreg.estimate.field.selection import supported_terms
+from segreg.estimate.field.sites import Posterior, Sites
 from segreg.estimate.field.unevenness import dispersion, local_weights
 from segreg.estimate.solution import Solution
-from segreg.geometry.ranks import whole_groups
+from segreg.formula.correlation import Term
 from segreg.linalg.gram import PieceRows
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
 
-FEW_PLACES = 600  # These can afford so many neighbours that cells are not needed.
-CELL_LOSS = 0.1  # How much the field may vary within a cell, as a share of the nugget,
-CELL_TOTAL = 0.3  # and all its rows together; more would look like a jump to a cut through it.
-LARGEST_CELL = 0.5  # In ranges.
-CELL_SAVING = 0.8  # Cells that leave more than this share of the places are not worth having.
 MANY_ROWS = 20_000  # With more, the parameters change little from one partition to the next.
 MOST_ADAPTATIONS = 3
-EFFECTS_ROWS = 6000  # With absorbed effects, the parameters are learned from about so many rows,
-FEWEST_UNITS = 30  # and from at least so many units.
 FEWEST_NEIGHBOURS = 10  # Enough to learn from, since any number gives consistent estimates.
+MOST_POLISHED = 2000  # Levels. More say enough of their terms in a sample.
 
 
 class Effort(NamedTuple):
@@ -47,73 +42,123 @@ class Effort(NamedTuple):
     most_neighbours: int
     tolerance: float
     """In deviance."""
+    rows: int = 10_000
+    """With effects, the parameters are learned from about so many."""
+    turns: int = 40
+    """In a family: the most of matching the working rows and learning from them,"""
+    rest: float = 1e-3
+    """which end when the linear predictors move by this share of their errors."""
 
     def neighbours(self, places: int, work: float) -> int:
         """Return how many neighbours so many places can afford."""
         return int(np.clip(np.sqrt(work / places), FEWEST_NEIGHBOURS, self.most_neighbours))
 
 
-SEARCHING = Effort(2000, 2e4, 4e7, 20, TOLERANCE)
+SEARCHING = Effort(2000, 2e4, 4e7, 20, TOLERANCE, 6000, 5, 0.1)
 REPORTING = {  # By the most places that each is for.
     FEW_PLACES: Effort(FEW_PLACES, 5e5, 4e7, 60, 1e-5),
-    20_000: Effort(5000, 5e5, 4e7, 30, 1e-3),
-    np.inf: Effort(4000, 4e5, 4e7, 20, 0.02),
+    20_000: Effort(5000, 5e5, 4e7, 30, 1e-3, rest=0.01),
+    np.inf: Effort(4000, 4e5, 4e7, 20, 0.02, rest=0.02),
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Neighbourhood:
-    """Places and their neighbours. Only likelihoods on the same ones can be compared."""
-
-    grouping: Grouping
-    shape: Array
-    """The ranges, up to a factor, by which neighbours are near."""
-    cells: Array | None
-    sample: Sample
 
 
 class Learner:
     """Learns the correlation of one design's rows from fits of them.
 
-    With `uneven`, the errors that it gives the search also allow for uneven noise and for drift.
+    `errors` have no correlation yet. In a family, `sites` are the working rows to begin with, and
+    `has_nugget` tells whether a row has an effect of its own. With `uneven`, the errors that it
+    gives the search also allow for uneven noise and for drift.
     """
 
     def __init__(
-        self, positions: Array, units: Array, errors: Errors, uneven: bool, workers: Workers
+        self,
+        layers: Sequence[Layer],
+        errors: Errors,
+        sites: Sites | None,
+        has_nugget: bool,
+        uneven: bool,
+        workers: Workers,
     ) -> None:
-        self.units = units
-        self.scale = Scale(positions.min(axis=1), np.ptp(positions, axis=1))
-        self.points, self.uneven, self.workers = self.scale(positions), uneven, workers
-        self._exact = group_rows(self.points, self.units)
-        self._errors, self._chosen = errors, None
-        if errors.levels and len(units) > EFFECTS_ROWS:
-            whole = self.units if self.units.any() else errors.levels.units
-            self._chosen = whole_groups(whole, EFFECTS_ROWS, FEWEST_UNITS)
-        self._learning_errors = errors if self._chosen is None else errors.take(self._chosen)
-        self._effort, self._index = SEARCHING, np.empty((0, 0), np.int32)
-        self._lay_out(self._exact, np.ones(self.points.shape[1]), None)
+        self.layers, self.uneven, self.workers = layers, uneven, workers
+        self._errors, self._sites, self.has_nugget = errors, sites, has_nugget
+        self._unit = 1.0 if sites else float(np.mean(1 / errors.roots)) ** 2
+        self._effort = SEARCHING
+        self._neighbourhood = Neighbourhood(layers[0].grouping, np.ones(layers[0].axes))
+        self._whole: Builder | None = None
+        self._take_sample()
         self._place_weights: Array | None = None
         self.dispersion, self.converged = 1.0, True
 
-    def _lay_out(self, grouping: Grouping, shape: Array, cells: Array | None) -> None:
-        sampled, chosen = grouping, self._chosen
-        if chosen is not None:
-            sampled = group_rows(self.points[chosen], self.units[chosen], cells)
-        most = len(sampled.places)
-        if not self._errors.levels:  # An effect needs the innovations of all its rows.
-            most = min(most, int(self._effort.innovations * np.clip(len(self.units) / 1e5, 1, 4)))
-        neighbours = self._effort.neighbours(most, self._effort.learning_work)
-        sample = Sample(sampled, shape, most, neighbours)
-        self.neighbourhood = Neighbourhood(grouping, shape, cells, sample)
-        self._index = self._index[:0]
+    def with_layers(self, layers: Sequence[Layer], has_nugget: bool) -> "Learner":
+        """Return a learner of fewer terms, which can go on from this one's fits."""
+        other = Learner(layers, self._errors, self._sites, has_nugget, self.uneven, self.workers)
+        other.dispersion = self.dispersion
+        if layers[0].terms == self.layers[0].terms:
+            other.layers, other._neighbourhood = [self.layers[0], *layers[1:]], self._neighbourhood
+        return other
 
-    def _likelihood(self, solution: Solution) -> Likelihood:
-        """Return the parameters' likelihood. Residuals stand for y, which keeps digits."""
-        problem = solution.problem
-        rows = slice(None) if self._chosen is None else self._chosen
-        x, y, labels = problem.x[rows], solution.residuals[rows], solution.labels[rows]
-        pieces = PieceRows(x, problem.own, y, labels, solution.pieces)
-        return Likelihood(self.neighbourhood.sample, pieces, self._learning_errors)
+    def _take_sample(self) -> None:
+        """Choose the rows and the innovations to learn from, and the optimiser's scale."""
+        (grouping, shape, cells), effort = self._neighbourhood, self._effort
+        errors, (finest, *coarser) = self._errors, self.layers
+        rows = len(finest.units)
+        self._chosen = chosen = (
+            some_rows(self.layers, errors.levels, effort.rows) if coarser or errors.rank else None
+        )
+        if chosen is not None:
+            errors, coarser = errors.take(chosen), [layer.take(chosen) for layer in coarser]
+            grouping = group_rows(finest.points[chosen], finest.units[chosen], cells)
+        places, most = grouping.places, len(grouping.places)
+        if not (coarser or errors.rank):
+            most = min(most, int(effort.innovations * np.clip(rows / 1e5, 1, 4)))
+        count = effort.neighbours(most, effort.learning_work) if len(shape) else 0
+        index = earlier_neighbours(places, some_innovations(places, most), shape, count)
+        self._sample = Builder(errors, grouping, index, coarser, self._unit)
+        noise = self._sites and float(1 / self._sites.weights.mean())
+        steps = Steps.of(places, index, shape)
+        self._chart = Chart(
+            finest.terms[0], steps, coarser, len(errors.weights), noise, self.has_nugget
+        )
+
+    @property
+    def _neighbours(self) -> int:
+        grouping, shape, _ = self._neighbourhood
+        count = self._effort.neighbours(len(grouping.places), self._effort.precision_work)
+        return count if len(shape) else 0
+
+    @property
+    def _builder(self) -> Builder:
+        """That of all rows."""
+        if self._whole is None:
+            grouping, shape, _ = self._neighbourhood
+            every, workers = np.arange(len(grouping.places)), self.workers
+            index = earlier_neighbours(grouping.places, every, shape, self._neighbours, workers)
+            self._whole = Builder(
+                self._errors, grouping, index, self.layers[1:], self._unit, workers
+            )
+        return self._whole
+
+    def _likelihood(
+        self, solution: Solution, sites: Sites | None, whole: bool = False
+    ) -> Likelihood:
+        """Return that of the sample, or of all rows. Residuals stand for y, which keeps digits."""
+        problem, y = solution.problem, solution.residuals
+        if sites:
+            y = y + (sites.response - problem.y)
+        chosen = None if whole else self._chosen
+        rows = slice(None) if chosen is None else chosen
+        pieces = PieceRows(
+            problem.x[rows], problem.own, y[rows], solution.labels[rows], solution.pieces
+        )
+        if sites and chosen is not None:
+            sites = sites.take(chosen)
+        return Likelihood(self._chart, self._builder if whole else self._sample, pieces, sites)
+
+    def _state(self, solution: Solution) -> tuple[Array | None, Sites | None]:
+        """Return the point and the working rows that a fit was made with."""
+        if correlation := solution.problem.errors.correlation:
+            return self._chart.point(correlation.components), correlation.sites
+        return None, self._sites
 
     def learn(self, solution: Solution, adapt: bool = False) -> Errors:
         """Return the errors that a fit shows, for the search.
@@ -122,114 +167,132 @@ class Learner:
         stay, so that costs can be compared.
         """
         self.workers.report(f"learning the correlation, {solution.pieces} pieces")
-        anywhere = not adapt or len(self.units) < MANY_ROWS
-        parameters = self._likelihood(solution).maximise(_start(solution), anywhere).parameters
+        start, sites = self._state(solution)
+        likelihood = self._likelihood(solution, sites)
+        if start is None or not adapt or len(solution.labels) < MANY_ROWS:
+            start = likelihood.best_start(start)
+        components = self._chart.components(likelihood.maximise(start).point)
         for _ in range(MOST_ADAPTATIONS if adapt else 0):
-            if not self._adapt(parameters):
+            if not self._adapt(components, sites):
                 break
-            parameters = self._likelihood(solution).maximise(parameters).parameters
-        correlation = self._correlation(parameters)
+            components = self._maximised(solution, components, sites)
+        errors = self._finished(solution, components, sites)
         if adapt and self.uneven:
-            self._measure_unevenness(solution, correlation)
-        return self._errors.built_on(self._with_allowances(correlation))
-
-    def _measure_unevenness(self, solution: Solution, correlation: Correlated) -> None:
-        solution = self._refitted(solution, correlation)
-        self._place_weights = local_weights(correlation.precision, solution.whitened)
-        if self._place_weights is not None:
-            solution = self._refitted(solution, self._with_allowances(correlation))
-        self.dispersion = dispersion(solution)
-
-    def _with_allowances(self, correlation: Correlated) -> Correlated:
-        precision = correlation.precision
-        if self._place_weights is not None:
-            precision = precision.reweighted(self._place_weights)
-        return replace(correlation, precision=precision, dispersion=self.dispersion)
-
-    def is_needed(self, solution: Solution) -> bool:
-        """Tell whether the field earns its parameters."""
-        parameters = _start(solution)
-        assert parameters is not None
-        return not solution.is_exact and self._likelihood(solution).needs(parameters)
+            self._measure_unevenness(solution, errors)
+        return self._with_allowances(errors)
 
     def learn_closely(self, solution: Solution) -> Correlated:
         """Return the correlation to report, and keep to that effort from now on."""
-        start = _start(solution)
+        start, before = solution.problem.errors.correlation, self._neighbours
         assert start is not None
-        self._effort = next(e for most, e in REPORTING.items() if len(self._exact.places) <= most)
-        if not self._adapt(start):
-            index, old = self._index, self.neighbourhood
-            self._lay_out(old.grouping, old.shape, old.cells)
-            if index.shape[1] == self._neighbours() + 1:
-                self._index = index
-        learned = self._likelihood(solution).maximise(start, tolerance=self._effort.tolerance)
+        self._effort = next(e for most, e in REPORTING.items() if self.layers[0].size <= most)
+        components = self._chart.components(self._chart.point(start.components))
+        if not self._adapt(components, start.sites):
+            self._take_sample()
+            self._whole = self._whole if self._neighbours == before else None
+        components = self._maximised(solution, components, start.sites)
+        correlation = self._finished(solution, components, start.sites).correlation
+        assert correlation is not None
+        if not start.sites:  # The noise variance is to be that of the whole error.
+            correlation = correlation.scaled(1 / correlation.components.total)
+        return replace(correlation, dispersion=self.dispersion)
+
+    def _maximised(self, solution: Solution, start: Components, sites: Sites | None) -> Components:
+        likelihood = self._likelihood(solution, sites)
+        learned = likelihood.maximise(self._chart.point(start), self._effort.tolerance)
         self.converged = learned.converged
-        return replace(self._correlation(learned.parameters), dispersion=self.dispersion)
+        return self._chart.components(learned.point)
 
-    def one_error_away(self, solution: Solution, estimate: Parameters) -> Iterator[Correlated]:
-        """Yield correlations one standard error from the estimate, in independent directions."""
-        return map(self._correlation, self._likelihood(solution).one_error_away(estimate))
+    @property
+    def _polished(self) -> Array:
+        """By parameter: it is learned again from all rows, after the sample."""
+        levels = sum(layer.size for layer in self.layers[1:])
+        if self._chosen is None or not 0 < levels <= MOST_POLISHED:
+            return np.zeros(len(self._chart.bounds), bool)
+        is_cheap = not self.layers[0].axes and self._effort is not SEARCHING
+        return self._chart.is_coarse | is_cheap
 
-    def _refitted(self, solution: Solution, correlation: Correlated) -> Solution:
-        problem = replace(solution.problem, errors=self._errors.built_on(correlation))
-        return Solution.of_squares(problem, solution.labels, solution.pieces)
-
-    def _neighbours(self) -> int:
-        count = self._effort.neighbours(
-            len(self.neighbourhood.grouping.places), self._effort.precision_work
-        )
-        return count if len(self.neighbourhood.shape) else 0
-
-    def _correlation(self, parameters: Parameters) -> Correlated:
-        """Return that of all rows."""
-        grouping, shape = self.neighbourhood.grouping, self.neighbourhood.shape
-        if not len(self._index):
-            everywhere, count = np.arange(len(grouping.places)), self._neighbours()
-            self._index = earlier_neighbours(
-                grouping.places, everywhere, shape, count, self.workers
+    def _finished(self, solution: Solution, components: Components, sites: Sites | None) -> Errors:
+        """Return the errors of all rows. In a family, match the working rows and learn in turn."""
+        for _ in range(self._effort.turns if sites else 0):
+            assert sites is not None
+            posterior = _posterior(solution, self._builder.errors(components, sites))
+            moved = np.mean(sites.weights * (posterior.mean - sites.eta) ** 2)
+            sites = sites.matched(posterior, components.nugget)
+            if moved < posterior.dispersion * self._effort.rest**2:
+                break
+            components = self._maximised(solution, components, sites)
+        else:
+            self.converged &= sites is None
+        if self._polished.any():
+            likelihood, start = (
+                self._likelihood(solution, sites, True),
+                self._chart.point(components),
             )
-        precision = make_precision(grouping, self._index, parameters, self.workers)
-        return Correlated(self._errors.weights, precision, parameters)
+            learned = likelihood.maximise(start, self._effort.tolerance, self._polished)
+            components = self._chart.components(learned.point)
+        errors = self._builder.errors(components, sites)
+        if sites:
+            return self._builder.errors(components, sites.measured(_posterior(solution, errors)))
+        return errors
 
-    def _adapt(self, parameters: Parameters) -> bool:
-        """Change the neighbours if they are off by a factor of about two, and say if so."""
-        ranges, old = parameters.ranges, self.neighbourhood
-        if not len(ranges):
+    def _adapt(self, components: Components, sites: Sites | None) -> bool:
+        """Change the neighbours if they do not suit the parameters, and say if so."""
+        old, parameters = self._neighbourhood, components.finest(typical_noise(components, sites))
+        self._neighbourhood = old.adapted(self.layers[0], parameters)
+        if self._neighbourhood is old:
             return False
-        shape = _rounded(ranges / ranges.min())
-        grouping, cells = self._exact, None
-        if len(self._exact.places) > FEW_PLACES:
-            grouping, cells = self._cells_for(parameters)
-        if grouping is old.grouping and np.ptp(np.log2(shape / old.shape)) < 0.75:
-            return False
-        self._lay_out(grouping, shape, cells)
+        self._whole = None
+        self._take_sample()
         return True
 
-    def _cells_for(self, parameters: Parameters) -> tuple[Grouping, Array | None]:
-        """Return the largest cells that lose next to nothing, and their number on each axis."""
-        (ranges, nugget), old, exact = parameters, self.neighbourhood, self._exact.places
-        # Over a cell of this side, in ranges, the field varies by as much as the nugget.
-        unit = nugget / (1 - nugget) / np.sqrt(len(ranges) / 6)
-        side = float(np.clip(CELL_LOSS * unit, 1e-9, LARGEST_CELL))
-        cell = cell_numbers(exact.points, exact.unit, np.ceil(_rounded(1 / (side * ranges))))
-        cell = np.unique(cell, return_inverse=True)[1]
-        others = np.average(np.bincount(cell, exact.count)[cell] - exact.count, weights=exact.count)
-        side /= max(others * side / (CELL_TOTAL * unit + 1e-300), 1) ** (1 / (len(ranges) + 1))
-        cells = np.ceil(_rounded(1 / (side * ranges)))
-        if old.cells is not None and np.abs(np.log2(cells / old.cells)).max() < 0.75:
-            return old.grouping, old.cells
-        if cell.max() < CELL_SAVING * len(exact):
-            coarse = group_rows(self.points, self.units, cells)
-            if len(coarse.places) < CELL_SAVING * len(exact):
-                return coarse, cells
-        return self._exact, None
+    def _measure_unevenness(self, solution: Solution, errors: Errors) -> None:
+        assert errors.correlation is not None
+        solution = solution.under(errors)
+        if self._sites is None:  # A family says itself how the noise varies.
+            self._place_weights = local_weights(errors.correlation.precision, solution.whitened)
+        if self._place_weights is not None:
+            solution = solution.under(self._with_allowances(errors))
+        self.dispersion = dispersion(solution)
+
+    def _with_allowances(self, errors: Errors) -> Errors:
+        assert errors.correlation is not None
+        correlation = replace(errors.correlation, dispersion=self.dispersion)
+        if self._place_weights is not None:
+            precision = correlation.precision.reweighted(self._place_weights)
+            correlation = replace(correlation, precision=precision)
+        return built_on(errors, correlation)
+
+    def supported_terms(self, solution: Solution) -> list[Term]:
+        """List the terms that earn their parameters."""
+        point, sites = self._state(solution)
+        assert point is not None
+        if solution.is_exact:
+            return []
+        return supported_terms(self._likelihood(solution, sites), point, self.layers)
+
+    def one_error_away(self, solution: Solution, estimate: Correlated) -> Iterator[Correlated]:
+        """Yield correlations one standard error from the estimate, in independent directions."""
+        chart, sites, whole = self._chart, estimate.sites, bool(self._polished.any())
+        # Many places leave little doubt of the finest term, which is costly to change.
+        is_known = len(self.layers) > 1 and self.layers[0].size > FEW_PLACES
+        free = chart.is_coarse if is_known else np.ones(len(chart.bounds), bool)
+        likelihood = self._likelihood(solution, sites, whole)
+        for point in likelihood.one_error_away(chart.point(estimate.components), free):
+            correlation = self._builder.errors(chart.components(point), sites).correlation
+            assert correlation is not None
+            yield correlation
 
 
-def _start(solution: Solution) -> Parameters | None:
-    correlation = solution.problem.errors.correlation
-    return correlation.parameters if correlation else None
-
-
-def _rounded(values: Array) -> Array:
-    """Round to steps of root 2, so that rounding error in an estimate changes no neighbour."""
-    return 2 ** (np.round(2 * np.log2(values)) / 2)
+def _posterior(solution: Solution, errors: Errors) -> Posterior:
+    """Return what a fit's pieces, under a family's errors, say of each linear predictor."""
+    assert errors.correlation is not None
+    assert errors.correlation.sites is not None
+    sites, components = errors.correlation.sites, errors.correlation.components
+    solution = solution.under(errors)
+    # A fitted shape stands where the nugget would, but is no part of the linear predictor.
+    noise = sites.own_variance(components.nugget if sites.loss.shape else 0.0)
+    mean = sites.response + sites.offset - noise * solution.scores
+    variance = (noise - noise**2 * errors.diagonal()).clip(0, components.total)
+    scale = 1.0 if errors.has_known_scale else solution.normal.rss / max(solution.degrees, 1)
+    return Posterior(mean, scale * variance, scale)

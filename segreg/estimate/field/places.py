@@ -5,7 +5,7 @@ beside the nugget. Their mean is then far less noisy than a row, which a few nei
 they are to stand for all the others.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from segreg.geometry.ranks import sort_rows
+from segreg.linalg.sparse import combined_squares, scale_rows
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers, blocks
 
@@ -27,6 +28,11 @@ class Scale:
 
     origin: Array
     extent: Array
+
+    @classmethod
+    def of(cls, positions: Array) -> "Scale":
+        """Return that of some positions, axes by rows."""
+        return cls(positions.min(axis=1), np.ptp(positions, axis=1))
 
     def __call__(self, positions: Array) -> Array:
         """Take axes by rows in the user's units to rows by axes on that scale."""
@@ -45,6 +51,7 @@ class Places:
     """Places by axes: their mean squared distance from it."""
     unit: Array
     count: Array
+    """The rows; if those differ in their own variance, as many typical ones as they are worth."""
 
     def __len__(self) -> int:
         return len(self.count)
@@ -52,7 +59,7 @@ class Places:
     @cached_property
     def typical_spread(self) -> Array:
         """The spread of the places that have several rows, by axis."""
-        repeats = self.count - 1
+        repeats = (self.count - 1).clip(0)
         return repeats @ self.spread / max(repeats.sum(), 1)
 
     def join(self, other: "Places") -> "Places":
@@ -69,6 +76,22 @@ class Grouping:
     of_row: Array
     members: Array
     start: Array
+    loads: Array | None = None
+    """By row, if own variances differ: the root of how many typical rows it is worth."""
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of rows in each place."""
+        return np.diff(self.start)
+
+    def loaded(self, worth: Array) -> "Grouping":
+        """Return the grouping of rows that are each `worth` so many typical ones."""
+        count = np.bincount(self.of_row, worth, len(self.places))
+        return replace(self, places=replace(self.places, count=count), loads=np.sqrt(worth))
+
+    def load(self, values: Any, rows: Array | slice = slice(None)) -> Any:
+        """Multiply the values of some rows by their loads."""
+        return values if self.loads is None else scale_rows(values, self.loads[rows])
 
     @property
     def repeats(self) -> int:
@@ -77,17 +100,30 @@ class Grouping:
 
     @cached_property
     def _summing(self) -> sparse.csr_array:
-        return sparse.csr_array((np.ones(len(self.members)), self.members, self.start))
+        loads = self.load(np.ones(len(self.members)), self.members)
+        return sparse.csr_array((loads, self.members, self.start))
 
     def sums(self, values: Any) -> Any:
-        """Sum a vector or matrix that has a line for each row."""
+        """Sum a vector or matrix that has a line for each row, times the loads."""
         return self._summing @ values
+
+    def squares_within(self, matrix: sparse.csr_array) -> Array | float:
+        """Return the cross products of a matrix's columns about their places' means."""
+        if not self.repeats:
+            return 0.0
+        rows, places = (
+            np.arange(n, dtype=np.int32)[:, None] for n in (matrix.shape[0], len(self.places))
+        )
+        squares = combined_squares(matrix, rows, np.ones(rows.shape), np.ones(len(rows)))
+        inverse = 1 / self.places.count
+        return squares - combined_squares(self.sums(matrix), places, np.ones(places.shape), inverse)
 
     def reordered(self, rows: Array) -> "Grouping":
         """Return the grouping of the same rows, where row i is what row `rows[i]` was."""
         position = np.empty(len(rows), np.int32)
         position[rows] = np.arange(len(rows))
-        return Grouping(self.places, self.of_row[rows], position[self.members], self.start)
+        loads = None if self.loads is None else self.loads[rows]
+        return Grouping(self.places, self.of_row[rows], position[self.members], self.start, loads)
 
 
 def cell_numbers(points: Array, unit: Array, cells: Array) -> Array:

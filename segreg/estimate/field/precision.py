@@ -15,7 +15,7 @@ from scipy import sparse
 from segreg.estimate.field.conditioning import Parameters, condition
 from segreg.estimate.field.places import Grouping
 from segreg.linalg import moments
-from segreg.linalg.sparse import scale_rows
+from segreg.linalg.sparse import combined_squares, scale_rows
 from segreg.runtime.jit import Array, kernel, unsigned
 from segreg.runtime.workers import SERIAL, Workers
 
@@ -63,17 +63,24 @@ class Precision:
     @cached_property
     def log_determinant(self) -> float:
         """That of the correlation matrix."""
-        count = self.grouping.places.count
-        several = count > 1
-        between = np.log(count[self.index[:, -1]] / self.between).sum()
-        return float(between - (count[several] - 1) @ np.log(self.within[several]))
+        sizes = self.grouping.sizes
+        between = np.log(self.grouping.places.count).sum() - np.log(self.between).sum()
+        return float(between - (sizes[sizes > 1] - 1) @ np.log(self.within[sizes > 1]))
 
-    def reweighted(self, weights: Array) -> "Precision":
+    def diagonal(self) -> Array:
+        """Return that of Q."""
+        grouping, matrix = self.grouping, self.innovations
+        by_place = self.between @ matrix.multiply(matrix) - self.within / grouping.places.count
+        place = grouping.of_row
+        return grouping.load(grouping.load(by_place[place])) + self.within[place]
+
+    def reweighted(self, weights: Array | float) -> "Precision":
         """Return the precision with each place's part multiplied by a weight."""
         return replace(self, between=self.between * weights, within=self.within * weights)
 
     @cached_property
-    def _matrix(self) -> sparse.csr_array:
+    def innovations(self) -> sparse.csr_array:
+        """The `coefficients`, innovations by places."""
         start = np.arange(len(self.index) + 1, dtype=np.int32) * self.index.shape[1]
         index = np.where(self.index < 0, self.index[:, -1:], self.index)
         shape = len(index), len(self.within)
@@ -81,42 +88,52 @@ class Precision:
 
     @cached_property
     def _columns(self) -> sparse.csc_array:
-        columns = self._matrix.tocsc()
+        columns = self.innovations.tocsc()
         columns.eliminate_zeros()
         return columns
 
     def whiten(self, values: Array) -> Array:
         """Return Wv for values that are rows by columns, where W is square and W'W = Q."""
         sums, count = self.grouping.sums(values), self.grouping.places.count[:, None]
-        between = self._matrix @ sums * np.sqrt(self.between[:, None] / count)
+        between = self.innovations @ sums * np.sqrt(self.between[:, None] / count)
         return self._by_row(values, sums, between, np.sqrt(self.within))
 
     def whiten_transposed(self, values: Array) -> Array:
         """Return W'v."""
         sums, count = self.grouping.sums(values), self.grouping.places.count[:, None]
-        between = self._matrix.T @ (sums * np.sqrt(self.between[:, None] / count))
+        between = self.innovations.T @ (sums * np.sqrt(self.between[:, None] / count))
         return self._by_row(values, sums, between, np.sqrt(self.within))
 
     def times(self, values: Array) -> Array:
         """Return Qv."""
         sums = self.grouping.sums(values)
-        between = self._matrix.T @ (self._matrix @ sums * self.between[:, None])
+        between = self.innovations.T @ (self.innovations @ sums * self.between[:, None])
         return self._by_row(values, sums, between, self.within)
+
+    def times_sparse(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Return Q times a sparse matrix."""
+        grouping, sums = self.grouping, self.grouping.sums(matrix)
+        by_place = self._columns.T @ scale_rows(self.innovations @ sums, self.between)
+        if not grouping.repeats:
+            return grouping.load(by_place[grouping.of_row])
+        by_place = by_place - scale_rows(sums, self.within / grouping.places.count)
+        within = scale_rows(matrix, self.within[grouping.of_row])
+        return grouping.load(by_place[grouping.of_row]) + within
 
     def whiten_by_place(self, matrix: sparse.csr_array) -> tuple[sparse.csr_array, Array]:
         """Return W times a matrix as two parts by place.
 
-        A row of it is its place's line of the first, plus the row itself times the second.
+        A row of it is its place's line of the first times its load, plus itself times the second.
         """
         sums, count = self.grouping.sums(matrix), self.grouping.places.count
-        between = scale_rows(self._matrix @ sums, np.sqrt(self.between / count))
+        between = scale_rows(self.innovations @ sums, np.sqrt(self.between / count))
         scale = np.sqrt(self.within)
         return between - scale_rows(sums, scale / count), scale
 
     def factors(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """Return F times a matrix, where Q is F' diag(factor_weights) F."""
         sums = self.grouping.sums(matrix)
-        innovations = self._matrix @ sums
+        innovations = self.innovations @ sums
         if not self.grouping.repeats:
             return innovations
         return sparse.vstack([innovations, sums, matrix], format="csr")
@@ -132,9 +149,9 @@ class Precision:
     def _by_row(self, values: Array, sums: Array, between: Array, scale: Array) -> Array:
         place, count = self.grouping.of_row, self.grouping.places.count
         if not self.grouping.repeats:
-            return between.take(place, axis=0)
+            return self.grouping.load(between.take(place, axis=0))
         by_place = between - sums * (scale / count)[:, None]
-        return by_place.take(place, axis=0) + values * scale[place, None]
+        return self.grouping.load(by_place.take(place, axis=0)) + values * scale[place, None]
 
     def running(self, rows: Array, values: Array) -> Array:
         """For each of `rows` in turn, sum Q[row, other] * value over those before, and half itself.
@@ -145,15 +162,13 @@ class Precision:
         scratch = np.zeros((2, len(self.within), values.shape[1]))
         matrix = columns.indptr, columns.indices, columns.data
         weights = self.between, self.within, self.grouping.places.count
-        _run(
-            matrix,
-            weights,
-            self.grouping.of_row[rows],
-            np.ascontiguousarray(values),
-            scratch,
-            result,
-        )
+        lines = self.grouping.of_row[rows], self.grouping.load(np.ones(len(rows)), rows)
+        _run(matrix, weights, lines, np.ascontiguousarray(values), scratch, result)
         return result
+
+    def cross_between(self, sums: sparse.csr_array) -> Array:
+        """Return the innovations' part of M'QM, given the places' `sums` of M."""
+        return combined_squares(sums, self.index, self.coefficients, self.between)
 
     def gram(self, rows: Labelled) -> Array:
         """Return the joint matrix [y Z]'Q[y Z], where Z has each piece's own copy of the terms."""
@@ -170,7 +185,7 @@ class Precision:
         if not grouping.repeats:
             return np.zeros((rows.size, rows.size))
         own, count = slice(None) if moved is None else moved, grouping.places.count
-        places = np.flatnonzero(count > 1) if moved is None else self._places_of(moved)
+        places = np.flatnonzero(grouping.sizes > 1) if moved is None else self._places_of(moved)
         index, weights = places[:, None].astype(np.int32), -self.within[places] / count[places]
         gram = self._sum_outer(rows, index, np.ones(index.shape), weights, np.arange(len(places)))
         z = rows.z[own] * np.sqrt(self.within[grouping.of_row[own], None])
@@ -200,6 +215,8 @@ class Precision:
         gram, grouping = np.zeros((rows.size, rows.size)), self.grouping
         scratch = np.zeros(rows.size), np.zeros(rows.pieces, bool), np.empty(rows.size, np.intp)
         members = grouping.start, grouping.members
+        if grouping.repeats:
+            rows = rows._replace(z=grouping.load(rows.z))
         _add_outer(rows, members, (index, coefficients, weights), chosen, scratch, gram)
         return gram
 
@@ -211,9 +228,9 @@ def make_precision(
     places = grouping.places
     slopes, variance = condition(places, index, parameters, workers)
     coefficients = np.c_[-slopes, np.ones(len(index))]
-    if grouping.repeats:
+    if grouping.repeats or grouping.loads is not None:
         coefficients /= places.count[index]
-    within = (places.count > 1) / parameters.variance_within(places)
+    within = (grouping.sizes > 1) / parameters.variance_within(places)
     return Precision(grouping, index, coefficients, 1 / variance, within)
 
 
@@ -229,29 +246,30 @@ def _mark(start: Array, innovations: Array, places: Array, marked: Array) -> Non
 def _run(
     matrix: tuple[Array, Array, Array],
     weights: tuple[Array, Array, Array],
-    places: Array,
+    lines: tuple[Array, Array],
     values: Array,
     scratch: Array,
     result: Array,
 ) -> None:
-    """Fill `result` for `Precision.running`; `places`, `values` and it have a line for each row.
+    """Fill `result` for `Precision.running`; it and `values` have a line for each row.
 
-    `matrix` is the innovations' coefficients by place. `scratch` holds the running innovations,
-    and the running sums of the places.
+    `matrix` is the innovations' coefficients by place, and `lines` the rows' places and loads.
+    `scratch` holds the running innovations, and the running sums of the places.
     """
     (start, innovations, coefficients), (between, within, count) = matrix, weights
+    places, loads = lines
     for j in range(len(places)):
         place = unsigned(places[j])
         for c in range(values.shape[1]):
-            half = values[j, c] / 2
-            total = within[place] * (half - (scratch[1, place, c] + half) / count[place])
+            half = loads[j] * values[j, c] / 2
+            total = -within[place] * (scratch[1, place, c] + half) / count[place]
             scratch[1, place, c] += 2 * half
             for entry in range(start[place], start[places[j] + 1]):
                 i = unsigned(innovations[unsigned(entry)])
                 coefficient = coefficients[unsigned(entry)]
                 total += between[i] * coefficient * (scratch[0, i, c] + coefficient * half)
                 scratch[0, i, c] += 2 * coefficient * half
-            result[j, c] = total
+            result[j, c] = loads[j] * total + within[place] * values[j, c] / 2
 
 
 @kernel

@@ -7,10 +7,12 @@ import numpy as np
 
 from segreg.estimate.effects.aliasing import Aliasing
 from segreg.estimate.errors.base import Errors
+from segreg.estimate.field.sites import Sites
 from segreg.estimate.fits import Fits, by_row, fit_pieces, orthonormal_rows
 from segreg.estimate.irls import fit_rows, start_at
 from segreg.estimate.knots.fit import line_column
 from segreg.estimate.losses.base import Loss
+from segreg.estimate.losses.working import Working
 from segreg.estimate.problem import Problem, least_variance
 from segreg.estimate.sums import Sums, sum_pieces
 from segreg.formula.design import Design
@@ -46,6 +48,12 @@ class Rows:
     loss: Loss
     errors: Errors
 
+    def working(self, sites: Sites) -> "Rows":
+        """Return the Gaussian rows that stand for a family's under its correlated errors."""
+        table = np.column_stack([self.design.table[:, :-1], sites.response])
+        design = replace(self.design, table=table, weights=self.errors.weights, offset=None)
+        return replace(self, design=design, loss=Working.of(self.loss, sites.y, sites.trials))
+
     def fit_boxes(
         self,
         labels: Array,
@@ -69,7 +77,11 @@ class Rows:
         if start is not None:
             starts.append(start_at(problem, labels, pieces, start, errors.weights))
         scales = rows_by_piece(labels, pieces) if problem.separable else [np.arange(len(y))]
-        found = fit_rows(problem, labels, pieces, starts, tolerance or loss.final_tolerance, scales)
+        # One piece is compared with the fit at the fit's own shape.
+        rescaled = None if loss.shape and tolerance else scales
+        found = fit_rows(
+            problem, labels, pieces, starts, tolerance or loss.final_tolerance, rescaled
+        )
         own = found.coefficients[:, np.argsort(_varying_first(plain))]
         values = values + np.einsum("kij,kj->ki", plain.inverse, own)
         if loss.is_quadratic:

@@ -75,7 +75,9 @@ class Regression:
             root = fits.in_slots(fits.inverse)
             return fits, replace(self._rows, basis=np.eye(len(root)), root=root)
         variance = noise.variance
-        if not pools_noise:  # As in the plain fit, a piece's errors go by its own noise level.
+        if errors.has_known_scale:
+            variance = np.ones(1)
+        elif not pools_noise:  # As in the plain fit, a piece's errors go by its own noise level.
             common = max(rss.sum() / max(degrees.sum(), 1), 1e-300)
             variance = shrink_variance(rss, degrees, common).repeat(len(fits.varying))
         root = self._root(self._basis)
@@ -98,7 +100,8 @@ class Regression:
     def _standard_errors(self, normal: GramFit) -> Array:
         """Return them but for a constant factor."""
         root = self.fits.unshifted_root(self._root(normal.root())[self.fits.slots])
-        return np.sqrt(normal.rss) * np.linalg.norm(root, axis=2) * self.fits.estimable
+        noise = 1.0 if self.errors.has_known_scale else np.sqrt(normal.rss)
+        return noise * np.linalg.norm(root, axis=2) * self.fits.estimable
 
 
 def with_every_slope(fits: Fits, column: int) -> Fits:

@@ -4,27 +4,21 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from segreg.estimate.assembly import Found, Searched
-from segreg.estimate.effects.fitted import Effects
-from segreg.estimate.errors.base import Errors
-from segreg.estimate.errors.profiled import Profiled
-from segreg.estimate.field.fitted import Field
-from segreg.estimate.final.coefficients import Coefficients, Rows
+from segreg.estimate.assembly import Found
+from segreg.estimate.final.coefficients import Rows
 from segreg.estimate.final.covariance import Regression, with_every_slope, working_sums
 from segreg.estimate.final.linearised import Linearised
+from segreg.estimate.final.parts import parts_of
 from segreg.estimate.final.statistics import FitStatistics
-from segreg.estimate.fits import Fits, by_row, fit_pieces
+from segreg.estimate.fits import Fits, fit_pieces
 from segreg.estimate.knots.fit import line_column
 from segreg.estimate.parts import Part
 from segreg.estimate.problem import independent_errors
-from segreg.estimate.sums import Sums
+from segreg.estimate.sums import Sums, sum_pieces
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
-from segreg.linalg.gram import PieceRows
-from segreg.linalg.sparse import scale_rows
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
 
@@ -51,6 +45,8 @@ class Estimate(NamedTuple):
     linearised: Linearised
     parts: tuple[Part, ...] = ()
     converged: bool = True
+    shape: float = 0.0
+    """That of the loss, if it has one."""
 
 
 def estimate(found: Found, summed: Summed, encoder: Encoder, workers: Workers) -> Estimate:
@@ -66,7 +62,11 @@ def estimate(found: Found, summed: Summed, encoder: Encoder, workers: Workers) -
         errors, start, pooled_start = searched.errors(), *searched.starts(sums.shift[-1])
     else:
         errors, start, pooled_start = independent_errors(design, encoder), None, None
-    rows = Rows(design, encoder, specification.loss, errors)
+    rows = given = Rows(design, encoder, specification.loss, errors)
+    if sites := errors.correlation and errors.correlation.sites:
+        rows, given = given.working(sites), replace(given, loss=sites.loss)
+        sums = sum_pieces(rows.design, labels, partition.n_pieces, sums.shift, workers)
+        plain = fit_pieces(sums, encoder.intercept, encoder.shared, plain.estimable)
     if specification.continuous:
         fit = rows.fit_hinges(partition, labels, sums.shift, start)
     else:
@@ -85,61 +85,12 @@ def estimate(found: Found, summed: Summed, encoder: Encoder, workers: Workers) -
     if specification.continuous:
         fits = with_every_slope(fits, line_column(design, encoder)[0])
 
-    one_piece = rows.fit_one_piece(sums, pooled_start)
-    statistics = FitStatistics.of_rows(rows, mimic.loss, labels, fits, fit, one_piece, has_constant)
-    parts = _parts(rows, summed, fits, fit, regression, searched)
-    converged = searched.converged and (fit.converged or bool(statistics.runaways))
-    return Estimate(fits, working, statistics, linearised, parts, converged)
-
-
-def _parts(
-    rows: Rows,
-    summed: Summed,
-    fits: Fits,
-    fit: Coefficients,
-    regression: Regression,
-    searched: Searched,
-) -> tuple[Part, ...]:
-    """Return any field and any effects, in the order in which a prediction needs them."""
-    if rows.errors.are_independent:
-        return ()
-    working = regression.errors
-    table, parts = rows.design.table - fits.shift, list[Part]()
-    if isinstance(rows.errors, Profiled) and isinstance(working, Profiled):
-        x, offset = table[:, :-1], rows.loss.offset_of(rows.design)
-        by_rows = fit.eta - offset - by_row(x, fits.coefficients, summed.labels)
-        ordered = x[:, np.argsort(~fits.varying, kind="stable")]
-        design = PieceRows(ordered, int(fits.varying.sum()), by_rows, summed.labels, len(fits.rss))
-        values = rows.errors.effects_of(by_rows)
-        effects = Effects.of(values, rows.errors.rank, working.absorber, design)
-        parts.append(effects.with_variance_times(regression.excess))
-        table[:, -1] -= by_rows
-    if rows.errors.correlation:
-        parts.insert(0, _field(table, summed, rows.errors, searched))
-    return tuple(parts)
-
-
-def _field(table: Array, summed: Summed, errors: Errors, searched: Searched) -> Field:
-    """Keep what kriging needs of the shifted rows `[X y]`."""
-    correlation, pieces = errors.correlation, summed.partition.n_pieces
-    assert correlation is not None
-    assert searched.learner is not None
-    grouping, roots = correlation.precision.grouping, errors.roots
-    shares = roots / grouping.places.count[grouping.of_row]
-    keys = grouping.of_row.astype(np.int64) * pieces + summed.labels
-    pairs, pair = np.unique(keys, return_inverse=True)
-    place, piece = np.divmod(pairs, pieces)
-    dummies = errors.levels.matrix if errors.levels else sparse.csr_array((len(table), 0))
-    return Field(
-        parameters=correlation.parameters,
-        scale=searched.learner.scale,
-        places=grouping.places,
-        place=place,
-        piece=piece,
-        means=np.column_stack([np.bincount(pair, column * shares) for column in table.T]),
-        dummies=grouping.sums(scale_rows(dummies, shares)),
-        typical=float(np.mean(1 / roots)),
-        gradual=searched.gradual_pieces(summed.partition),
-        dispersion=correlation.dispersion,
-        capped=searched.is_capped,
+    loss = given.loss if sites else mimic.loss
+    one_piece = replace(rows, loss=rows.loss.with_shape(loss.shape)).fit_one_piece(
+        sums, pooled_start
     )
+    statistics = FitStatistics.of_rows(given, loss, labels, fits, fit, one_piece, has_constant)
+    parts = parts_of(rows, partition, labels, fits, fit.eta, regression, searched)
+    converged = (searched.converged and fit.converged) or bool(statistics.runaways)
+    linearised = replace(linearised, design=design)
+    return Estimate(fits, working, statistics, linearised, parts, converged, loss.shape)

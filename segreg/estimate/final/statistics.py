@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from segreg.estimate.errors.independent import Independent
+from segreg.estimate.errors.mixed import built_on
 from segreg.estimate.final.coefficients import Coefficients, Rows
 from segreg.estimate.fits import Fits, fit_pieces
-from segreg.estimate.irls import fit_afresh
+from segreg.estimate.irls import fit_rows
 from segreg.estimate.losses.base import Loss, gaussian_likelihood
 from segreg.estimate.problem import Problem, least_variance
 from segreg.estimate.sums import Sums
@@ -70,23 +71,34 @@ class FitStatistics:
     ) -> "FitStatistics":
         """Return those of any model. `loss` is at the fit's own scale."""
         y, w, correlation = rows.response(fits), rows.errors.weights, rows.errors.correlation
-        rss, unexplained = float(fits.rss.sum()), float(loss.deviances(y, found.eta, w).sum())
-        llf = loss.log_likelihood(y, found.eta, w, rss, float(fits.df_resid.sum()))
+        eta, pooled, rss = found.eta, one_piece.eta, float(fits.rss.sum())
+        degrees, sites = float(fits.df_resid.sum()), correlation and correlation.sites
+        if sites:
+            w, eta, pooled = sites.trials, eta + sites.offset, pooled + sites.offset
+        deviance = unexplained = float(loss.deviances(y, eta, w).sum())
+        llf = loss.log_likelihood(y, sites.eta if sites else eta, w, rss, degrees)
         if correlation:
-            llf -= correlation.precision.log_determinant / 2
+            # The likelihood is at the absorbed effects' estimates, and not of their contrasts.
+            errors = built_on(Independent(w), correlation) if rows.errors.rank else rows.errors
+            volume, deviance = errors.log_volume, rss
+            if sites:
+                scale = 1.0 if loss.known_dispersion else rss / max(degrees, 1)
+                deviance += scale * (volume - loss.cost_of_shape(y, w))
+                volume = (deviance - loss.deviances(y, sites.eta, w).sum()) / scale
+            llf -= volume / 2
         typical = loss.typical(rows.design.table[:, -1], w, labels)
         return cls(
-            deviance=rss if correlation else unexplained,
+            deviance=deviance,
             unexplained=unexplained,
-            null=_null_deviance(rows, fits, has_constant),
-            one_piece=float(loss.deviances(y, one_piece.eta, w).sum()),
+            null=_null_deviance(rows, loss, w, fits, has_constant),
+            one_piece=float(loss.deviances(y, pooled, w).sum()),
             pooled=one_piece.values[0],
             one_piece_rank=one_piece.rank,
             typical=typical,
             llf=llf,
-            sigma=loss.sigma(y, found.eta, w),
+            sigma=loss.sigma(y, eta, w),
             bias=loss.inflation(w, rows.errors.rank) - 1,
-            runaways=loss.runaways(found.eta, found.moving, labels, typical),
+            runaways=loss.runaways(eta, found.moving, labels, typical),
         )
 
 
@@ -103,9 +115,8 @@ def _total_squares(pooled: Sums, fit: Fits, intercept: bool, has_constant: bool)
     return float(((y - ones * (ones @ y) / (ones @ ones)) ** 2).sum())
 
 
-def _null_deviance(rows: Rows, fits: Fits, has_constant: bool) -> float:
-    loss, y, w = rows.loss, rows.response(fits), rows.errors.weights
-    offset = loss.offset_of(rows.design)
+def _null_deviance(rows: Rows, loss: Loss, w: Array, fits: Fits, has_constant: bool) -> float:
+    y, offset = rows.response(fits), loss.offset_of(rows.design)
     if loss.resists_outliers:
         return math.nan
     if not (has_constant or rows.errors.rank or loss.has_link):
@@ -115,5 +126,5 @@ def _null_deviance(rows: Rows, fits: Fits, has_constant: bool) -> float:
     else:
         floor = least_variance(loss, y, w)
         problem = Problem(np.ones((len(y), 1)), 1, y, offset, loss, Independent(w), floor)
-        eta = fit_afresh(problem, np.zeros(len(y), np.int32), 1, 1e-6).eta
+        eta = fit_rows(problem, np.zeros(len(y), np.int32), 1, (), 1e-6).eta
     return float(loss.deviances(y, eta, w).sum())

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -88,9 +87,9 @@ class KnotFit(Fit):
         errors = problem.errors.reweighted(weights)
         return HingeModel(self.t, problem.x[:, : self.terms], y, errors, self.min_size)
 
-    def refitted(self, **changes: Any) -> "KnotFit":
-        """Return the fit at the same knots, with another `loss` or other `errors`."""
-        return replace(self._fit(replace(self.problem, **changes)), known_model=None)
+    def refitted(self, problem: Problem) -> "KnotFit":
+        """Return the fit at the same knots, with another loss or other errors."""
+        return replace(self._fit(problem), known_model=None)
 
     def with_knots(self, knots: Array, steps: Array = NONE) -> "KnotFit":
         """Fit at other knots. `steps` are those of `hinge_columns`."""

@@ -121,7 +121,7 @@ class HingeModel:
         """By gap: the cross products of those two less the line's share, and their rounding."""
         pair = np.column_stack([np.ones(len(self.t)), self.t])[::-1]
         rows = np.arange(len(pair))[::-1]
-        half = self.errors.running(rows, pair)
+        half = self.errors.running(rows, pair, pair[:, 1])
         products = pair[:, [0, 0, 1]] * half[:, [0, 1, 1]] + pair[:, [0, 1, 1]] * half[:, [0, 0, 1]]
         squares = products.cumsum(axis=0)[len(pair) - 1 - self.starts[1:]].T
         return squares - _products(*self._tails(self._line[0])), 1e-13 * np.abs(squares[0])

@@ -67,7 +67,7 @@ class KnotLayout(Layout[KnotFit]):
 
     def one_piece(self, errors: Errors) -> KnotFit:
         """Fit one line."""
-        return KnotFit.straight(replace(self.problem, errors=errors), self.t, self.min_size)
+        return KnotFit.straight(self.problem.with_errors(errors), self.t, self.min_size)
 
     def at(self, fit: KnotFit, partition: Partition) -> KnotFit:
         """Fit the nearest optimum to a partition, since knots are parameters of the fit."""

@@ -8,9 +8,15 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 
+from segreg.estimate.fits import NORMAL
 from segreg.formula.design import Design
 from segreg.runtime.jit import Array
+
+NODES, NODE_WEIGHTS = hermegauss(7)
+"""Gauss and Hermite's rule for a mean over a standard normal."""
+NODE_WEIGHTS /= NODE_WEIGHTS.sum()
 
 
 class Words(NamedTuple):
@@ -73,6 +79,28 @@ class Loss:
     def has_z_tests(self) -> bool:
         """Whether coefficients are tested against the normal distribution."""
         return self.known_dispersion
+
+    @property
+    def shape(self) -> float:
+        """A parameter of the variance that is fitted with the coefficients; 0 if there is none."""
+        return 0.0
+
+    def with_shape(self, shape: float) -> Self:
+        """Return the loss at another value of that."""
+        return self
+
+    def cost_of_shape(self, y: Array, w: Array) -> float:
+        """Return what must be added to deviances to compare them across shapes."""
+        return 0.0
+
+    @property
+    def has_whole_line(self) -> bool:
+        """Whether every linear predictor has a mean."""
+        return True
+
+    def allows_nugget(self, w: Array) -> bool:
+        """Tell whether a row's own effect on the link's scale can be told from its noise."""
+        return False
 
     def offset_of(self, design: Design) -> Array | float:
         """Return the offset that a design has not already taken from its response."""
@@ -144,6 +172,9 @@ class Loss:
         self, mimic: Mimic, groups: Array, squares: Array, degrees: Array
     ) -> NoiseLevels:
         """Return them, given each group's residual sum of squares and degrees of freedom."""
+        if self.known_dispersion:
+            ones = np.ones(len(squares))
+            return NoiseLevels(ones, NORMAL * ones, ones)
         variance = squares / np.where(degrees > 0, degrees, np.nan)
         return NoiseLevels(variance, degrees, variance)
 
@@ -174,6 +205,10 @@ class Loss:
     def mean(self, eta: Array) -> Array:
         """Undo the link."""
         return eta
+
+    def link(self, mean: Array) -> Array:
+        """Return the linear predictor of a mean."""
+        return mean
 
     def pearson_residuals(self, y: Array, eta: Array, w: Array) -> Array:
         """Return the residuals over their standard deviations, but for the dispersion."""

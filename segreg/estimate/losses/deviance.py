@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaincinv, gammaln, xlogy
 
-from segreg.estimate.fits import NORMAL
-from segreg.estimate.losses.base import Loss, Mimic, NoiseLevels, Words
+from segreg.estimate.losses.base import NODE_WEIGHTS, NODES, Loss, Mimic, Words
 from segreg.formula.design import Design
 from segreg.formula.family import Family
 from segreg.runtime.jit import Array
@@ -41,6 +40,20 @@ class Deviance(Loss):
         with np.errstate(all="ignore"):
             return np.asarray(self.family.link.inverse(eta))
 
+    def link(self, mean: Array) -> Array:
+        """Return the linear predictor of a mean."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self.family.link(mean))
+
+    @property
+    def has_whole_line(self) -> bool:
+        """Whether every linear predictor has a mean."""
+        return getattr(self.family.link, "power", 1) == 1 and self.allows(np.array([-20.0, 20.0]))
+
+    def allows_nugget(self, w: Array) -> bool:
+        """Say yes for counts, and for proportions of several trials."""
+        return self.known_dispersion and (self.family.name != "binomial" or bool(w.max() > 1))
+
     def _in_range(self, eta: Array, mean: Array) -> Array:
         low, high = self.family.limits
         inside = (low <= mean) & (mean <= high)
@@ -62,13 +75,16 @@ class Deviance(Loss):
         return result
 
     def _deviances(self, y: Array, eta: Array, w: Array) -> Array:
-        if self.family.name not in ("binomial", "poisson", "quasipoisson"):
+        if self.family.name not in ("binomial", "poisson", "quasipoisson", "negative binomial"):
             return self.deviance_residuals(y, eta, w) ** 2
         mean = self.mean(eta)  # These are written out, since statsmodels' take four times as long.
         with np.errstate(all="ignore"):
             half = y * np.log((y + TINY) / (mean + TINY))
             if self.family.name == "binomial":
                 half += (1 - y) * np.log((1 - y + TINY) / (1 - mean + TINY))
+            elif self.family.name == "negative binomial":
+                theta = 1 / self.family.distribution.alpha
+                half -= (y + theta) * np.log1p((y - mean) / (mean + theta))
             else:
                 half += mean - y
             half *= 2 * w
@@ -80,14 +96,12 @@ class Deviance(Loss):
         middle = np.average(y, weights=w)
         if not low < middle < high:
             middle = abs(middle - 1e-9)
-        with np.errstate(all="ignore"):
-            return np.full(len(y), self.family.link(np.array([middle]))[0])
+        return np.full(len(y), self.link(np.array([middle]))[0])
 
     def starts(self, y: Array, w: Array) -> list[tuple[Array, Array]]:
         """Return the step from means near the responses, and a constant."""
         constant = self.constant(y, w)
-        with np.errstate(all="ignore"):
-            near = self.family.link((y + self.mean(constant[:1])) / 2)
+        near = self.link((y + self.mean(constant[:1])) / 2)
         near = np.where(np.isfinite(near), near, constant)
         residuals, weights = self.reweighted(y, near, w)
         return [(near + residuals, weights), (constant, w)]
@@ -130,15 +144,6 @@ class Deviance(Loss):
             bend = variance.deriv(mean) / variance(mean) + link.deriv2(mean) / link.deriv(mean)
             curvatures = 1 + np.nan_to_num((y - mean) * bend, posinf=0, neginf=0)
         return Mimic(*self.reweighted(y, eta, w), curvatures, self)
-
-    def noise_levels(
-        self, mimic: Mimic, groups: Array, squares: Array, degrees: Array
-    ) -> NoiseLevels:
-        """Return 1, or Pearson's estimates."""
-        if self.known_dispersion:
-            ones = np.ones(len(squares))
-            return NoiseLevels(ones, NORMAL * ones, ones)
-        return super().noise_levels(mimic, groups, squares, degrees)
 
     def sigma(self, y: Array, eta: Array, w: Array) -> float:
         """Return 1 if the dispersion is known."""
@@ -184,6 +189,8 @@ class Deviance(Loss):
     def deviance_residuals(self, y: Array, eta: Array, w: Array) -> Array:
         """Return the signed roots of the deviances."""
         mean = self.mean(eta)
+        if self.family.name == "negative binomial":
+            return np.copysign(np.sqrt(self.deviances(y, eta, w)), y - mean)
         with np.errstate(all="ignore"):
             roots = self.family.distribution.resid_dev(y, mean, w)
         return np.where(self._in_range(eta, mean) & np.isfinite(roots), roots, np.inf)
@@ -210,12 +217,19 @@ class Deviance(Loss):
     def row_limits(self, means: Array, spread: Array, noise: Array, alpha: float) -> Array:
         """Return limits for a row of weight 1, given its linear predictor's standard error."""
         mean, tails = means[:, :1], np.array([alpha / 2, 1 - alpha / 2])
+        # Where a fit runs off to a limit, its error on the link's scale means nothing.
+        spread = spread[:, None].clip(max=np.inf if self.family.link_name == "identity" else 3)
         with np.errstate(all="ignore"):
-            # Where a fit runs off to a limit, its error on the link's scale means nothing.
-            unsure = (spread[:, None].clip(max=3) / self.family.link.deriv(mean)) ** 2
-            variance = noise[:, None] * self.family.distribution.variance(mean)
-            variance += np.nan_to_num(unsure)
-            limits = _quantiles(self.family, tails, mean, variance)
+            if self.has_whole_line:
+                likely = self.mean(self.link(mean) + spread * NODES)
+                centre = likely @ NODE_WEIGHTS[:, None]
+                unsure = (likely - centre) ** 2 @ NODE_WEIGHTS[:, None]
+                own = self.family.distribution.variance(likely) @ NODE_WEIGHTS[:, None]
+            else:
+                centre, own = mean, self.family.distribution.variance(mean)
+                unsure = (spread / self.family.link.deriv(mean)) ** 2
+            variance = noise[:, None] * own + np.nan_to_num(unsure)
+            limits = _quantiles(self.family, tails, centre, variance)
         return np.c_[mean, np.where(np.isnan(mean + variance), np.nan, limits)]
 
 

@@ -73,12 +73,15 @@ class Reviewer:
         design, old = self.design, self.allowances
         if design.weights is None or not np.ptp(design.weights):
             return old.weight_cap
+        specification = refit.found.specification
+        if specification.correlation and specification.loss.has_link:
+            return old.weight_cap  # The nugget limits what a row is worth.
         units = design.absorbed_units
         rows, solution = refit.sample(np.arange(len(design)) if units is None else units)
         if solution.is_exact:
             return old.weight_cap
         given, problem = design.weights[rows], solution.problem
-        pearson = solution.residuals * np.sqrt(solution.errors.weights * given / problem.weights)
+        pearson = solution.whitened * np.sqrt(given / problem.weights)
         kept, known = np.isin(rows, old.set_aside, invert=True), problem.loss.known_dispersion
         return weight_cap(pearson[kept], given[kept], known, old.weight_cap)
 

@@ -59,7 +59,7 @@ def spell_out(formula: str, correlation: Any, data: Any) -> tuple[str, Any]:
         if set(spellings) & set(parts.coordinates):
             listed = ", ".join(pair if text in spellings else text for text in parts.coordinates)
             parts = split_formula(formula := f"{parts.response} ~ {parts.terms} | seg({listed})")
-        if isinstance(correlation, str) and correlation.lstrip().startswith("field"):
+        if isinstance(correlation, str):
             correlation = re.sub(
                 rf"(?<=[(,])\s*`?{re.escape(name)}`?\s*(?=[,)])", pair, correlation
             )

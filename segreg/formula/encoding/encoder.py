@@ -1,15 +1,15 @@
 """What a formula learned from the training rows, and the encoding of any rows with it."""
 
 import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.correlation import Locator, read_columns
+from segreg.formula.correlation import Structure, Term
 from segreg.formula.data.columns import Kind, Level, conform, kind_of, odd_value, to_numbers
 from segreg.formula.data.frames import Frame
 from segreg.formula.data.geometries import Reference
@@ -21,6 +21,7 @@ from segreg.formula.evaluation.evaluator import Evaluator
 from segreg.formula.evaluation.transforms import Categorised
 from segreg.formula.evaluation.values import Block, Value
 from segreg.formula.family import Family
+from segreg.formula.locator import Locator, Source, kept, new_columns
 from segreg.formula.parser.expressions import LAGS, Expression
 from segreg.formula.parser.roles import SPECIAL
 from segreg.formula.parser.terms import Parsed, factor_names, parse_formula
@@ -46,8 +47,10 @@ class Encoder:
     """The names of the design's columns."""
     not_row_wise: tuple[str, ...] = ()
     """Expressions whose value in one row depends on the other rows."""
-    locator: Locator | None = None
-    """With `correlation=`: how rows are placed in the field."""
+    correlation: Structure | None = None
+    """As it was asked for."""
+    locators: dict[Term, Locator] = field(default_factory=dict)
+    """How rows are placed in each of its terms."""
     sources: tuple[int, ...] = ()
     """By design column, its place in `parsed.terms`. A loaded model has no use for it."""
     trust: bool = True
@@ -119,14 +122,17 @@ class Encoder:
                     "new data. Use center(), scale() or a column computed beforehand.",
                     stacklevel=4,
                 )
-        locator = self.locator if field else None
-        columns = read_columns(locator.structure, frame, new=True) if locator else {}
+        columns = new_columns(self.locators.values(), frame) if field else {}
         for column in columns.values():
             keep &= column.notna().to_numpy()
         design = self.encode(evaluator, frame.index, keep, regressors, response=False)
-        if locator:
-            design = design.located(*locator.locate(columns, keep, design.coordinates))
-        return design, keep
+        return self.located(design, kept(columns, keep)) if field else design, keep
+
+    def located(self, design: Design, columns: Mapping[str, pd.Series]) -> Design:
+        """Place a design's rows in the terms of `correlation=`, given the columns they read."""
+        source = Source(columns, self.coordinates, design.coordinates)
+        locations = {term: locator.locate(source) for term, locator in self.locators.items()}
+        return replace(design, locations=locations)
 
     def terms_of(self, frame: Frame) -> Array:
         """Return the design's columns alone, with NaN in rows that have a gap."""

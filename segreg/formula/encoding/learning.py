@@ -1,7 +1,7 @@
 """From a formula and training data to an `Encoder` and a `Design`."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.correlation import Locator, Structure, read_columns
+from segreg.formula.candidates import candidates
+from segreg.formula.correlation import Structure
 from segreg.formula.data.columns import Level, kind_of, refuse_misread
 from segreg.formula.data.dtypes import learn_kind
 from segreg.formula.data.frames import Frame
@@ -32,6 +33,7 @@ from segreg.formula.evaluation.row_wise import not_row_wise
 from segreg.formula.evaluation.transforms import Categorised
 from segreg.formula.evaluation.values import Value
 from segreg.formula.family import Family
+from segreg.formula.locator import Locator, Source, kept, training_columns
 from segreg.formula.parser.context import resolve
 from segreg.formula.parser.terms import Parsed, factor_names
 from segreg.runtime.jit import Array
@@ -52,7 +54,7 @@ class RowOptions:
 class Screen:
     """Decides which rows of a frame are used, and counts the others."""
 
-    def __init__(self, frame: Frame, options: RowOptions) -> None:
+    def __init__(self, frame: Frame, options: RowOptions, coordinates: Iterable[str] = ()) -> None:
         self.index, self.options = frame.index, options
         self.gaps: dict[str, Array] = {}
         self.weights = self.groups = self.periods = None
@@ -77,7 +79,9 @@ class Screen:
             name, column = self._read(frame, options.time, "time")
             self.periods = periods_or_ranks(column)
             self.gaps[name] = self.gaps.get(name, False) | (self.periods < 0)
-        self.field = read_columns(options.correlation, frame) if options.correlation else {}
+        self.field: dict[str, pd.Series] = {}
+        if options.correlation:
+            self.field = training_columns(options.correlation, frame, coordinates)
 
     @staticmethod
     def _read(frame: Frame, source: Any, option: str) -> tuple[str, pd.Series]:
@@ -141,7 +145,7 @@ def learn_design(
     parsed, columns, context = resolve(formula, frame, variables)
     for note in parsed.notes:
         warnings.warn(note, stacklevel=4)
-    screen = Screen(frame, options)
+    screen = Screen(frame, options, [e.name for e in parsed.coordinates])
     evaluator = Evaluator(columns, len(frame), context, {})
     keep, dropped = screen.keep({e.name: evaluator.missing_inputs(e) for e in parsed.expressions})
     # A transform can make new gaps, as log(-1) does, and state must not learn from those rows.
@@ -206,13 +210,15 @@ def learn_design(
     reference = learn_reference(data, [*columns, *screen.field], keep, design.coordinates)
     encoder = replace(encoder, reference=reference)
     if structure := options.correlation:
-        locator = (
-            Locator.over(structure, encoder.coordinates)
-            if structure.auto
-            else Locator.learn(structure, screen.field, keep)
-        )
-        encoder = replace(encoder, locator=locator)
-        design = design.located(*locator.locate(screen.field, keep, design.coordinates))
+        wanted, read = structure.terms, screen.field
+        if structure.auto:
+            wanted = candidates(structure, encoder, design, columns)
+            named = {name for term in wanted for name in term.names}
+            read = {name: columns[name] for name in named - {c.name for c in encoder.coordinates}}
+        source = Source(kept(read, keep), encoder.coordinates, design.coordinates)
+        locators = {term: Locator.learn(term, structure, source) for term in wanted}
+        encoder = replace(encoder, correlation=structure, locators=locators)
+        design = encoder.located(design, source.columns)
     return encoder, screen.attach(design, keep), dropped
 
 

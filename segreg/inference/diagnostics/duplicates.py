@@ -21,7 +21,8 @@ def duplicate_rows(rows: Residuals) -> Array:
     if np.diff(sorted_values(np.ascontiguousarray(y))[1]).all():
         return np.zeros(0, int)
     columns = [*design.table[:, :-1].T, *design.coordinates]
-    for extra in (design.groups, design.periods, design.units, design.offset, design.positions):
+    places = [part for location in design.locations.values() for part in location]
+    for extra in (design.groups, design.periods, design.offset, *places):
         if extra is not None:
             columns += list(np.atleast_2d(extra))
     cell = _codes(columns)

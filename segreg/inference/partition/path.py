@@ -104,16 +104,16 @@ def _refitted_rungs(model: Model, searcher: Searcher, most: int) -> Iterator[Run
         labels = found.partition.locate(design.coordinates)
         sums = sum_pieces(design, labels, count, model.sums.shift)
         summed = Summed(found.partition, sums, model.has_constant, design, labels)
-        fits, sums, statistics, rows, parts, _ = estimate(found, summed, encoder, searcher.workers)
+        fitted = estimate(found, summed, encoder, searcher.workers)
         other = replace(
             model,
             partition=found.partition,
-            sums=sums,
-            fits=fits,
-            statistics=statistics,
-            parts=parts,
+            sums=fitted.sums,
+            fits=fitted.fits,
+            statistics=fitted.statistics,
+            parts=fitted.parts,
         )
-        yield Rung(count, *_measured(model, Residuals(other, rows)), other.n_counted)
+        yield Rung(count, *_measured(model, Residuals(other, fitted.linearised)), other.n_counted)
 
 
 def _measured(model: Model, rows: Residuals) -> tuple[float, float]:

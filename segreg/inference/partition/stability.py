@@ -78,8 +78,8 @@ def stability(
     design = replace(design, index=pd.RangeIndex(len(design)))
     if search.min_size and training.residuals.is_sample:
         search = replace(search, min_size=max(search.min_size * len(design) // model.nobs, 1))
-    if model.specification.correlation is None:
-        design = replace(design, positions=None, units=None)
+    terms = model.field.components.terms if model.field else ()
+    design = replace(design, locations={term: design.locations[term] for term in terms})
     labels = model.partition.locate(design.coordinates)
     units = _units(design, model.covariance)
     refit = Resampler(design, labels, units, model.encoder, search, model.specification, seed)
@@ -110,16 +110,17 @@ def stability(
 
 def _units(design: Design, covariance: Covariance) -> Array:
     """Return codes for the sets of rows that are drawn together."""
-    for groups in (*covariance.clusters(design), design.units, design.absorbed_units):
+    finest = next(iter(design.locations.values()), None)
+    for groups in (*covariance.clusters(design), finest and finest.units, design.absorbed_units):
         if groups is not None and len(distinct := np.unique(groups)) >= FEWEST_CLUSTERS:
             return np.searchsorted(distinct, groups)
     n = len(design)
     if covariance.kind == "HAC":
         return np.unique(covariance.clusters(design)[0], return_inverse=True)[1]
     order = sort_rows([design.table[:, -1], *design.coordinates])
-    if design.positions is None or not len(design.positions):
+    if finest is None or not len(finest.positions):
         return np.argsort(order)
     from scipy.spatial import KDTree  # Slow to import.
 
-    points = design.positions.T[order] / np.ptp(design.positions, axis=1).clip(1e-300)
+    points = finest.positions.T[order] / np.ptp(finest.positions, axis=1).clip(1e-300)
     return np.argsort(order[KDTree(points, leafsize=1).indices]) * min(BLOCKS, n) // n

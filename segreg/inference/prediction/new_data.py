@@ -79,8 +79,7 @@ def locate_new(data: Any, model: Model) -> Any:
 
 
 def _cells(data: Any, model: Model) -> tuple[pd.DataFrame, Any]:
-    locator = model.encoder.locator
-    field = [*locator.structure.columns, locator.structure.by or ""] if locator else []
+    field = [name for locator in model.encoder.locators.values() for name in locator.columns]
     return grids.to_frame(data, [*model.encoder.kinds, *field])
 
 

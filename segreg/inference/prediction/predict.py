@@ -45,7 +45,7 @@ def predict_in_full(model: Model, design: Design, request: Request) -> tuple[Arr
     fits, loss, labels = model.fits, model.loss, model.partition.locate(design.coordinates)
     x, for_new_row = design.table[:, :-1] - fits.shift[:-1], request.interval == "prediction"
     pieces = predict_pieces(model, x, labels, request.shrunk, request.guard, bool(request.interval))
-    additions = _additions(model, design if request.field else replace(design, positions=None))
+    additions = _additions(model, design if request.field else replace(design, locations={}))
     value, plain = pieces.value, pieces.unguarded
     for addition in additions:
         value, plain = value + addition.value, plain + addition.value
@@ -59,8 +59,10 @@ def predict_in_full(model: Model, design: Design, request: Request) -> tuple[Arr
             joint = _joint_variance(fits, x, labels, additions)
             variance = np.where(np.isnan(variance), np.nan, joint)
         variance = variance + pieces.unseen
-        if for_new_row:
-            variance += loss.row_variance(noise) * np.prod([a.own_share for a in additions])
+        if for_new_row and model.field:
+            variance += noise * (model.field.row_variance(request.field) - model.shape_as_nugget)
+        elif for_new_row:
+            variance += loss.row_variance(noise)
         # The range's own error matters for a mean, unless kriging makes up for the level.
         degrees = fits.df_test if for_new_row or request.field else fits.degrees.min(axis=1)
         # The interval always contains the plain one, however far the fit was moved.
@@ -107,7 +109,7 @@ def _joint_variance(fits: Fits, x: Array, labels: Array, additions: list[Additio
     """Return the variance of predictions whose parts were fitted beside the coefficients."""
     assert fits.joint is not None
     design = joint_design(x, labels, fits.slots)
-    variance = fits.variance[labels] * sum(addition.variance for addition in additions)
+    variance = fits.variance[labels] * sum(addition.variance() for addition in additions)
     for rows in blocks(len(x), BLOCK_NUMBERS // len(fits.joint) + 1):
         loadings = design[rows].toarray()
         for addition in additions:

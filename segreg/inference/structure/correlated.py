@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 
 from segreg.estimate.assembly import assemble
 from segreg.estimate.boxes.fit import BoxFit
+from segreg.estimate.errors.mixed import built_on
 from segreg.estimate.field.unevenness import local_weights, normal_scores
 from segreg.estimate.problem import independent_errors
 from segreg.estimate.searcher import Searcher
@@ -70,25 +71,29 @@ def _one_piece(model: Model, training: Training) -> tuple[BoxFit, Design]:
     else:
         fit = fit.under(learner.learn(fit.solution, adapt=True))
         correlation = learner.learn_closely(fit.solution)
-    return fit.under(fit.problem.errors.built_on(correlation)), design.take(layout.order)
+    return fit.under(built_on(fit.problem.errors, correlation)), design.take(layout.order)
 
 
 def _with_even_noise(fit: BoxFit) -> BoxFit:
     """Weight the places by their neighbours' noise, if that is uneven."""
     errors = fit.problem.errors
     assert errors.correlation is not None
+    if errors.correlation.sites:
+        return fit
     weights = local_weights(errors.correlation.precision, fit.solution.whitened)
     if weights is None:
         return fit
     precision = errors.correlation.precision.reweighted(weights)
-    return fit.under(errors.built_on(replace(errors.correlation, precision=precision)))
+    return fit.under(built_on(errors, replace(errors.correlation, precision=precision)))
 
 
 def _likelihood_ratio(null: BoxFit, model: Model, training: Training) -> tuple[float, float]:
     """Test the fitted pieces by Bonferroni's bound: one piece can pass a jump off as a field."""
     errors, own = training.residuals.linearised.errors, null.problem.own
-    misfit = max(model.rss * errors.volume / null.problem.scale**2, 1e-300)
-    gain = (model.nobs - errors.rank) * (np.log(null.solution.misfit) - np.log(misfit))
+    misfit = errors.misfit(model.rss / null.problem.scale**2)
+    gain = null.solution.misfit - misfit
+    if not errors.has_known_scale:
+        gain = (model.nobs - errors.rank) * np.log(null.solution.misfit / max(misfit, 1e-300))
     others = (model.partition.n_pieces - 2) * chance_gain(
         model.nobs, own, null.rows.sizes, effort=CAUTION
     )[-1]
@@ -114,7 +119,7 @@ def _level_gains(fit: BoxFit, axis: int, rng: np.random.Generator) -> Array:
         cross[:, column] = before_each_cut(products)
     covariance -= cross @ cross.T
     noise = solution.whitened / np.sqrt(fit.variance)
-    if scores := normal_scores(solution.whitened):
+    if not errors.has_known_scale and (scores := normal_scores(solution.whitened)):
         noise = np.copysign(scores(solution.whitened), solution.whitened)
     products = errors.whiten_transposed(noise)
     seen = before_each_cut(products) - cross @ (products @ basis)

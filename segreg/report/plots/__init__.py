@@ -15,7 +15,7 @@ OPTIONS = {
     "coef": ("term", "coords", "at"),
     "forest": ("term",),
     "residuals": (),
-    "field": ("coords",),
+    "field": ("term", "coords"),
     "path": (),
     "stability": (),
 }
@@ -55,11 +55,11 @@ def _draw(
     model: Model, rows: Residuals | None, wanted: Wanted, costly: Callable[[str], Any]
 ) -> Any:
     kind, ax, _, term, coords, at = wanted
+    if kind == "field":
+        return fieldmap.draw(model, ax, coords, term)
     column = None if term is None else model.encoder.column_of(term)
     if kind == "residuals" and rows is not None:
         return panels.draw(rows, ax)
-    if kind == "field":
-        return fieldmap.draw(model, ax, coords)
     if kind == "forest":
         return forest.draw(model, column, ax)
     if kind == "path":

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from segreg.errors import SegregError
+from segreg.estimate.effects.fitted import Effects
 from segreg.estimate.field.fitted import Field
-from segreg.formula.correlation import Locator
+from segreg.formula.correlation import Term
 from segreg.formula.encoding.coordinates import Coordinate
 from segreg.inference.model import Model
 from segreg.report.geography import WORDS, aspect_of
@@ -21,38 +23,71 @@ MOST_LINES = 60
 UNKNOWN = 0.9  # Where this much of the field's variance is left, the map stays blank.
 
 
-def draw(model: Model, ax: Any, coords: Sequence[str] | None) -> Any:
-    """Draw the field as a map, along its one axis, or by group."""
-    if model.field is None or model.encoder.locator is None:
+def draw(model: Model, ax: Any, coords: Sequence[str] | None, term: str | None) -> Any:
+    """Draw a term as a map, along its one axis, or by group; by default, each term of a sum."""
+    if model.field is None:
         raise SegregError(
             "This model has no field, since its errors are independent. Fit with correlation=."
         )
-    picture = _Picture(model, model.field, model.encoder.locator)
-    if len(picture.rulers) > 1 or coords is not None:
-        return picture.map(ax, coords)
-    return picture.line(ax) if picture.rulers else picture.groups(ax)
+    terms = list(model.encoder.locators)
+    if term is not None:
+        terms = [own for own in terms if own.text.replace(" ", "") == str(term).replace(" ", "")]
+        if not terms:
+            choices = ", ".join(repr(own.text) for own in model.encoder.locators)
+            raise SegregError(f"{term!r} is no term of the correlation. Choose from {choices}.")
+    elif coords is not None or (ax is not None and np.size(ax) == 1):  # One picture is wanted.
+        variances = {own: found.variance for own, found in model.field.components.terms.items()}
+        suited = [own for own in terms if set(coords or ()) <= set(own.columns)] or terms
+        terms = [max(suited, key=variances.__getitem__)]
+    if len(terms) == 1:
+        return _Picture(model, model.field, terms[0]).draw(ax, coords)
+    axes = canvas.panels(ax, len(terms), 2, (5.6, 4.4))
+    for own, panel in zip(terms, axes, strict=True):
+        _Picture(model, model.field, own).draw(panel, None)
+    return canvas.drawn(axes)
 
 
 class _Picture:
-    def __init__(self, model: Model, field: Field, locator: Locator) -> None:
-        self.model, self.field, self.locator, self.sigma = model, field, locator, model.sigma
-        self.residuals = field.residuals(model.fits.coefficients)
-        self.label = f"field in {model.encoder.parsed.response.name}"
-        coordinates = [model.encoder.coordinates[axis] for axis in locator.axes] or [
-            Coordinate(name, kind.name, zone=kind.zone) for name, kind in locator.kinds.items()
-        ]
-        self.rulers = [
-            Ruler(coordinate, low, low + span)
-            for coordinate, low, span in zip(
-                coordinates, field.scale.origin, field.scale.extent, strict=True
-            )
-            if span > 0
-        ]
+    def __init__(self, model: Model, field: Field, term: Term) -> None:
+        self.model, self.field, self.term, self.sigma = model, field, term, model.sigma
+        self.locator, self.stratum = model.encoder.locators[term], field.stratum_of(term)
+        self.places, self.is_finest = self.stratum.places, self.stratum is field.strata[0]
+        self.known = (
+            field.residuals(model.fits.coefficients) if self.is_finest else self.stratum.values
+        )
+        response = model.encoder.parsed.response.name
+        self.label = f"field in {response}" + (", on the link's scale" * model.loss.has_link)
+        self.name = f": {term.text}" if len(model.encoder.locators) > 1 else ""
+        self.rulers = []
+        scale = self.stratum.scale
+        for name, low, span in zip(term.columns, scale.origin, scale.extent, strict=False):
+            kind = self.locator.kinds[name]
+            coordinate = Coordinate(name, kind.name, zone=kind.zone)
+            if name in self.locator.axes:
+                coordinate = model.encoder.coordinates[self.locator.axes[name]]
+            self.rulers += [Ruler(coordinate, low, low + span)] if span > 0 else []
+
+    def draw(self, ax: Any, coords: Sequence[str] | None) -> Any:
+        if len(self.rulers) > 1 or coords is not None:
+            return self.map(ax, coords)
+        return self.line(ax) if self.rulers else self.groups(ax)
 
     def at(self, points: Array, units: Array) -> tuple[Array, Array]:
-        """Return the field and its variance, at points on its own scale."""
-        kriging = self.field.krige(points, units)
-        return kriging.weights @ self.residuals, kriging.variance
+        """Return the term and its variance, at points on its own scale."""
+        weights, variance = self.field.krige(self.stratum, points, units)
+        return weights @ self.known, variance
+
+    def _error(self, points: Array, units: Array) -> Array:
+        """Return its standard error, given the coefficients and the other terms' parameters."""
+        weights, variance = self.field.krige(self.stratum, points, units)
+        effects = self.model.part(Effects)
+        if effects and not self.is_finest:
+            later = self.field.strata[self.field.strata.index(self.stratum) :]
+            before = len(effects.variances) - sum(len(stratum.places) for stratum in later)
+            variance = variance + effects.variance(
+                sparse.hstack([sparse.csr_array((len(units), before)), weights], format="csr")
+            )
+        return self.sigma * np.sqrt(variance)
 
     def place(self, axis: int, shares: Array) -> Array:
         ruler = self.rulers[axis]
@@ -73,7 +108,7 @@ class _Picture:
         if len(coords) != 2 or len(set(coords) & set(names)) != 2:
             raise SegregError(f"coords= must be two of the field's columns: {', '.join(names)}.")
         plane = list(map(names.index, coords))
-        places = self.field.places
+        places = self.places
         ax = canvas.one_panel(ax, (6.2, 5.4))
         ax.set_aspect(self.aspect(coords) or ax.get_aspect())
         shown = canvas.some_rows(len(places))
@@ -85,9 +120,8 @@ class _Picture:
             steps = np.linspace(0, 1, PIXELS)
             grid = np.stack(np.meshgrid(steps, steps), axis=2).reshape(-1, 2)[:, plane]
             values, variance = self.at(grid, np.zeros(len(grid), np.intp))
-            unknown = (
-                variance > UNKNOWN * (1 - self.field.parameters.nugget) * self.field.typical**2
-            )
+            whole = self.field.components.terms[self.term].variance * self.field.typical**2
+            unknown = variance > UNKNOWN * whole
             image = np.ma.masked_array(values, unknown).reshape(PIXELS, PIXELS)
             style["cmap"] = style["cmap"].with_extremes(bad="none")
             ax.pcolormesh(
@@ -109,11 +143,11 @@ class _Picture:
         for axis, which in zip(plane, "xy", strict=True):
             self.rulers[axis].dress(ax, which)
         canvas.add_colour_bar([ax], scale, self.label)
-        ax.set_title("The kriged field", size=10)
+        canvas.write(ax.set_title, f"The kriged field{self.name}", size=10)
         return ax
 
     def line(self, ax: Any) -> Any:
-        ax, places, title = canvas.one_panel(ax), self.field.places, "The kriged field"
+        ax, places, title = canvas.one_panel(ax), self.places, "The kriged field"
         if places.unit.any():
             every = np.unique(places.unit)
             units = every[:: (len(every) - 1) // MOST_LINES + 1]
@@ -122,30 +156,35 @@ class _Picture:
                 own = own[:: len(own) // LINE_POINTS + 1]
                 values = self.at(places.points[own], places.unit[own])[0]
                 ax.plot(self.place(0, places.points[own, 0]), values, linewidth=0.8)
-            title += f" of each {self.locator.structure.by} ({len(units)} of {len(every):,})"
+            title += f" of each {self.term.by[0]} ({len(units)} of {len(every):,})"
         else:
             shown = canvas.some_rows(len(places))
             steps = np.union1d(np.linspace(0, 1, LINE_POINTS), places.points[shown, 0])
-            values, variance = self.at(steps[:, None], np.zeros(len(steps), np.intp))
-            x, half = self.place(0, steps), 1.96 * self.sigma * np.sqrt(variance)
+            where = steps[:, None], np.zeros(len(steps), np.intp)
+            values, x, half = self.at(*where)[0], self.place(0, steps), 1.96 * self._error(*where)
             ax.fill_between(
                 x, values - half, values + half, color=canvas.BLUE, alpha=0.2, linewidth=0
             )
-            canvas.scatter(
-                ax,
-                self.place(0, places.points[shown, 0]),
-                self.field.typical * self.residuals[shown],
-            )
             ax.plot(x, values, color=canvas.BLUE, linewidth=1)
-            title += ", its 95% band, and the residuals"
+            if self.is_finest and not self.model.loss.has_link:
+                residuals = self.field.typical * self.known[shown]
+                canvas.scatter(ax, self.place(0, places.points[shown, 0]), residuals)
+                title += ", its 95% band, and the residuals"
+            else:
+                title += " and its 95% band"
         self.rulers[0].dress(ax, "x")
         return self._finish(ax, title)
 
     def groups(self, ax: Any) -> Any:
-        ax, places = canvas.one_panel(ax), self.field.places
-        values, variance = self.at(places.points, places.unit)
+        ax, places = canvas.one_panel(ax), self.places
+        where, units = (places.points, places.unit), places.unit
+        values, error = self.at(*where)[0], self._error(*where)
+        title = "Each group's random level, with a 95% interval"
+        if self.term != self.stratum.terms[0]:  # It has what a field leaves of the places' values.
+            values, units, error = self.known - values, self.stratum.labels, error * np.nan
+            title = "Each group's random level"
         order = np.argsort(values)[:: len(values) // LINE_POINTS + 1]
-        half = 1.96 * self.sigma * np.sqrt(variance[order])
+        half = 1.96 * error[order]
         ax.errorbar(
             np.arange(len(order)),
             values[order],
@@ -155,13 +194,23 @@ class _Picture:
             linewidth=0.8,
             color=canvas.BLUE,
         )
-        names = tuple(self.locator.units[unit] for unit in places.unit[order])
-        levels = Coordinate(str(self.locator.structure.by), "ordered", names)
+        names = tuple(map(self._name_of, units[order]))
+        levels = Coordinate(", ".join(self.term.by), "ordered", names)
         Ruler(levels, -0.5, len(order) - 0.5).dress(ax, "x")
-        return self._finish(ax, "Each group's random level, with a 95% interval")
+        return self._finish(ax, title)
+
+    def _name_of(self, unit: int) -> str:
+        labels = []
+        for name, level in zip(self.term.by, self.locator.units[unit], strict=True):
+            axis = self.locator.axes.get(name)
+            coordinate = None if axis is None else self.model.encoder.coordinates[axis]
+            if coordinate and coordinate.kind in ("date", "duration"):
+                level = str(coordinate.decode(np.array([level], float))[0])
+            labels.append(f"{level:.5g}" if isinstance(level, float) else str(level))
+        return ", ".join(labels)
 
     def _finish(self, ax: Any, title: str) -> Any:
         ax.axhline(0, color="black", linestyle="dotted", linewidth=0.8)
         canvas.write(ax.set_ylabel, self.label)
-        canvas.write(ax.set_title, title, size=10)
+        canvas.write(ax.set_title, title + self.name, size=10)
         return ax

@@ -1,0 +1,99 @@
+"""The parts of a reported fit: what it keeps of any correlation, and of any effects."""
+
+import numpy as np
+from scipy import sparse
+
+from segreg.estimate.assembly import Searched
+from segreg.estimate.effects.fitted import Effects
+from segreg.estimate.errors.base import Errors
+from segreg.estimate.errors.mixed import Mixed
+from segreg.estimate.errors.profiled import Profiled
+from segreg.estimate.field.builder import typical_noise
+from segreg.estimate.field.fitted import Field, Stratum
+from segreg.estimate.field.layers import Layer, as_levels
+from segreg.estimate.final.coefficients import Rows
+from segreg.estimate.final.covariance import Regression
+from segreg.estimate.fits import Fits, by_row
+from segreg.estimate.parts import Part
+from segreg.geometry.partition import Partition
+from segreg.linalg.gram import PieceRows
+from segreg.linalg.sparse import scale_rows
+from segreg.runtime.jit import Array
+
+NONE = np.empty(0, np.intp)
+
+
+def parts_of(
+    rows: Rows,
+    partition: Partition,
+    labels: Array,
+    fits: Fits,
+    eta: Array,
+    regression: Regression,
+    searched: Searched,
+) -> tuple[Part, ...]:
+    """Return any field and any effects, in the order in which a prediction needs them."""
+    errors, working = rows.errors, regression.errors
+    if errors.are_independent:
+        return ()
+    table, parts = rows.design.table - fits.shift, list[Part]()
+    x, random = table[:, :-1], np.empty(0)
+    fitted = by_row(x, fits.coefficients, labels)
+    ordered = x[:, np.argsort(~fits.varying, kind="stable")]
+    pieces = PieceRows(ordered, int(fits.varying.sum()), fitted, labels, len(fits.rss))
+    if isinstance(errors, Mixed):
+        values = errors.effects_of(table[:, -1] - fitted)
+        parts.append(Effects.among_random(values, errors, pieces))
+        table[:, -1] -= errors.crossing.dummies @ values
+        random = values[len(errors.crossing.free) :]
+    elif isinstance(errors, Profiled) and isinstance(working, Profiled):
+        by_rows = eta - rows.loss.offset_of(rows.design) - fitted
+        effects = Effects.of(errors.effects_of(by_rows), errors.rank, working.absorber, pieces)
+        parts.append(effects.with_variance_times(regression.excess))
+        table[:, -1] -= by_rows
+    if errors.correlation:
+        parts.insert(0, _field(table, random, partition, labels, errors, searched))
+    return tuple(parts)
+
+
+def _field(
+    table: Array,
+    random: Array,
+    partition: Partition,
+    labels: Array,
+    errors: Errors,
+    searched: Searched,
+) -> Field:
+    """Keep what kriging needs of the shifted rows `[X y]`, and of the `random` effects."""
+    correlation, pieces = errors.correlation, partition.n_pieces
+    assert correlation is not None
+    assert searched.learner is not None
+    grouping, (finest, *coarser) = correlation.precision.grouping, searched.learner.layers
+    shares = errors.roots / grouping.places.count[grouping.of_row]
+    pairs, pair = np.unique(grouping.of_row.astype(np.int64) * pieces + labels, return_inverse=True)
+    place, piece = np.divmod(pairs, pieces)
+    levels = errors.crossing.levels if isinstance(errors, Mixed) else errors.levels
+    dummies = levels.matrix if levels else sparse.csr_array((len(table), 0))
+    values = np.split(random, np.cumsum([layer.size for layer in coarser], dtype=int))
+    return Field(
+        components=correlation.components,
+        strata=(
+            Stratum(finest.terms, finest.scale, grouping.places, NONE, np.empty(0)),
+            *map(_stratum, coarser, values),
+        ),
+        place=place,
+        piece=piece,
+        means=np.column_stack([np.bincount(pair, grouping.load(c * shares)) for c in table.T]),
+        dummies=grouping.sums(scale_rows(dummies, shares)),
+        typical=1.0 if correlation.sites else float(np.mean(1 / errors.roots)),
+        noise=typical_noise(correlation.components, correlation.sites),
+        gradual=searched.gradual_pieces(partition),
+        dispersion=correlation.dispersion,
+        capped=searched.is_capped,
+    )
+
+
+def _stratum(layer: Layer, values: Array) -> Stratum:
+    grouping = layer.grouping
+    labels = NONE if layer.labels is None else layer.labels[grouping.members[grouping.start[:-1]]]
+    return Stratum(layer.terms, layer.scale, as_levels(grouping.places), labels, values)

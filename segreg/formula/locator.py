@@ -1,0 +1,142 @@
+"""Where each row lies in a term of `correlation=`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from segreg.errors import SegregError
+from segreg.formula.correlation import Structure, Term
+from segreg.formula.data.columns import (
+    Kind,
+    Level,
+    conform,
+    kind_of,
+    level_of,
+    odd_value,
+    to_numbers,
+    to_seconds,
+)
+from segreg.formula.data.frames import Frame
+from segreg.formula.design import Location
+from segreg.formula.encoding.coordinates import Coordinate
+from segreg.formula.parser.syntax import quoted
+from segreg.runtime.jit import Array
+
+Unit = tuple[Level, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The kept rows of the columns that the terms read, and of the coordinates."""
+
+    columns: Mapping[str, pd.Series]
+    coordinates: tuple[Coordinate, ...]
+    values: Array
+    """Of the coordinates, axes by rows."""
+
+    def labels(self, name: str, axis: int | None) -> tuple[Array, list[Level]]:
+        """Return each row's code, and the label of each code."""
+        codes, distinct = pd.factorize(self.columns[name] if axis is None else self.values[axis])
+        if axis is not None and (levels := self.coordinates[axis].levels):
+            return codes, [levels[int(code)] for code in distinct]
+        return codes, list(map(level_of, distinct))
+
+
+@dataclass(frozen=True, eq=False)
+class Locator:
+    """Finds the positions and units of any rows, for one term. Times are in seconds."""
+
+    term: Term
+    kinds: dict[str, Kind]
+    """By axis of the field."""
+    axes: dict[str, int]
+    """The names that stand for coordinates of `seg`, and not for columns."""
+    units: tuple[Unit, ...] = ()
+
+    @classmethod
+    def learn(cls, term: Term, structure: Structure, source: Source) -> "Locator":
+        """Learn the kinds and the units."""
+        axes = {
+            coordinate.name: axis
+            for axis, coordinate in enumerate(source.coordinates)
+            if coordinate.name in term.names and coordinate.name not in source.columns
+        }
+        kinds = {}
+        for name in term.columns:
+            if name in axes:
+                coordinate = source.coordinates[axes[name]]
+                label = coordinate.levels[0] if coordinate.levels else None
+                kinds[name] = Kind(coordinate.kind, coordinate.zone)
+            else:
+                kinds[name] = kind_of(source.columns[name])
+                label = odd_value(source.columns[name]) if kinds[name].name == "category" else None
+            if label is not None:
+                raise structure.refuse(
+                    f"{name!r} holds labels such as {label!r}, which have no distances. Convert it "
+                    f"to numbers or dates, or use by={quoted(name)}."
+                )
+        locator = cls(term, kinds, axes)
+        found = set(locator._units_of(source)[1]) if term.by else ()
+        ordered = sorted(found, key=lambda unit: [(isinstance(v, str), v) for v in unit])
+        return replace(locator, units=tuple(ordered))
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that it reads from a frame."""
+        return [name for name in self.term.names if name not in self.axes]
+
+    def locate(self, source: Source) -> Location:
+        """Place the rows."""
+        positions = np.empty((len(self.kinds), source.values.shape[1]))
+        for values, (name, kind) in zip(positions, self.kinds.items(), strict=True):
+            if name in self.axes:
+                values[:] = source.values[self.axes[name]]
+                continue
+            column = conform(source.columns[name], kind, name)
+            values[:] = (to_seconds if column.dtype.kind in "mM" else to_numbers)(column)
+            if np.isinf(values).any():
+                raise SegregError(
+                    f"correlation={self.term.text!r}: {name!r} is infinite in some rows. Set those "
+                    "to NaN."
+                )
+        codes, found = self._units_of(source)
+        known = {unit: at for at, unit in enumerate(self.units or [()])}
+        return Location(positions, np.array([known.get(u, -1) for u in found], np.intp)[codes])
+
+    def _units_of(self, source: Source) -> tuple[Array, list[Unit]]:
+        """Return each row's code, and the unit of each code."""
+        codes, units = np.zeros(source.values.shape[1], np.int64), list[Unit]([()])
+        for name in self.term.by:
+            own, labels = source.labels(name, self.axes.get(name))
+            codes, pairs = pd.factorize(codes * len(labels) + own)
+            earlier, last = np.divmod(pairs, max(len(labels), 1))
+            units = [(*units[a], labels[b]) for a, b in zip(earlier, last, strict=True)]
+        return codes, units
+
+
+def training_columns(
+    structure: Structure, frame: Frame, coordinates: Iterable[str]
+) -> dict[str, pd.Series]:
+    """Read the columns that the terms name. A coordinate that is no column may be named too."""
+    computed = set(coordinates) - set(frame.names)
+    names = [name for term in structure.terms for name in term.names if name not in computed]
+    try:
+        return {name: frame.read(name) for name in names}
+    except SegregError as error:
+        raise structure.refuse(str(error)) from None
+
+
+def new_columns(locators: Iterable[Locator], frame: Frame) -> dict[str, pd.Series]:
+    """Read the same columns of new data."""
+    names = [name for locator in locators for name in locator.columns]
+    try:
+        return {name: frame.read(name, "The new data") for name in names}
+    except SegregError as error:
+        raise SegregError(f"{error} The field needs it; add it, or pass field=False.") from None
+
+
+def kept(columns: Mapping[str, pd.Series], keep: Array) -> dict[str, pd.Series]:
+    """Return some rows of each column."""
+    return {name: column[keep] for name, column in columns.items()}
