@@ -205,7 +205,7 @@ HEURISTICS = {
     "Judging by the local noise": ("layout.credible_share", lambda *_: 1.0, WILD),
     "Starting over-cut": ("boxes.correlated.CorrelatedBoxLayout.draft", unchanged, FIELDS),
     "Starting again from one piece": (
-        "driver.Driver._one_piece_leads_lower",
+        "driver.Driver._has_a_rival",
         lambda _: False,
         FIELDS | {"a persistent line": partial(free_bends, rho=0.9)},
     ),

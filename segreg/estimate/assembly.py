@@ -141,7 +141,8 @@ def search_in_stages(
         driver = Driver(layout, learner)
         if learner is None and _would_take_long(driver.draft, searcher.search.penalty):
             yield Found(layout.partition(driver.draft), layout.search, specification, is_draft=True)
-        searched = Searched(design, errors, layout, driver.run(), learner)
+        fit = driver.run()
+        searched = Searched(design, errors, layout, fit, driver.learner)
         if structure:
             structure, searched = _to_report(structure, searched, specification.loss)
         if structure is None or structure.terms:
@@ -228,7 +229,7 @@ def assemble(
     assert layout.order is not None
     return layout, Learner(
         _layers(structure, design, layout.order),
-        layout.problem.errors,
+        layout.problem,
         sites and sites.take(layout.order),
         has_nugget,
         layout.allows_for_unevenness,

@@ -5,7 +5,7 @@ from typing import Generic
 
 import numpy as np
 
-from segreg.estimate.field.learner import Learner
+from segreg.estimate.field.learner import MANY_ROWS, Learner
 from segreg.estimate.layout import SMALL_GAIN, F, Layout
 
 MOST_ROUNDS = 6  # Two or three are usual.
@@ -27,16 +27,21 @@ class Driver(Generic[F]):
 
     def run(self) -> F:
         """Start, try proposals while the cost falls, and drop the cuts that do not hold."""
-        if self.learner:
-            # One piece takes a real jump for a long range, and many take the field for jumps.
-            # So come down from too many pieces, and then up from one.
-            self.best = self._settle(self.draft, adapt=True)
-            self._descend()
-            if self._one_piece_leads_lower():
+        if self.learner is None:
+            if self._round(self.draft):
                 self._descend()
-        elif self._round(self.draft):
-            self._descend()
+            self._prune()
+            return self.layout.finish(self.best)
+        # One piece takes a real jump for a long range, and many take the field for jumps.
+        # So come down from too many pieces, and then up from one.
+        self.best = self._settle(self.draft, adapt=True)
+        self._descend()
+        rival = self._one_piece() if self._has_a_rival() else None
+        if rival:
+            self._climb_from(*rival)
         self._prune()
+        if rival and (self.best.size == 1 or self.layout.gain(self.best, rival[0]) > 0):
+            self.best, self.learner = rival
         return self.layout.finish(self.best)
 
     def _descend(self) -> None:
@@ -44,15 +49,36 @@ class Driver(Generic[F]):
             if not self._round(self.layout.propose(self.best)):
                 break
 
-    def _one_piece_leads_lower(self) -> bool:
-        """Start again from one piece, under a correlation of its own."""
-        layout, best = self.layout, self.best
-        if best.size == 1 or 1 not in layout.counts:
-            return False
-        whole = self._relearned(layout.one_piece(best.problem.errors))
-        if layout.gain(best, whole) < -DECISIVE_GAIN * layout.charge(best) * (best.size - 1):
-            return False
-        return self._keep(self._settle(whole, learned=True)) > SMALL_GAIN
+    def _has_a_rival(self) -> bool:
+        """Tell whether one piece is allowed, and has not been learned from the start."""
+        is_settled = self.best.size == 1 and len(self.best.problem.y) > MANY_ROWS
+        was_first = self.draft.size == self.best.size == 1
+        return 1 in self.layout.counts and not (is_settled or was_first)
+
+    def _one_piece(self) -> tuple[F, Learner]:
+        """Fit one piece under a correlation of its own.
+
+        False pieces can hide a range so well that the neighbours chosen for them never show it. So
+        this learner begins afresh, unless the rows are many.
+        """
+        layout, learner = self.layout, self.learner
+        assert learner is not None
+        if len(self.best.problem.y) > MANY_ROWS:
+            return self._relearned(layout.one_piece(self.best.problem.errors)), learner
+        whole, afresh = layout.first(), learner.afresh()
+        return whole.under(afresh.learn(whole.solution, adapt=True)), afresh
+
+    def _climb_from(self, whole: F, learner: Learner) -> None:
+        """Search again from one piece, unless the pieces so far are beyond doubt."""
+        layout, best, before = self.layout, self.best, self.learner
+        decisive = DECISIVE_GAIN * layout.charge(best) * (best.size - 1)
+        if best.size == 1 or layout.gain(best, whole) < -decisive:
+            return
+        self.learner = learner
+        if self._keep(self._settle(whole, learned=True)) > SMALL_GAIN:
+            self._descend()
+        if self.best is best:
+            self.learner = before
 
     def _round(self, proposal: F) -> bool:
         """Finish a proposal by exact moves, keep it if best, and tell whether to go on."""

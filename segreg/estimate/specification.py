@@ -34,7 +34,7 @@ class Specification:
         covariance: Covariance,
     ) -> "Specification":
         """Take the options."""
-        chosen = LOSSES[loss]
+        chosen: Loss = LOSSES[loss]
         if family:
             chosen = NegativeBinomial(family) if family.fits_shape else Deviance(family)
         return cls(chosen, continuous, correlation, covariance)

@@ -24,6 +24,7 @@ def candidates(
     layout = _Layout(encoder, design)
     axes = tuple(c.name for c in encoder.coordinates if not c.levels)
     unit, period = layout.panel(columns)
+    time: str | None
     if period and period not in axes:
         # Coordinates that vary within units are no places, and say nothing of the errors.
         is_fixed = unit and layout.count([unit, *axes]) == layout.count([unit])

@@ -97,7 +97,7 @@ class Design:
 
     def followed_by(self, other: "Design") -> "Design":
         """Return the numbers of both designs' rows."""
-        extras = {
+        extras: dict[str, Any] = {
             name: np.concatenate([getattr(self, name), getattr(other, name)], axis=-1)
             for name, values in vars(self).items()
             if isinstance(values, np.ndarray) and name != "table"

@@ -67,6 +67,11 @@ class Residuals:
         return np.ones(len(self.design)) if self.design.weights is None else self.design.weights
 
     @property
+    def at_fit(self) -> tuple[Array, Array, Array]:
+        """The shifted response and linear predictor, and the weights, as a loss takes them."""
+        return *self._shifted, self._weights
+
+    @property
     def eta(self) -> Array:
         """The linear predictor, offset included."""
         eta, offset = self._shifted[1] + self.model.fits.shift[-1], self.design.offset
@@ -86,7 +91,7 @@ class Residuals:
     @cached_property
     def weighted(self) -> Array:
         """The residuals times the root of their weights; in a family, Pearson's."""
-        return self.model.loss.pearson_residuals(*self._shifted, self._weights)
+        return self.model.loss.pearson_residuals(*self.at_fit)
 
     @cached_property
     def _standard(self) -> Array:
@@ -99,7 +104,7 @@ class Residuals:
         """The same; but in a family with independent rows, the deviance residuals."""
         if self.linearised.errors.correlation:
             return self._standard
-        return self.model.loss.deviance_residuals(*self._shifted, self._weights)
+        return self.model.loss.deviance_residuals(*self.at_fit)
 
     @property
     def tested(self) -> Array:

@@ -83,7 +83,7 @@ def cholesky_like(matrix: sparse.csr_array, other: Triangle) -> Triangle:
 
 def _dense(matrix: Any) -> Triangle:
     copy = np.array(to_dense(matrix).T, order="F")
-    copy[np.diag_indices(len(copy))] *= 1 + GUARD
+    copy.T.flat[:: len(copy) + 1] *= 1 + GUARD
     lower, failed = lapack.dpotrf(copy, lower=True, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError("The matrix is not positive definite.")

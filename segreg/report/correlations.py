@@ -13,6 +13,7 @@ from segreg.inference.model import Model
 from segreg.report.numbers import number, p_is
 
 RANGE = "correlation falls by 63% over one range"
+SLIGHT_IN_A_SUM = 0.1
 DAY = 86_400.0
 ENDLESS = 10  # A range of this many extents of the data cannot be told from any longer one.
 
@@ -181,7 +182,11 @@ def verdict_lines(model: Model, verdict: Verdict) -> list[str]:
         return ["  Independence: NA"]
     finding = "slight dependence" if verdict.pvalue < CLEAR_PVALUE else "no clear dependence"
     statistic = f"neighbours' r = {verdict.correlation:z.2f}, {p_is(verdict.pvalue)}"
-    if not verdict.dependent:
+    # No sum is quite right, and the search allows for a little that is left.
+    is_slight = (
+        model.field and len(model.field.strata) > 1 and verdict.correlation < SLIGHT_IN_A_SUM
+    )
+    if is_slight or not verdict.dependent:
         return [f"  Independence: {finding} ({statistic})"]
     finding = "  Independence: clearly dependent"
     if not math.isnan(verdict.correlation):  # An older file may hold the verdict alone.

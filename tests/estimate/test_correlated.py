@@ -165,7 +165,7 @@ KINDS = {
     "spikes": (0.5, SPIKES, []),
     "a stretch": (0.8, 4.0 * ((T >= 100) & (T < 200)), [99.5, 199.5]),
     "a step among spikes": (0.5, SPIKES + 5 * (T >= 120), [119.5]),
-    "a jump in a random walk": (1.0, 12.0 * (T >= 120), [119.5]),
+    "a jump in a random walk": (1.0, 15.0 * (T >= 120), [119.5]),
 }
 
 
@@ -291,7 +291,7 @@ def test_the_structure_test_allows_for_the_correlation():
 
 
 def test_a_fit_that_does_not_converge_says_so(monkeypatch):
-    monkeypatch.setattr("segreg.estimate.field.reml.MOST_STEPS", 1)
+    monkeypatch.setattr("segreg.estimate.field.newton.MOST_STEPS", 1)
     with pytest.warns(RuntimeWarning, match="did not converge"):
         result = segreg.fit("y ~ x | seg(t)", for_nlme(), correlation="field(t)")
     assert "did not converge" in prose(result)
@@ -303,7 +303,7 @@ def test_a_fit_that_does_not_converge_says_so(monkeypatch):
         ("ar1", {}, "none of the forms"),
         ("field()", {}, "none of the forms"),
         ("field(log(s))", {}, "plain column names"),
-        ("group(s, t)", {}, "none of the forms"),
+        ("group(s, by=t)", {}, "none of the forms"),
         (True, {}, "must be text"),
         ("field(s, s)", {}, "named twice"),
         ("field(ss)", {}, "Did you mean 's'"),

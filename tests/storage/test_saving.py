@@ -133,4 +133,4 @@ def test_the_callers_function_needs_trust(data, tmp_path):
 def test_the_file_is_strict_json(data, tmp_path):
     segreg.fit(FORMULA, data[:2]).save(tmp_path / "model.json")
     document = json.loads((tmp_path / "model.json").read_text(), parse_constant=pytest.fail)
-    assert (document["format"], document["version"]) == ("segreg", 4)
+    assert (document["format"], document["version"]) == ("segreg", 5)

@@ -19,6 +19,7 @@ from segreg.search.finding import Search, find_partition
 SERIES_EFFORT = 15.0  # A jump shows in one step of a series, so each step is a separate test.
 START_ROWS = 4000  # The first partition only has to hold the large jumps,
 START_PIECES = 50  # in so few pieces that the field shows within them.
+START_ROWS_OF_A_SUM = 1000  # Whole places and times stand out in it, and only slow the search.
 
 
 class CorrelatedBoxLayout(BoxLayout):
@@ -49,7 +50,8 @@ class CorrelatedBoxLayout(BoxLayout):
         if self.counts.stop <= 2:
             return fit
         searcher, n = self.searcher, len(self.problem.y)
-        rows = np.sort(np.random.default_rng(searcher.seed).permutation(n)[:START_ROWS])
+        most = START_ROWS if len(searcher.design.locations) == 1 else START_ROWS_OF_A_SUM
+        rows = np.sort(np.random.default_rng(searcher.seed).permutation(n)[:most])
         table, weights = fit.solution.working_rows()
         # A small piece that is left out would pass for a burst of noise, and be weighted down.
         fewest = max(self.fewest, tuning.FEWEST_ROWS) if self.ample else self.min_size

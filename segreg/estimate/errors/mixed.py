@@ -113,7 +113,7 @@ class Mixed(Errors):
     @property
     def levels(self) -> Levels | None:
         """Those of the absorbed effects."""
-        return self.crossing.absorbed and self.crossing.absorbed.levels
+        return self.crossing.absorbed.levels if self.crossing.absorbed else None
 
     @property
     def correlation(self) -> Correlated:

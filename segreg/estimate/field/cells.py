@@ -25,6 +25,21 @@ class Neighbourhood(NamedTuple):
     cells: Array | None = None
     """Their number on each axis, if the places are cells."""
 
+    @classmethod
+    def first(cls, layer: Layer) -> "Neighbourhood":
+        """Return one for any ranges. Where places are seen at many times, both give neighbours."""
+        shape, points = np.ones(layer.axes), layer.grouping.places.points
+        distinct = [len(np.unique(values)) for values in points.T]
+        crossed = {}
+        for axis in range(layer.axes if layer.axes > 1 else 0):
+            if 2 * distinct[axis] <= layer.size:
+                others = np.delete(points, axis, axis=1)
+                crossed[axis] = len(group_rows(others, np.zeros(layer.size, int)).places)
+        if crossed and 2 * min(crossed.values()) <= layer.size:
+            axis = min(crossed, key=crossed.__getitem__)
+            shape[axis] = crossed[axis] ** (1 / (layer.axes - 1)) / distinct[axis]
+        return cls(layer.grouping, _rounded(shape / shape.min(initial=1)))
+
     def adapted(self, layer: Layer, parameters: Parameters) -> "Neighbourhood":
         """Return one that suits the parameters; this one, unless it is off by a factor of two."""
         if not layer.axes:

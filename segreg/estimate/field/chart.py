@@ -35,6 +35,7 @@ class Steps(NamedTuple):
     shortest: Array
     """The shortest ranges that differ from none."""
     places: int
+    shape: Array
 
     @classmethod
     def of(cls, places: Places, index: Array, shape: Array) -> "Steps":
@@ -46,7 +47,9 @@ class Steps(NamedTuple):
             shares = (squares / length[:, None] ** 2).mean(axis=0)
             step = np.maximum(np.median(length) * np.sqrt(shares), 1e-12)
         widest = (step / shape).max(initial=0)
-        return cls(step, SHORTEST_RANGE * np.maximum(step, widest * shape / 100), len(places))
+        return cls(
+            step, SHORTEST_RANGE * np.maximum(step, widest * shape / 100), len(places), shape
+        )
 
     def change(self, ranges: Array) -> float:
         """Return the share of a field's variance by which neighbours differ."""
@@ -74,10 +77,13 @@ class Chart:
         for layer in coarser:
             own = Steps.of(layer.grouping.places, layer.index, np.ones(layer.axes))
             self.steps[layer.terms[0]] = own
-            self.steps |= {t: Steps(np.empty(0), np.empty(0), layer.size) for t in layer.terms[1:]}
+            self.steps |= {
+                t: Steps(np.empty(0), np.empty(0), layer.size, np.empty(0)) for t in layer.terms[1:]
+            }
         self.has_own_nugget, self._rows = noise is not None and has_nugget, rows
         self.slots: dict[Term, slice] = {}
-        bounds, longest = [], np.log(LONGEST_IN_A_SUM if coarser or noise else LONGEST_RANGE)
+        bounds: list[tuple[float, float]] = []
+        longest = np.log(LONGEST_IN_A_SUM if coarser or noise else LONGEST_RANGE)
         for term, own in self.steps.items():
             self.slots[term] = slice(len(bounds), len(bounds) + len(own.step) + 1)
             bounds += [(low, longest) for low in np.log(own.shortest)]
@@ -154,7 +160,7 @@ class Chart:
     def around(self, term: Term, point: Array, shape: Array | None) -> Iterator[Array]:
         """Yield a coarse grid over one term's parameters, with ranges in proportion to `shape`."""
         steps, slots = self.steps[term], self.slots[term]
-        shape = np.ones(len(steps.step)) if shape is None else shape
+        shape = steps.shape if shape is None else shape
         step = np.linalg.norm(steps.step / shape) or 1.0
         longest = max(1 / shape.min(initial=np.inf), step)
         sizes = np.array(START_NUGGETS)

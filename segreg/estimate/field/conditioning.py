@@ -6,12 +6,12 @@ import numpy as np
 
 from segreg.estimate.field.places import Places
 from segreg.linalg import moments
-from segreg.runtime.jit import Array, kernel, unsigned
+from segreg.runtime.jit import Array, inner_kernel, kernel, unsigned
 from segreg.runtime.workers import SERIAL, Workers, blocks
 
 BATCH_NUMBERS = 50_000  # Stays in cache.
 LEAST_VARIANCE = 1e-13
-FAR = 100.0  # In ranges: as good as independent, and short of underflow, which is slow.
+FAR = 40.0  # In ranges: independent, to rounding error.
 
 
 class Parameters(NamedTuple):
@@ -40,17 +40,14 @@ def condition(
     coefficients, variance = np.empty((len(index), size - 1)), np.empty(len(index))
     pairs, floor = moments.width(size) - 1, np.zeros(size)
     lanes = max(16, min(BATCH_NUMBERS // pairs, len(index)))
-    diagonal = moments.diagonal(size)
+    own_variance = parameters.nugget / share / places.count
 
     def solve(lines: slice) -> None:
         batch, solved = moments.new_batch(size, lanes), np.empty((size - 1, lanes))
         gathered = np.zeros((points.shape[1] + 1, size, lanes))
         for part in blocks(lines.stop - lines.start, lanes):
             own, used = index[lines][part], part.stop - part.start
-            _distances(points, places.spread, scale, own, gathered, batch)
-            np.exp(batch[:pairs], out=batch[:pairs])  # NumPy's is vectorised, unlike numba's.
-            batch[diagonal, :used] += parameters.nugget / share / places.count[own.T]
-            batch[pairs] = np.inf
+            _correlations(points, places.spread, own_variance, scale, own, gathered, batch)
             moments.eliminate(batch, used, floor)
             moments.back_substitute(batch, used, solved)
             coefficients[lines][part], variance[lines][part] = solved.T[:used], batch[-2, :used]
@@ -60,11 +57,34 @@ def condition(
     return coefficients * (index[:, :-1] >= 0), variance
 
 
+@inner_kernel
+def _fade(batch: Array, line: int) -> None:
+    """Replace a line of squared distances d^2 by exp(-d), to 1e-15.
+
+    The library's exp cannot use SIMD, and takes three times as long.
+    """
+    for b in range(batch.shape[1]):
+        x = np.sqrt(min(batch[line, b], FAR**2)) * (-1 / 256)
+        tail = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320)))
+        batch[line, b] = x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * tail))))
+    for b in range(batch.shape[1]):
+        rise = batch[line, b]
+        for _ in range(8):  # Squaring 1 + rise in this form keeps the digits.
+            rise *= 2 + rise
+        batch[line, b] = 1 + rise
+
+
 @kernel
-def _distances(
-    points: Array, spread: Array, scale: Array, index: Array, gathered: Array, batch: Array
+def _correlations(
+    points: Array,
+    spread: Array,
+    own_variance: Array,
+    scale: Array,
+    index: Array,
+    gathered: Array,
+    batch: Array,
 ) -> None:
-    """Write minus the distance of each pair in line b of `index` to lane b of `batch`.
+    """Write the covariances of line b of `index` to lane b of `batch`, at a field's variance of 1.
 
     `points` and `spread` are places by axes, and `scale` has the inverse ranges. Between cells the
     distance is the root mean square over their rows. `gathered` is scratch: the scaled points and
@@ -88,6 +108,9 @@ def _distances(
                 for b in range(lanes):
                     step = gathered[axis, j, b] - gathered[axis, k, b]
                     batch[pair, b] += step * step
-            for b in range(lanes):
-                batch[pair, b] = -np.sqrt(min(batch[pair, b], FAR**2))
+            _fade(batch, pair)
+            for b in range(len(index) if j == k else 0):
+                batch[pair, b] += own_variance[index[b, j]]
             at += 1
+    for b in range(lanes):
+        batch[at, b] = np.inf

@@ -20,6 +20,7 @@ from segreg.estimate.field.sampling import some_innovations, some_rows
 from segreg.estimate.field.selection import supported_terms
 from segreg.estimate.field.sites import Posterior, Sites
 from segreg.estimate.field.unevenness import dispersion, local_weights
+from segreg.estimate.problem import Problem
 from segreg.estimate.solution import Solution
 from segreg.formula.correlation import Term
 from segreg.linalg.gram import PieceRows
@@ -28,7 +29,9 @@ from segreg.runtime.workers import Workers
 
 MANY_ROWS = 20_000  # With more, the parameters change little from one partition to the next.
 MOST_ADAPTATIONS = 3
+ROUGH = 1.0  # In deviance: enough to choose the neighbours by.
 FEWEST_NEIGHBOURS = 10  # Enough to learn from, since any number gives consistent estimates.
+ENOUGH_LEVELS = 150  # Of a term, in the sample that a search goes by.
 MOST_POLISHED = 2000  # Levels. More say enough of their terms in a sample.
 
 
@@ -54,7 +57,7 @@ class Effort(NamedTuple):
         return int(np.clip(np.sqrt(work / places), FEWEST_NEIGHBOURS, self.most_neighbours))
 
 
-SEARCHING = Effort(2000, 2e4, 4e7, 20, TOLERANCE, 6000, 5, 0.1)
+SEARCHING = Effort(2000, 2e4, 4e7, 20, TOLERANCE, 5000, 5, 0.1)
 REPORTING = {  # By the most places that each is for.
     FEW_PLACES: Effort(FEW_PLACES, 5e5, 4e7, 60, 1e-5),
     20_000: Effort(5000, 5e5, 4e7, 30, 1e-3, rest=0.01),
@@ -65,7 +68,7 @@ REPORTING = {  # By the most places that each is for.
 class Learner:
     """Learns the correlation of one design's rows from fits of them.
 
-    `errors` have no correlation yet. In a family, `sites` are the working rows to begin with, and
+    The `problem` has no correlation yet. In a family, `sites` are the working rows to begin with, and
     `has_nugget` tells whether a row has an effect of its own. With `uneven`, the errors that it
     gives the search also allow for uneven noise and for drift.
     """
@@ -73,28 +76,40 @@ class Learner:
     def __init__(
         self,
         layers: Sequence[Layer],
-        errors: Errors,
+        problem: Problem,
         sites: Sites | None,
         has_nugget: bool,
         uneven: bool,
         workers: Workers,
     ) -> None:
         self.layers, self.uneven, self.workers = layers, uneven, workers
-        self._errors, self._sites, self.has_nugget = errors, sites, has_nugget
-        self._unit = 1.0 if sites else float(np.mean(1 / errors.roots)) ** 2
+        self._problem, self._sites, self.has_nugget = problem, sites, has_nugget
+        self._errors = problem.errors
+        self._unit = 1.0 if sites else float(np.mean(1 / problem.errors.roots)) ** 2
         self._effort = SEARCHING
-        self._neighbourhood = Neighbourhood(layers[0].grouping, np.ones(layers[0].axes))
+        self._neighbourhood = Neighbourhood.first(layers[0])
         self._whole: Builder | None = None
         self._take_sample()
-        self._place_weights: Array | None = None
+        self._row_weights: Array | None = None
+        self._selected: Components | None = None
         self.dispersion, self.converged = 1.0, True
+
+    def afresh(self) -> "Learner":
+        """Return one that knows nothing but the allowances, so that their costs can be compared."""
+        other = Learner(
+            self.layers, self._problem, self._sites, self.has_nugget, False, self.workers
+        )
+        other.dispersion, other._row_weights = self.dispersion, self._row_weights
+        return other
 
     def with_layers(self, layers: Sequence[Layer], has_nugget: bool) -> "Learner":
         """Return a learner of fewer terms, which can go on from this one's fits."""
-        other = Learner(layers, self._errors, self._sites, has_nugget, self.uneven, self.workers)
-        other.dispersion = self.dispersion
         if layers[0].terms == self.layers[0].terms:
-            other.layers, other._neighbourhood = [self.layers[0], *layers[1:]], self._neighbourhood
+            layers = [self.layers[0], *layers[1:]]
+        other = Learner(layers, self._problem, self._sites, has_nugget, self.uneven, self.workers)
+        other.dispersion, other._selected = self.dispersion, self._selected
+        if layers[0] is self.layers[0]:
+            other._neighbourhood = self._neighbourhood
         return other
 
     def _take_sample(self) -> None:
@@ -114,7 +129,7 @@ class Learner:
         count = effort.neighbours(most, effort.learning_work) if len(shape) else 0
         index = earlier_neighbours(places, some_innovations(places, most), shape, count)
         self._sample = Builder(errors, grouping, index, coarser, self._unit)
-        noise = self._sites and float(1 / self._sites.weights.mean())
+        noise = float(1 / self._sites.weights.mean()) if self._sites else None
         steps = Steps.of(places, index, shape)
         self._chart = Chart(
             finest.terms[0], steps, coarser, len(errors.weights), noise, self.has_nugget
@@ -143,7 +158,11 @@ class Learner:
     ) -> Likelihood:
         """Return that of the sample, or of all rows. Residuals stand for y, which keeps digits."""
         problem, y = solution.problem, solution.residuals
-        if sites:
+        if solution.pieces == 1 and problem.x.shape == self._problem.x.shape:
+            y = (
+                sites.response if sites else problem.y
+            )  # The same to the last digit for every search.
+        elif sites:
             y = y + (sites.response - problem.y)
         chosen = None if whole else self._chosen
         rows = slice(None) if chosen is None else chosen
@@ -171,7 +190,9 @@ class Learner:
         likelihood = self._likelihood(solution, sites)
         if start is None or not adapt or len(solution.labels) < MANY_ROWS:
             start = likelihood.best_start(start)
-        components = self._chart.components(likelihood.maximise(start).point)
+        components = self._chart.components(
+            likelihood.maximise(start, ROUGH if adapt else TOLERANCE).point
+        )
         for _ in range(MOST_ADAPTATIONS if adapt else 0):
             if not self._adapt(components, sites):
                 break
@@ -186,7 +207,7 @@ class Learner:
         start, before = solution.problem.errors.correlation, self._neighbours
         assert start is not None
         self._effort = next(e for most, e in REPORTING.items() if self.layers[0].size <= most)
-        components = self._chart.components(self._chart.point(start.components))
+        components = self._chart.components(self._chart.point(self._selected or start.components))
         if not self._adapt(components, start.sites):
             self._take_sample()
             self._whole = self._whole if self._neighbours == before else None
@@ -206,10 +227,15 @@ class Learner:
     @property
     def _polished(self) -> Array:
         """By parameter: it is learned again from all rows, after the sample."""
-        levels = sum(layer.size for layer in self.layers[1:])
-        if self._chosen is None or not 0 < levels <= MOST_POLISHED:
+        sizes = np.array(
+            [[layer.size for layer in own] for own in (self.layers[1:], self._sample.coarser)]
+        )
+        is_searching = self._effort is SEARCHING
+        is_thin = (sizes[1] < sizes[0]) & (sizes[1] < ENOUGH_LEVELS)
+        is_needed = is_thin.any() if is_searching else self._chosen is not None
+        if not (is_needed and 0 < sizes[0].sum() <= MOST_POLISHED):
             return np.zeros(len(self._chart.bounds), bool)
-        is_cheap = not self.layers[0].axes and self._effort is not SEARCHING
+        is_cheap = not self.layers[0].axes and not is_searching
         return self._chart.is_coarse | is_cheap
 
     def _finished(self, solution: Solution, components: Components, sites: Sites | None) -> Errors:
@@ -250,17 +276,20 @@ class Learner:
         assert errors.correlation is not None
         solution = solution.under(errors)
         if self._sites is None:  # A family says itself how the noise varies.
-            self._place_weights = local_weights(errors.correlation.precision, solution.whitened)
-        if self._place_weights is not None:
+            precision = errors.correlation.precision
+            weights = local_weights(precision, solution.whitened)
+            self._row_weights = None if weights is None else weights[precision.grouping.of_row]
+        if self._row_weights is not None:
             solution = solution.under(self._with_allowances(errors))
         self.dispersion = dispersion(solution)
 
     def _with_allowances(self, errors: Errors) -> Errors:
         assert errors.correlation is not None
         correlation = replace(errors.correlation, dispersion=self.dispersion)
-        if self._place_weights is not None:
-            precision = correlation.precision.reweighted(self._place_weights)
-            correlation = replace(correlation, precision=precision)
+        if self._row_weights is not None:
+            grouping = correlation.precision.grouping
+            weights = np.bincount(grouping.of_row, self._row_weights) / grouping.sizes
+            correlation = replace(correlation, precision=correlation.precision.reweighted(weights))
         return built_on(errors, correlation)
 
     def supported_terms(self, solution: Solution) -> list[Term]:
@@ -269,7 +298,10 @@ class Learner:
         assert point is not None
         if solution.is_exact:
             return []
-        return supported_terms(self._likelihood(solution, sites), point, self.layers)
+        self._chart.descent.forget()  # One piece must not depend on the pieces tried before.
+        terms, point = supported_terms(self._likelihood(solution, sites), point, self.layers)
+        self._selected = self._chart.components(point)
+        return terms
 
     def one_error_away(self, solution: Solution, estimate: Correlated) -> Iterator[Correlated]:
         """Yield correlations one standard error from the estimate, in independent directions."""

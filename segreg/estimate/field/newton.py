@@ -36,6 +36,10 @@ class Descent:
         self.bounds, self.blocks = bounds, blocks
         self._known: tuple[Array, Array] | None = None
 
+    def forget(self) -> None:
+        """Drop the curvature that was kept."""
+        self._known = None
+
     def minimise(
         self, function: Callable[[Array], float], start: Array, tolerance: float, free: Array
     ) -> Minimum:
@@ -52,10 +56,10 @@ class Descent:
                 is_fresh = True
             step = self._step(point, slopes, curvature, moving)
             hoped = -slopes @ step - step @ curvature @ step / 2
-            if hoped < tolerance / 4:
+            if hoped < tolerance:
                 break
             trial, found = self._along(function, point, value, step, hoped)
-            if found > value - min(hoped / 10, tolerance / 4):
+            if found > value - min(hoped / 10, tolerance):
                 if is_fresh:
                     point, value = (trial, found) if found < value else (point, value)
                     break

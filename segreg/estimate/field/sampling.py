@@ -11,8 +11,8 @@ from segreg.geometry.ranks import whole_groups
 from segreg.runtime.jit import Array
 
 FEWEST_LEVELS = 30  # Of each layer, or of the absorbed units.
-ROWS_PER_LEVEL = 10  # A layer keeps at most one level for so many rows of the sample,
-LEAST_SHARE = 0.4  # unless that would leave less than this share of those rows.
+ROWS_PER_LEVEL = 25  # A layer keeps at most one level for so many rows of the sample,
+LEAST_SHARE = 0.25  # unless that would leave less than this share of those rows.
 PATCHES = 6
 
 

@@ -16,8 +16,10 @@ EVIDENCE = 0.1  # The nominal level at which independent errors get any term.
 BEYOND_DOUBT = 60.0  # In deviance: the other terms could not make up for such a loss.
 
 
-def supported_terms(likelihood: Likelihood, point: Array, layers: Sequence[Layer]) -> list[Term]:
-    """Drop each term in turn, unless a likelihood-ratio test keeps it."""
+def supported_terms(
+    likelihood: Likelihood, point: Array, layers: Sequence[Layer]
+) -> tuple[list[Term], Array]:
+    """Drop each term in turn, unless a likelihood-ratio test keeps it; also return the estimate."""
     chart, best = likelihood.chart, Minimum(point, likelihood(point))
     free, kept, is_fresh = np.ones(len(point), bool), list(chart.slots), False
     for term in _in_turn(layers):
@@ -39,11 +41,11 @@ def supported_terms(likelihood: Likelihood, point: Array, layers: Sequence[Layer
             best, free = fewer, others
             kept.remove(term)
     if kept or not chart.has_own_nugget or (likelihood.sites and likelihood.sites.loss.shape):
-        return kept
+        return kept, best.point
     # Rows that vary more than their family allows need the nugget, and that needs a term.
     none = np.r_[best.point[:-1], LOWEST]
     rise = likelihood(none) - likelihood.maximise(best.point, free=free).value
-    return [chart.finest] if rise > chdtri(1, EVIDENCE / 2) else []
+    return [chart.finest] if rise > chdtri(1, EVIDENCE / 2) else [], best.point
 
 
 def _in_turn(layers: Sequence[Layer]) -> list[Term]:

@@ -57,8 +57,9 @@ class Sites:
 
     def take(self, rows: Array) -> "Sites":
         """Return some of the rows."""
-        arrays = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(self, **arrays)
+        y, trials, offset, eta = self.y[rows], self.trials[rows], self.offset[rows], self.eta[rows]
+        working = self.response[rows], self.weights[rows]
+        return Sites(y, trials, offset, self.loss, eta, *working, self.surplus)
 
     def own_variance(self, nugget: float) -> Array:
         """Return each working row's, with the nugget. That stands for a shape that is fitted."""

@@ -24,6 +24,7 @@ CLEAR_TAILS = 5.0  # Less, since false cuts have hidden the wildest innovations.
 TAILS = (1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0)  # Degrees of freedom of Student's t.
 MOST_ROWS = 20_000
 PATCHES, PATCH_ROWS = 200, 40  # The most patches, and the fewest rows in one.
+LEVEL_PATCHES, MOST_CELLS = 60, 400
 
 
 def local_weights(precision: Precision, whitened: Array) -> Array | None:
@@ -102,10 +103,12 @@ def dispersion(solution: Solution) -> float:
     assert errors.correlation is not None
     grouping = errors.correlation.precision.grouping
     units = grouping.places.unit
+    if problem.own == 1 and errors.correlation.random:
+        return _drift_of_level(solution, _patches(grouping.places, LEVEL_PATCHES)[grouping.of_row])
     if not units.any():
         if problem.own == 1:  # A level that varies is the field itself.
             return 1.0
-        units = _patches(grouping.places)
+        units = _patches(grouping.places, PATCHES)
     units, x = units[grouping.of_row], problem.x[:, : problem.own]
     sizes, x = np.sqrt(errors.weights @ x**2), errors.whiten(x)
     found, expected, spread = 0.0, 0.0, 0.0
@@ -120,14 +123,36 @@ def dispersion(solution: Solution) -> float:
     if expected < 0.5 or solution.is_exact:
         return 1.0
     variance = whitened @ whitened / max(len(x) - solution.normal.rank - errors.rank, 1)
-    ratio, degrees = found / expected / variance, expected**2 / spread
+    return _if_clear(found / expected / variance, expected**2 / spread)
+
+
+def _drift_of_level(solution: Solution, patches: Array) -> float:
+    """Return the same from what a level for each patch would gain.
+
+    In a sum, the finest field follows the quick changes. Slow ones, such as a station's seasons,
+    are then left over.
+    """
+    cells, labels = np.unique(patches * solution.pieces + solution.labels, return_inverse=True)
+    if solution.is_exact or len(cells) > MOST_CELLS:
+        return 1.0
+    coarse = solution.normal
+    fine = Solution.of_squares(solution.problem, labels.astype(np.int32), len(cells)).normal
+    degrees, left = fine.rank - coarse.rank, len(labels) - fine.rank - solution.errors.rank
+    if min(degrees, left) < 1:
+        return 1.0
+    return _if_clear((coarse.rss - fine.rss) / degrees / (fine.rss / left), degrees)
+
+
+def _if_clear(ratio: float, degrees: float) -> float:
     return float(ratio) if ratio * degrees > chdtri(degrees, 1e-3) else 1.0
 
 
-def _patches(places: Places) -> Array:
+def _patches(places: Places, most: int) -> Array:
     """Return each place's patch: one of many compact sets with equally many rows."""
     from scipy.spatial import KDTree  # Slow to import.
 
-    order, patches = KDTree(places.points).indices, np.empty(len(places), np.intp)
-    patches[order] = places.count[order].cumsum() // max(PATCH_ROWS, places.count.sum() / PATCHES)
+    order, patches = np.arange(len(places)), np.empty(len(places), np.intp)
+    if places.points.shape[1] and not places.unit.any():
+        order = KDTree(places.points).indices
+    patches[order] = places.count[order].cumsum() // max(PATCH_ROWS, places.count.sum() / most)
     return patches

@@ -237,8 +237,13 @@ class Loss:
         """Undo the link of predictions and of any limits beside them."""
         return linear
 
-    def row_limits(self, means: Array, spread: Array, noise: Array, alpha: float) -> Array:
-        """Return predictions with limits for a new row, unless `row_variance` has seen to that."""
+    def row_limits(
+        self, means: Array, spread: Array, noise: Array, alpha: float, is_latent: bool
+    ) -> Array:
+        """Return predictions with limits for a new row, unless `row_variance` has seen to that.
+
+        With `is_latent`, `spread` has random terms in it, and may be too wide for a tangent.
+        """
         return means
 
 

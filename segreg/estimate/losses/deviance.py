@@ -214,19 +214,21 @@ class Deviance(Loss):
         means[:, 1:] = np.sort(means[:, 1:], axis=1)
         return means.clip(*self.family.limits)
 
-    def row_limits(self, means: Array, spread: Array, noise: Array, alpha: float) -> Array:
+    def row_limits(
+        self, means: Array, spread: Array, noise: Array, alpha: float, is_latent: bool
+    ) -> Array:
         """Return limits for a row of weight 1, given its linear predictor's standard error."""
         mean, tails = means[:, :1], np.array([alpha / 2, 1 - alpha / 2])
         # Where a fit runs off to a limit, its error on the link's scale means nothing.
-        spread = spread[:, None].clip(max=np.inf if self.family.link_name == "identity" else 3)
+        most = np.inf if is_latent and self.family.link_name == "identity" else 3
+        spread, variance_of = spread[:, None].clip(max=most), self.family.distribution.variance
         with np.errstate(all="ignore"):
-            if self.has_whole_line:
-                likely = self.mean(self.link(mean) + spread * NODES)
-                centre = likely @ NODE_WEIGHTS[:, None]
-                unsure = (likely - centre) ** 2 @ NODE_WEIGHTS[:, None]
-                own = self.family.distribution.variance(likely) @ NODE_WEIGHTS[:, None]
+            if is_latent and self.family.link_name != "identity" and self.has_whole_line:
+                likely, shares = self.mean(self.link(mean) + spread * NODES), NODE_WEIGHTS[:, None]
+                centre, own = likely @ shares, variance_of(likely) @ shares
+                unsure = (likely - centre) ** 2 @ shares
             else:
-                centre, own = mean, self.family.distribution.variance(mean)
+                centre, own = mean, variance_of(mean)
                 unsure = (spread / self.family.link.deriv(mean)) ** 2
             variance = noise[:, None] * own + np.nan_to_num(unsure)
             limits = _quantiles(self.family, tails, centre, variance)

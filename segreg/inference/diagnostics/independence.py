@@ -19,6 +19,7 @@ CLEAR_PVALUE, CLEAR_CORRELATION = 1e-3, 0.05
 MOST_GROUPINGS = MOST_AXES = 4
 FEWEST_SITES = 10  # With fewer, a piece for each is as good a reading as a random level.
 ROWS_PER_SITE = 3
+DOUBT = 1.5  # Pieces must earn this many charges each to be preferred to a level for each site.
 AUTO = "auto"
 
 
@@ -44,7 +45,8 @@ def judge_dependence(rows: Residuals, residuals: Array) -> Verdict:
     views = [replace(view, pvalue=min(view.pvalue * len(views), 1.0)) for view in views]
     clear = [view for view in views if view.dependent]
     # The earlier kinds have the simpler remedies.
-    strong = (v for v in clear if v.correlation > 0.7 * max(c.correlation for c in clear))
+    most = max((view.correlation for view in clear), default=0.0)
+    strong = (v for v in clear if v.correlation > (0.5 if v.remedy == AUTO else 0.7) * most)
     return next(strong, min(views, key=lambda view: view.pvalue, default=Verdict(np.nan, np.nan)))
 
 
@@ -57,13 +59,14 @@ def _views(rows: Residuals, residuals: Array) -> Iterator[Verdict]:
         numeric = design.coordinates[axes]
         yield Verdict(*moran.spatial_dependence(residuals, numeric, numeric.std(axis=1)))
     tied = [axis for axis, values in enumerate(design.coordinates) if _is_tied(values)]
-    if tied and _is_least_squares(rows.model):
+    if tied and not rows.model.parts:
         yield from _absorbed_sites(rows, tied)
     groupings = {quoted(coordinates[axis].name): design.coordinates[axis] for axis in tied}
     groupings = dict(list((_labels(rows) | groupings).items())[-MOST_GROUPINGS:])
     for name, groups in groupings.items():
         chosen = moran.compact_sample(groups[None], moran.most_rows(1))
-        yield Verdict(*_within(residuals[chosen], groups[chosen]), f"group({name})")
+        remedy = AUTO if name in names.values() else f"group({name})"
+        yield Verdict(*_within(residuals[chosen], groups[chosen]), remedy)
         for axis in axes[:MOST_AXES]:
             if names[axis] != name:
                 pairs = chosen[_consecutive(design.coordinates[axis, chosen], groups[chosen])]
@@ -170,27 +173,34 @@ def _absorbed_sites(rows: Residuals, tied: list[int]) -> Iterator[Verdict]:
     That is so if one piece with a random level for each site fits better than the pieces do.
     """
     model, design = rows.model, rows.design
-    shapes = len(
-        np.unique(np.hstack([corner[:, tied] for corner in model.partition.bounds]), axis=0)
-    )
-    if ROWS_PER_SITE * shapes <= FEWEST_SITES:
+    corners = np.hstack([corner[:, tied] for corner in model.partition.bounds])
+    shapes, n = len(np.unique(corners, axis=0)), len(design)
+    if shapes == 1 or model.continuous or not model.rss:
         return
     site = pd.MultiIndex.from_arrays(design.coordinates[tied]).factorize()[0]
-    size, n = np.bincount(site), len(design)
-    # Sorting levels by the response lets a few pieces take up many of them.
-    most = n if model.encoder.unordered[tied].any() else min(ROWS_PER_SITE * shapes, n)
-    if not FEWEST_SITES <= len(size) < most:
+    if not FEWEST_SITES <= site.max() + 1 < n:
         return
-    table = design.table - model.fits.shift
-    pooled = (table[:, -1] - table[:, :-1] @ model.pooled.coefficients[0]) * design.root_weights()
-    between = (np.bincount(site, pooled) ** 2 / size).sum()
-    parts = np.array([between, pooled @ pooled - between])
-    degrees = np.array([len(size), n - len(size)])
-    random = degrees @ np.log((parts / degrees).clip(1e-300))
-    charge = chance_gain(n, int(model.pooled.rank[0]), [n] * model.partition.axes)[-1]
-    charge *= model.partition.n_pieces - 1
-    charge += 2 * len(size) * np.log(shapes) * model.encoder.unordered[tied].any()  # For the order.
-    if random < n * np.log(np.mean(rows.weighted**2)) + charge:
+    y, loss = design.table[:, -1] - model.fits.shift[-1], model.loss.scaled(*rows.at_fit, 0.0)
+    eta = (design.table[:, :-1] - model.fits.shift[:-1]) @ model.statistics.pooled
+    eta, given = eta + loss.offset_of(design), design.root_weights() ** 2
+    residuals, weights = loss.reweighted(y, eta, given)
+    misfits = [max(loss.deviances(y, at, given).sum(), 1e-300) for at in (eta, rows.at_fit[1])]
+    charge = chance_gain(n, int(model.own_pooled.rank[0]), [n] * model.partition.axes)[-1]
+    charge *= DOUBT * (model.partition.n_pieces - 1)
+    # Sorting levels by the response lets a few pieces take up many of them.
+    charge += 2 * (site.max() + 1) * np.log(shapes) * model.encoder.unordered[tied].any()
+    if _gain_of_levels(residuals, weights, site) > n * np.log(misfits[0] / misfits[1]) - charge:
         coordinates = [model.encoder.coordinates[axis] for axis in tied]
         labelled = [coordinate.name for coordinate in coordinates if coordinate.levels]
-        yield Verdict(*_within(pooled, site), f"group({quoted(labelled[0])})" if labelled else AUTO)
+        remedy = f"group({quoted(labelled[0])})" if labelled else AUTO
+        yield Verdict(*_within(residuals * np.sqrt(weights), site), remedy)
+
+
+def _gain_of_levels(residuals: Array, weights: Array, site: Array) -> float:
+    """Return the likelihood ratio for a random level at each site."""
+    weight = np.bincount(site, weights)
+    between = np.bincount(site, weights * residuals) ** 2 / weight
+    total = weights @ residuals**2
+    shrinkage = 1 + np.geomspace(1e-2, 1e6, 40)[:, None] * weight / weight.mean()
+    left = max(total - between.sum(), 1e-12 * total) + (between / shrinkage).sum(axis=1)
+    return float(np.max(len(site) * np.log(total / left) - np.log(shrinkage).sum(axis=1)))

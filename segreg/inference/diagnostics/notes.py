@@ -118,19 +118,23 @@ def _wrong_family(rows: Residuals) -> str | None:
             'make false pieces. Try family="binomial".'
         )
     single_outcomes = family.name == "binomial" and w.max() == 1
-    if not family.known_dispersion or ratio < OVERDISPERSED or single_outcomes:
+    has_nugget = family.fits_shape or (model.field and model.field.components.nugget)
+    if not family.known_dispersion or ratio < OVERDISPERSED or single_outcomes or has_nugget:
         return None
     # For small means, Pearson's statistic varies far more than a chi-squared one does.
     spread = np.sqrt(np.sum(2 + 1 / (w * family.distribution.variance(rows.fitted)).clip(1e-2)))
     if model.rss - model.df_resid < CLEAR * spread or model.covariance.kind != "nonrobust":
         return None
-    remedy = 'Use family="quasipoisson".'
-    if family.name == "binomial":
-        remedy = 'Pass cov_type="HC0".'
-    return (
-        f"The response varies {ratio:.1f} times as much as a {family.name} one (overdispersion), "
-        f"so pieces may be spurious and errors too small. {remedy}"
-    )
+    cause = f"The response varies {ratio:.1f} times as much as a {family.name} one (overdispersion)"
+    if structure := model.specification.correlation:
+        return (
+            f'{cause}, so errors may be too small. Use correlation="{structure.formula} + nugget".'
+        )
+    remedy = 'Pass cov_type="HC0"' if family.name == "binomial" else 'Use family="negativebinomial"'
+    has_distances = not all(coordinate.levels for coordinate in model.encoder.coordinates)
+    if has_distances and not model.encoder.correlation and model.call.search_rows is None:
+        remedy += ', or correlation="auto" if rows near each other may be alike'
+    return f"{cause}, so pieces may be spurious and errors too small. {remedy}."
 
 
 def _minimum(rows: Residuals, searched: Design) -> str | None:

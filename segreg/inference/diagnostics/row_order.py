@@ -49,7 +49,7 @@ def _is_panel(design: Design, encoder: Encoder) -> bool:
         return False
     if encoder.absorbed or design.index.nlevels > 1 or design.groups is not None:
         return True
-    if design.units is not None and design.units.any():
+    if any(location.units.any() for location in design.locations.values()):
         return True
     return any(2 * len(np.unique(values)) <= len(values) for values in axes)
 

@@ -53,8 +53,6 @@ class Resampler:
         count, rng = int(self.units.max()) + 1, np.random.default_rng([self.seed, draw])
         rows = np.flatnonzero((rng.permutation(count) < max(SHARE * count, 1))[self.units])
         design, search = self.design.take(rows), self.search
-        if design.units is not None:
-            design = replace(design, units=np.unique(design.units, return_inverse=True)[1])
         if search.min_size:
             search = replace(
                 search, min_size=max(search.min_size * len(rows) // len(self.design), 1)

@@ -77,7 +77,9 @@ def predict_in_full(model: Model, design: Design, request: Request) -> tuple[Arr
     if not request.link:
         result = loss.on_response_scale(result)
         if for_new_row:
-            result = loss.row_limits(result, np.sqrt(variance), noise, request.alpha)
+            result = loss.row_limits(
+                result, np.sqrt(variance), noise, request.alpha, bool(model.field)
+            )
     return result, pieces.guarded
 
 
