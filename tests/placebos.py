@@ -11,6 +11,9 @@ BY_UNIT = {"cov_type": "cluster", "cov_kwds": {"groups": "unit"}}
 TWO_WAY = {"cov_type": "cluster", "cov_kwds": {"groups": ["unit", "year"]}}
 IN_SPACE = "y ~ x + absorb(unit, year) | seg(a, b, year)"
 THRESHOLD = "y ~ x + absorb(unit, year) | seg(q)"
+STATIONS = "y ~ x | seg(lat, lon, day)"
+AREAS = "y ~ x + offset(np.log(pop)) | seg(lat, lon)"
+OUTCOMES = "y ~ x | seg(lat, lon)"
 
 
 def persistent(rng, rho, *shape):
@@ -139,3 +142,17 @@ def outcomes(seed, change=0.0, n=2500, sd=1.0, level=0.0):
     eta = level + (1 + change * (points[:, 1] > 0.5)) * x + sd * smooth_field(rng, points, 0.1)
     y = (rng.logistic(size=n) < eta).astype(int)
     return pd.DataFrame({"lat": points[:, 0], "lon": points[:, 1], "x": x, "y": y})
+
+
+def crossed(seed=0, firms=40, years=12):
+    """Firms by years with a level for each, gaps, and responses of several kinds."""
+    rng = np.random.default_rng(seed)
+    firm, year = np.divmod(np.arange(firms * years), years)
+    data = pd.DataFrame({"firm": firm, "year": year, "x": rng.normal(size=len(firm))})
+    by_firm = 0.5 * data["x"] + rng.normal(size=firms)[firm]
+    eta, own = by_firm + 0.5 * rng.normal(size=years)[year], rng.normal(size=len(firm))
+    data["y"] = eta + 0.7 * own
+    data["serial"] = by_firm + persistent(rng, 0.6, firms, years).ravel() + 0.5 * own
+    data["count"] = rng.poisson(np.exp(1 + 0.6 * eta + 0.3 * own))
+    data["event"] = (rng.logistic(size=len(firm)) < 1.5 * by_firm).astype(int)
+    return data[rng.random(len(data)) > 0.15]

@@ -17,7 +17,7 @@ from segreg.estimate.field.layers import Layer
 from segreg.estimate.field.places import earlier_neighbours, group_rows
 from segreg.estimate.field.reml import TOLERANCE, Likelihood
 from segreg.estimate.field.sampling import some_innovations, some_rows
-from segreg.estimate.field.selection import supported_terms
+from segreg.estimate.field.selection import Selection
 from segreg.estimate.field.sites import Posterior, Sites
 from segreg.estimate.field.unevenness import dispersion, local_weights
 from segreg.estimate.problem import Problem
@@ -299,8 +299,12 @@ class Learner:
         if solution.is_exact:
             return []
         self._chart.descent.forget()  # One piece must not depend on the pieces tried before.
-        terms, point = supported_terms(self._likelihood(solution, sites), point, self.layers)
-        self._selected = self._chart.components(point)
+        sample = self._likelihood(solution, sites)
+        whole = self._likelihood(solution, sites, whole=True) if self._polished.any() else None
+        point = point if whole else sample.maximise(point).point
+        selection = Selection(self._chart, self.layers, point)
+        terms = selection.run(sample, whole)
+        self._selected = self._chart.components(selection.point)
         return terms
 
     def one_error_away(self, solution: Solution, estimate: Correlated) -> Iterator[Correlated]:

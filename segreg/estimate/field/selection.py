@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtri
 
-from segreg.estimate.field.chart import LOWEST
+from segreg.estimate.field.chart import LOWEST, Chart
 from segreg.estimate.field.layers import Layer
 from segreg.estimate.field.newton import Minimum
 from segreg.estimate.field.reml import Likelihood
@@ -16,59 +16,65 @@ EVIDENCE = 0.1  # The nominal level at which independent errors get any term.
 BEYOND_DOUBT = 60.0  # In deviance: the other terms could not make up for such a loss.
 
 
-def supported_terms(
-    likelihood: Likelihood, point: Array, layers: Sequence[Layer]
-) -> tuple[list[Term], Array]:
-    """Drop each term in turn, unless a likelihood-ratio test keeps it; also return the estimate."""
-    chart, best = likelihood.chart, Minimum(point, likelihood(point))
-    free, kept, is_fresh = np.ones(len(point), bool), list(chart.slots), False
-    for term in _in_turn(layers):
-        slots, twin = chart.slots[term], _twin(term, kept, layers)
-        bar = chdtri(slots.stop - slots.start, EVIDENCE / len(layers))
-        trial, others = chart.without(term, best.point), free.copy()
+class Selection:
+    """Drops each term in turn, unless a likelihood-ratio test keeps it."""
+
+    def __init__(self, chart: Chart, layers: Sequence[Layer], point: Array) -> None:
+        self.chart, self.layers, self.point = chart, layers, point
+        self.kept = list(chart.slots)
+        self._free = np.ones(len(point), bool)
+
+    def run(self, sample: Likelihood, whole: Likelihood | None) -> list[Term]:
+        """Return the terms kept. The coarser ones are tested on the `whole` rows, if given."""
+        chart = self.chart
+        terms = [term for layer in (*self.layers[1:], self.layers[0]) for term in layer.terms]
+        # A field goes before a group that could take its place.
+        for term in sorted(terms, key=lambda term: not term.columns):
+            if whole and term != chart.finest:
+                self._test(term, whole, chart.is_coarse)
+            else:
+                self._test(term, sample, ~chart.is_coarse if whole else self._free)
+        if self.kept or not chart.has_own_nugget or (sample.sites and sample.sites.loss.shape):
+            return self.kept
+        # Rows that vary more than their family allows need the nugget, and that needs a term.
+        best = sample.maximise(self.point, free=self._free)
+        rise = sample(np.r_[best.point[:-1], LOWEST]) - best.value
+        return [chart.finest] if rise > chdtri(1, EVIDENCE / 2) else []
+
+    def _test(self, term: Term, likelihood: Likelihood, allowed: Array) -> None:
+        """Drop a term if the `allowed` parameters can make up for it."""
+        chart, slots, twin = self.chart, self.chart.slots[term], self._twin(term)
+        bar = chdtri(slots.stop - slots.start, EVIDENCE / len(self.layers))
+        trial, others = chart.without(term, self.point), self._free.copy()
         others[slots] = False
-        fewer = Minimum(trial, likelihood(trial))
-        if twin is not None:
-            trial = min(_merged(likelihood, best.point, term, twin), trial, key=likelihood)
-        if fewer.value - best.value > bar and (twin or fewer.value - best.value < BEYOND_DOUBT):
-            is_coarse = twin is not None and chart.finest not in (term, twin)
-            fewer = likelihood.maximise(
-                trial, free=others & chart.is_coarse if is_coarse else others
-            )
-        if fewer.value - best.value <= bar and not is_fresh:
-            best, is_fresh = likelihood.maximise(best.point, free=free), True
-        if fewer.value - best.value <= bar:
-            best, free = fewer, others
-            kept.remove(term)
-    if kept or not chart.has_own_nugget or (likelihood.sites and likelihood.sites.loss.shape):
-        return kept, best.point
-    # Rows that vary more than their family allows need the nugget, and that needs a term.
-    none = np.r_[best.point[:-1], LOWEST]
-    rise = likelihood(none) - likelihood.maximise(best.point, free=free).value
-    return [chart.finest] if rise > chdtri(1, EVIDENCE / 2) else [], best.point
+        before, fewer = likelihood(self.point), Minimum(trial, likelihood(trial))
+        if fewer.value - before > bar and (twin or fewer.value - before < BEYOND_DOUBT):
+            free = others & allowed
+            if twin and allowed[chart.slots[twin]].all():
+                trial = min(self._merged(term, twin), trial, key=likelihood)
+            if twin and chart.finest not in (term, twin):
+                free &= chart.is_coarse
+            fewer = likelihood.maximise(trial, free=free)
+        if fewer.value - before <= bar:
+            self.point, self._free = fewer.point, others
+            self.kept.remove(term)
 
+    def _twin(self, term: Term) -> Term | None:
+        """Return another term on the same places."""
+        own = next(layer for layer in self.layers if term in layer.terms)
+        alike = (
+            other for layer in self.layers if layer.has_places_of(own) for other in layer.terms
+        )
+        return next((other for other in alike if other != term and other in self.kept), None)
 
-def _in_turn(layers: Sequence[Layer]) -> list[Term]:
-    """Order the terms so that a field goes before a group that could take its place."""
-    terms = [term for layer in (*layers[1:], layers[0]) for term in layer.terms]
-    return sorted(terms, key=lambda term: not term.columns)
-
-
-def _twin(term: Term, kept: list[Term], layers: Sequence[Layer]) -> Term | None:
-    """Return another term on the same places."""
-    own = next(layer for layer in layers if term in layer.terms)
-    alike = (other for layer in layers if layer.has_places_of(own) for other in layer.terms)
-    return next((other for other in alike if other != term and other in kept), None)
-
-
-def _merged(likelihood: Likelihood, point: Array, term: Term, twin: Term) -> Array:
-    """Return the point at which a term's twin has taken over its change between neighbours."""
-    chart = likelihood.chart
-    components = chart.components(point)
-    gone, stays = components.terms[term], components.terms[twin]
-    added = gone.variance * chart.steps[term].change(gone.ranges)
-    terms = components.terms | {
-        twin: stays._replace(variance=stays.variance + added),
-        term: gone._replace(variance=1e-9 * gone.variance),
-    }
-    return chart.without(term, chart.point(components._replace(terms=terms)))
+    def _merged(self, term: Term, twin: Term) -> Array:
+        """Return the point at which a term's twin has taken over its change between neighbours."""
+        chart = self.chart
+        components = chart.components(self.point)
+        gone, stays = components.terms[term], components.terms[twin]
+        added = gone.variance * chart.steps[term].change(gone.ranges)
+        terms = components.terms | {
+            twin: stays._replace(variance=stays.variance + added),
+            term: gone._replace(variance=1e-9 * gone.variance),
+        }
+        return chart.without(term, chart.point(components._replace(terms=terms)))

@@ -47,6 +47,13 @@ def draw(model: Model, ax: Any, coords: Sequence[str] | None, term: str | None) 
     return canvas.drawn(axes)
 
 
+def _east_and_north(names: Sequence[str]) -> list[str]:
+    """Choose a map's horizontal and vertical columns."""
+    return sorted(
+        names, key=lambda n: (n.lower() not in WORDS["lon"], n.lower() not in WORDS["lat"])
+    )[:2]
+
+
 class _Picture:
     def __init__(self, model: Model, field: Field, term: Term) -> None:
         self.model, self.field, self.term, self.sigma = model, field, term, model.sigma
@@ -68,6 +75,8 @@ class _Picture:
             self.rulers += [Ruler(coordinate, low, low + span)] if span > 0 else []
 
     def draw(self, ax: Any, coords: Sequence[str] | None) -> Any:
+        if coords is None and (time := self._repeating_axis()) is not None:
+            return self.by_place(ax, time)
         if len(self.rulers) > 1 or coords is not None:
             return self.map(ax, coords)
         return self.line(ax) if self.rulers else self.groups(ax)
@@ -101,10 +110,7 @@ class _Picture:
 
     def map(self, ax: Any, coords: Sequence[str] | None) -> Any:
         names = [ruler.coordinate.name for ruler in self.rulers]
-        if coords is None:
-            coords = sorted(
-                names, key=lambda n: (n.lower() not in WORDS["lon"], n.lower() not in WORDS["lat"])
-            )[:2]
+        coords = _east_and_north(names) if coords is None else coords
         if len(coords) != 2 or len(set(coords) & set(names)) != 2:
             raise SegregError(f"coords= must be two of the field's columns: {', '.join(names)}.")
         plane = list(map(names.index, coords))
@@ -146,6 +152,33 @@ class _Picture:
         canvas.write(ax.set_title, f"The kriged field{self.name}", size=10)
         return ax
 
+    def _repeating_axis(self) -> int | None:
+        """Return the axis along which places are seen again, so that a map would hide most."""
+        points = self.places.points
+        if points.shape[1] < 3:
+            return None
+        counts = [len(np.unique(np.delete(points, a, 1), axis=0)) for a in range(points.shape[1])]
+        return int(np.argmin(counts)) if 3 * min(counts) <= len(points) else None
+
+    def by_place(self, ax: Any, time: int) -> Any:
+        """Draw a line of colours through time for each place."""
+        ax, points = canvas.one_panel(ax), self.places.points
+        sites = np.unique(np.delete(points, time, 1), axis=0)
+        sites, times = sites[:: len(sites) // PIXELS + 1], np.unique(points[:, time])
+        times = times[:: len(times) // LINE_POINTS + 1]
+        grid = np.insert(sites.repeat(len(times), axis=0), time, np.tile(times, len(sites)), axis=1)
+        values = self.at(grid, np.full(len(grid), self.places.unit[0]))[0]
+        scale = canvas.colour_scale(np.r_[values, -values], diverging=True)
+        style = {"cmap": scale[0].get_cmap(), "norm": scale[0].norm, "rasterized": True}
+        image = values.reshape(len(sites), -1)
+        ax.pcolormesh(self.place(time, times), np.arange(len(sites)), image, **style)
+        self.rulers[time].dress(ax, "x")
+        ax.set_yticks([])
+        canvas.write(ax.set_ylabel, f"places, by {self.rulers[int(time == 0)].coordinate.name}")
+        canvas.add_colour_bar([ax], scale, self.label)
+        canvas.write(ax.set_title, f"The kriged field{self.name}", size=10)
+        return ax
+
     def line(self, ax: Any) -> Any:
         ax, places, title = canvas.one_panel(ax), self.places, "The kriged field"
         if places.unit.any():
@@ -183,31 +216,53 @@ class _Picture:
         if self.term != self.stratum.terms[0]:  # It has what a field leaves of the places' values.
             values, units, error = self.known - values, self.stratum.labels, error * np.nan
             title = "Each group's random level"
+        coordinates = self._grouping_coordinates()
+        if len(coordinates) == 2:
+            return self._map_of_levels(ax, coordinates, units, values)
         order = np.argsort(values)[:: len(values) // LINE_POINTS + 1]
-        half = 1.96 * error[order]
-        ax.errorbar(
-            np.arange(len(order)),
-            values[order],
-            half,
-            fmt="o",
-            markersize=3,
-            linewidth=0.8,
-            color=canvas.BLUE,
-        )
-        names = tuple(map(self._name_of, units[order]))
-        levels = Coordinate(", ".join(self.term.by), "ordered", names)
-        Ruler(levels, -0.5, len(order) - 0.5).dress(ax, "x")
+        if len(coordinates) == 1:
+            (positions,) = self._positions(units)
+            ruler = Ruler(coordinates[0], positions.min(), positions.max())
+            x = ruler.place(positions[order])
+        else:
+            names = tuple(", ".join(map(str, self.locator.units[unit])) for unit in units[order])
+            levels = Coordinate(", ".join(self.term.by), "ordered", names)
+            ruler, x = Ruler(levels, -0.5, len(order) - 0.5), np.arange(len(order))
+        style = {"fmt": "o", "markersize": 3, "linewidth": 0.8, "color": canvas.BLUE}
+        ax.errorbar(x, values[order], 1.96 * error[order], **style)
+        ruler.dress(ax, "x")
         return self._finish(ax, title)
 
-    def _name_of(self, unit: int) -> str:
-        labels = []
-        for name, level in zip(self.term.by, self.locator.units[unit], strict=True):
-            axis = self.locator.axes.get(name)
-            coordinate = None if axis is None else self.model.encoder.coordinates[axis]
-            if coordinate and coordinate.kind in ("date", "duration"):
-                level = str(coordinate.decode(np.array([level], float))[0])
-            labels.append(f"{level:.5g}" if isinstance(level, float) else str(level))
-        return ", ".join(labels)
+    def _grouping_coordinates(self) -> list[Coordinate]:
+        """Return the coordinates whose values make the groups, if all have distances."""
+        axes, coordinates = self.locator.axes, self.model.encoder.coordinates
+        found = [coordinates[axes[name]] for name in self.term.by if name in axes]
+        is_whole = len(found) == len(self.term.by) and not any(c.levels for c in found)
+        return found if is_whole else []
+
+    def _positions(self, units: Array) -> Array:
+        return np.array([self.locator.units[unit] for unit in units], float).T
+
+    def _map_of_levels(
+        self, ax: Any, coordinates: list[Coordinate], units: Array, values: Array
+    ) -> Any:
+        names = _east_and_north(self.term.by)
+        order = list(map(self.term.by.index, names))
+        positions = self._positions(units)[order]
+        rulers = [
+            Ruler(coordinates[axis], own.min() - np.ptp(own) / 20, own.max() + np.ptp(own) / 20)
+            for axis, own in zip(order, positions, strict=True)
+        ]
+        scale = canvas.colour_scale(np.r_[values, -values], diverging=True)
+        style = {"cmap": scale[0].get_cmap(), "norm": scale[0].norm, "edgecolors": canvas.GREY}
+        x, y = (ruler.place(own) for ruler, own in zip(rulers, positions, strict=True))
+        ax.scatter(x, y, np.clip(8000 / len(x), 4, 120), values, linewidths=0.3, **style)
+        ax.set_aspect(self.aspect(names) or ax.get_aspect())
+        for ruler, which in zip(rulers, "xy", strict=True):
+            ruler.dress(ax, which)
+        canvas.add_colour_bar([ax], scale, self.label)
+        canvas.write(ax.set_title, f"Each place's random level{self.name}", size=10)
+        return ax
 
     def _finish(self, ax: Any, title: str) -> Any:
         ax.axhline(0, color="black", linestyle="dotted", linewidth=0.8)
