@@ -101,12 +101,21 @@ class Driver(Generic[F]):
 
     def _settle(self, fit: F, adapt: bool = False, learned: bool = False) -> F:
         """Learn the correlation and move the cuts in turn, until the pieces stay."""
+        learned_fits: list[F] = []
         for _ in range(MOST_TURNS):
             before = fit if learned else self._relearned(fit, adapt)
             fit, learned = self.layout.improve(before).rescaled(), False
             if fit.size == before.size and self.layout.gain(before, fit) <= self.layout.charge(fit):
-                break
-        return fit
+                return fit
+            # A family's working rows suit the pieces that they were matched at, and flatter others.
+            if before.problem.errors.working and before.size in self.layout.counts:
+                learned_fits.append(before)
+                if fit.size in (earlier.size for earlier in learned_fits[:-1]):
+                    break
+        if not learned_fits:
+            return fit
+        learned_fits.append(self._relearned(fit, adapt))
+        return max(learned_fits, key=lambda other: self.layout.gain(learned_fits[-1], other))
 
     def _prune(self) -> None:
         """Drop cuts for as long as some do not hold."""

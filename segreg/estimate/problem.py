@@ -81,7 +81,7 @@ class Problem:
 
     def with_errors(self, errors: Errors) -> "Problem":
         """Return the problem under other errors. Those of working rows bring their response."""
-        sites = errors.correlation and errors.correlation.sites
+        sites = errors.working
         return replace(self, errors=errors, y=sites.response if sites else self.y)
 
     @property

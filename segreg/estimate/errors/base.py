@@ -15,6 +15,7 @@ from segreg.runtime.jit import Array
 if TYPE_CHECKING:
     from segreg.estimate.effects.levels import Levels
     from segreg.estimate.errors.correlated import Correlated
+    from segreg.estimate.field.sites import Sites
 
 BLOCK_NUMBERS = 2_000_000
 ANNIHILATED = 1e-6  # Of a column's largest value.
@@ -49,6 +50,11 @@ class Errors(ABC):
     def correlation(self) -> "Correlated | None":
         """The correlated errors that these are built on, if any."""
         return None
+
+    @property
+    def working(self) -> "Sites | None":
+        """A family's working rows, if these are their correlated errors."""
+        return self.correlation.sites if self.correlation else None
 
     @property
     def log_volume(self) -> float:

@@ -98,56 +98,58 @@ class Chart:
     def _unit(self, term: Term, ranges: Array) -> float:
         """Return a variance, against the noise, that hardly matters."""
         steps = self.steps[term]
-        return FAINT * np.sqrt(steps.places) / self._rows / steps.change(ranges)
+        return float(FAINT * np.sqrt(steps.places) / self._rows / steps.change(ranges))
 
-    def _noise_beside(self, finest: Component, nugget: float) -> float:
-        """Return the variance that the terms are measured against."""
-        if self.noise is not None:
-            return self.noise
-        return finest.variance * self.steps[self.finest].change(finest.ranges) + nugget
+    def _local(self, finest: Component) -> float:
+        """Return what neighbours differ by, but for the nugget."""
+        return (self.noise or 0.0) + finest.variance * self.steps[self.finest].change(finest.ranges)
 
     def components(self, point: Array) -> Components:
         """Return the parameters at a point."""
-        terms, nugget, noise = {}, 0.0, self.noise
-        for term, slots in self.slots.items():
-            ranges, size = np.exp(point[slots][:-1]), float(np.expm1(point[slots][-1]))
-            if noise is None:
-                ratio = NUGGET_UNIT * self.steps[term].change(ranges) * size
-                terms[term], nugget = Component(ranges, 1 / (1 + ratio)), ratio / (1 + ratio)
-                noise = self._noise_beside(terms[term], nugget)
-            else:
-                terms[term] = Component(ranges, noise * self._unit(term, ranges) * size)
-        if self.has_own_nugget:
-            nugget = self._nugget_unit * float(np.expm1(point[-1]))
+        (first, ranges, size), *others = (
+            (term, np.exp(point[slots][:-1]), float(np.expm1(point[slots][-1])))
+            for term, slots in self.slots.items()
+        )
+        if self.noise is None:
+            ratio = NUGGET_UNIT * self.steps[first].change(ranges) * size
+            finest, nugget = Component(ranges, 1 / (1 + ratio)), ratio / (1 + ratio)
+        else:
+            finest = Component(ranges, self.noise * self._unit(first, ranges) * size)
+            nugget = NUGGET_UNIT * self._local(finest) * float(np.expm1(point[-1]))
+            nugget *= self.has_own_nugget
+        terms, noise = {first: finest}, self._local(finest) + nugget
+        for term, ranges, size in others:
+            terms[term] = Component(ranges, noise * self._unit(term, ranges) * size)
         return Components(terms, nugget)
-
-    @property
-    def _nugget_unit(self) -> float:
-        assert self.noise is not None
-        return NUGGET_UNIT * self.noise
 
     def point(self, components: Components) -> Array:
         """Do the reverse. Terms that this chart lacks are left out."""
-        finest, point = components.terms[self.finest], np.empty(len(self.bounds))
-        noise = self._noise_beside(finest, components.nugget)
+        point, local = np.empty(len(self.bounds)), self._local(components.terms[self.finest])
         for term, slots in self.slots.items():
             ranges, variance = components.terms[term]
-            size = variance / noise / self._unit(term, ranges)
-            if term == self.finest and self.noise is None:
-                size = components.nugget / variance / NUGGET_UNIT / self.steps[term].change(ranges)
+            noise = self.noise if term == self.finest else local + components.nugget
+            size = variance / noise / self._unit(term, ranges) if noise else 0.0
             point[slots] = np.r_[np.log(ranges), np.log1p(size)]
-        if self.has_own_nugget:
-            point[-1] = np.log1p(components.nugget / self._nugget_unit)
+        if self.nugget_slot is not None:
+            point[self.nugget_slot] = np.log1p(components.nugget / NUGGET_UNIT / local)
         return point.clip(*self.bounds.T)
+
+    @property
+    def nugget_slot(self) -> int | None:
+        """Where a point has the nugget's size."""
+        if self.noise is None:
+            return self.slots[self.finest].stop - 1
+        return -1 if self.has_own_nugget else None
 
     def without(self, term: Term, point: Array) -> Array:
         """Return a point at which a term has no effect."""
         result, slots = point.copy(), self.slots[term]
         if term == self.finest and self.noise is None:
             result[slots] = np.r_[self.bounds[slots][:-1, 0], HIGHEST]
-        else:
-            result[slots.stop - 1] = LOWEST
-        return result
+            return result
+        components = self.components(point)
+        gone = components.terms[term]._replace(variance=0.0)
+        return self.point(components._replace(terms=components.terms | {term: gone}))
 
     def first(self) -> Array:
         """Return a point at which every term has some effect."""

@@ -29,6 +29,7 @@ from segreg.runtime.workers import Workers
 
 MANY_ROWS = 20_000  # With more, the parameters change little from one partition to the next.
 MOST_ADAPTATIONS = 3
+FIRST_VARIANCE, GROWTH = 1.0, 2.5  # In a family, on the link's scale; and in one turn.
 ROUGH = 1.0  # In deviance: enough to choose the neighbours by.
 FEWEST_NEIGHBOURS = 10  # Enough to learn from, since any number gives consistent estimates.
 ENOUGH_LEVELS = 150  # Of a term, in the sample that a search goes by.
@@ -51,13 +52,15 @@ class Effort(NamedTuple):
     """In a family: the most of matching the working rows and learning from them,"""
     rest: float = 1e-3
     """which end when the linear predictors move by this share of their errors."""
+    reach: float = 15.0
+    """How far a linear predictor may be matched from where it began."""
 
     def neighbours(self, places: int, work: float) -> int:
         """Return how many neighbours so many places can afford."""
         return int(np.clip(np.sqrt(work / places), FEWEST_NEIGHBOURS, self.most_neighbours))
 
 
-SEARCHING = Effort(2000, 2e4, 4e7, 20, TOLERANCE, 5000, 5, 0.1)
+SEARCHING = Effort(2000, 2e4, 4e7, 20, TOLERANCE, 5000, 8, 0.1, 4.0)
 REPORTING = {  # By the most places that each is for.
     FEW_PLACES: Effort(FEW_PLACES, 5e5, 4e7, 60, 1e-5),
     20_000: Effort(5000, 5e5, 4e7, 30, 1e-3, rest=0.01),
@@ -188,6 +191,7 @@ class Learner:
         self.workers.report(f"learning the correlation, {solution.pieces} pieces")
         start, sites = self._state(solution)
         likelihood = self._likelihood(solution, sites)
+        _limit_growth(likelihood, 0.0 if start is None else self._chart.components(start).total)
         if start is None or not adapt or len(solution.labels) < MANY_ROWS:
             start = likelihood.best_start(start)
         components = self._chart.components(
@@ -220,6 +224,7 @@ class Learner:
 
     def _maximised(self, solution: Solution, start: Components, sites: Sites | None) -> Components:
         likelihood = self._likelihood(solution, sites)
+        _limit_growth(likelihood, start.total)
         learned = likelihood.maximise(self._chart.point(start), self._effort.tolerance)
         self.converged = learned.converged
         return self._chart.components(learned.point)
@@ -243,11 +248,12 @@ class Learner:
         for _ in range(self._effort.turns if sites else 0):
             assert sites is not None
             posterior = _posterior(solution, self._builder.errors(components, sites))
-            moved = np.mean(sites.weights * (posterior.mean - sites.eta) ** 2)
-            sites = sites.matched(posterior, components.nugget)
-            if moved < posterior.dispersion * self._effort.rest**2:
+            before, sites = sites, sites.matched(posterior, components.nugget, self._effort.reach)
+            moved = np.mean(before.weights * (sites.eta - before.eta) ** 2)
+            earlier, components = components, self._maximised(solution, components, sites)
+            is_at_rest = moved < posterior.dispersion * self._effort.rest**2
+            if is_at_rest and abs(np.log(components.total / earlier.total)) < self._effort.rest:
                 break
-            components = self._maximised(solution, components, sites)
         else:
             self.converged &= sites is None
         if self._polished.any():
@@ -318,6 +324,15 @@ class Learner:
             correlation = self._builder.errors(chart.components(point), sites).correlation
             assert correlation is not None
             yield correlation
+
+
+def _limit_growth(likelihood: Likelihood, variance: float) -> None:
+    """Keep the terms near the `variance` at which the working rows were matched.
+
+    To those, each rare event looks like a huge random effect.
+    """
+    if likelihood.sites and likelihood.sites.loss.has_unitless_link:
+        likelihood.ceiling = max(GROWTH * variance, FIRST_VARIANCE)
 
 
 def _posterior(solution: Solution, errors: Errors) -> Posterior:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from segreg.estimate.field.builder import Builder
-from segreg.estimate.field.chart import Chart
+from segreg.estimate.field.chart import START_NUGGETS, Chart
 from segreg.estimate.field.components import Components
 from segreg.estimate.field.newton import Minimum
 from segreg.estimate.field.sites import Sites
@@ -36,6 +36,8 @@ class Likelihood:
         errors = builder.independent
         self.degrees = len(builder.index) + builder.grouping.repeats - errors.rank
         self._levels = errors.rank + builder.levels.size
+        self.ceiling: float | None = None
+        """A whole variance beyond which the working rows of a family are not to be trusted."""
         self._kept: Array | None = None
         self._summed: tuple[sparse.csr_array, Array | float] | None = None
         self._crosses = builder.memory()
@@ -51,7 +53,8 @@ class Likelihood:
         except np.linalg.LinAlgError:
             return HOPELESS
         if self.sites and self.sites.loss.known_dispersion:
-            return rss + volume
+            excess = max(np.log(components.total / self.ceiling), 0.0) if self.ceiling else 0.0
+            return float(rss + volume + self.degrees * excess**2)
         degrees = max(self.degrees - rank, 1)
         return float(degrees * np.log(rss / degrees) + volume)
 
@@ -132,4 +135,5 @@ class Likelihood:
             for point in list(chart.around(term, best, shape)):
                 if (value := self(point)) < lowest:
                     best, lowest = point, value
-        return best
+        others = [np.r_[best[:-1], size] for size in START_NUGGETS if chart.has_own_nugget]
+        return min([best, *others], key=self) if others else best

@@ -37,6 +37,8 @@ class Sites:
     """The caller's weights."""
     offset: Array
     loss: Loss
+    first: Array
+    """The linear predictors that matching began at."""
     eta: Array
     """Where each row was matched."""
     response: Array
@@ -53,13 +55,13 @@ class Sites:
         nearer = loss.link(mean + (y - mean) * information / (1 + information))
         eta = np.where(np.isfinite(nearer), nearer, eta)
         residuals, weights = loss.reweighted(y, eta, trials)
-        return cls(y, trials, offset, loss, eta, eta - offset + residuals, weights)
+        return cls(y, trials, offset, loss, eta, eta, eta - offset + residuals, weights)
 
     def take(self, rows: Array) -> "Sites":
         """Return some of the rows."""
         y, trials, offset, eta = self.y[rows], self.trials[rows], self.offset[rows], self.eta[rows]
         working = self.response[rows], self.weights[rows]
-        return Sites(y, trials, offset, self.loss, eta, *working, self.surplus)
+        return Sites(y, trials, offset, self.loss, self.first[rows], eta, *working, self.surplus)
 
     def own_variance(self, nugget: float) -> Array:
         """Return each working row's, with the nugget. That stands for a shape that is fitted."""
@@ -68,9 +70,14 @@ class Sites:
         rise = (nugget - self.loss.shape) / self.trials
         return np.maximum(1 / self.weights + rise, 1e-9 / self.weights)
 
-    def matched(self, posterior: Posterior, nugget: float) -> "Sites":
-        """Return the rows matched where the `posterior` has them."""
+    def matched(self, posterior: Posterior, nugget: float, reach: float) -> "Sites":
+        """Return the rows matched where the `posterior` has them, or within `reach` of the first.
+
+        Beyond that, as in a piece with no events, a row's weight would vanish and not its score.
+        """
         loss, eta = self.loss.with_shape(nugget), self._step_toward(posterior.mean)
+        if loss.has_unitless_link:
+            eta = eta.clip(self.first - reach, self.first + reach)
         score, weights = np.zeros(len(eta)), np.zeros(len(eta))
         for share, at in self._nodes(eta, posterior.variance):
             residuals, own = loss.reweighted(self.y, at, self.trials)

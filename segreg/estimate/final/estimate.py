@@ -63,7 +63,7 @@ def estimate(found: Found, summed: Summed, encoder: Encoder, workers: Workers) -
     else:
         errors, start, pooled_start = independent_errors(design, encoder), None, None
     rows = given = Rows(design, encoder, specification.loss, errors)
-    if sites := errors.correlation and errors.correlation.sites:
+    if sites := errors.working:
         rows, given = given.working(sites), replace(given, loss=sites.loss)
         sums = sum_pieces(rows.design, labels, partition.n_pieces, sums.shift, workers)
         plain = fit_pieces(sums, encoder.intercept, encoder.shared, plain.estimable)

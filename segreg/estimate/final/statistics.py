@@ -72,7 +72,7 @@ class FitStatistics:
         """Return those of any model. `loss` is at the fit's own scale."""
         y, w, correlation = rows.response(fits), rows.errors.weights, rows.errors.correlation
         eta, pooled, rss = found.eta, one_piece.eta, float(fits.rss.sum())
-        degrees, sites = float(fits.df_resid.sum()), correlation and correlation.sites
+        degrees, sites = float(fits.df_resid.sum()), rows.errors.working
         if sites:
             w, eta, pooled = sites.trials, eta + sites.offset, pooled + sites.offset
         deviance = unexplained = float(loss.deviances(y, eta, w).sum())

@@ -98,6 +98,11 @@ class Loss:
         """Whether every linear predictor has a mean."""
         return True
 
+    @property
+    def has_unitless_link(self) -> bool:
+        """Whether the linear predictor is on a scale of its own, as under a log or a logit."""
+        return False
+
     def allows_nugget(self, w: Array) -> bool:
         """Tell whether a row's own effect on the link's scale can be told from its noise."""
         return False

@@ -50,6 +50,11 @@ class Deviance(Loss):
         """Whether every linear predictor has a mean."""
         return getattr(self.family.link, "power", 1) == 1 and self.allows(np.array([-20.0, 20.0]))
 
+    @property
+    def has_unitless_link(self) -> bool:
+        """Whether the link is no power of the mean."""
+        return not hasattr(self.family.link, "power")
+
     def allows_nugget(self, w: Array) -> bool:
         """Say yes for counts, and for proportions of several trials."""
         return self.known_dispersion and (self.family.name != "binomial" or bool(w.max() > 1))
@@ -220,10 +225,10 @@ class Deviance(Loss):
         """Return limits for a row of weight 1, given its linear predictor's standard error."""
         mean, tails = means[:, :1], np.array([alpha / 2, 1 - alpha / 2])
         # Where a fit runs off to a limit, its error on the link's scale means nothing.
-        most = np.inf if is_latent and self.family.link_name == "identity" else 3
+        most = np.inf if is_latent and not self.has_unitless_link else 3
         spread, variance_of = spread[:, None].clip(max=most), self.family.distribution.variance
         with np.errstate(all="ignore"):
-            if is_latent and self.family.link_name != "identity" and self.has_whole_line:
+            if is_latent and self.has_unitless_link and self.has_whole_line:
                 likely, shares = self.mean(self.link(mean) + spread * NODES), NODE_WEIGHTS[:, None]
                 centre, own = likely @ shares, variance_of(likely) @ shares
                 unsure = (likely - centre) ** 2 @ shares
