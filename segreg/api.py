@@ -83,11 +83,12 @@ def fit(
     correlation : str, optional
         Errors that resemble their neighbours'; by default they are independent.
         `"field(lat, lon)"` fades with distance in those columns, `"field(time, by=storm)"` does so
-        within each group, and `"group(site)"` is a random level for each group. `"auto"` is a field
-        over the numeric and date coordinates, or the plain fit if the data shows no dependence.
+        within each group, and `"group(site)"` is a random level for each group. Terms add up, as in
+        `"group(site) + field(lat, lon, day)"`. `"auto"` takes the terms that the data support, or
+        gives the plain fit if there are none.
     family : str or statsmodels family, optional
-        `"gaussian"` (the default), `"binomial"`, `"poisson"`, `"quasipoisson"` or `"gamma"` (log
-        link), or a statsmodels family with any of its links.
+        `"gaussian"` (the default), `"binomial"`, `"poisson"`, `"negativebinomial"`,
+        `"quasipoisson"` or `"gamma"` (log link), or a statsmodels family with any of its links.
     loss : {"huber"}, optional
         Resist outliers in the response, in the search and in the fit.
     continuous : bool

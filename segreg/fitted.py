@@ -143,7 +143,7 @@ class Fitted(MakeTables):
 
     @property
     def correlation(self) -> correlations.Correlation | None:
-        """The errors' `ranges` and `nugget`; None if they were taken as independent."""
+        """The errors' `shares`, `ranges` and `nugget`; None if they were taken as independent."""
         return correlations.correlation_of(self._model)
 
     @property

@@ -131,7 +131,7 @@ anything = st.recursive(
 )
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, "3_family", 4, "4_family"])
+@pytest.mark.parametrize("version", [1, 2, 3, "3_family", 4, "4_family", 5, "5_family"])
 def test_any_edit_raises_our_error_or_gives_a_working_model(load, version):
     text = (HERE / f"version_{version}.json").read_text()
     new = pd.read_csv(HERE / f"version_{version}_predictions.csv", parse_dates=["time"])

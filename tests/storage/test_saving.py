@@ -60,7 +60,7 @@ def test_a_loaded_model_predicts_and_prints_the_same(tmp_path, formula, options)
     assert (tmp_path / "again.json").read_text() == (tmp_path / "model.json").read_text()
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, "3_family", 4, "4_family"])
+@pytest.mark.parametrize("version", [1, 2, 3, "3_family", 4, "4_family", 5, "5_family"])
 def test_a_file_of_each_version_opens_for_good(version):
     """Never write these files again: they stand for every model saved in their version."""
     loaded = segreg.load(HERE / f"version_{version}.json")
