@@ -23,6 +23,7 @@ from segreg.estimate.knots.fit import line_column
 from segreg.estimate.knots.layout import KnotLayout
 from segreg.estimate.layout import Fit, Layout
 from segreg.estimate.losses.base import Loss
+from segreg.estimate.losses.negative_binomial import searched_by
 from segreg.estimate.problem import Problem, independent_errors
 from segreg.estimate.review.allowances import Allowances
 from segreg.estimate.searcher import Searcher
@@ -203,7 +204,10 @@ def assemble(
 ) -> tuple[Layout[Any], Learner | None]:
     """Return a model's layout over its independent `errors`, and what learns any correlation."""
     design, workers = searcher.design, searcher.workers
-    problem = Problem.of(design, encoder, specification.loss, errors, workers)
+    loss = specification.loss
+    if not (specification.correlation or specification.continuous or searcher.search.n_pieces):
+        loss = searched_by(loss)
+    problem = Problem.of(design, encoder, loss, errors, workers)
     problem = replace(problem, level_share=searcher.level_share)
     if errors.rank and problem.degrees(0) <= 0:
         raise SegregError(

@@ -36,12 +36,16 @@ class Driver(Generic[F]):
         # So come down from too many pieces, and then up from one.
         self.best = self._settle(self.draft, adapt=True)
         self._descend()
-        rival = self._one_piece() if self._has_a_rival() else None
+        rival = self._rival() if self._has_a_rival() else None
         if rival:
             self._climb_from(*rival)
         self._prune()
-        if rival and (self.best.size == 1 or self.layout.gain(self.best, rival[0]) > 0):
+        if rival and self.best.size > 1 and self.layout.gain(self.best, rival[0]) > 0:
             self.best, self.learner = rival
+        if self.best.size == 1 and self.draft.size > 1 and self._can_start_afresh:
+            self.best, self.learner = (
+                self._afresh
+            )  # One piece is then the same however it is reached.
         return self.layout.finish(self.best)
 
     def _descend(self) -> None:
@@ -50,29 +54,37 @@ class Driver(Generic[F]):
                 break
 
     def _has_a_rival(self) -> bool:
-        """Tell whether one piece is allowed, and has not been learned from the start."""
-        is_settled = self.best.size == 1 and len(self.best.problem.y) > MANY_ROWS
-        was_first = self.draft.size == self.best.size == 1
-        return 1 in self.layout.counts and not (is_settled or was_first)
+        """Tell whether the best fit must be compared with one piece."""
+        return self.best.size > 1 and 1 in self.layout.counts
 
-    def _one_piece(self) -> tuple[F, Learner]:
+    @property
+    def _can_start_afresh(self) -> bool:
+        return len(self.best.problem.y) <= MANY_ROWS
+
+    @cached_property
+    def _afresh(self) -> tuple[F, Learner]:
+        """One piece, with a learner that no other pieces have guided."""
+        assert self.learner is not None
+        whole, learner = self.layout.first(), self.learner.afresh()
+        return whole.under(learner.learn(whole.solution, adapt=True)), learner
+
+    def _rival(self) -> tuple[F, Learner]:
         """Fit one piece under a correlation of its own.
 
         False pieces can hide a range so well that the neighbours chosen for them never show it. So
-        this learner begins afresh, unless the rows are many.
+        it gets neighbours of its own, unless places are pooled: other cells could not be compared.
         """
-        layout, learner = self.layout, self.learner
+        learner = self.learner
         assert learner is not None
-        if len(self.best.problem.y) > MANY_ROWS:
-            return self._relearned(layout.one_piece(self.best.problem.errors)), learner
-        whole, afresh = layout.first(), learner.afresh()
-        return whole.under(afresh.learn(whole.solution, adapt=True)), afresh
+        if self._can_start_afresh and not learner.has_cells and not self._afresh[1].has_cells:
+            return self._afresh
+        return self._relearned(self.layout.one_piece(self.best.problem.errors)), learner
 
     def _climb_from(self, whole: F, learner: Learner) -> None:
         """Search again from one piece, unless the pieces so far are beyond doubt."""
         layout, best, before = self.layout, self.best, self.learner
         decisive = DECISIVE_GAIN * layout.charge(best) * (best.size - 1)
-        if best.size == 1 or layout.gain(best, whole) < -decisive:
+        if layout.gain(best, whole) < -decisive:
             return
         self.learner = learner
         if self._keep(self._settle(whole, learned=True)) > SMALL_GAIN:

@@ -86,8 +86,9 @@ def test_a_step_in_small_counts_is_found_beside_large_ones():
     assert 'family="negativebinomial"' in prose(
         segreg.fit("y ~ 1 | seg(t)", data, family="poisson")
     )
-    result = segreg.fit("y ~ 1 | seg(t)", data, family="negativebinomial")
-    assert_allclose(result.cuts()["position"], [200, 400], atol=3)
+    for family in ("negativebinomial", "quasipoisson"):
+        result = segreg.fit("y ~ 1 | seg(t)", data, family=family)
+        assert_allclose(result.cuts()["position"], [200, 400], atol=3)
 
 
 def test_poisson_counts_give_the_negative_binomial_nothing_to_add():

@@ -97,6 +97,11 @@ class Learner:
         self._selected: Components | None = None
         self.dispersion, self.converged = 1.0, True
 
+    @property
+    def has_cells(self) -> bool:
+        """Whether the finest term's places are pooled."""
+        return self._neighbourhood.cells is not None
+
     def afresh(self) -> "Learner":
         """Return one that knows nothing but the allowances, so that their costs can be compared."""
         other = Learner(

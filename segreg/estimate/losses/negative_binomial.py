@@ -7,12 +7,15 @@ from typing import Self
 import numpy as np
 from scipy.special import digamma, gammaln, xlogy
 
-from segreg.estimate.losses.base import Mimic
+from segreg.estimate.losses.base import Loss, Mimic
 from segreg.estimate.losses.deviance import Deviance
+from segreg.formula.family import parse_family
 from segreg.runtime.jit import Array
 
 SHAPES = (1e-8, 1e4)  # At the lower end it is the Poisson.
 SAME_SHAPE = 0.01  # In the log of a typical row's variance.
+CLEAR = 15.0  # In deviance: what a shape must gain beside a dispersion.
+MOST_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +73,43 @@ class NegativeBinomial(Deviance):
         """Tell whether the shapes give nearly the same variances."""
         mean = 10 * self.typical_mean
         return abs(math.log1p(self.shape * mean) - math.log1p(other.shape * mean)) < SAME_SHAPE
+
+
+@dataclass(frozen=True, eq=False)
+class QuasiCounts(NegativeBinomial):
+    """Counts whose variance is a dispersion times m + shape m^2: what a quasipoisson is searched by.
+
+    One dispersion for all pieces would be that of the largest counts, and hide steps in small ones.
+    """
+
+    @property
+    def known_dispersion(self) -> bool:
+        """No."""
+        return False
+
+    def scaled(
+        self, y: Array, eta: Array, w: Array, least: float, groups: list[Array] | None = None
+    ) -> Self:
+        """Return the loss at the shape that suits the squared residuals, if one clearly does."""
+        some = slice(None, None, len(y) // MOST_ROWS + 1)
+        mean = self.mean(eta[some]).clip(1e-100)
+        squares, typical = w[some] * (y[some] - mean) ** 2 / mean, float(mean.mean())
+        shapes = np.r_[0.0, np.geomspace(0.1, 1000, 13)] / typical
+        growth = 1 + shapes[:, None] * mean
+        misfits = len(mean) * np.log((squares / growth).mean(axis=1) + 1e-300)
+        misfits += np.log(growth).sum(axis=1) + CLEAR * (shapes > 0)
+        return type(self)(
+            self.family.with_alpha(max(shapes[misfits.argmin()], 1e-9 / typical)), typical
+        )
+
+
+def searched_by(loss: Loss) -> Loss:
+    """Return the loss by which a model's boxes are chosen."""
+    if not isinstance(loss, Deviance) or loss.family.name != "quasipoisson":
+        return loss
+    counts = parse_family("negativebinomial")
+    assert counts is not None
+    return QuasiCounts(counts.with_alpha(SHAPES[0]))
 
 
 def _digamma_rise(counts: Array, theta: float) -> Array:
