@@ -40,7 +40,7 @@ class Driver(Generic[F]):
         if rival:
             self._climb_from(*rival)
         self._prune()
-        if rival and self.best.size > 1 and self.layout.gain(self.best, rival[0]) > 0:
+        if rival and self._is_worse_than(rival[0]):
             self.best, self.learner = rival
         if self.best.size == 1 and self.draft.size > 1 and self._can_start_afresh:
             self.best, self.learner = (
@@ -79,6 +79,12 @@ class Driver(Generic[F]):
         if self._can_start_afresh and not learner.has_cells and not self._afresh[1].has_cells:
             return self._afresh
         return self._relearned(self.layout.one_piece(self.best.problem.errors)), learner
+
+    def _is_worse_than(self, whole: F) -> bool:
+        """Tell whether the pieces fail to earn even the charges of errors that are as they claim."""
+        layout, best = self.layout, self.best
+        allowance = (layout.charge(best) - layout.base_charge) * (best.size - 1)
+        return best.size > 1 and layout.gain(best, whole) > allowance
 
     def _climb_from(self, whole: F, learner: Learner) -> None:
         """Search again from one piece, unless the pieces so far are beyond doubt."""
