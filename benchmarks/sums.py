@@ -1,4 +1,4 @@
-"""Sums of correlated terms, and families with a field: placebos, intervals, held-out error, time."""
+"""Sums of terms, and families with a field: placebos, intervals, held-out error and time."""
 
 import resource
 import warnings

@@ -132,13 +132,14 @@ def fit(
     formula, correlation = spell_out(formula, correlation, data)
     roles = split_roles(split_formula(formula).terms, own_functions(variables))
     covariance, groups, time = check_covariance(cov_type, cov_kwds)
+    structure = None if correlation is None else parse_correlation(correlation)
     if grids.is_xarray(data):
-        data, grid = grids.to_frame(
-            data, grids.named_in(data, [formula, correlation, weights, *groups, time])
-        )
+        names = grids.named_in(data, formula, own_functions(variables))
+        names += [name for term in (structure.terms if structure else ()) for name in term.names]
+        names += [name for name in (weights, *groups, time) if isinstance(name, str)]
+        data, grid = grids.to_frame(data, names)
         weights, time = grids.on_rows(weights, grid), grids.on_rows(time, grid)
         groups = tuple(grids.on_rows(way, grid) for way in groups)
-    structure = None if correlation is None else parse_correlation(correlation)
     search = check_search(method, max_pieces, min_size, penalty, stop, k, sigma, n_pieces)
     missing = one_of("missing", missing, ("drop", "raise"))
     rows = RowOptions(weights, groups, time, missing, structure, parse_family(family))

@@ -58,7 +58,11 @@ class Piece:
 
     @property
     def result(self) -> Any:
-        """The matching statsmodels result: GLM with `family=`, RLM with `loss=`, or `ols`."""
+        """The matching statsmodels result: GLM with `family=`, RLM with `loss=`, or `ols`.
+
+        Its `predict` takes a frame, and leaves out any offset, shared terms and effects. It takes
+        the rows as independent and the lines as free, whatever `correlation` and `continuous` say.
+        """
         return self._ols if self._model.loss.is_quadratic else self._result
 
     @cached_property

@@ -11,6 +11,7 @@ from segreg.estimate.specification import Specification
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.partition import Partition
+from segreg.inference.coefficients.robust_effects import with_robust_effects
 from segreg.inference.model import Model
 from segreg.inference.ranges import find_ranges
 from segreg.inference.residuals import Residuals
@@ -53,15 +54,16 @@ def run(formula: str, source: Source, options: Options, workers: Workers) -> tup
     check_count(options.search.n_pieces, summed.partition.n_pieces, options.honest)
     fitted = estimate(found, summed, encoder, workers)
     specification, encoder = _as_fitted(found.specification, encoder, fitted.shape)
+    fits, covariance = source.with_covariance(fitted), options.covariance.under(specification.loss)
     model = Model(
         options.call(formula, found, source.dropped, source.search_rows, fitted.converged),
         specification,
         encoder,
         summed.partition,
         fitted.sums,
-        source.with_covariance(fitted),
+        fits,
         fitted.statistics,
-        fitted.parts,
+        with_robust_effects(fitted.parts, fits, fitted.linearised, covariance),
         source.extent,
         summed.has_constant,
         find_ranges(encoder, summed.design, source.extent),

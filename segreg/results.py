@@ -24,7 +24,7 @@ from segreg.inference.structure.bootstrap import StructureTest, working_structur
 from segreg.inference.structure.correlated import correlated_structure_test
 from segreg.options import count_threads, one_of, whole
 from segreg.progress import progress_line
-from segreg.report import correlations, geodata, geography, tables
+from segreg.report import correlations, geodata, tables
 from segreg.report.sheet import make_sheet
 from segreg.report.summary import Diagnostics, Summary, make_diagnostics
 from segreg.runtime.workers import Workers
@@ -434,7 +434,8 @@ class Results(Fitted):
 
         Rectangles are clipped to the data's extent, and are in the data's own CRS. If the
         coordinates are neither a geometry's nor named as longitude and latitude, name them `x` and
-        `y`, and give their `crs`. This needs the `geo` extra.
+        `y`, and give their `crs`. If theirs is known, `crs` is the one to convert to. This needs
+        the `geo` extra.
 
         Examples
         --------
@@ -446,7 +447,7 @@ class Results(Fitted):
         return geodata.to_geodataframe(self._model, x, y, crs)
 
     def to_geojson(self, *, lon: str | None = None, lat: str | None = None) -> dict[str, Any]:
-        """Return the pieces as a GeoJSON FeatureCollection, ready for `json.dump`.
+        """Return the pieces as a GeoJSON FeatureCollection in WGS 84, ready for `json.dump`.
 
         Rectangles are clipped to the data's extent, and coefficients are properties. Name the
         coordinates `lon` and `lat` if their own names do not tell which is which.
@@ -458,7 +459,7 @@ class Results(Fitted):
         >>> len(result.to_geojson()["features"]) == result.n_pieces
         True
         """
-        return geography.to_geojson(self._model, lon, lat)
+        return geodata.to_geojson(self._model, lon, lat)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a JSON file for `segreg.load`.

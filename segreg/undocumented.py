@@ -96,6 +96,12 @@ def set_covariance(result: Any, covariance: Any) -> None:
     getattr(result, "_results", result).cov_params_default = covariance
 
 
+def recast(result: Any, kind: type) -> Any:
+    """Give what a statsmodels wrapper holds a subclass of its own class, and return that."""
+    result._results.__class__ = kind
+    return result._results
+
+
 def is_asked_by_maketables() -> bool:
     """Tell whether the property that calls this is being read by maketables' choice of a reader.
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist
 from scipy.signal import lfilter
+from scipy.spatial.distance import cdist
 
 from tests.simulated import draw
 

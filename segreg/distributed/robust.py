@@ -163,6 +163,8 @@ def _clustered_part(
     # A partition with gaps may hold as floats what another holds as integers.
     labels = summed.clusters
     keys = labels.to_numpy(float) + 0.0 if pd.api.types.is_numeric_dtype(labels) else labels
+    if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):  # Or times in another unit.
+        keys = labels.as_unit("s").asi8
     hashes = pd.util.hash_pandas_object(pd.Series(keys), index=False).to_numpy()
     members = rows_by_piece((hashes % buckets).astype(np.int32), buckets)
     return [[summed.take(rows)] if len(rows) else [] for rows in members]

@@ -81,7 +81,7 @@ class Driver(Generic[F]):
         return self._relearned(self.layout.one_piece(self.best.problem.errors)), learner
 
     def _is_worse_than(self, whole: F) -> bool:
-        """Tell whether the pieces fail to earn even the charges of errors that are as they claim."""
+        """Tell whether the pieces fail to earn even the charges that have no allowance."""
         layout, best = self.layout, self.best
         allowance = (layout.charge(best) - layout.base_charge) * (best.size - 1)
         return best.size > 1 and layout.gain(best, whole) > allowance

@@ -25,6 +25,8 @@ class Addition(NamedTuple):
     means: sparse.csr_array
     dummies: sparse.csr_array
     """Rows by levels: how much of each effect's error is still in the predictions."""
+    leaning: sparse.csr_array | None = None
+    """By row and coefficient: how that error goes with the coefficients' errors, if it does."""
 
 
 class Part(ABC):

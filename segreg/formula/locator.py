@@ -14,6 +14,8 @@ from segreg.formula.data.columns import (
     conform,
     kind_of,
     level_of,
+    may_be_retyped,
+    meaning_of,
     odd_value,
     to_numbers,
     to_seconds,
@@ -103,7 +105,27 @@ class Locator:
                 )
         codes, found = self._units_of(source)
         known = {unit: at for at, unit in enumerate(self.units or [()])}
-        return Location(positions, np.array([known.get(u, -1) for u in found], np.intp)[codes])
+        units = np.array([known.get(unit, -1) for unit in found], np.intp)
+        if (units < 0).any():
+            units = np.where(units < 0, self._in_other_types(found), units)
+        return Location(positions, units[codes])
+
+    def _in_other_types(self, found: list[Unit]) -> Array:
+        """Find units that have come back in another type, as "7" for 7; -1 for new ones."""
+        alike: dict[tuple[Level, ...], list[int]] = {}
+        for at, unit in enumerate(self.units):
+            alike.setdefault(tuple(map(meaning_of, unit)), []).append(at)
+        units = np.full(len(found), -1)
+        for at, unit in enumerate(found):
+            matches = alike.get(tuple(map(meaning_of, unit)), [])
+            matches = [m for m in matches if all(map(may_be_retyped, unit, self.units[m]))]
+            if len(matches) > 1:
+                raise SegregError(
+                    f"In {self.term.text}, {', '.join(map(repr, unit))} could be any of several "
+                    "groups. Give the column the type that it had in training."
+                )
+            units[at] = matches[0] if matches else -1
+        return units
 
     def _units_of(self, source: Source) -> tuple[Array, list[Unit]]:
         """Return each row's code, and the unit of each code."""

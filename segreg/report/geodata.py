@@ -1,15 +1,15 @@
-"""The pieces as a GeoDataFrame."""
+"""The pieces as a GeoDataFrame, or as GeoJSON."""
 
+import json
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
+from segreg.formula.data.reference import converted, parse_crs
 from segreg.inference.model import Model
-from segreg.report.geography import axis_named, features_of, guess_axis, map_axes
-
-EDGE_POINTS = 200  # Across the whole map, so that edges can bend in another CRS.
+from segreg.report.geography import axis_named, features_of, geographic_axes, guess_axis, map_axes
 
 
 def to_geodataframe(model: Model, x: str | None, y: str | None, crs: Any) -> Any:
@@ -37,13 +37,18 @@ def to_geodataframe(model: Model, x: str | None, y: str | None, crs: Any) -> Any
     own = reference is not None and reference.plane == (across, up)
     degrees = (across, up) == (guess_axis(model, "lon"), guess_axis(model, "lat"))
     degrees &= bool((np.abs(model.extent[[across, up]]).max(axis=1) <= (360, 90)).all())
-    crs = (
-        crs or (reference.wkt if own and reference else None) or ("EPSG:4326" if degrees else None)
-    )
+    of_data, asked = reference and reference.wkt, None if crs is None else parse_crs(crs)
+    # `crs` names the coordinates' own only if that is not known; otherwise it is the one to give.
+    source: Any
+    if own and of_data:
+        source, target = of_data, asked
+    elif degrees and not (asked and asked.is_geographic):
+        source, target = "EPSG:4326", asked or of_data
+    else:
+        source, target = asked, of_data
     # The data's own longitudes stay as they are, so that its rows lie within the pieces.
-    table = geopandas.GeoDataFrame.from_features(
-        features_of(model, across, up, degrees and not own), crs
-    )
+    features = features_of(model, across, up, degrees and not own)
+    table = geopandas.GeoDataFrame.from_features(features, source)
     shapes = table.pop("geometry")
     number = next(name for name in reversed(table.columns) if name.rstrip("_") == "piece")
     table = (
@@ -53,7 +58,19 @@ def to_geodataframe(model: Model, x: str | None, y: str | None, crs: Any) -> Any
     table = geopandas.GeoDataFrame(
         table[[*first, *model.encoder.terms]], geometry=shapes
     ).rename_axis("piece")
-    if reference and reference.wkt and table.crs and table.crs != reference.wkt:
-        step = np.ptp(model.extent[[across, up]], axis=1).max() / EDGE_POINTS or 1.0
-        return table.set_geometry(table.segmentize(step)).to_crs(reference.wkt)
-    return table
+    return converted(table, target)
+
+
+def to_geojson(model: Model, lon: str | None, lat: str | None) -> dict[str, Any]:
+    """Return a FeatureCollection in WGS 84, with one feature for each piece."""
+    x, y = geographic_axes(model, lon, lat)
+    reference = model.encoder.reference
+    is_foreign = (
+        reference and reference.wkt and reference.plane == (x, y) and not reference.is_wgs84
+    )
+    features = features_of(model, x, y, degrees=not is_foreign)
+    if is_foreign:
+        shapes = to_geodataframe(model, None, None, 4326).geometry
+        for feature, shape in zip(features, shapes, strict=True):
+            feature["geometry"] = json.loads(json.dumps(shape.__geo_interface__))
+    return {"type": "FeatureCollection", "features": features}

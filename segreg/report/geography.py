@@ -27,11 +27,10 @@ def guess_axis(model: Model, role: str) -> int | None:
         )
     pairs = zip(model.encoder.coordinates, model.encoder.parsed.coordinates, strict=True)
     for axis, (coordinate, expression) in enumerate(pairs):
-        words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", coordinate.name)}
         in_degrees = expression.column or (
             len(expression.columns) == 1 and "% 360" in coordinate.name
         )
-        if coordinate.kind == "number" and in_degrees and words & WORDS[role]:
+        if coordinate.kind == "number" and in_degrees and _words(coordinate.name) & WORDS[role]:
             found.append(axis)
     return found[0] if len(found) == 1 else None
 
@@ -67,9 +66,22 @@ def aspect_of(model: Model, plane: list[int]) -> float | None:
 
 
 def _crosses_seam(model: Model, axis: int) -> bool:
-    """Tell whether longitudes lie closer together across their ends than across their middle."""
     (low, _, high), (west, east) = model.extent[axis], model.ranges.voids[axis]
-    return bool(east - west > max(2 * (360 - (high - low)), OCEAN))
+    return _are_torn(high - low, east - west)
+
+
+def _are_torn(extent: float, widest_gap: float) -> bool:
+    """Tell whether longitudes lie closer together across their ends than across their middle."""
+    return bool(extent <= 360 and widest_gap > max(2 * (360 - extent), OCEAN))
+
+
+def _seam_note(name: str, lowest: float, remedy: str) -> str:
+    name, signed = quoted(name), lowest < 0
+    shifted = f"{name} % 360" if signed else f"({name} + 180) % 360 - 180"
+    return (
+        f"The rows lie on both sides of longitude {180 if signed else 0}, where {name} jumps, so "
+        f"neighbours count as far apart. {remedy.format(shifted)}"
+    )
 
 
 def crossing_remedy(model: Model) -> str | None:
@@ -77,12 +89,30 @@ def crossing_remedy(model: Model) -> str | None:
     axis = guess_axis(model, "lon")
     if axis is None or not _crosses_seam(model, axis):
         return None
-    name, signed = quoted(model.encoder.coordinates[axis].name), model.extent[axis, 0] < 0
-    shifted = f"{name} % 360" if signed else f"({name} + 180) % 360 - 180"
-    return (
-        f"The rows lie on both sides of longitude {180 if signed else 0}, where {name} jumps, so "
-        f"neighbours count as far apart. Use {shifted} in seg(...)."
-    )
+    name = model.encoder.coordinates[axis].name
+    return _seam_note(name, model.extent[axis, 0], "Use {} in seg(...).")
+
+
+def field_crossings(model: Model) -> list[str]:
+    """Do the same for the longitudes of the fields that `correlation=` names."""
+    notes, reference = {}, model.encoder.reference
+    for stratum in model.field.strata if model.field else ():
+        locator, scale = model.encoder.locators[stratum.terms[0]], stratum.scale
+        varying = np.flatnonzero(scale.extent > 0)
+        for axis, shares in zip(varying, stratum.places.points.T, strict=True):
+            name, extent = locator.term.columns[axis], scale.extent[axis]
+            is_longitude = _words(name) & WORDS["lon"] or (
+                name.endswith(".x") and reference and reference.degrees
+            )
+            widest = extent * np.diff(np.sort(shares)).max(initial=0)
+            if is_longitude and name not in locator.axes and _are_torn(extent, widest):
+                remedy = "Make a column of {}, and name that in correlation=."
+                notes[name] = _seam_note(name, scale.origin[axis], remedy)
+    return list(notes.values())
+
+
+def _words(name: str) -> set[str]:
+    return {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", name)}
 
 
 def axis_named(model: Model, name: str) -> int:
@@ -93,8 +123,8 @@ def axis_named(model: Model, name: str) -> int:
     return names.index(name)
 
 
-def to_geojson(model: Model, lon: str | None, lat: str | None) -> dict[str, Any]:
-    """Return a FeatureCollection with one feature for each piece."""
+def geographic_axes(model: Model, lon: str | None, lat: str | None) -> tuple[int, int]:
+    """Return the coordinates that are longitude and latitude, or say why GeoJSON cannot be made."""
     coordinates = model.encoder.coordinates
     x, y = (
         guess_axis(model, role) if name is None else axis_named(model, name)
@@ -121,7 +151,7 @@ def to_geojson(model: Model, lon: str | None, lat: str | None) -> dict[str, Any]
         raise SegregError(
             "GeoJSON has no projected coordinates. Use to_geodataframe().to_crs(4326)."
         )
-    return {"type": "FeatureCollection", "features": features_of(model, x, y, degrees=True)}
+    return x, y
 
 
 def features_of(model: Model, x: int, y: int, degrees: bool) -> list[dict[str, Any]]:

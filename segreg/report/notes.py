@@ -8,8 +8,10 @@ from segreg.estimate.knots.layout import MOST_PIECES
 from segreg.inference.coefficients.aliasing import taken_up
 from segreg.inference.diagnostics.notes import listed, pieces_named
 from segreg.inference.model import Model
-from segreg.report.geography import crossing_remedy
+from segreg.report.geography import crossing_remedy, field_crossings
 from segreg.runtime.jit import Array
+
+MANY_DUMMIES, ROWS_PER_DUMMY = 10, 25
 
 
 def model_notes(model: Model, shown: list[int]) -> list[str]:
@@ -17,6 +19,7 @@ def model_notes(model: Model, shown: list[int]) -> list[str]:
     notes, terms = list(model.encoder.parsed.notes), np.array(model.encoder.terms)
     if (model.partition.n_pieces > 1 or model.field) and (remedy := crossing_remedy(model)):
         notes.append(remedy)
+    notes += field_crossings(model) + _dummies_by_piece(model)
     if model.call.search_rows is not None and not model.pooled.estimable.all():
         notes.append(
             "The estimating half says nothing of "
@@ -87,3 +90,19 @@ def model_remarks(model: Model, piece: int) -> list[str]:
         source = "other pieces and terms" if other == TANGLED else f"piece {other}"
         remarks.append(f"For {names}, this is the difference from {source}.")
     return remarks
+
+
+def _dummies_by_piece(model: Model) -> list[str]:
+    """Say so if a factor's dummies make every piece so costly that a real change may be lost."""
+    encoder = model.encoder
+    if model.call.search.method == "merge" or model.call.search.sigma or model.call.search.n_pieces:
+        return []
+    own = [term for term, varies in zip(encoder.terms, encoder.varying, strict=True) if varies]
+    for name in encoder.levels:
+        dummies = sum(term.startswith(f"{name}[") and "]:" not in term for term in own)
+        if dummies >= MANY_DUMMIES and model.nobs < ROWS_PER_DUMMY * dummies:
+            return [
+                f"Each piece has its own {dummies:,} dummies of {name}, which can hide a real "
+                f"change. If their effects are the same in all pieces, write shared({name})."
+            ]
+    return []

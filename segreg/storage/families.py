@@ -19,6 +19,8 @@ def from_family(family: Family) -> dict[str, Any]:
     kinds = type(family.distribution), type(family.link)
     link = next((kind.__name__ for kind in kinds[1].__mro__ if kind.__name__ in LINKS), "")
     ours = all(kind.__module__.startswith("statsmodels.") for kind in kinds)
+    if ours and link in ("Probit", "Cauchy"):  # These can be given another distribution.
+        ours = getattr(family.link.dbn, "name", "") == {"Probit": "norm", "Cauchy": "cauchy"}[link]
     if not ours or not link or kinds[1].__name__ == "CDFLink":
         raise SegregError(
             "A family or link of your own cannot be saved. Use statsmodels', or pickle it."

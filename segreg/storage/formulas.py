@@ -4,11 +4,14 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from segreg.errors import SegregError
 from segreg.formula.correlation import Structure, Term, parse_correlation
 from segreg.formula.data.columns import Kind, Level, level_of
 from segreg.formula.data.dtypes import FORMS
-from segreg.formula.data.geometries import Reference
+from segreg.formula.data.reference import Reference
 from segreg.formula.encoding.coordinates import KINDS, Coordinate
 from segreg.formula.encoding.encoder import Encoder
 from segreg.formula.evaluation.arguments import is_scalar
@@ -35,7 +38,7 @@ def encode(encoder: Encoder) -> dict[str, Any]:
         "formula": encoder.formula,
         "columns": _from_kinds(encoder.kinds),
         "dot": list(encoder.dot),
-        "variables": {name: _from_variable(value) for name, value in encoder.context.items()},
+        "variables": {name: _from_variable(_as_saved(encoder, name)) for name in encoder.context},
         "state": state,
         "levels": {name: from_value(levels) for name, levels in encoder.levels.items()},
         "coordinates": [
@@ -73,7 +76,7 @@ def _from_kinds(kinds: Mapping[str, Kind | None]) -> list[dict[str, Any]]:
 
 def _from_category(value: Any) -> Any:
     try:
-        return level_of(value) if isinstance(value, tuple) else from_value(value)
+        return level_of(value) if isinstance(value, tuple | np.number) else from_value(value)
     except TypeError:  # Such as an interval.
         return level_of(value)
 
@@ -130,6 +133,20 @@ def _to_correlation(
     if len(set(terms)) < len(terms) or not (structure.auto or terms == structure.terms):
         raise ValueError("its correlation does not match its columns")
     return structure, dict(zip(terms, locators, strict=True))
+
+
+def _as_saved(encoder: Encoder, name: str) -> Any:
+    """Return a variable; one of pandas' as an array, unless the formula uses its labels."""
+    value = encoder.context[name]
+    if not isinstance(value, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return value
+    word = rf"(?<![\w.]){re.escape(name)}(?!\w)(?!\s*=[^=])"
+    uses = len(re.findall(word, encoder.formula))
+    as_values = len(re.findall(rf"(?:\w\s*=|\.isin\()\s*{word}\s*[,)]", encoder.formula))
+    is_labelled = isinstance(value, pd.Series) and uses > as_values
+    return (
+        value if is_labelled or re.search(rf"{word}\s*\.", encoder.formula) else np.asarray(value)
+    )
 
 
 def _from_variable(value: Any) -> dict[str, Any]:

@@ -63,6 +63,8 @@ def _from_version_3(content: Content) -> Content:
         parts["field"] = content["field"] | {"dummies": {"row": [], "column": [], "value": []}}
     if (effects := content["effects"]) is not None:
         start = np.cumsum([0, *(len(levels) for _, levels in content["absorbed"])])
+        if min(effects["weight"]) < 0:
+            raise ValueError("an absorbed level has a negative weight")
         with np.errstate(all="ignore"):
             variances = balanced_variances(np.array(effects["weight"], float), start)
         means = {"row": effects["level"], "column": effects["slot"], "value": effects["means"]}
@@ -108,10 +110,14 @@ def _statistics_of_version_3(content: Content) -> Content:
 
 
 def _from_version_4(content: Content) -> Content:
-    """Version 5 made the correlation a sum of terms, and let a family have a fitted shape."""
+    """Version 5 made the correlation a sum, and added fitted shapes and robust effects."""
     parts, correlation, family = dict(content["parts"]), content["correlation"], content["family"]
     if "effects" in parts:
-        parts["effects"] = parts["effects"] | {"system": None}
+        kept = {
+            k: parts["effects"][k]
+            for k in ("values", "variances", "centre", "rank", "root", "means")
+        }
+        parts["effects"] = kept | dict.fromkeys(("system", "leaning", "null"))
     terms = []
     if "field" in parts:
         structure, names = parse_correlation(correlation["text"]), []
@@ -133,7 +139,8 @@ def _from_version_4(content: Content) -> Content:
         "call": content["call"] | {"names_nugget": False},
         "correlation": correlation and {"text": correlation["text"], "terms": terms},
         "family": family and family | {"fits_shape": False},
-        "parts": parts,
+        "field": parts.get("field"),
+        "effects": parts.get("effects"),
     }
 
 

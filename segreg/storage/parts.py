@@ -135,7 +135,14 @@ def _from_effects(effects: Effects) -> dict[str, Any]:
     content = {name: from_array(getattr(effects, name)) for name in names}
     root, means = from_array(effects.root.T), _from_sparse(effects.means)
     system = None if effects.system is None else _from_sparse(sparse.tril(effects.system))
-    return content | {"rank": int(effects.rank), "root": root, "means": means, "system": system}
+    return content | {
+        "rank": int(effects.rank),
+        "root": root,
+        "means": means,
+        "system": system,
+        "leaning": None if effects.leaning is None else _from_sparse(effects.leaning),
+        "null": None if effects.null is None else from_array(effects.null),
+    }
 
 
 def _to_effects(content: Content, encoder: Encoder, fits: Fits, earlier: list[Part]) -> Effects:
@@ -154,7 +161,11 @@ def _to_effects(content: Content, encoder: Encoder, fits: Fits, earlier: list[Pa
         _to_sparse(content["means"], (levels, slots)),
         to_array(content["centre"], (slots,)),
         system,
+        None if content["leaning"] is None else _to_sparse(content["leaning"], (levels, slots)),
+        None if content["null"] is None else to_array(content["null"], (absorbed + slots,)),
     )
+    if set(content) != set(vars(effects)) - {"start"}:
+        raise ValueError("its effects have parts that this version lacks")
     if not levels or not np.diff(start).all() or not bool(absorbed) <= effects.rank <= absorbed:
         raise ValueError("its absorbed effects do not match their levels")
     _ = effects.factor  # A system that cannot be solved shows now.
@@ -171,7 +182,7 @@ READERS = {"field": _to_field, "effects": _to_effects}
 
 def encode(parts: tuple[Part, ...]) -> dict[str, Any]:
     """Write each part under the name of its kind."""
-    content = {}
+    content: dict[str, Any] = dict.fromkeys(READERS)
     for part in parts:
         name, write = WRITERS[type(part)]
         content[name] = write(part)
@@ -180,10 +191,10 @@ def encode(parts: tuple[Part, ...]) -> dict[str, Any]:
 
 def decode(content: Content, encoder: Encoder, fits: Fits) -> tuple[Part, ...]:
     """Read the parts."""
-    if set(expect(content, dict)) - set(READERS) or (content and fits.joint is None):
+    if fits.joint is None and any(content[name] is not None for name in READERS):
         raise ValueError("its parts do not match its pieces")
     parts: list[Part] = []
     for name, read in READERS.items():
-        if name in content:
+        if content[name] is not None:
             parts.append(read(content[name], encoder, fits, parts))
     return tuple(parts)

@@ -103,7 +103,7 @@ def encode(saved: Saved) -> dict[str, Any]:
         "trends": from_array(model.ranges.trends),
         "voids": from_array(model.ranges.voids),
         "statistics": statistics.encode(model.statistics),
-        "parts": parts.encode(model.parts),
+        **parts.encode(model.parts),
         "residuals": {name: from_array(getattr(checks, name)) for name in ("quantiles", *TESTS)}
         | {
             "exact": checks.exact,
@@ -171,7 +171,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
         sums,
         fits,
         statistics.decode(content["statistics"], least_squares),
-        parts.decode(content["parts"], encoder, fits),
+        parts.decode(content, encoder, fits),
         extent,
         has_constant,
         ranges,

@@ -14,6 +14,7 @@ from segreg.runtime.jit import Array
 from segreg.undocumented import zone_file
 
 Kind = TypeVar("Kind")
+NUMPY_TYPES = r"bool|u?int(8|16|32|64)|float(16|32|64)|(datetime|timedelta)64\[[A-Za-z]{1,2}\]"
 
 
 def expect(value: Any, kind: type[Kind], optional: bool = False) -> Kind:
@@ -70,10 +71,12 @@ def to_zone(value: Any) -> Any:
 
 def from_value(value: Any) -> Any:
     """Write a level, a constant or a transform's state. What JSON lacks is a one-key object."""
-    if isinstance(value, np.datetime64 | np.timedelta64):
-        value = pd.Series([value]).iloc[0]
-    if isinstance(value, np.generic):
-        value = value.item()
+    is_numpy = isinstance(value, np.generic | np.ndarray)
+    if is_numpy and re.fullmatch(NUMPY_TYPES, value.dtype.name):
+        numbers = np.asarray(value).astype(np.int64) if value.dtype.kind in "mM" else value
+        return {"numpy": [value.dtype.name, from_value(numbers.tolist())]}
+    if isinstance(value, np.str_):
+        value = str(value)
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": str(value)}
     if isinstance(value, str | int | float | None):
@@ -84,12 +87,14 @@ def from_value(value: Any) -> Any:
         return {"set": [from_value(item) for item in sorted(value, key=repr)]}
     if isinstance(value, dict):  # As pairs, since JSON would turn poly's integer keys into text.
         return {"dict": [[from_value(key), from_value(item)] for key, item in value.items()]}
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biufUO":
+    if isinstance(value, np.ndarray) and value.dtype.kind in "UO":
         return {"array": from_value(value.tolist())}
     if isinstance(value, datetime.datetime):
-        return {"time": [value.isoformat(), from_zone(value.tzinfo)]}
+        return {"time": [value.isoformat(), from_zone(value.tzinfo), pd.Timestamp(value).unit]}
+    if isinstance(value, datetime.date):
+        return {"date": value.isoformat()}
     if isinstance(value, datetime.timedelta):
-        return {"duration": pd.Timedelta(value).isoformat()}
+        return {"duration": pd.Timedelta(value).isoformat(), "unit": pd.Timedelta(value).unit}
     raise TypeError(f"a {type(value).__name__} cannot be saved")
 
 
@@ -108,10 +113,16 @@ def to_value(value: Any) -> Any:
             return np.array(items, object if long else None)
         case {"set": list(items)}:
             return set(to_value(items))
-        case {"time": [str(text), zone]}:
-            return (
-                pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(to_zone(zone))
-            )
+        case {"numpy": [str(kind), items]} if re.fullmatch(NUMPY_TYPES, kind):
+            held = np.int64 if np.dtype(kind).kind in "mM" else kind
+            return np.array(to_value(items), held).astype(kind)[()]
+        case {"time": [str(text), zone, *unit]}:
+            time = pd.Timestamp(text).as_unit(*unit) if unit else pd.Timestamp(text)
+            return time if zone is None else time.tz_convert(to_zone(zone))
+        case {"date": str(text)}:
+            return datetime.date.fromisoformat(text)
+        case {"duration": str(text), "unit": unit}:
+            return pd.Timedelta(text).as_unit(unit)
         case {"duration": str(text)}:
             return pd.Timedelta(text)
         case dict():

@@ -10,8 +10,8 @@ from scipy.optimize import least_squares
 from statsmodels.genmod import families
 
 import segreg
-from segreg.estimate.field import learner
 from segreg import SegregError
+from segreg.estimate.field import learner
 from tests.helpers import prose
 from tests.simulated import MIXES, mixed_panel
 

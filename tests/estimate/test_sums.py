@@ -43,7 +43,7 @@ def test_crossed_groups_are_lmer(monkeypatch, sample):
 
 
 def test_a_group_beside_a_field_is_lme():
-    # lme(serial ~ x, d, random = ~1 | firm, correlation = corExp(form = ~year | firm, nugget = TRUE))
+    # lme(serial ~ x, d, ~1 | firm, correlation = corExp(form = ~year | firm, nugget = TRUE))
     text = "group(firm) + field(year, by=firm)"
     result = segreg.fit("serial ~ x | seg(year)", crossed(), correlation=text)
     within = 1.029857 * np.sqrt([1 - 0.4290982, 0.4290982])

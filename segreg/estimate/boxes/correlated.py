@@ -1,5 +1,6 @@
 """Boxes under correlated errors, where the evidence for a jump lies along its edge."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -62,6 +63,13 @@ class CorrelatedBoxLayout(BoxLayout):
         return self.at(
             fit, find_partition(*arrays, searcher.unordered, search, searcher.workers)[0]
         )
+
+    def simpler(self, fit: BoxFit, passed: set[bytes]) -> Iterator[BoxFit]:
+        """Yield the removals. Before giving up several cuts at once, offer the best single one."""
+        for fewer in super().simpler(fit, passed):
+            if fewer.size == 1 and fit.size > 2:
+                yield replace(self._mover(fit), counts=range(2, 3)).grow(fewer)
+            yield fewer
 
     def bars(self, fit: BoxFit, fewer: BoxFit) -> tuple[float, float]:
         """Return the charges as both, since normal scores cost a true cut little of its gain."""

@@ -21,6 +21,7 @@ from segreg.runtime.workers import blocks
 
 EXACT_NUMBERS = 2_000_000  # The most that are kept for exact intervals with several factors.
 CERTAIN = 1e100  # The precision of an effect that is set to 0, since others take its place.
+ROUNDING = 1e-6
 NEARLY_CROSSED = 0.7  # The share of two factors' combinations that occur.
 
 
@@ -43,6 +44,11 @@ class Effects(Part):
     system: sparse.csr_array | None = None
     """Beside random effects, whose levels follow the absorbed ones in all but `values`: the
     inverse of the covariance, in place of `variances` and `root`."""
+    leaning: sparse.csr_array | None = None
+    """Under `cov_type`: the regression of the effects' own errors on the coefficients'."""
+    null: Array | None = None
+    """A random change in the effects, and then in the distinct coefficients, that changes no
+    fitted value. A prediction that it changes cannot be estimated."""
 
     @classmethod
     def of(cls, values: Array, rank: int, absorber: Absorber, rows: PieceRows) -> "Effects":
@@ -98,7 +104,15 @@ class Effects(Part):
         means = sparse.vstack([self.means, sparse.csr_array(self.centre[None])], format="csr")
         none_left = sparse.csr_array(dummies.shape)
         variance = partial(self.variance, dummies)
-        return Addition(self.fitted(design), variance, carriers, means, none_left)
+        leaning = None if self.leaning is None else dummies @ self.leaning
+        return Addition(self.fitted(design), variance, carriers, means, none_left, leaning)
+
+    def unknowable(self, design: Design, terms: sparse.csr_array) -> Array:
+        """Mark the rows that no training rows link to their effects, given their joint `terms`."""
+        if self.null is None:
+            return np.zeros(len(design), bool)
+        rows = sparse.hstack([Levels.of(design, self.start).matrix, terms], format="csr")
+        return np.abs(rows @ self.null) > ROUNDING * (abs(rows) @ np.abs(self.null) + 1)
 
     def _widened(self, dummies: sparse.csr_array) -> sparse.csr_array:
         """Add zeros for any later levels, such as the random ones of rows without a field."""

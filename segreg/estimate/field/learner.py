@@ -71,8 +71,8 @@ REPORTING = {  # By the most places that each is for.
 class Learner:
     """Learns the correlation of one design's rows from fits of them.
 
-    The `problem` has no correlation yet. In a family, `sites` are the working rows to begin with, and
-    `has_nugget` tells whether a row has an effect of its own. With `uneven`, the errors that it
+    The `problem` has no correlation yet. In a family, `sites` are the working rows to begin with,
+    and `has_nugget` tells whether a row has an effect of its own. With `uneven`, the errors that it
     gives the search also allow for uneven noise and for drift.
     """
 

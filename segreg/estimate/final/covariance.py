@@ -52,6 +52,11 @@ class Regression:
             self._aliasing = Aliasing.of(fits, normal, sums, rows.encoder.intercept)
             self.fits, self._basis = self._aliasing.applied(sums), normal.root()
 
+    @property
+    def null(self) -> Array:
+        """By distinct coefficient: changes that absorbed effects can make up for, one a column."""
+        return self._aliasing.null
+
     def _root(self, basis: Array) -> Array:
         return self._aliasing.root(self.fits.in_slots(self.fits.inverse) @ basis)
 

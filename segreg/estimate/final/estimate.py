@@ -91,6 +91,8 @@ def estimate(found: Found, summed: Summed, encoder: Encoder, workers: Workers) -
     )
     statistics = FitStatistics.of_rows(given, loss, labels, fits, fit, one_piece, has_constant)
     parts = parts_of(rows, partition, labels, fits, fit.eta, regression, searched)
-    converged = (searched.converged and fit.converged) or bool(statistics.runaways)
+    # A fit that runs off, or ends on a boundary, is told of as such.
+    is_explained = statistics.runaways or rows.loss.on_boundary(fit.eta, statistics.typical).any()
+    converged = (searched.converged and fit.converged) or bool(is_explained)
     linearised = replace(linearised, design=design)
     return Estimate(fits, working, statistics, linearised, parts, converged, loss.shape)

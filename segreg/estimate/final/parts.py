@@ -1,11 +1,15 @@
 """The parts of a reported fit: what it keeps of any correlation, and of any effects."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from segreg.estimate.assembly import Searched
 from segreg.estimate.effects.fitted import Effects
+from segreg.estimate.effects.levels import Levels
 from segreg.estimate.errors.base import Errors
+from segreg.estimate.errors.independent import Independent
 from segreg.estimate.errors.mixed import Mixed
 from segreg.estimate.errors.profiled import Profiled
 from segreg.estimate.field.builder import typical_noise
@@ -15,6 +19,7 @@ from segreg.estimate.final.coefficients import Rows
 from segreg.estimate.final.covariance import Regression
 from segreg.estimate.fits import Fits, by_row
 from segreg.estimate.parts import Part
+from segreg.formula.design import Design
 from segreg.geometry.partition import Partition
 from segreg.linalg.gram import PieceRows
 from segreg.linalg.sparse import scale_rows
@@ -36,24 +41,45 @@ def parts_of(
     errors, working = rows.errors, regression.errors
     if errors.are_independent:
         return ()
-    table, parts = rows.design.table - fits.shift, list[Part]()
+    table, effects = rows.design.table - fits.shift, None
     x, random = table[:, :-1], np.empty(0)
     fitted = by_row(x, fits.coefficients, labels)
     ordered = x[:, np.argsort(~fits.varying, kind="stable")]
     pieces = PieceRows(ordered, int(fits.varying.sum()), fitted, labels, len(fits.rss))
     if isinstance(errors, Mixed):
         values = errors.effects_of(table[:, -1] - fitted)
-        parts.append(Effects.among_random(values, errors, pieces))
+        effects = Effects.among_random(values, errors, pieces)
         table[:, -1] -= errors.crossing.dummies @ values
         random = values[len(errors.crossing.free) :]
     elif isinstance(errors, Profiled) and isinstance(working, Profiled):
         by_rows = eta - rows.loss.offset_of(rows.design) - fitted
         effects = Effects.of(errors.effects_of(by_rows), errors.rank, working.absorber, pieces)
-        parts.append(effects.with_variance_times(regression.excess))
+        effects = effects.with_variance_times(regression.excess)
         table[:, -1] -= by_rows
+    if effects and errors.rank:
+        effects = replace(effects, null=_null(rows.design, effects, x, labels, fits, regression))
+    parts: list[Part] = [effects] if effects else []
     if errors.correlation:
         parts.insert(0, _field(table, random, partition, labels, errors, searched))
     return tuple(parts)
+
+
+def _null(
+    design: Design, effects: Effects, x: Array, labels: Array, fits: Fits, regression: Regression
+) -> Array:
+    """Draw a change in the effects and the coefficients that changes no fitted value."""
+    rng, directions = np.random.default_rng(0), regression.null
+    # Rows of next to no weight still tie their levels together.
+    errors = regression.errors
+    if not isinstance(errors, Profiled) or errors.correlation or np.ptp(np.log(errors.weights)) > 9:
+        errors = Profiled(Independent(np.ones(len(x))), Levels.of(design, effects.start))
+    sizes = np.abs(x[:: len(x) // 5000 + 1]).mean(axis=0) @ np.abs(directions[fits.slots]).max(
+        axis=0
+    )
+    change = directions @ (rng.uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1))
+    levels = rng.standard_normal(errors.levels.size)
+    moved = by_row(x, change[fits.slots], labels) + errors.levels.matrix @ levels
+    return np.r_[(levels - errors.effects_of(moved)) * errors.levels.present, change]
 
 
 def _field(

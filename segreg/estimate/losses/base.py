@@ -205,6 +205,10 @@ class Loss:
         """Say which pieces have no finite estimate, given the rows whose fit was still `moving`."""
         return {}
 
+    def on_boundary(self, eta: Array, typical: Array) -> Array:
+        """Mark the rows whose mean is at a limit that finite coefficients reach."""
+        return np.zeros(len(eta), bool)
+
     # Residuals and predictions.
 
     def mean(self, eta: Array) -> Array:

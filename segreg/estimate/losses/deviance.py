@@ -14,7 +14,10 @@ from segreg.runtime.workers import blocks
 
 BLOCK = 16_384  # Rows. Longer temporary arrays would not stay in cache.
 TINY = 1e-20  # Keeps logarithms finite, as in statsmodels.
+SMALLEST = 1e-100  # Of a mean that has units.
+LARGEST_COUNT = 1e7  # Beyond it counts are as good as continuous, and scipy's quantiles can hang.
 EDGE = 1e-7  # Of the mean response: a fitted mean so near a limit is at it.
+BOUNDARY = 1e-4  # The same for a limit that steps are only shortened toward.
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,18 @@ class Deviance(Loss):
     def link(self, mean: Array) -> Array:
         """Return the linear predictor of a mean."""
         with np.errstate(all="ignore"):
-            return np.asarray(self.family.link(mean))
+            return (
+                np.log(mean.clip(SMALLEST)) if self._is_log else np.asarray(self.family.link(mean))
+            )
+
+    @property
+    def _is_log(self) -> bool:
+        """Whether the link is the log, which statsmodels clips at 2e-16 whatever the units."""
+        return self.family.link_name == "log"
+
+    def _slope(self, mean: Array) -> Array:
+        """Return the link's derivative."""
+        return 1 / mean.clip(SMALLEST) if self._is_log else self.family.link.deriv(mean)
 
     @property
     def has_whole_line(self) -> bool:
@@ -84,7 +98,8 @@ class Deviance(Loss):
             return self.deviance_residuals(y, eta, w) ** 2
         mean = self.mean(eta)  # These are written out, since statsmodels' take four times as long.
         with np.errstate(all="ignore"):
-            half = y * np.log((y + TINY) / (mean + TINY))
+            tiny = TINY if self.family.name == "binomial" else SMALLEST
+            half = y * np.log((y + tiny) / (mean + tiny))
             if self.family.name == "binomial":
                 half += (1 - y) * np.log((1 - y + TINY) / (1 - mean + TINY))
             elif self.family.name == "negative binomial":
@@ -121,7 +136,7 @@ class Deviance(Loss):
     def _reweighted(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
         mean = self.mean(eta)
         with np.errstate(all="ignore"):
-            slope = self.family.link.deriv(mean)
+            slope = self._slope(mean)
             weights = w / (slope**2 * self.family.distribution.variance(mean))
             residuals = (y - mean) * slope
             usable = np.isfinite(weights * residuals) & (weights > 0)
@@ -146,7 +161,8 @@ class Deviance(Loss):
         """Return the working rows, with each one's observed information over its expected."""
         mean, link, variance = self.mean(eta), self.family.link, self.family.distribution.variance
         with np.errstate(all="ignore"):
-            bend = variance.deriv(mean) / variance(mean) + link.deriv2(mean) / link.deriv(mean)
+            bend = -1 / mean if self._is_log else link.deriv2(mean) / link.deriv(mean)
+            bend = bend + variance.deriv(mean) / variance(mean)
             curvatures = 1 + np.nan_to_num((y - mean) * bend, posinf=0, neginf=0)
         return Mimic(*self.reweighted(y, eta, w), curvatures, self)
 
@@ -172,18 +188,28 @@ class Deviance(Loss):
         self, eta: Array, moving: Array | bool, labels: Array, typical: Array
     ) -> dict[int, str]:
         """Say which pieces have fitted means at a limit of their range, and why."""
-        (low, high), mean = self.family.limits, self.mean(eta)
-        unit = 1.0 if high == 1 else typical.max() or 1.0
-        at_edge = np.minimum(mean - low, high - mean) < EDGE * unit
-        separated, remarks = np.unique(labels[at_edge & moving]), {}
+        endless = [limit for limit in self.family.limits if self._is_endless(limit)]
+        separated, remarks = np.unique(labels[self._at(endless, eta, typical) & moving]), {}
         for piece, response in enumerate(typical):
-            if response == low:
-                remarks[piece] = "the response is all zeros"
-            elif response == high:
-                remarks[piece] = "the response is all ones"
+            if response in endless:
+                remarks[piece] = f"the response is all {'ones' if response else 'zeros'}"
             elif piece in separated:
                 remarks[piece] = "the terms fit some responses exactly (separation)"
         return remarks
+
+    def on_boundary(self, eta: Array, typical: Array) -> Array:
+        """Mark the rows whose mean is at a limit that finite coefficients reach."""
+        limits = [limit for limit in self.family.limits if not self._is_endless(limit)]
+        return self._at(limits, eta, typical, BOUNDARY)
+
+    def _is_endless(self, limit: float) -> bool:
+        """Tell whether the linear predictor is infinite at a limit of the mean."""
+        return not abs(self.link(np.array([limit]))[0]) < 3
+
+    def _at(self, limits: list[float], eta: Array, typical: Array, near: float = EDGE) -> Array:
+        unit, mean = 1.0 if self.family.limits[1] == 1 else typical.max() or 1.0, self.mean(eta)
+        with np.errstate(invalid="ignore"):
+            return (np.abs(mean[:, None] - np.array(limits)) < near * unit).any(axis=1)
 
     def pearson_residuals(self, y: Array, eta: Array, w: Array) -> Array:
         """Return the residuals over their standard deviations, but for the dispersion."""
@@ -212,10 +238,13 @@ class Deviance(Loss):
 
     def on_response_scale(self, linear: Array) -> Array:
         """Undo the link of predictions and of any limits beside them."""
-        means = self.mean(linear)
-        if self.family.link_name != "identity" and hasattr(self.family.link, "power"):
-            # A limit that crosses 0 has left the range of a power link.
-            means[:, 1:] = self.mean(np.maximum(linear[:, 1:], 1e-300))
+        means, power = self.mean(linear), getattr(self.family.link, "power", 1)
+        if power != 1 and self.family.limits[0] == 0:
+            # Past 0 a power link has no mean. A limit there is that of the mean's own range.
+            means[:, 1:] = np.where(linear[:, 1:] <= 0, 0.0 if power > 0 else np.inf, means[:, 1:])
+            means[linear[:, 0] < -1e-7 * np.nanmax(np.abs(linear[:, 0]), initial=0)] = np.nan
+        elif power < 0 and linear.shape[1] > 1:
+            means[linear[:, 1] * linear[:, 2] < 0, 1:] = -np.inf, np.inf
         means[:, 1:] = np.sort(means[:, 1:], axis=1)
         return means.clip(*self.family.limits)
 
@@ -234,10 +263,10 @@ class Deviance(Loss):
                 unsure = (likely - centre) ** 2 @ shares
             else:
                 centre, own = mean, variance_of(mean)
-                unsure = (spread / self.family.link.deriv(mean)) ** 2
+                unsure = (spread / self._slope(mean)) ** 2
             variance = noise[:, None] * own + np.nan_to_num(unsure)
             limits = _quantiles(self.family, tails, centre, variance)
-        return np.c_[mean, np.where(np.isnan(mean + variance), np.nan, limits)]
+        return np.c_[mean, np.where(np.isnan(mean + noise[:, None] + spread), np.nan, limits)]
 
 
 def _quantiles(family: Family, tails: Array, mean: Array, variance: Array) -> Array:
@@ -248,9 +277,29 @@ def _quantiles(family: Family, tails: Array, mean: Array, variance: Array) -> Ar
         return (tails > 1 - mean).astype(float)
     if family.limits[0] < 0:
         return stats.norm.ppf(tails, mean, np.sqrt(variance))
-    gamma = gammaincinv(mean**2 / variance, tails) * variance / mean
-    if not family.name.endswith(("poisson", "binomial")):
-        return gamma
-    share = (mean / variance).clip(max=1 - 1e-7)
-    counts = np.where(mean > 1e-12, stats.nbinom.ppf(tails, mean * share / (1 - share), share), 0.0)
-    return np.where(variance < mean, gamma, counts)  # No mixture of Poissons is that narrow.
+    power = (
+        1
+        if family.name.endswith(("poisson", "binomial"))
+        else getattr(family.distribution, "var_power", 2)
+    )
+    if power > 1:  # A Tweedie response below the power 2 is 0, or else like a gamma.
+        zeros = np.exp(-(mean**2) / (variance * (2 - power))) if power < 2 else 0.0
+        positive = mean / (1 - zeros)
+        spread = (variance + mean**2) / (1 - zeros) - positive**2 if power < 2 else variance
+        return _gamma(((tails - zeros) / (1 - zeros)).clip(0), positive, spread)
+    dispersion = variance / mean
+    is_large = ~(np.maximum(mean / dispersion.clip(max=1), dispersion) < LARGEST_COUNT)
+    size, ratio = np.where(is_large, 1.0, mean), np.where(is_large, 1.0, dispersion)
+    share = (1 / ratio).clip(max=1 - 1e-7)
+    counts = stats.nbinom.ppf(tails, size * share / (1 - share), share)
+    # No mixture of Poissons is narrower than one. A multiple of a Poisson is, on a finer grid.
+    finer = ratio * (stats.poisson.ppf(tails, size / ratio) + np.array([-0.5, 0.5])).clip(0)
+    found = np.where(is_large, _gamma(tails, mean, variance), np.where(ratio < 1, finer, counts))
+    return np.where((mean <= 1e-12) & ~(dispersion < 1), 0.0, found)
+
+
+def _gamma(tails: Array, mean: Array, variance: Array) -> Array:
+    """Return the quantiles of a gamma; all of its range, if the variance has overflowed."""
+    shape = mean / (variance / mean)
+    found = np.where(shape < 1e15, gammaincinv(shape, tails) / shape, 1.0) * mean
+    return np.where(np.isfinite(variance), found, np.array([0.0, np.inf]))

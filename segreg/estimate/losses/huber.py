@@ -16,13 +16,38 @@ BEND = 1.345  # Huber's constant, in robust standard deviations: 95% efficient f
 HOPELESS = 5.0  # Beyond this many, a row costs the search no more, so no piece is drawn around it.
 SEARCH_CLIP = 2.5  # The working rows must show jumps as well as hide outliers.
 HUBER_VARIANCE = 0.865  # E psi^2 / E psi', which puts a fall in the loss on a chi-squared scale.
+FEWEST_UNTIED = 0.12  # A smaller share of the rows, beside ties, is taken for outliers.
+DOMINANT = 0.45  # Of the rows.
+MOST_ROWS = 5000
 SAME_SCALE = 0.02  # As a ratio's logarithm.
 
 
-def robust_scale(residuals: Array) -> float:
-    """Estimate sigma as statsmodels' RLM does, but above 0 even if most residuals are."""
-    sizes = np.abs(residuals)
-    return float(max(np.median(sizes) / ndtri(0.75), 1e-9 * sizes.mean(), 1e-100))
+def robust_scale(residuals: Array, y: Array) -> float:
+    """Estimate sigma as statsmodels' RLM does, unless responses that tie would make it vanish."""
+    sizes, some = np.abs(residuals), slice(None, None, len(y) // MOST_ROWS + 1)
+    scale = max(np.median(sizes) / ndtri(0.75), _beside_ties(sizes[some], y[some]))
+    return float(max(scale, 1e-9 * sizes.mean(), 1e-100))
+
+
+def _beside_ties(sizes: Array, y: Array) -> float:
+    """Return a floor for the scale from the rows that do not tie, if about half of them do."""
+    values, counts = np.unique(y, return_counts=True)
+    if counts.max() >= DOMINANT * len(y):
+        # Beside one value that dominates, as dry days do, the others are the signal.
+        tied, factor = values[counts.argmax()], 2.0
+    else:
+        # Coarse readings may tie within each piece, more closely than they are rounded.
+        middle = np.median(sizes)
+        tied, factor = np.unique(y[sizes <= middle]), 1.0
+        if 8 * len(tied) > len(y) or 2 * middle >= np.diff(tied).min(initial=np.inf):
+            return 0.0
+    others = sizes[np.isin(y, tied, invert=True)]
+    if len(others) < FEWEST_UNTIED * len(y):
+        return 0.0
+    # Amounts beside the ties may be skewed. Repeated values may be codes, which a median resists.
+    share = 0.75 if counts[np.isin(values, tied, invert=True)].max() < len(others) / 10 else 0.5
+    spread = np.sqrt(len(others) / len(y)) * np.quantile(others, share) / ndtri((1 + share) / 2)
+    return float(min(factor * spread, np.sqrt(np.mean(sizes**2))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +110,10 @@ class Huber(Loss):
         """Return the loss at the median absolute residual."""
         residuals = (y - eta) * np.sqrt(w)
         if groups is None:
-            return replace(self, scale=max(robust_scale(residuals), math.sqrt(least)))
+            return replace(self, scale=max(robust_scale(residuals, y), math.sqrt(least)))
         scales = np.empty(len(y))
         for rows in groups:
-            scales[rows] = max(robust_scale(residuals[rows]), math.sqrt(least))
+            scales[rows] = max(robust_scale(residuals[rows], y[rows]), math.sqrt(least))
         return replace(self, scale=scales)
 
     def is_near(self, other: Self) -> bool:
@@ -119,7 +144,7 @@ class Huber(Loss):
 
     def sigma(self, y: Array, eta: Array, w: Array) -> float:
         """Return the robust scale."""
-        return robust_scale((y - eta) * np.sqrt(w))
+        return robust_scale((y - eta) * np.sqrt(w), y)
 
     def log_likelihood(self, y: Array, eta: Array, w: Array, rss: float, degrees: float) -> float:
         """Return NaN."""

@@ -77,7 +77,7 @@ class NegativeBinomial(Deviance):
 
 @dataclass(frozen=True, eq=False)
 class QuasiCounts(NegativeBinomial):
-    """Counts whose variance is a dispersion times m + shape m^2: what a quasipoisson is searched by.
+    """Counts of the variance dispersion * (m + shape m^2), by which a quasipoisson is searched.
 
     One dispersion for all pieces would be that of the largest counts, and hide steps in small ones.
     """

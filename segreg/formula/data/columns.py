@@ -1,6 +1,8 @@
 """Bring columns of any dtype to a few plain kinds, and catch text that was meant as numbers."""
 
 import re
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
@@ -10,6 +12,7 @@ import pandas as pd
 from pandas.api import types
 
 from segreg.errors import SegregError
+from segreg.formula.data.calendars import is_climate_date, ordinary_dates
 from segreg.runtime.jit import Array
 
 Level = str | int | float | bool
@@ -60,6 +63,11 @@ def plain(values: Any, name: str) -> pd.Series:
         )
     if isinstance(column.dtype, pd.SparseDtype):
         column = column.sparse.to_dense()
+    if holds_shapes(column):
+        raise SegregError(
+            f"{name!r} holds shapes. Only a frame or a dict in memory can stand for their x and y; "
+            "otherwise, make columns of those."
+        )
     if column.dtype == object:
         column = _from_objects(column, name)
     kind = column.dtype.kind
@@ -75,7 +83,20 @@ def plain(values: Any, name: str) -> pd.Series:
     return column
 
 
+def _first_present(values: Iterable[Any]) -> Any:
+    return next((v for v in values if not (types.is_scalar(v) and pd.isna(v))), None)
+
+
+def holds_shapes(values: Any) -> bool:
+    """Tell whether a column, an array or a list has shapely's shapes."""
+    kind = getattr(getattr(values, "dtype", None), "name", None)
+    is_objects = kind == "object" or isinstance(values, list | tuple)
+    return kind == "geometry" or (is_objects and hasattr(_first_present(values), "geom_type"))
+
+
 def _from_objects(column: pd.Series, name: str) -> pd.Series:
+    if is_climate_date(_first_present(column)):
+        return ordinary_dates(column)
     present = column.notna()
     found = types.infer_dtype(column[present])
     if found == "string":
@@ -179,6 +200,25 @@ def level_of(value: Any) -> Level:
         number = int(value) if isinstance(value, int | np.integer) else float(value)  # type: ignore[arg-type]
         return int(number) if isinstance(number, float) and number.is_integer() else number
     return str(value)
+
+
+def meaning_of(level: Level) -> Level:
+    """Return what a label stands for, whether it is held as text, a number or a date."""
+    if isinstance(level, str):
+        with suppress(ValueError, OverflowError):
+            if _DATE.fullmatch(level) and level.strip()[:4].isdigit():
+                time = pd.Timestamp(level)
+                return str(time.tz_convert(None) if time.tz else time)
+            if level in ("True", "False"):
+                return level == "True"
+            level = int(level) if level.strip().isdigit() else level_of(float(level))
+    return float(np.float32(level)) if isinstance(level, float) and abs(level) < 1e38 else level
+
+
+def may_be_retyped(one: Level, other: Level) -> bool:
+    """Tell whether labels of one meaning are one label; as text, "7" and "007" are two."""
+    both_text = isinstance(one, str) and isinstance(other, str)
+    return one == other or not both_text or bool(_DATE.fullmatch(str(one)))
 
 
 def odd_value(column: pd.Series) -> Level:

@@ -11,7 +11,8 @@ import pandas as pd
 
 from segreg.errors import SegregError
 from segreg.formula.data.columns import plain
-from segreg.formula.data.geometries import PARTS, Reference, centroids, shape_columns
+from segreg.formula.data.geometries import PARTS, centroids, shape_columns
+from segreg.formula.data.reference import Reference
 
 
 def _library(data: object) -> str:

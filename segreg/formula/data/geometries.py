@@ -1,13 +1,15 @@
 """Columns of shapes, which stand for the x and y of their centroids. geopandas is optional."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
+from segreg.formula.data.columns import holds_shapes
+from segreg.formula.data.reference import Reference
 from segreg.formula.parser.syntax import quoted, split_formula
 from segreg.runtime.jit import Array
 
@@ -15,40 +17,29 @@ PARTS = {".x": 0, ".y": 1, ".centroid.x": 0, ".centroid.y": 1}
 COMPARED = 200
 
 
-@dataclass(frozen=True)
-class Reference:
-    """The coordinate reference system of a GeoDataFrame."""
-
-    wkt: str | None
-    degrees: bool
-    plane: tuple[int, ...]
-    """The coordinates that are its x and y; none if the model has no such."""
-
-
 def shape_columns(data: Any) -> tuple[str, ...]:
-    """Return the names of a frame's columns of shapes."""
-    if not isinstance(data, pd.DataFrame):
-        return ()
-    return tuple(
-        name
-        for at, (name, dtype) in enumerate(data.dtypes.items())
-        if isinstance(name, str)
-        and (
-            dtype.name == "geometry"
-            or (dtype.name == "object" and len(data) and hasattr(data.iloc[0, at], "geom_type"))
-        )
-    )
+    """Return the names of the columns of shapes, in a frame or a dict."""
+    if isinstance(data, pd.DataFrame):
+        kinds = enumerate(data.dtypes)
+        may_be = [at for at, dtype in kinds if dtype.name in ("geometry", "object")]
+        columns = [(data.columns[at], data.iloc[:, at]) for at in may_be]
+    else:
+        columns = list(data.items()) if isinstance(data, Mapping) else []
+    return tuple(name for name, values in columns if isinstance(name, str) and holds_shapes(values))
 
 
-def centroids(column: pd.Series, reference: Reference | None = None) -> Array:
+def centroids(column: Any, reference: Reference | None = None) -> Array:
     """Return x and y, each by row; NaN for no shape. Shapes in another CRS are converted first."""
     import shapely
 
-    shapes: Any = column.array
-    if reference and reference.wkt and getattr(shapes, "crs", None) and shapes.crs != reference.wkt:
-        shapes = shapes.to_crs(reference.wkt)
-    points = shapely.centroid(np.where(column.isna(), None, np.asarray(shapes, object)))  # type: ignore[call-overload]
+    shapes = _as_array(column) if reference is None else reference.conformed(_as_array(column))
+    points = shapely.centroid(np.where(pd.isna(shapes), None, np.asarray(shapes, object)))  # type: ignore[call-overload]
     return np.asarray(shapely.bounds(points)[:, :2].T)
+
+
+def _as_array(column: Any) -> Any:
+    """Return shapes in a pandas array, which keeps any CRS."""
+    return (column if isinstance(column, pd.Series) else pd.Series(column)).array
 
 
 def spell_out(formula: str, correlation: Any, data: Any) -> tuple[str, Any]:
@@ -74,17 +65,16 @@ def learn_reference(
     read = [name for name in names if any(name + part in used for part in PARTS)]
     if not names:
         return None
-    systems = [getattr(data[name].array, "crs", None) for name in read or names[:1]]
+    systems = [getattr(_as_array(data[name]), "crs", None) for name in read or names[:1]]
     if any(crs != systems[0] for crs in systems):
         raise SegregError(f"{' and '.join(read)} differ in their CRS. Convert one with .to_crs().")
     rows = np.flatnonzero(keep)
     some = np.arange(len(rows))[:: len(rows) // COMPARED + 1]
     found = [
         np.flatnonzero(np.isclose(coordinates[:, some], values, rtol=1e-9, atol=0).all(axis=1))
-        for values in centroids(data[(read or names)[0]].iloc[rows[some]])
+        for values in centroids(_as_array(data[(read or names)[0]])[rows[some]])
     ]
     plane = tuple(int(axes[0]) for axes in found if len(axes))
     crs = systems[0]
-    return Reference(
-        crs and crs.to_wkt(), bool(crs and crs.is_geographic), plane * (len(set(plane)) == 2)
-    )
+    degrees = bool(crs and crs.is_geographic and not crs.is_derived)  # As a rotated pole is.
+    return Reference(crs and crs.to_wkt(), degrees, plane * (len(set(plane)) == 2))

@@ -1,10 +1,13 @@
 """An xarray Dataset as a frame with a row for each cell, and results back on its grid."""
 
-import re
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from segreg.errors import SegregError
+from segreg.formula.parser.terms import parse_formula
 
 
 def is_xarray(data: object) -> bool:
@@ -16,16 +19,25 @@ def _as_dataset(data: Any) -> Any:
     return data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or "values")
 
 
-def named_in(data: Any, texts: Iterable[Any]) -> list[str]:
-    """List the variables that some texts name; a '.' among terms stands for all data variables."""
-    data, text = _as_dataset(data), " ".join(t for t in texts if isinstance(t, str))
-    dotted = re.search(r"(?<![\w.)\]])\.(?!\w)", text)
-    return [
-        str(name)
-        for name in (*data.variables, *data.dims)
-        if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w(])", text)
-        or (dotted and name in data.data_vars)
-    ]
+def named_in(data: Any, formula: str, own: tuple[str, ...]) -> list[str]:
+    """List the variables that a formula reads; a '.' among terms stands for all data variables.
+
+    `own` are the special names that mean a function of the caller's.
+    """
+    data = _as_dataset(data)
+    known = tuple(map(str, dict.fromkeys((*data.variables, *data.dims))))
+    parsed = parse_formula(formula, known, tuple(map(str, data.data_vars)), own)
+    return [name for expression in parsed.expressions for name in expression.columns.values()]
+
+
+def _by_cell(variable: Any, sizes: dict[Any, int]) -> Any:
+    """Return a value for each cell. Categories keep their order, and dates their time zone."""
+    if isinstance(variable.dtype, np.dtype):
+        return variable.set_dims(sizes).to_numpy().ravel()
+    import xarray
+
+    positions = xarray.Variable(variable.dims, np.arange(variable.size))
+    return pd.array(variable.data, variable.dtype).take(_by_cell(positions, sizes))
 
 
 def to_frame(data: Any, names: Iterable[str]) -> tuple[pd.DataFrame, Any]:
@@ -37,11 +49,11 @@ def to_frame(data: Any, names: Iterable[str]) -> tuple[pd.DataFrame, Any]:
     keys = [key for key in dict.fromkeys((*data.variables, *data.dims)) if str(key) in wanted]
     keys = sorted(keys or data.data_vars, key=lambda key: -data[key].ndim)
     sizes = {dim: data.sizes[dim] for key in keys for dim in data[key].dims}
-    columns = {str(key): data[key].variable.set_dims(sizes).to_numpy().ravel() for key in keys}
+    columns = {str(key): _by_cell(data[key].variable, sizes) for key in keys}
     import xarray
 
     coords = {key: value for key, value in data.coords.items() if set(value.dims) <= set(sizes)}
-    grid = xarray.DataArray(data[keys[0]].variable.set_dims(sizes), coords) if keys else None
+    grid = xarray.DataArray(np.broadcast_to(0, tuple(sizes.values())), coords, list(sizes))
     levels = [data.get_index(dim) for dim in sizes]
     index = (
         pd.MultiIndex.from_product(levels, names=list(sizes))
@@ -55,11 +67,19 @@ def to_frame(data: Any, names: Iterable[str]) -> tuple[pd.DataFrame, Any]:
 
 def on_rows(values: Any, grid: Any) -> Any:
     """Return weights or groups by row, if they are a DataArray."""
-    return (
-        values.reindex_like(grid).broadcast_like(grid).transpose(*grid.dims).to_numpy().ravel()
-        if is_xarray(values)
-        else values
-    )
+    if not is_xarray(values):
+        return values
+    if others := [str(dim) for dim in values.dims if dim not in grid.dims]:
+        raise SegregError(
+            f"The weights, groups or times have the dimension {others[0]!r}, which the formula's "
+            "variables lack. Select one value of it, or take a mean over it."
+        )
+    try:
+        return _by_cell(values.reindex_like(grid).variable, dict(grid.sizes))
+    except ValueError as error:
+        raise SegregError(
+            f"The weights, groups or times do not match the grid ({error}). Align them with it."
+        ) from None
 
 
 def on_grid(values: pd.Series | pd.DataFrame, grid: Any) -> Any:

@@ -12,7 +12,7 @@ from segreg.errors import SegregError
 from segreg.formula.correlation import Structure, Term
 from segreg.formula.data.columns import Kind, Level, conform, kind_of, odd_value, to_numbers
 from segreg.formula.data.frames import Frame
-from segreg.formula.data.geometries import Reference
+from segreg.formula.data.reference import Reference
 from segreg.formula.design import Design
 from segreg.formula.encoding.coordinates import Coordinate
 from segreg.formula.encoding.levels import level_codes

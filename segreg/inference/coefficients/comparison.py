@@ -4,7 +4,7 @@ import numpy as np
 
 from segreg.errors import SegregError
 from segreg.estimate.fits import NORMAL, TANGLED, Fits, two_sided
-from segreg.inference.coefficients.aliasing import comparable_params
+from segreg.inference.coefficients.aliasing import NOTICEABLE, comparable_params, shared_null
 from segreg.inference.model import Model
 from segreg.runtime.jit import Array
 
@@ -45,6 +45,9 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
     values = np.where(against >= 0, fits.unshifted(fits.coefficients)[:, column], values)
     own = np.where(against == np.arange(pieces), 0.0, own)
     alike = (against[a] == against[b]) & (against[a] != TANGLED)
+    null = fits.unshifted_root(shared_null(model)[:, :, None])[:, column, 0]
+    size = np.linalg.norm(model.sums.pooled.factor[0][:, column]) / np.sqrt(model.sums.weight.sum())
+    alike &= np.abs(null[a] - null[b]) * size <= NOTICEABLE
     variance, df = own[a] + own[b], np.minimum(degrees[a], degrees[b])
     with np.errstate(divide="ignore", invalid="ignore"):
         if fits.joint is not None or fits.shared:

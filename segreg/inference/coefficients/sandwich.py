@@ -57,7 +57,7 @@ def with_sandwich(fits: Fits, rows: Linearised, covariance: Covariance) -> Fits:
                     spread[piece], most[piece], notes[piece] = np.nan, np.nan, found.obstacle
         df_test = np.minimum(most, fits.df_test)
     else:
-        found, missing = _sandwich(_of_all(rows, covariance)), np.isnan(fits.spread)
+        found, missing = _sandwich(joint_regression(rows, covariance)), np.isnan(fits.spread)
         fits = fits.with_joint(rows.root @ found.covariance @ rows.root.T)
         spread = np.where(missing | bool(found.obstacle), np.nan, fits.spread)
         df_test = np.fmin(found.degrees, fits.df_test)
@@ -79,7 +79,8 @@ def _dependence(rows: Linearised, own: Array | slice, covariance: Covariance) ->
     return Dependence(covariance, len(rows.labels[own]), groups, periods)
 
 
-def _of_all(rows: Linearised, covariance: Covariance) -> Regression:
+def joint_regression(rows: Linearised, covariance: Covariance) -> Regression:
+    """Return all pieces as one regression."""
     errors, n = rows.errors, len(rows.labels)
     assert rows.basis is not None
     leverage, counted, rank = np.zeros(n), np.ones(n, bool), rows.basis.shape[1]
@@ -122,7 +123,8 @@ def _of_piece(
     )
 
 
-def _bread(regression: Regression) -> Array:
+def bread_of(regression: Regression) -> Array:
+    """Return the inverse of the observed information."""
     if regression.curvatures is None:
         return np.eye(regression.width)
     information = np.zeros((regression.width, regression.width))
@@ -144,7 +146,7 @@ def _sandwich(regression: Regression) -> Sandwich:
         if covariance.kind == "HAC":
             return Sandwich(nothing, np.inf, NEGATIVE)
         meat = vectors * values.clip(0) @ vectors.T  # Two ways of few clusters can give that.
-    bread = _bread(regression)
+    bread = bread_of(regression)
     correction = covariance.correction(n, regression.rank, clusters)
     return Sandwich(bread @ meat @ bread * correction, covariance.most_degrees(clusters))
 
@@ -155,7 +157,9 @@ def across_pieces(fits: Fits, rows: Linearised, covariance: Covariance) -> Array
     for piece, own in enumerate(rows_by_piece(rows.labels, len(fits.rss))):
         regression = _of_piece(rows, own_rows, piece, own, covariance)
         ((_, x),) = regression.blocks()
-        scores[own] = x * regression.residuals[:, None] @ _bread(regression) @ fits.inverse[piece].T
+        scores[own] = (
+            x * regression.residuals[:, None] @ bread_of(regression) @ fits.inverse[piece].T
+        )
     joint = joint_design(scores, rows.labels, fits.slots)
     meat = _dependence(rows, slice(None), covariance).meat([(slice(None), joint)])
     # Each piece keeps its own errors, which hold its corrections.

@@ -189,11 +189,13 @@ def _absorbed_sites(rows: Residuals, tied: list[int]) -> Iterator[Verdict]:
     charge *= DOUBT * (model.partition.n_pieces - 1)
     # Sorting levels by the response lets a few pieces take up many of them.
     charge += 2 * (site.max() + 1) * np.log(shapes) * model.encoder.unordered[tied].any()
-    if _gain_of_levels(residuals, weights, site) > n * np.log(misfits[0] / misfits[1]) - charge:
+    gain = _gain_of_levels(residuals, weights, site)
+    if gain > n * np.log(misfits[0] / misfits[1]) - charge:
         coordinates = [model.encoder.coordinates[axis] for axis in tied]
         labelled = [coordinate.name for coordinate in coordinates if coordinate.levels]
         remedy = f"group({quoted(labelled[0])})" if labelled else AUTO
-        yield Verdict(*_within(residuals * np.sqrt(weights), site), remedy)
+        correlation = _within(residuals * np.sqrt(weights), site)[0]
+        yield Verdict(correlation, float(chdtrc(1, max(gain, 0))), remedy)
 
 
 def _gain_of_levels(residuals: Array, weights: Array, site: Array) -> float:

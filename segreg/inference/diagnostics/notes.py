@@ -25,6 +25,8 @@ def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
     notes = [
         _minimum(rows, searched),
         _wrong_family(rows),
+        _on_boundary(rows),
+        _no_scale(rows, exact),
         _set_aside(model, searched),
         _unreviewed(rows),
     ]
@@ -103,6 +105,44 @@ def _unreviewed(rows: Residuals) -> str | None:
             f"for that, so pieces may be spurious. {remedy}"
         )
     return None
+
+
+def _on_boundary(rows: Residuals) -> str | None:
+    model = rows.model
+    at_limit = model.loss.on_boundary(rows.at_fit[1], model.statistics.typical)
+    if not at_limit.any():
+        return None
+    link = "logit" if model.encoder.family and model.encoder.family.limits[1] == 1 else "log"
+    return (
+        f"In {pieces_named(np.unique(rows.labels[at_limit]).tolist())}, some fitted means are at a "
+        "limit of their range. The estimates hold, but their standard errors are only rough. A "
+        f"{link} link has no such boundary."
+    )
+
+
+def _no_scale(rows: Residuals, exact: bool) -> str | None:
+    """Say so if ties have made Huber's scale vanish, or have had to be left out of it."""
+    model = rows.model
+    if exact or not model.loss.resists_outliers:
+        return None
+    largest = np.array([np.abs(rows.weighted[own]).max() for own in rows.members])
+    vanished = np.flatnonzero(
+        (np.sqrt(model.fits.variance) < 1e-6 * largest) & (largest > 1e-9 * largest.max())
+    )
+    if not len(vanished):
+        y = [rows.design.table[own, -1] for own in rows.members]
+        shares = np.array([np.unique(v, return_counts=True)[1].max() / len(v) for v in y])
+        if not len(tied := np.flatnonzero((shares >= 0.5) & (shares < 1) & (model.sums.nobs > 9))):
+            return None
+        return (
+            f"In {pieces_named(tied.tolist())}, over half of the responses are equal, so the "
+            "robust scale comes from the others. If those are codes such as -999, set them to NaN."
+        )
+    return (
+        f"In {pieces_named(vanished.tolist())}, nearly all responses are fitted exactly, so the "
+        "robust scale is 0 and the standard errors mean nothing. If the other rows are not "
+        "outliers, leave out loss=."
+    )
 
 
 def _wrong_family(rows: Residuals) -> str | None:

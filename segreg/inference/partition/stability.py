@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from segreg.errors import NoPartitionError
 from segreg.estimate.boxes.moves import PARALLEL_ROWS
 from segreg.estimate.covariance import FEWEST_CLUSTERS, Covariance
 from segreg.estimate.finding import find
@@ -60,7 +61,13 @@ class Resampler:
         encoder = learn_order(self.encoder, design, self.specification)
         design = recode(design, self.encoder, encoder)
         searcher = Searcher(design, encoder.unordered, search, self.seed, SERIAL)
-        found = find(searcher, encoder, self.specification).partition
+        try:
+            found = find(searcher, encoder, self.specification).partition
+        except (
+            NoPartitionError
+        ):  # These rows lack some values, so take as many pieces as they have.
+            most = replace(search, n_pieces=None, max_pieces=search.n_pieces, penalty=0.0)
+            found = find(replace(searcher, search=most), encoder, self.specification).partition
         common = np.zeros((self.labels.max() + 1, found.n_pieces))
         np.add.at(common, (self.labels[rows], found.locate(design.coordinates)), 1)
         own = common.sum(axis=1, keepdims=True)

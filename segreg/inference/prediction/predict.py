@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from segreg.estimate.effects.fitted import Effects
 from segreg.estimate.effects.levels import Levels, level_starts
-from segreg.estimate.fits import Fits, critical_t
+from segreg.estimate.fits import Fits, by_row, critical_t
 from segreg.estimate.parts import Addition
 from segreg.formula.design import Design
-from segreg.inference.coefficients.aliasing import leverage_in
+from segreg.inference.coefficients.aliasing import NOTICEABLE, leverage_in, shared_null
 from segreg.inference.coefficients.shrinkage import Shrunk
 from segreg.inference.model import Model
 from segreg.inference.prediction.guard import predict_pieces
@@ -72,10 +73,17 @@ def predict_in_full(model: Model, design: Design, request: Request) -> tuple[Arr
         result = np.column_stack([value, value - half, value + half])
     result += fits.shift[-1]
     _mind_unknown_terms(model, x, result)
+    _mind_unlinked_rows(model, design, x, labels, result)
     if design.offset is not None:
         result += design.offset[:, None]
     if not request.link:
-        result = loss.on_response_scale(result)
+        is_known, result = np.isfinite(result[:, 0]), loss.on_response_scale(result)
+        if beyond := int((is_known & np.isnan(result[:, 0])).sum()):
+            warnings.warn(
+                f"{beyond:,} of the rows get NaN, since no mean has their linear predictor under "
+                "this link. A log link has a mean for every row.",
+                stacklevel=5,
+            )
         if for_new_row:
             result = loss.row_limits(
                 result, np.sqrt(variance), noise, request.alpha, bool(model.field)
@@ -116,6 +124,8 @@ def _joint_variance(fits: Fits, x: Array, labels: Array, additions: list[Additio
         loadings = design[rows].toarray()
         for addition in additions:
             loadings -= (addition.carriers[rows] @ addition.means).toarray()
+            if addition.leaning is not None:
+                loadings += addition.leaning[rows].toarray()
         variance[rows] += np.einsum("ij,ij->i", loadings @ fits.joint, loadings).clip(0)
     return variance
 
@@ -143,3 +153,27 @@ def _mind_unknown_terms(model: Model, x: Array, result: Array) -> None:
             "cuts; fit without it to predict those rows."
         )
     warnings.warn(f"{rows} ({', '.join(terms)}). {advice}", stacklevel=6)
+
+
+def _mind_unlinked_rows(
+    model: Model, design: Design, x: Array, labels: Array, result: Array
+) -> None:
+    """Give NaN to rows whose prediction is not the same for all equally good fits."""
+    if not len(x) or not model.specification.pools_noise(model.encoder):
+        return
+    null = shared_null(model)
+    unlinked = np.abs(by_row(x, null, labels)) > NOTICEABLE * (
+        by_row(abs(x), abs(null), labels) + 1
+    )
+    if effects := model.part(Effects):
+        unlinked |= effects.unknowable(design, joint_design(x, labels, model.fits.slots))
+    unlinked &= np.isfinite(result[:, 0])
+    if unlinked.any():
+        result[unlinked] = np.nan
+        warnings.warn(
+            f"{unlinked.sum():,} of the rows get NaN, since the data cannot tell their mean. No "
+            "training rows link their levels to each other, or to the piece and terms that they "
+            "now have: a unit may have moved to another piece, or be paired with a period from "
+            "outside its block.",
+            stacklevel=6,
+        )

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from statsmodels.genmod import generalized_linear_model as glm
 from statsmodels.regression import linear_model as lm
+from statsmodels.robust import robust_linear_model as rlm
 
 from segreg import undocumented
 from segreg.formula.data.frames import Frame
@@ -83,6 +85,19 @@ class OLSResults(_FromFrames, lm.OLSResults):  # type: ignore[misc]
 
 class RegressionResults(_FromFrames, lm.RegressionResults):  # type: ignore[misc]
     """The same with weights."""
+
+
+class GLMResults(_FromFrames, glm.GLMResults):  # type: ignore[misc]
+    """The same for a family."""
+
+
+class RLMResults(_FromFrames, rlm.RLMResults):  # type: ignore[misc]
+    """The same for Huber's loss."""
+
+    @property
+    def bse(self) -> Any:
+        """The standard errors, of whatever kind `cov_params` has."""
+        return np.sqrt(np.diag(self.cov_params()))
 
 
 class TermData(undocumented.pandas_data_class()):  # type: ignore[misc]

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,35 +51,68 @@ def _least_squares(model: Model, design: Design) -> Fits:
 
 def matching_result(model: Model, piece: int, design: Design) -> Any:
     """Return the GLM or RLM of a piece's rows, begun at our estimate."""
-    from statsmodels.genmod.generalized_linear_model import GLM  # Slow to import.
-    from statsmodels.robust.robust_linear_model import RLM
-    from statsmodels.stats.sandwich_covariance import weights_uniform
-    from statsmodels.tools.sm_exceptions import DomainWarning
+    from segreg.inference.statsmodels_results import classes  # Slow to import.
 
-    encoder, family, covariance = model.encoder, model.encoder.family, model.covariance
-    kept, common = model.plain.estimable[piece], _common_part(model, design)
+    encoder, kept = model.encoder, model.plain.estimable[piece]
     if not kept.any():
         raise SegregError(f"No term can be estimated in piece {piece}. Keep the intercept.")
     y = pd.Series(design.table[:, -1], design.index, name=encoder.parsed.response.name)
-    x = pd.DataFrame(
-        design.table[:, :-1][:, kept], design.index, np.array(encoder.terms, object)[kept]
-    )
-    start = np.nan_to_num(model.fits.params[piece, kept])
-    if family is None:
-        roots = design.root_weights()
-        return RLM((y - common) * roots, x.mul(roots, axis=0)).fit(
-            start_params=start, tol=1e-10, conv="coefs"
-        )
-    offset = common + (0.0 if design.offset is None else design.offset)
+    names = np.array(encoder.terms, object)[kept]
+    x = pd.DataFrame(design.table[:, :-1][:, kept], design.index, names)
+    fit, kind = (_glm, classes.GLMResults) if encoder.family else (_rlm, classes.RLMResults)
+    try:
+        # The model has given its own warnings of separation and of exact fits.
+        with warnings.catch_warnings(action="ignore"):
+            result = fit(model, piece, design, y, x)
+    except (ArithmeticError, ValueError) as error:
+        raise SegregError(
+            f"statsmodels cannot fit piece {piece}, as when its responses are all alike ({error}). "
+            "Use params, bse and predict of the whole result."
+        ) from None
+    undocumented.recast(result, kind).columns = classes.Columns(encoder, kept)
+    return result
+
+
+def _rlm(model: Model, piece: int, design: Design, y: pd.Series, x: pd.DataFrame) -> Any:
+    """Fit it, with the model's own scale where ties would make statsmodels' vanish."""
+    from statsmodels.robust.robust_linear_model import RLM  # Slow to import.
+
+    roots, kept, fits = design.root_weights(), model.plain.estimable[piece], model.fits
+    response, terms = (y - _common_part(model, design)) * roots, x.mul(roots, axis=0)
+    start = np.nan_to_num(fits.params[piece, kept])
+    options: dict[str, Any] = {"start_params": start, "tol": 1e-10, "conv": "coefs"}
+    scale = np.sqrt(fits.variance[piece])
+    if not model.pools_noise and np.median(np.abs(response - terms @ start)) < 0.67 * scale:
+        options["scale_est"] = partial(_given_scale, scale)
+    result = RLM(response, terms).fit(**options)
+    if model.covariance.kind != "nonrobust":  # RLM has no cov_type.
+        root = fits.unshifted_root(fits.spread[piece])[kept]
+        root[~fits.estimable[piece, kept]] = np.nan
+        undocumented.set_covariance(result, root @ root.T)
+    return result
+
+
+def _given_scale(scale: float, *_: Any) -> float:
+    return scale
+
+
+def _glm(model: Model, piece: int, design: Design, y: pd.Series, x: pd.DataFrame) -> Any:
+    from statsmodels.genmod.generalized_linear_model import GLM  # Slow to import.
+    from statsmodels.stats.sandwich_covariance import weights_uniform
+
+    family, covariance, kept = model.encoder.family, model.covariance, model.plain.estimable[piece]
+    assert family is not None
+    offset = _common_part(model, design) + (0.0 if design.offset is None else design.offset)
     keywords = covariance.keywords(design)
     if keywords.pop("kernel", None) == "uniform":
         keywords["weights_func"] = weights_uniform
+    response: Any = y
+    weights = design.weights
+    if family.name == "binomial" and weights is not None:  # Only then are the trials counted.
+        response, weights = pd.DataFrame({y.name: y * weights, "failures": (1 - y) * weights}), None
     distribution, offsets = copy.deepcopy(family.distribution), offset if offset.any() else None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DomainWarning)  # The fit has kept the means in range.
-        peer = GLM(y, x, distribution, offset=offsets, var_weights=design.weights)
-    result = peer.fit(
-        start,
+    result = GLM(response, x, distribution, offset=offsets, var_weights=weights).fit(
+        np.nan_to_num(model.fits.params[piece, kept]),
         scale=None if family.known_dispersion else "X2",
         cov_type="nonrobust" if piece in model.fits.notes else covariance.kind,
         cov_kwds=keywords,

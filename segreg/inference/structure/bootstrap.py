@@ -33,7 +33,7 @@ class StructureTest:
     pvalue : float
         The share of bootstrap draws, the data counted in, that gained as much. With
         `correlation=`, the least of several such shares, corrected for their number.
-        Both are NaN if the rows are too few, or too much alike, for any cut to be tried.
+        It is 1, and the statistic NaN, if the rows are too few or too much alike for any cut.
     draws : int
         The number of draws; the p-value is at least 1 / (draws + 1).
     nobs : int
@@ -46,7 +46,7 @@ class StructureTest:
     nobs: int
 
     def __str__(self) -> str:
-        if np.isnan(self.pvalue):
+        if np.isnan(self.statistic):
             return f"Test of one piece against several: no cut can be tried in {self.nobs:,} rows"
         return (
             f"Test of one piece against several (bootstrap, {self.draws} draws, "
@@ -102,7 +102,7 @@ def structure_test(design: Design, seed: int, ways: list[Array]) -> StructureTes
                 score = normal_score((gain - common) / variance, degrees - basis.rank)
                 best = np.maximum(best, score)
     if not np.isfinite(best[0]):
-        return StructureTest(np.nan, np.nan, DRAWS, n)
+        return StructureTest(np.nan, 1.0, DRAWS, n)
     return StructureTest(float(best[0]), float(np.mean(best >= best[0] - 1e-9)), DRAWS, n)
 
 

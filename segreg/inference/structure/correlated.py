@@ -39,20 +39,20 @@ def correlated_structure_test(model: Model, training: Training) -> StructureTest
         table, weights = null.solution.working_rows()
         ways = model.covariance.clusters(design)
         wild = structure_test(replace(design, table=table, weights=weights), seed, ways)
-        if not np.isnan(wild.pvalue):
+        if not np.isnan(wild.statistic):
             tests.append((wild.statistic, wild.pvalue))
     if level_varies and not null.solution.is_exact:
         even, rng = _with_even_noise(null), np.random.default_rng([seed, 1])
         for axis in np.flatnonzero(null.rows.sizes > 1):
             gains = _level_gains(even, int(axis), rng)
             tests.append((float(normal_score(gains[0], 1)), float(np.mean(gains >= gains[0]))))
-    untried = (0.0, 1.0) if null.solution.is_exact and null.rows.sizes.max() > 1 else (np.nan,) * 2
+    untried = 0.0 if null.solution.is_exact and null.rows.sizes.max() > 1 else np.nan, 1.0
     statistic, pvalue = min(tests, key=lambda test: (test[1], -test[0]), default=untried)
     # Sidak's correction for taking the least of several p-values.
     pvalue = 1 - (1 - pvalue) ** max(len(tests), 1)
     if model.partition.n_pieces > 1 and not model.encoder.unordered.any():
         ratio_statistic, ratio_pvalue = _likelihood_ratio(null, model, training)
-        if not pvalue <= ratio_pvalue:
+        if ratio_pvalue < pvalue or np.isnan(statistic):
             statistic, pvalue = ratio_statistic, ratio_pvalue
     return StructureTest(statistic, pvalue, DRAWS, len(design))
 
