@@ -48,6 +48,13 @@ def test_a_splines_knots_can_be_counted():
     assert undocumented.knots_in(state) == 2 + 2 * 4
 
 
+def test_a_wrapped_result_can_be_recast():
+    result = OLS(np.sqrt(X), np.column_stack([np.ones(6), X])).fit()
+    kind = type("Own", (type(result._results),), {"extra": 3})
+    assert isinstance(undocumented.recast(result, kind), kind)
+    assert result.extra == 3
+
+
 def test_the_syntax_tree_can_be_read():
     symbol, operands = undocumented.parse_node(DefaultFormulaParser().get_ast("(a + b) ** 3"))
     assert symbol == "+"  # The intercept is added.

@@ -82,6 +82,8 @@ class Searched:
         problem = self.fit.problem
         if problem.loss.is_quadratic:
             return None, None
+        if problem.loss.has_link:
+            return self.fit.solution.eta[self._rows], self.fit.pooled.eta[self._rows]
         y = self.design.table[:, -1] - shift
         own, pooled = (
             y - problem.scale * (problem.y - solution.eta)[self._rows]

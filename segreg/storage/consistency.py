@@ -94,6 +94,7 @@ def check_model(model: Model) -> None:
         or is_sum != bool(effects and effects.system is not None)
     ):
         raise ValueError("its kind of model does not match its parts")
+    _check_counts(model)
     lower, upper = partition.bounds
     pending = [(0, np.full(partition.axes, -np.inf), np.full(partition.axes, np.inf))]
     for node, low, high in pending if len(partition.axis) else ():
@@ -121,3 +122,20 @@ def check_model(model: Model) -> None:
                 raise ValueError("a time is out of range")
             coordinate.decode(places)
     Rules(model).table()
+
+
+def _check_counts(model: Model) -> None:
+    """Raise unless rows, degrees of freedom and variances are possible beside each other."""
+    fits, nobs, dropped = model.fits, model.sums.nobs, model.call.dropped
+    variances = [fits.scale, None if fits.joint is None else fits.joint.diagonal()]
+    degrees = [fits.df_test, fits.df_term]
+    is_possible = (
+        (fits.df_resid <= nobs).all()
+        and model.n_effects <= model.nobs
+        and min(dropped.missing, dropped.zero_weight, dropped.separated) >= 0
+        and all(0 <= piece < len(nobs) for piece in (*fits.notes, *model.statistics.runaways))
+        and not any((own < -1e-9 * np.abs(own).max()).any() for own in variances if own is not None)
+        and not any((own < 0).any() for own in degrees if own is not None)
+    )
+    if not is_possible:
+        raise ValueError("its counts or variances are impossible")

@@ -124,8 +124,11 @@ def _to_field(content: Content, encoder: Encoder, fits: Fits, earlier: list[Part
     _check_ranges(
         (field.place, 0, size - 1),
         (field.piece, 0, len(fits.rss) - 1),
-        (field.components.nugget, 0, 1e300),
-        (field.components.nugget + field.noise, 0, 1e300),
+        (np.array(field.gradual), 0, len(fits.rss) - 1),
+        (field.typical, 1e-100, 1e100),
+        (field.dispersion, 1, 1e100),
+        (field.noise, -field.components.nugget, 1e100),
+        (field.components.nugget, 0, 1e100),
     )
     return field
 
@@ -168,6 +171,8 @@ def _to_effects(content: Content, encoder: Encoder, fits: Fits, earlier: list[Pa
         raise ValueError("its effects have parts that this version lacks")
     if not levels or not np.diff(start).all() or not bool(absorbed) <= effects.rank <= absorbed:
         raise ValueError("its absorbed effects do not match their levels")
+    if effects.variances.min() < -1e-6 * np.abs(effects.variances).max():
+        raise ValueError("an effect has a negative variance")
     _ = effects.factor  # A system that cannot be solved shows now.
     return effects
 

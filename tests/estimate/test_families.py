@@ -173,7 +173,7 @@ def test_a_piece_of_zeros_and_separation_are_named():
 
 def test_the_wrong_family_draws_a_note():
     formula = "y ~ x + offset(log(z)) | seg(s)"
-    assert 'family="quasipoisson"' in prose(
+    assert 'family="negativebinomial"' in prose(
         segreg.fit(formula, two_rates("quasipoisson"), family="poisson")
     )
     assert 'family="binomial"' in prose(segreg.fit("y ~ x | seg(s)", two_rates("binomial")))

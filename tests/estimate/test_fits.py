@@ -139,7 +139,7 @@ def test_degenerate_data_fits_and_reports(data, method, change, tmp_path):
     assert_allclose(result.fittedvalues + result.resid, data["y"], atol=1e-12)
     assert np.isfinite(result.predict(data, shrink=True)).all()
     can_cut = len(data) > 5 and len(data[["s", "t"]].drop_duplicates()) > 1
-    assert np.isfinite(result.structure_test().pvalue) == can_cut
+    assert np.isfinite(result.structure_test().statistic) == can_cut
     assert len(result.cuts()) == result.n_pieces - 1
     assert "All rows" in str(result.diagnostics())
     assert result.pieces[0].ols.nobs == result.pieces[0].nobs

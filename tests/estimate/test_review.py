@@ -246,5 +246,6 @@ def test_one_binary_coordinate_is_one_test():
 def test_a_structure_test_that_could_try_no_cut_is_nan(options):
     data = {"t": np.arange(7), "y": [91, 94, 99, 97, 96, 95, 93]}
     test = segreg.fit("y ~ t | seg(t)", data, **options).structure_test()
-    assert np.isnan([test.statistic, test.pvalue]).all()
+    assert np.isnan(test.statistic)
+    assert test.pvalue == 1
     assert "no cut can be tried" in str(test)

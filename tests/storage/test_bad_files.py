@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -163,3 +165,23 @@ def test_any_edit_raises_our_error_or_gives_a_working_model(load, version):
     with warnings.catch_warnings(action="ignore"):
         edit()
     assert min(outcomes["working"], outcomes["refused"]) >= 5
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
+def test_damage_to_numbers_and_lists_is_refused_or_harmless(tmp_path):
+    command = [sys.executable, "-m", "tests.storage.damaging", str(tmp_path), "23"]
+    output = subprocess.run(command, cwd=HERE.parents[1], capture_output=True, text=True)
+    outcomes = json.loads(output.stdout)
+    assert outcomes["faults"] == 0, output.stderr[-3000:]
+    assert min(outcomes["refused"], outcomes["used"]) > 20
+
+
+@pytest.mark.parametrize(
+    "damage", [{"rank": 10**6}, {"weight": [1.0]}, {"variances": [-1.0] * 18}, {"null": [0.0]}]
+)
+def test_impossible_effects_are_refused(load, damage):
+    document = json.loads((HERE / "version_5.json").read_text())
+    assert len(document["model"]["effects"]["variances"]) == 18
+    document["model"]["effects"] |= damage
+    with pytest.raises(SegregError, match="damaged"):
+        load(document | {"sha256": checksum(document["model"])})

@@ -71,7 +71,7 @@ class Errors(ABC):
         """The factor on r'Qr in `misfit`."""
         if self.has_known_scale or self.correlation is None:
             return 1.0
-        return float(np.exp(self.log_volume / (len(self.weights) - self.rank)))
+        return float(np.exp(np.clip(self.log_volume / (len(self.weights) - self.rank), -300, 300)))
 
     def misfit(self, squares: float) -> float:
         """Turn r'Qr into a number by which fits under different correlations can be compared."""

@@ -17,6 +17,7 @@ from segreg.runtime.jit import Array
 TYPICAL_VARIANCE = 0.25  # Of the terms on the link's scale, before anything is known of them.
 MOST_VARIANCE = 9.0  # Beyond it, so few nodes cannot follow a link.
 WILD = 25.0  # A step that raises a row's deviance by more has overshot.
+MOST_CURVATURE = 5.0  # Of the observed information, over the weight.
 MOST_HALVINGS = 30
 
 
@@ -83,6 +84,9 @@ class Sites:
             residuals, own = loss.reweighted(self.y, at, self.trials)
             score += share * own * residuals
             weights += share * own
+        if not loss.known_dispersion:  # A step on the expected information overshoots an outlier.
+            curvatures = loss.mimic(self.y, eta, self.trials, np.zeros(len(eta), int)).curvatures
+            weights *= np.maximum(1.0 if curvatures is None else curvatures / MOST_CURVATURE, 1)
         response = eta - self.offset + score / weights
         return replace(self, loss=loss, eta=eta, response=response, weights=weights)
 

@@ -82,7 +82,7 @@ class FitStatistics:
             errors = built_on(Independent(w), correlation) if rows.errors.rank else rows.errors
             volume, deviance = errors.log_volume, rss
             if sites:
-                scale = 1.0 if loss.known_dispersion else rss / max(degrees, 1)
+                scale = 1.0 if loss.known_dispersion else max(rss / max(degrees, 1), 1e-300)
                 deviance += scale * (volume - loss.cost_of_shape(y, w))
                 volume = (deviance - loss.deviances(y, sites.eta, w).sum()) / scale
             llf -= volume / 2

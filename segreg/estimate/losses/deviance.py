@@ -55,6 +55,12 @@ class Deviance(Loss):
         """Whether the link is the log, which statsmodels clips at 2e-16 whatever the units."""
         return self.family.link_name == "log"
 
+    def _variance(self, mean: Array) -> Array:
+        """Return the family's; that of statsmodels' negative binomial is clipped too."""
+        if self.family.name == "negative binomial":
+            return mean * (1 + self.family.distribution.alpha * mean)
+        return self.family.distribution.variance(mean)
+
     def _slope(self, mean: Array) -> Array:
         """Return the link's derivative."""
         return 1 / mean.clip(SMALLEST) if self._is_log else self.family.link.deriv(mean)
@@ -137,7 +143,7 @@ class Deviance(Loss):
         mean = self.mean(eta)
         with np.errstate(all="ignore"):
             slope = self._slope(mean)
-            weights = w / (slope**2 * self.family.distribution.variance(mean))
+            weights = w / (slope**2 * self._variance(mean))
             residuals = (y - mean) * slope
             usable = np.isfinite(weights * residuals) & (weights > 0)
         if not usable.all():

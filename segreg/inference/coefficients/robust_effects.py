@@ -36,16 +36,16 @@ def with_robust_effects(
     if not noise > 0 or not np.isfinite(fits.df_test).any():
         return parts
     regression, levels = joint_regression(rows, covariance), errors.levels
-    residuals = covariance.inflated(regression.residuals, regression.leverage)
     counted, clusters = (
         int(regression.counted.sum()),
         regression.dependence.count(regression.counted),
     )
     ways = covariance.clusters(rows.design) if covariance.kind == "cluster" else []
     is_nested = any(levels.nested_factors(way) for way in ways)
-    is_costly = levels.size > MOST_LEVELS or len(residuals) * regression.width**2 > MOST_WORK
+    is_costly = levels.size > MOST_LEVELS or len(rows.labels) * regression.width**2 > MOST_WORK
     if is_nested or is_costly or covariance.obstacle(counted, clusters, regression.leverage):
         return (_by_own_noise(effects, errors, regression.residuals, noise),)
+    residuals = covariance.inflated(regression.residuals, regression.leverage)
     correction = covariance.correction(counted, regression.rank, clusters)
     joint = correction * _joint_covariance(errors, regression, residuals)
     size = levels.size
