@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from segreg.estimate.assembly import Searched
-from segreg.estimate.effects.fitted import Effects
+from segreg.estimate.effects.fitted import ROUNDING, Effects
 from segreg.estimate.effects.levels import Levels
 from segreg.estimate.errors.base import Errors
 from segreg.estimate.errors.independent import Independent
@@ -19,7 +19,6 @@ from segreg.estimate.final.coefficients import Rows
 from segreg.estimate.final.covariance import Regression
 from segreg.estimate.fits import Fits, by_row
 from segreg.estimate.parts import Part
-from segreg.formula.design import Design
 from segreg.geometry.partition import Partition
 from segreg.linalg.gram import PieceRows
 from segreg.linalg.sparse import scale_rows
@@ -56,8 +55,9 @@ def parts_of(
         effects = Effects.of(errors.effects_of(by_rows), errors.rank, working.absorber, pieces)
         effects = effects.with_variance_times(regression.excess)
         table[:, -1] -= by_rows
-    if effects and errors.rank:
-        effects = replace(effects, null=_null(rows.design, effects, x, labels, fits, regression))
+    if effects and errors.levels:
+        null = _null(errors.levels, working, x, labels, fits, regression.null)
+        effects = replace(effects, null=null)
     parts: list[Part] = [effects] if effects else []
     if errors.correlation:
         parts.insert(0, _field(table, random, partition, labels, errors, searched))
@@ -65,21 +65,25 @@ def parts_of(
 
 
 def _null(
-    design: Design, effects: Effects, x: Array, labels: Array, fits: Fits, regression: Regression
+    levels: Levels, errors: Errors, x: Array, labels: Array, fits: Fits, directions: Array
 ) -> Array:
-    """Draw a change in the effects and the coefficients that changes no fitted value."""
-    rng, directions = np.random.default_rng(0), regression.null
+    """Draw a change in the effects and the coefficients that changes no fitted value.
+
+    `directions` are those in which the coefficients seem free.
+    """
     # Rows of next to no weight still tie their levels together.
-    errors = regression.errors
     if not isinstance(errors, Profiled) or errors.correlation or np.ptp(np.log(errors.weights)) > 9:
-        errors = Profiled(Independent(np.ones(len(x))), Levels.of(design, effects.start))
-    sizes = np.abs(x[:: len(x) // 5000 + 1]).mean(axis=0) @ np.abs(directions[fits.slots]).max(
-        axis=0
-    )
+        errors = Profiled(Independent(np.ones(len(x))), levels)
+    rng, typical = np.random.default_rng(0), np.abs(x[:: len(x) // 5000 + 1]).mean(axis=0)
+    effects = rng.standard_normal(levels.size)
+    effects -= errors.effects_of(levels.matrix @ effects)
+    sizes = typical @ np.abs(directions[fits.slots]).max(axis=0)
     change = directions @ (rng.uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1))
-    levels = rng.standard_normal(errors.levels.size)
-    moved = by_row(x, change[fits.slots], labels) + errors.levels.matrix @ levels
-    return np.r_[(levels - errors.effects_of(moved)) * errors.levels.present, change]
+    moved = by_row(x, change[fits.slots], labels)
+    making_up = errors.effects_of(moved)
+    if np.abs(moved - levels.matrix @ making_up).max() > ROUNDING / 10:
+        change, making_up = 0 * change, 0 * making_up  # Only vanishing weights had freed them.
+    return np.r_[(effects - making_up) * levels.present, change]
 
 
 def _field(

@@ -83,7 +83,7 @@ def joint_regression(rows: Linearised, covariance: Covariance) -> Regression:
     """Return all pieces as one regression."""
     errors, n = rows.errors, len(rows.labels)
     assert rows.basis is not None
-    leverage, counted, rank = np.zeros(n), np.ones(n, bool), rows.basis.shape[1]
+    leverage, counted, rank = np.zeros(n), np.ones(n, bool), rows.fits.n_coefficients
     if levels := errors.levels:
         clusters = covariance.clusters(rows.design) if covariance.kind == "cluster" else []
         counted, rank = levels.informative, rank + levels.counted(errors.rank, clusters)
