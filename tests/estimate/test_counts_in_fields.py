@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import segreg
@@ -11,6 +12,7 @@ from segreg.estimate.field.places import earlier_neighbours, group_rows
 from segreg.estimate.field.precision import label_rows, make_precision
 from tests.helpers import field_covariance, prose
 from tests.placebos import AREAS, OUTCOMES, areas, crossed, outcomes
+from tests.walking import case
 
 # The coefficients, their errors, the terms' standard deviations, and the AIC.
 GLMER = {
@@ -182,3 +184,11 @@ def test_county_effects_that_pieces_have_taken_up_are_named(family):
         result = segreg.fit(AREAS.replace("x +", "shared(x) +"), data, family=family)
         assert result.n_pieces > 1 or family == "quasipoisson"
         assert 'pieces may be spurious. Try correlation="auto"' in prose(result)
+
+
+def test_steps_that_swing_to_and_fro_are_shortened_until_they_settle():
+    # Under a small theta, full steps overshoot a few large counts by more each time.
+    formula, data, options = case(1073)
+    result = segreg.fit(formula, data, **options)
+    peer = smf.negativebinomial("y ~ x", data).fit(disp=False)
+    assert_allclose(result.params.iloc[0], peer.params[:2], atol=0.05)

@@ -30,6 +30,7 @@ from segreg.runtime.workers import Workers
 MANY_ROWS = 20_000  # With more, the parameters change little from one partition to the next.
 MOST_ADAPTATIONS = 3
 FIRST_VARIANCE, GROWTH = 1.0, 2.5  # In a family, on the link's scale; and in one turn.
+SWING = 0.8  # Steps that undo more of the one before will not settle unless they are shortened.
 ROUGH = 1.0  # In deviance: enough to choose the neighbours by.
 FEWEST_NEIGHBOURS = 10  # Enough to learn from, since any number gives consistent estimates.
 ENOUGH_LEVELS = 150  # Of a term, in the sample that a search goes by.
@@ -250,11 +251,16 @@ class Learner:
 
     def _finished(self, solution: Solution, components: Components, sites: Sites | None) -> Errors:
         """Return the errors of all rows. In a family, match the working rows and learn in turn."""
+        share, last = 1.0, np.zeros(len(solution.labels))
         for _ in range(self._effort.turns if sites else 0):
             assert sites is not None
             posterior = _posterior(solution, self._builder.errors(components, sites))
+            step = posterior.mean - sites.eta
+            if step @ last < -SWING * (last @ last):
+                share /= 2
+            posterior, last = posterior._replace(mean=sites.eta + share * step), step
             before, sites = sites, sites.matched(posterior, components.nugget, self._effort.reach)
-            moved = np.mean(before.weights * (sites.eta - before.eta) ** 2)
+            moved = np.mean(before.weights * (sites.eta - before.eta) ** 2) / share**2
             earlier, components = components, self._maximised(solution, components, sites)
             is_at_rest = moved < posterior.dispersion * self._effort.rest**2
             if is_at_rest and abs(np.log(components.total / earlier.total)) < self._effort.rest:

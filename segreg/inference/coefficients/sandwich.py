@@ -83,7 +83,9 @@ def joint_regression(rows: Linearised, covariance: Covariance) -> Regression:
     """Return all pieces as one regression."""
     errors, n = rows.errors, len(rows.labels)
     assert rows.basis is not None
-    leverage, counted, rank = np.zeros(n), np.ones(n, bool), rows.fits.n_coefficients
+    assert rows.root is not None
+    leverage, counted = np.zeros(n), np.ones(n, bool)
+    rank = int(rows.root.any(axis=0).sum())  # An aliased coefficient leaves a column of zeros.
     if levels := errors.levels:
         clusters = covariance.clusters(rows.design) if covariance.kind == "cluster" else []
         counted, rank = levels.informative, rank + levels.counted(errors.rank, clusters)
