@@ -19,15 +19,16 @@ def find(searcher: Searcher, encoder: Encoder, specification: Specification) -> 
         found = _last_if_accepted(stages, reviewer)
     partition, searched, allowances = found.partition, found.searched, reviewer.allowances
     specification = found.specification
-    is_capped = allowances.weight_cap < math.inf
     if specification.is_plain(encoder):
         searched = None
-    elif is_capped and (specification.correlation or specification.continuous):
+    elif specification.correlation and allowances.reweights:
         # A correlation and the places of bends are reported, so they go by the given weights.
+        searched = searched_in(partition, searcher, encoder, specification)
+    elif specification.continuous and allowances.weight_cap < math.inf:
         design = replace(allowances, weight_cap=math.inf).reweighted(searcher.design)
         searched = searched_in(partition, replace(searcher, design=design), encoder, specification)
-        if specification.continuous:
-            partition = searched.layout.partition(searched.fit)
+    if specification.continuous and searched and searched is not found.searched:
+        partition = searched.layout.partition(searched.fit)
     search = replace(found.search, penalty=searcher.search.penalty)
     return Found(partition, search, specification, searched, allowances)
 
