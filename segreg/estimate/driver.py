@@ -72,12 +72,20 @@ class Driver(Generic[F]):
         """Fit one piece under a correlation of its own.
 
         False pieces can hide a range so well that the neighbours chosen for them never show it. So
-        it gets neighbours of its own, unless places are pooled: other cells could not be compared.
+        it gets neighbours of its own. Where places are pooled, only fits on the same cells can be
+        compared; a family's pieces, which can hide a whole field, then move to the finer ones.
         """
         learner = self.learner
         assert learner is not None
-        if self._can_start_afresh and not learner.has_cells and not self._afresh[1].has_cells:
-            return self._afresh
+        in_family = self.best.problem.errors.working is not None
+        if self._can_start_afresh and (in_family or not learner.has_cells):
+            own = self._afresh[1]
+            if not (learner.has_cells or own.has_cells):
+                return self._afresh
+            if in_family and own.n_places > learner.n_places:
+                self.learner = own
+                self.best = self._relearned(self.best)
+                return self._afresh
         return self._relearned(self.layout.one_piece(self.best.problem.errors)), learner
 
     def _is_worse_than(self, whole: F) -> bool:

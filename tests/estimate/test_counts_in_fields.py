@@ -192,3 +192,9 @@ def test_steps_that_swing_to_and_fro_are_shortened_until_they_settle():
     result = segreg.fit(formula, data, **options)
     peer = smf.negativebinomial("y ~ x", data).fit(disp=False)
     assert_allclose(result.params.iloc[0], peer.params[:2], atol=0.05)
+
+
+def test_pieces_that_hide_a_whole_field_lose_to_one_piece_on_finer_cells():
+    result = segreg.fit(OUTCOMES, outcomes(20), family="binomial", correlation="auto")
+    assert result.n_pieces == 1
+    assert 0.5 < result.correlation.variance < 1.5

@@ -103,6 +103,11 @@ class Learner:
         """Whether the finest term's places are pooled."""
         return self._neighbourhood.cells is not None
 
+    @property
+    def n_places(self) -> int:
+        """The finest term's, after any pooling."""
+        return len(self._neighbourhood.grouping.places)
+
     def afresh(self) -> "Learner":
         """Return one that knows nothing but the allowances, so that their costs can be compared."""
         other = Learner(
