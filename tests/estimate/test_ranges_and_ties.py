@@ -37,7 +37,7 @@ def test_huber_finds_a_step_in_amounts_that_are_mostly_zero(seed):
 
 def test_huber_seldom_cuts_noise_beside_zeros():
     runs = (np.random.default_rng(seed).normal(3, 1, 400) * (T >= 300) for seed in range(10))
-    assert sum(level(y, loss="huber").n_pieces == 2 for y in runs) >= 8
+    assert sum(level(y, loss="huber").n_pieces == 2 for y in runs) >= 9
 
 
 def test_a_scale_of_zero_is_named():

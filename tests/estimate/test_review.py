@@ -244,8 +244,15 @@ def test_one_binary_coordinate_is_one_test():
 
 @pytest.mark.parametrize("options", [{}, {"continuous": True}, {"family": "poisson"}])
 def test_a_structure_test_that_could_try_no_cut_is_nan(options):
-    data = {"t": np.arange(7), "y": [91, 94, 99, 97, 96, 95, 93]}
+    data = {"t": np.arange(5), "y": [91, 94, 99, 97, 96]}
     test = segreg.fit("y ~ t | seg(t)", data, **options).structure_test()
     assert np.isnan(test.statistic)
     assert test.pvalue == 1
     assert "no cut can be tried" in str(test)
+
+
+def test_few_rows_are_halved_for_a_structure_test_that_keeps_its_level():
+    frames = ({"t": np.arange(8), "y": y} for y in np.random.default_rng(0).normal(size=(100, 8)))
+    tests = [segreg.fit("y ~ t | seg(t)", data).structure_test() for data in frames]
+    assert all(np.isfinite(test.statistic) for test in tests)
+    assert sum(test.pvalue < 0.05 for test in tests) <= 10

@@ -47,7 +47,9 @@ def _beside_ties(sizes: Array, y: Array) -> float:
     # Amounts beside the ties may be skewed. Repeated values may be codes, which a median resists.
     share = 0.75 if counts[np.isin(values, tied, invert=True)].max() < len(others) / 10 else 0.5
     spread = np.sqrt(len(others) / len(y)) * np.quantile(others, share) / ndtri((1 + share) / 2)
-    return float(min(factor * spread, np.sqrt(np.mean(sizes**2))))
+    # A piece of nothing but ties is fitted exactly, and says nothing of the others' noise.
+    inexact = sizes[sizes >= 1e-9 * sizes.max()]
+    return float(min(factor * spread, np.sqrt(np.mean(inexact**2))))
 
 
 @dataclass(frozen=True, eq=False)

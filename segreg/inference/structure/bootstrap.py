@@ -112,6 +112,8 @@ def _grids(coordinates: Array, rank: int) -> Iterator[tuple[Array, tuple[int, ..
     ordered = np.sort(coordinates, axis=1)
     free = np.flatnonzero(ordered[:, 0] < ordered[:, -1]).tolist()
     most = min(n / (ROWS_PER_COEFFICIENT * rank), MOST_NUMBERS / (rank * (DRAWS + rank)))
+    if n >= 2 * (rank + 1):  # Few rows can still be halved.
+        most = max(most, 2)
     for count in (1, 2, 3) if len(free) <= 5 else (1, 2):
         bins = next((bins for bins in BINS[count] if bins**count <= most), 0)
         for axes in combinations(free, count) if bins else ():
