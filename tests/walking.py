@@ -106,9 +106,8 @@ def _inference_holds(result, _):
     cuts = result.cuts().dropna()
     assert ((cuts["lower"] <= cuts["position"]) & (cuts["position"] <= cuts["upper"])).all()
     errors = np.sqrt(np.diag(result.cov_params()).clip(0))
-    assert_allclose(
-        errors, result.bse.to_numpy().ravel(), 1e-4, 1e-6 * np.nanmax(errors, initial=0)
-    )
+    rounding = max(1e-6 * np.nanmax(errors, initial=0), 1e-100)  # An exact fit's are only that.
+    assert_allclose(errors, result.bse.to_numpy().ravel(), 1e-4, rounding)
     assert 0 <= result.structure_test().pvalue <= 1
 
 

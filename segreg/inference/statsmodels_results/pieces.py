@@ -80,7 +80,9 @@ def _rlm(model: Model, piece: int, design: Design, y: pd.Series, x: pd.DataFrame
     roots, kept, fits = design.root_weights(), model.plain.estimable[piece], model.fits
     response, terms = (y - _common_part(model, design)) * roots, x.mul(roots, axis=0)
     start = np.nan_to_num(fits.params[piece, kept])
-    options: dict[str, Any] = {"start_params": start, "tol": 1e-10, "conv": "coefs"}
+    options: dict[str, Any] = {"tol": 1e-10, "conv": "coefs"}
+    if len(start) > 1:  # statsmodels 0.14 fails on a start of one number.
+        options["start_params"] = start
     scale = np.sqrt(fits.variance[piece])
     if not model.pools_noise and np.median(np.abs(response - terms @ start)) < 0.67 * scale:
         options["scale_est"] = partial(_given_scale, scale)
