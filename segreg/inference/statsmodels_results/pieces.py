@@ -3,7 +3,6 @@
 import copy
 import warnings
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,6 +76,8 @@ def _rlm(model: Model, piece: int, design: Design, y: pd.Series, x: pd.DataFrame
     """Fit it, with the model's own scale where ties would make statsmodels' vanish."""
     from statsmodels.robust.robust_linear_model import RLM  # Slow to import.
 
+    from segreg.inference.statsmodels_results.given_scale import GivenScale
+
     roots, kept, fits = design.root_weights(), model.plain.estimable[piece], model.fits
     response, terms = (y - _common_part(model, design)) * roots, x.mul(roots, axis=0)
     start = np.nan_to_num(fits.params[piece, kept])
@@ -85,17 +86,13 @@ def _rlm(model: Model, piece: int, design: Design, y: pd.Series, x: pd.DataFrame
         options["start_params"] = start
     scale = np.sqrt(fits.variance[piece])
     if not model.pools_noise and np.median(np.abs(response - terms @ start)) < 0.67 * scale:
-        options["scale_est"] = partial(_given_scale, scale)
+        options["scale_est"] = GivenScale(scale)
     result = RLM(response, terms).fit(**options)
     if model.covariance.kind != "nonrobust":  # RLM has no cov_type.
         root = fits.unshifted_root(fits.spread[piece])[kept]
         root[~fits.estimable[piece, kept]] = np.nan
         undocumented.set_covariance(result, root @ root.T)
     return result
-
-
-def _given_scale(scale: float, *_: Any) -> float:
-    return scale
 
 
 def _glm(model: Model, piece: int, design: Design, y: pd.Series, x: pd.DataFrame) -> Any:
