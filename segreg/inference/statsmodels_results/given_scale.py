@@ -5,7 +5,7 @@ from typing import Any
 from statsmodels.robust.scale import HuberScale
 
 
-class GivenScale(HuberScale):
+class GivenScale(HuberScale):  # type: ignore[misc]
     """Always the same. It is a `HuberScale`, since statsmodels 0.14 can call no other estimator."""
 
     def __init__(self, scale: float) -> None:
