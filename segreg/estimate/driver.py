@@ -43,9 +43,8 @@ class Driver(Generic[F]):
         if rival and self._is_worse_than(rival[0]):
             self.best, self.learner = rival
         if self.best.size == 1 and self.draft.size > 1 and self._can_start_afresh:
-            self.best, self.learner = (
-                self._afresh
-            )  # One piece is then the same however it is reached.
+            # One piece is then the same however it is reached.
+            self.best, self.learner = self._afresh
         return self.layout.finish(self.best)
 
     def _descend(self) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from segreg.errors import SegregError
 from segreg.estimate.fits import by_row
+from segreg.estimate.losses.base import Loss
 from segreg.estimate.problem import Problem
 from segreg.estimate.solution import Solution
 from segreg.linalg.gram import GramFit, PieceRows
@@ -114,6 +115,13 @@ class _Pieces(NamedTuple):
         eta = np.choose(best[self.labels], [start.eta for start in starts])
         return Start(coefficients, eta), misfits.min(axis=0)
 
+    def _is_safe(self, loss: Loss, eta: Array, move: Array, bar: float) -> bool:
+        """Tell whether a last step does no harm. It can throw a row of next to no weight far."""
+        if not loss.has_link or np.abs(move).max() <= 1:
+            return loss.allows(eta + move)
+        deviances = loss.deviances(self.problem.y, eta + move, self.problem.weights)
+        return bool(self.totals(deviances).max() <= bar)
+
     def descend(
         self, start: Start, misfits: Array, tolerance: float, scales: list[Array] | None
     ) -> Solution:
@@ -128,7 +136,7 @@ class _Pieces(NamedTuple):
             normal, move = self.least_squares(residuals, weights)
             small = tolerance * max(loss.step_variance(residuals, weights), problem.least_variance)
             if weights @ move**2 <= small:
-                if loss.allows(eta + move):
+                if self._is_safe(loss, eta, move, misfits.max() + small):
                     coefficients, eta = coefficients + normal.coefficients, eta + move
                 converged = True
                 break

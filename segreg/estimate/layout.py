@@ -35,8 +35,8 @@ class Noise(NamedTuple):
             return rise
         # The likelihood ratio with the variance estimated too. Its tangent takes over where the
         # misfit has halved, since a family's deviance can fall by more than its Pearson's sum.
-        share = np.maximum(rise / self.degrees, -0.5)
-        return self.degrees * (np.log1p(share) + 2 * (rise / self.degrees - share))
+        share = rise / self.degrees
+        return self.degrees * (np.log1p(np.maximum(share, -0.5)) + np.minimum(2 * share + 1, 0))
 
 
 @dataclass(frozen=True, eq=False)

@@ -94,6 +94,7 @@ ALIGN_DETAIL = 64  # Positions priced one by one.
 ALIGN_BACK = 3  # Lines further back than this are out of a wall's range.
 
 # Uneven noise.
+OWN_NOISE_DEGREES = 30  # In fewer rows beside exact pieces, a jump could pass for noise.
 UNEVEN_PVALUE = 1e-3  # Even noise must seldom pay for a second search.
 UNEVEN_RATIO = 1.25  # Of a piece's variance to the whole's; the charge allows for less.
 NOISE_ROWS = 4000  # Enough to map the noise level,

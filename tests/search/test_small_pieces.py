@@ -111,3 +111,12 @@ def test_a_late_law_is_not_passed_over_for_a_weaker_break_with_more_rows(seed):
     best = segreg.fit("y ~ C(month) | seg(t)", data, n_pieces=result.n_pieces, min_size=13)
     assert result.deviance == pytest.approx(best.deviance)
     assert 160 < result.cuts()["position"].max() < 172
+
+
+@pytest.mark.parametrize("zeros", [100, 260, 340])
+def test_noise_beside_a_run_of_exact_zeros_is_one_piece(zeros):
+    t, counts = np.arange(400), []
+    for seed in range(10):
+        y = np.where(t < zeros, 0, np.random.default_rng(seed).normal(5, 1, 400))
+        counts.append(segreg.fit("y ~ 1 | seg(t)", {"t": t, "y": y}).n_pieces)
+    assert counts.count(2) >= 9

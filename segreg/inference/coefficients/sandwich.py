@@ -57,10 +57,11 @@ def with_sandwich(fits: Fits, rows: Linearised, covariance: Covariance) -> Fits:
                     spread[piece], most[piece], notes[piece] = np.nan, np.nan, found.obstacle
         df_test = np.minimum(most, fits.df_test)
     else:
-        found, missing = _sandwich(joint_regression(rows, covariance)), np.isnan(fits.spread)
+        found = _sandwich(joint_regression(rows, covariance))
+        missing = np.isnan(fits.spread) | np.isnan(fits.df_test)[:, None, None]
         fits = fits.with_joint(rows.root @ found.covariance @ rows.root.T)
         spread = np.where(missing | bool(found.obstacle), np.nan, fits.spread)
-        df_test = np.fmin(found.degrees, fits.df_test)
+        df_test = np.minimum(found.degrees, fits.df_test)
         for piece, own in enumerate(members):
             cause = found.obstacle
             if covariance.kind == "cluster" and _dependence(rows, own, covariance).count() < 2:

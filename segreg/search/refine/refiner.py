@@ -274,7 +274,11 @@ class Refiner:
         if self.settings.variance is not None:
             return self.settings.variance
         rss, rank = tiling.fits()
-        return float(rss.sum() / max(self.n - rank.sum() - (tiling.size - 1), 1))
+        degrees = tiling.nobs - rank
+        # A run of exact zeros says nothing of the noise elsewhere.
+        noisy = degrees[rss > self.cost.slack].sum()
+        counted = noisy if noisy >= tuning.OWN_NOISE_DEGREES else degrees.sum()
+        return float(rss.sum() / max(counted - (tiling.size - 1), 1))
 
     def _is_outdated(self, tiling: Tiling, variance: float) -> bool:
         return max(self._variance_in(tiling), self.cost.slack) < tuning.OPTIMISM * variance
