@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from segreg import pipeline, storage
-from segreg.estimate.specification import LOSSES, Specification
+from segreg.estimate.specification import FLAT, LOSSES, Specification
 from segreg.formula.correlation import parse_correlation
 from segreg.formula.data import grids
 from segreg.formula.data.frames import is_dask
@@ -16,7 +16,15 @@ from segreg.formula.parser.context import caller_variables
 from segreg.formula.parser.roles import own_functions, split_roles
 from segreg.formula.parser.syntax import split_formula
 from segreg.memory import MemorySource
-from segreg.options import Options, check_covariance, check_search, count_threads, one_of, whole
+from segreg.options import (
+    Options,
+    check_covariance,
+    check_cuts,
+    check_search,
+    count_threads,
+    one_of,
+    whole,
+)
 from segreg.progress import progress_line
 from segreg.results import Results
 from segreg.runtime.workers import Workers
@@ -39,6 +47,9 @@ def fit(
     family: Any = None,
     loss: str | None = None,
     continuous: bool = False,
+    flat: str | None = None,
+    cuts: Mapping[str, Any] | None = None,
+    regimes: bool = False,
     cov_type: str = "nonrobust",
     cov_kwds: Mapping[str, Any] | None = None,
     honest: bool = False,
@@ -94,6 +105,14 @@ def fit(
     continuous : bool
         Make the lines meet. It needs one coordinate that is also a term, and any other terms in
         `shared(...)`.
+    flat : {"first", "last"}, optional
+        With `continuous=True`, give that piece the slope 0: a threshold, or a plateau.
+    cuts : dict, optional
+        Fit this grid, with no search: `{"t": [37], "lat": [40]}`. A row at a cut lies above it, and
+        a level that is named begins a piece. The pieces are one regression, with one noise level.
+        With `continuous=True` these are the knots.
+    regimes : bool
+        Let pieces that cannot be told apart share one fit, whether they are neighbours or not.
     cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
         The kind of standard errors. The search allows for what these allow for.
     cov_kwds : dict, optional
@@ -144,13 +163,23 @@ def fit(
     missing = one_of("missing", missing, ("drop", "raise"))
     rows = RowOptions(weights, groups, time, missing, structure, parse_family(family))
     loss = one_of("loss", loss, tuple(LOSSES))
-    continuous = one_of("continuous", continuous, (False, True))
+    specification = Specification.of(
+        rows.family,
+        loss,
+        continuous=one_of("continuous", continuous, (False, True)),
+        correlation=structure,
+        covariance=covariance,
+        regimes=one_of("regimes", regimes, (False, True)),
+        given=cuts is not None,
+        flat=one_of("flat", flat, FLAT),
+    )
     options = Options(
         search,
         rows,
         one_of("honest", honest, (False, True)),
         whole("seed", seed, 0) or 0,
-        Specification.of(rows.family, loss, continuous, structure, covariance),
+        specification,
+        check_cuts(cuts),
     )
     options.check_mix(roles, loss, is_dask(data))
     with (

@@ -7,6 +7,7 @@ from segreg.errors import SegregError
 DASK, MERGE, HONEST, ROBUST, SIGMA = "Dask", 'method="merge"', "honest=True", "cov_type=", "sigma="
 CORRELATION, SHARED, ABSORB = "correlation=", "shared(...)", "absorb(...)"
 FAMILY, LOSS, CONTINUOUS = "family=", 'loss="huber"', "continuous=True"
+REGIMES, CUTS = "regimes=True", "cuts="
 MODELS = (CORRELATION, SHARED, ABSORB, FAMILY, LOSS, CONTINUOUS)
 
 REFUSED = {
@@ -20,6 +21,10 @@ REFUSED = {
     (LOSS, CORRELATION): "Huber's loss has no likelihood to learn a correlation by",
     (LOSS, FAMILY): "A family has its own deviance",
     (HONEST, CONTINUOUS): "The standard errors already allow for the estimated bends",
+    (REGIMES, CONTINUOUS): "Two stretches of a line that bends cannot be the same line",
+    (MERGE, REGIMES): "The paper's method has a fit for each piece",
+    (SIGMA, REGIMES): "The noise is estimated with the model",
+    **{(option, CUTS): "Given cuts need no search" for option in (MERGE, SIGMA, HONEST)},
 }
 NOT_ON_DASK = (MERGE, HONEST, *MODELS)
 

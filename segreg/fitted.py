@@ -13,6 +13,7 @@ from segreg.inference.coefficients import comparison, shrinkage
 from segreg.inference.coefficients.sandwich import across_pieces
 from segreg.inference.diagnostics.checks import Checks, check_residuals
 from segreg.inference.model import Model
+from segreg.inference.prediction.new_data import beside
 from segreg.inference.training import Training
 from segreg.pieces import Piece
 from segreg.report import correlations, tables
@@ -57,7 +58,7 @@ class Fitted(MakeTables):
 
     @cached_property
     def _rules(self) -> Rules:
-        return Rules(self._model)
+        return Rules.of(self._model)
 
     @cached_property
     def _pieces(self) -> tuple[Piece, ...]:
@@ -67,8 +68,7 @@ class Fitted(MakeTables):
     def _checks(self) -> Checks:
         if self._saved is not None:
             return self._saved.checks
-        training = self._rows("summary()")
-        return check_residuals(training.residuals, training.searched)
+        return check_residuals(self._rows("summary()"))
 
     @cached_property
     def _shrunk(self) -> shrinkage.Shrunk:
@@ -80,7 +80,7 @@ class Fitted(MakeTables):
         fits = self._model.fits
         if not self._model.lacks_joint:
             return fits
-        comparison.check_width(fits, "A covariance across clusters")
+        comparison.check_width(fits.estimable.size, "A covariance across clusters")
         rows = self._rows("A covariance across the clusters of so many pieces").residuals
         if len(rows.design) < self.nobs:
             raise SegregError(
@@ -100,6 +100,17 @@ class Fitted(MakeTables):
         return self._model.partition.n_pieces
 
     @property
+    def regimes(self) -> pd.Series:
+        """Each piece's regime. Without `regimes=True`, each piece is its own."""
+        regimes = self._model.partition.regimes
+        return pd.Series(regimes, name="regime", dtype="int64", copy=True).rename_axis("piece")
+
+    @property
+    def n_regimes(self) -> int:
+        """The number of regimes. They are numbered from 0, in the order of their first pieces."""
+        return self._model.partition.n_regimes
+
+    @property
     def nobs(self) -> int:
         """The number of rows behind the coefficients."""
         return self._model.nobs
@@ -112,7 +123,10 @@ class Fitted(MakeTables):
     @property
     def rectangles(self) -> pd.DataFrame:
         """By piece: `<coord>_lower` and `<coord>_upper`, or a categorical's levels; and `nobs`."""
-        return self._rules.table().assign(nobs=self._model.sums.nobs.copy())
+        table = self._rules.table().assign(nobs=self._model.sizes.copy())
+        if self._model.specification.regimes:
+            return beside(table, {"regime": self.regimes})
+        return table
 
     @property
     def params(self) -> pd.DataFrame:
@@ -163,7 +177,7 @@ class Fitted(MakeTables):
 
     @property
     def df_resid(self) -> int:
-        """The rows, less the coefficients, any absorbed effects and `n_pieces - 1` cuts."""
+        """The rows, less the coefficients, any absorbed effects and the cuts that were found."""
         return self._model.df_resid
 
     @property

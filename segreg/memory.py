@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from segreg.estimate.assembly import Found
 from segreg.estimate.effects.separation import without_separated_levels
 from segreg.estimate.final.estimate import Estimate, Summed
@@ -17,6 +19,7 @@ from segreg.estimate.sums import shift_for, sum_pieces
 from segreg.formula.encoding.learning import learn_design
 from segreg.geometry.partition import Partition
 from segreg.geometry.sparse_pieces import remove_sparse
+from segreg.given import check_filled, grid_of
 from segreg.inference.coefficients.sandwich import with_sandwich
 from segreg.inference.diagnostics.row_order import row_order_warnings
 from segreg.inference.ranges import extent_of
@@ -58,7 +61,14 @@ class MemorySource:
             self.estimated = recode(halves[1], as_read, encoder)
         self.search_rows = len(self.searched) if options.honest else None
         search = options.search_for(len(self.searched))
-        self.searcher = Searcher(self.searched, encoder.unordered, search, options.seed, workers)
+        grid = None if options.cuts is None else grid_of(options.cuts, encoder)
+        if grid:
+            pieces = grid.locate(self.searched.coordinates, workers)
+            check_filled(grid, encoder, np.bincount(pieces, minlength=grid.n_pieces))
+            search = replace(search, n_pieces=grid.n_pieces, min_size=1)
+        self.searcher = Searcher(
+            self.searched, encoder.unordered, search, options.seed, workers, given=grid
+        )
         self.extent = extent_of(self.whole.coordinates)
 
     def find(self) -> Found:
@@ -78,7 +88,7 @@ class MemorySource:
         shift = shift_for(rows.table, encoder)
         sums = sum_pieces(rows, labels, partition.n_pieces, shift, self.workers)
         has_constant = encoder.intercept or spans_constant(rows.table)
-        return Summed(partition, sums, has_constant, rows, labels)
+        return Summed.of_pieces(partition, sums, has_constant, rows, labels)
 
     def with_covariance(self, estimate: Estimate) -> Fits:
         """Return the fits with the standard errors asked for."""

@@ -14,6 +14,7 @@ from segreg.errors import SegregError
 from segreg.estimate.assembly import Found
 from segreg.estimate.covariance import KINDS, Covariance
 from segreg.estimate.specification import Specification
+from segreg.formula.data.columns import level_of
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.learning import RowOptions
 from segreg.formula.parser.roles import Roles
@@ -37,6 +38,7 @@ class Options:
     honest: bool
     seed: int
     specification: Specification
+    cuts: Mapping[str, Any] | None = None
 
     @property
     def covariance(self) -> Covariance:
@@ -57,10 +59,23 @@ class Options:
             combinations.FAMILY: self.rows.family,
             combinations.LOSS: loss,
             combinations.CONTINUOUS: self.specification.continuous,
+            combinations.REGIMES: self.specification.regimes,
+            combinations.CUTS: self.specification.given,
         }
         combinations.refuse_mixes(
             [name for name, value in used.items() if value], self.covariance.kind
         )
+        if self.specification.flat and not self.specification.continuous:
+            raise SegregError("flat= is for lines that meet. Add continuous=True.")
+        # A penalty still says how readily given pieces join.
+        steering = ["max_pieces", "n_pieces", "min_size", "share"]
+        steering += [] if self.specification.regimes else ["penalty"]
+        for name in steering if self.specification.given else ():
+            if getattr(self.search, name) != getattr(Search, name):
+                shown = "min_size" if name == "share" else name
+                raise SegregError(
+                    f"With cuts= there is no search for {shown} to steer. Leave it out."
+                )
 
     def search_for(self, rows: int) -> Search:
         """Return the search of so many rows, refusing a `min_size` that no piece could meet."""
@@ -86,6 +101,9 @@ class Options:
             "family": self.rows.family and _Shown(self.rows.family.call),
             "loss": self.specification.loss.option,
             "continuous": self.specification.continuous or None,
+            "flat": self.specification.flat,
+            "cuts": None if self.cuts is None else _shown_cuts(self.cuts),
+            "regimes": self.specification.regimes or None,
             "correlation": self.rows.correlation and self.rows.correlation.text,
             "weights": _shown(self.rows.weights),
             "cov_type": self.covariance.kind if self.covariance.kind != "nonrobust" else None,
@@ -110,6 +128,24 @@ def _shown(source: Any) -> Any:
     return source if source is None or isinstance(source, str) else _Shown("<array>")
 
 
+def _shown_cuts(cuts: Mapping[str, Any]) -> dict[str, list[Any]]:
+    return {name: [level_of(value) for value in values] for name, values in cuts.items()}
+
+
+def check_cuts(cuts: Any) -> dict[str, list[Any]] | None:
+    """Return a list of positions for each coordinate that is named."""
+    if cuts is None:
+        return None
+    if not isinstance(cuts, Mapping):
+        raise SegregError(
+            f"cuts must be a dict by coordinate, such as {{'t': [37]}}, not {cuts!r}."
+        )
+    return {
+        name: list(given) if pd.api.types.is_list_like(given) else [given]
+        for name, given in cuts.items()
+    }
+
+
 def whole(name: str, value: Any, least: int = 1) -> int | None:
     """Return a whole number of at least `least`, or None."""
     if value is None:
@@ -130,7 +166,8 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     return choices[choices.index(value)]
 
 
-def _amount(name: str, value: Any, zero: bool) -> float:
+def amount(name: str, value: Any, zero: bool) -> float:
+    """Return a number above 0; with `zero`, of at least 0."""
     valid = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not valid or not 0 <= float(value) <= 1e70 or (value == 0 and not zero):
         limit = "of at least 0" if zero else "above 0"
@@ -154,10 +191,10 @@ def check_search(
         one_of("method", method, ("refine", "merge")),
         whole("max_pieces", max_pieces),
         None if share else whole("min_size (or a share under 1)", min_size),
-        _amount("penalty", penalty, zero=True),
+        amount("penalty", penalty, zero=True),
         whole("stop", stop),
         whole("k", k),
-        None if sigma is None else _amount("sigma", sigma, zero=False),
+        None if sigma is None else amount("sigma", sigma, zero=False),
         whole("n_pieces", n_pieces),
         share=share,
     )

@@ -42,15 +42,15 @@ class Piece:
     @property
     def nobs(self) -> int:
         """The rows that the piece's coefficients were estimated on."""
-        return int(self._model.sums.nobs[self._number])
+        return int(self._model.sizes[self._number])
 
     @property
     def ols(self) -> Any:
         """The statsmodels result for the piece's rows, without the terms aliased in it.
 
         Its response is the formula's, less any offset, shared terms and absorbed effects. It is
-        plain OLS whatever the model, so with `correlation=`, `continuous=`, `family=` or `loss=`
-        its coefficients differ from the result's.
+        plain OLS whatever the model, so with `correlation=`, `continuous=`, `family=`, `loss=` or
+        `regimes=` its coefficients differ from the result's.
         """
         if self._model.loss.has_link:
             warnings.warn("ols is plain least squares; the piece's GLM is in result.", stacklevel=2)

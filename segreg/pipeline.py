@@ -60,6 +60,7 @@ def run(formula: str, source: Source, options: Options, workers: Workers) -> tup
         specification,
         encoder,
         summed.partition,
+        summed.sizes,
         fitted.sums,
         fits,
         fitted.statistics,

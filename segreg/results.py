@@ -14,6 +14,7 @@ from segreg.estimate.fits import check_share
 from segreg.fitted import Fitted
 from segreg.inference import bound
 from segreg.inference.coefficients import comparison
+from segreg.inference.coefficients.percent_change import percent_changes
 from segreg.inference.partition.cut_intervals import intervals_of
 from segreg.inference.partition.knot_intervals import knot_errors
 from segreg.inference.partition.path import best_of_each_count
@@ -22,9 +23,11 @@ from segreg.inference.prediction import new_data
 from segreg.inference.prediction.predict import Request
 from segreg.inference.structure.bootstrap import StructureTest, working_structure_test
 from segreg.inference.structure.correlated import correlated_structure_test
-from segreg.options import count_threads, one_of, whole
+from segreg.inference.structure.wald import wald_test
+from segreg.inference.training import Training
+from segreg.options import amount, count_threads, one_of, whole
 from segreg.progress import progress_line
-from segreg.report import correlations, geodata, tables
+from segreg.report import geodata, tables
 from segreg.report.sheet import make_sheet
 from segreg.report.summary import Diagnostics, Summary, make_diagnostics
 from segreg.runtime.workers import Workers
@@ -71,14 +74,16 @@ class Results(Fitted):
         [[651.0, 0.0], [0.0, 216.0]]
         """
         index = tables.long_form(self._model).index
-        return pd.DataFrame(comparison.covariance_of(self._across), index, index)
+        covariance = comparison.covariance_of(self._across, self._model.partition.regimes)
+        return pd.DataFrame(covariance, index, index)
 
     def compare(self, term: str) -> pd.DataFrame:
         """Test whether a coefficient differs between each two pieces.
 
         The columns are `piece_a, piece_b, estimate, std_error, statistic, p_value`. The estimate is
-        a's less b's, and p-values have Holm's adjustment. It warns unless `honest=True`, since the
-        search chose the pieces for differing.
+        a's less b's, and p-values have Holm's adjustment. It warns unless `honest=True` or the cuts
+        were given, since a search chooses pieces for differing. With `regimes=True` the pairs are
+        `regime_a` and `regime_b`, and each one's first piece stands for it.
 
         Examples
         --------
@@ -91,12 +96,32 @@ class Results(Fitted):
         found = comparison.differences(
             self._model, self._across, self._model.encoder.column_of(term)
         )
-        if self._model.call.search_rows is None and self.n_pieces > 1:
+        model = self._model
+        if model.call.search_rows is None and self.n_regimes > 1 and not model.is_unsearched:
             warning = "The search chose these pieces for differing, so the p-values are too small."
-            if not (self._model.continuous or self._model.encoder.correlation):
+            if not (model.continuous or model.encoder.correlation or model.specification.given):
                 warning += " Fit with honest=True for a valid test."
             warnings.warn(warning, stacklevel=2)
         return pd.DataFrame(found)
+
+    def percent_change(self, per: float = 1, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the change in percent over `per` units of the only coordinate (days for dates).
+
+        The columns are `estimate, lower, upper`. There is a row for each piece, and one for their
+        `"average"`, in which each counts by its length. It needs a log link, or a response in
+        `np.log`.
+
+        Examples
+        --------
+        >>> import segreg
+        >>> nile = segreg.datasets.load_nile()
+        >>> result = segreg.fit("np.log(flow) ~ year | seg(year)", nile, max_pieces=1)
+        >>> result.percent_change(per=10).round(1).loc["average"].tolist()
+        [-2.8, -3.9, -1.6]
+        """
+        changes = percent_changes(self._model, self._across, amount("per", per, zero=False), alpha)
+        index = pd.Index([*range(self.n_pieces), "average"], name="piece")
+        return pd.DataFrame(changes, index, ["estimate", "lower", "upper"])
 
     def fixef(self) -> dict[str, pd.Series]:
         """Return the absorbed effects: for each factor, a Series by level.
@@ -125,7 +150,7 @@ class Results(Fitted):
         >>> int(result.path(5)["bic"].idxmin())
         2
         """
-        training, most = self._rows("path()"), whole("max_pieces", max_pieces) or 10
+        training, most = self._searched("path()"), whole("max_pieces", max_pieces) or 10
         with progress_line(None) as report, Workers(count_threads(None), report) as workers:
             self._latest["path"] = best_of_each_count(self._model, training, most, workers)
         return self._latest["path"].copy()
@@ -150,13 +175,20 @@ class Results(Fitted):
         >>> bool(result.stability(10)["jaccard"].min() > 0.8)
         True
         """
-        training, draws = self._rows("stability()"), whole("draws", draws) or 50
+        training, draws = self._searched("stability()"), whole("draws", draws) or 50
         seed = self._model.call.seed if seed is None else whole("seed", seed, 0) or 0
         threads, shown = count_threads(n_jobs), one_of("progress", progress, (None, False, True))
         with progress_line(shown) as report, Workers(threads, report) as workers:
             found = stability(self._model, training, draws, seed, threads, workers)
         self._latest["stability"] = found
         return pd.DataFrame({"jaccard": found.jaccard}, copy=True).rename_axis("piece")
+
+    def _searched(self, what: str) -> Training:
+        if self._model.specification.given:
+            raise SegregError(
+                f"{what} is about a search, and these cuts were given. Leave out cuts=."
+            )
+        return self._rows(what)
 
     def mse_bound(self, *, delta: float = 0.05) -> bound.Bound:
         """Return the paper's bound on the error against the true function: a rate, no guarantee.
@@ -169,7 +201,7 @@ class Results(Fitted):
         >>> bound.minimax < bound.value
         True
         """
-        if not self._model.is_plain:
+        if not self._model.specification.is_least_squares(self._model.encoder):
             warnings.warn(
                 "The bound assumes independent errors and one OLS in each piece, so it does not "
                 "hold for this model.",
@@ -191,11 +223,14 @@ class Results(Fitted):
         """
         return Summary(make_sheet(self._model, self._checks, whole("max_pieces", max_pieces, 0)))
 
-    def tidy(self, conf_int: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(
+        self, conf_int: bool = False, alpha: float = 0.05, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """Return `piece, term, estimate, std_error, statistic, p_value`, as broom does.
 
         `conf_int` adds `conf_low` and `conf_high`, of level `1 - alpha`. Shared terms come last,
-        once, with no piece.
+        once, with no piece. `exponentiate` turns the estimates and their limits into ratios, and
+        leaves the standard errors as they are. With `regimes=True` there is a column `regime`.
 
         Examples
         --------
@@ -206,9 +241,8 @@ class Results(Fitted):
         0      0  Intercept    1098.0
         1      1  Intercept     850.0
         """
-        return tables.tidy(
-            self._model, alpha if one_of("conf_int", conf_int, (False, True)) else None
-        )
+        level = alpha if one_of("conf_int", conf_int, (False, True)) else None
+        return tables.tidy(self._model, level, one_of("exponentiate", exponentiate, (False, True)))
 
     def glance(self) -> pd.DataFrame:
         """Return the fit statistics and the number of rows dropped, in one line.
@@ -342,7 +376,7 @@ class Results(Fitted):
         [[1898.5, 1896.0, 1900.0]]
         """
         training, model = self._rows("cuts()"), self._model
-        if training.residuals.is_sample:
+        if training.residuals.is_sample and not model.specification.given:
             warnings.warn(
                 f"The intervals come from a sample of {len(training.searched):,} rows, so they "
                 "are wider than all rows would give. The positions come from all rows.",
@@ -350,12 +384,13 @@ class Results(Fitted):
             )
         table = tables.cuts(model, intervals_of(model, training, alpha))
         if model.continuous:
-            unit = 1 if model.encoder.coordinates[0].kind == "number" else correlations.DAY
-            table["std_error"] = knot_errors(model, training.searched) / unit
+            table["std_error"] = knot_errors(model) / model.encoder.coordinates[0].unit
         return table
 
     def structure_test(self) -> StructureTest:
         """Test one piece against several, allowing for the search, uneven noise and any field.
+
+        With `cuts=` it is Wald's test that those pieces are alike, under the fit's `cov_type`.
 
         Examples
         --------
@@ -364,6 +399,8 @@ class Results(Fitted):
         >>> result.structure_test().pvalue < 0.01
         True
         """
+        if self._model.is_unsearched:
+            return wald_test(self._model)
         model, training = self._model, self._rows("structure_test()")
         if model.field:
             return correlated_structure_test(model, training)

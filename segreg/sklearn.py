@@ -1,7 +1,7 @@
 """segreg as a scikit-learn regressor."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,8 +36,8 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         The columns with one coefficient for all pieces. They are then no `regressors` by default.
     method, max_pieces, n_pieces, min_size, penalty, stop, k, sigma, n_jobs
         As in `segreg.fit`.
-    correlation, family, loss, continuous
-        Likewise. `correlation` names columns as `results_` does.
+    correlation, family, loss, continuous, flat, cuts, regimes
+        Likewise. `correlation` and `cuts` name columns as `results_` does.
     guard, shrink
         As in `Results.predict`.
 
@@ -74,6 +74,9 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         family: Any = None,
         loss: str | None = None,
         continuous: bool = False,
+        flat: str | None = None,
+        cuts: Mapping[Any, Any] | None = None,
+        regimes: bool = False,
         guard: bool = True,
         shrink: bool = False,
         n_jobs: int | None = None,
@@ -83,6 +86,7 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.stop, self.k, self.sigma, self.correlation = stop, k, sigma, correlation
         self.n_pieces, self.shared, self.family = n_pieces, shared, family
         self.loss, self.continuous = loss, continuous
+        self.flat, self.cuts, self.regimes = flat, cuts, regimes
         self.guard, self.shrink, self.n_jobs = guard, shrink, n_jobs
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "SegmentedRegressor":  # noqa: N803
@@ -122,6 +126,9 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         options = self.get_params()
         for name in ("coords", "regressors", "shared", "guard", "shrink"):
             del options[name]
+        if isinstance(self.cuts, Mapping):  # A position stands for its column's name.
+            by_position = dict(enumerate(frame.columns))
+            options["cuts"] = {by_position.get(key, key): at for key, at in self.cuts.items()}
         frame[response] = y
         formula = f"{response} ~ {terms} | seg({', '.join(coordinates)})"
         self.results_ = api.fit(formula, frame, weights=weights, progress=False, **options)

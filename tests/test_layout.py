@@ -16,6 +16,7 @@ LAYERS = [
         "storage",
         "combinations",
         "options",
+        "given",
         "progress",
         "pieces",
         "fitted",

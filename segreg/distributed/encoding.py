@@ -46,7 +46,12 @@ class Prepared:
 
 
 def prepare(
-    formula: str, data: Any, options: RowOptions, variables: Mapping[str, Any], seed: int
+    formula: str,
+    data: Any,
+    options: RowOptions,
+    variables: Mapping[str, Any],
+    seed: int,
+    specification: Specification,
 ) -> Prepared:
     """Scan the frame once, and learn the encoder from what that brings back."""
     empty = Frame(no_rows(data))
@@ -87,7 +92,7 @@ def prepare(
         name = key.rpartition("#")[0]
         if not any(e.name == name and _nests_transforms(e) for e in parsed.expressions):
             relearn_scaler(encoder.state[key], spread.count, spread.mean, spread.squares)
-    as_read, encoder = encoder, learn_order(encoder, design, Specification())
+    as_read, encoder = encoder, learn_order(encoder, design, specification)
     uniform, complete = (
         encode_part(encoder, rows, options)[0] for rows in (sample, with_witnesses(sample))
     )

@@ -51,7 +51,7 @@ class Partitioned:
     def piece(self, piece: int) -> Design:
         """Gather the rows of one piece."""
         model = self.residuals.model
-        rows, most = model.sums.nobs[piece], MOST_GATHERED // (len(model.encoder.terms) + 1)
+        rows, most = model.sizes[piece], MOST_GATHERED // (len(model.encoder.terms) + 1)
         if rows > most:
             raise SegregError(
                 f"Piece {piece} has {rows:,} rows, and pieces[i].ols gathers at most {most:,} of "

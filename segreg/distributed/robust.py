@@ -28,7 +28,7 @@ from segreg.runtime.jit import Array
 
 BUCKET_NUMBERS = 10_000_000  # In a bucket, if every row is a cluster.
 MOST_BUCKETS = 128
-MOST_JOINT = 1000  # Coefficients, up to which the covariance across pieces is kept.
+MOST_JOINT = 2000  # Coefficients, up to which the covariance across pieces is kept.
 
 
 class Task(NamedTuple):
@@ -50,6 +50,7 @@ class Meat:
     leverage: Array
     across: Any = 0.0
     """The cross products of all pieces' scores together, if they are kept."""
+    all_clusters: int = 0
 
     def __add__(self, other: "Meat") -> "Meat":
         return Meat(
@@ -57,6 +58,7 @@ class Meat:
             self.clusters + other.clusters,
             np.maximum(self.leverage, other.leverage),
             self.across + other.across,
+            self.all_clusters + other.all_clusters,
         )
 
 
@@ -87,8 +89,8 @@ class Clustered:
         return cls.of(pieces, codes, labels, np.vstack([part.scores for part in parts]))
 
 
-def with_robust_errors(data: Any, task: Task, nobs: Array) -> Fits:
-    """Return the fits with the covariance that `task` asks for."""
+def with_robust_errors(data: Any, task: Task, nobs: Array, as_one: bool) -> Fits:
+    """Return the fits with the covariance of each piece's regression, or of all `as_one`."""
     fits, covariance = task.fits, task.covariance
     if covariance.kind == "cluster":
         buckets = min(math.ceil(nobs.sum() * (len(fits.shift) + 1) / BUCKET_NUMBERS), MOST_BUCKETS)
@@ -104,7 +106,10 @@ def with_robust_errors(data: Any, task: Task, nobs: Array) -> Fits:
         if note := covariance.obstacle(nobs[piece], clusters, meat.leverage[piece]):
             spread[piece], df_test[piece], notes[piece] = np.nan, np.nan, note
             continue
-        correction = covariance.correction(int(nobs[piece]), fits.rank[piece], clusters)
+        rows, rank = int(nobs[piece]), fits.rank[piece]
+        if as_one:
+            rows, rank, clusters = int(nobs.sum()), fits.n_coefficients, meat.all_clusters
+        correction = covariance.correction(rows, rank, clusters)
         roots[piece] = fits.inverse[piece] * math.sqrt(correction)
         spread[piece] = roots[piece] @ covariance_root(meat.products[piece])
         if np.isfinite(degrees := covariance.most_degrees(clusters)):
@@ -127,7 +132,7 @@ def cluster_labels(part: pd.DataFrame, options: RowOptions, keep: Array) -> pd.I
 
 def _scores(design: Design, task: Task) -> tuple[Array, Array, Array]:
     """Return each row's piece, score and leverage."""
-    fits, pieces = task.fits, task.partition.locate(design.coordinates)
+    fits, pieces = task.fits, task.partition.locate_regimes(design.coordinates)
     rows = design.table - fits.shift
     if design.weights is not None:
         rows *= design.root_weights()[:, None]
@@ -139,7 +144,7 @@ def _scores(design: Design, task: Task) -> tuple[Array, Array, Array]:
 
 
 def _meat_part(part: pd.DataFrame, number: int, task: Task) -> Meat:
-    design, count = encode_part(task.encoder, part, task.options)[0], task.partition.n_pieces
+    design, count = encode_part(task.encoder, part, task.options)[0], task.partition.n_regimes
     pieces, scores, leverage = _scores(design, task)
     highest = np.zeros(count)
     np.maximum.at(highest, pieces, leverage)
@@ -176,10 +181,10 @@ def _squared(parts: list[Clustered] | None, count: int) -> Meat | None:
     bucket = Clustered.joined(parts)
     pieces, scores, terms = bucket.pieces, bucket.scores, bucket.scores.shape[1]
     across: Any = 0.0
+    codes, labels = bucket.clusters.factorize()
     if count > 1 and count * terms <= MOST_JOINT:
-        codes, labels = bucket.clusters.factorize()
         places = codes.repeat(terms), (pieces[:, None] * terms + np.arange(terms)).ravel()
         whole = sparse.csr_array((scores.ravel(), places), (len(labels), count * terms))
         across = (whole.T @ whole).toarray()
     clusters = np.bincount(pieces, minlength=count)
-    return Meat(_products(scores, pieces, count), clusters, np.zeros(count), across)
+    return Meat(_products(scores, pieces, count), clusters, np.zeros(count), across, len(labels))

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from segreg.distributed.encoding import prepare
 from segreg.distributed.lazy import Partitioned
 from segreg.distributed.passes import add_up
@@ -16,13 +18,19 @@ from segreg.estimate.assembly import Found
 from segreg.estimate.final.estimate import Estimate, Summed
 from segreg.estimate.finding import find
 from segreg.estimate.fits import Fits
+from segreg.estimate.regimes.joining import regimes_of_sums
+from segreg.estimate.regimes.layout import charge_among_given
 from segreg.estimate.searcher import Searcher
+from segreg.estimate.sums import Sums
 from segreg.geometry.partition import Partition
+from segreg.given import check_filled, grid_of
 from segreg.inference.ranges import extent_of
 from segreg.inference.residuals import Residuals
 from segreg.linalg.qr import choose_shift, spans_constant
 from segreg.options import Options
+from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
+from segreg.search.cost import chance_gain
 from segreg.search.finding import Search
 
 
@@ -51,20 +59,33 @@ class DaskSource:
                     f"With a Dask frame, {name} must be the name of a column. Use .assign()."
                 )
         workers.report("scanning the data")
-        self.prepared = prepare(formula, data, options.rows, variables, options.seed)
+        self.prepared = prepare(
+            formula, data, options.rows, variables, options.seed, options.specification
+        )
         search = options.search_for(self.prepared.nobs)
         self.options, self.workers = replace(options, search=search), workers
         self.encoder, self.dropped = self.prepared.encoder, self.prepared.dropped
         sample = self.prepared.sample
-        self.searcher = Searcher(sample, self.encoder.unordered, search, options.seed, workers)
+        grid = None if options.cuts is None else grid_of(options.cuts, self.encoder)
+        if grid:
+            search = replace(search, n_pieces=grid.n_pieces, min_size=1)
+        self.searcher = Searcher(
+            sample, self.encoder.unordered, search, options.seed, workers, given=grid
+        )
         self.extent = extent_of(sample.coordinates)
         self._shift = choose_shift(sample.table, self.encoder.intercept)
         self._known: tuple[Partition, Totals] | None = None
 
     def find(self) -> Found:
         """Search all rows by least squares."""
-        if len(self.prepared.sample) == self.prepared.nobs:
+        sample, grid = self.prepared.sample, self.searcher.given
+        if len(sample) == self.prepared.nobs:
+            if grid:
+                sizes = np.bincount(grid.locate(sample.coordinates), minlength=grid.n_pieces)
+                check_filled(grid, self.encoder, sizes)
             return find(self.searcher, self.encoder, self.options.specification)
+        if grid:
+            return Found(grid, self.searcher.search, self.options.specification)
         partition, search, totals = search_partitioned(
             self.prepared, self.options, self._shift, self.workers
         )
@@ -79,6 +100,8 @@ class DaskSource:
         else:
             shared = self.encoder, self.options.rows, partition, self._shift
             totals = add_up(prepared.data, total_part, *shared)
+        if totals and self.searcher.given:
+            check_filled(partition, self.encoder, totals.sums.nobs)
         if totals is None or totals.sums.nobs.sum() != prepared.nobs or not totals.sums.nobs.all():
             for expression in filter(feeds_on_transform, self.encoder.parsed.expressions):
                 raise SegregError(
@@ -90,12 +113,22 @@ class DaskSource:
                 "example by writing it to Parquet first."
             )
         if len(sample) < prepared.nobs:
-            partition = totals.centred(partition)
+            partition = partition if self.searcher.given else totals.centred(partition)
+            if self.options.specification.regimes:
+                partition = partition.with_regimes(self._regimes(totals.sums))
         self.extent[:, 0], self.extent[:, 2] = totals.least.min(axis=0), totals.greatest.max(axis=0)
         has_constant = spans_constant(prepared.complete.table)
         labels = partition.locate(sample.coordinates)
         self._partition = partition
-        return Summed(partition, totals.sums, has_constant, sample, labels)
+        return Summed.of_pieces(partition, totals.sums, has_constant, sample, labels)
+
+    def _regimes(self, sums: Sums) -> Array:
+        """Join pieces by their sums alone; the cuts stay."""
+        n, terms, sample = self.prepared.nobs, len(self.encoder.terms), self.prepared.sample
+        charge = chance_gain(n, terms, [len(np.unique(axis)) for axis in sample.coordinates])[-1]
+        if self.searcher.given:
+            charge = charge_among_given(terms, n)
+        return regimes_of_sums(sums, self.encoder.intercept, self.searcher.search.penalty * charge)
 
     def with_covariance(self, estimate: Estimate) -> Fits:
         """Give least squares the standard errors asked for, in one more pass."""
@@ -105,7 +138,8 @@ class DaskSource:
         task = Task(
             self.encoder, self.options.rows, self._partition, estimate.fits, self.options.covariance
         )
-        return with_robust_errors(self.prepared.data, task, estimate.sums.nobs)
+        as_one = self.options.specification.given
+        return with_robust_errors(self.prepared.data, task, estimate.sums.nobs, as_one)
 
     def training(self, residuals: Residuals) -> Partitioned:
         """Return what the fitted model may ask of the rows."""

@@ -19,7 +19,7 @@ from segreg.estimate.field.learner import Learner
 from segreg.estimate.field.obstacles import usable_terms
 from segreg.estimate.field.sites import Sites
 from segreg.estimate.irls import fit_afresh
-from segreg.estimate.knots.fit import line_column
+from segreg.estimate.knots.fit import line_column, without_line
 from segreg.estimate.knots.layout import KnotLayout
 from segreg.estimate.layout import Fit, Layout
 from segreg.estimate.losses.base import Loss
@@ -37,6 +37,7 @@ from segreg.search.finding import Search
 
 MOST_UNSEEN = 8  # Pieces. Exact moves among more take longer than a look at the residuals.
 OVERDISPERSED = 1.3
+LEARNING_TURNS = 2  # The first residuals are those of independent errors.
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +106,7 @@ class Searched:
     def gradual_pieces(self, partition: Partition) -> tuple[int, ...]:
         """List the pieces that begin with a gradual change."""
         rows = self.layout.gradual
-        return () if rows is None else tuple(np.unique(partition.locate(rows)).tolist())
+        return () if rows is None else tuple(np.unique(partition.locate_regimes(rows)).tolist())
 
 
 class Found(NamedTuple):
@@ -130,7 +131,7 @@ def search_in_stages(
     The result comes last. Before it may come a draft, if finishing that would take long.
     """
     design, structure = searcher.design, specification.correlation
-    if specification.is_plain(encoder) and searcher.level_share == 1:
+    if specification.is_least_squares(encoder) and searcher.level_share == 1:
         yield Found(*searcher(), specification)
         return
     errors = independent_errors(design, encoder)
@@ -140,17 +141,21 @@ def search_in_stages(
         structure = replace(structure, terms=usable_terms(structure, design, encoder, errors))
     if structure is None or structure.terms:
         specification = replace(specification, correlation=structure)
-        layout, learner = assemble(searcher, encoder, specification, errors)
-        driver = Driver(layout, learner)
-        if learner is None and _would_take_long(driver.draft, searcher.search.penalty):
-            yield Found(layout.partition(driver.draft), layout.search, specification, is_draft=True)
-        fit = driver.run()
-        searched = Searched(design, errors, layout, fit, driver.learner)
+        if searcher.given:
+            searched = searched_in(searcher.given, searcher, encoder, specification)
+        else:
+            driver = Driver(*assemble(searcher, encoder, specification, errors))
+            if driver.learner is None and _would_take_long(driver.draft, searcher.search.penalty):
+                draft = driver.layout.partition(driver.draft)
+                yield Found(draft, driver.layout.search, specification, is_draft=True)
+            fit = driver.run()
+            searched = Searched(design, errors, driver.layout, fit, driver.learner)
         if structure:
             structure, searched = _to_report(structure, searched, specification.loss)
         if structure is None or structure.terms:
             specification = replace(specification, correlation=structure)
-            yield Found(layout.partition(searched.fit), layout.search, specification, searched)
+            partition = searcher.given or searched.layout.partition(searched.fit)
+            yield Found(partition, searched.layout.search, specification, searched)
             return
     yield from search_in_stages(searcher, encoder, replace(specification, correlation=None))
 
@@ -195,8 +200,9 @@ def searched_in(
     """Fit a partition as a search that had ended in it would have."""
     errors = independent_errors(searcher.design, encoder)
     layout, learner = assemble(searcher, encoder, specification, errors)
-    fit = layout.at(layout.one_piece(layout.problem.errors), partition)
-    if learner:
+    fit = layout.at(layout.one_piece(layout.problem.errors), partition).rescaled()
+    for _ in range(LEARNING_TURNS if learner else 0):
+        assert learner is not None
         fit = fit.under(learner.learn(fit.solution, adapt=True))
     return Searched(searcher.design, errors, layout, fit, learner)
 
@@ -209,6 +215,8 @@ def assemble(
     loss = specification.loss
     if not (specification.correlation or specification.continuous or searcher.search.n_pieces):
         loss = searched_by(loss)
+    if specification.flat:
+        design = without_line(design, encoder)
     problem = Problem.of(design, encoder, loss, errors, workers)
     problem = replace(problem, level_share=searcher.level_share)
     if errors.rank and problem.degrees(0) <= 0:
@@ -225,7 +233,7 @@ def assemble(
         problem = problem.working(sites)
     layout: Layout[Any]
     if specification.continuous:
-        layout = KnotLayout(searcher, problem)
+        layout = KnotLayout(searcher, problem, specification.flat)
     elif structure:
         layout = CorrelatedBoxLayout(searcher, problem)
     else:

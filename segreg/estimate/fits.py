@@ -21,7 +21,10 @@ ABSOLUTE, TANGLED = -1, -2
 
 @dataclass(frozen=True, eq=False)
 class Fits:
-    """By piece. Coefficients are for the shifted columns, and are 0 where not `estimable`."""
+    """By piece, or by regime if pieces are tied.
+
+    Coefficients are for the shifted columns, and are 0 where not `estimable`.
+    """
 
     shift: Array
     estimable: Array
@@ -49,6 +52,8 @@ class Fits:
     """The noise variance or dispersion, where it is not the piece's own RSS over its degrees."""
     against: Array | None = None
     """The `baseline`, if absorbed effects take up any coefficient."""
+    restrictions: int = 0
+    """How many of the estimable coefficients follow from the others."""
 
     @property
     def baseline(self) -> Array:
@@ -79,6 +84,12 @@ class Fits:
         spread = self.inverse * np.sqrt(scale)[:, None, None]
         return replace(self, spread=spread, df_test=df_test, notes=notes, scale=scale)
 
+    def with_pooled_noise(self, nobs: Array) -> "Fits":
+        """Return least squares in each piece as one regression, with one noise level."""
+        degrees = nobs.sum() - self.n_coefficients
+        variance = self.rss.sum() / degrees if degrees > 0 else np.nan
+        return replace(self, df_resid=nobs * degrees / nobs.sum()).with_variance(variance, degrees)
+
     def distinct(self, values: Array) -> Array:
         """Take values by piece and term to the distinct coefficients."""
         result = np.zeros(self.slots.max() + 1)
@@ -94,9 +105,9 @@ class Fits:
 
     @property
     def n_coefficients(self) -> int:
-        """The estimable coefficients, each shared one counted once."""
+        """The free coefficients, each shared one counted once."""
         repeats = self.estimable[:, list(self.shared)].sum(axis=0) - 1
-        return int(self.estimable.sum() - repeats.clip(0).sum())
+        return int(self.estimable.sum() - repeats.clip(0).sum()) - self.restrictions
 
     @property
     def shifted_covariance(self) -> Array:

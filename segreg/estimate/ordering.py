@@ -17,6 +17,10 @@ def learn_order(encoder: Encoder, design: Design, specification: Specification) 
     sizes = {int(axis): len(coordinates[axis].levels) for axis in np.flatnonzero(encoder.unordered)}
     if not sizes:
         return encoder
+    if specification.given:  # The caller's cuts are among the levels as they are sorted.
+        for axis in sizes:
+            coordinates[axis] = replace(coordinates[axis], kind="ordered")
+        return replace(encoder, coordinates=tuple(coordinates))
     rows = one_piece_rows(design, encoder, specification)
     for axis, order in order_levels(rows.table, rows.weights, rows.coordinates, sizes).items():
         levels = coordinates[axis].levels

@@ -20,9 +20,13 @@ class Searcher:
     workers: Workers
     level_share: float = 1.0
     """As in `Problem`."""
+    given: Partition | None = None
+    """The caller's own pieces, which leave nothing to search for."""
 
     def __call__(self) -> tuple[Partition, Search]:
         """Search the rows as they are. Also return the options, with what the data chose."""
+        if self.given:
+            return self.given, self.search
         design = self.design
         arrays = design.table, design.weights, design.coordinates, self.unordered
         return find_partition(*arrays, self.search, self.workers, seed=self.seed)

@@ -1,6 +1,7 @@
 """The kind of model that a fit's options ask for."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from segreg.estimate.covariance import Covariance
 from segreg.estimate.losses.base import SQUARES, Loss
@@ -13,6 +14,7 @@ from segreg.formula.family import Family
 
 LOSSES = {loss.option: loss for loss in (SQUARES, Huber())}
 """By the value of `loss=`."""
+FLAT = (None, "first", "last")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,21 +25,19 @@ class Specification:
     continuous: bool = False
     correlation: Structure | None = None
     covariance: Covariance = field(default_factory=Covariance)
+    regimes: bool = False
+    given: bool = False
+    """Whether the caller gave the cuts."""
+    flat: str | None = None
+    """Which of the lines that meet has no slope: one of `FLAT`."""
 
     @classmethod
-    def of(
-        cls,
-        family: Family | None,
-        loss: str | None,
-        continuous: bool,
-        correlation: Structure | None,
-        covariance: Covariance,
-    ) -> "Specification":
+    def of(cls, family: Family | None, loss: str | None, **others: Any) -> "Specification":
         """Take the options."""
         chosen: Loss = LOSSES[loss]
         if family:
             chosen = NegativeBinomial(family) if family.fits_shape else Deviance(family)
-        return cls(chosen, continuous, correlation, covariance)
+        return cls(chosen, **others)
 
     @property
     def remedy_for_divergence(self) -> str:
@@ -47,14 +47,24 @@ class Specification:
         return "Try another link, or fewer terms." if self.loss.has_link else "Try fewer terms."
 
     @property
+    def flat_piece(self) -> int:
+        """The index of the piece that is `flat`."""
+        return 0 if self.flat == "first" else -1
+
+    @property
     def could_resist_outliers(self) -> bool:
         """Whether Huber's loss could take the place of this one."""
         return self.loss.is_quadratic and self.correlation is None
 
+    def is_least_squares(self, encoder: Encoder) -> bool:
+        """Tell whether each regime's coefficients are least squares on its own rows."""
+        are_linked = encoder.shared or encoder.absorbed or self.continuous or self.correlation
+        return self.loss.is_quadratic and not are_linked
+
     def is_plain(self, encoder: Encoder) -> bool:
-        """Tell whether each piece is least squares on its own rows."""
-        return self.loss.is_quadratic and not self.correlation and not self.pools_noise(encoder)
+        """Tell whether their standard errors are too."""
+        return self.is_least_squares(encoder) and not self.given
 
     def pools_noise(self, encoder: Encoder) -> bool:
         """Tell whether the pieces are one regression, with one noise level."""
-        return bool(encoder.shared or encoder.absorbed or self.continuous)
+        return bool(encoder.shared or encoder.absorbed or self.continuous or self.given)

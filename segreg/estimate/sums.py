@@ -13,6 +13,7 @@ from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers, blocks
 
 STRETCH = 65_536  # Rows.
+BY_PIECE = ("nobs", "weight", "total", "factor", "plain_factor")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +57,20 @@ class Sums:
     def absorbing(self, other: "Sums", pieces: Array, target: Array) -> "Sums":
         """Return the sums with each of some `pieces` of another's added to its `target`."""
         changed = {}
-        for name in ("nobs", "weight", "total", "factor", "plain_factor"):
+        for name in BY_PIECE:
             if getattr(self, name) is not None:
                 changed[name] = own = getattr(self, name).copy()
                 for at, more in zip(target, getattr(other, name)[pieces], strict=True):
                     own[at] = qr.stack([own[at], more]) if own.ndim == 3 else own[at] + more
         return replace(self, **changed)
+
+    def by_regime(self, regimes: Array) -> "Sums":
+        """Add up the pieces of each regime."""
+        first = np.unique(regimes, return_index=True)[1]
+        others = np.delete(np.arange(len(regimes)), first)
+        arrays = {name: getattr(self, name) for name in BY_PIECE}
+        firsts = replace(self, **{k: a[first] for k, a in arrays.items() if a is not None})
+        return firsts.absorbing(self, others, regimes[others])
 
     @cached_property
     def pooled(self) -> "Sums":

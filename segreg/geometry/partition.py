@@ -35,6 +35,8 @@ class Partition:
     children: Array
     gap: Array
     """For each node, the nearest observed values below and above it."""
+    ties: Array | None = None
+    """The `regimes`, unless each piece is its own."""
 
     @classmethod
     def from_cuts(cls, axes: int, cuts: Sequence[Sequence[float]]) -> "Partition":
@@ -48,7 +50,7 @@ class Partition:
         return cls(axes, axis, position, children, gap)
 
     @classmethod
-    def from_boxes(cls, lower: Array, upper: Array) -> "Partition":
+    def from_boxes(cls, lower: Array, upper: Array, regimes: Array | None = None) -> "Partition":
         """Find a tree for boxes that tile a box, cutting through as few of them as possible."""
         cuts: list[list[float]] = []
         pending = [(np.arange(len(lower)), lower.astype(float), upper.astype(float), [0.0], 0)]
@@ -66,7 +68,16 @@ class Partition:
             clipped_low[:, axis] = np.maximum(clipped_low[:, axis], position)
             pending.append((pieces[up], clipped_low, high[up], cuts[-1], 3))
             pending.append((pieces[down], low[down], clipped_high, cuts[-1], 2))
-        return cls.from_cuts(lower.shape[1], cuts)
+        partition = cls.from_cuts(lower.shape[1], cuts)
+        if regimes is None:
+            return partition
+        return partition.with_regimes(regimes[np.lexsort(lower.T[::-1])])
+
+    def with_regimes(self, regimes: Array) -> "Partition":
+        """Tie the pieces that have the same number. Regimes are ordered by their first piece."""
+        _, first, regimes = np.unique(regimes, return_index=True, return_inverse=True)
+        ties = np.argsort(np.argsort(first))[regimes].astype(np.int32)
+        return replace(self, ties=ties if len(first) < len(ties) else None)
 
     def in_units(self, values: list[Array]) -> "Partition":
         """Turn cuts at ranks into cuts midway between the two `values` that they part."""
@@ -85,6 +96,24 @@ class Partition:
     def n_pieces(self) -> int:
         """The number of boxes."""
         return int(-self.children.min(initial=-1))
+
+    @cached_property
+    def regimes(self) -> Array:
+        """Each piece's regime: the number of the fit that it has."""
+        return np.arange(self.n_pieces, dtype=np.int32) if self.ties is None else self.ties
+
+    @property
+    def n_regimes(self) -> int:
+        """The number of fits."""
+        return int(self.regimes.max()) + 1
+
+    def regimes_of(self, pieces: Array) -> Array:
+        """Return the regime of each of some rows, given its piece."""
+        return pieces if self.ties is None else self.ties[pieces]
+
+    def locate_regimes(self, coordinates: Array) -> Array:
+        """Return the regime of each point."""
+        return self.regimes_of(self.locate(coordinates))
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:

@@ -23,15 +23,17 @@ def remove_sparse(partition: Partition, search: Array, estimate: Array, needed: 
     cells = np.column_stack(
         [np.searchsorted(f, values, "right") - 1 for f, values in zip(faces, estimate, strict=True)]
     )
+    regimes = partition.regimes
     while len(lower) > 1 and counts.min() < needed:
         lower, upper, changed = remove_piece(lower, upper, counts, int(counts.argmin()))
         stays = np.all(lower < upper, axis=1)
         for piece in changed[stays[changed]]:
             counts[piece] = ((lower[piece] <= cells) & (cells < upper[piece])).all(axis=1).sum()
         lower, upper, counts = lower[stays], upper[stays], counts[stays]
+        regimes = regimes[stays]
     values = dense_ranks(search)[1]
     lower, upper = (ranks_of(values, on_lines(faces, corner)) for corner in (lower, upper))
-    return Partition.from_boxes(lower, upper).in_units(values)
+    return Partition.from_boxes(lower, upper, regimes).in_units(values)
 
 
 def remove_piece(

@@ -44,12 +44,14 @@ class Call:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The fit statistics count each cut as one parameter."""
+    """Its `sums`, `fits`, `statistics` and `parts` are by regime; as a rule each piece is one."""
 
     call: Call
     specification: Specification
     encoder: Encoder
     partition: Partition
+    sizes: Array
+    """The rows of each piece."""
     sums: Sums
     """Those of the working rows, with no allowance for any `parts`."""
     fits: Fits
@@ -101,6 +103,23 @@ class Model:
         return self.specification.continuous
 
     @property
+    def noun(self) -> str:
+        """What has a fit of its own."""
+        return "regime" if self.specification.regimes else "piece"
+
+    @property
+    def is_unsearched(self) -> bool:
+        """Whether the response has had no say in the pieces or their regimes."""
+        return self.specification.given and not self.specification.regimes
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the residuals are nothing but rounding error."""
+        sums = self.sums
+        size = (sums.factor[:, :, -1] ** 2).sum() + 1e-4 * sums.weight.sum() * sums.shift[-1] ** 2
+        return not self.loss.known_dispersion and bool(self.rss <= 1e-26 * size)
+
+    @property
     def is_plain(self) -> bool:
         """Whether each piece is least squares on its own rows."""
         return self.specification.is_plain(self.encoder)
@@ -130,7 +149,7 @@ class Model:
                 + self.specification.remedy_for_divergence
             )
         if statistics.runaways:
-            causes = [f"in piece {piece} {cause}" for piece, cause in statistics.runaways.items()]
+            causes = [f"in {self.noun} {k} {cause}" for k, cause in statistics.runaways.items()]
             named = "; ".join(causes[:MOST_NAMED])
             if len(causes) > MOST_NAMED:
                 named += f", and likewise in {len(causes) - MOST_NAMED} more"
@@ -206,8 +225,8 @@ class Model:
 
     @property
     def n_parameters(self) -> int:
-        """The coefficients, the absorbed effects, and the cuts unless lines meet there."""
-        cuts = 0 if self.continuous else self.partition.n_pieces - 1
+        """The coefficients, the absorbed effects, and the cuts unless given or lines meet there."""
+        cuts = 0 if self.continuous or self.specification.given else self.partition.n_pieces - 1
         return self.fits.n_coefficients + cuts + self.n_effects
 
     @property

@@ -1,15 +1,30 @@
 """What a model remembers of where its rows lie, for maps and forecasts."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from segreg.estimate.knots.fit import rate_along
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
 from segreg.formula.parser.terms import factor_names
 from segreg.runtime.jit import Array
 
 SAMPLE = 2000
+
+
+class Line(NamedTuple):
+    """The term that is the only coordinate, but for its origin and unit."""
+
+    column: int
+    start: float
+    rate: float
+
+    def at(self, positions: Array) -> Array:
+        """Return the term's values."""
+        return self.start + self.rate * positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +35,7 @@ class Ranges:
     """By design column that is a trend, its least and greatest value."""
     voids: Array
     """By coordinate that could be a longitude, its widest stretch without rows."""
+    line: Line | None
 
 
 def extent_of(coordinates: Array) -> Array:
@@ -42,7 +58,28 @@ def find_ranges(encoder: Encoder, design: Design, extent: Array) -> Ranges:
             values = np.sort(np.r_[low, design.coordinates[axis], high])
             at = int(np.diff(values).argmax())
             voids[axis] = values[at : at + 2]
-    return Ranges(trends, voids)
+    return Ranges(trends, voids, _find_line(encoder, design))
+
+
+def _find_line(encoder: Encoder, design: Design) -> Line | None:
+    if len(encoder.coordinates) > 1 or encoder.coordinates[0].levels:
+        return None
+    for column in np.argsort(~encoder.varying, kind="stable").tolist():
+        x, t = design.table[:, column], design.coordinates[0]
+        if rate := rate_along(x, t):
+            return Line(column, float(x[0] - rate * t[0]), rate)
+    return None
+
+
+def terms_of_coordinate(encoder: Encoder, parts: Callable[[Iterable[bool]], bool]) -> Array:
+    """Mark the terms of which `any` or `all` parts are made of the first coordinate's columns."""
+    own = set(encoder.parsed.coordinates[0].columns.values())
+    names = [f.name for f in encoder.parsed.factors if f.columns and set(f.columns.values()) <= own]
+
+    def is_own(part: str) -> bool:
+        return any(part == name or part.startswith(f"{name}[") for name in names)
+
+    return np.array([parts(map(is_own, term.split(":"))) for term in encoder.terms])
 
 
 def _is_trend(encoder: Encoder, design: Design) -> Array:

@@ -27,7 +27,7 @@ class Residuals:
     @classmethod
     def of(cls, model: Model, design: Design) -> "Residuals":
         """Locate other rows than those that were fitted."""
-        labels = model.partition.locate(design.coordinates)
+        labels = model.partition.locate_regimes(design.coordinates)
         return cls(model, Linearised.of_least_squares(design, labels, model.fits))
 
     @property
@@ -37,8 +37,14 @@ class Residuals:
 
     @property
     def labels(self) -> Array:
-        """Each row's piece."""
+        """Each row's regime."""
         return self.linearised.labels
+
+    @cached_property
+    def pieces(self) -> Array:
+        """Each row's piece."""
+        partition = self.model.partition
+        return self.labels if partition.ties is None else partition.locate(self.design.coordinates)
 
     @property
     def is_sample(self) -> bool:
@@ -47,8 +53,13 @@ class Residuals:
 
     @cached_property
     def members(self) -> list[Array]:
+        """The rows of each regime."""
+        return rows_by_piece(self.labels, self.model.partition.n_regimes)
+
+    @cached_property
+    def piece_members(self) -> list[Array]:
         """The rows of each piece."""
-        return rows_by_piece(self.labels, self.model.partition.n_pieces)
+        return rows_by_piece(self.pieces, self.model.partition.n_pieces)
 
     @cached_property
     def _shifted(self) -> tuple[Array, Array]:
@@ -126,7 +137,7 @@ class Residuals:
             spread = np.sqrt(fits.variance[self.labels] * free)
             standard, pearson = self.whitened / spread, self._standard / spread
             columns = {
-                "piece": self.labels.astype(np.int64),
+                "piece": self.pieces.astype(np.int64),
                 "leverage": leverage,
                 "std_resid": standard,
                 "student_resid": model.loss.studentised(standard, pearson, leverage, degrees),
@@ -136,7 +147,7 @@ class Residuals:
 
     def series(self, name: str) -> pd.Series:
         """Return a copy of `piece`, `fitted` or `resid` on the rows' index."""
-        values = self.labels.astype(np.int64) if name == "piece" else getattr(self, name)
+        values = self.pieces.astype(np.int64) if name == "piece" else getattr(self, name)
         return pd.Series(values, self.design.index.copy(), name=name, copy=True)
 
     def predict(self, request: Request) -> pd.Series | pd.DataFrame:
@@ -146,7 +157,10 @@ class Residuals:
 
     def augment(self, variables: pd.DataFrame) -> pd.DataFrame:
         """Put each row's results beside its `variables`, whose names take precedence."""
-        added = {"piece": self.labels.astype(np.int64), "fitted": self.fitted, "resid": self.resid}
+        added = {"piece": self.pieces.astype(np.int64)}
+        if self.model.specification.regimes:
+            added["regime"] = self.labels.astype(np.int64)
+        added |= {"fitted": self.fitted, "resid": self.resid}
         added |= {
             name: self.influence[name].to_numpy() for name in ("leverage", "std_resid", "cooks_d")
         }

@@ -64,4 +64,4 @@ class InMemory:
 
     def piece(self, piece: int) -> Design:
         """Return the rows of one piece."""
-        return self.residuals.design.numbers_only().take(self.residuals.members[piece])
+        return self.residuals.design.numbers_only().take(self.residuals.piece_members[piece])

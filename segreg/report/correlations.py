@@ -8,13 +8,13 @@ import pandas as pd
 from segreg.estimate.field.chart import LONGEST_IN_A_SUM
 from segreg.estimate.field.fitted import Field
 from segreg.formula.correlation import NUGGET, Term
+from segreg.formula.encoding.coordinates import DAY
 from segreg.inference.diagnostics.independence import CLEAR_PVALUE, Verdict
 from segreg.inference.model import Model
 from segreg.report.numbers import number, p_is
 
 RANGE = "correlation falls by 63% over one range"
 SLIGHT_IN_A_SUM = 0.1
-DAY = 86_400.0
 ENDLESS = 10  # A range of this many extents of the data cannot be told from any longer one.
 
 
@@ -204,13 +204,18 @@ def _has_clusters(model: Model) -> bool:
 
 
 def _remedy(model: Model, verdict: Verdict) -> str:
+    harm = "standard errors may be too small" if model.is_unsearched else "pieces may be spurious"
+    if model.specification.given and model.covariance.allows_dependence:
+        return f"{harm}, unless cov_type allows for all of it."
     if model.loss.resists_outliers:  # It has no correlation=.
+        if model.specification.given:
+            return f'{harm}. Use cov_type="cluster" or "HAC".'
         if model.covariance.allows_dependence:
             return "pieces may be spurious. Raise penalty."
         return 'pieces may be spurious. Use cov_type="cluster" or "HAC", or raise penalty.'
     if model.encoder.correlation and (model.field or verdict.remedy == "auto"):
         return "some is left. Add a trend or season, or try another correlation=."
-    advice, call = f'pieces may be spurious. Try correlation="{verdict.remedy}"', model.call
+    advice, call = f'{harm}. Try correlation="{verdict.remedy}"', model.call
     kind = model.covariance.kind
     in_the_way = {
         "honest=True": call.search_rows is not None,

@@ -157,12 +157,14 @@ def geographic_axes(model: Model, lon: str | None, lat: str | None) -> tuple[int
 def features_of(model: Model, x: int, y: int, degrees: bool) -> list[dict[str, Any]]:
     """Return a feature for each piece, in the plane of two coordinates."""
     coordinates = model.encoder.coordinates
-    rules, params, features = Rules(model), model.fits.params, []
+    rules, params, features = Rules.of(model), model.fits.params[model.partition.regimes], []
     lower, upper = (c.clip(model.extent[:, 0], model.extent[:, 2]) for c in model.partition.bounds)
     for piece in range(model.partition.n_pieces):
         (west, south), (east, north) = lower[piece, [x, y]].tolist(), upper[piece, [x, y]].tolist()
         fixed: dict[str, Any] = {"piece": piece, "rule": rules.text(piece)}
-        fixed["nobs"] = int(model.sums.nobs[piece])
+        if model.specification.regimes:
+            fixed["regime"] = int(model.partition.regimes[piece])
+        fixed["nobs"] = int(model.sizes[piece])
         for axis, (name, bounds) in enumerate(rules.bounds(piece).items()):
             if coordinates[axis].levels:
                 fixed[f"{name}_levels"] = list(bounds)

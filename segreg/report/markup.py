@@ -81,7 +81,7 @@ def as_html(sheet: Sheet) -> str:
     for piece in sheet.pieces:
         parts += [
             paragraph(piece.title, piece.remarks),
-            _html_table(sheet.header, piece.lines, {0, 5}),
+            _html_table(piece.header, piece.lines, {0, 5}),
         ]
     parts += [paragraph("", lines) for lines in sheet.paragraphs]
     body = "\n".join(parts)
@@ -123,7 +123,7 @@ def as_latex(sheet: Sheet) -> str:
         paragraph(sheet.residuals_title, []) + stay + quantiles,
     ]
     for piece in sheet.pieces:
-        table = _latex_table("lrrrrl", sheet.header, piece.lines)
+        table = _latex_table("lrrrrl", piece.header, piece.lines)
         parts.append(paragraph(piece.title, piece.remarks) + stay + table)
     parts += [paragraph("", lines) for lines in sheet.paragraphs]
     return "\n\n".join(parts) + "\n"

@@ -39,7 +39,7 @@ def model_notes(model: Model, shown: list[int]) -> list[str]:
     hidden = np.setdiff1d(np.flatnonzero(~model.fits.estimable.all(axis=1)), shown)
     if odd := [int(piece) for piece in hidden if label_remarks(model, piece)]:
         notes.append(
-            f"In {pieces_named(odd)}, some coefficients have another "
+            f"In {pieces_named(odd, model.noun)}, some coefficients have another "
             "baseline or hold another term's effect. The full summary says which."
         )
     return notes
@@ -79,6 +79,9 @@ def model_remarks(model: Model, piece: int) -> list[str]:
     fits, terms, remarks = model.fits, np.array(model.encoder.terms), []
     if piece in model.statistics.runaways:
         remarks.append(f"No finite estimate: {model.statistics.runaways[piece]}.")
+    specification = model.specification
+    if specification.flat and piece == range(len(fits.rss))[specification.flat_piece]:
+        remarks.append("The slope is fixed at 0.")
     taken = absorbed_terms(model, piece) & fits.varying
     if model.intercept and fits.varying.sum() > 1:  # That goes without saying.
         taken[0] = False
@@ -87,7 +90,7 @@ def model_remarks(model: Model, piece: int) -> list[str]:
     against = np.where(fits.estimable[piece], fits.baseline[piece], ABSOLUTE)
     for other in np.unique(against[against != ABSOLUTE]):
         names = listed(terms[against == other].tolist())
-        source = "other pieces and terms" if other == TANGLED else f"piece {other}"
+        source = "other pieces and terms" if other == TANGLED else f"{model.noun} {other}"
         remarks.append(f"For {names}, this is the difference from {source}.")
     return remarks
 

@@ -16,11 +16,13 @@ class MakeTables:
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         table = tables.tidy(self._model, 0.05).dropna(subset="estimate")
-        several = self._model.partition.n_pieces > 1
+        noun, several = self._model.noun, self._model.partition.n_regimes > 1
+        table = table.drop_duplicates([noun, "term"])
         names = [
-            f"{term} (piece {piece})" if several and pd.notna(piece) else term
-            for piece, term in zip(table.pop("piece"), table.pop("term"), strict=True)
+            f"{term} ({noun} {piece})" if several and pd.notna(piece) else term
+            for piece, term in zip(table[noun], table["term"], strict=True)
         ]
+        table = table.loc[:, "estimate":]
         return table.set_axis(names).set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
 
     def __maketables_stat__(self, key: str) -> Any:

@@ -1,13 +1,18 @@
 """Pieces in the user's words and units."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from segreg.formula.encoding.coordinates import Coordinate
+from segreg.geometry.partition import Partition
 from segreg.inference.model import Model
 from segreg.runtime.jit import Array
+
+UNITS = {"D": 10, "h": 16, "min": 16, "s": 19, "ms": 23, "us": 26}
+"""With the length of a date that is written to each."""
 
 
 def cut_text(coordinate: Coordinate, position: float, below: float, above: float) -> str:
@@ -15,30 +20,49 @@ def cut_text(coordinate: Coordinate, position: float, below: float, above: float
     if coordinate.kind == "number":
         for digits in range(4, 18):
             value = float(f"{position:.{digits}g}")
-            if abs(value - position) < (above - below) / 20:
+            if abs(value - position) < min(position - below, above - position) / 10:
                 return repr(value).removesuffix(".0")
-        return repr(position)
-    low, cut, high = coordinate.decode(np.array([below, position, above]))
-    offset = ""
-    if getattr(cut, "tzinfo", None) is not None:  # Round on the wall clock, whatever it does.
-        offset, shift = cut.strftime(" %Z"), cut.utcoffset()
-        low, cut, high = (t.tz_convert("UTC").tz_localize(None) + shift for t in (low, cut, high))
-    for unit, length in (("D", 10), ("min", 16), ("s", 19), ("ms", 23), ("us", 26)):
-        if (rounded := cut.ceil(unit)) <= high:
-            if coordinate.kind == "duration":
-                return str(rounded).removesuffix(" 00:00:00")
-            return str(rounded.isoformat(" ", "microseconds"))[:length] + offset * (unit != "D")
-    return f"{cut}{offset}"
+        return repr(position).removesuffix(".0")
+    cut, high = coordinate.decode(np.array([position, above]))
+    unit = next((unit for unit in UNITS if _clock(cut, cut).ceil(unit) <= _clock(high, cut)), None)
+    return str(cut) if unit is None else time_text(cut, unit, "ceil")
+
+
+def _clock(time: Any, at: Any) -> Any:
+    """Return a time as the wall clock `at` another shows it, so that it can always be rounded."""
+    if getattr(at, "tzinfo", None) is None:
+        return time
+    return time.tz_convert("UTC").tz_localize(None) + at.utcoffset()
+
+
+def resolution(times: Any) -> str:
+    """Return the largest unit in which some dates or durations are all whole."""
+    clocks = [_clock(time, time) for time in times]
+    return next((unit for unit in UNITS if all(t.floor(unit) == t for t in clocks)), "us")
+
+
+def time_text(time: Any, unit: str, rounding: str) -> str:
+    """Write a date or a duration, rounded to a unit by "floor" or "ceil"."""
+    rounded = getattr(_clock(time, time), rounding)(unit)
+    if isinstance(time, pd.Timedelta):
+        return str(rounded).removesuffix(" 00:00:00")
+    zone = time.strftime(" %Z") if time.tzinfo is not None and unit != "D" else ""
+    return str(rounded.isoformat(" ", "microseconds"))[: UNITS[unit]] + zone
 
 
 class Rules:
     """The bounds of each piece of a model."""
 
-    def __init__(self, model: Model) -> None:
-        partition, self.coordinates = model.partition, model.encoder.coordinates
+    def __init__(self, partition: Partition, coordinates: Sequence[Coordinate]) -> None:
+        self.coordinates = coordinates
         self.lower, self.upper = partition.bounds
         places = zip(partition.axis.tolist(), partition.position.tolist(), strict=True)
         self._gaps = dict(zip(places, partition.gap.tolist(), strict=True))
+
+    @classmethod
+    def of(cls, model: Model) -> "Rules":
+        """Return those of a fitted model."""
+        return cls(model.partition, model.encoder.coordinates)
 
     def text(self, piece: int) -> str:
         """Return a rule such as `lat < 42.3 and -71.1 <= lon < -70.9`."""

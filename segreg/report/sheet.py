@@ -9,26 +9,16 @@ from segreg.inference.bound import mse_bound
 from segreg.inference.diagnostics.checks import Checks
 from segreg.inference.model import Model
 from segreg.report.allowances import allowance_lines
+from segreg.report.coefficients import Table, bend_tables, coefficient_tables
 from segreg.report.correlations import verdict_lines
-from segreg.report.notes import absorbed_terms, label_remarks, model_notes, model_remarks
-from segreg.report.numbers import aligned, count, number, p_is, pvalue, stars
+from segreg.report.notes import model_notes
+from segreg.report.numbers import count, number, p_is
 from segreg.report.parts import paragraph_of
-from segreg.report.rules import Rules
 from segreg.report.statistics import fit_lines
-from segreg.runtime.jit import Array
 
 SHOW_ALL_UP_TO = 25
 SHOWN_OF_MANY = 10
 LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
-
-
-@dataclass(frozen=True)
-class PieceTable:
-    """One piece: its rule, remarks on it, and a line of cells for each term."""
-
-    title: str
-    remarks: list[str]
-    lines: list[tuple[str, ...]]
 
 
 @dataclass(frozen=True)
@@ -38,21 +28,19 @@ class Sheet:
     call: str
     residuals_title: str
     quantiles: dict[str, str]
-    header: tuple[str, ...]
-    pieces: list[PieceTable]
+    pieces: list[Table]
     paragraphs: list[list[str]]
 
 
 def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
     """Summarise a model, showing at most `most` pieces, the largest."""
-    pieces = model.partition.n_pieces
+    pieces = model.partition.n_regimes
     if most is None:
         most = pieces if pieces <= SHOW_ALL_UP_TO else SHOWN_OF_MANY
     shown = np.sort(np.argsort(-model.sums.nobs, kind="stable")[:most])
     title = model.residuals_name
     if title == "Residuals" and model.sums.plain_factor is not None:
         title = "Weighted residuals"
-    letter = "z" if model.has_z_tests else "t"
     if checks.nobs < model.nobs:
         title += f" (a sample of {count(checks.nobs, 'row')})"
     spread = np.abs(checks.quantiles).max()
@@ -64,62 +52,21 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
     if model.encoder.correlation and model.specification.correlation is None:
         paragraphs.append(['correlation="auto" found no dependence, so this is the plain fit.'])
     paragraphs += filter(None, [allowance_lines(model)])
-    paragraphs += [_check_lines(model, checks), _caveats(model)]
+    paragraphs += filter(None, [_check_lines(model, checks), _caveats(model)])
     if notes := [*checks.notes, *model_notes(model, shown.tolist())]:
         paragraphs.append([f"Note: {note}" for note in notes])
     if len(shown) < pieces:
         paragraphs[0].append(
-            f"These are the {len(shown)} largest of {pieces:,} pieces. See them all with "
+            f"These are the {len(shown)} largest of {pieces:,} {model.noun}s. See them all with "
             f"summary(max_pieces={pieces}), tidy() or rectangles."
         )
     return Sheet(
         model.call.text,
         title,
         dict(zip(("Min", "1Q", "Median", "3Q", "Max"), quantiles, strict=True)),
-        ("", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", ""),
-        _piece_tables(model, shown.tolist()),
+        coefficient_tables(model, shown.tolist()) + bend_tables(model, checks.bends),
         paragraphs,
     )
-
-
-def _piece_tables(model: Model, shown: list[int]) -> list[PieceTable]:
-    fits, rules, tables = model.fits, Rules(model), []
-    numbers = np.array([fits.params, fits.bse, fits.tvalues, fits.pvalues])
-
-    def lines(piece: int, chosen: Array) -> list[tuple[str, ...]]:
-        params, bse, tvalues, p = numbers[:, piece, chosen]
-        terms, cells = np.array(model.encoder.terms)[chosen].tolist(), aligned(np.r_[params, bse])
-        t = [f"{value:.3f}" if abs(value) < 1e5 else number(value) for value in tvalues]
-        return list(
-            zip(terms, cells, cells[len(terms) :], t, map(pvalue, p), map(stars, p), strict=False)
-        )
-
-    def aliased(missing: Array) -> list[str]:
-        return [f"({missing.sum()} not defined because of singularities)"] if missing.any() else []
-
-    for piece in shown:
-        listed, absorbed = fits.varying, absorbed_terms(model, piece)
-        # That effects take up the intercept goes without saying.
-        listed[0] &= not (model.intercept and absorbed[0] and listed.sum() > 1)
-        remarks = [_size(model, piece), *aliased(~fits.estimable[piece] & fits.varying & ~absorbed)]
-        remarks += label_remarks(model, piece) + model_remarks(model, piece)
-        if piece in fits.notes:
-            remarks.append(f"No standard errors: {fits.notes[piece]}.")
-        tables.append(
-            PieceTable(f"Piece {piece}: {rules.text(piece)}", remarks, lines(piece, listed))
-        )
-    if fits.shared:
-        remarks = aliased(~fits.estimable[0] & ~fits.varying)
-        tables.append(PieceTable("Shared by all pieces", remarks, lines(0, ~fits.varying)))
-    return tables
-
-
-def _size(model: Model, piece: int) -> str:
-    """Give a piece's rows and, if it has its own, its noise level."""
-    size, words = count(int(model.sums.nobs[piece]), "row"), model.loss.words
-    if model.pools_noise or model.fits.df_resid[piece] <= 0:
-        return size
-    return f"{size}, {words.noise} {number(model.fits.variance[piece] ** words.noise_power)}"
 
 
 def _check_lines(model: Model, checks: Checks) -> list[str]:
@@ -175,7 +122,9 @@ def _caveats(model: Model) -> list[str]:
             lines.append(
                 f"{count(len(model.fits.notes), 'piece')} cannot support them, and show NA."
             )
-    if model.continuous:
+    if model.specification.given:
+        lines += ["The p-values take the regimes as given."] * model.specification.regimes
+    elif model.continuous:
         lines.append(
             "The lines meet. Standard errors allow for the bends' places, not for their number."
         )

@@ -7,6 +7,7 @@ from segreg.estimate.losses.base import Loss
 from segreg.estimate.losses.deviance import Deviance
 from segreg.estimate.losses.huber import Huber
 from segreg.inference.model import Model
+from segreg.inference.structure.wald import wald_test
 from segreg.report.numbers import count, number
 from segreg.report.parts import heading_lines
 
@@ -19,10 +20,13 @@ def fit_lines(model: Model) -> list[str]:
         how += f", strong evidence under {search.ample}"
     if search.method == "merge":
         how = f"stop={search.stop}, sigma={number(search.sigma or 0.0)}"
-    lines = [
-        f"{count(model.partition.n_pieces, 'piece')} on {count(model.nobs, 'row')} "
-        f"(method {search.method}, {how})"
-    ]
+    how = "cuts as given" if model.specification.given else f"method {search.method}, {how}"
+    pieces = count(model.partition.n_pieces, "piece")
+    if model.specification.regimes:
+        pieces = f"{count(model.partition.n_regimes, 'regime')} in {pieces}"
+    lines = [f"{pieces} on {count(model.nobs, 'row')} ({how})"]
+    if model.is_unsearched and model.partition.n_pieces > 1:
+        lines.append(str(wald_test(model)))
     for part in model.parts:
         lines += heading_lines(part, model)
     lines += _statistic_lines(model.loss, model)

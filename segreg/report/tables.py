@@ -14,7 +14,8 @@ from segreg.runtime.jit import Array
 
 
 def by_term(model: Model, values: Array) -> pd.DataFrame:
-    """Label an array of pieces by terms."""
+    """Label an array of regimes by terms, with a line for each piece."""
+    values = values[model.partition.regimes]
     pieces = pd.RangeIndex(len(values), name="piece")
     return pd.DataFrame(values, pieces, pd.Index(model.encoder.terms, name="term"), copy=True)
 
@@ -27,15 +28,16 @@ def shrunk(model: Model, coefficients: Array) -> pd.DataFrame:
 
 
 def long_form(model: Model, **columns: Array) -> pd.DataFrame:
-    """Put arrays of pieces by terms side by side, indexed by (piece, term)."""
-    pieces, terms = model.fits.estimable.shape
+    """Put arrays of regimes by terms side by side, indexed by (piece, term)."""
+    regimes = model.partition.regimes
+    pieces, terms = len(regimes), len(model.encoder.terms)
     # Sorted codes keep lookups by (piece, term) free of pandas' PerformanceWarning.
     codes = np.divmod(np.arange(pieces * terms), terms)
     index = pd.MultiIndex([range(pieces), model.encoder.terms], codes, names=["piece", "term"])
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    return pd.DataFrame({name: values[regimes].ravel() for name, values in columns.items()}, index)
 
 
-def tidy(model: Model, alpha: float | None) -> pd.DataFrame:
+def tidy(model: Model, alpha: float | None, exponentiate: bool = False) -> pd.DataFrame:
     """Return a line for each piece and term, then one without a piece for each shared term."""
     fits = model.fits
     columns = {
@@ -46,13 +48,19 @@ def tidy(model: Model, alpha: float | None) -> pd.DataFrame:
     }
     if alpha is not None:
         columns["conf_low"], columns["conf_high"] = fits.interval(alpha)
-    table = long_form(model, **columns).reset_index()
+    for name in {"estimate", "conf_low", "conf_high"} & set(columns) if exponentiate else ():
+        with np.errstate(over="ignore"):
+            columns[name] = np.exp(columns[name])
+    table, numbers = long_form(model, **columns).reset_index(), ["piece"]
+    if model.specification.regimes:
+        table.insert(1, "regime", model.partition.regimes[table["piece"]].astype(np.int64))
+        numbers.append("regime")
     if not fits.shared:
         return table
-    table["piece"] = table["piece"].astype("Int64")
-    varying = table[np.tile(fits.varying, len(fits.rss))]
+    table = table.astype(dict.fromkeys(numbers, "Int64"))
+    varying = table[np.tile(fits.varying, model.partition.n_pieces)]
     shared = table.iloc[list(fits.shared)].copy()
-    shared.loc[:, "piece"] = pd.NA
+    shared.loc[:, numbers] = pd.NA
     return pd.concat([varying, shared], ignore_index=True)
 
 
@@ -90,6 +98,8 @@ def glance(model: Model) -> pd.DataFrame:
         "nobs": model.nobs,
         "n_dropped": model.call.dropped.total,
     }
+    if model.specification.regimes:
+        line["n_regimes"] = model.partition.n_regimes
     if model.loss.has_link:
         line["null_deviance"] = model.statistics.null
     return pd.DataFrame([line])

@@ -48,7 +48,7 @@ def _table(lines: list[tuple[str, ...]]) -> list[str]:
     room = WIDTH - sum(sizes) - len(sizes) - 4
     names = [printable(line[0]) for line in lines]
     fitting = [width(name) for name in names if max(width(name), len(name)) <= room]
-    margin, result = max(fitting), []
+    margin, result = max(fitting, default=0), []
     for name, (_, *cells, code) in zip(names, lines, strict=True):
         if max(width(name), len(name)) > room:  # A long name gets lines of its own.
             result += wrap(name)
@@ -69,7 +69,7 @@ def as_text(sheet: Sheet) -> str:
         lines.append("")
         for text in (piece.title, *piece.remarks):
             lines += wrap(text)
-        lines += _table([sheet.header, *piece.lines])
+        lines += _table([piece.header, *piece.lines])
     for number, paragraph in enumerate(sheet.paragraphs):
         lines.append("" if number else "---")
         for text in paragraph:

@@ -91,6 +91,7 @@ def check_model(model: Model) -> None:
     if (
         bool(encoder.absorbed) != bool(model.n_effects)
         or bool(encoder.locators) != bool(model.field)
+        or (partition.ties is not None and not model.specification.regimes)
         or is_sum != bool(effects and effects.system is not None)
     ):
         raise ValueError("its kind of model does not match its parts")
@@ -121,7 +122,7 @@ def check_model(model: Model) -> None:
             if not abs(coordinate.origin) + np.abs(places).max() < MOST_SECONDS:
                 raise ValueError("a time is out of range")
             coordinate.decode(places)
-    Rules(model).table()
+    Rules.of(model).table()
 
 
 def _check_counts(model: Model) -> None:
@@ -131,6 +132,9 @@ def _check_counts(model: Model) -> None:
     degrees = [fits.df_test, fits.df_term]
     is_possible = (
         (fits.df_resid <= nobs).all()
+        and model.sizes.min() > 0
+        and (np.bincount(model.partition.regimes, model.sizes) == nobs).all()
+        and 0 <= fits.restrictions <= fits.estimable.sum()
         and model.n_effects <= model.nobs
         and min(dropped.missing, dropped.zero_weight, dropped.separated) >= 0
         and all(0 <= piece < len(nobs) for piece in (*fits.notes, *model.statistics.runaways))

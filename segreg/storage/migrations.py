@@ -8,6 +8,7 @@ import numpy as np
 from segreg.estimate.effects.fitted import balanced_variances
 from segreg.estimate.losses.base import gaussian_likelihood
 from segreg.formula.correlation import Term, parse_correlation
+from segreg.formula.encoding.coordinates import DAY
 from segreg.storage.statistics import INFINITE
 
 Content = dict[str, Any]
@@ -144,11 +145,28 @@ def _from_version_4(content: Content) -> Content:
     }
 
 
+def _from_version_5(content: Content) -> Content:
+    """Version 6 added regimes, given cuts, flat ends, and what a trend's report needs."""
+    sizes, (coordinate, *others), line = content["pieces"]["nobs"], content["coordinates"], None
+    if not others and coordinate["name"] in content["terms"]:
+        unit = 1.0 if coordinate["kind"] == "number" else DAY
+        line = [content["terms"].index(coordinate["name"]), coordinate["origin"] / unit, 1 / unit]
+    return content | {
+        "call": content["call"] | {"flat": None, "given": False, "regimes": False},
+        "regimes": list(range(len(sizes))),
+        "sizes": sizes,
+        "restrictions": 0,
+        "line": line,
+        "residuals": content["residuals"] | {"bends": []},
+    }
+
+
 STEPS: tuple[Callable[[Content], Content], ...] = (
     _from_version_1,
     _from_version_2,
     _from_version_3,
     _from_version_4,
+    _from_version_5,
 )
 VERSION = len(STEPS) + 1
 

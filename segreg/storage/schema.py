@@ -15,7 +15,7 @@ from segreg.estimate.covariance import KINDS, Covariance
 from segreg.estimate.final.statistics import FitStatistics
 from segreg.estimate.fits import TANGLED, Fits
 from segreg.estimate.review.allowances import Allowances, Inflation
-from segreg.estimate.specification import Specification
+from segreg.estimate.specification import FLAT, Specification
 from segreg.estimate.sums import Sums
 from segreg.formula.correlation import Structure
 from segreg.formula.design import Dropped
@@ -25,7 +25,7 @@ from segreg.inference.coefficients.shrinkage import Shrunk
 from segreg.inference.diagnostics.checks import Checks
 from segreg.inference.diagnostics.independence import Verdict
 from segreg.inference.model import Call, Model
-from segreg.inference.ranges import Ranges
+from segreg.inference.ranges import Line, Ranges
 from segreg.report.sheet import make_sheet
 from segreg.search.finding import Search
 from segreg.storage import formulas, parts, statistics
@@ -81,6 +81,9 @@ def encode(saved: Saved) -> dict[str, Any]:
             },
             "loss": model.loss.option,
             "continuous": model.continuous,
+            "flat": model.specification.flat,
+            "given": model.specification.given,
+            "regimes": model.specification.regimes,
             "names_nugget": bool(structure and structure.names_nugget),
             "cov_type": model.covariance.kind,
             "cov_kwds": model.covariance.options,
@@ -96,6 +99,10 @@ def encode(saved: Saved) -> dict[str, Any]:
             for name in ("axis", "position", "children", "gap")
         },
         "pieces": by_piece | {"notes": [[piece, note] for piece, note in fits.notes.items()]},
+        "regimes": from_array(partition.regimes),
+        "sizes": from_array(model.sizes),
+        "restrictions": fits.restrictions,
+        "line": model.ranges.line and list(model.ranges.line),
         "shift": from_array(sums.shift),
         "log_weight": sums.log_weight,
         "extent": from_array(model.extent),
@@ -107,6 +114,7 @@ def encode(saved: Saved) -> dict[str, Any]:
         "residuals": {name: from_array(getattr(checks, name)) for name in ("quantiles", *TESTS)}
         | {
             "exact": checks.exact,
+            "bends": from_array(np.where(np.isfinite(checks.bends), checks.bends, np.nan)),
             "nobs": checks.nobs,
             "notes": list(checks.notes),
             "dependence": {
@@ -122,7 +130,11 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
     """Rebuild a model, checking every type and shape."""
     encoder = formulas.decode(content, variables)
     partition = _partition(content["cuts"], len(encoder.coordinates))
-    pieces, k, p = content["pieces"], partition.n_pieces, len(encoder.terms)
+    regimes = to_array(content["regimes"], (partition.n_pieces,), np.int32)
+    partition = partition.with_regimes(regimes)
+    if (partition.regimes != regimes).any():
+        raise ValueError("its regimes are out of order")
+    pieces, k, p = content["pieces"], partition.n_regimes, len(encoder.terms)
     square, slots = (k, p + 1, p + 1), k * p - (k - 1) * len(encoder.shared)
     sums = Sums(
         to_array(content["shift"], (p + 1,)),
@@ -149,6 +161,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
         None if pieces["df_term"] is None else to_array(pieces["df_term"], (k, p), gaps=True),
         None if pieces["scale"] is None else to_array(pieces["scale"], (k,), gaps=True),
         None if pieces["baseline"] is None else to_array(pieces["baseline"], (k, p), np.intp),
+        expect(content["restrictions"], int),
     )
     if not TANGLED <= fits.baseline.min() <= fits.baseline.max() < k:
         raise ValueError("a coefficient is the difference from no piece")
@@ -159,6 +172,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
     ranges = Ranges(
         to_array(content["trends"], (p, 2), gaps=True),
         to_array(content["voids"], (partition.axes, 2), gaps=True),
+        None if content["line"] is None else _line(content["line"], encoder),
     )
     call = _call(content["call"])
     with np.errstate(all="ignore"):
@@ -168,6 +182,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
         _specification(content, encoder),
         encoder,
         partition,
+        to_array(content["sizes"], (partition.n_pieces,), np.int64),
         sums,
         fits,
         statistics.decode(content["statistics"], least_squares),
@@ -200,6 +215,13 @@ def _partition(cuts: Mapping[str, Any], axes: int) -> Partition:
         raise ValueError("its cuts do not form a tree")
     position, gap = to_array(cuts["position"], (size,)), to_array(cuts["gap"], (size, 2))
     return Partition(axes, axis, position, children, gap)
+
+
+def _line(content: Any, encoder: Encoder) -> Line:
+    line = Line(expect(content[0], int), *to_array(content[1:], (2,)).tolist())
+    if not 0 <= line.column < len(encoder.terms) or not line.rate or len(encoder.coordinates) > 1:
+        raise ValueError("its line is not among its terms")
+    return line
 
 
 def _call(call: Mapping[str, Any]) -> Call:
@@ -241,14 +263,20 @@ def _specification(content: Mapping[str, Any], encoder: Encoder) -> Specificatio
     if encoder.correlation and encoder.locators:
         terms, names_nugget = tuple(encoder.locators), expect(call["names_nugget"], bool)
         structure = Structure(encoder.correlation.text, terms, names_nugget)
-    loss, continuous = expect(call["loss"], str, True), expect(call["continuous"], bool)
     covariance = Covariance(
         KINDS[KINDS.index(call["cov_type"])],
         expect(call["cov_kwds"], dict),
         expect(call["cov_ways"], int),
         expect(call["cov_timed"], bool),
     )
-    return Specification.of(encoder.family, loss, continuous, structure, covariance)
+    return Specification.of(
+        encoder.family,
+        expect(call["loss"], str, True),
+        correlation=structure,
+        covariance=covariance,
+        flat=FLAT[FLAT.index(call["flat"])],
+        **{name: expect(call[name], bool) for name in ("continuous", "regimes", "given")},
+    )
 
 
 def _checks(checks: Mapping[str, Any]) -> Checks:
@@ -270,4 +298,5 @@ def _checks(checks: Mapping[str, Any]) -> Checks:
         expect(checks["exact"], bool),
         expect(checks["nobs"], int),
         texts(checks["notes"]),
+        to_array(checks["bends"], (len(checks["bends"]), 3), gaps=True),
     )

@@ -30,31 +30,27 @@ def index_problem(
     return index_rows(problem.x, ranks.T, list(map(len, values)), None, workers), values
 
 
-def solid_boxes(partition: Partition, values: list[Array]) -> tuple[Array, Array]:
-    """Return a partition's corners in ranks, without the pieces that span none."""
-    lower, upper = partition.in_ranks(values)
-    solid = (lower < upper).all(axis=1)
-    return lower[solid], upper[solid]
-
-
 @dataclass(frozen=True, eq=False)
 class BoxFit(Fit):
-    """Each box has its own coefficients for the terms that vary."""
+    """Each regime of boxes has its own coefficients. The `solution` knows only the regimes."""
 
     rows: Rows
     lower: Array
     upper: Array
     """The corners in ranks, pieces by axes."""
+    labels: Array
+    """Each row's piece."""
     nobs: Array
+    ties: Array | None = None
+    """The `regimes`, unless each piece is its own."""
 
     @classmethod
     def whole(cls, rows: Rows, problem: Problem) -> "BoxFit":
         """Fit one piece."""
         pooled = fit_afresh(problem, np.zeros(len(problem.y), np.int32), 1)
         lower, upper = np.zeros_like(rows.sizes)[None], rows.sizes[None]
-        return cls(
-            pooled, UNMEASURED, pooled, rows, lower, upper, np.array([len(rows.z)])
-        ).rescaled()
+        nobs = np.array([len(rows.z)])
+        return cls(pooled, UNMEASURED, pooled, rows, lower, upper, pooled.labels, nobs).rescaled()
 
     @property
     def size(self) -> int:
@@ -70,7 +66,7 @@ class BoxFit(Fit):
     def deviance(self) -> float:
         """The misfit, less only a share of what the pieces' levels gain."""
         misfit, share = self.solution.misfit, self.problem.level_share
-        if share < 1 and self.size > 1:
+        if share < 1 and self.solution.pieces > 1:
             misfit += (1 - share) * self._gain_of_levels()
         return float(self.noise.deviance(misfit))
 
@@ -79,7 +75,7 @@ class BoxFit(Fit):
         solution, own = self.solution, self.problem.own
         gram = solution.normal.gram.matrix()[:-1, :-1]
         is_level = np.zeros(len(gram), bool)
-        is_level[: self.size * own : own] = True
+        is_level[: solution.pieces * own : own] = True
         levels = np.zeros(len(gram))
         levels[is_level] = solution.coefficients[:, 0]
         columns = np.column_stack([is_level, np.eye(len(gram))[:, ~is_level], levels])
@@ -88,46 +84,61 @@ class BoxFit(Fit):
         return fit.rss * self.problem.errors.volume
 
     @property
-    def labels(self) -> Array:
-        """Each row's piece."""
-        return self.solution.labels
+    def regimes(self) -> Array:
+        """Each piece's regime."""
+        return np.arange(self.size) if self.ties is None else self.ties
+
+    @cached_property
+    def keys(self) -> list[bytes]:
+        """What identifies each box."""
+        return [corners.tobytes() for corners in np.hstack([self.lower, self.upper])]
 
     def key(self, pieces: Array | list[int]) -> bytes:
         """Identify some of the boxes."""
-        return b"".join(sorted(self.lower[k].tobytes() + self.upper[k].tobytes() for k in pieces))
+        return b"".join(sorted([self.keys[piece] for piece in pieces]))
 
     def pieces_not_in(self, other: "BoxFit") -> list[int]:
         """List the pieces whose boxes another fit lacks."""
-        theirs = {other.key([piece]) for piece in range(other.size)}
-        return [piece for piece in range(self.size) if self.key([piece]) not in theirs]
+        theirs = set(other.keys)
+        return [piece for piece, key in enumerate(self.keys) if key not in theirs]
 
     def refitted(self, problem: Problem) -> "BoxFit":
         """Return the fit of the same boxes, with another loss or other errors."""
         old = self.solution
         starts = [] if problem.loss.is_quadratic else [Start(old.coefficients, old.eta)]
-        return replace(self, solution=fit_rows(problem, self.labels, self.size, starts))
+        return replace(self, solution=fit_rows(problem, old.labels, old.pieces, starts))
 
-    def retiled(self, lower: Array, upper: Array) -> "BoxFit":
-        """Fit other boxes, of which flat ones are left out."""
+    def at(self, partition: Partition, values: list[Array]) -> "BoxFit":
+        """Fit a partition, given each axis's distinct values."""
+        return self.retiled(*partition.in_ranks(values), partition.ties)
+
+    def retiled(self, lower: Array, upper: Array, regimes: Array | None = None) -> "BoxFit":
+        """Fit other boxes, of which flat ones are left out. By default none are tied."""
         solid = np.all(lower < upper, axis=1)
-        lower, upper = lower[solid], upper[solid]
-        labels, size = self.rows.labels(lower, upper), len(lower)
-        if size == self.size and np.array_equal(labels, self.labels):
-            return replace(self, lower=lower, upper=upper)
-        nobs = np.bincount(labels, minlength=size)
-        if self.problem.loss.is_quadratic:
-            solution = Solution.of_squares(self.problem, labels, size, self.solution.normal.gram)
-        else:
-            solution = self._reweighted(labels, nobs)
-        return replace(self, solution=solution, lower=lower, upper=upper, nobs=nobs)
+        is_same = lower is self.lower and upper is self.upper
+        lower, upper, ties = lower[solid], upper[solid], None
+        labels = tied = self.labels if is_same else self.rows.labels(lower, upper)
+        if regimes is not None:
+            ties = np.unique(regimes[solid], return_inverse=True)[1].astype(np.int32)
+            tied = ties[labels]
+        solution, size = self.solution, len(lower) if ties is None else int(ties.max()) + 1
+        if size != solution.pieces or not np.array_equal(tied, solution.labels):
+            if self.problem.loss.is_quadratic:
+                solution = Solution.of_squares(self.problem, tied, size, solution.normal.gram)
+            else:
+                solution = self._reweighted(tied, size)
+        nobs = np.bincount(labels, minlength=len(lower))
+        boxes = self.rows, lower, upper, labels, nobs, ties
+        return BoxFit(solution, self.noise, self.pooled, *boxes)
 
-    def _reweighted(self, labels: Array, nobs: Array) -> Solution:
-        """Fit each new piece from the coefficients that most of its rows had."""
-        problem, old, size = self.problem, self.solution, len(nobs)
-        common = np.bincount(labels * self.size + self.labels, minlength=size * self.size)
-        parent, kept = common.reshape(size, -1).argmax(axis=1), common.reshape(size, -1).max(axis=1)
+    def _reweighted(self, labels: Array, size: int) -> Solution:
+        """Fit each new regime from the coefficients that most of its rows had."""
+        problem, old = self.problem, self.solution
+        common = np.bincount(labels * old.pieces + old.labels, minlength=size * old.pieces)
+        common = common.reshape(size, -1)
+        parent, kept, nobs = common.argmax(axis=1), common.max(axis=1), common.sum(axis=1)
         coefficients, far = old.coefficients[parent], bool((kept < FAMILIAR * nobs).any())
-        changed = np.flatnonzero((kept < nobs) | (kept < self.nobs[parent]) | (nobs == 0))
+        changed = np.flatnonzero((kept < nobs) | (kept < common.sum(axis=0)[parent]) | (nobs == 0))
         if not problem.separable or len(changed) in (0, size):
             return self._fit_from(problem, slice(None), labels, coefficients, far)
         number = np.full(size, -1, np.int32)
@@ -169,7 +180,7 @@ class BoxFit(Fit):
     def _shared_basis(self) -> Array:
         """Q times what only the shared terms explain, made orthonormal."""
         directions = self.solution.normal.shared_directions.transpose(2, 0, 1)
-        fits = [by_row(self.problem.x, direction, self.labels) for direction in directions]
+        fits = [by_row(self.problem.x, direction, self.solution.labels) for direction in directions]
         return self.solution.errors.times(np.column_stack(fits))
 
     def running(self, rows: Array, values: Array, steps: Array) -> Array:
@@ -180,27 +191,37 @@ class BoxFit(Fit):
             result -= running_projection(self._shared_basis[rows], values, before)
         return result
 
+    def _steps(self, rows: Array, regimes: Array) -> Array:
+        """Return the rise in some rows' linear predictor if they took other regimes' fits."""
+        coefficients, old = self.solution.coefficients, self.solution.labels[rows]
+        change = coefficients.take(regimes, axis=0) - coefficients.take(old, axis=0)
+        return np.einsum("ij,ij->i", self.problem.x.take(rows, axis=0), change)
+
+    def changes(self, rows: Array, regimes: Array) -> Array:
+        """Return the change in the misfit if each of `rows` alone took another regime's fit."""
+        problem, solution, step = self.problem, self.solution, self._steps(rows, regimes)
+        if problem.loss.is_quadratic or not problem.errors.are_independent:
+            return step * (step * solution.errors.diagonal()[rows] - 2 * solution.scores[rows])
+        y, weights, eta = problem.y[rows], problem.weights[rows], solution.eta[rows]
+        before, after = (
+            np.minimum(problem.loss.costs(y, at, weights), 1e100) for at in (eta, eta + step)
+        )
+        return after - before
+
     def carried(self, rows: Array, new: Array, steps: Array) -> Array:
         """Return the change in the misfit as each of `rows` in turn takes a `new` piece's fit.
 
         It need hold only where their `steps` change.
         """
-        problem, solution, old = self.problem, self.solution, self.labels[rows]
-        x = problem.x.take(rows, axis=0)
-        before, after = (by_row(x, solution.coefficients, labels) for labels in (old, new))
-        if problem.loss.is_quadratic or not problem.errors.are_independent:
-            step = before - after
-            running = self.running(rows, step[:, None], steps)[:, 0]
-            return np.cumsum(2 * step * (solution.scores[rows] + running))
-        part = problem.take(rows)
-        old_costs, new_costs = (
-            np.minimum(part.loss.costs(part.y, fitted + part.offset, part.weights), 1e100)
-            for fitted in (before, after)
-        )
-        return np.cumsum(new_costs - old_costs)
+        problem, regimes = self.problem, new if self.ties is None else self.ties[new]
+        if problem.separable or (problem.errors.are_independent and not problem.loss.is_quadratic):
+            return self.changes(rows, regimes).cumsum()
+        step = self._steps(rows, regimes)
+        running = self.running(rows, step[:, None], steps)[:, 0]
+        return np.cumsum(2 * step * (running - self.solution.scores[rows]))
 
     def fusing_losses(self, below: Array, above: Array) -> Array:
-        """Estimate the rise in deviance if each pair of pieces had one fit, by Wald's test."""
+        """Estimate the rise in deviance if each pair of regimes had one fit, by Wald's test."""
         solution, own = self.solution, self.problem.own
         gram = np.zeros((len(below), own + 1, own + 1))
         gram[:, :-1, :-1] = solution.normal.difference_covariances(below, above)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from segreg.errors import NoPartitionError
-from segreg.estimate.boxes.fit import BoxFit, index_problem, solid_boxes
+from segreg.estimate.boxes.fit import BoxFit, index_problem
 from segreg.estimate.boxes.moves import Mover
 from segreg.estimate.boxes.removals import removals
 from segreg.estimate.driver import Driver
@@ -105,7 +105,7 @@ class BoxLayout(Layout[BoxFit]):
 
     def at(self, fit: BoxFit, partition: Partition) -> BoxFit:
         """Fit a partition as it is, from another fit."""
-        return fit.retiled(*solid_boxes(partition, self.values))
+        return fit.at(partition, self.values)
 
     def first(self) -> BoxFit:
         """Begin at one piece; or, on many rows, at the partition of a sample."""
@@ -204,4 +204,4 @@ class BoxLayout(Layout[BoxFit]):
     def partition(self, fit: BoxFit) -> Partition:
         """Return the boxes in the user's units, with each cut in the middle of its gap."""
         corners = centre_walls(self.rows, fit.lower, fit.upper)
-        return Partition.from_boxes(*corners).in_units(self.values)
+        return Partition.from_boxes(*corners, fit.ties).in_units(self.values)

@@ -12,7 +12,7 @@ from segreg.estimate.boxes.removals import removals
 from segreg.estimate.boxes.scans import NO_SPLIT, Split, best_split, wall_profile
 from segreg.geometry import boxes
 from segreg.geometry.sparse_pieces import remove_piece
-from segreg.geometry.walls import moved, wall_at
+from segreg.geometry.walls import moved, walls_on
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Item, Result, Workers
 from segreg.search import tuning
@@ -110,10 +110,12 @@ class Mover:
             fit = self.slide(fewer)
         return fit
 
-    def slide(self, fit: BoxFit, only: list[int] | None = None) -> BoxFit:
+    def slide(
+        self, fit: BoxFit, only: list[int] | None = None, sweeps: int = tuning.SLIDES
+    ) -> BoxFit:
         """Move walls to their best positions: all, or `only` those of some pieces."""
-        chosen = list(range(fit.size)) if only is None else only
-        for _ in range(tuning.SLIDES):
+        chosen = set(range(fit.size) if only is None else only)
+        for _ in range(sweeps):
             before = fit
             for axis in range(fit.lower.shape[1]):
                 fit = self._slide_axis(fit, axis, chosen)
@@ -121,10 +123,13 @@ class Mover:
                 break
         return fit
 
-    def _slide_axis(self, fit: BoxFit, axis: int, chosen: list[int]) -> BoxFit:
+    def _slide_axis(self, fit: BoxFit, axis: int, chosen: set[int]) -> BoxFit:
         """Move the walls across one axis together, since a new fit costs a pass over the rows."""
-        faces = (wall_at(fit.lower, fit.upper, k, axis, side) for k in chosen for side in (0, 1))
-        named = {fit.key(wall.pieces): wall for wall in faces if len(wall.pieces) > 1}
+        regimes, named = fit.regimes.tolist(), {}
+        for wall in walls_on(fit.lower, fit.upper, axis):
+            pieces = wall.pieces.tolist()
+            if len({regimes[k] for k in pieces}) > 1 and not chosen.isdisjoint(pieces):
+                named[fit.key(pieces)] = wall
         walls = [wall for key, wall in named.items() if key not in self.settled]
         depth, moves = int(SLIDE_ROWS * np.sqrt(len(fit.rows.z))), []
         profiles = self._map(fit, lambda w: wall_profile(fit, w, depth, self.min_size), walls)
@@ -143,7 +148,7 @@ class Mover:
                 lower, upper = moved(lower, upper, wall, target)
             if not (lower < upper).all():
                 continue
-            trial = fit.retiled(lower, upper)
+            trial = fit.retiled(lower, upper, fit.ties)
             if self.cost(trial) <= self.cost(fit):
                 for gain, wall, _ in attempt:
                     if gain < self.charge:  # The coefficients have then hardly changed.
@@ -155,7 +160,7 @@ class Mover:
         """Split pieces, the most promising first, while that earns most of the charge."""
         while fit.size < self.counts[-1]:
             wanted = OPTIMISM * self.charge if fit.size >= self.counts[0] else -np.inf
-            keys = [fit.key([piece]) for piece in range(fit.size)]
+            keys = fit.keys
             fresh = [piece for piece, key in enumerate(keys) if key not in self.splits]
             found = self._map(fit, partial(best_split, fit, min_size=self.min_size), fresh)
             self.splits |= {keys[piece]: split for piece, split in zip(fresh, found, strict=True)}

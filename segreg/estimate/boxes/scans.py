@@ -82,7 +82,8 @@ def wall_profile(fit: BoxFit, wall: Wall, depth: int, min_size: int) -> tuple[Ar
     The coefficients stay fixed. A position stands for all that part the rows alike, up to the next.
     """
     down, up = (_carry(fit, wall, side, depth, min_size) for side in (False, True))
-    return np.r_[down[0][::-1], wall.position, up[0]], np.r_[down[1][::-1], 0.0, up[1]]
+    positions = np.concatenate([down[0][::-1], [wall.position], up[0]])
+    return positions, np.concatenate([down[1][::-1], [0.0], up[1]])
 
 
 def _carry(fit: BoxFit, wall: Wall, up: bool, depth: int, min_size: int) -> tuple[Array, Array]:
@@ -91,22 +92,22 @@ def _carry(fit: BoxFit, wall: Wall, up: bool, depth: int, min_size: int) -> tupl
     loses = (fit.lower[wall.pieces, axis] == position) == up
     losing, gaining = wall.pieces[loses], wall.pieces[~loses]
     far = int(np.searchsorted(start, start[position] + (depth if up else -depth)))
-    low, high = fit.lower[losing], fit.upper[losing]
     if up:
-        high[:, axis] = min(max(far, position + 1), wall.highest)
+        rows = fit.rows.slab(axis, position, min(max(far, position + 1), wall.highest))
     else:
-        low[:, axis] = max(min(far, position - 1), wall.lowest)
-    rows = np.concatenate([fit.rows.within(*box) for box in zip(low, high, strict=True)])
+        rows = fit.rows.slab(axis, max(min(far, position - 1), wall.lowest), position)[::-1]
+    spare = np.full(fit.size, -np.inf)
+    spare[losing] = fit.nobs[losing] - min_size
+    rows = rows[spare[fit.labels[rows]] > -np.inf]
     if not len(rows):
         return np.empty(0, int), np.empty(0)
-    rows = rows[np.argsort(fit.rows.ranks[rows, axis] * (1 if up else -1))]
-    ranks, old = fit.rows.ranks[rows], fit.labels[rows]
-    new, others = np.full(len(rows), gaining[0]), np.arange(ranks.shape[1]) != axis
-    for piece in gaining[1:]:
-        inside = (fit.lower[piece] <= ranks) & (ranks < fit.upper[piece])
-        new[inside[:, others].all(axis=1)] = piece
-    change = fit.carried(rows, new, ranks[:, axis])
-    allowed = np.r_[np.diff(ranks[:, axis]) != 0, True]
-    for piece in losing:
-        allowed &= np.cumsum(old == piece) <= fit.nobs[piece] - min_size
-    return ranks[allowed, axis] + up, change[allowed]
+    ranks, old = fit.rows.ranks.take(rows, axis=0), fit.labels[rows]
+    steps, new = ranks[:, axis].copy(), np.full(len(rows), gaining[0])
+    if len(gaining) > 1:
+        ranks[:, axis] = position - up
+        inside = (fit.lower[gaining] <= ranks[:, None]) & (ranks[:, None] < fit.upper[gaining])
+        new = gaining[inside.all(axis=2).argmax(axis=1)]
+    allowed = np.append(steps[1:] != steps[:-1], True)
+    for piece in losing[spare[losing] < len(rows)]:
+        allowed &= np.cumsum(old == piece) <= spare[piece]
+    return steps[allowed] + up, fit.carried(rows, new, steps)[allowed]

@@ -31,6 +31,11 @@ class Aliasing:
         null = np.zeros((len(estimable), 0))
         if (estimable & ~normal.kept).any():
             null = np.linalg.qr(normal.null_space()[:, estimable[~normal.kept]])[0]
+        return cls.along(null, fits, sums, intercept)
+
+    @classmethod
+    def along(cls, null: Array, fits: Fits, sums: Sums, intercept: bool) -> "Aliasing":
+        """Take orthonormal changes in that basis's coefficients that change no fit."""
         null = fits.in_slots(fits.inverse) @ null
         piece, term = _dropped(null, fits, sums, intercept)
         moves = fits.unshifted_root(null[fits.slots])[piece, term]

@@ -10,14 +10,13 @@ from segreg.estimate.errors.base import Errors
 from segreg.estimate.field.sites import Sites
 from segreg.estimate.fits import Fits, by_row, fit_pieces, orthonormal_rows
 from segreg.estimate.irls import fit_rows, start_at
-from segreg.estimate.knots.fit import line_column
+from segreg.estimate.knots.fit import Bends
 from segreg.estimate.losses.base import Loss
 from segreg.estimate.losses.working import Working
 from segreg.estimate.problem import Problem, least_variance
 from segreg.estimate.sums import Sums, sum_pieces
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
-from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import rows_by_piece
 from segreg.linalg.gram import GramFit, PieceRows
 from segreg.runtime.jit import Array
@@ -47,6 +46,7 @@ class Rows:
     encoder: Encoder
     loss: Loss
     errors: Errors
+    pools_noise: bool
 
     def working(self, sites: Sites) -> "Rows":
         """Return the Gaussian rows that stand for a family's under its correlated errors."""
@@ -76,7 +76,8 @@ class Rows:
         starts = []
         if start is not None:
             starts.append(start_at(problem, labels, pieces, start, errors.weights))
-        scales = rows_by_piece(labels, pieces) if problem.separable else [np.arange(len(y))]
+        are_apart = problem.separable and not self.pools_noise
+        scales = rows_by_piece(labels, pieces) if are_apart else [np.arange(len(y))]
         # One piece is compared with the fit at the fit's own shape.
         rescaled = None if loss.shape and tolerance else scales
         found = fit_rows(
@@ -113,21 +114,23 @@ class Rows:
         return found._replace(values=aliasing.coefficients(found.values))
 
     def fit_hinges(
-        self, partition: Partition, labels: Array, shift: Array, start: Array | None
+        self, bends: Bends, labels: Array, shift: Array, start: Array | None
     ) -> Coefficients:
-        """Fit lines that meet at the cuts, and return each piece's intercept and slope."""
-        design, (column, slope) = self.design, line_column(self.design, self.encoder)
-        x, t = design.table[:, column], design.coordinates[0]
-        knots = x[t.argmin()] + slope * (partition.position - t.min())
-        hinges = (x[:, None] - knots) * (labels[:, None] > np.arange(len(knots)))
+        """Fit lines that meet, and return each piece's intercept and slope."""
+        design, (column, knots, flat) = self.design, bends
+        # A hinge acts on the pieces above its knot; on those below, if the last is to be flat.
+        acts = np.tri(len(knots) + 1, len(knots), -1, dtype=bool) != (flat == "last")
+        hinges = (design.table[:, column, None] - knots) * acts[labels]
         table = np.column_stack([design.table[:, :-1], hinges, design.table[:, -1]])
+        if flat:
+            table[:, column] = shift[column]
         wide, one = replace(design, table=table), np.zeros_like(labels)
         sums = sum_pieces(wide, one, 1, np.r_[shift[:-1], np.zeros(len(knots)), shift[-1]])
         found = replace(self, design=wide).fit_boxes(one, fit_pieces(sums, True), start)
         line, changes = np.split(found.values[0], [len(shift) - 1])
-        values = np.tile(line, (len(knots) + 1, 1))
-        values[1:, column] += np.cumsum(changes)
-        values[1:, 0] -= np.cumsum(changes * (knots - shift[column]))
+        values = np.tile(line, (len(acts), 1))
+        values[:, column] += acts @ changes
+        values[:, 0] -= acts @ (changes * (knots - shift[column]))
         return found._replace(values=values)
 
 

@@ -9,6 +9,7 @@ from segreg.estimate.effects.aliasing import Aliasing
 from segreg.estimate.errors.base import Errors
 from segreg.estimate.final.coefficients import Coefficients, Rows, in_basis
 from segreg.estimate.final.linearised import Linearised
+from segreg.estimate.final.restrictions import restricted
 from segreg.estimate.fits import ABSOLUTE, Fits
 from segreg.estimate.losses.base import Mimic
 from segreg.estimate.sums import Sums, sum_pieces
@@ -34,23 +35,45 @@ def working_sums(
 
 
 class Regression:
-    """The working rows of all pieces, as one regression under the errors."""
+    """The working rows of all pieces, as one regression under the errors.
 
-    def __init__(self, rows: Rows, labels: Array, sums: Sums, fits: Fits, mimic: Mimic) -> None:
+    If the coefficients are restricted, they are `free` to change only in some directions.
+    """
+
+    def __init__(
+        self, rows: Rows, labels: Array, sums: Sums, fits: Fits, mimic: Mimic, free: Array | None
+    ) -> None:
         self.errors = rows.errors.reweighted(mimic.weights)
-        self._rows = Linearised(
-            rows.design, labels, fits, self.errors, mimic.residuals, mimic.curvatures
-        )
-        self.fits, self._sums, self._mimic = fits, sums, mimic
+        self.fits, self._sums, self._mimic, self._free = fits, sums, mimic, free
         self.excess = 1.0
         """The estimates' variance, over that of least squares at the same noise level."""
         self._basis: Array | None = None
-        if not self.errors.are_independent:
+        if free is not None or not self.errors.are_independent:
             x = rows.design.table[:, :-1] - fits.shift[:-1]
             self._pieces = in_basis(x, mimic.residuals, labels, fits)
-            self._normal = normal = GramFit(self.errors.gram(self._pieces))
-            self._aliasing = Aliasing.of(fits, normal, sums, rows.encoder.intercept)
-            self.fits, self._basis = self._aliasing.applied(sums), normal.root()
+            self._normal, self._basis = self._solved(self.errors)
+            if free is None:
+                self._aliasing = Aliasing.of(fits, self._normal, sums, rows.encoder.intercept)
+                self.fits = self._aliasing.applied(sums)
+            else:
+                null = free @ np.linalg.qr(self._normal.null_space())[0]
+                self._aliasing = Aliasing.along(null, fits, sums, intercept=True)
+                self.fits = self._aliasing.applied(sums)
+                fixed = self.fits.n_coefficients - self._normal.rank
+                self.fits = replace(self.fits, restrictions=fixed)
+        fits = replace(fits, restrictions=self.fits.restrictions)
+        self._rows = Linearised(
+            rows.design, labels, fits, self.errors, mimic.residuals, mimic.curvatures
+        )
+
+    def _solved(self, errors: Errors) -> tuple[GramFit, Array]:
+        """Return the normal equations, and what makes the joint design orthonormal."""
+        gram = errors.gram(self._pieces)
+        if self._free is None:
+            normal = GramFit(gram)
+            return normal, normal.root()
+        normal = restricted(gram, self._free)
+        return normal, self._free @ normal.root()
 
     @property
     def null(self) -> Array:
@@ -58,7 +81,12 @@ class Regression:
         return self._aliasing.null
 
     def _root(self, basis: Array) -> Array:
-        return self._aliasing.root(self.fits.in_slots(self.fits.inverse) @ basis)
+        inverse = self.fits.in_slots(self.fits.inverse)
+        root = inverse @ basis
+        if self._free is not None:  # A coefficient that is fixed keeps no rounding error.
+            leeway = np.abs(inverse @ self._free).max(axis=1, initial=0)
+            root[leeway <= 1e-12 * np.abs(inverse).max(axis=1)] = 0.0
+        return self._aliasing.root(root)
 
     def with_errors(self, groups: Array, pools_noise: bool) -> tuple[Fits, Linearised]:
         """Return the fits with their covariance. `groups` numbers each row's noise level."""
@@ -75,10 +103,7 @@ class Regression:
         fits = replace(fits, scale=np.broadcast_to(noise.scale, len(nobs)).copy())
         self.excess = float(np.nan_to_num(noise.variance[0] / (noise.scale[0] or 1.0), nan=1.0))
         if self._basis is None:
-            if not pools_noise:
-                return fits, self._rows
-            root = fits.in_slots(fits.inverse)
-            return fits, replace(self._rows, basis=np.eye(len(root)), root=root)
+            return fits, self._rows.as_one_regression() if pools_noise else self._rows
         variance = noise.variance
         if errors.has_known_scale:
             variance = np.ones(1)
@@ -94,17 +119,18 @@ class Regression:
 
         A level's error rests on the range, which few independent stretches of the data may show.
         """
-        own = self._standard_errors(self._normal)
+        assert self._basis is not None
+        own = self._standard_errors(self._normal, self._basis)
         variance = np.broadcast_to(2 / fits.df_test[:, None], own.shape).copy()
         for errors in others:
             with np.errstate(divide="ignore", invalid="ignore"):
-                change = 2 * np.log(self._standard_errors(GramFit(errors.gram(self._pieces))) / own)
+                change = 2 * np.log(self._standard_errors(*self._solved(errors)) / own)
             variance += np.nan_to_num(change, posinf=0, neginf=0) ** 2
         return np.maximum(2 / variance, np.minimum(FEWEST_DEGREES, fits.df_test[:, None]))
 
-    def _standard_errors(self, normal: GramFit) -> Array:
+    def _standard_errors(self, normal: GramFit, basis: Array) -> Array:
         """Return them but for a constant factor."""
-        root = self.fits.unshifted_root(self._root(normal.root())[self.fits.slots])
+        root = self.fits.unshifted_root(self._root(basis)[self.fits.slots])
         noise = 1.0 if self.errors.has_known_scale else np.sqrt(normal.rss)
         return noise * np.linalg.norm(root, axis=2) * self.fits.estimable
 

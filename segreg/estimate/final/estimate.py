@@ -10,9 +10,10 @@ from segreg.estimate.final.coefficients import Rows
 from segreg.estimate.final.covariance import Regression, with_every_slope, working_sums
 from segreg.estimate.final.linearised import Linearised
 from segreg.estimate.final.parts import parts_of
+from segreg.estimate.final.restrictions import free_directions, in_pooled_basis
 from segreg.estimate.final.statistics import FitStatistics
 from segreg.estimate.fits import Fits, fit_pieces
-from segreg.estimate.knots.fit import line_column
+from segreg.estimate.knots.fit import Bends
 from segreg.estimate.parts import Part
 from segreg.estimate.problem import independent_errors
 from segreg.estimate.sums import Sums, sum_pieces
@@ -24,7 +25,7 @@ from segreg.runtime.workers import Workers
 
 
 class Summed(NamedTuple):
-    """The rows that estimate the coefficients, summed by piece."""
+    """The rows that estimate the coefficients, summed by regime."""
 
     partition: Partition
     """As found, but for what only these rows can tell: pieces too sparse, and the cuts' gaps."""
@@ -33,6 +34,17 @@ class Summed(NamedTuple):
     design: Design
     """The rows themselves, or a sample of them."""
     labels: Array
+    """Each row's regime."""
+    sizes: Array
+    """The rows of each piece."""
+
+    @classmethod
+    def of_pieces(
+        cls, partition: Partition, sums: Sums, has_constant: bool, design: Design, pieces: Array
+    ) -> "Summed":
+        """Take the sums of each piece, and each row's piece."""
+        tied = sums if partition.ties is None else sums.by_regime(partition.ties)
+        return cls(partition, tied, has_constant, design, partition.regimes_of(pieces), sums.nobs)
 
 
 class Estimate(NamedTuple):
@@ -51,39 +63,47 @@ class Estimate(NamedTuple):
 
 def estimate(found: Found, summed: Summed, encoder: Encoder, workers: Workers) -> Estimate:
     """Fit the pieces to full precision."""
-    partition, sums, has_constant, design, labels = summed
+    partition, sums, has_constant, design, labels, _ = summed
     plain = fit_pieces(sums, encoder.intercept, encoder.shared)
     searched, specification = found.searched, found.specification
     if searched is None:
         statistics = FitStatistics.of_sums(sums, plain, encoder.intercept, has_constant)
-        return Estimate(plain, sums, statistics, Linearised.of_least_squares(design, labels, plain))
+        linearised = Linearised.of_least_squares(design, labels, plain)
+        if specification.given:
+            plain, linearised = plain.with_pooled_noise(sums.nobs), linearised.as_one_regression()
+        return Estimate(plain, sums, statistics, linearised)
 
     if searched.design is design:
         errors, start, pooled_start = searched.errors(), *searched.starts(sums.shift[-1])
     else:
         errors, start, pooled_start = independent_errors(design, encoder), None, None
-    rows = given = Rows(design, encoder, specification.loss, errors)
+    pools_noise, bends, free = specification.pools_noise(encoder), None, None
+    rows = given = Rows(design, encoder, specification.loss, errors, pools_noise)
     if sites := errors.working:
         rows, given = given.working(sites), replace(given, loss=sites.loss)
-        sums = sum_pieces(rows.design, labels, partition.n_pieces, sums.shift, workers)
+        sums = sum_pieces(rows.design, labels, partition.n_regimes, sums.shift, workers)
         plain = fit_pieces(sums, encoder.intercept, encoder.shared, plain.estimable)
     if specification.continuous:
-        fit = rows.fit_hinges(partition, labels, sums.shift, start)
+        bends = Bends.of(partition.position, design, encoder, specification.flat)
+        fit = rows.fit_hinges(bends, labels, sums.shift, start)
     else:
         fit = rows.fit_boxes(labels, plain, start)
 
-    pools_noise = specification.pools_noise(encoder)
     groups = np.zeros_like(labels) if pools_noise else labels
     mimic = rows.loss.mimic(rows.response(plain), fit.eta, errors.weights, groups)
     working = working_sums(rows, labels, sums, fit, mimic, workers)
     if working is not sums:
         plain = fit_pieces(working, encoder.intercept, encoder.shared, plain.estimable)
-    regression = Regression(rows, labels, working, replace(plain, coefficients=fit.values), mimic)
+    plain = replace(plain, coefficients=fit.values)
+    if bends:
+        plain = in_pooled_basis(plain, working) if specification.given else plain
+        free = free_directions(specification, plain, bends)
+    regression = Regression(rows, labels, working, plain, mimic, free)
     fits, linearised = regression.with_errors(groups, pools_noise)
     if errors.correlation:
         fits = replace(fits, df_term=regression.satterthwaite(fits, searched.nearby_errors(errors)))
-    if specification.continuous:
-        fits = with_every_slope(fits, line_column(design, encoder)[0])
+    if bends:
+        fits = with_every_slope(fits, bends.column)
 
     loss = given.loss if sites else mimic.loss
     one_piece = replace(rows, loss=rows.loss.with_shape(loss.shape)).fit_one_piece(

@@ -1,7 +1,7 @@
 """A fit as the least squares that mimics it: all that robust errors and leverages need."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +40,11 @@ class Linearised:
         weights = np.ones(len(design)) if design.weights is None else design.weights
         return cls(design, labels, fits, Independent(weights))
 
+    def as_one_regression(self) -> "Linearised":
+        """Return independent rows with the basis of all pieces together."""
+        root = self.fits.in_slots(self.fits.inverse)
+        return replace(self, basis=np.eye(len(root)), root=root)
+
     @cached_property
     def residuals(self) -> Array:
         """The working residuals."""
@@ -71,7 +76,7 @@ class Linearised:
 
     def leverage(self) -> Array:
         """Return the diagonal of the whitened hat matrix."""
-        if self.errors.are_independent:
+        if self.errors.are_independent and not self.fits.restrictions:
             rows = self.own_rows()
             return self.errors.weights * np.einsum("ij,ij->i", rows, rows)
         leverage = np.empty(len(self.labels))

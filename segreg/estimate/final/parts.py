@@ -95,7 +95,7 @@ def _field(
     searched: Searched,
 ) -> Field:
     """Keep what kriging needs of the shifted rows `[X y]`, and of the `random` effects."""
-    correlation, pieces = errors.correlation, partition.n_pieces
+    correlation, pieces = errors.correlation, partition.n_regimes
     assert correlation is not None
     assert searched.learner is not None
     grouping, (finest, *coarser) = correlation.precision.grouping, searched.learner.layers

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,18 @@ EXAMPLE = "as in 'y ~ x + shared(w) | seg(x)'"
 TOLERANCE = 1e-5  # In deviance.
 
 
+def rate_along(x: Array, t: Array) -> float:
+    """Return the change in x over one unit of t if it is a straight line, and otherwise 0."""
+    for step in (len(t) // 100 + 1, 1):  # A few rows rule out most terms.
+        some_x, some_t = x[::step], t[::step]
+        low, high = some_t.argmin(), some_t.argmax()
+        slope = float((some_x[high] - some_x[low]) / ((some_t[high] - some_t[low]) or np.inf))
+        rounding = 1e-9 * np.ptp(some_x) + 1e-14 * np.abs(some_x).max()
+        if np.abs(some_x - some_x[low] - slope * (some_t - some_t[low])).max() > rounding:
+            return 0.0
+    return slope
+
+
 def line_column(design: Design, encoder: Encoder) -> tuple[int, float]:
     """Find the term that is the coordinate, and its change over one unit of that."""
     own, t = np.flatnonzero(encoder.varying), design.coordinates[0]
@@ -26,14 +39,10 @@ def line_column(design: Design, encoder: Encoder) -> tuple[int, float]:
         raise SegregError(f"continuous=True needs one coordinate, of numbers or dates, {EXAMPLE}.")
     if not encoder.intercept or 0 in encoder.shared:
         raise SegregError(f"continuous=True needs an intercept that is not shared, {EXAMPLE}.")
-    low, high = t.argmin(), t.argmax()
-    if low == high:
+    if not np.ptp(t):
         raise SegregError("continuous=True needs a coordinate with more than one value.")
     for column in own[1:]:
-        x = design.table[:, column]
-        slope = float((x[high] - x[low]) / (t[high] - t[low]))
-        rounding = 1e-9 * np.ptp(x) + 1e-14 * np.abs(x).max()
-        if slope and np.abs(x - x[low] - slope * (t - t[low])).max() <= rounding:
+        if slope := rate_along(design.table[:, column], t):
             if others := [encoder.terms[j] for j in own[1:] if j != column]:
                 raise SegregError(
                     f"With continuous=True only the coordinate's slope may vary, but {others[0]} "
@@ -46,6 +55,28 @@ def line_column(design: Design, encoder: Encoder) -> tuple[int, float]:
     )
 
 
+class Bends(NamedTuple):
+    """Where lines meet, in the values of their term."""
+
+    column: int
+    knots: Array
+    flat: str | None
+
+    @classmethod
+    def of(cls, positions: Array, design: Design, encoder: Encoder, flat: str | None) -> "Bends":
+        """Take the bends' positions along the coordinate."""
+        (column, slope), t = line_column(design, encoder), design.coordinates[0]
+        knots = design.table[t.argmin(), column] + slope * (np.sort(positions) - t.min())
+        return cls(column, knots, flat)
+
+
+def without_line(design: Design, encoder: Encoder) -> Design:
+    """Return the rows with 0 for the coordinate's term, so that only hinges give a slope."""
+    table = design.table.copy()
+    table[:, line_column(design, encoder)[0]] = 0.0
+    return replace(design, table=table)
+
+
 @dataclass(frozen=True, eq=False)
 class KnotFit(Fit):
     """Its problem has one piece. The columns are the line's, the shared terms, then the hinges."""
@@ -53,6 +84,7 @@ class KnotFit(Fit):
     t: Array
     """The coordinate, sorted, from 0 to 1."""
     min_size: int
+    flat: str | None
     terms: int
     """The columns that come before the hinges."""
     knots: Array
@@ -60,10 +92,11 @@ class KnotFit(Fit):
     """Under least squares, all fits of one problem share their `model`."""
 
     @classmethod
-    def straight(cls, problem: Problem, t: Array, min_size: int) -> "KnotFit":
+    def straight(cls, problem: Problem, t: Array, min_size: int, flat: str | None) -> "KnotFit":
         """Fit one line."""
         solution = fit_afresh(problem.with_columns(problem.x), np.zeros(len(t), np.int32), 1)
-        return cls(solution, UNMEASURED, solution, t, min_size, problem.x.shape[1], NONE).rescaled()
+        terms = problem.x.shape[1]
+        return cls(solution, UNMEASURED, solution, t, min_size, flat, terms, NONE).rescaled()
 
     @property
     def size(self) -> int:
@@ -85,7 +118,7 @@ class KnotFit(Fit):
         problem = self.problem
         y = self.solution.eta - problem.offset + residuals
         errors = problem.errors.reweighted(weights)
-        return HingeModel(self.t, problem.x[:, : self.terms], y, errors, self.min_size)
+        return HingeModel(self.t, problem.x[:, : self.terms], y, errors, self.min_size, self.flat)
 
     def refitted(self, problem: Problem) -> "KnotFit":
         """Return the fit at the same knots, with another loss or other errors."""
@@ -93,7 +126,7 @@ class KnotFit(Fit):
 
     def with_knots(self, knots: Array, steps: Array = NONE) -> "KnotFit":
         """Fit at other knots. `steps` are those of `hinge_columns`."""
-        problem, hinges = self.problem, hinge_columns(self.t, knots, steps)
+        problem, hinges = self.problem, hinge_columns(self.t, knots, steps, self.flat)
         # Neighbouring hinges are so alike that their cross products would lose the difference.
         basis = qr.orthonormal(hinges, np.linalg.norm(hinges, axis=0))[0]
         basis *= np.sqrt(len(basis) / problem.weights.mean())

@@ -27,11 +27,18 @@ class HingeFit(NamedTuple):
     """Of the hinges, and then of the steps."""
 
 
-def hinge_columns(t: Array, knots: Array, steps: Array = NONE) -> Array:
-    """Return a hinge for each knot, then a step for each of `steps`, which lets a knot move."""
+def hinge_columns(t: Array, knots: Array, steps: Array = NONE, flat: str | None = None) -> Array:
+    """Return a hinge for each knot, then a step for each of `steps`, which lets a knot move.
+
+    They are 0 below their places; but above them if the last piece is `flat`.
+    """
     columns = np.empty((len(knots) + len(steps), len(t)))
-    np.maximum(t - knots[:, None], 0, out=columns[: len(knots)])
-    columns[len(knots) :] = t >= steps[:, None]
+    if flat == "last":
+        np.minimum(t - knots[:, None], 0, out=columns[: len(knots)])
+        columns[len(knots) :] = t < steps[:, None]
+    else:
+        np.maximum(t - knots[:, None], 0, out=columns[: len(knots)])
+        columns[len(knots) :] = t >= steps[:, None]
     return columns.T
 
 
@@ -41,10 +48,11 @@ class HingeModel:
 
     t: Array
     base: Array
-    """The line's two columns, then the shared terms."""
+    """The line's two columns, or only its level if an end is `flat`; then the shared terms."""
     y: Array
     errors: Errors
     min_size: int
+    flat: str | None = None
     counts: Array | None = None
     """The data rows behind each row, if they were pooled,"""
     within: float = 0.0
@@ -101,7 +109,7 @@ class HingeModel:
     def fit(self, knots: Array, steps: Array = NONE) -> HingeFit:
         """Fit hinges, and steps."""
         line, y = self._line
-        hinges = hinge_columns(self.t, knots, steps)
+        hinges = hinge_columns(self.t, knots, steps, self.flat)
         columns = self.errors.whiten(hinges)
         basis, inverse = qr.orthonormal(columns - line @ (line.T @ columns), self._sizes(hinges))
         effects = y @ basis
@@ -110,20 +118,26 @@ class HingeModel:
             basis, residuals, float(residuals @ residuals) + self.within, inverse @ effects
         )
 
+    @cached_property
+    def _inward(self) -> tuple[slice, Array]:
+        """The order of the rows from the end that hinges point to, and the last before each gap."""
+        if self.flat == "last":
+            return slice(None), self.starts[1:] - 1
+        return slice(None, None, -1), len(self.t) - 1 - self.starts[1:]
+
     def _tails(self, whitened: Array) -> tuple[Array, Array]:
-        """Multiply whitened columns with a step above each gap, and with t times that step."""
-        own = self.errors.whiten_transposed(whitened)
-        at = len(own) - 1 - self.starts[1:]
-        return own[::-1].cumsum(axis=0)[at], (own * self.t[:, None])[::-1].cumsum(axis=0)[at]
+        """Multiply whitened columns with a step at each gap, and with t times that step."""
+        own, (order, at) = self.errors.whiten_transposed(whitened), self._inward
+        return own[order].cumsum(axis=0)[at], (own * self.t[:, None])[order].cumsum(axis=0)[at]
 
     @cached_property
     def _squares(self) -> tuple[Array, Array]:
         """By gap: the cross products of those two less the line's share, and their rounding."""
-        pair = np.column_stack([np.ones(len(self.t)), self.t])[::-1]
-        rows = np.arange(len(pair))[::-1]
-        half = self.errors.running(rows, pair, pair[:, 1])
+        order, at = self._inward
+        pair = np.column_stack([np.ones(len(self.t)), self.t])[order]
+        half = self.errors.running(np.arange(len(pair))[order], pair, pair[:, 1])
         products = pair[:, [0, 0, 1]] * half[:, [0, 1, 1]] + pair[:, [0, 1, 1]] * half[:, [0, 0, 1]]
-        squares = products.cumsum(axis=0)[len(pair) - 1 - self.starts[1:]].T
+        squares = products.cumsum(axis=0)[at].T
         return squares - _products(*self._tails(self._line[0])), 1e-13 * np.abs(squares[0])
 
     def _left_by(self, fit: HingeFit) -> tuple[tuple[Array, Array], Array]:
@@ -201,14 +215,14 @@ class HingeModel:
 
     def without_shared(self, knots: Array) -> Array:
         """Return y less the shared terms and effects, as they are fitted with some knots."""
-        terms = self.base.shape[1]
-        if terms <= 2 and not self.errors.rank:
+        terms, line = self.base.shape[1], 1 if self.flat else 2
+        if terms <= line and not self.errors.rank:
             return self.y
-        x = np.hstack([self.base, hinge_columns(self.t, knots)])
+        x = np.hstack([self.base, hinge_columns(self.t, knots, flat=self.flat)])
         basis, inverse = qr.orthonormal(self.errors.whiten(x), self._sizes(x))
         coefficients = inverse @ (self.errors.whiten(self.y) @ basis)
         effects = self.errors.effects_in(self.y - x @ coefficients)
-        return self.y - self.base[:, 2:] @ coefficients[2:terms] - effects
+        return self.y - self.base[:, line:] @ coefficients[line:terms] - effects
 
     def pooled(self, y: Array, most: int) -> "HingeModel":
         """Return the means of `y` in at most `most` runs of rows."""
@@ -218,8 +232,9 @@ class HingeModel:
         t, mean, counts = t / weight, mean / weight, np.diff(first, append=len(y))
         t = t.clip(self.t[first], self.t[first + counts - 1])
         within = float(weights @ (y - mean.repeat(counts)) ** 2)
-        base = np.column_stack([np.ones(len(t)), t])
-        return HingeModel(t, base, mean, Independent(weight), self.min_size, counts, within)
+        base = np.vander(t, 1 if self.flat else 2, increasing=True)
+        errors = Independent(weight)
+        return HingeModel(t, base, mean, errors, self.min_size, self.flat, counts, within)
 
 
 def _products(level: Array, slope: Array) -> Array:

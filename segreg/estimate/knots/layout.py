@@ -40,9 +40,10 @@ def chance_of_bend(values: int) -> float:
 class KnotLayout(Layout[KnotFit]):
     """Its rows are in order along the coordinate."""
 
-    def __init__(self, searcher: Searcher, problem: Problem) -> None:
+    def __init__(self, searcher: Searcher, problem: Problem, flat: str | None) -> None:
+        self.flat, self.is_given = flat, searcher.given is not None
         search, coordinate = searcher.search, searcher.design.coordinates[0]
-        if (search.n_pieces or 0) > MOST_PIECES:
+        if (search.n_pieces or 0) > MOST_PIECES and not self.is_given:
             raise NoPartitionError(
                 f"continuous=True fits at most {MOST_PIECES} pieces. Lower n_pieces."
             )
@@ -52,10 +53,10 @@ class KnotLayout(Layout[KnotFit]):
         self.min_size = search.min_size or (1 if search.n_pieces else FEWEST_ROWS)
         self._prefers_larger = bool(search.n_pieces and not search.min_size)
         self.search = replace(search, min_size=self.min_size)
-        most = min(search.n_pieces or search.max_pieces or MOST_PIECES, MOST_PIECES)
+        most = search.n_pieces or min(search.max_pieces or MOST_PIECES, MOST_PIECES)
         self.counts = range(search.n_pieces or 1, most + 1)
         self.base_charge = search.penalty * chance_of_bend(len(np.unique(self.t)))
-        self._line_alone = problem.x.shape[1] <= 2 and problem.errors.are_independent
+        self._line_alone = problem.x.shape[1] <= problem.own and problem.errors.are_independent
 
     def knots_at(self, positions: Array) -> Array:
         """Take positions in the user's units to the scale of t."""
@@ -67,11 +68,13 @@ class KnotLayout(Layout[KnotFit]):
 
     def one_piece(self, errors: Errors) -> KnotFit:
         """Fit one line."""
-        return KnotFit.straight(self.problem.with_errors(errors), self.t, self.min_size)
+        return KnotFit.straight(self.problem.with_errors(errors), self.t, self.min_size, self.flat)
 
     def at(self, fit: KnotFit, partition: Partition) -> KnotFit:
-        """Fit the nearest optimum to a partition, since knots are parameters of the fit."""
+        """Fit the nearest optimum to a partition, since knots are parameters unless given."""
         fit = fit.with_knots(self.knots_at(partition.position))
+        if self.is_given:
+            return fit
         return _descend(fit, lambda near: near.model.newton(near.knots)[0], _misfit)
 
     def propose(self, fit: KnotFit) -> KnotFit:
@@ -153,9 +156,7 @@ class KnotLayout(Layout[KnotFit]):
         for k, position in enumerate(positions):
             is_last = k + 1 == len(positions)
             cuts.append((0, position, ~k, ~(k + 1) if is_last else k + 1))
-        margin = np.minimum(positions - low, high - positions)
-        gap = np.c_[positions - margin, positions + margin]
-        return replace(Partition.from_cuts(1, cuts), gap=gap)
+        return replace(Partition.from_cuts(1, cuts), gap=np.c_[low, high])
 
 
 def _misfit(fit: KnotFit) -> float:

@@ -44,6 +44,7 @@ class Reviewer:
         """Tell whether a search under the allowances can stand; if not, revise them."""
         search, old = self.search, self.allowances
         no_choice = not search.penalty or 1 in (search.max_pieces, search.n_pieces)
+        no_choice |= found.specification.given and not found.specification.regimes
         if search.method == "merge" or no_choice or self._revisions == MOST_REVISIONS:
             return True
         self.allowances = new = self._revised(found)
@@ -122,6 +123,8 @@ class Reviewer:
     def _lone_rows(self, refit: Refit, inflation: float) -> list[int]:
         search, found = self.search, refit.found
         if search.min_size or found.specification.correlation or found.is_draft:
+            return []
+        if found.specification.given:
             return []
         if found.searched is None and not search.n_pieces:
             return []  # The plain search has tested its small pieces itself.

@@ -13,6 +13,7 @@ from segreg.formula.evaluation.transforms import Categorised
 from segreg.formula.evaluation.values import Block, Value
 from segreg.runtime.jit import Array
 
+DAY = 86_400.0  # Seconds.
 MAX_LEVELS = 10_000
 KINDS = ("number", "date", "duration", "ordered", "unordered")
 
@@ -26,6 +27,11 @@ class Coordinate:
     levels: tuple[Level, ...] = ()
     zone: Any = None
     origin: int = 0
+
+    @property
+    def unit(self) -> float:
+        """The unit of a slope along it: a day for times, as in R."""
+        return DAY if self.kind in ("date", "duration") else 1.0
 
     def encode(self, value: Value, rows: Array) -> Array:
         """Return floats; those outside `rows` mean nothing."""

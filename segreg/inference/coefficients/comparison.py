@@ -12,24 +12,38 @@ MOST_COEFFICIENTS = 6000
 MOST_COMPARED = 1000
 
 
-def check_width(fits: Fits, what: str) -> None:
+def check_width(coefficients: int, what: str) -> None:
     """Refuse a matrix that would not fit in memory."""
-    if fits.estimable.size > MOST_COEFFICIENTS:
+    if coefficients > MOST_COEFFICIENTS:
         raise SegregError(
-            f"{what} needs a matrix of {fits.estimable.size:,} coefficients a side; the limit is "
+            f"{what} needs a matrix of {coefficients:,} coefficients a side; the limit is "
             f"{MOST_COEFFICIENTS:,}. Use bse, or fit fewer pieces."
         )
 
 
-def covariance_of(fits: Fits) -> Array:
+def covariance_of(fits: Fits, regimes: Array) -> Array:
     """Return the covariance of `params` as one matrix, with NaN where there is none."""
-    check_width(fits, "cov_params()")
-    known = np.isfinite(fits.bse).ravel()
-    return np.where(np.outer(known, known), fits.covariance().reshape(len(known), -1), np.nan)
+    known = np.isfinite(fits.bse)[regimes].ravel()
+    check_width(len(known), "cov_params()")
+    covariance = fits.covariance()[regimes][:, :, regimes].reshape(len(known), -1)
+    return np.where(np.outer(known, known), covariance, np.nan)
+
+
+def comparable_values(model: Model, fits: Fits, column: int) -> tuple[Array, Array, Array]:
+    """Return a term's coefficients, their variances, and by pair whether they can be compared."""
+    values, variances = comparable_params(model)[:, column], fits.bse[:, column] ** 2
+    # Differences from one piece can be compared, also with that piece's 0.
+    against = fits.baseline[:, column]
+    values = np.where(against >= 0, fits.unshifted(fits.coefficients)[:, column], values)
+    variances = np.where(against == np.arange(len(values)), 0.0, variances)
+    alike = (against[:, None] == against) & (against != TANGLED)
+    null = fits.unshifted_root(shared_null(model)[:, :, None])[:, column, 0]
+    size = np.linalg.norm(model.sums.pooled.factor[0][:, column]) / np.sqrt(model.sums.weight.sum())
+    return values, variances, alike & (np.abs(null[:, None] - null) * size <= NOTICEABLE)
 
 
 def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
-    """Test each pair of pieces, with Holm's adjustment."""
+    """Test each pair of regimes, with Holm's adjustment."""
     pieces, term = len(fits.rss), model.encoder.terms[column]
     if column in fits.shared:
         raise SegregError(
@@ -38,22 +52,15 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
     if pieces > MOST_COMPARED:
         raise SegregError(f"compare() takes at most {MOST_COMPARED:,} pieces. Fit fewer.")
     a, b = np.triu_indices(pieces, 1)
-    values, own = comparable_params(model)[:, column], fits.bse[:, column] ** 2
-    degrees = np.broadcast_to(fits.degrees, fits.estimable.shape)[:, column]
-    # Differences from one piece can be compared, also with that piece's 0.
-    against = fits.baseline[:, column]
-    values = np.where(against >= 0, fits.unshifted(fits.coefficients)[:, column], values)
-    own = np.where(against == np.arange(pieces), 0.0, own)
-    alike = (against[a] == against[b]) & (against[a] != TANGLED)
-    null = fits.unshifted_root(shared_null(model)[:, :, None])[:, column, 0]
-    size = np.linalg.norm(model.sums.pooled.factor[0][:, column]) / np.sqrt(model.sums.weight.sum())
-    alike &= np.abs(null[a] - null[b]) * size <= NOTICEABLE
+    values, own, are_alike = comparable_values(model, fits, column)
+    degrees, alike = np.broadcast_to(fits.degrees, fits.estimable.shape)[:, column], are_alike[a, b]
     variance, df = own[a] + own[b], np.minimum(degrees[a], degrees[b])
     with np.errstate(divide="ignore", invalid="ignore"):
         if fits.joint is not None or fits.shared:
-            check_width(fits, "compare()")
+            check_width(fits.estimable.size, "compare()")
             variance -= 2 * fits.covariance()[a, column, b, column]
-        elif not model.continuous:  # Welch's, since each piece has its own noise.
+        elif not model.specification.pools_noise(model.encoder):
+            # Welch's, since each piece has its own noise.
             welch = variance**2 / (own[a] ** 2 / degrees[a] + own[b] ** 2 / degrees[b])
             df = np.where(df == NORMAL, df, welch)
         allowances = model.call.allowances
@@ -63,8 +70,12 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
         estimate = np.where(alike, values[a] - values[b], np.nan)
         error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance.clip(0)))
         statistic = estimate / error
-    found = {"piece_a": a, "piece_b": b, "estimate": estimate, "std_error": error}
-    return found | {"statistic": statistic, "p_value": holm(two_sided(df, statistic))}
+    first = np.unique(model.partition.regimes, return_index=True)[1]
+    found = {"piece_a": first[a], "piece_b": first[b]}
+    if model.specification.regimes:
+        found |= {"regime_a": a, "regime_b": b}
+    found |= {"estimate": estimate, "std_error": error, "statistic": statistic}
+    return found | {"p_value": holm(two_sided(df, statistic))}
 
 
 def holm(pvalues: Array) -> Array:

@@ -26,8 +26,8 @@ class _Tree:
 
 
 def _tree_of(partition: Partition) -> _Tree:
-    """Follow the cuts; a piece that lies on both sides of one stays on the first."""
-    pieces, placed = partition.n_pieces, set[int]()
+    """Follow the cuts; a regime that lies on both sides of one stays on the first."""
+    pieces, placed = partition.n_regimes, set[int]()
     children, height = [(0, 0)] * pieces, [0] * pieces
     node_of: dict[int, int | None] = {}
     for cut in reversed(range(len(partition.axis))):
@@ -36,9 +36,9 @@ def _tree_of(partition: Partition) -> _Tree:
             if child >= 0:
                 if (node := node_of[child]) is not None:
                     sides.append(node)
-            elif ~child not in placed:
-                placed.add(~child)
-                sides.append(~child)
+            elif (regime := int(partition.regimes[~child])) not in placed:
+                placed.add(regime)
+                sides.append(regime)
         if len(sides) == 2:
             children.append((sides[0], sides[1]))
             height.append(1 + max(height[side] for side in sides))
@@ -58,7 +58,7 @@ class Hierarchy:
 
     def __init__(self, partition: Partition, sums: Sums, intercept: bool, variance: Array) -> None:
         self.pooled = pooled = fit_pieces(sums.pooled, intercept)
-        self.tree, self.pieces, nobs = _tree_of(partition), partition.n_pieces, sums.nobs.sum()
+        self.tree, self.pieces, nobs = _tree_of(partition), partition.n_regimes, sums.nobs.sum()
         self.unit = float(np.sqrt(np.median(variance)))
         self.to_terms = pooled.inverse[0][:, pooled.estimable[0]] * np.sqrt(nobs)
         # A step in a slope is measured by its effect over one standard deviation of its column.

@@ -58,7 +58,7 @@ def shrink(model: Model) -> Shrunk:
     # With nothing to pull by, the guard falls back on each piece's own leverage.
     as_is = Shrunk(fits.coefficients, np.full(fits.inverse.shape, np.nan))
     is_exact = not common > 1e-12 * pooled.variance[0]
-    if model.partition.n_pieces == 1 or model.continuous or is_exact:
+    if model.partition.n_regimes == 1 or model.continuous or is_exact:
         return as_is
     variance = shrink_variance(fits.rss, fits.df_resid, common)
     if model.loss.known_dispersion or model.n_effects:
@@ -71,7 +71,7 @@ def shrink(model: Model) -> Shrunk:
     if model.field and not model.n_effects:
         problem = JointHierarchy(model, variance)
     strengths = _choose_strengths(problem)
-    strengths[1:] *= SELECTION if model.call.search_rows is None else 1.0
+    strengths[1:] *= 1.0 if model.call.search_rows or model.is_unsearched else SELECTION
     means, covariances = problem.posterior(strengths)
 
     to_terms = problem.unit * problem.to_terms

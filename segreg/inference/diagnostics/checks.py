@@ -6,16 +6,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from segreg.formula.design import Design
 from segreg.inference.diagnostics import moran
 from segreg.inference.diagnostics.independence import Verdict, judge_dependence
 from segreg.inference.diagnostics.notes import cautions
+from segreg.inference.model import Model
+from segreg.inference.partition.cut_intervals import intervals_of
+from segreg.inference.partition.knot_intervals import knot_errors
 from segreg.inference.residuals import Residuals
+from segreg.inference.training import Training
 from segreg.linalg import qr
 from segreg.runtime.jit import Array
 
 Test = tuple[float, float]
 UNDEFINED = (np.nan, np.nan)
+MOST_PROFILED = 100_000  # Rows times bends. Beyond that a profile is slow, and nearly symmetric.
+Z_LIMITS = (-1.959964, 1.959964)
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,8 @@ class Checks:
     """The residuals are rounding error, so nothing was tested."""
     nobs: int
     notes: tuple[str, ...]
+    bends: Array
+    """If lines meet at knots that were estimated: each one's error and 95% limits."""
 
 
 def jarque_bera(residuals: Array) -> Test:
@@ -64,18 +71,10 @@ def breusch_pagan(residuals: Array, regressors: Array) -> Test:
     return statistic, float(chdtrc(len(kept) - 1, statistic))
 
 
-def is_exact(rows: Residuals) -> bool:
-    """Tell whether the residuals are nothing but rounding error."""
-    sums = rows.model.sums
-    if rows.model.loss.known_dispersion:
-        return False
-    size = (sums.factor[:, :, -1] ** 2).sum() + 1e-4 * sums.weight.sum() * sums.shift[-1] ** 2
-    return bool(rows.model.rss <= 1e-26 * size)
-
-
-def check_residuals(rows: Residuals, searched: Design) -> Checks:
+def check_residuals(training: Training) -> Checks:
     """Run the few tests that the summary shows."""
-    design, exact = rows.design, is_exact(rows)
+    rows = training.residuals
+    design, exact = rows.design, rows.model.is_exact
     residuals = np.zeros(len(design)) if exact else rows.tested
     # A family's residuals need not be normal, and Huber's loss is for those that are not.
     gaussian = residuals if rows.model.loss.is_quadratic else np.zeros(0)
@@ -87,8 +86,18 @@ def check_residuals(rows: Residuals, searched: Design) -> Checks:
         judge_dependence(rows, residuals),
         exact,
         len(design),
-        cautions(rows, searched, exact),
+        cautions(rows, training.searched, exact),
+        _bends(rows.model, training),
     )
+
+
+def _bends(model: Model, training: Training) -> Array:
+    if not model.continuous or model.specification.given:
+        return np.empty((0, 3))
+    errors = knot_errors(model)
+    if model.nobs * len(errors) <= MOST_PROFILED:
+        return np.column_stack([errors, intervals_of(model, training, 0.05)])
+    return np.column_stack([errors, model.partition.position[:, None] + np.outer(errors, Z_LIMITS)])
 
 
 def tabulate_tests(rows: Residuals) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -97,7 +106,7 @@ def tabulate_tests(rows: Residuals) -> tuple[pd.DataFrame, pd.DataFrame]:
 
     model, design, coordinates = rows.model, rows.design, _coordinates(rows)
     scales = coordinates.std(axis=1)
-    residuals = np.zeros(len(design)) if is_exact(rows) else rows.tested
+    residuals = np.zeros(len(design)) if rows.model.is_exact else rows.tested
 
     def run(chosen: Array, factor: Array, estimable: Array) -> dict[str, Test]:
         own, places = residuals[chosen], coordinates[:, chosen]
@@ -120,9 +129,9 @@ def tabulate_tests(rows: Residuals) -> tuple[pd.DataFrame, pd.DataFrame]:
         list(tests.values()), pd.Index(tests, name="test"), ["statistic", "p_value"]
     )
     lines, sigma = [], np.sqrt(model.fits.variance)
-    for piece, chosen in enumerate(rows.members):
-        line = {"nobs": len(chosen), "sigma": sigma[piece]}
-        found = run(chosen, model.sums.factor[piece], model.plain.estimable[piece])
+    for regime, chosen in zip(model.partition.regimes, rows.piece_members, strict=True):
+        line = {"nobs": len(chosen), "sigma": sigma[regime]}
+        found = run(chosen, model.sums.factor[regime], model.plain.estimable[regime])
         for name, (statistic, pvalue) in found.items():
             line[name] = statistic
             if not name.startswith(("durbin", "condition")):

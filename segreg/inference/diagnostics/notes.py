@@ -1,6 +1,7 @@
 """The summary's notes that need the rows. They are saved as text."""
 
 import numpy as np
+from scipy.special import chdtrc
 
 from segreg.estimate.review.weights import weight_cap
 from segreg.formula.design import Design
@@ -13,6 +14,7 @@ from segreg.inference.residuals import Residuals
 from segreg.runtime.jit import Array
 
 MOST_NAMED = 5
+UNEVEN, UNEVEN_PVALUE = 1.5, 0.01  # For the ratio of two pieces' variances.
 OVERDISPERSED = 1.2  # Pearson's statistic over its degrees of freedom,
 CLEAR = 3.3  # and how many standard errors that is above 1.
 
@@ -29,6 +31,7 @@ def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
         _no_scale(rows, exact),
         _set_aside(model, searched),
         _unreviewed(rows),
+        _uneven_pieces(model, exact),
     ]
     notes += row_order_warnings(searched, model.encoder, model.covariance)
     if not exact and len(wild := wild_rows(every)):
@@ -61,10 +64,9 @@ def listed(items: list[str]) -> str:
     return named if len(items) <= MOST_NAMED else f"{named} and {len(items) - MOST_NAMED:,} more"
 
 
-def pieces_named(pieces: list[int]) -> str:
+def pieces_named(pieces: list[int], noun: str = "piece") -> str:
     """Write `piece 2` or `pieces 2, 5`."""
-    noun = "pieces" if len(pieces) > 1 else "piece"
-    return f"{noun} {listed(list(map(str, pieces)))}"
+    return f"{noun}{'s' * (len(pieces) > 1)} {listed(list(map(str, pieces)))}"
 
 
 def _rows(design: Design, which: Array) -> str:
@@ -107,16 +109,31 @@ def _unreviewed(rows: Residuals) -> str | None:
     return None
 
 
+def _uneven_pieces(model: Model, exact: bool) -> str | None:
+    """Say so if given pieces differ clearly in their noise, of which the fit has one level."""
+    is_classical = model.covariance.kind == "nonrobust" and model.loss.is_quadratic
+    if exact or not (model.specification.given and is_classical) or model.field:
+        return None
+    rss, degrees = model.fits.rss, model.sums.nobs - model.plain.rank
+    rss, degrees = rss[degrees > 0].clip(1e-300), degrees[degrees > 0]
+    ratios = rss / degrees / (rss.sum() / max(degrees.sum(), 1))
+    if len(rss) < 2 or ratios.max() < UNEVEN * ratios.min():
+        return None
+    if chdtrc(len(rss) - 1, max(-degrees @ np.log(ratios), 0)) > UNEVEN_PVALUE:  # Bartlett's test.
+        return None
+    return 'The noise differs between the pieces, which the errors ignore. Pass cov_type="HC1".'
+
+
 def _on_boundary(rows: Residuals) -> str | None:
     model = rows.model
     at_limit = model.loss.on_boundary(rows.at_fit[1], model.statistics.typical)
     if not at_limit.any():
         return None
     link = "logit" if model.encoder.family and model.encoder.family.limits[1] == 1 else "log"
+    named = pieces_named(np.unique(rows.labels[at_limit]).tolist(), model.noun)
     return (
-        f"In {pieces_named(np.unique(rows.labels[at_limit]).tolist())}, some fitted means are at a "
-        "limit of their range. The estimates hold, but their standard errors are only rough. A "
-        f"{link} link has no such boundary."
+        f"In {named}, some fitted means are at a limit of their range. The estimates hold, but "
+        f"their standard errors are only rough. A {link} link has no such boundary."
     )
 
 
@@ -135,13 +152,14 @@ def _no_scale(rows: Residuals, exact: bool) -> str | None:
         if not len(tied := np.flatnonzero((shares >= 0.5) & (shares < 1) & (model.sums.nobs > 9))):
             return None
         return (
-            f"In {pieces_named(tied.tolist())}, over half of the responses are equal, so the "
-            "robust scale comes from the others. If those are codes such as -999, set them to NaN."
+            f"In {pieces_named(tied.tolist(), model.noun)}, over half of the responses are equal, "
+            "so the robust scale comes from the others. If those are codes such as -999, set them "
+            "to NaN."
         )
     return (
-        f"In {pieces_named(vanished.tolist())}, nearly all responses are fitted exactly, so the "
-        "robust scale is 0 and the standard errors mean nothing. If the other rows are not "
-        "outliers, leave out loss=."
+        f"In {pieces_named(vanished.tolist(), model.noun)}, nearly all responses are fitted "
+        "exactly, so the robust scale is 0 and the standard errors mean nothing. If the other rows "
+        "are not outliers, leave out loss=."
     )
 
 
@@ -174,13 +192,16 @@ def _wrong_family(rows: Residuals) -> str | None:
     has_distances = not all(coordinate.levels for coordinate in model.encoder.coordinates)
     if has_distances and not model.encoder.correlation and model.call.search_rows is None:
         remedy += ', or correlation="auto" if rows near each other may be alike'
-    return f"{cause}, so pieces may be spurious and errors too small. {remedy}."
+    harm = "errors may be" if model.is_unsearched else "pieces may be spurious and errors"
+    return f"{cause}, so {harm} too small. {remedy}."
 
 
 def _minimum(rows: Residuals, searched: Design) -> str | None:
     """Say so if `min_size` rules out every cut, or holds one in place."""
     model, search = rows.model, rows.model.call.search
     if search.min_size is None or 1 in (search.max_pieces, search.n_pieces):
+        return None
+    if model.specification.given or model.partition.ties is not None:
         return None
     size, least = search.min_size, int(model.own_pooled.rank[0]) + 1
     least = 1 if model.continuous else least

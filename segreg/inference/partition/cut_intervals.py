@@ -8,6 +8,7 @@ import numpy as np
 from segreg.estimate.boxes.fit import BoxFit, index_problem
 from segreg.estimate.boxes.scans import wall_profile
 from segreg.estimate.fits import check_share
+from segreg.estimate.knots.fit import without_line
 from segreg.estimate.problem import Problem
 from segreg.formula.design import Design
 from segreg.geometry.partition import Cut, Partition
@@ -93,18 +94,23 @@ def intervals_of(model: Model, training: Training, alpha: float) -> Array:
     design, critical = allowances.reweighted(training.searched), critical_value(alpha)
     if partition.n_pieces == 1:
         return np.empty((0, 2))
+    if model.specification.given:
+        return np.array([[cut.position] * 2 for cut in partition.cuts])
     criticals = np.full(len(partition.cuts), critical * allowances.inflation.level)
-    if model.is_plain and allowances.inflation.level == 1:
+    are_apart = model.is_plain and partition.ties is None
+    if are_apart and allowances.inflation.level == 1:
         return cut_intervals(partition, design, criticals)
     correlation = training.residuals.linearised.errors.correlation
+    if model.specification.flat:
+        design = without_line(design, model.encoder)
     problem = Problem.under(design, model.encoder, model.loss, correlation)
     if model.continuous:
         return knot_intervals(model, design, problem, alpha)
-    if model.is_plain:
+    if are_apart:
         at = partial(cut_intervals, partition, design)
     else:
         rows, values = index_problem(problem, design.coordinates)
-        fit = BoxFit.whole(rows, problem).retiled(*partition.in_ranks(values)).rescaled()
+        fit = BoxFit.whole(rows, problem).at(partition, values).rescaled()
         at = partial(_exact_intervals, partition, fit, values)
     widest = at(criticals)
     if allowances.inflation.level == 1:
@@ -147,7 +153,7 @@ def _limit(fit: BoxFit, cut: Cut, rise: float, up: bool) -> int:
         end = good[-1] if up else good[0]
         if positions[end] == position:
             break
-        fit = fit.retiled(*moved(fit.lower, fit.upper, wall, positions[end]))
+        fit = fit.retiled(*moved(fit.lower, fit.upper, wall, positions[end]), fit.ties)
     if up:
         return int(np.r_[positions[1:], wall.highest][end] - 1)
     return int(np.r_[wall.lowest, positions[:-1]][end])

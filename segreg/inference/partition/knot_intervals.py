@@ -3,7 +3,7 @@
 import numpy as np
 
 from segreg.estimate.fits import NORMAL, critical_t
-from segreg.estimate.knots.fit import KnotFit, line_column
+from segreg.estimate.knots.fit import KnotFit
 from segreg.estimate.problem import Problem
 from segreg.formula.design import Design
 from segreg.geometry.ranks import sort_rows
@@ -14,10 +14,14 @@ STEPS = (0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6.5, 8, 11, 15, 25, 50, 1e3, 1e6, 1e12)  
 PATIENCE = 3  # Times the critical value: a profile this high does not come back.
 
 
-def knot_errors(model: Model, design: Design) -> Array:
+def knot_errors(model: Model) -> Array:
     """Return each bend's standard error in the coordinate's units, by the delta method."""
-    fits, (column, slope), t = model.fits, line_column(design, model.encoder), design.coordinates[0]
-    at = design.table[0, column] + slope * (model.partition.position - t[0]) - fits.shift[column]
+    fits, line = model.fits, model.ranges.line
+    assert line is not None
+    if model.specification.given:
+        return np.zeros(len(model.partition.position))
+    column, slope = line.column, line.rate
+    at = line.at(model.partition.position) - fits.shift[column]
     covariance, errors = fits.shifted_covariance, np.full(len(at), np.nan)
     for k, place in enumerate(at):
         gap = np.zeros(fits.coefficients.shape)
@@ -36,12 +40,13 @@ def knot_intervals(model: Model, design: Design, problem: Problem, alpha: float)
     positions = design.coordinates[0, order]
     first, span = positions[0], positions[-1] - positions[0]
     knots = (model.partition.position - first) / span
-    line = KnotFit.straight(problem.take(order), (positions - first) / span, 1)
+    t = (positions - first) / span
+    line = KnotFit.straight(problem.take(order), t, 1, model.specification.flat)
     best = line.with_knots(knots).rescaled()
     degrees = NORMAL if model.loss.known_dispersion else max(model.df_resid, 1)
     critical = float(critical_t(np.array(degrees), alpha) ** 2 * best.noise.variance)
     critical *= model.call.allowances.inflation.slopes
-    errors = np.nan_to_num(knot_errors(model, design) / span, nan=0.01, posinf=1.0).clip(1e-12)
+    errors = np.nan_to_num(knot_errors(model) / span, nan=0.01, posinf=1.0).clip(1e-12)
     ends, intervals = np.r_[0.0, knots, 1.0], np.empty((len(knots), 2))
     for j, side in np.ndindex(len(knots), 2):
         intervals[j, side] = _limit(best, j, ends[j + 2 * side], errors[j], critical)

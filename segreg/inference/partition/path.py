@@ -41,10 +41,14 @@ def best_of_each_count(
     if training.asked.method == "merge" or training.residuals.is_sample:
         what = 'method="merge"' if training.asked.method == "merge" else "a Dask frame"
         raise SegregError(f"path() is not supported with {what}. Fit with the defaults, in memory.")
+    if model.specification.regimes:  # The counts are of pieces that each have their own fit.
+        specification = replace(model.specification, regimes=False)
+        model = replace(model, specification=specification)
     free = Search(min_size=training.asked.min_size)
     searcher = Searcher(training.searched, model.encoder.unordered, free, model.call.seed, workers)
     allowances = _allowances(model, training, searcher)
-    rungs = _rungs(model, searcher, most, training.asked == free and allowances == Allowances())
+    is_free = training.asked == free and allowances == Allowances() and model.partition.ties is None
+    rungs = _rungs(model, searcher, most, is_free)
     table = pd.DataFrame(rungs).set_index("pieces").rename_axis("n_pieces")
     judged = table
     if allowances.weight_cap < math.inf:
@@ -103,11 +107,12 @@ def _refitted_rungs(model: Model, searcher: Searcher, most: int) -> Iterator[Run
             continue
         labels = found.partition.locate(design.coordinates)
         sums = sum_pieces(design, labels, count, model.sums.shift)
-        summed = Summed(found.partition, sums, model.has_constant, design, labels)
+        summed = Summed.of_pieces(found.partition, sums, model.has_constant, design, labels)
         fitted = estimate(found, summed, encoder, searcher.workers)
         other = replace(
             model,
             partition=found.partition,
+            sizes=summed.sizes,
             sums=fitted.sums,
             fits=fitted.fits,
             statistics=fitted.statistics,

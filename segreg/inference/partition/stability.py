@@ -50,7 +50,7 @@ class Resampler:
     seed: int
 
     def __call__(self, draw: int) -> tuple[Array, Partition]:
-        """Refit a subsample, and return each piece's overlap with its best match on those rows."""
+        """Refit a subsample, and return each regime's overlap with its best match on those rows."""
         count, rng = int(self.units.max()) + 1, np.random.default_rng([self.seed, draw])
         rows = np.flatnonzero((rng.permutation(count) < max(SHARE * count, 1))[self.units])
         design, search = self.design.take(rows), self.search
@@ -68,8 +68,8 @@ class Resampler:
         ):  # These rows lack some values, so take as many pieces as they have.
             most = replace(search, n_pieces=None, max_pieces=search.n_pieces, penalty=0.0)
             found = find(replace(searcher, search=most), encoder, self.specification).partition
-        common = np.zeros((self.labels.max() + 1, found.n_pieces))
-        np.add.at(common, (self.labels[rows], found.locate(design.coordinates)), 1)
+        common = np.zeros((self.labels.max() + 1, found.n_regimes))
+        np.add.at(common, (self.labels[rows], found.locate_regimes(design.coordinates)), 1)
         own = common.sum(axis=1, keepdims=True)
         overlap = (common / (own + common.sum(axis=0) - common).clip(1)).max(axis=1)
         return np.where(own[:, 0] > 0, overlap, np.nan), found
@@ -85,7 +85,7 @@ def stability(
         search = replace(search, min_size=max(search.min_size * len(design) // model.nobs, 1))
     terms = model.field.components.terms if model.field else ()
     design = replace(design, locations={term: design.locations[term] for term in terms})
-    labels = model.partition.locate(design.coordinates)
+    labels = model.partition.locate_regimes(design.coordinates)
     units = _units(design, model.covariance)
     refit = Resampler(design, labels, units, model.encoder, search, model.specification, seed)
     found, start = [], 0.0
@@ -106,9 +106,7 @@ def stability(
             found += pool.map(refit, rest[part])
             workers.report(f"subsample {len(found)} of {draws}")
     jaccard = (
-        pd.DataFrame([overlap for overlap, _ in found])
-        .mean()
-        .reindex(range(model.partition.n_pieces))
+        pd.DataFrame([overlap for overlap, _ in found]).mean().reindex(model.partition.regimes)
     )
     return Stability(jaccard.to_numpy(), [partition for _, partition in found])
 

@@ -23,7 +23,8 @@ def widenings(model: Model, design: Design, problem: Problem, widest: Array) -> 
     independent rows. The bands are as wide as the `widest` intervals.
     """
     partition, factors = model.partition, np.ones(len(widest))
-    solution = fit_afresh(problem, partition.locate(design.coordinates), partition.n_pieces)
+    labels = partition.locate_regimes(design.coordinates)
+    solution = fit_afresh(problem, labels, partition.n_regimes)
     variance = noise_variance(solution)
     all_ways = clusterings(design, model.encoder, model.specification).values()
     for k, (cut, interval) in enumerate(zip(partition.cuts, widest, strict=True)):
@@ -56,10 +57,10 @@ def _jumps_across(
     cut: Cut, partition: Partition, solution: Solution, coordinates: Array
 ) -> tuple[Array, Array]:
     """Return the rows of a cut's pieces, and the jump in their fit across it."""
-    rows = np.flatnonzero(np.isin(solution.labels, cut.below + cut.above))
+    rows = np.flatnonzero(np.isin(partition.locate(coordinates), cut.below + cut.above))
     sides = []
     for position in (np.nextafter(cut.position, -np.inf), cut.position):
         at_cut = coordinates.take(rows, axis=1)
         at_cut[cut.axis] = position
-        sides.append(solution.coefficients[partition.locate(at_cut)])
+        sides.append(solution.coefficients[partition.locate_regimes(at_cut)])
     return rows, np.einsum("ij,ij->i", solution.problem.x[rows], sides[1] - sides[0])

@@ -34,8 +34,8 @@ def predict_pieces(
     value, unguarded, variance, unseen = np.zeros((4, len(x)))
     guarded = np.zeros(len(x), bool)
     # The guard would part lines that meet.
-    guard = guard and model.partition.n_pieces > 1 and not model.continuous
-    for piece, rows in enumerate(rows_by_piece(labels, model.partition.n_pieces)):
+    guard = guard and model.partition.n_regimes > 1 and not model.continuous
+    for piece, rows in enumerate(rows_by_piece(labels, model.partition.n_regimes)):
         if not len(rows):
             continue
         own = x.take(rows, axis=0)

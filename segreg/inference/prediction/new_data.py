@@ -37,7 +37,9 @@ def predict_new(data: Any, model: Model, request: Request) -> Any:
 def augment_new(data: Any, model: Model) -> Any:
     """Put each row's piece and prediction beside it, and whether the guard changed that."""
     if is_dask(data):
-        return _lazily(data, model, lambda part: _nullable(augment_new(part, model)))
+        return _lazily(
+            data, model, lambda part: _nullable(augment_new(part, model), len(part.columns))
+        )
     data = _cells(data, model)[0] if grids.is_xarray(data) else data
     frame = Frame(data, model.encoder.reference)
     request = Request(None, 0.05, guard=True, shrunk=None)
@@ -45,11 +47,11 @@ def augment_new(data: Any, model: Model) -> Any:
     fitted, changed = predict_in_full(model, design, request)
     guarded = np.zeros(len(frame), bool)
     guarded[complete] = changed
-    added = {
-        "piece": locate_new(data, model).array,
-        "fitted": as_pandas(fitted, complete, frame.index).array,
-        "guarded": guarded,
-    }
+    pieces = locate_new(data, model)
+    added = {"piece": pieces.array}
+    if model.specification.regimes:
+        added["regime"] = pieces.map(dict(enumerate(model.partition.regimes.tolist()))).array
+    added |= {"fitted": as_pandas(fitted, complete, frame.index).array, "guarded": guarded}
     return beside(frame.to_pandas(), added)
 
 
@@ -83,8 +85,8 @@ def _cells(data: Any, model: Model) -> tuple[pd.DataFrame, Any]:
     return grids.to_frame(data, [*model.encoder.kinds, *field])
 
 
-def _nullable(augmented: pd.DataFrame) -> pd.DataFrame:
-    return augmented.astype({augmented.columns[-3]: "Int64"})
+def _nullable(augmented: pd.DataFrame, given: int) -> pd.DataFrame:
+    return augmented.astype(dict.fromkeys(augmented.columns[given:-2], "Int64"))
 
 
 def _lazily(data: Any, model: Model, function: Any) -> Any:

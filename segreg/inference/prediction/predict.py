@@ -43,7 +43,8 @@ def predict(model: Model, design: Design, request: Request) -> Array:
 
 def predict_in_full(model: Model, design: Design, request: Request) -> tuple[Array, Array]:
     """Return those, and whether the guard changed each row's."""
-    fits, loss, labels = model.fits, model.loss, model.partition.locate(design.coordinates)
+    fits, loss = model.fits, model.loss
+    labels = model.partition.locate_regimes(design.coordinates)
     x, for_new_row = design.table[:, :-1] - fits.shift[:-1], request.interval == "prediction"
     pieces = predict_pieces(model, x, labels, request.shrunk, request.guard, bool(request.interval))
     additions = _additions(model, design if request.field else replace(design, locations={}))

@@ -31,7 +31,7 @@ def _common_part(model: Model, design: Design) -> Array:
 def ols_result(model: Model, piece: int, design: Design) -> Any:
     """Return OLS on the terms that vary, with all else as an offset."""
     encoder, covariance = model.encoder, model.covariance
-    if model.is_plain:
+    if model.is_plain and model.partition.ties is None:
         return statsmodels_result(model.fits, piece, design, encoder, covariance)
     table = design.table * np.r_[model.fits.varying, 1]
     if not model.loss.has_link:
@@ -52,7 +52,8 @@ def matching_result(model: Model, piece: int, design: Design) -> Any:
     """Return the GLM or RLM of a piece's rows, begun at our estimate."""
     from segreg.inference.statsmodels_results import classes  # Slow to import.
 
-    encoder, kept = model.encoder, model.plain.estimable[piece]
+    encoder, regime = model.encoder, int(model.partition.regimes[piece])
+    kept = model.plain.estimable[regime]
     if not kept.any():
         raise SegregError(f"No term can be estimated in piece {piece}. Keep the intercept.")
     y = pd.Series(design.table[:, -1], design.index, name=encoder.parsed.response.name)
@@ -62,7 +63,7 @@ def matching_result(model: Model, piece: int, design: Design) -> Any:
     try:
         # The model has given its own warnings of separation and of exact fits.
         with warnings.catch_warnings(action="ignore"):
-            result = fit(model, piece, design, y, x)
+            result = fit(model, regime, design, y, x)
     except (ArithmeticError, ValueError) as error:
         raise SegregError(
             f"statsmodels cannot fit piece {piece}, as when its responses are all alike ({error}). "

@@ -38,14 +38,25 @@ class StructureTest:
         The number of draws; the p-value is at least 1 / (draws + 1).
     nobs : int
         The rows used; for a Dask frame, those of a sample.
+    df : tuple, optional
+        With `cuts=` the test is Wald's, and has no draws. Its statistic is F on these two degrees
+        of freedom or, in a model with z tests, chi-squared on this one.
     """
 
     statistic: float
     pvalue: float
     draws: int
     nobs: int
+    df: tuple[float, ...] | None = None
 
     def __str__(self) -> str:
+        if self.df is not None:
+            title = "Wald test that the pieces are alike"
+            if np.isnan(self.statistic):
+                return f"{title}: no difference between them can be tested"
+            name = "F" if len(self.df) == 2 else "chi-squared"
+            degrees = " and ".join(f"{round(value, 1):,.10g}" for value in self.df)
+            return f"{title}: {name} = {self.statistic:.4g} on {degrees} df, p = {self.pvalue:.3g}"
         if np.isnan(self.statistic):
             return f"Test of one piece against several: no cut can be tried in {self.nobs:,} rows"
         return (

@@ -61,7 +61,7 @@ def _one_piece(model: Model, training: Training) -> tuple[BoxFit, Design]:
     """Fit one box under a correlation of its own; also return the rows in that fit's order."""
     design, encoder = training.whole, model.encoder
     searcher = Searcher(design, encoder.unordered, Search(), model.call.seed, SERIAL)
-    in_boxes = replace(model.specification, continuous=False)
+    in_boxes = replace(model.specification, continuous=False, flat=None)
     layout, learner = assemble(searcher, encoder, in_boxes, independent_errors(design, encoder))
     assert learner is not None
     assert layout.order is not None

@@ -21,7 +21,7 @@ RULE_WIDTH = 62  # Characters in a line.
 
 def draw(model: Model, column: int | None, ax: Any) -> Any:
     """Draw a panel for one term, or for each that varies."""
-    fits, pieces = model.fits, model.partition.n_pieces
+    fits, pieces = model.fits, model.partition.n_regimes
     known = fits.varying & (fits.estimable | (fits.baseline == ABSOLUTE)).any(axis=0)
     columns = (
         np.flatnonzero(known if known.any() else fits.varying).tolist()
@@ -30,9 +30,10 @@ def draw(model: Model, column: int | None, ax: Any) -> Any:
     )
     if len(columns) > (MOST_TERMS if ax is None else len(canvas.given_axes(ax))):
         raise SegregError(f"{len(columns)} terms need more panels than there are. Pass term=.")
-    names, rules = [], Rules(model)
+    names, rules = [], Rules.of(model)
     for piece in range(pieces if pieces <= MOST_NAMED else 0):
-        text = printable(f"{piece}: {rules.text(piece)}")
+        own = np.flatnonzero(model.partition.regimes == piece).tolist()
+        text = printable(f"{piece}: {'; or '.join(map(rules.text, own))}")
         names.append(
             textwrap.fill(text, RULE_WIDTH, max_lines=3, placeholder=" ...", break_on_hyphens=False)
         )
@@ -52,7 +53,7 @@ def draw(model: Model, column: int | None, ax: Any) -> Any:
             panel.set_yticks(range(pieces), names, size=8, parse_math=False, usetex=False)
         else:
             panel.yaxis.set_major_locator(MaxNLocator(25, integer=True))
-            panel.set_ylabel("piece" if number == 0 else "")
+            panel.set_ylabel(model.noun if number == 0 else "")
         panel.tick_params(labelleft=number % (across if ax is None else len(axes)) == 0)
     caption = "estimate and 95% interval; dashed: one piece"
     if any(off):

@@ -8,8 +8,8 @@ from matplotlib.collections import LineCollection
 from segreg.estimate.fits import critical_t
 from segreg.inference.coefficients.aliasing import comparable_params
 from segreg.inference.model import Model
+from segreg.inference.ranges import terms_of_coordinate
 from segreg.inference.residuals import Residuals
-from segreg.report.correlations import DAY
 from segreg.report.numbers import count
 from segreg.report.plots import canvas
 from segreg.report.plots.canvas import Ruler
@@ -23,18 +23,18 @@ MOST_JOINED = 600  # Rows whose fitted values are joined by a line.
 def draw_fit(model: Model, rows: Residuals | None, intervals: Array | None, ax: Any) -> Any:
     """Draw the data, the fitted values, and the cuts with their `intervals`."""
     ax, ruler, encoder = canvas.one_panel(ax, (7.4, 4.4)), Ruler.of(model, 0), model.encoder
-    follows, remarks = _follows_coordinate(model), []
+    follows, remarks = terms_of_coordinate(model.encoder, all), []
     simple = follows[int(model.intercept) :].all() and not (
         encoder.parsed.offsets or model.n_effects
     )
     if rows is not None:
-        shown = canvas.some_rows(len(rows.design), rows.labels)
+        shown = canvas.some_rows(len(rows.design), rows.pieces)
         shown = shown[np.argsort(rows.design.coordinates[0, shown], kind="stable")]
         x, fitted = ruler.jittered(rows.design.coordinates[0, shown]), rows.fitted[shown]
         y = fitted + rows.resid[shown]
         canvas.scatter(ax, x, y)
         if not simple:
-            _draw_fitted(ax, x, fitted, rows.labels[shown], not encoder.coordinates[0].levels)
+            _draw_fitted(ax, x, fitted, rows.pieces[shown], not encoder.coordinates[0].levels)
             remarks.append("blue: fitted values")
     if simple or rows is None or (model.continuous and not encoder.parsed.offsets):
         for piece in range(model.partition.n_pieces):
@@ -56,7 +56,11 @@ def draw_fit(model: Model, rows: Residuals | None, intervals: Array | None, ax: 
             )
     if rows is not None:
         _keep_in_view(ax, y, fitted, model.loss.resists_outliers)
-    if intervals is not None and len(intervals) and not encoder.unordered[0]:
+    if (
+        intervals is not None
+        and len(intervals)
+        and not (encoder.unordered[0] or model.specification.given)
+    ):
         for low, high in ruler.place(intervals):
             ax.axvspan(low, high, color=canvas.ORANGE, alpha=0.15, linewidth=0, zorder=0)
         remarks.append("orange: the cuts' 95% intervals")
@@ -66,7 +70,7 @@ def draw_fit(model: Model, rows: Residuals | None, intervals: Array | None, ax: 
         label += " without the offset"
     canvas.write(ax.set_ylabel, label)
     ax.set_title(
-        "; ".join([count(model.partition.n_pieces, "piece"), *remarks]),
+        "; ".join([count(model.partition.n_regimes, model.noun), *remarks]),
         size=9,
         wrap=True,
     )
@@ -95,29 +99,30 @@ def _curve(model: Model, rows: Residuals | None, piece: int, follows: Array) -> 
     """Return places along a piece, and the fit with its limits there."""
     fits, coordinate, sums = model.fits, model.encoder.coordinates[0], model.sums
     ruler, ends = Ruler.of(model, 0), np.array(model.partition.bounds)[:, piece, 0]
+    regime = int(model.partition.regimes[piece])
     places = np.linspace(max(ends[0], ruler.low), min(ends[1], ruler.high), POINTS_PER_LINE)
     x = np.tile(
-        np.where(fits.varying, sums.mean[piece, :-1], sums.pooled.mean[0, :-1]), (len(places), 1)
+        np.where(fits.varying, sums.mean[regime, :-1], sums.pooled.mean[0, :-1]), (len(places), 1)
     )
     names = np.array(model.encoder.terms)[follows].tolist()
     if names == [coordinate.name] and not coordinate.levels:
-        unit = 1.0 if coordinate.kind == "number" else DAY
+        unit = coordinate.unit
         x[:, follows] = ((places + coordinate.origin) / unit)[:, None] - fits.shift[:-1][follows]
-    elif rows is not None and follows.any() and len(members := rows.members[piece]) > 1:
+    elif rows is not None and follows.any() and len(members := rows.piece_members[piece]) > 1:
         members = members[np.argsort(rows.design.coordinates[0, members])]
         members = members[np.linspace(0, len(members) - 1, POINTS_PER_LINE).astype(int)]
         places = rows.design.coordinates[0, members]
         x[:, follows] = (rows.design.table[members, :-1] - fits.shift[:-1])[:, follows]
     if model.n_effects and not model.continuous:
-        return places, np.full((len(x), 3), model.statistics.typical[piece])
+        return places, np.full((len(x), 3), model.statistics.typical[regime])
     # Effects take up the level, so the line is drawn through the mean of all rows.
     level = 0.0
     if model.n_effects:
         explained = np.einsum("kj,kj->", sums.total[:, :-1], fits.coefficients)
         level = (sums.total[:, -1].sum() - explained) / sums.weight.sum()
-    value = x @ fits.coefficients[piece] + level + fits.shift[-1]
-    half = critical_t(fits.degrees.min(axis=1), 0.05)[piece] * _errors_along(model, piece, x)
-    if piece in model.statistics.runaways:
+    value = x @ fits.coefficients[regime] + level + fits.shift[-1]
+    half = critical_t(fits.degrees.min(axis=1), 0.05)[regime] * _errors_along(model, regime, x)
+    if regime in model.statistics.runaways:
         half = np.full(len(x), np.nan)
     return places, model.loss.on_response_scale(np.c_[value, value - half, value + half])
 
@@ -140,9 +145,11 @@ def draw_coefficient(model: Model, column: int, ax: Any) -> Any:
     edges = ruler.place(
         np.column_stack([corner[:, 0] for corner in model.partition.bounds])
     ).ravel()
-    values = comparable_params(model)[:, column]
+    regimes = model.partition.regimes
+    values = comparable_params(model)[regimes, column]
     low, high = (
-        np.where(np.isnan(values), np.nan, limit[:, column]) for limit in model.fits.interval(0.05)
+        np.where(np.isnan(values), np.nan, limit[regimes, column])
+        for limit in model.fits.interval(0.05)
     )
     ax.fill_between(edges, low.repeat(2), high.repeat(2), color=canvas.BLUE, alpha=0.2, linewidth=0)
     ax.plot(edges, values.repeat(2), color=canvas.BLUE, linewidth=2)
@@ -166,7 +173,7 @@ def draw_coefficient(model: Model, column: int, ax: Any) -> Any:
 
 
 def _mark_pieces(ax: Any, model: Model, ruler: Ruler) -> None:
-    """Draw the cuts, and each piece's number at the top."""
+    """Draw the cuts, and each piece's number, or its regime's, at the top."""
     left, right = (ruler.place(corner[:, 0]) for corner in model.partition.bounds)
     few = len(left) <= MOST_MARKED
     cuts = LineCollection(
@@ -180,20 +187,6 @@ def _mark_pieces(ax: Any, model: Model, ruler: Ruler) -> None:
     ruler.dress(ax, "x")
     if few and len(left) > 1:
         top = np.full(len(left), np.dot(ax.get_ylim(), [0.035, 0.965]))
-        canvas.place_labels(ax, np.c_[(left + right) / 2, top], list(map(str, range(len(left)))))
-
-
-def _follows_coordinate(model: Model) -> Array:
-    """Tell which design columns are made of the coordinate's columns alone."""
-    parsed = model.encoder.parsed
-    own = set(parsed.coordinates[0].columns.values())
-    names = [factor.name for factor in parsed.factors if set(factor.columns.values()) <= own]
-    return np.array(
-        [
-            all(
-                any(part == name or part.startswith(f"{name}[") for name in names)
-                for part in term.split(":")
-            )
-            for term in model.encoder.terms
-        ]
-    )
+        canvas.place_labels(
+            ax, np.c_[(left + right) / 2, top], list(map(str, model.partition.regimes))
+        )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from scipy.spatial import ConvexHull, QhullError
 
 from segreg.geometry.boxes import overlapping
@@ -35,7 +35,7 @@ def draw(
     """Colour pieces by the coefficient in `column`, or by their mean response."""
     plane = choose_plane(model, coords, at)
     slices = choose_slices(model, plane, at, None if ax is None else len(canvas.given_axes(ax)))
-    unsure, encoder = np.zeros(model.partition.n_pieces, bool), model.encoder
+    unsure, encoder = np.zeros(model.partition.n_regimes, bool), model.encoder
     if column is None:
         values = model.statistics.typical
         label = f"{model.loss.words.typical} {encoder.parsed.response.name}"
@@ -45,6 +45,8 @@ def draw(
         values = comparable_params(model)[:, column]
         label = f"coefficient of {encoder.terms[column]}"
         unsure = ~(model.fits.pvalues[:, column] <= 0.05) & np.isfinite(values)
+    regimes = model.partition.regimes
+    values, unsure = values[regimes], unsure[regimes]
     shown = [np.flatnonzero(overlapping(*model.partition.bounds, *part)) for part in slices]
     drawn = np.unique(np.concatenate(shown))
     scale = canvas.colour_scale(values[drawn], diverging=column is not None)
@@ -63,7 +65,7 @@ def draw(
         )
         canvas.write(
             panel.set_title,
-            part.title(model) or count(len(pieces), "piece"),
+            part.title(model) or count(len(set(regimes[pieces])), model.noun),
             size=10 if len(axes) == 1 else 9,
         )
     remarks = []
@@ -93,8 +95,11 @@ def draw(
             panel.set_ylabel("")
         if ax is None and axes.index(panel) < len(axes) - columns:
             panel.set_xlabel("")
-        if len(pieces) <= MOST_NUMBERED:
-            canvas.place_labels(panel, points, list(map(str, pieces)), 9 if len(pieces) < 25 else 8)
+        largest_first = np.argsort(-model.sizes[pieces], kind="stable")
+        names, first = np.unique(regimes[pieces[largest_first]], return_index=True)
+        if len(names) <= MOST_NUMBERED:
+            size = 9 if len(names) < 25 else 8
+            canvas.place_labels(panel, points[largest_first[first]], list(map(str, names)), size)
     return canvas.drawn(axes)
 
 
@@ -143,6 +148,10 @@ class Map:
             "linewidths": width,
             "zorder": 3,
         }
+        if (ties := self.model.partition.ties) is not None:
+            borders = _borders(corners, ties[pieces])
+            ax.add_collection(LineCollection(borders, colors=INK, linewidths=width, zorder=3))
+            style["linewidths"] = 0
         ax.add_collection(PolyCollection(list(corners), **style, **mapping))
         for at, (ruler, which) in enumerate(zip(self.rulers, "xy", strict=True)):
             ruler.dress(ax, which)
@@ -168,14 +177,16 @@ class Map:
         centres = np.mean(shapes, axis=1)
         if rows is not None:
             inside = np.flatnonzero(part.holds(rows.design.coordinates))
-            inside = inside[canvas.some_rows(len(inside), rows.labels[inside])]
-            places, labels = rows.design.coordinates[:, inside], rows.labels[inside]
+            inside = inside[canvas.some_rows(len(inside), rows.pieces[inside])]
+            places, labels = rows.design.coordinates[:, inside], rows.pieces[inside]
             points = np.column_stack(
                 [r.jittered(places[a]) for r, a in zip(self.rulers, self.plane, strict=True)]
             )
             for at, piece in enumerate(pieces):
                 own = points[labels == piece]
-                shapes[at], centres[at] = _hull(own), own.mean(axis=0) if len(own) else centres[at]
+                centres[at] = own.mean(axis=0) if len(own) else centres[at]
+                if self.model.partition.ties is None:
+                    shapes[at] = _hull(own)
             size = (
                 float(np.clip(1500 * ax.get_position().width / len(inside) ** 0.7, 2.5, 26))
                 if len(inside)
@@ -212,6 +223,16 @@ class Map:
                 )
                 ax.add_collection(patches, autolim=False)
         return centres
+
+
+def _borders(corners: Array, regimes: Array) -> list[Array]:
+    """Return the stretches along which rectangles of different regimes touch."""
+    lower, upper, found = corners[:, 0], corners[:, 2], []
+    for box, regime in enumerate(regimes):
+        start, end = np.maximum(lower[box], lower), np.minimum(upper[box], upper)
+        touch = (start <= end).all(axis=1) & ((start < end).sum(axis=1) == 1) & (regimes > regime)
+        found += list(np.stack([start[touch], end[touch]], axis=1))
+    return found
 
 
 def _hull(points: Array) -> Array:

@@ -30,7 +30,7 @@ class Slice(NamedTuple):
     def title(self, model: Model) -> str:
         """Describe it as a rule; nothing if it is the whole space."""
         bounded = np.isfinite([self.lower, self.upper]).any()
-        return Rules(model).describe(self.lower, self.upper) if bounded else ""
+        return Rules.of(model).describe(self.lower, self.upper) if bounded else ""
 
 
 def choose_plane(model: Model, coords: Sequence[str] | None, at: Mapping[str, Any]) -> list[int]:

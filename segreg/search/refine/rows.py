@@ -33,6 +33,10 @@ class Rows(NamedTuple):
     scattered: bool
     """There are too many rows for the cache, and they are not stored in the order of axis 0."""
 
+    def slab(self, axis: int, low: int, high: int) -> Array:
+        """Return the rows from one rank up to another, in their order along the axis."""
+        return self.order[axis, self.start[axis, low] : self.start[axis, high]]
+
     def within(self, lower: Array, upper: Array) -> Array:
         """Return the rows in a box, scanning its thinnest slab."""
         start, ends = self.start.item, [*zip(lower.tolist(), upper.tolist(), strict=True)]

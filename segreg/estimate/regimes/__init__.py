@@ -1,0 +1,1 @@
+"""Pieces that cannot be told apart, tied to one fit."""
