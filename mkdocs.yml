@@ -20,6 +20,8 @@ nav:
       - panels.md
       - families.md
       - joined.md
+      - regimes.md
+      - given.md
       - charge.md
       - choosing.md
       - maps.md

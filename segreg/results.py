@@ -117,7 +117,7 @@ class Results(Fitted):
         >>> nile = segreg.datasets.load_nile()
         >>> result = segreg.fit("np.log(flow) ~ year | seg(year)", nile, max_pieces=1)
         >>> result.percent_change(per=10).round(1).loc["average"].tolist()
-        [-2.8, -3.9, -1.6]
+        [-2.7, -3.8, -1.6]
         """
         changes = percent_changes(self._model, self._across, amount("per", per, zero=False), alpha)
         index = pd.Index([*range(self.n_pieces), "average"], name="piece")

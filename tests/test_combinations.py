@@ -27,6 +27,8 @@ OPTIONS = {
     "honest": {"honest": True},
     "max_pieces": {"max_pieces": 2, "penalty": 0.5},
     "n_pieces": {"n_pieces": 3, "min_size": 0.1},
+    "regimes": {"regimes": True},
+    "cuts": {"cuts": {"t": 70}},
     "sigma": {"sigma": 3.0},
     "merge": {"method": "merge"},
     "Dask": {},
@@ -75,7 +77,7 @@ def test_a_pair_works_throughout_or_is_refused_by_name(pair, tmp_path):
     assert_allclose(np.diag(result.cov_params()), result.bse.to_numpy().ravel() ** 2)
     assert result.pieces[0].result.nobs == result.pieces[0].nobs
     coefficients = result.nobs - result.df_resid
-    if "continuous" not in pair:
+    if "continuous" not in pair and "cuts" not in pair:
         coefficients -= result.n_pieces - 1
     assert result.diagnostics().influence["leverage"].sum() == pytest.approx(coefficients)
     result.save(tmp_path / "model.json")

@@ -16,18 +16,18 @@ def test_most_random_cases_are_fitted():
 
 
 def test_a_term_chosen_after_an_outlier_was_set_aside_is_reported():
-    formula, data, options = case(3382)
+    formula, data, options = case(3382, any_layout=False)
     result = segreg.fit(formula, data, **options)
     assert "Row 2 is outlying" in str(result.summary())
     assert result.correlation is not None
 
 
 def test_a_fit_with_no_residual_degrees_has_no_robust_errors():
-    formula, data, options = case(6132)
+    formula, data, options = case(6132, any_layout=False)
     result = segreg.fit(formula, data, **options)
     assert result.df_resid == 0
     assert result.bse.isna().all().all()
 
 
 def test_a_last_step_does_not_overflow_rows_that_have_lost_their_weight():
-    assert walk(6943)
+    assert walk(6943, any_layout=False)

@@ -44,7 +44,7 @@ SPOILERS = {
 }
 
 
-def case(seed):
+def case(seed, any_layout=True):
     """Return a formula, a frame and options."""
     rng = np.random.default_rng(seed)
 
@@ -76,6 +76,20 @@ def case(seed):
     else:
         options |= one_of({}, {}, {"honest": True}, *ERRORS)
     options |= one_of({}, {}, {"weights": "w"}) | one_of({}, {}, {"n_pieces": 2}, {"penalty": 0.3})
+    layout = (
+        one_of(*["search"] * 3, "regimes", "regimes", "cuts", "cuts", "both")
+        if any_layout
+        else None
+    )
+    if layout in ("cuts", "both"):
+        for name in ("n_pieces", "penalty", "honest"):
+            options.pop(name, None)
+        name = coordinates.split(", ")[-1]
+        options["cuts"] = {name: data[name].quantile(one_of([0.5], [0.3, 0.6])).tolist()}
+    if "continuous" in options and any_layout:
+        options["flat"] = one_of(None, None, "first", "last")
+    elif layout in ("regimes", "both"):
+        options["regimes"] = True
     return f"y ~ {terms} | seg({coordinates})", data, options
 
 
@@ -108,7 +122,10 @@ def _inference_holds(result, _):
     errors = np.sqrt(np.diag(result.cov_params()).clip(0))
     rounding = max(1e-6 * np.nanmax(errors, initial=0), 1e-100)  # An exact fit's are only that.
     assert_allclose(errors, result.bse.to_numpy().ravel(), 1e-4, rounding)
-    assert 0 <= result.structure_test().pvalue <= 1
+    test = result.structure_test()
+    assert 0 <= test.pvalue <= 1 or test.df is not None
+    assert result.params.groupby(result.regimes).nunique().le(1).all().all()
+    assert result.rectangles["nobs"].tolist() == np.bincount(result.labels).tolist()
 
 
 CHECKS = [
@@ -116,14 +133,15 @@ CHECKS = [
     _copies_agree,
     _inference_holds,
     lambda result, rows: (result.diagnostics(), result.predict(rows, shrink=True)),
+    lambda result, rows: (result.tidy(True, exponentiate=True), result.percent_change()),
     lambda result, rows: result.compare(result.params.columns[0]),
     lambda result, rows: [piece.result.params for piece in result.pieces[:3]],
 ]
 
 
-def walk(seed):
+def walk(seed, any_layout=True):
     """Raise at the first fault of one case. Tell whether it was fitted, and not refused."""
-    formula, data, options = case(seed)
+    formula, data, options = case(seed, any_layout)
     before, result = data.copy(), None
     with warnings.catch_warnings(record=True, action="always") as caught:
         with suppress(segreg.SegregError):

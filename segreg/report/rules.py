@@ -24,7 +24,9 @@ def cut_text(coordinate: Coordinate, position: float, below: float, above: float
                 return repr(value).removesuffix(".0")
         return repr(position).removesuffix(".0")
     cut, high = coordinate.decode(np.array([position, above]))
-    unit = next((unit for unit in UNITS if _clock(cut, cut).ceil(unit) <= _clock(high, cut)), None)
+    # A cut on a whole minute is as brief as one on the hour.
+    units = [unit for unit in UNITS if unit != "h" or resolution([cut]) != "min"]
+    unit = next((unit for unit in units if _clock(cut, cut).ceil(unit) <= _clock(high, cut)), None)
     return str(cut) if unit is None else time_text(cut, unit, "ceil")
 
 

@@ -94,7 +94,8 @@ ALIGN_DETAIL = 64  # Positions priced one by one.
 ALIGN_BACK = 3  # Lines further back than this are out of a wall's range.
 
 # Uneven noise.
-OWN_NOISE_DEGREES = 30  # In fewer rows beside exact pieces, a jump could pass for noise.
+MOSTLY_NOISY = 0.9  # With fewer of the rows in pieces that have noise, those set its level,
+OWN_NOISE_DEGREES = 30  # if they have so many degrees of freedom.
 UNEVEN_PVALUE = 1e-3  # Even noise must seldom pay for a second search.
 UNEVEN_RATIO = 1.25  # Of a piece's variance to the whole's; the charge allows for less.
 NOISE_ROWS = 4000  # Enough to map the noise level,

@@ -37,12 +37,13 @@ def use(model, new):
         lambda: model.predict(new, interval="prediction", shrink=True),
         lambda: model.predict(new, interval="confidence", field=False),
         lambda: (model.summary().as_html(), model.glance(), model.cov_params(), model.correlation),
+        model.percent_change,
     ):
         with suppress(segreg.SegregError):
             call()
 
 
-def main(folder, step=1, names=("3", "4", "4_family", "5", "5_family")):
+def main(folder, step=1, names=("3", "4", "4_family", "5", "5_family", "6", "6_trend")):
     path, outcomes = Path(folder) / "model.json", {"refused": 0, "used": 0, "faults": 0}
     news = {name: pd.read_csv(HERE / f"version_{name}_predictions.csv") for name in names}
     for name, new in news.items():

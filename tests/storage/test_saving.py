@@ -60,7 +60,9 @@ def test_a_loaded_model_predicts_and_prints_the_same(tmp_path, formula, options)
     assert (tmp_path / "again.json").read_text() == (tmp_path / "model.json").read_text()
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, "3_family", 4, "4_family", 5, "5_family"])
+@pytest.mark.parametrize(
+    "version", [1, 2, 3, "3_family", 4, "4_family", 5, "5_family", 6, "6_trend"]
+)
 def test_a_file_of_each_version_opens_for_good(version):
     """Never write these files again: they stand for every model saved in their version."""
     loaded = segreg.load(HERE / f"version_{version}.json")
@@ -133,4 +135,4 @@ def test_the_callers_function_needs_trust(data, tmp_path):
 def test_the_file_is_strict_json(data, tmp_path):
     segreg.fit(FORMULA, data[:2]).save(tmp_path / "model.json")
     document = json.loads((tmp_path / "model.json").read_text(), parse_constant=pytest.fail)
-    assert (document["format"], document["version"]) == ("segreg", 5)
+    assert (document["format"], document["version"]) == ("segreg", 6)

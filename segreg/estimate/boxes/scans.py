@@ -96,9 +96,9 @@ def _carry(fit: BoxFit, wall: Wall, up: bool, depth: int, min_size: int) -> tupl
         rows = fit.rows.slab(axis, position, min(max(far, position + 1), wall.highest))
     else:
         rows = fit.rows.slab(axis, max(min(far, position - 1), wall.lowest), position)[::-1]
-    spare = np.full(fit.size, -np.inf)
-    spare[losing] = fit.nobs[losing] - min_size
-    rows = rows[spare[fit.labels[rows]] > -np.inf]
+    is_losing, spare = np.zeros(fit.size, bool), fit.nobs - min_size
+    is_losing[losing] = True
+    rows = rows.compress(is_losing.take(fit.labels.take(rows)))
     if not len(rows):
         return np.empty(0, int), np.empty(0)
     ranks, old = fit.rows.ranks.take(rows, axis=0), fit.labels[rows]

@@ -135,11 +135,14 @@ class Regression:
         return noise * np.linalg.norm(root, axis=2) * self.fits.estimable
 
 
-def with_every_slope(fits: Fits, column: int) -> Fits:
+def with_every_slope(fits: Fits, column: int, flat_piece: int | None) -> Fits:
     """Give a line over one distinct value the slope that its neighbours imply, but no error."""
     thin = np.flatnonzero(~fits.estimable[:, column] & (fits.baseline[:, column] == ABSOLUTE))
     estimable, spread = fits.estimable.copy(), fits.spread.copy()
     estimable[thin, column] = True
+    if flat_piece is not None and flat_piece % len(spread) in thin:  # That one needs no slope.
+        thin = thin[thin != flat_piece % len(spread)]
+        fits = replace(fits, restrictions=fits.restrictions + 1)
     spread[thin[:, None], [0, column]] = np.nan
     note = "its rows have one value of the coordinate, so it is a jump"
     notes = fits.notes | dict.fromkeys(thin.tolist(), note)

@@ -103,7 +103,9 @@ def estimate(found: Found, summed: Summed, encoder: Encoder, workers: Workers) -
     if errors.correlation:
         fits = replace(fits, df_term=regression.satterthwaite(fits, searched.nearby_errors(errors)))
     if bends:
-        fits = with_every_slope(fits, bends.column)
+        fits = with_every_slope(
+            fits, bends.column, specification.flat_piece if bends.flat else None
+        )
 
     loss = given.loss if sites else mimic.loss
     one_piece = replace(rows, loss=rows.loss.with_shape(loss.shape)).fit_one_piece(

@@ -32,6 +32,11 @@ class GridSearch:
         u, uy = (s - left * w) / span, (sty - left * sy) / span
         uu = (ss - 2 * left * s + left**2 * w) / span**2
         self.aa, self.ab, self.bb, self.ay, self.by = w - 2 * u + uu, u - uu, uu, sy - uy, uy
+        if model.flat == "first":  # The fit is then b throughout,
+            self.aa[0], self.ab[0], self.ay[0], self.bb[0], self.by[0] = 0, 0, 0, w[0], sy[0]
+        if model.flat == "last":  # or a.
+            self.ab[:, -1] = self.bb[:, -1] = self.by[:, -1] = 0
+            self.aa[:, -1], self.ay[:, -1] = w[:, -1], sy[:, -1]
         self.yy[below - below[:, None] < model.min_size] = np.inf
         self.tiny, self.within = 1e-9 * weights.mean(), model.within
         self._states = np.zeros((3, 1)), np.zeros(1, int)

@@ -78,6 +78,9 @@ def _best_corners(
     For those that gain, return the offer, the gain, the two lines, and whether it lies above each.
     """
     grids, found = grids.reshape(2, -1, BINS, BINS), []
+    # Most pieces have too little to gain, even if they could give away any cells.
+    hopeful = (grids[0].clip(0).sum(axis=(1, 2)) > charge) | (grids[0].sum(axis=(1, 2)) > 0)
+    offers, grids = np.flatnonzero(hopeful).tolist(), grids[:, hopeful]
     is_cut = np.arange(BINS) < BINS - 1
     for ends in product((False, True), repeat=2):
         turned = np.flip(grids, [2 + k for k, is_above in enumerate(ends) if is_above])
@@ -86,8 +89,9 @@ def _best_corners(
         allowed = (count >= min_size) & ((whole - strip >= min_size) | ~is_cut[:, None])
         allowed &= (strip - count >= min_size) | ~is_cut
         net = np.where(allowed, gain - charge * is_cut[:, None] - charge * is_cut, 0.0)
-        net = net.reshape(len(net), -1)
+        net = net.reshape(len(net), BINS**2)
         for at in np.flatnonzero(net.max(axis=1) > 1e-6).tolist():
             taken = 1 + np.array(divmod(net[at].argmax(), BINS))
-            found.append((at, float(net[at].max()), np.where(ends, BINS - taken, taken), ends))
+            lines = np.where(ends, BINS - taken, taken)
+            found.append((offers[at], float(net[at].max()), lines, ends))
     return found

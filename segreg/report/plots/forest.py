@@ -33,7 +33,9 @@ def draw(model: Model, column: int | None, ax: Any) -> Any:
     names, rules = [], Rules.of(model)
     for piece in range(pieces if pieces <= MOST_NAMED else 0):
         own = np.flatnonzero(model.partition.regimes == piece).tolist()
-        text = printable(f"{piece}: {'; or '.join(map(rules.text, own))}")
+        text = printable(
+            f"{piece}: {rules.text(own[0]) if len(own) == 1 else f'{len(own)} pieces'}"
+        )
         names.append(
             textwrap.fill(text, RULE_WIDTH, max_lines=3, placeholder=" ...", break_on_hyphens=False)
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, QhullError
 
 from segreg.geometry.boxes import overlapping
@@ -95,11 +96,10 @@ def draw(
             panel.set_ylabel("")
         if ax is None and axes.index(panel) < len(axes) - columns:
             panel.set_xlabel("")
-        largest_first = np.argsort(-model.sizes[pieces], kind="stable")
-        names, first = np.unique(regimes[pieces[largest_first]], return_index=True)
-        if len(names) <= MOST_NUMBERED:
-            size = 9 if len(names) < 25 else 8
-            canvas.place_labels(panel, points[largest_first[first]], list(map(str, names)), size)
+        named = picture.one_of_each_shape(pieces)
+        if len(named) <= MOST_NUMBERED:
+            texts = list(map(str, regimes[pieces[named]]))
+            canvas.place_labels(panel, points[named], texts, 9 if len(named) < 25 else 8)
     return canvas.drawn(axes)
 
 
@@ -137,6 +137,16 @@ class Map:
             2, 0, 1
         )
 
+    def one_of_each_shape(self, pieces: Array) -> Array:
+        """Choose among some pieces the largest in each connected part of a regime."""
+        partition = self.model.partition
+        if partition.ties is None:
+            return np.arange(len(pieces))
+        ties, corners = partition.ties[pieces], self.corners(*(c[pieces] for c in partition.bounds))
+        shapes = connected_components(_touching(corners)[0] & (ties[:, None] == ties))[1]
+        largest_first = np.argsort(-self.model.sizes[pieces], kind="stable")
+        return largest_first[np.unique(shapes[largest_first], return_index=True)[1]]
+
     def outline(self, ax: Any, pieces: Array, **mapping: Any) -> None:
         """Draw the rectangles' edges. A map already in the axes stays in view."""
         before = (ax.get_xlim(), ax.get_ylim()) if ax.has_data() else None
@@ -149,7 +159,8 @@ class Map:
             "zorder": 3,
         }
         if (ties := self.model.partition.ties) is not None:
-            borders = _borders(corners, ties[pieces])
+            touch, stretches = _touching(corners)
+            borders = list(stretches[touch & (ties[pieces, None] < ties[pieces])])
             ax.add_collection(LineCollection(borders, colors=INK, linewidths=width, zorder=3))
             style["linewidths"] = 0
         ax.add_collection(PolyCollection(list(corners), **style, **mapping))
@@ -225,14 +236,12 @@ class Map:
         return centres
 
 
-def _borders(corners: Array, regimes: Array) -> list[Array]:
-    """Return the stretches along which rectangles of different regimes touch."""
-    lower, upper, found = corners[:, 0], corners[:, 2], []
-    for box, regime in enumerate(regimes):
-        start, end = np.maximum(lower[box], lower), np.minimum(upper[box], upper)
-        touch = (start <= end).all(axis=1) & ((start < end).sum(axis=1) == 1) & (regimes > regime)
-        found += list(np.stack([start[touch], end[touch]], axis=1))
-    return found
+def _touching(corners: Array) -> tuple[Array, Array]:
+    """Tell for each two rectangles whether they share a stretch of an edge, and give its ends."""
+    lower, upper = corners[:, 0], corners[:, 2]
+    start, end = np.maximum(lower[:, None], lower), np.minimum(upper[:, None], upper)
+    touch = (start <= end).all(axis=2) & ((start < end).sum(axis=2) == 1)
+    return touch, np.stack([start, end], axis=2)
 
 
 def _hull(points: Array) -> Array:

@@ -59,7 +59,7 @@ class Refiner:
     """Each step's name, and the cost before and after it."""
 
     def __post_init__(self) -> None:
-        self._given = self.rows
+        self._given, self._omits_exact = self.rows, False
         self.n = float(self.rows.counts.sum())
         self.rank = self.rows.z.shape[1] - 1
         self.free_axes = max(1, int((self.rows.sizes > 1).sum()))
@@ -90,14 +90,26 @@ class Refiner:
         if start is None:
             variance = self.settings.variance or self._cell_variance()
             self.cost = self._cost_at(max(variance, tuning.FIRST_VARIANCE))
-            return self._tested(self._descend(self.whole()))
+            return self._tested(self._beside_exact(self._descend(self.whole())))
         tiling = self.update_sigma(self.tally(*start).without_flat())
         tiling = self.update_sigma(self._polish(tiling, set()))
         tiling = self._even_out(tiling) if close else tiling
         sweeper = Sweeper(self.rows, self.workers)
         if close and not self.can_be_exact() and sweeper.is_final(tiling, self.cost):
-            return self._tested(self._polish(self._turn(tiling), set(), pinwheels=True))
-        return self._tested(self._descend(tiling))
+            tiling = self._polish(self._turn(tiling), set(), pinwheels=True)
+        else:
+            tiling = self._descend(tiling)
+        return self._tested(self._beside_exact(tiling))
+
+    def _beside_exact(self, tiling: Tiling) -> Tiling:
+        """Descend again at the other pieces' noise level, if some have none, as a run of zeros."""
+        rss, rank = tiling.fits()
+        degrees = tiling.nobs - rank
+        noisy = degrees[rss > self.cost.slack].sum()
+        if not tuning.OWN_NOISE_DEGREES <= noisy < tuning.MOSTLY_NOISY * degrees.sum():
+            return tiling
+        self._omits_exact = True
+        return self._descend(self.update_sigma(tiling))
 
     def _descend(self, tiling: Tiling) -> Tiling:
         """Lower the cost until a sweep finds next to nothing."""
@@ -274,11 +286,9 @@ class Refiner:
         if self.settings.variance is not None:
             return self.settings.variance
         rss, rank = tiling.fits()
-        degrees = tiling.nobs - rank
-        # A run of exact zeros says nothing of the noise elsewhere.
-        noisy = degrees[rss > self.cost.slack].sum()
-        counted = noisy if noisy >= tuning.OWN_NOISE_DEGREES else degrees.sum()
-        return float(rss.sum() / max(counted - (tiling.size - 1), 1))
+        exact = (tiling.nobs - rank)[rss <= self.cost.slack].sum() if self._omits_exact else 0
+        degrees = self.n - rank.sum() - (tiling.size - 1)
+        return float(rss.sum() / max(degrees - exact if degrees > exact else degrees, 1))
 
     def _is_outdated(self, tiling: Tiling, variance: float) -> bool:
         return max(self._variance_in(tiling), self.cost.slack) < tuning.OPTIMISM * variance
