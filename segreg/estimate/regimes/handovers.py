@@ -83,7 +83,7 @@ def _best_corners(
     offers, grids = np.flatnonzero(hopeful).tolist(), grids[:, hopeful]
     is_cut = np.arange(BINS) < BINS - 1
     for ends in product((False, True), repeat=2):
-        turned = np.flip(grids, [2 + k for k, is_above in enumerate(ends) if is_above])
+        turned = np.flip(grids, tuple(2 + k for k, is_above in enumerate(ends) if is_above))
         gain, count = turned.cumsum(axis=2).cumsum(axis=3)
         strip, whole = count[:, :, -1:], count[:, -1:, -1:]
         allowed = (count >= min_size) & ((whole - strip >= min_size) | ~is_cut[:, None])
