@@ -1,24 +1,20 @@
 """The progress line of a long fit."""
 
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from segreg.runtime.compiling import is_watched
+
 DELAY = 2.0  # Seconds before it shows by itself.
-
-
-def _is_watched() -> bool:
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
 
 
 @contextmanager
 def progress_line(wanted: bool | None) -> Iterator[Callable[[str], None]]:
     """Yield a function to report each step to. The number of steps is not known in advance."""
     start, bars = time.monotonic(), list[Any]()
-    possible = _is_watched() if wanted is None else wanted
+    possible = is_watched() if wanted is None else wanted
 
     def report(status: str) -> None:
         if bars:

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from segreg.runtime.jit import Array, as_argument, kernel
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import blocks
+
+PAIRS_AT_ONCE = 200_000
 
 
 def neighbours(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
@@ -35,33 +38,29 @@ def overlapping(lower: Array, upper: Array, low: Array, high: Array) -> Array:
     return np.all((lower < high) & (low < upper), axis=1)
 
 
-def enclosure(lower: Array, upper: Array, pieces: Array, most: int) -> Array | None:
-    """Return the fewest pieces that include `pieces` and make up a box, unless over `most`."""
-    found, box = np.empty(len(lower), np.intp), np.empty((2, lower.shape[1]), np.intp)
-    found[: len(pieces)] = pieces
-    size = _enclose(as_argument(lower), as_argument(upper), len(pieces), most, box, found)
-    return found[:size].copy() if size <= most else None
+def enclosures(lower: Array, upper: Array, groups: Array, most: int) -> list[Array | None]:
+    """Return for each line of `groups` the fewest pieces that include it and make up a box.
 
-
-@kernel
-def _enclose(lower: Array, upper: Array, size: int, most: int, box: Array, found: Array) -> int:
-    """Grow `found[:size]` for `enclosure`, and return its new size. `box` is scratch."""
-    before = 0
-    while before < size <= most:
-        for k in range(size):
-            for axis in range(lower.shape[1]):
-                if k == 0 or lower[found[k], axis] < box[0, axis]:
-                    box[0, axis] = lower[found[k], axis]
-                if k == 0 or upper[found[k], axis] > box[1, axis]:
-                    box[1, axis] = upper[found[k], axis]
-        before, size = size, 0
-        for piece in range(len(lower)):
-            inside = True
-            for axis in range(lower.shape[1]):
-                inside &= (lower[piece, axis] < box[1, axis]) & (box[0, axis] < upper[piece, axis])
-            found[size] = piece
-            size += inside
-    return size
+    That is None if they are over `most`.
+    """
+    found: list[Array | None] = [None] * len(groups)
+    for part in blocks(len(groups), PAIRS_AT_ONCE // len(lower) + 1):
+        numbers = np.arange(part.start, part.stop)
+        low, high = lower[groups[part]].min(axis=1), upper[groups[part]].max(axis=1)
+        while len(numbers):
+            inside = np.ones((len(numbers), len(lower)), bool)
+            for starts, ends, first, last in zip(lower.T, upper.T, low.T, high.T, strict=True):
+                inside &= (starts < last[:, None]) & (first[:, None] < ends)
+            group, pieces = np.divmod(np.flatnonzero(inside), len(lower))
+            start = group.searchsorted(np.arange(len(numbers) + 1))
+            least = np.minimum.reduceat(lower[pieces], start[:-1])
+            greatest = np.maximum.reduceat(upper[pieces], start[:-1])
+            is_few = np.diff(start) <= most
+            has_grown = ((least < low) | (greatest > high)).any(axis=1)
+            for k in np.flatnonzero(is_few & ~has_grown).tolist():
+                found[numbers[k]] = pieces[start[k] : start[k + 1]]
+            numbers, low, high = (a[is_few & has_grown] for a in (numbers, least, greatest))
+    return found
 
 
 def fused(lower: Array, upper: Array, pieces: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from segreg.geometry.ranks import midway, ranks_of
+from segreg.geometry.ranks import FEW_ROWS, midway, ranks_of
 from segreg.runtime.jit import Array, as_argument, kernel, unsigned
 from segreg.runtime.workers import SERIAL, Workers, blocks
 
@@ -163,6 +163,12 @@ class Partition:
     def locate(self, coordinates: Array, workers: Workers = SERIAL) -> Array:
         """Return the piece of each point; `coordinates` is axes by rows and has no NaN."""
         labels = np.zeros(coordinates.shape[1], np.int32)
+        if len(self.axis) and len(labels) < FEW_ROWS:
+            while len(rows := np.flatnonzero(labels >= 0)):
+                nodes = labels[rows]
+                is_above = coordinates[self.axis[nodes], rows] >= self.position[nodes]
+                labels[rows] = self.children[nodes, is_above.astype(np.intp)]
+            return ~labels
         if len(self.axis):
             points = as_argument(coordinates)
             axis, position, children = map(as_argument, (self.axis, self.position, self.children))

@@ -5,6 +5,7 @@ import numpy as np
 from segreg.runtime.jit import Array, kernel, unsigned
 from segreg.runtime.workers import SERIAL, Workers
 
+FEW_ROWS = 1000  # Not worth compiling for.
 RADIX = 11  # Bits to a pass. Three passes leave 30 for a row's number.
 
 
@@ -70,6 +71,9 @@ def midway(below: Array, above: Array) -> Array:
 
 def group(keys: Array, size: int) -> tuple[Array, Array]:
     """Sort stably by integer keys under `size`: key k has `order[start[k]:start[k + 1]]`."""
+    if len(keys) < FEW_ROWS:
+        start = np.bincount(keys + 1, minlength=size + 1).cumsum(dtype=np.int32)
+        return keys.argsort(kind="stable").astype(np.int32), start
     order, start = np.empty(len(keys), np.int32), np.zeros(size + 2, np.int32)
     _counting_sort(np.array(keys, np.int32), order, start)
     return order, start[:-1]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from segreg.geometry.boxes import enclosure, fused
+from segreg.geometry.boxes import enclosures, fused
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import dense_ranks, on_lines, ranks_of
 from segreg.geometry.walls import moved, wall_at
@@ -58,6 +58,6 @@ def remove_piece(
         return *moved(lower, upper, wall, target), wall.pieces
     # Thinner pieces block every wall, so join all that one of them entangles.
     first = min(walls, key=lambda wall: wall.position != lower[piece, wall.axis])
-    joined = enclosure(lower, upper, first.pieces, len(lower))
+    (joined,) = enclosures(lower, upper, first.pieces[None], len(lower))
     assert joined is not None
     return *fused(lower, upper, np.r_[piece, joined[joined != piece]]), joined

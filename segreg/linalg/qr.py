@@ -11,6 +11,7 @@ from segreg.runtime.workers import SERIAL, Workers, blocks
 ALIAS_TOLERANCE = 1e-7  # As in R's lm.
 ROUNDING = 1e-13  # Variation below this share of a column's size is rounding error.
 NARROW = 128  # LAPACK is slower on fewer columns, where its threads also compete with ours.
+SMALL_TABLE = 10_000  # Numbers. Not worth compiling for.
 
 
 def block_rows(columns: int) -> int:
@@ -50,7 +51,7 @@ def factor_some(
     roots = np.empty(0) if weights is None else np.sqrt(weights[rows])
     for part in blocks(count, 8192 if columns <= NARROW else 8 * columns):
         block = table[rows][part] if isinstance(rows, slice) else table.take(rows[part], axis=0)
-        if columns <= NARROW:
+        if columns <= NARROW and table.size > SMALL_TABLE:
             scratch = np.empty((columns, 256))
             _reflect_rows(
                 as_argument(block), as_argument(shift), roots[part], scratch, factor, total

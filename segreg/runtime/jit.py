@@ -44,7 +44,8 @@ def kernel(function: Function, **options: Any) -> Function:
     parallelism comes from `Workers`.
     """
     options |= {"nogil": True, "error_model": "numpy"}
-    options["no_cfunc_wrapper"] = True  # Never used, and slow to compile.
+    # Kernels allocate nothing and have no array expressions, so these would only slow compiling.
+    options |= {"no_cfunc_wrapper": True, "_nrt": False, "no_rewrites": True}
     # numba checks only a kernel's own file, and pip leaves old cache files behind. Those files
     # are named after the function, so this name keeps another release's code from being run.
     function.__qualname__ += f"_{source_digest()}"

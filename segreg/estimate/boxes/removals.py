@@ -28,8 +28,8 @@ def removals(fit: BoxFit, most_loss: float, tried: set[bytes]) -> Iterator[Boxes
         pair = np.array([below[k], above[k]])
         if boxes.flush(lower, upper, *pair) and is_new(pair):
             yield boxes.fused(lower, upper, pair)
-    for group in _groups(fit, below[pairs], above[pairs]):
-        if is_new(group):
+    for group in boxes.enclosures(lower, upper, np.c_[below, above][pairs], tuning.LARGEST_GROUP):
+        if group is not None and is_new(group):
             yield boxes.fused(lower, upper, group)
     for piece, axis, side in _faces(below[pairs], above[pairs], axes[pairs]):
         if is_new([piece], b"sweep %d %d" % (axis, side)):
@@ -41,14 +41,6 @@ def removals(fit: BoxFit, most_loss: float, tried: set[bytes]) -> Iterator[Boxes
     everything = np.arange(fit.size)
     if (pairs or len(fit.labels) <= tuning.SAMPLE_ABOVE) and is_new(everything):
         yield boxes.fused(lower, upper, everything)
-
-
-def _groups(fit: BoxFit, below: Array, above: Array) -> Iterator[Array]:
-    """Yield the few pieces that make up a box around each pair of neighbours."""
-    for pair in np.column_stack([below, above]):
-        group = boxes.enclosure(fit.lower, fit.upper, pair, tuning.LARGEST_GROUP)
-        if group is not None:
-            yield group
 
 
 def _faces(below: Array, above: Array, axes: Array) -> Iterator[tuple[int, int, int]]:

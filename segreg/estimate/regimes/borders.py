@@ -68,8 +68,8 @@ class Borders:
 def _fusible(lower: Array, upper: Array, regimes: Array, most: int) -> Array | None:
     """Return up to `most` pieces of one regime that make up a box, if there are any."""
     below, above, _ = boxes.neighbours(lower, upper)
-    for pair in np.column_stack([below, above])[regimes[below] == regimes[above]]:
-        group = boxes.enclosure(lower, upper, pair, most)
-        if group is not None and (regimes[group] == regimes[pair[0]]).all():
+    pairs = np.column_stack([below, above])[regimes[below] == regimes[above]]
+    for group in boxes.enclosures(lower, upper, pairs, most):
+        if group is not None and not np.ptp(regimes[group]):
             return group
     return None

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from segreg.geometry.boxes import enclosure, flush
+from segreg.geometry.boxes import enclosures, flush
 from segreg.linalg import moments
 from segreg.linalg.variance import shrink_variance
 from segreg.runtime.jit import Array
@@ -128,9 +128,6 @@ def _groups(tiling: Tiling, cost: Cost) -> list[Array]:
     below, above, _, loss = fusing_losses(tiling, cost)
     pairs = np.column_stack([below, above])[np.argsort(cost.coarse(loss), kind="stable")]
     groups = list(pairs[flush(tiling.lower, tiling.upper, *pairs.T)])
-    larger = {}
-    for pair in pairs:
-        inside = enclosure(tiling.lower, tiling.upper, pair, tuning.LARGEST_GROUP)
-        if inside is not None:
-            larger[inside.tobytes()] = inside
+    around = enclosures(tiling.lower, tiling.upper, pairs, tuning.LARGEST_GROUP)
+    larger = {group.tobytes(): group for group in around if group is not None}
     return groups + sorted((group for group in larger.values() if len(group) > 2), key=len)
