@@ -68,3 +68,9 @@ if __name__ == "__main__":
     formula = "np.log(drivers) ~ shared(np.log(petrol) + C(month)) | seg(t)"
     result = segreg.fit(formula, pd.read_csv(folder / "seatbelts.csv"), n_pieces=3)
     print(f"seatbelts: cuts at {result.cuts()['position'].tolist()}, RSS {result.deviance:.6f}.")
+    # glm(aces ~ I(time >= 37) + time + offset(log(stdpop)), quasipoisson, sicily)
+    formula = "aces ~ shared(time) + offset(np.log(stdpop)) | seg(time)"
+    data = pd.read_csv(folder / "sicily.csv")
+    result = segreg.fit(formula, data, family="quasipoisson", cuts={"time": [37]})
+    step, error = result.compare("Intercept").loc[0, ["estimate", "std_error"]]
+    print(f"sicily: the ban gives {-step:.7f} ({error:.7f}); R has -0.1116284 (0.0324959).")

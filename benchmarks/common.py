@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-sys.path.append(str(Path(__file__).parents[1]))  # For the tests' simulated data.
+sys.path.insert(0, str(Path(__file__).parents[1]))  # For the tests' simulated data.
 
 BOSTON = "crim + zn + indus + chas + nox + rm + age + dis + rad + tax + ptratio + b + lstat"
 FORMULAS = {

@@ -94,18 +94,18 @@ def fit(
     correlation : str, optional
         Errors that resemble their neighbours'; by default they are independent.
         `"field(lat, lon)"` fades with distance in those columns, `"field(time, by=storm)"` does so
-        within each group, and `"group(site)"` is a random level for each group. Terms add up, as in
+        within each group, and `"group(site)"` is a random effect for each group. Terms add up, as in
         `"group(site) + field(lat, lon, day)"`. `"auto"` takes the terms that the data support, or
         gives the plain fit if there are none.
     family : str or statsmodels family, optional
         `"gaussian"` (the default), `"binomial"`, `"poisson"`, `"negativebinomial"`,
         `"quasipoisson"` or `"gamma"` (log link), or a statsmodels family with any of its links.
-    loss : {"huber"}, optional
+    loss : {None, "huber"}
         Resist outliers in the response, in the search and in the fit.
     continuous : bool
         Make the lines meet. It needs one coordinate that is also a term, and any other terms in
         `shared(...)`.
-    flat : {"first", "last"}, optional
+    flat : {None, "first", "last"}
         With `continuous=True`, give that piece the slope 0: a threshold, or a plateau.
     cuts : dict, optional
         Fit this grid, with no search: `{"t": [37], "lat": [40]}`. A row at a cut lies above it, and

@@ -197,7 +197,8 @@ class Fitted(MakeTables):
     def rsquared(self) -> float:
         """R-squared; about zero instead of the mean if the design spans no constant.
 
-        In a family it is the share of the deviance explained, and under Huber's loss NaN.
+        In a family it is the share of the deviance explained, and under Huber's loss NaN. It
+        leaves out any field, and can be negative if that holds much of the overall level.
         """
         return self._model.rsquared
 

@@ -304,7 +304,7 @@ class Results(Fitted):
         new : DataFrame, Arrow table, xarray Dataset or dict of arrays, optional
             By default, the training rows. For a Dataset, the result is a DataArray on its grid;
             with an interval, a Dataset.
-        interval : {"confidence", "prediction"}, optional
+        interval : {None, "confidence", "prediction"}
             Add limits for the mean, or for a new row of weight 1 at the piece's own noise level.
         alpha : float
             The intervals have level `1 - alpha`.
@@ -458,8 +458,8 @@ class Results(Fitted):
         )
 
     def _costly(self, name: str) -> Any:
-        if name == "cuts":
-            return intervals_of(self._model, self._rows(name), 0.05)
+        if name == "cuts" and name not in self._latest:
+            self._latest[name] = intervals_of(self._model, self._rows(name), 0.05)
         if name not in self._latest:
             getattr(self, name)()
         return self._latest[name]

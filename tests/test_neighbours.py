@@ -36,8 +36,8 @@ def test_maketables_lists_the_pieces():
     data = panel(0, 60, 10, 2).assign(z=lambda d: np.sin(d.index))
     result = segreg.fit("y ~ x + shared(z) + absorb(unit) | seg(lat, lon, year)", data)
     cells = maketables.ETable([result]).df.iloc[:, 0].droplevel(0)
-    assert float(cells["x (piece 1)"].split()[0].rstrip("*")) == pytest.approx(
-        result.params.loc[1, "x"], abs=1e-3
-    )
+    assert float(
+        cells["x \N{MULTIPLICATION SIGN} piece 1"].split()[0].rstrip("*")
+    ) == pytest.approx(result.params.loc[1, "x"], abs=1e-3)
     assert {"z", "unit", "Pieces"} <= set(cells.index)
     assert cells["Observations"] == "600"

@@ -31,3 +31,7 @@ def test_a_fit_with_no_residual_degrees_has_no_robust_errors():
 
 def test_a_last_step_does_not_overflow_rows_that_have_lost_their_weight():
     assert walk(6943, any_layout=False)
+
+
+def test_a_robust_variance_that_rounds_below_zero_can_be_saved():
+    assert walk(11760)

@@ -18,7 +18,8 @@ def load_boston() -> pd.DataFrame:
 
     `medv`, the median value in thousands of dollars, is capped at 50. The column `b` encodes
     an assumption about race and house prices that is widely criticised. It is here only so
-    that published results can be reproduced.
+    that published results can be reproduced. The published coordinates lie some 17 km south of
+    the real city, so shift them before you draw them over a map of Boston.
 
     Returns
     -------
@@ -69,3 +70,41 @@ def load_nile() -> pd.DataFrame:
     (100, 2)
     """
     return _read("nile.csv")
+
+
+def load_ohio() -> pd.DataFrame:
+    """Load lung cancer deaths in Ohio's 88 counties in 1968, 1978 and 1988, by sex.
+
+    As distributed in the R package geodaData (CC0).
+
+    Returns
+    -------
+    pandas.DataFrame
+        `county`, its position `x` and `y` in kilometres, `year`, `sex`, `deaths` and `pop`.
+
+    Examples
+    --------
+    >>> import segreg
+    >>> segreg.datasets.load_ohio().shape
+    (528, 7)
+    """
+    return _read("ohio.csv")
+
+
+def load_warming() -> pd.DataFrame:
+    """Load the annual anomaly of the global mean temperature, 1880 to 2014.
+
+    From NASA's GISTEMP, as distributed in the R package stevedata.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `year`, and `anomaly` in degrees Celsius.
+
+    Examples
+    --------
+    >>> import segreg
+    >>> segreg.datasets.load_warming().shape
+    (135, 2)
+    """
+    return _read("warming.csv")

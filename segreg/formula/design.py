@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.formula.correlation import Term
+from segreg.formula.data.columns import holds_shapes
 from segreg.runtime.jit import Array
 
 
@@ -121,7 +122,18 @@ class Design:
             name: arrays[values[0]][values[1]] if isinstance(values, tuple) else values
             for name, values in self.variables.items()
         }
-        return pd.DataFrame(columns, index=self.index, copy=True)
+        frame = pd.DataFrame(columns, index=self.index, copy=True)
+        for name in (name for name, dtype in frame.dtypes.items() if dtype.name == "geometry"):
+            import geopandas  # It has made that column.
+
+            return geopandas.GeoDataFrame(frame, geometry=name)
+        return frame
+
+    @property
+    def shapes(self) -> Array | None:
+        """Each row's shape, if the data had any."""
+        own = (values for values in self.variables.values() if holds_shapes(values))
+        return next((np.asarray(values, object) for values in own), None)
 
     def root_weights(self) -> Array:
         """Return what turns residuals into ones of equal variance."""

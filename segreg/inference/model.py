@@ -166,6 +166,15 @@ class Model:
         return found
 
     @property
+    def span(self) -> Array:
+        """Axes by (least, greatest): the `extent`, but out to the edges of any shapes."""
+        span, reference = self.extent[:, ::2].copy(), self.encoder.reference
+        if reference and reference.bounds:
+            ends = np.c_[span[list(reference.plane)], np.reshape(reference.bounds, (2, 2)).T]
+            span[list(reference.plane)] = np.c_[ends.min(axis=1), ends.max(axis=1)]
+        return span
+
+    @property
     def intercept(self) -> bool:
         """Whether the first term is the intercept."""
         return self.encoder.intercept
@@ -253,8 +262,22 @@ class Model:
 
     @property
     def rsquared(self) -> float:
-        """R-squared of the fitted values, whatever a field explains."""
+        """R-squared of the fitted values, without any field; a long one can take it below 0."""
+        if self.field and self.statistics.null > 0:
+            return 1 - self.statistics.unexplained / self.statistics.null
         return self.explained(self.statistics.unexplained)
+
+    @property
+    def share_explained(self) -> float:
+        """The same, but a field may set the overall level."""
+        levelled = self.statistics.levelled
+        return self.rsquared if math.isnan(levelled) else self.explained(levelled)
+
+    @property
+    def rsquared_within(self) -> float:
+        """The share that the pieces explain of what absorbed effects leave."""
+        within = self.statistics.within
+        return 1 - self.statistics.unexplained / within if within > 0 else math.nan
 
     @property
     def rsquared_adj(self) -> float:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from segreg.inference.diagnostics.notes import pieces_named
 from segreg.inference.model import Model
 from segreg.report.notes import absorbed_terms, label_remarks, model_remarks
 from segreg.report.numbers import aligned, count, number, pvalue, stars
@@ -26,8 +27,11 @@ class Table:
     lines: list[tuple[str, ...]]
 
 
-def coefficient_tables(model: Model, shown: list[int]) -> list[Table]:
-    """Return one for each of some regimes, and one for any shared terms."""
+def coefficient_tables(model: Model, shown: list[int]) -> tuple[list[Table], list[str]]:
+    """Return one for each of some regimes, and one for any shared terms.
+
+    A remark that several would have comes back as one note instead.
+    """
     fits, rules, tables = model.fits, Rules.of(model), []
     numbers = np.array([fits.params, fits.bse, fits.tvalues, fits.pvalues])
     letter, names = "z" if model.has_z_tests else "t", np.array(_term_names(model))
@@ -45,20 +49,28 @@ def coefficient_tables(model: Model, shown: list[int]) -> list[Table]:
             found.append((str(names[column]), cells[at], cells[len(params) + at], *test))
         return found
 
+    said: dict[str, list[int]] = {}
+    for regime in shown:
+        causes = [f"No standard errors: {fits.notes[regime]}."] if regime in fits.notes else []
+        for remark in (*label_remarks(model, regime), *model_remarks(model, regime), *causes):
+            said.setdefault(remark, []).append(regime)
     for regime in shown:
         listed, absorbed = fits.varying, absorbed_terms(model, regime)
         # That effects take up the intercept goes without saying.
         listed[0] &= not (model.intercept and absorbed[0] and listed.sum() > 1)
         title, *remarks = _heading(model, rules, regime)
         remarks += _aliased(~fits.estimable[regime] & fits.varying & ~absorbed)
-        remarks += label_remarks(model, regime) + model_remarks(model, regime)
-        if regime in fits.notes:
-            remarks.append(f"No standard errors: {fits.notes[regime]}.")
+        remarks += [remark for remark, where in said.items() if where == [regime]]
         tables.append(Table(title, remarks, header, lines(regime, listed)))
     if fits.shared:
         remarks = _aliased(~fits.estimable[0] & ~fits.varying)
         tables.append(Table("Shared by all pieces", remarks, header, lines(0, ~fits.varying)))
-    return tables
+    notes = [
+        f"In {pieces_named(where, model.noun)}: {remark}"
+        for remark, where in said.items()
+        if where[1:]
+    ]
+    return tables, notes
 
 
 def _term_names(model: Model) -> list[str]:

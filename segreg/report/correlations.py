@@ -13,7 +13,7 @@ from segreg.inference.diagnostics.independence import CLEAR_PVALUE, Verdict
 from segreg.inference.model import Model
 from segreg.report.numbers import number, p_is
 
-RANGE = "correlation falls by 63% over one range"
+RANGE = "correlation falls by 63% over a range"
 SLIGHT_IN_A_SUM = 0.1
 ENDLESS = 10  # A range of this many extents of the data cannot be told from any longer one.
 
@@ -87,7 +87,7 @@ def field_lines(fitted: Field, model: Model) -> list[str]:
     if has_link:
         lines.append("  Coefficients are for given values of these terms, as in a mixed model.")
     else:
-        lines.append("  Coefficients are GLS, by REML; pieces[i].ols is plain OLS.")
+        lines.append("  The coefficients are GLS, with these parameters by REML.")
     ranges, shares = fitted.components.terms[finest].ranges, correlation.shares
     if len(ranges) and ranges.min() > 1 and not finest.by and shares[finest.text] > 0.5:
         lines.append(
@@ -96,7 +96,7 @@ def field_lines(fitted: Field, model: Model) -> list[str]:
         )
     if fitted.gradual:
         lines.append(
-            f"The change into piece {', '.join(map(str, fitted.gradual))} is gradual. The "
+            f"The change into {model.noun} {', '.join(map(str, fitted.gradual))} is gradual. The "
             "coefficients show only its sudden part; pieces[i].ols shows all of it."
         )
     if fitted.dispersion > 1:
@@ -150,7 +150,7 @@ def _in_words(term: Term) -> str:
     if term.columns:
         return f"a field {_over(term)}"
     each = term.by[0] if len(term.by) == 1 else f"({', '.join(term.by)})"
-    return f"a random level for each {each}"
+    return f"a random effect for each {each}"
 
 
 def _ranges(fitted: Field, model: Model, term: Term) -> str:
@@ -176,27 +176,31 @@ def _length(value: float, kind: str) -> str:
     return f"{value / size:.3g} {name}"
 
 
-def verdict_lines(model: Model, verdict: Verdict) -> list[str]:
-    """Give the verdict on independence and, if it is bad, the remedy."""
-    if math.isnan(verdict.pvalue):
-        return ["  Independence: NA"]
-    finding = "slight dependence" if verdict.pvalue < CLEAR_PVALUE else "no clear dependence"
-    statistic = f"neighbours' r = {verdict.correlation:z.2f}, {p_is(verdict.pvalue)}"
+def _is_clear(model: Model, verdict: Verdict) -> bool:
     # No sum is quite right, and the search allows for a little that is left.
-    is_slight = (
-        model.field and len(model.field.strata) > 1 and verdict.correlation < SLIGHT_IN_A_SUM
-    )
-    if is_slight or not verdict.dependent:
-        return [f"  Independence: {finding} ({statistic})"]
-    finding = "  Independence: clearly dependent"
-    if not math.isnan(verdict.correlation):  # An older file may hold the verdict alone.
-        finding += f" ({statistic})"
+    is_sum = model.field and len(model.field.strata) > 1
+    return verdict.dependent and not (is_sum and verdict.correlation < SLIGHT_IN_A_SUM)
+
+
+def verdict_line(model: Model, verdict: Verdict) -> str:
+    """Give the verdict on the residuals' independence."""
+    title = "Independence after whitening" if model.field else "Independence"
+    if math.isnan(verdict.pvalue):
+        return f"{title}: NA"
+    finding = "slight dependence" if verdict.pvalue < CLEAR_PVALUE else "no clear dependence"
+    finding = "clearly dependent" if _is_clear(model, verdict) else finding
+    if math.isnan(verdict.correlation):  # An older file may hold the verdict alone.
+        return f"{title}: {finding}"
+    return f"{title}: {finding} (r = {verdict.correlation:z.2f}, {p_is(verdict.pvalue)})"
+
+
+def dependence_warnings(model: Model, verdict: Verdict) -> list[str]:
+    """Give the remedy, if the verdict is bad."""
+    if not _is_clear(model, verdict):
+        return []
     if model.call.allowances.inflation.level > 1 and _has_clusters(model):
-        return [
-            finding,
-            "  The charge allows for the dependence above; any other can make spurious pieces.",
-        ]
-    return [finding, f"Warning: {_remedy(model, verdict)}"]
+        return ["Dependence between the clusters could still make spurious pieces."]
+    return [f"Warning: {_remedy(model, verdict)}"]
 
 
 def _has_clusters(model: Model) -> bool:

@@ -158,7 +158,7 @@ def features_of(model: Model, x: int, y: int, degrees: bool) -> list[dict[str, A
     """Return a feature for each piece, in the plane of two coordinates."""
     coordinates = model.encoder.coordinates
     rules, params, features = Rules.of(model), model.fits.params[model.partition.regimes], []
-    lower, upper = (c.clip(model.extent[:, 0], model.extent[:, 2]) for c in model.partition.bounds)
+    lower, upper = (c.clip(*model.span.T) for c in model.partition.bounds)
     for piece in range(model.partition.n_pieces):
         (west, south), (east, north) = lower[piece, [x, y]].tolist(), upper[piece, [x, y]].tolist()
         fixed: dict[str, Any] = {"piece": piece, "rule": rules.text(piece)}

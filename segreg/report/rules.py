@@ -1,16 +1,19 @@
 """Pieces in the user's words and units."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from segreg.formula.encoding.coordinates import Coordinate
+from segreg.formula.encoding.coordinates import DAY, Coordinate
 from segreg.geometry.partition import Partition
 from segreg.inference.model import Model
 from segreg.runtime.jit import Array
 
+SIGNS = "{low} <= {name} < {high}", "{name} >= {low}", "{name} < {high}"
+WORDS = "{name} from {low} to {high}", "{name} from {low}", "{name} below {high}"
 UNITS = {"D": 10, "h": 16, "min": 16, "s": 19, "ms": 23, "us": 26}
 """With the length of a date that is written to each."""
 
@@ -52,6 +55,17 @@ def time_text(time: Any, unit: str, rounding: str) -> str:
     return str(rounded.isoformat(" ", "microseconds"))[: UNITS[unit]] + zone
 
 
+def interval_text(coordinate: Coordinate, ends: Array) -> str:
+    """Write the limits of a cut, with the digits that tell them apart."""
+    if coordinate.kind == "number":
+        width = np.ptp(ends) or max(np.abs(ends).max(), 1.0) / 100
+        decimals = max(1 - math.floor(math.log10(width)), 0)
+        return " to ".join(f"{end:z.{decimals}f}" for end in ends)
+    low, high = times = coordinate.decode(ends)
+    unit = "D" if np.ptp(ends) > 5 * DAY else resolution(times)
+    return f"{time_text(low, unit, 'floor')} to {time_text(high, unit, 'ceil')}"
+
+
 class Rules:
     """The bounds of each piece of a model."""
 
@@ -70,7 +84,11 @@ class Rules:
         """Return a rule such as `lat < 42.3 and -71.1 <= lon < -70.9`."""
         return self.describe(self.lower[piece], self.upper[piece])
 
-    def describe(self, lower: Array, upper: Array) -> str:
+    def in_words(self, piece: int) -> str:
+        """Return a rule such as `lat below 42.3 and lon from -71.1 to -70.9`."""
+        return self.describe(self.lower[piece], self.upper[piece], WORDS)
+
+    def describe(self, lower: Array, upper: Array, forms: tuple[str, ...] = SIGNS) -> str:
         """Return that of any box whose faces are cuts, or lie between levels."""
         conditions = []
         for axis, coordinate in enumerate(self.coordinates):
@@ -87,10 +105,8 @@ class Rules:
                 cut_text(coordinate, end, *self._gaps[axis, end]) if np.isfinite(end) else ""
                 for end in ends
             )
-            if low and high:
-                conditions.append(f"{low} <= {name} < {high}")
-            else:
-                conditions.append(f"{name} >= {low}" if low else f"{name} < {high}")
+            form = forms[0] if low and high else forms[1] if low else forms[2]
+            conditions.append(form.format(name=name, low=low, high=high))
         return " and ".join(conditions) or "all rows"
 
     def bounds(self, piece: int) -> dict[str, tuple[Any, ...]]:

@@ -10,14 +10,15 @@ from segreg.inference.diagnostics.checks import Checks
 from segreg.inference.model import Model
 from segreg.report.allowances import allowance_lines
 from segreg.report.coefficients import Table, bend_tables, coefficient_tables
-from segreg.report.correlations import verdict_lines
+from segreg.report.correlations import dependence_warnings, verdict_line
 from segreg.report.notes import model_notes
-from segreg.report.numbers import count, number, p_is
+from segreg.report.numbers import count, number
 from segreg.report.parts import paragraph_of
 from segreg.report.statistics import fit_lines
 
 SHOW_ALL_UP_TO = 25
 SHOWN_OF_MANY = 10
+UNEVEN_PVALUE = 1e-4
 LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 
 
@@ -47,57 +48,63 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
     digits = math.floor(math.log10(spread)) if spread else 0
     style = f".{max(4 - digits, 0)}f" if -4 <= digits <= 8 else ".3e"
     quantiles = [format(value, "z" + style) for value in checks.quantiles]
-    paragraphs = [[LEGEND], fit_lines(model)]
+    tables, repeated = coefficient_tables(model, shown.tolist())
+    paragraphs = [[LEGEND], fit_lines(model) + _check_lines(model, checks)]
     paragraphs += filter(None, (paragraph_of(part, model) for part in model.parts))
-    if model.encoder.correlation and model.specification.correlation is None:
-        paragraphs.append(['correlation="auto" found no dependence, so this is the plain fit.'])
-    paragraphs += filter(None, [allowance_lines(model)])
-    paragraphs += filter(None, [_check_lines(model, checks), _caveats(model)])
-    if notes := [*checks.notes, *model_notes(model, shown.tolist())]:
-        paragraphs.append([f"Note: {note}" for note in notes])
+    notes = [*repeated, *checks.notes, *model_notes(model, shown.tolist())]
+    advice = [*_caveats(model), *allowance_lines(model), *_warnings(model, checks)]
+    paragraphs += filter(None, [advice + [f"Note: {note}" for note in dict.fromkeys(notes)]])
     if len(shown) < pieces:
         paragraphs[0].append(
-            f"These are the {len(shown)} largest of {pieces:,} {model.noun}s. See them all with "
+            f"This shows {len(shown)} of {pieces:,} {model.noun}s, the largest. See them all with "
             f"summary(max_pieces={pieces}), tidy() or rectangles."
         )
     return Sheet(
         model.call.text,
         title,
         dict(zip(("Min", "1Q", "Median", "3Q", "Max"), quantiles, strict=True)),
-        coefficient_tables(model, shown.tolist()) + bend_tables(model, checks.bends),
+        tables + bend_tables(model, checks.bends),
         paragraphs,
     )
 
 
 def _check_lines(model: Model, checks: Checks) -> list[str]:
-    if checks.exact:
-        lines = ["The fit is exact to rounding error, so tests and p-values mean nothing."]
-    else:
-        lines = _test_lines(model, checks)
+    """Give the bound and the residual tests, in a line each."""
+    lines = []
     if model.is_plain:
-        bound = mse_bound(model, 0.05)
-        minimax = number(bound.minimax)
-        lines += [
-            "Mean squared error of the fitted values against the true mean:",
-            f"  MSE bound (a rate, not a guarantee): {number(bound.value)}",
-            f"  The minimax rate, which no method can beat in the worst case: {minimax}",
-        ]
-    return lines
-
-
-def _test_lines(model: Model, checks: Checks) -> list[str]:
-    title = "Residual diagnostics"
-    if checks.nobs < model.nobs:
-        title += f" on a sample of {count(checks.nobs, 'row')}"
-    if model.field:
-        title += ", after whitening"
-    lines = [f"{title}:"]
+        lines.append(f"MSE bound (a rate, not a guarantee): {number(mse_bound(model, 0.05).value)}")
+    if checks.exact:
+        return [*lines, "The fit is exact to rounding error, so tests and p-values mean nothing."]
+    variance = [
+        p for p in (checks.equal_variance, checks.equal_variance_in_space) if not math.isnan(p)
+    ]
     if model.loss.is_quadratic:
-        tests = {"regressors": checks.equal_variance, "coordinates": checks.equal_variance_in_space}
-        variance = [f"{p_is(p)} in the {where}" for where, p in tests.items() if not math.isnan(p)]
-        lines.append(f"  Normality (Jarque-Bera): {p_is(checks.normality)}")
-        lines.append(f"  Equal variance (Breusch-Pagan): {', '.join(variance) or 'NA'}")
-    return lines + verdict_lines(model, checks.verdict)
+        # The lower of two p-values is doubled, as by Bonferroni.
+        equal = min(len(variance) * min(variance), 1.0) if variance else math.nan
+        lines.append(
+            f"Normality (Jarque-Bera): {_p(checks.normality)}; "
+            f"equal variance (Breusch-Pagan): {_p(equal)}"
+        )
+    return [*lines, verdict_line(model, checks.verdict)]
+
+
+def _p(value: float) -> str:
+    """Write a p-value with the two digits that a diagnostic needs."""
+    if math.isnan(value):
+        return "NA"
+    return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
+
+
+def _warnings(model: Model, checks: Checks) -> list[str]:
+    """Say what the residuals and the fit call for."""
+    lines = [] if checks.exact else dependence_warnings(model, checks.verdict)
+    is_classical = model.covariance.kind == "nonrobust" and not model.encoder.correlation
+    is_told = bool(lines) or any(
+        "cov_type=" in line for line in (*checks.notes, *allowance_lines(model))
+    )
+    if is_classical and not is_told and checks.equal_variance < UNEVEN_PVALUE:
+        lines.append('The variance is uneven, which the errors ignore. Pass cov_type="HC1".')
+    return lines + [f"Warning: {warning}" for warning in model.warnings]
 
 
 def _kind_of_errors(model: Model) -> str:
@@ -116,6 +123,8 @@ def _kind_of_errors(model: Model) -> str:
 
 def _caveats(model: Model) -> list[str]:
     call, lines = model.call, []
+    if model.encoder.correlation and model.specification.correlation is None:
+        lines.append('correlation="auto" found no dependence, so this is the plain fit.')
     if model.covariance.kind != "nonrobust":
         lines.append(f"Standard errors: {_kind_of_errors(model)}.")
         if model.fits.notes:
@@ -125,10 +134,8 @@ def _caveats(model: Model) -> list[str]:
     if model.specification.given:
         lines += ["The p-values take the regimes as given."] * model.specification.regimes
     elif model.continuous:
-        lines.append(
-            "The lines meet. Standard errors allow for the bends' places, not for their number."
-        )
-    elif model.field:
+        lines.append("The standard errors allow for the bends' places, but not for their number.")
+    elif model.encoder.correlation:
         lines.append("The p-values take the rectangles as given.")
     elif call.search_rows is None:
         lines.append(
@@ -139,4 +146,4 @@ def _caveats(model: Model) -> list[str]:
             f"Honest inference: {count(call.search_rows, 'row')} chose the rectangles, and the "
             f"other {model.nobs:,} gave everything above."
         )
-    return lines + [f"Warning: {warning}" for warning in model.warnings]
+    return lines

@@ -15,16 +15,13 @@ from segreg.report.parts import heading_lines
 def fit_lines(model: Model) -> list[str]:
     """Give the method, the fit statistics that hold for the model, and the rows dropped."""
     search, dropped = model.call.search, model.call.dropped
-    how = f"min_size={search.min_size}"
-    if search.ample:
-        how += f", strong evidence under {search.ample}"
+    how = " (cuts as given)" if model.specification.given else ""
     if search.method == "merge":
-        how = f"stop={search.stop}, sigma={number(search.sigma or 0.0)}"
-    how = "cuts as given" if model.specification.given else f"method {search.method}, {how}"
+        how = f" (method merge, stop={search.stop}, sigma={number(search.sigma or 0.0)})"
     pieces = count(model.partition.n_pieces, "piece")
     if model.specification.regimes:
         pieces = f"{count(model.partition.n_regimes, 'regime')} in {pieces}"
-    lines = [f"{pieces} on {count(model.nobs, 'row')} ({how})"]
+    lines = [f"{pieces} on {count(model.nobs, 'row')}{how}"]
     if model.is_unsearched and model.partition.n_pieces > 1:
         lines.append(str(wald_test(model)))
     for part in model.parts:
@@ -41,18 +38,25 @@ def fit_lines(model: Model) -> list[str]:
 @singledispatch
 def _statistic_lines(loss: Loss, model: Model) -> list[str]:
     """Give those of least squares."""
-    sigma, rsquared = number(model.sigma), number(model.rsquared)
-    error = f"Residual standard error: {sigma} on {model.df_resid:,} degrees of freedom"
-    explaining = "the pieces and effects" if model.n_effects else "the pieces"
+    within = []
+    if not math.isnan(model.rsquared_within):
+        within.append(f"Within R-squared: {number(model.rsquared_within)}")
     if model.field:
-        return [error, f"R-squared of {explaining}, without the field: {rsquared}"]
+        explaining = "the pieces and effects" if model.n_effects else "the pieces"
+        return [
+            f"Errors' standard deviation, the field included: {number(model.sigma)}",
+            f"R-squared of {explaining}, without the field: {number(model.share_explained)}",
+            *within,
+        ]
     label, adjusted = "R-squared", "Adjusted R-squared"
     if model.n_effects:
         label, adjusted = "R-squared, with the effects", "Adjusted"
     one_piece = number(round(model.explained(model.statistics.one_piece), 12))
+    explained = f"{label}: {number(model.rsquared)} (one piece: {one_piece})"
     return [
-        error,
-        f"{label}: {rsquared} (one piece: {one_piece}),  {adjusted}: {number(model.rsquared_adj)}",
+        f"Residual standard error: {number(model.sigma)} on {model.df_resid:,} degrees of freedom",
+        f"{explained},  {adjusted}: {number(model.rsquared_adj)}",
+        *within,
     ]
 
 
@@ -74,7 +78,7 @@ def _(loss: Deviance, model: Model) -> list[str]:
     else:
         lines.append(f"Dispersion: {dispersion}")
     if model.field:
-        share = number(round(model.rsquared, 12))
+        share = number(round(model.share_explained, 12))
         lines.append(f"Deviance explained by the pieces, without the field: {share}")
         if not math.isnan(model.aic):
             lines.append(f"AIC, by an approximate likelihood: {_deviance(model.aic)}")

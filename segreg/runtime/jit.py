@@ -45,6 +45,7 @@ def kernel(function: Function, **options: Any) -> Function:
     """
     options |= {"nogil": True, "error_model": "numpy"}
     # Kernels allocate nothing and have no array expressions, so these would only slow compiling.
+    # numba does not document the last two, so a test watches them.
     options |= {"no_cfunc_wrapper": True, "_nrt": False, "no_rewrites": True}
     # numba checks only a kernel's own file, and pip leaves old cache files behind. Those files
     # are named after the function, so this name keeps another release's code from being run.

@@ -22,7 +22,7 @@ from segreg.formula.locator import Locator
 from segreg.formula.parser.context import keepable
 from segreg.storage import families
 from segreg.storage.consistency import check_encoder
-from segreg.storage.values import expect, from_value, from_zone, texts, to_value, to_zone
+from segreg.storage.values import expect, from_value, from_zone, texts, to_array, to_value, to_zone
 
 
 def encode(encoder: Encoder) -> dict[str, Any]:
@@ -52,7 +52,8 @@ def encode(encoder: Encoder) -> dict[str, Any]:
         "family": encoder.family and families.from_family(encoder.family),
         "outcomes": from_value(encoder.outcomes),
         "reference": encoder.reference
-        and vars(encoder.reference) | {"plane": list(encoder.reference.plane)},
+        and vars(encoder.reference)
+        | {"plane": list(encoder.reference.plane), "bounds": list(encoder.reference.bounds)},
         "correlation": encoder.correlation
         and {
             "text": encoder.correlation.text,
@@ -209,7 +210,8 @@ def _to_reference(content: Mapping[str, Any], axes: int) -> Reference:
     # pyproj would also take the name of a file to read.
     if len(plane) not in (0, 2) or (wkt and not re.match(r"[A-Z]+CRS\[", wkt)):
         raise ValueError("its coordinate reference system is invalid")
-    return Reference(wkt, expect(content["degrees"], bool), plane)
+    bounds = to_array(content["bounds"], (4 if content["bounds"] and plane else 0,))
+    return Reference(wkt, expect(content["degrees"], bool), plane, tuple(bounds.tolist()))
 
 
 def _levels(value: Any) -> tuple[Level, ...]:

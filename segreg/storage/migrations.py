@@ -157,6 +157,7 @@ def _from_version_5(content: Content) -> Content:
         "sizes": sizes,
         "restrictions": 0,
         "line": line,
+        "reference": content["reference"] and content["reference"] | {"bounds": []},
         "residuals": content["residuals"] | {"bends": []},
     }
 

@@ -8,7 +8,17 @@ from typing import Any
 from segreg.estimate.final.statistics import FitStatistics
 from segreg.storage.values import expect, from_array, to_array
 
-NUMBERS = ("deviance", "unexplained", "null", "one_piece", "llf", "sigma", "bias")
+NUMBERS = (
+    "deviance",
+    "unexplained",
+    "null",
+    "one_piece",
+    "llf",
+    "sigma",
+    "bias",
+    "levelled",
+    "within",
+)
 INFINITE = {"float": "inf"}  # The log-likelihood of an exact fit.
 
 
@@ -22,6 +32,7 @@ def encode(statistics: FitStatistics) -> dict[str, Any]:
         "pooled": from_array(statistics.pooled),
         "one_piece_rank": statistics.one_piece_rank,
         "typical": from_array(statistics.typical),
+        "rates": None if statistics.rates is None else from_array(statistics.rates),
         "runaways": [[piece, cause] for piece, cause in statistics.runaways.items()],
     }
 
@@ -34,6 +45,8 @@ def decode(content: Mapping[str, Any], least_squares: FitStatistics) -> FitStati
             found[name] = math.inf if value == INFINITE else float(to_array(value, (), gaps=True))
         elif name == "one_piece_rank":
             found[name] = expect(value, int)
+        elif name == "rates":
+            found[name] = None if value is None else to_array(value, least_squares.typical.shape)
         elif name == "runaways":
             pieces = range(len(least_squares.typical))
             found[name] = {pieces[expect(piece, int)]: expect(cause, str) for piece, cause in value}

@@ -97,7 +97,6 @@ def test_a_piece_keeps_its_plain_ols(fitted):
     result, data = fitted
     rows = data[result.labels == 0]
     assert_allclose(result.pieces[0].ols.params[::-1], np.polyfit(rows["x"], rows["y"], 1))
-    assert "pieces[i].ols is plain OLS" in prose(result)
 
 
 def test_predictions_are_universal_kriging(fitted):

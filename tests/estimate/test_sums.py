@@ -175,7 +175,7 @@ def test_auto_names_its_terms_and_they_give_the_same_fit():
     assert_allclose(errors.shares, np.array([0.64, 1, 1, 0.25]) / 2.89, atol=0.12)
     assert errors.ranges["day"] == pytest.approx(-1 / np.log(0.6), abs=0.7)
     assert f'"auto" chose correlation="{errors.formula}"' in prose(result)
-    assert "a random level for each (lat, lon)" in prose(result)
+    assert "a random effect for each (lat, lon)" in prose(result)
     again = segreg.fit(STATIONS, data, correlation=errors.formula)
     assert_allclose(numbers(again), numbers(result), 0.03, 0.01)
     shuffled = segreg.fit(STATIONS, data.sample(frac=1, random_state=0), correlation="auto")

@@ -30,7 +30,7 @@ def test_the_summary_has_every_part(boston):
         f"R-squared: {result.rsquared:.4g} (one piece: {one.rsquared:.4g})",
         "1 row dropped",
         "Normality",
-        "Equal variance",
+        "equal variance",
         f"not a guarantee): {result.mse_bound().value:.4g}",
         "take the rectangles as given",
     ):

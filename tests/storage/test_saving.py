@@ -1,4 +1,5 @@
 import json
+import re
 import os
 from pathlib import Path
 
@@ -71,7 +72,10 @@ def test_a_file_of_each_version_opens_for_good(version):
     found = loaded.predict(table, interval="prediction")
     assert_allclose(found, table[["fit", "lower", "upper"]], rtol=1e-10, atol=1e-8)
     assert_allclose(loaded.predict(table, shrink=True), table["shrunk"], rtol=1e-10, atol=1e-8)
-    assert (HERE / f"version_{version}_summary.txt").read_text() in str(loaded.summary())
+    # A remark on a table may since have moved to the notes.
+    kept = (HERE / f"version_{version}_summary.txt").read_text()
+    tables = [re.sub("For Intercept, .*\n", "", text) for text in (kept, str(loaded.summary()))]
+    assert tables[0] in tables[1]
 
 
 def test_an_old_verdict_without_its_statistic_is_kept(tmp_path):

@@ -28,8 +28,8 @@ def removals(fit: BoxFit, most_loss: float, tried: set[bytes]) -> Iterator[Boxes
         pair = np.array([below[k], above[k]])
         if boxes.flush(lower, upper, *pair) and is_new(pair):
             yield boxes.fused(lower, upper, pair)
-    for group in boxes.enclosures(lower, upper, np.c_[below, above][pairs], tuning.LARGEST_GROUP):
-        if group is not None and is_new(group):
+    for group in _groups(fit, np.c_[below, above][pairs]):
+        if is_new(group):
             yield boxes.fused(lower, upper, group)
     for piece, axis, side in _faces(below[pairs], above[pairs], axes[pairs]):
         if is_new([piece], b"sweep %d %d" % (axis, side)):
@@ -41,6 +41,12 @@ def removals(fit: BoxFit, most_loss: float, tried: set[bytes]) -> Iterator[Boxes
     everything = np.arange(fit.size)
     if (pairs or len(fit.labels) <= tuning.SAMPLE_ABOVE) and is_new(everything):
         yield boxes.fused(lower, upper, everything)
+
+
+def _groups(fit: BoxFit, pairs: Array) -> list[Array]:
+    """Return the small sets of pieces that make up a box around some pair."""
+    groups = boxes.enclosures(fit.lower, fit.upper, pairs, tuning.LARGEST_GROUP)
+    return [group for group in groups if group is not None]
 
 
 def _faces(below: Array, above: Array, axes: Array) -> Iterator[tuple[int, int, int]]:

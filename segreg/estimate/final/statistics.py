@@ -11,7 +11,7 @@ from segreg.estimate.final.coefficients import Coefficients, Rows
 from segreg.estimate.fits import Fits, fit_pieces
 from segreg.estimate.irls import fit_rows
 from segreg.estimate.losses.base import Loss, gaussian_likelihood
-from segreg.estimate.problem import Problem, least_variance
+from segreg.estimate.problem import Problem, independent_errors, least_variance
 from segreg.estimate.sums import Sums
 from segreg.runtime.jit import Array
 
@@ -40,6 +40,12 @@ class FitStatistics:
     """The share by which absorbed effects inflate the coefficients."""
     runaways: dict[int, str] = field(default_factory=dict)
     """The pieces that have no finite estimate, and why."""
+    levelled: float = math.nan
+    """Under a correlation: `unexplained` at the best overall level, which the field can hide."""
+    within: float = math.nan
+    """Under least squares with absorbed effects: the misfit of those alone."""
+    rates: Array | None = None
+    """With an exposure: each piece's responses over its exposure."""
 
     @classmethod
     def of_sums(
@@ -87,6 +93,15 @@ class FitStatistics:
                 volume = (deviance - loss.deviances(y, sites.eta, w).sum()) / scale
             llf -= volume / 2
         typical = loss.typical(rows.design.table[:, -1], w, labels)
+        levelled, within, rates = math.nan, math.nan, None
+        if correlation and (has_constant or rows.errors.rank):
+            levelled = _at_best_level(y, eta, loss, w)
+        if rows.errors.rank and loss.is_quadratic:
+            effects = independent_errors(rows.design, rows.encoder).effects_in(y)
+            within = float(w @ (y - effects) ** 2)
+        if rows.encoder.has_exposure:
+            exposure = np.exp(np.minimum(loss.offset_of(rows.design), 700))
+            rates = np.bincount(labels, w * y) / np.bincount(labels, w * exposure).clip(1e-300)
         return cls(
             deviance=deviance,
             unexplained=unexplained,
@@ -99,6 +114,9 @@ class FitStatistics:
             sigma=loss.sigma(y, eta, w),
             bias=loss.inflation(w, rows.errors.rank) - 1,
             runaways=loss.runaways(eta, found.moving, labels, typical),
+            levelled=levelled,
+            within=within,
+            rates=rates,
         )
 
 
@@ -122,9 +140,16 @@ def _null_deviance(rows: Rows, loss: Loss, w: Array, fits: Fits, has_constant: b
     if not (has_constant or rows.errors.rank or loss.has_link):
         return float(w @ y**2)
     if isinstance(offset, float):
-        eta = loss.constant(y, w)
+        return float(loss.deviances(y, loss.constant(y, w), w).sum())
+    return _at_best_level(y, offset, loss, w)
+
+
+def _at_best_level(y: Array, eta: Array, loss: Loss, w: Array) -> float:
+    """Return the misfit of a linear predictor, once the best constant is added to it."""
+    if loss.is_quadratic:
+        eta = eta + np.average(y - eta, weights=w)
     else:
-        floor = least_variance(loss, y, w)
-        problem = Problem(np.ones((len(y), 1)), 1, y, offset, loss, Independent(w), floor)
-        eta = fit_rows(problem, np.zeros(len(y), np.int32), 1, (), 1e-6).eta
+        floor, one = least_variance(loss, y, w), np.zeros(len(y), np.int32)
+        problem = Problem(np.ones((len(y), 1)), 1, y, eta, loss, Independent(w), floor)
+        eta = fit_rows(problem, one, 1, (), 1e-6).eta
     return float(loss.deviances(y, eta, w).sum())

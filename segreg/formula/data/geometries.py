@@ -61,20 +61,33 @@ def learn_reference(
     data: Any, used: list[str], keep: Array, coordinates: Array
 ) -> Reference | None:
     """Record the CRS of the shapes that the formula `used`, or else of the frame's own."""
-    names = shape_columns(data)
-    read = [name for name in names if any(name + part in used for part in PARTS)]
-    if not names:
+    if not (read := _read_or_first(data, used)):
         return None
-    systems = [getattr(_as_array(data[name]), "crs", None) for name in read or names[:1]]
+    systems = [getattr(_as_array(data[name]), "crs", None) for name in read]
     if any(crs != systems[0] for crs in systems):
         raise SegregError(f"{' and '.join(read)} differ in their CRS. Convert one with .to_crs().")
     rows = np.flatnonzero(keep)
     some = np.arange(len(rows))[:: len(rows) // COMPARED + 1]
     found = [
         np.flatnonzero(np.isclose(coordinates[:, some], values, rtol=1e-9, atol=0).all(axis=1))
-        for values in centroids(_as_array(data[(read or names)[0]])[rows[some]])
+        for values in centroids(_as_array(data[read[0]])[rows[some]])
     ]
     plane = tuple(int(axes[0]) for axes in found if len(axes))
     crs = systems[0]
     degrees = bool(crs and crs.is_geographic and not crs.is_derived)  # As a rotated pole is.
-    return Reference(crs and crs.to_wkt(), degrees, plane * (len(set(plane)) == 2))
+    if len(set(plane)) != 2:
+        return Reference(crs and crs.to_wkt(), degrees, ())
+    import shapely
+
+    bounds = shapely.total_bounds(np.asarray(_as_array(data[read[0]]), object)[keep])
+    return Reference(crs and crs.to_wkt(), degrees, plane, tuple(bounds.tolist()))
+
+
+def kept_shapes(data: Any, used: list[str], keep: Array) -> dict[str, Any]:
+    """Return by name a copy of the shapes that `learn_reference` goes by, for the rows kept."""
+    return {name: _as_array(data[name])[keep] for name in _read_or_first(data, used)[:1]}
+
+
+def _read_or_first(data: Any, used: list[str]) -> list[str]:
+    names = shape_columns(data)
+    return [name for name in names if any(name + part in used for part in PARTS)] or [*names[:1]]

@@ -19,6 +19,8 @@ class Reference:
     """Its axes are longitude and latitude."""
     plane: tuple[int, ...]
     """The coordinates that are its x and y; none if the model has no such."""
+    bounds: tuple[float, ...] = ()
+    """West, south, east and north of the training shapes, if they are known."""
 
     @property
     def is_wgs84(self) -> bool:

@@ -77,6 +77,11 @@ class Encoder:
         return np.isin(np.arange(len(self.terms)), self.shared, invert=True)
 
     @property
+    def has_exposure(self) -> bool:
+        """Whether an offset under a log link makes this a model of rates."""
+        return bool(self.parsed.offsets and self.family and self.family.link_name == "log")
+
+    @property
     def intercept(self) -> bool:
         """Whether the design's first column is the intercept."""
         return not factor_names(self.parsed.terms[0]) and self.terms[0] == "Intercept"

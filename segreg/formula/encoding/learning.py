@@ -14,7 +14,7 @@ from segreg.formula.correlation import Structure
 from segreg.formula.data.columns import Level, kind_of, refuse_misread
 from segreg.formula.data.dtypes import learn_kind
 from segreg.formula.data.frames import Frame
-from segreg.formula.data.geometries import learn_reference
+from segreg.formula.data.geometries import kept_shapes, learn_reference
 from segreg.formula.data.periods import periods_or_ranks
 from segreg.formula.design import Design, Dropped
 from segreg.formula.encoding.coordinates import learn_coordinate
@@ -206,9 +206,10 @@ def learn_design(
     if options.family:
         weighted = options.weights is not None
         options.family.check(design.table[:, -1], weighted, parsed.response.name, design.index)
-    design = replace(design, variables=_variables(encoder, columns, keep))
-    reference = learn_reference(data, [*columns, *screen.field], keep, design.coordinates)
-    encoder = replace(encoder, reference=reference)
+    used = [*columns, *screen.field]
+    copies = _variables(encoder, columns, keep) | kept_shapes(data, used, keep)
+    design = replace(design, variables=copies)
+    encoder = replace(encoder, reference=learn_reference(data, used, keep, design.coordinates))
     if structure := options.correlation:
         wanted, read = structure.terms, screen.field
         if structure.auto:

@@ -59,7 +59,8 @@ def with_sandwich(fits: Fits, rows: Linearised, covariance: Covariance) -> Fits:
     else:
         found = _sandwich(joint_regression(rows, covariance))
         missing = np.isnan(fits.spread) | np.isnan(fits.df_test)[:, None, None]
-        fits = fits.with_joint(rows.root @ found.covariance @ rows.root.T)
+        root = rows.root @ qr.covariance_root(found.covariance)  # No variance can then be negative.
+        fits = fits.with_joint(root @ root.T)
         spread = np.where(missing | bool(found.obstacle), np.nan, fits.spread)
         df_test = np.minimum(found.degrees, fits.df_test)
         for piece, own in enumerate(members):

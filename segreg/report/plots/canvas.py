@@ -152,11 +152,12 @@ def colour_scale(values: Array, diverging: bool) -> tuple[Any, str]:
     ), ends
 
 
-def add_colour_bar(axes: list[Any], scale: tuple[Any, str], label: str) -> None:
+def add_colour_bar(axes: list[Any], scale: tuple[Any, str], label: str) -> Any:
     """Put a colour bar beside some axes."""
     shrink = 0.8 if len(axes) <= 3 else 0.5
     bar = axes[0].figure.colorbar(scale[0], ax=axes, extend=scale[1], aspect=30, shrink=shrink)
     write(bar.set_label, label)
+    return bar
 
 
 @dataclass(frozen=True)
@@ -170,7 +171,7 @@ class Ruler:
     @classmethod
     def of(cls, model: Model, axis: int) -> "Ruler":
         """Span the training data, with a margin."""
-        coordinate, (low, _, high) = model.encoder.coordinates[axis], model.extent[axis]
+        coordinate, (low, high) = model.encoder.coordinates[axis], model.span[axis]
         pad = 0.5 if coordinate.levels or low == high else (high - low) / 100
         return cls(coordinate, low - pad, high + pad)
 

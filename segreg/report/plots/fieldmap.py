@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from segreg.errors import SegregError
 from segreg.estimate.effects.fitted import Effects
@@ -20,7 +21,8 @@ from segreg.runtime.jit import Array
 PIXELS = 120
 LINE_POINTS = 600
 MOST_LINES = 60
-UNKNOWN = 0.9  # Where this much of the field's variance is left, the map stays blank.
+KNOWN = 0.2  # The map fades where less of the field's variance is explained,
+LEAST_REACH = 0.03  # and away from the rows; but not within this share of their extent.
 
 
 def draw(model: Model, ax: Any, coords: Sequence[str] | None, term: str | None) -> Any:
@@ -52,6 +54,16 @@ def _east_and_north(names: Sequence[str]) -> list[str]:
     return sorted(
         names, key=lambda n: (n.lower() not in WORDS["lon"], n.lower() not in WORDS["lat"])
     )[:2]
+
+
+def _nearness(points: Array, places: Array) -> Array:
+    """Return 1 at the places, and less beyond their usual spacing.
+
+    Far from them, kriging from the nearest few would draw sharp wedges.
+    """
+    tree = KDTree(places)
+    spacing = np.quantile(tree.query(places[canvas.some_rows(len(places))], 2)[0][:, 1], 0.9)
+    return np.exp(-((tree.query(points)[0] / max(1.5 * spacing, LEAST_REACH)) ** 4))
 
 
 class _Picture:
@@ -127,12 +139,12 @@ class _Picture:
             grid = np.stack(np.meshgrid(steps, steps), axis=2).reshape(-1, 2)[:, plane]
             values, variance = self.at(grid, np.zeros(len(grid), np.intp))
             whole = self.field.components.terms[self.term].variance * self.field.typical**2
-            unknown = variance > UNKNOWN * whole
-            image = np.ma.masked_array(values, unknown).reshape(PIXELS, PIXELS)
-            style["cmap"] = style["cmap"].with_extremes(bad="none")
-            ax.pcolormesh(
-                *(self.place(axis, steps) for axis in plane), image, rasterized=True, **style
+            colours = scale[0].to_rgba(values)
+            colours[:, 3] = _nearness(grid, places.points) * ((1 - variance / whole) / KNOWN).clip(
+                0, 1
             )
+            image = colours.reshape(PIXELS, PIXELS, 4)
+            ax.pcolormesh(*(self.place(axis, steps) for axis in plane), image, rasterized=True)
             canvas.scatter(ax, x, y, color="black", s=3 if len(x) <= 1000 else 0.5)
         else:  # Other axes or units hide behind these two, so only the places have a value.
             canvas.scatter(
@@ -212,10 +224,10 @@ class _Picture:
         ax, places = canvas.one_panel(ax), self.places
         where, units = (places.points, places.unit), places.unit
         values, error = self.at(*where)[0], self._error(*where)
-        title = "Each group's random level, with a 95% interval"
+        title = "Each group's random effect, with a 95% interval"
         if self.term != self.stratum.terms[0]:  # It has what a field leaves of the places' values.
             values, units, error = self.known - values, self.stratum.labels, error * np.nan
-            title = "Each group's random level"
+            title = "Each group's random effect"
         coordinates = self._grouping_coordinates()
         if len(coordinates) == 2:
             return self._map_of_levels(ax, coordinates, units, values)
@@ -261,7 +273,7 @@ class _Picture:
         for ruler, which in zip(rulers, "xy", strict=True):
             ruler.dress(ax, which)
         canvas.add_colour_bar([ax], scale, self.label)
-        canvas.write(ax.set_title, f"Each place's random level{self.name}", size=10)
+        canvas.write(ax.set_title, f"Each place's random effect{self.name}", size=10)
         return ax
 
     def _finish(self, ax: Any, title: str) -> Any:

@@ -12,69 +12,102 @@ from segreg.inference.ranges import terms_of_coordinate
 from segreg.inference.residuals import Residuals
 from segreg.report.numbers import count
 from segreg.report.plots import canvas
+from segreg.report.plots.adjusted import adjusted_rows, level_of_effects, response_label
 from segreg.report.plots.canvas import Ruler
+from segreg.report.rules import Rules
+from segreg.report.text import printable
 from segreg.runtime.jit import Array
 
+PALETTE = (canvas.BLUE, canvas.ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 POINTS_PER_LINE = 200
 MOST_MARKED = 40
 MOST_JOINED = 600  # Rows whose fitted values are joined by a line.
 
 
 def draw_fit(model: Model, rows: Residuals | None, intervals: Array | None, ax: Any) -> Any:
-    """Draw the data, the fitted values, and the cuts with their `intervals`."""
+    """Draw the data, the fit, and the cuts with their `intervals`.
+
+    Offsets, effects and shared terms are taken out; but a shared trend stays in a line.
+    """
     ax, ruler, encoder = canvas.one_panel(ax, (7.4, 4.4)), Ruler.of(model, 0), model.encoder
-    follows, remarks = terms_of_coordinate(model.encoder, all), []
-    simple = follows[int(model.intercept) :].all() and not (
-        encoder.parsed.offsets or model.n_effects
-    )
+    follows, remarks = terms_of_coordinate(encoder, all), []
+    others = ~follows & (np.arange(len(follows)) >= model.intercept)
+    own = np.flatnonzero(others & encoder.varying)
+    held = ~encoder.varying if len(own) else others
+    taken_out = [
+        name for name, some in (("shared terms", held.any()), ("effects", model.n_effects)) if some
+    ]
+    if rows is not None and taken_out:
+        remarks.append(f"{' and '.join(taken_out)} taken out")
+        if (
+            len(own) == 1
+            and not (follows & ~held).any()
+            and model.partition.n_pieces <= len(PALETTE)
+        ):
+            return _draw_slopes(model, rows, int(own[0]), held, ax, remarks)
     if rows is not None:
         shown = canvas.some_rows(len(rows.design), rows.pieces)
         shown = shown[np.argsort(rows.design.coordinates[0, shown], kind="stable")]
-        x, fitted = ruler.jittered(rows.design.coordinates[0, shown]), rows.fitted[shown]
-        y = fitted + rows.resid[shown]
+        x, (y, fitted) = (
+            ruler.jittered(rows.design.coordinates[0, shown]),
+            adjusted_rows(rows, shown, held),
+        )
         canvas.scatter(ax, x, y)
-        if not simple:
+        if len(own):
             _draw_fitted(ax, x, fitted, rows.pieces[shown], not encoder.coordinates[0].levels)
-            remarks.append("blue: fitted values")
-    if simple or rows is None or (model.continuous and not encoder.parsed.offsets):
-        for piece in range(model.partition.n_pieces):
-            places, curve = _curve(model, rows, piece, follows)
-            ax.plot(
-                ruler.place(places),
-                curve[:, 0],
-                color=canvas.BLUE,
-                linewidth=2,
-                solid_capstyle="butt",
-                zorder=4,
-            )
-            ax.fill_between(
-                ruler.place(places), *curve[:, 1:].T, color=canvas.BLUE, alpha=0.2, linewidth=0
-            )
-        if rows is not None:
-            remarks.append(
-                "fit with 95% band" if simple else "fit at mean shared terms with 95% band"
-            )
-    if rows is not None:
+        remarks.append("blue: fitted values" if len(own) else "fit with 95% band")
         _keep_in_view(ax, y, fitted, model.loss.resists_outliers)
-    if (
-        intervals is not None
-        and len(intervals)
-        and not (encoder.unordered[0] or model.specification.given)
-    ):
+    for piece in range(model.partition.n_pieces) if rows is None or not len(own) else ():
+        places, x = _along(model, rows, piece, follows)
+        _draw_curve(ax, ruler.place(places), _curve(model, piece, x), canvas.BLUE)
+    is_searched = not (encoder.unordered[0] or model.specification.given)
+    if intervals is not None and len(intervals) and is_searched:
         for low, high in ruler.place(intervals):
             ax.axvspan(low, high, color=canvas.ORANGE, alpha=0.15, linewidth=0, zorder=0)
         remarks.append("orange: the cuts' 95% intervals")
     _mark_pieces(ax, model, ruler)
-    label = encoder.parsed.response.name
-    if rows is None and encoder.parsed.offsets:
-        label += " without the offset"
-    canvas.write(ax.set_ylabel, label)
-    ax.set_title(
-        "; ".join([count(model.partition.n_regimes, model.noun), *remarks]),
-        size=9,
-        wrap=True,
-    )
+    return _labelled(ax, model, remarks)
+
+
+def _labelled(ax: Any, model: Model, remarks: list[str]) -> Any:
+    canvas.write(ax.set_ylabel, response_label(model, ax.yaxis, ax.get_ylim()[1]))
+    title = "; ".join([count(model.partition.n_regimes, model.noun), *remarks])
+    ax.set_title(title, size=9, wrap=True)
     return ax
+
+
+def _draw_curve(ax: Any, x: Array, curve: Array, colour: str, label: str | None = None) -> None:
+    style = {"linewidth": 2, "solid_capstyle": "butt", "zorder": 4, "label": label}
+    ax.plot(x, curve[:, 0], color=colour, **style)
+    ax.fill_between(x, *curve[:, 1:].T, color=colour, alpha=0.2, linewidth=0)
+
+
+def _draw_slopes(
+    model: Model, rows: Residuals, column: int, held: Array, ax: Any, remarks: list[str]
+) -> Any:
+    """Draw the response against the one term whose slope varies, in a colour for each piece.
+
+    Against the coordinate, a threshold in that slope would not show.
+    """
+    shown, rules, shift = (
+        canvas.some_rows(len(rows.design), rows.pieces),
+        Rules.of(model),
+        model.fits.shift,
+    )
+    values, (y, fitted) = rows.design.table[shown, column], adjusted_rows(rows, shown, held)
+    for piece, regime in enumerate(model.partition.regimes):
+        own = rows.pieces[shown] == piece
+        canvas.scatter(ax, values[own], y[own], color=PALETTE[regime], alpha=0.35)
+        x = np.tile(model.sums.pooled.mean[0, :-1], (POINTS_PER_LINE, 1))
+        places = np.linspace(values[own].min(), values[own].max(), POINTS_PER_LINE)
+        x[:, column] = places - shift[column]
+        label = printable(f"{piece}: {rules.text(piece)}")
+        _draw_curve(ax, places, _curve(model, piece, x), PALETTE[regime], label)
+    _keep_in_view(ax, y, fitted, model.loss.resists_outliers)
+    for text in ax.legend(fontsize=8, frameon=False).get_texts():
+        text.set(parse_math=False, usetex=False)
+    canvas.write(ax.set_xlabel, model.encoder.terms[column])
+    return _labelled(ax, model, [*remarks, "fit with 95% band"])
 
 
 def _draw_fitted(ax: Any, x: Array, fitted: Array, labels: Array, ordered: bool) -> None:
@@ -95,36 +128,34 @@ def _keep_in_view(ax: Any, y: Array, fitted: Array, robust: bool) -> None:
         ax.text(0.01, 0.01, f"{count(off, 'row')} off the axis", size=8, transform=ax.transAxes)
 
 
-def _curve(model: Model, rows: Residuals | None, piece: int, follows: Array) -> tuple[Array, Array]:
-    """Return places along a piece, and the fit with its limits there."""
-    fits, coordinate, sums = model.fits, model.encoder.coordinates[0], model.sums
+def _along(model: Model, rows: Residuals | None, piece: int, follows: Array) -> tuple[Array, Array]:
+    """Return places along a piece, and the shifted terms there; all others are at their means."""
+    fits, sums = model.fits, model.sums
     ruler, ends = Ruler.of(model, 0), np.array(model.partition.bounds)[:, piece, 0]
     regime = int(model.partition.regimes[piece])
     places = np.linspace(max(ends[0], ruler.low), min(ends[1], ruler.high), POINTS_PER_LINE)
     x = np.tile(
         np.where(fits.varying, sums.mean[regime, :-1], sums.pooled.mean[0, :-1]), (len(places), 1)
     )
-    names = np.array(model.encoder.terms)[follows].tolist()
-    if names == [coordinate.name] and not coordinate.levels:
-        unit = coordinate.unit
-        x[:, follows] = ((places + coordinate.origin) / unit)[:, None] - fits.shift[:-1][follows]
+    line = model.ranges.line
+    if line and follows.sum() == follows[line.column] == 1:
+        x[:, line.column] = line.at(places) - fits.shift[line.column]
     elif rows is not None and follows.any() and len(members := rows.piece_members[piece]) > 1:
         members = members[np.argsort(rows.design.coordinates[0, members])]
         members = members[np.linspace(0, len(members) - 1, POINTS_PER_LINE).astype(int)]
         places = rows.design.coordinates[0, members]
         x[:, follows] = (rows.design.table[members, :-1] - fits.shift[:-1])[:, follows]
-    if model.n_effects and not model.continuous:
-        return places, np.full((len(x), 3), model.statistics.typical[regime])
-    # Effects take up the level, so the line is drawn through the mean of all rows.
-    level = 0.0
-    if model.n_effects:
-        explained = np.einsum("kj,kj->", sums.total[:, :-1], fits.coefficients)
-        level = (sums.total[:, -1].sum() - explained) / sums.weight.sum()
-    value = x @ fits.coefficients[regime] + level + fits.shift[-1]
+    return places, x
+
+
+def _curve(model: Model, piece: int, x: Array) -> Array:
+    """Return a piece's fit and its limits, at some shifted terms."""
+    fits, regime = model.fits, int(model.partition.regimes[piece])
+    value = x @ fits.coefficients[regime] + level_of_effects(model) + fits.shift[-1]
     half = critical_t(fits.degrees.min(axis=1), 0.05)[regime] * _errors_along(model, regime, x)
     if regime in model.statistics.runaways:
         half = np.full(len(x), np.nan)
-    return places, model.loss.on_response_scale(np.c_[value, value - half, value + half])
+    return model.loss.on_response_scale(np.c_[value, value - half, value + half])
 
 
 def _errors_along(model: Model, piece: int, x: Array) -> Array:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import ConvexHull, QhullError
 
 from segreg.geometry.boxes import overlapping
 from segreg.inference.coefficients.aliasing import comparable_params
@@ -15,14 +14,14 @@ from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
 from segreg.report.geography import aspect_of
 from segreg.report.numbers import count
-from segreg.report.plots import canvas
+from segreg.report.plots import canvas, fills
+from segreg.report.plots.adjusted import response_label
 from segreg.report.plots.canvas import Ruler
 from segreg.report.plots.slices import Slice, choose_plane, choose_slices
 from segreg.runtime.jit import Array
 
 MOST_NUMBERED = 60
-WASH = 0.22
-INK, HATCH = "#333333", "#d0d0d0"
+INK = "#333333"
 
 
 def draw(
@@ -36,15 +35,13 @@ def draw(
     """Colour pieces by the coefficient in `column`, or by their mean response."""
     plane = choose_plane(model, coords, at)
     slices = choose_slices(model, plane, at, None if ax is None else len(canvas.given_axes(ax)))
-    unsure, encoder = np.zeros(model.partition.n_regimes, bool), model.encoder
+    unsure = np.zeros(model.partition.n_regimes, bool)
     if column is None:
-        values = model.statistics.typical
-        label = f"{model.loss.words.typical} {encoder.parsed.response.name}"
-        if encoder.parsed.offsets and not model.loss.has_link:
-            label += " less offset"
+        rates = model.statistics.rates
+        values, label = model.statistics.typical if rates is None else rates, ""
     else:
         values = comparable_params(model)[:, column]
-        label = f"coefficient of {encoder.terms[column]}"
+        label = f"coefficient of {model.encoder.terms[column]}"
         unsure = ~(model.fits.pvalues[:, column] <= 0.05) & np.isfinite(values)
     regimes = model.partition.regimes
     values, unsure = values[regimes], unsure[regimes]
@@ -56,6 +53,7 @@ def draw(
     axes = canvas.panels(
         ax, len(slices), columns, picture.size(len(slices)), sharex=True, sharey=True
     )
+    is_overlay = [panel.has_data() for panel in axes]
     for panel, part, pieces in zip(axes, slices, shown, strict=True):
         picture.outline(
             panel,
@@ -71,10 +69,12 @@ def draw(
         )
     remarks = []
     if unsure[drawn].any():
-        remarks.append("hollow and hatched: cannot be told from 0")
+        remarks.append("hatched: cannot be told from 0")
     if np.isnan(values[drawn]).any():
         remarks.append("grey: not comparable")
-    canvas.add_colour_bar(axes, scale, label)
+    bar = canvas.add_colour_bar(axes, scale, label)
+    if column is None:
+        canvas.write(bar.set_label, _label_of_levels(model, bar.ax.yaxis, scale[0].norm.vmax))
     if remarks:
         axes[0].figure.axes[-1].text(
             -0.25,
@@ -88,8 +88,8 @@ def draw(
         )
     colours = scale[0].to_rgba(np.ma.masked_invalid(values))
     centres = [
-        picture.fill(panel, rows, part, pieces, colours, unsure)
-        for panel, part, pieces in zip(axes, slices, shown, strict=True)
+        picture.fill(panel, rows, part, pieces, colours, unsure, overlays)
+        for panel, part, pieces, overlays in zip(axes, slices, shown, is_overlay, strict=True)
     ]
     for panel, pieces, points in zip(axes, shown, centres, strict=True):
         if ax is None and len(axes) > 1 and not panel.get_subplotspec().is_first_col():
@@ -101,6 +101,15 @@ def draw(
             texts = list(map(str, regimes[pieces[named]]))
             canvas.place_labels(panel, points[named], texts, 9 if len(named) < 25 else 8)
     return canvas.drawn(axes)
+
+
+def _label_of_levels(model: Model, axis: Any, largest: float) -> str:
+    """Say what a map of the response shows."""
+    if model.statistics.rates is not None:
+        return response_label(model, axis, largest)
+    is_less_offset = model.encoder.parsed.offsets and not model.loss.has_link
+    label = f"{model.loss.words.typical} {model.encoder.parsed.response.name}"
+    return f"{label} less offset" if is_less_offset else label
 
 
 @dataclass(frozen=True)
@@ -182,57 +191,42 @@ class Map:
         pieces: Array,
         colours: Array,
         unsure: Array,
+        is_overlay: bool,
     ) -> Array:
-        """Draw a panel's rows in their pieces' colours, on a wash. Return the labels' places."""
-        shapes = list(self.corners(*(corner[pieces] for corner in self.model.partition.bounds)))
-        centres = np.mean(shapes, axis=1)
-        if rows is not None:
-            inside = np.flatnonzero(part.holds(rows.design.coordinates))
-            inside = inside[canvas.some_rows(len(inside), rows.pieces[inside])]
-            places, labels = rows.design.coordinates[:, inside], rows.pieces[inside]
-            points = np.column_stack(
-                [r.jittered(places[a]) for r, a in zip(self.rulers, self.plane, strict=True)]
-            )
-            for at, piece in enumerate(pieces):
-                own = points[labels == piece]
-                centres[at] = own.mean(axis=0) if len(own) else centres[at]
-                if self.model.partition.ties is None:
-                    shapes[at] = _hull(own)
-            size = (
-                float(np.clip(1500 * ax.get_position().width / len(inside) ** 0.7, 2.5, 26))
-                if len(inside)
-                else 1
-            )
-            faces = np.where(unsure[labels, None], 0.0, colours[labels])
-            edges = np.where(
-                unsure[labels, None], colours[labels] * [0.7, 0.7, 0.7, 1], [0, 0, 0, 0.6]
-            )
-            widths = np.where(unsure[labels], min(size / 12, 0.8), size / 60)
-            ax.scatter(
-                *points.T,
-                s=size,
-                facecolors=faces,
-                edgecolors=edges,
-                linewidths=widths,
-                zorder=2,
-                rasterized=len(inside) > 1000,
-            )
-        for hatched in (False, True):
-            chosen = [
-                at
-                for at, shape in enumerate(shapes)
-                if len(shape) and unsure[pieces[at]] == hatched
-            ]
-            style = {"facecolors": "none", "edgecolors": HATCH, "hatch": "//"}
-            wash = {"facecolors": colours[pieces[chosen]], "alpha": WASH}
-            if chosen:
-                patches = PolyCollection(
-                    [shapes[at] for at in chosen],
-                    linewidths=0,
-                    zorder=1.5,
-                    **(style if hatched else wash),
-                )
-                ax.add_collection(patches, autolim=False)
+        """Colour a panel's pieces where they have rows, and return the places for their labels.
+
+        Over a map of the caller's, points get no area, which would hide it.
+        """
+        model, rulers = self.model, self.rulers
+        corners = self.corners(*(corner[pieces] for corner in model.partition.bounds))
+        areas, within = dict(zip(pieces.tolist(), corners, strict=True)), None
+        centres = corners.mean(axis=1)
+        if rows is None:
+            panel = fills.Panel(ax, rulers, np.empty((2, 0)), pieces[:0], colours, unsure)
+            fills.fill_areas(panel, areas)
+            fills.hatch_areas(panel, areas)
+            return centres
+        inside = np.flatnonzero(part.holds(rows.design.coordinates))
+        positions, own = rows.design.coordinates[self.plane][:, inside], rows.pieces[inside]
+        panel = fills.Panel(ax, rulers, positions, own, colours, unsure)
+        counts = np.bincount(own, minlength=len(colours))[pieces]
+        for axis, (ruler, values) in enumerate(zip(rulers, positions, strict=True)):
+            means = np.bincount(own, values, len(colours))[pieces] / counts.clip(1)
+            centres[counts > 0, axis] = ruler.place(means[counts > 0])
+        shapes, reference = rows.design.shapes, model.encoder.reference
+        is_mapped = reference and list(reference.plane) == self.plane
+        if is_mapped and shapes is not None and fills.are_polygons(shapes[inside]):
+            fills.fill_polygons(panel, shapes[inside])
+            return centres
+        if not fills.fill_grid(panel):
+            points, own = fills.draw_points(panel)
+            if model.partition.ties is None:
+                areas = {piece: fills.hull(points[own == piece]) for piece in areas}
+            else:
+                within = fills.hull(points)
+            if not is_overlay:
+                fills.fill_areas(panel, areas, within)
+        fills.hatch_areas(panel, areas, within)
         return centres
 
 
@@ -242,15 +236,3 @@ def _touching(corners: Array) -> tuple[Array, Array]:
     start, end = np.maximum(lower[:, None], lower), np.minimum(upper[:, None], upper)
     touch = (start <= end).all(axis=2) & ((start < end).sum(axis=2) == 1)
     return touch, np.stack([start, end], axis=2)
-
-
-def _hull(points: Array) -> Array:
-    """Return the outline of some rows; nothing if they span no area."""
-    if len(points) < 3:
-        return points[:0]
-    try:
-        return points[
-            ConvexHull((points - points[0]) / np.ptp(points, axis=0).clip(1e-300)).vertices
-        ]
-    except QhullError:
-        return points[:0]
