@@ -6,9 +6,8 @@ PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 .PHONY: demo test lint docs vignettes test-lowest test-install bench-setup
 
 demo: .venv/has-core
-	@echo "The first fit compiles its kernels, which takes a few seconds."
-	@$(BIN)/python -c 'import segreg; df = segreg.datasets.load_boston(); \
-	print(segreg.fit("medv ~ rm + crim + ptratio | seg(lat, lon)", df).summary())'
+	@{ awk '/^```$$/ { inside = 0 } inside; /^```python/ { inside = 1 }' README.md; \
+	echo 'print(); print(result.summary())'; } | $(BIN)/python -
 
 test: .venv/has-test
 	$(PYTEST) $(BIN)/python -m pytest -q -n auto --maxprocesses 4
@@ -21,7 +20,7 @@ lint: .venv/has-dev
 docs: .venv/has-dev
 	$(BIN)/mkdocs build --strict
 
-vignettes: .venv/has-test
+vignettes: .venv/has-dev
 	$(BIN)/python vignettes/build.py
 
 test-lowest:

@@ -6,13 +6,16 @@ theme:
 extra_css: [style.css]
 nav:
   - index.md
-  - Vignettes:
+  - Worked analyses:
       - vignettes/boston_tour.md
+      - vignettes/disease.md
+      - vignettes/threshold.md
+      - vignettes/stations.md
+      - vignettes/warming.md
+      - vignettes/series.md
+      - vignettes/storms.md
       - vignettes/boston_paper.md
       - vignettes/synthetic.md
-      - vignettes/storms.md
-      - vignettes/series.md
-      - vignettes/counts.md
   - Manual:
       - formulas.md
       - summary.md
@@ -31,10 +34,13 @@ nav:
       - large_data.md
       - saving.md
       - from_r.md
+      - glossary.md
       - api.md
   - Project:
       - benchmarks.md
       - limits.md
+      - correlation_method.md
+      - file_format.md
       - contributing.md
 validation:
   omitted_files: warn

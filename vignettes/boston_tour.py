@@ -77,6 +77,18 @@ result.plot("residuals")
 # %% [markdown]
 # Some rows have high leverage in their small pieces, so those pieces' slopes rest on few tracts.
 #
+# ## Would the same pieces come back?
+#
+# `stability()` refits on 100 subsamples, and gives each piece's mean overlap with its best match.
+
+# %%
+print(result.stability()["jaccard"].round(2).tolist())
+
+# %% [markdown]
+# A clear piece scores above 0.9, and none of these comes close. With 506 tracts, many sets of
+# rectangles fit about equally well. So report the pattern that they agree on, which is that rooms
+# count for less at the centre, and do not read much into any one border.
+#
 # ## Honest intervals
 #
 # The intervals above take the rectangles as given. With `honest=True`, half of the rows choose the
