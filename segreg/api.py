@@ -94,9 +94,9 @@ def fit(
     correlation : str, optional
         Errors that resemble their neighbours'; by default they are independent.
         `"field(lat, lon)"` fades with distance in those columns, `"field(time, by=storm)"` does so
-        within each group, and `"group(site)"` is a random effect for each group. Terms add up, as in
-        `"group(site) + field(lat, lon, day)"`. `"auto"` takes the terms that the data support, or
-        gives the plain fit if there are none.
+        within each group, and `"group(site)"` is a random effect for each group. Terms add up, as
+        in `"group(site) + field(lat, lon, day)"`. `"auto"` takes the terms that the data support,
+        or gives the plain fit if there are none.
     family : str or statsmodels family, optional
         `"gaussian"` (the default), `"binomial"`, `"poisson"`, `"negativebinomial"`,
         `"quasipoisson"` or `"gamma"` (log link), or a statsmodels family with any of its links.

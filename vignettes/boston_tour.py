@@ -79,7 +79,7 @@ result.plot("residuals")
 #
 # ## Would the same pieces come back?
 #
-# `stability()` refits on 100 subsamples, and gives each piece's mean overlap with its best match.
+# `stability()` refits on 50 subsamples, and gives each piece's mean overlap with its best match.
 
 # %%
 print(result.stability()["jaccard"].round(2).tolist())

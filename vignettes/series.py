@@ -2,7 +2,7 @@
 # # One time series
 #
 # A series that drifts up and down looks full of breaks. Which are real? Here the truth is known:
-# ten years of weekly readings, with persistent noise, and a level that rises by 3 in March 2021.
+# ten years of weekly readings, with persistent noise, and a mean that rises by 3 in March 2021.
 
 # %%
 import numpy as np
