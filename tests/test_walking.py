@@ -35,3 +35,7 @@ def test_a_last_step_does_not_overflow_rows_that_have_lost_their_weight():
 
 def test_a_robust_variance_that_rounds_below_zero_can_be_saved():
     assert walk(11760)
+
+
+def test_given_knots_may_enclose_pieces_of_nothing_but_zeros():
+    assert walk(20145)

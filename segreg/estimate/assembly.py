@@ -148,7 +148,7 @@ def search_in_stages(
             if driver.learner is None and _would_take_long(driver.draft, searcher.search.penalty):
                 draft = driver.layout.partition(driver.draft)
                 yield Found(draft, driver.layout.search, specification, is_draft=True)
-            fit = driver.run()
+            fit = driver.adjust(searcher.start) if searcher.start else driver.run()
             searched = Searched(design, errors, driver.layout, fit, driver.learner)
         if structure:
             structure, searched = _to_report(structure, searched, specification.loss)

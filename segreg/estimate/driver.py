@@ -7,6 +7,7 @@ import numpy as np
 
 from segreg.estimate.field.learner import MANY_ROWS, Learner
 from segreg.estimate.layout import SMALL_GAIN, F, Layout
+from segreg.geometry.partition import Partition
 
 MOST_ROUNDS = 6  # Two or three are usual.
 MOST_TURNS = 5  # Of learning the correlation and moving the cuts.
@@ -45,6 +46,11 @@ class Driver(Generic[F]):
         if self.best.size == 1 and self.draft.size > 1 and self._can_start_afresh:
             # One piece is then the same however it is reached.
             self.best, self.learner = self._afresh
+        return self.layout.finish(self.best)
+
+    def adjust(self, start: Partition) -> F:
+        """Go on from pieces that are nearly right, by exact moves alone."""
+        self.best = self._settle(self.layout.at(self.best, start).rescaled(), adapt=True)
         return self.layout.finish(self.best)
 
     def _descend(self) -> None:

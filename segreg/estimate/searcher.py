@@ -22,6 +22,8 @@ class Searcher:
     """As in `Problem`."""
     given: Partition | None = None
     """The caller's own pieces, which leave nothing to search for."""
+    start: Partition | None = None
+    """Pieces that the search need only adjust, such as those of the next count."""
 
     def __call__(self) -> tuple[Partition, Search]:
         """Search the rows as they are. Also return the options, with what the data chose."""

@@ -92,16 +92,17 @@ class Mover:
 
     def _exchanges(self, fit: BoxFit) -> Iterator[BoxFit]:
         """Yield what grows from each promising removal, as it is and then with its walls slid."""
+        splits: dict[bytes, Split] = {}  # One removal hardly changes those of the other pieces.
         for corners in islice(removals(fit, np.inf, set()), FORCED_OPTIONS):
             fewer = fit.retiled(*corners)
             if self.cost(fewer) < np.inf:
-                yield self._afresh().grow(fewer)
-                slid = self._afresh().settle(fit, fewer)
+                yield self._afresh(splits).grow(fewer)
+                slid = self._afresh(splits).settle(fit, fewer)
                 if slid is not fewer:
-                    yield self._afresh().grow(slid)
+                    yield self._afresh(splits).grow(slid)
 
-    def _afresh(self) -> "Mover":
-        return replace(self, settled=set(), tried=set(), splits={})
+    def _afresh(self, splits: dict[bytes, Split]) -> "Mover":
+        return replace(self, settled=set(), tried=set(), splits=splits)
 
     def tidy(self, fit: BoxFit) -> BoxFit:
         """Shrink and slide in turn, until nothing more can be removed."""

@@ -38,6 +38,8 @@ class Aliasing:
         """Take orthonormal changes in that basis's coefficients that change no fit."""
         null = fits.in_slots(fits.inverse) @ null
         piece, term = _dropped(null, fits, sums, intercept)
+        if len(piece) < null.shape[1]:  # The rows of a piece that has run off have no weight left.
+            piece, term = _dropped(null, fits, sums.pooled, intercept)
         moves = fits.unshifted_root(null[fits.slots])[piece, term]
         return cls(fits, piece, term, null @ np.linalg.inv(moves))
 

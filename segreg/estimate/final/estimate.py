@@ -61,8 +61,10 @@ class Estimate(NamedTuple):
     """That of the loss, if it has one."""
 
 
-def estimate(found: Found, summed: Summed, encoder: Encoder, workers: Workers) -> Estimate:
-    """Fit the pieces to full precision."""
+def estimate(
+    found: Found, summed: Summed, encoder: Encoder, workers: Workers, *, for_tests: bool = True
+) -> Estimate:
+    """Fit the pieces to full precision. Only a fit `for_tests` gets Satterthwaite's degrees."""
     partition, sums, has_constant, design, labels, _ = summed
     plain = fit_pieces(sums, encoder.intercept, encoder.shared)
     searched, specification = found.searched, found.specification
@@ -100,7 +102,7 @@ def estimate(found: Found, summed: Summed, encoder: Encoder, workers: Workers) -
         free = free_directions(specification, plain, bends)
     regression = Regression(rows, labels, working, plain, mimic, free)
     fits, linearised = regression.with_errors(groups, pools_noise)
-    if errors.correlation:
+    if errors.correlation and for_tests:
         fits = replace(fits, df_term=regression.satterthwaite(fits, searched.nearby_errors(errors)))
     if bends:
         fits = with_every_slope(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import NoPartitionError, SegregError
+from segreg.estimate.assembly import Found
 from segreg.estimate.final.estimate import Summed, estimate
 from segreg.estimate.finding import find
 from segreg.estimate.losses.base import gaussian_likelihood
@@ -78,7 +79,7 @@ def _allowances(model: Model, training: Training, free: Searcher) -> Allowances:
 def _rungs(model: Model, searcher: Searcher, most: int, is_free: bool) -> list[Rung]:
     if model.is_plain:
         return sorted(_plain_rungs(model, searcher, most, is_free))
-    return list(_refitted_rungs(model, searcher, most))
+    return sorted(_refitted_rungs(model, searcher, most))
 
 
 def _plain_rungs(model: Model, searcher: Searcher, most: int, is_free: bool) -> Iterator[Rung]:
@@ -94,21 +95,43 @@ def _plain_rungs(model: Model, searcher: Searcher, most: int, is_free: bool) -> 
         yield Rung(count, rss, misfit, rank + count - 1)
 
 
+def _partitions(model: Model, searcher: Searcher, most: int) -> Iterator[Found]:
+    """Search for each count, going down from the fit's own and then up from it.
+
+    Under a correlation a whole search is costly, so it adjusts the pieces of the count before.
+    """
+    specification, own = model.specification, min(model.partition.n_pieces, most)
+    adjusts = bool(specification.correlation) and not specification.continuous
+    for counts in (range(own, 0, -1), range(own + 1, most + 1)):
+        start = model.partition if adjusts and model.partition.n_pieces <= most else None
+        for count in counts:
+            counted = replace(searcher, search=replace(searcher.search, n_pieces=count))
+            found = _with_count(replace(counted, start=start), model)
+            if found is None and start:
+                found = _with_count(counted, model)
+            if found:
+                start = found.partition if adjusts else None
+                yield found
+
+
+def _with_count(searcher: Searcher, model: Model) -> Found | None:
+    """Return the partition of the count that the searcher asks for, if there is one."""
+    try:
+        found = find(searcher, model.encoder, model.specification)
+    except NoPartitionError:
+        return None
+    return found if found.partition.n_pieces == searcher.search.n_pieces else None
+
+
 def _refitted_rungs(model: Model, searcher: Searcher, most: int) -> Iterator[Rung]:
     """Fit each count in turn."""
     design, encoder = searcher.design, model.encoder
-    for count in range(1, most + 1):
-        counted = replace(searcher, search=replace(searcher.search, n_pieces=count))
-        try:
-            found = find(counted, encoder, model.specification)
-        except NoPartitionError:
-            return
-        if found.partition.n_pieces != count:
-            continue
+    for found in _partitions(model, searcher, most):
+        count = found.partition.n_pieces
         labels = found.partition.locate(design.coordinates)
         sums = sum_pieces(design, labels, count, model.sums.shift)
         summed = Summed.of_pieces(found.partition, sums, model.has_constant, design, labels)
-        fitted = estimate(found, summed, encoder, searcher.workers)
+        fitted = estimate(found, summed, encoder, searcher.workers, for_tests=False)
         other = replace(
             model,
             partition=found.partition,
