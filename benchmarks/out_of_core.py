@@ -106,11 +106,13 @@ if __name__ == "__main__":
             )
         show(lines)
 
-        some = dd.read_parquet(files[:15])
-        firms = some.assign(firm=(some["s1"] * 3_000_000).astype("int64"))
+        firms = data.assign(firm=(data["s1"] * 3_000_000).astype("int64"))
         options = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
         clustered = seconds(lambda: segreg.fit(TRUTH.formula, firms, **options), 1)
-        print(f"\nAt most 15 files, all with the same 3,000,000 clusters: {clustered:.3g} s.")
+        print(
+            f"\nWith the same 3,000,000 clusters in every file: {clustered:.3g} s, "
+            f"or {clustered / plain:.3g} plain passes."
+        )
 
         victim = psutil.Process(next(iter(client.run(os.getpid).values())))
         threading.Timer(taken / 3, victim.kill).start()

@@ -2,12 +2,14 @@
 
 import functools
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import dask
 
 FAN_IN = 6
+USUAL_MEMORY = 8 * 2**30  # Bytes, where no limit is stated.
 delayed: Any = dask.delayed  # type: ignore[attr-defined]
 
 
@@ -22,14 +24,26 @@ def add_up(data: Any, function: Callable[..., Any], *shared: Any) -> Any:
 
 def add_up_by_key(
     data: Any, function: Callable[..., Any], keys: int, finish: Callable[[Any], Any], *shared: Any
-) -> Any:
+) -> list[Any]:
     """Add up what is too large for one worker: `function` returns a list, with an item by key.
 
-    Each key's items are added up apart, and the sum of what `finish` makes of those is returned.
+    Each key's items are added up apart, and what `finish` makes of each sum is returned.
     """
     lists = _mapped(data, function, shared)
     by_key = [[delayed(_item)(items, key) for items in lists] for key in range(keys)]
-    return _total([delayed(finish)(delayed(_add)(*items)) for items in by_key]).compute()
+    finished = [delayed(finish)(delayed(_add)(*items)) for items in by_key]
+    return list(delayed(list)(finished).compute())
+
+
+def workers_memory() -> int:
+    """Return the bytes that the active cluster's workers have together."""
+    distributed = sys.modules.get("distributed")  # Without it there is no cluster.
+    try:
+        workers = distributed.get_client().scheduler_info()["workers"] if distributed else {}
+    except ValueError:
+        workers = {}
+    limits = [worker["memory_limit"] or USUAL_MEMORY for worker in workers.values()]
+    return int(sum(limits)) or USUAL_MEMORY
 
 
 def _mapped(data: Any, function: Callable[..., Any], shared: tuple[Any, ...]) -> list[Any]:

@@ -1,7 +1,8 @@
-"""Robust and clustered standard errors of least squares in each piece, in one pass.
+"""Robust and clustered standard errors of least squares in each piece.
 
 Scores are in each piece's orthonormal basis. Those of a cluster can only be squared once all are
-added up, so clusters are hashed into buckets that each fit on a worker.
+added up, so clusters are hashed into buckets that each fit on a worker. A pass takes as many buckets
+as the workers can hold together: reading the frame again is far quicker than spilling to disk.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from segreg.distributed.passes import add_up, add_up_by_key
+from segreg.distributed.passes import add_up, add_up_by_key, workers_memory
 from segreg.estimate.covariance import Covariance
 from segreg.estimate.fits import Fits, by_row, orthonormal_rows
 from segreg.formula.data.frames import Frame
@@ -27,7 +28,10 @@ from segreg.linalg.sparse import sum_by
 from segreg.runtime.jit import Array
 
 BUCKET_NUMBERS = 10_000_000  # In a bucket, if every row is a cluster.
-MOST_BUCKETS = 128
+MOST_BUCKETS = 1024
+MEMORY_SHARE = 0.2  # Of the workers' memory, for the scores of one pass.
+DENSE_SHARE = 0.05  # Of the pieces. Clusters that reach so many are squared as a dense matrix,
+DENSE_NUMBERS = 500_000  # in blocks of this size.
 MOST_JOINT = 2000  # Coefficients, up to which the covariance across pieces is kept.
 
 
@@ -51,6 +55,8 @@ class Meat:
     across: Any = 0.0
     """The cross products of all pieces' scores together, if they are kept."""
     all_clusters: int = 0
+    moved: int = 0
+    """The scores that had to move between tasks."""
 
     def __add__(self, other: "Meat") -> "Meat":
         return Meat(
@@ -59,6 +65,7 @@ class Meat:
             np.maximum(self.leverage, other.leverage),
             self.across + other.across,
             self.all_clusters + other.all_clusters,
+            self.moved + other.moved,
         )
 
 
@@ -93,9 +100,7 @@ def with_robust_errors(data: Any, task: Task, nobs: Array, as_one: bool) -> Fits
     """Return the fits with the covariance of each piece's regression, or of all `as_one`."""
     fits, covariance = task.fits, task.covariance
     if covariance.kind == "cluster":
-        buckets = min(math.ceil(nobs.sum() * (len(fits.shift) + 1) / BUCKET_NUMBERS), MOST_BUCKETS)
-        finish = partial(_squared, count=len(nobs))
-        meat = add_up_by_key(data, _clustered_part, buckets, finish, task, buckets)
+        meat = _meat_of_clusters(data, task, int(nobs.sum()))
     else:
         meat = add_up(data, _meat_part, task)
     spread, df_test, notes = fits.spread.copy(), fits.df_test.copy(), dict(fits.notes)
@@ -118,6 +123,25 @@ def with_robust_errors(data: Any, task: Task, nobs: Array, as_one: bool) -> Fits
     if np.ndim(meat.across):
         joint = fits.in_slots(roots) @ meat.across @ fits.in_slots(roots).T
     return replace(fits, spread=spread, df_test=df_test, notes=notes, joint=joint)
+
+
+def _meat_of_clusters(data: Any, task: Task, rows: int) -> Meat:
+    """Square the scores of all buckets. The first pass shows how many the next can take."""
+    width = len(task.fits.shift) + 1
+    buckets = min(math.ceil(rows * width / BUCKET_NUMBERS), MOST_BUCKETS)
+    room = MEMORY_SHARE * workers_memory() / (8 * width)
+    finish = partial(_squared, count=task.partition.n_regimes)
+    total: Meat | None = None
+    done, in_a_bucket = 0, rows / buckets
+    while done < buckets:
+        some = range(done, min(done + max(int(room / in_a_bucket), 1), buckets))
+        for meat in add_up_by_key(data, _clustered_part, len(some), finish, task, some, buckets):
+            if meat is not None:
+                total = meat if total is None else total + meat
+        done = some.stop
+        in_a_bucket = total.moved / done if total else in_a_bucket
+    assert total is not None
+    return total
 
 
 def cluster_labels(part: pd.DataFrame, options: RowOptions, keep: Array) -> pd.Index:
@@ -156,22 +180,34 @@ def _products(scores: Array, pieces: Array, count: int) -> Array:
     return np.array([block.T @ block for block in own])
 
 
+def _bucket_of(labels: pd.Index, buckets: int) -> Array:
+    """Hash the labels of clusters."""
+    keys: Any = labels
+    # A partition with gaps may hold as floats what another holds as integers.
+    if pd.api.types.is_numeric_dtype(labels):
+        keys = labels.to_numpy(float, na_value=np.nan) + 0.0
+    elif isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):  # Their units may differ too.
+        keys = labels.as_unit("s").asi8
+    hashes = pd.util.hash_pandas_object(pd.Series(keys), index=False).to_numpy()
+    return np.asarray((hashes >> 32) * buckets >> 32, np.int32)  # Quicker than a remainder.
+
+
 def _clustered_part(
-    part: pd.DataFrame, number: int, task: Task, buckets: int
+    part: pd.DataFrame, number: int, task: Task, some: range, buckets: int
 ) -> list[list[Clustered]] | None:
+    """Return the summed scores in each of `some` buckets."""
+    if len(some) < buckets:
+        bucket = _bucket_of(cluster_labels(part, task.options, np.ones(len(part), bool)), buckets)
+        part = part.take(np.flatnonzero((bucket >= some.start) & (bucket < some.stop)))
+        if not len(part):
+            return None
     design, keep = encode_part(task.encoder, part, task.options)
     if not len(design):
         return None
     pieces, scores, _ = _scores(design, task)
     codes, labels = cluster_labels(part, task.options, keep).factorize()
     summed = Clustered.of(pieces, codes, labels, scores)
-    # A partition with gaps may hold as floats what another holds as integers.
-    labels = summed.clusters
-    keys = labels.to_numpy(float) + 0.0 if pd.api.types.is_numeric_dtype(labels) else labels
-    if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):  # Or times in another unit.
-        keys = labels.as_unit("s").asi8
-    hashes = pd.util.hash_pandas_object(pd.Series(keys), index=False).to_numpy()
-    members = rows_by_piece((hashes % buckets).astype(np.int32), buckets)
+    members = rows_by_piece(_bucket_of(summed.clusters, buckets) - some.start, len(some))
     return [[summed.take(rows)] if len(rows) else [] for rows in members]
 
 
@@ -183,8 +219,23 @@ def _squared(parts: list[Clustered] | None, count: int) -> Meat | None:
     across: Any = 0.0
     codes, labels = bucket.clusters.factorize()
     if count > 1 and count * terms <= MOST_JOINT:
-        places = codes.repeat(terms), (pieces[:, None] * terms + np.arange(terms)).ravel()
-        whole = sparse.csr_array((scores.ravel(), places), (len(labels), count * terms))
-        across = (whole.T @ whole).toarray()
+        across = _across_pieces(scores, pieces, codes, count)
     clusters = np.bincount(pieces, minlength=count)
-    return Meat(_products(scores, pieces, count), clusters, np.zeros(count), across, len(labels))
+    products, moved = _products(scores, pieces, count), sum(len(part.pieces) for part in parts)
+    return Meat(products, clusters, np.zeros(count), across, len(labels), moved)
+
+
+def _across_pieces(scores: Array, pieces: Array, clusters: Array, count: int) -> Array:
+    """Return the cross products of the clusters' scores, with all pieces' side by side."""
+    size, terms = int(clusters.max()) + 1, scores.shape[1]
+    if len(scores) < DENSE_SHARE * size * count:
+        places = clusters.repeat(terms), (pieces[:, None] * terms + np.arange(terms)).ravel()
+        whole = sparse.csr_array((scores.ravel(), places), (size, count * terms))
+        return np.asarray((whole.T @ whole).toarray())
+    total, step = np.zeros((count * terms, count * terms)), DENSE_NUMBERS // (count * terms)
+    blocks, lines = np.divmod(clusters, step)
+    for rows in rows_by_piece(blocks.astype(np.int32), math.ceil(size / step)):
+        block = np.zeros((step, count, terms))
+        block[lines[rows], pieces[rows]] = scores.take(rows, axis=0)
+        total += block.reshape(step, -1).T @ block.reshape(step, -1)
+    return total

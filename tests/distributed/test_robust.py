@@ -43,9 +43,14 @@ def test_errors_from_all_rows_are_those_of_statsmodels(kind, weights, monkeypatc
         assert_allclose(result.pieces[piece].ols.conf_int(), peer.conf_int(), 1e-9)
 
 
+@pytest.mark.parametrize("has_room", [True, False])
 @pytest.mark.parametrize("label", LABELS)
-def test_clusters_span_partitions_and_buckets(label, monkeypatch, tmp_path):
+def test_clusters_span_partitions_and_buckets(label, has_room, monkeypatch, tmp_path):
     monkeypatch.setattr(robust, "BUCKET_NUMBERS", 2000)
+    monkeypatch.setattr(robust, "DENSE_NUMBERS", 20)
+    if not has_room:
+        monkeypatch.setattr(robust, "workers_memory", lambda: 1)
+        monkeypatch.setattr(robust, "DENSE_SHARE", 2)
     count = []
     monkeypatch.setattr(
         robust, "add_up_by_key", lambda *a: count.append(a[2]) or passes.add_up_by_key(*a)
@@ -53,7 +58,7 @@ def test_clusters_span_partitions_and_buckets(label, monkeypatch, tmp_path):
     data = panel().assign(c=lambda d: LABELS[label](d["c"]))
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "c"}}
     result, local = (segreg.fit(FORMULA, d, **options) for d in (dd.from_pandas(data, 7), data))
-    assert count == [6]
+    assert count == ([6] if has_room else [1] * 6)
     assert result.nobs == local.nobs
     assert abs(local.cov_params().iloc[1, 3]) > 1e-6
     result.save(tmp_path / "model.json")
