@@ -11,17 +11,20 @@ from common import seconds, show
 SUMMARY = """
 import segreg
 data = segreg.datasets.load_boston()
-print(segreg.fit("medv ~ rm + crim + ptratio | seg(lat, lon)", data, method={!r}).summary())
+print(segreg.fit("medv ~ rm + crim + ptratio | seg(lat, lon)", data, **{!r}).summary())
 """
+FITS = {"Plain": {}, '`"auto"`': {"correlation": "auto"}, "merge": {"method": "merge"}}
 
 if __name__ == "__main__":
     lines = []
-    for method in ("refine", "merge"):
+    for name, options in FITS.items():
         with tempfile.TemporaryDirectory() as cache:
             run = partial(subprocess.run, env=os.environ | {"NUMBA_CACHE_DIR": cache}, check=True)
-            ours = partial(run, [sys.executable, "-c", SUMMARY.format(method)], capture_output=True)
+            ours = partial(
+                run, [sys.executable, "-c", SUMMARY.format(options)], capture_output=True
+            )
             first, later = seconds(ours, 1), seconds(ours)
             peer = seconds(partial(run, [sys.executable, "-c", "import statsmodels.api"]))
-        lines.append({"Method": method, "First run (s)": first, "Later runs (s)": later})
+        lines.append({"Fit": name, "First run (s)": first, "Later runs (s)": later})
         lines[-1]["Times importing statsmodels.api"] = later / peer
     show(lines)

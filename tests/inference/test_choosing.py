@@ -104,3 +104,15 @@ def test_stability_draws_whole_units_also_in_other_processes(monkeypatch, capsys
     assert "subsample" in capsys.readouterr().err
     monkeypatch.setattr("segreg.inference.partition.stability.WORTH_PROCESSES", 0)
     assert result.stability(4, n_jobs=2).equals(alone)
+
+
+def test_a_correlated_path_passes_through_the_fit_and_levels_off_at_the_truth():
+    data, truth = segreg.datasets.make_piecewise(400, n_pieces=3, n_regressors=2, seed=4)
+    places = data[["s1", "s2"]].to_numpy()
+    covariance = np.exp(-np.linalg.norm(places[:, None] - places, axis=2) / 0.15)
+    data["y"] += np.linalg.cholesky(covariance) @ np.random.default_rng(4).normal(size=400)
+    result = segreg.fit(truth.formula, data, correlation="field(s1, s2)")
+    path = result.path(5)
+    assert path.index.tolist() == [1, 2, 3, 4, 5]
+    assert path["bic"].idxmin() == result.n_pieces == 3
+    assert path["aic"][3] == pytest.approx(result.aic, abs=1)
