@@ -132,7 +132,8 @@ def _caveats(model: Model) -> list[str]:
                 f"{count(len(model.fits.notes), 'piece')} cannot support them, and show NA."
             )
     if model.specification.given:
-        lines += ["The p-values take the regimes as given."] * model.specification.regimes
+        if model.specification.regimes:
+            lines.append("The p-values take the regimes as given.")
     elif model.continuous:
         lines.append("The standard errors allow for the bends' places, but not for their number.")
     elif model.encoder.correlation:

@@ -117,7 +117,7 @@ class BoxFit(Fit):
         solid = np.all(lower < upper, axis=1)
         is_same = lower is self.lower and upper is self.upper
         lower, upper, ties = lower[solid], upper[solid], None
-        labels = tied = self.labels if is_same else self.rows.labels(lower, upper)
+        labels = tied = self.labels if is_same else self._labels_in(lower, upper)
         if regimes is not None:
             ties = np.unique(regimes[solid], return_inverse=True)[1].astype(np.int32)
             tied = ties[labels]
@@ -130,6 +130,20 @@ class BoxFit(Fit):
         nobs = np.bincount(labels, minlength=len(lower))
         boxes = self.rows, lower, upper, labels, nobs, ties
         return BoxFit(solution, self.noise, self.pooled, *boxes)
+
+    def _labels_in(self, lower: Array, upper: Array) -> Array:
+        """Return each row's piece among other boxes. Only the new ones need their rows found."""
+        known = {key: piece for piece, key in enumerate(self.keys)}
+        renumbered, fresh = np.zeros(self.size, np.int32), []
+        for piece, corners in enumerate(np.hstack([lower, upper])):
+            if (old := known.get(corners.tobytes())) is None:
+                fresh.append(piece)
+            else:
+                renumbered[old] = piece
+        labels = renumbered.take(self.labels)
+        for piece in fresh:
+            labels[self.rows.within(lower[piece], upper[piece])] = piece
+        return labels
 
     def _reweighted(self, labels: Array, size: int) -> Solution:
         """Fit each new regime from the coefficients that most of its rows had."""

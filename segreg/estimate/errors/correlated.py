@@ -158,6 +158,9 @@ class Correlated(BaseErrors):
         number = np.where(inherits, parent, old.pieces + np.cumsum(~inherits) - 1).astype(np.int32)
         labels, pieces = number[new.labels], old.pieces + int((~inherits).sum())
         moved = np.flatnonzero(labels != old.labels)
+        target = common.argmax(axis=1)
+        if new.pieces < old.pieces and np.array_equal(target[old.labels], new.labels):
+            return _fused(near.copies, target, new.pieces)
         if len(moved) > MOST_MOVED * len(labels):
             return self.precision.gram(new)
         whole = np.where(new.whole < 0, new.whole, number[new.whole])
@@ -187,6 +190,15 @@ class Correlated(BaseErrors):
     def factor_weights(self) -> Array:
         """The vector s of Q = F' diag(s) F."""
         return self.precision.factor_weights
+
+
+def _fused(copies: Array, target: Array, pieces: int) -> Array:
+    """Add up the cross products of the pieces that have the same `target`."""
+    terms = (len(copies) - 1) // len(target)
+    columns = np.r_[0, (1 + terms * target[:, None] + np.arange(terms)).ravel()]
+    size = 1 + terms * pieces
+    cells = (columns[:, None] * size + columns).ravel()
+    return np.bincount(cells, copies.ravel(), size**2).reshape(size, size)
 
 
 def gram_of_copies(copies: Array, rows: PieceRows) -> Gram:
