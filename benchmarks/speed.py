@@ -65,7 +65,8 @@ def scaling(others):
         ]
         lines.append({"Fit": name, "100,000 rows (s)": times[0], "1,000,000 rows (s)": times[1]})
         lines[-1]["Growth"] = times[1] / times[0]
-        lines[-1]["Times one OLS"] = times[1] / lines[0]["1,000,000 rows (s)"]
+        if name not in ("One OLS", "segreg"):  # `shapes` times those two in turn.
+            lines[-1]["Times segreg's"] = times[1] / lines[1]["1,000,000 rows (s)"]
         if name in ours:
             lines[-1]["Memory / frame"] = peak_memory(partial(run, formula, large), large)
     for name, peer in slow.items():

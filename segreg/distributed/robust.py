@@ -1,8 +1,8 @@
 """Robust and clustered standard errors of least squares in each piece.
 
 Scores are in each piece's orthonormal basis. Those of a cluster can only be squared once all are
-added up, so clusters are hashed into buckets that each fit on a worker. A pass takes as many buckets
-as the workers can hold together: reading the frame again is far quicker than spilling to disk.
+added up, so clusters are hashed into buckets that each fit on a worker. A pass takes as many as
+the workers can hold together: reading the frame again is far quicker than spilling to disk.
 """
 
 import math

@@ -218,7 +218,7 @@ def _remedy(model: Model, verdict: Verdict) -> str:
             return "pieces may be spurious. Raise penalty."
         return 'pieces may be spurious. Use cov_type="cluster" or "HAC", or raise penalty.'
     if model.encoder.correlation and (model.field or verdict.remedy == "auto"):
-        return "some is left. Add a trend or season, or try another correlation=."
+        return "some dependence is left. Add a trend or season, or try another correlation=."
     advice, call = f'{harm}. Try correlation="{verdict.remedy}"', model.call
     kind = model.covariance.kind
     in_the_way = {
