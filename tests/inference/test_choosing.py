@@ -116,3 +116,11 @@ def test_a_correlated_path_passes_through_the_fit_and_levels_off_at_the_truth():
     assert path.index.tolist() == [1, 2, 3, 4, 5]
     assert path["bic"].idxmin() == result.n_pieces == 3
     assert path["aic"][3] == pytest.approx(result.aic, abs=1)
+
+
+@pytest.mark.parametrize("options", [{"family": "quasipoisson"}, {"loss": "huber"}])
+def test_the_path_of_a_constant_response_favours_no_cut(options):
+    data = {"t": np.arange(40.0), "y": np.ones(40)}
+    path = segreg.fit("y ~ 1 | seg(t)", data, **options).path(2)
+    assert path["deviance"][1] == 0
+    assert not path["aic"][2] < path["aic"][1]

@@ -147,11 +147,12 @@ def _refitted_rungs(model: Model, searcher: Searcher, most: int) -> Iterator[Run
 def _measured(model: Model, rows: Residuals) -> tuple[float, float]:
     """Return the deviance and the misfit of another count's fit."""
     statistics = rows.model.statistics
+    variance = model.sigma**2 or math.nan  # An exact fit leaves no scale to judge others by.
     if isinstance(model.loss, Huber):  # At one scale for all counts.
         loss, n = Huber(model.sigma), len(rows.labels)
         at = rows.weighted, np.zeros(n), np.ones(n)
-        misfit = loss.costs(*at).sum() / (HUBER_VARIANCE * model.sigma**2)
+        misfit = loss.costs(*at).sum() / (HUBER_VARIANCE * variance)
         return float(loss.deviances(*at).sum()), float(misfit)
     if math.isnan(statistics.llf):  # The deviance over the fitted model's dispersion stands in.
-        return statistics.deviance, statistics.deviance / model.sigma**2
+        return statistics.deviance, statistics.deviance / variance
     return statistics.deviance, -2 * statistics.llf
