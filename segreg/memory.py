@@ -61,14 +61,12 @@ class MemorySource:
             self.estimated = recode(halves[1], as_read, encoder)
         self.search_rows = len(self.searched) if options.honest else None
         search = options.search_for(len(self.searched))
-        grid = None if options.cuts is None else grid_of(options.cuts, encoder)
-        if grid:
+        self.searcher = Searcher(self.searched, encoder.unordered, search, options.seed, workers)
+        if options.cuts is not None:
+            grid = grid_of(options.cuts, encoder)
             pieces = grid.locate(self.searched.coordinates, workers)
             check_filled(grid, encoder, np.bincount(pieces, minlength=grid.n_pieces))
-            search = replace(search, n_pieces=grid.n_pieces, min_size=1)
-        self.searcher = Searcher(
-            self.searched, encoder.unordered, search, options.seed, workers, given=grid
-        )
+            self.searcher = self.searcher.held_to(grid)
         self.extent = extent_of(self.whole.coordinates)
 
     def find(self) -> Found:

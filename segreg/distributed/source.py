@@ -66,12 +66,9 @@ class DaskSource:
         self.options, self.workers = replace(options, search=search), workers
         self.encoder, self.dropped = self.prepared.encoder, self.prepared.dropped
         sample = self.prepared.sample
-        grid = None if options.cuts is None else grid_of(options.cuts, self.encoder)
-        if grid:
-            search = replace(search, n_pieces=grid.n_pieces, min_size=1)
-        self.searcher = Searcher(
-            sample, self.encoder.unordered, search, options.seed, workers, given=grid
-        )
+        self.searcher = Searcher(sample, self.encoder.unordered, search, options.seed, workers)
+        if options.cuts is not None:
+            self.searcher = self.searcher.held_to(grid_of(options.cuts, self.encoder))
         self.extent = extent_of(sample.coordinates)
         self._shift = choose_shift(sample.table, self.encoder.intercept)
         self._known: tuple[Partition, Totals] | None = None

@@ -1,6 +1,6 @@
 """The least-squares search of rows in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from segreg.formula.design import Design
 from segreg.geometry.partition import Partition
@@ -24,6 +24,11 @@ class Searcher:
     """The caller's own pieces, which leave nothing to search for."""
     start: Partition | None = None
     """Pieces that the search need only adjust, such as those of the next count."""
+
+    def held_to(self, grid: Partition) -> "Searcher":
+        """Return one that takes the caller's own pieces."""
+        search = replace(self.search, n_pieces=grid.n_pieces, min_size=1)
+        return replace(self, search=search, given=grid)
 
     def __call__(self) -> tuple[Partition, Search]:
         """Search the rows as they are. Also return the options, with what the data chose."""

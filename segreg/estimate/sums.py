@@ -85,6 +85,11 @@ class Sums:
             self.log_weight,
         )
 
+    @property
+    def term_sizes(self) -> Array:
+        """The root mean square of each shifted term, over all rows."""
+        return np.linalg.norm(self.pooled.factor[0][:, :-1], axis=0) / np.sqrt(self.weight.sum())
+
     def less_shared(self, varying: Array, coefficients: Array) -> "Sums":
         """Return the sums with the shared terms taken from y, and their columns set to 0."""
         change = np.diag(np.r_[varying, 1.0])

@@ -30,6 +30,14 @@ SWAP_WORK = 400_000  # Rows times pieces times axes, up to which cuts are exchan
 MOST_SWAPS = 12
 
 
+def all_then_best(moves: list[Item]) -> Iterator[list[Item]]:
+    """Yield all of some sorted moves, and then the first alone, since they can get in the way."""
+    if moves:
+        yield moves
+    if len(moves) > 1:
+        yield moves[:1]
+
+
 @dataclass
 class Mover:
     """Moves under one estimate of the noise. It remembers what was tried in vain."""
@@ -140,10 +148,7 @@ class Mover:
             else:
                 self.settled.add(fit.key(wall.pieces))
         moves.sort(key=lambda move: -move[0])
-        attempts = [moves] if moves else []
-        if len(moves) > 1:  # Two walls of one piece can get in each other's way.
-            attempts.append(moves[:1])
-        for attempt in attempts:
+        for attempt in all_then_best(moves):
             lower, upper = fit.lower, fit.upper
             for _, wall, target in attempt:
                 lower, upper = moved(lower, upper, wall, target)

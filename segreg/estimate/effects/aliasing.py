@@ -68,8 +68,7 @@ class Aliasing:
 
     def _baselines(self, sums: Sums) -> Array:
         ties = self.fits.unshifted_root(self.null[self.fits.slots])
-        sizes = np.linalg.norm(sums.pooled.factor[0][:, :-1], axis=0) / np.sqrt(sums.weight.sum())
-        sizes = sizes + np.abs(sums.shift[:-1]) + 1e-300
+        sizes = sums.term_sizes + np.abs(sums.shift[:-1]) + 1e-300
         tied = np.abs(ties) * sizes[:, None] > NOTICEABLE * sizes[self.term]
         same_term = np.arange(len(sizes))[:, None] == self.term
         difference = tied & same_term & (np.abs(ties - 1) < NOTICEABLE)

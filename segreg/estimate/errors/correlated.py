@@ -153,21 +153,20 @@ class Correlated(BaseErrors):
         some = slice(None, None, len(new.labels) // MATCHED_ROWS + 1)
         pairs = old.labels[some].astype(np.intp) * new.pieces + new.labels[some]
         common = np.bincount(pairs, minlength=old.pieces * new.pieces).reshape(old.pieces, -1)
-        parent = common.argmax(axis=0)
-        inherits = common.argmax(axis=1)[parent] == np.arange(new.pieces)
+        parent, child = common.argmax(axis=0), common.argmax(axis=1)
+        if new.pieces < old.pieces and np.array_equal(child[old.labels], new.labels):
+            return _added_up(near.copies, _columns_of(child, terms), new.size)
+        inherits = child[parent] == np.arange(new.pieces)
         number = np.where(inherits, parent, old.pieces + np.cumsum(~inherits) - 1).astype(np.int32)
         labels, pieces = number[new.labels], old.pieces + int((~inherits).sum())
         moved = np.flatnonzero(labels != old.labels)
-        target = common.argmax(axis=1)
-        if new.pieces < old.pieces and np.array_equal(target[old.labels], new.labels):
-            return _fused(near.copies, target, new.pieces)
         if len(moved) > MOST_MOVED * len(labels):
             return self.precision.gram(new)
         whole = np.where(new.whole < 0, new.whole, number[new.whole])
         after = Labelled(new.z, labels, new.sums, whole, pieces)
         copies = self.precision.gram_change(old._replace(pieces=pieces), after, moved)
         copies[: old.size, : old.size] += near.copies
-        columns = np.r_[0, (1 + terms * number[:, None] + np.arange(terms)).ravel()]
+        columns = _columns_of(number, terms)
         return copies[np.ix_(columns, columns)]
 
     def whitened_blocks(
@@ -192,22 +191,22 @@ class Correlated(BaseErrors):
         return self.precision.factor_weights
 
 
-def _fused(copies: Array, target: Array, pieces: int) -> Array:
-    """Add up the cross products of the pieces that have the same `target`."""
-    terms = (len(copies) - 1) // len(target)
-    columns = np.r_[0, (1 + terms * target[:, None] + np.arange(terms)).ravel()]
-    size = 1 + terms * pieces
-    cells = (columns[:, None] * size + columns).ravel()
-    return np.bincount(cells, copies.ravel(), size**2).reshape(size, size)
+def _columns_of(pieces: Array, terms: int) -> Array:
+    """List the columns of y and of some pieces in the result of `Precision.gram`."""
+    return np.r_[0, (1 + terms * pieces[:, None] + np.arange(terms)).ravel()]
+
+
+def _added_up(products: Array, target: Array, size: int) -> Array:
+    """Return the cross products once the columns that have the same `target` are added up."""
+    cells = (target[:, None] * size + target).ravel()
+    return np.bincount(cells, products.ravel(), size**2).reshape(size, size)
 
 
 def gram_of_copies(copies: Array, rows: PieceRows) -> Gram:
     """Join the pieces' copies of each shared term in the result of `Precision.gram`."""
     slots = rows.slots
     size = int(slots.max()) + 1
-    target = np.r_[size - 1, slots[:, :-1].ravel()]
-    cells = (target[:, None] * size + target).ravel()
-    matrix = np.bincount(cells, copies.ravel(), size**2).reshape(size, size)
+    matrix = _added_up(copies, np.r_[size - 1, slots[:, :-1].ravel()], size)
     # A term has one size in all pieces, since updates leave one piece's rounding error in another.
     sizes = np.empty(size)
     sizes[slots] = matrix.diagonal()[slots].max(axis=0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from segreg.estimate.boxes.fit import BoxFit
-from segreg.estimate.boxes.moves import Mover
+from segreg.estimate.boxes.moves import Mover, all_then_best
 from segreg.estimate.regimes.handovers import handovers
 from segreg.geometry import boxes
 from segreg.runtime.jit import Array
@@ -51,7 +51,7 @@ class Borders:
         found = [
             move for move, cuts in zip(found, added, strict=True) if cuts <= room or not move.sides
         ]
-        for attempt in [found, found[:1]][: len(found)]:
+        for attempt in all_then_best(found):
             lower, upper, regimes = fit.lower, fit.upper, fit.regimes.copy()
             for _, piece, regime, sides in attempt:
                 for axis, position, above in sides:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from segreg.estimate.boxes.fit import BoxFit, index_problem
+from segreg.estimate.boxes.moves import HOPEFUL_LOSS
 from segreg.estimate.errors.independent import Independent
 from segreg.estimate.fits import fit_pieces
 from segreg.estimate.layout import Noise
@@ -17,7 +18,6 @@ from segreg.runtime.jit import Array
 from segreg.runtime.workers import blocks
 
 PAIRS_AT_ONCE = 20_000
-HOPEFUL_LOSS = 1.5  # In charges. Wald's estimate of a loss can be too high.
 
 
 def _choices(pieces: Array | int) -> Array:

@@ -66,11 +66,8 @@ def shared_null(model: Model) -> Array:
     lost = ~fits.varying & ~fits.estimable[0] & model.pooled.estimable[0] & is_absolute
     if not lost.any() or model.continuous:
         return np.zeros(fits.estimable.shape)
-    sizes = np.linalg.norm(model.sums.pooled.factor[0][:, :-1], axis=0) / np.sqrt(
-        model.sums.weight.sum()
-    )
     change = np.zeros(len(lost))
-    change[lost] = np.random.default_rng(0).uniform(1, 2, lost.sum()) / sizes[lost]
+    change[lost] = np.random.default_rng(0).uniform(1, 2, lost.sum()) / model.sums.term_sizes[lost]
     effects = np.einsum("kij,ki->kj", x @ fits.inverse, x @ change)
     effects[:, ~fits.varying] = effects[:, ~fits.varying].sum(axis=0)
     return change - np.einsum("kij,kj->ki", fits.inverse, effects)

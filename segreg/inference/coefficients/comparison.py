@@ -38,7 +38,7 @@ def comparable_values(model: Model, fits: Fits, column: int) -> tuple[Array, Arr
     variances = np.where(against == np.arange(len(values)), 0.0, variances)
     alike = (against[:, None] == against) & (against != TANGLED)
     null = fits.unshifted_root(shared_null(model)[:, :, None])[:, column, 0]
-    size = np.linalg.norm(model.sums.pooled.factor[0][:, column]) / np.sqrt(model.sums.weight.sum())
+    size = model.sums.term_sizes[column]
     return values, variances, alike & (np.abs(null[:, None] - null) * size <= NOTICEABLE)
 
 

@@ -66,7 +66,8 @@ def listed(items: list[str]) -> str:
 
 def pieces_named(pieces: list[int], noun: str = "piece") -> str:
     """Write `piece 2` or `pieces 2, 5`."""
-    return f"{noun}{'s' * (len(pieces) > 1)} {listed(list(map(str, pieces)))}"
+    noun = f"{noun}s" if len(pieces) > 1 else noun
+    return f"{noun} {listed(list(map(str, pieces)))}"
 
 
 def _rows(design: Design, which: Array) -> str:

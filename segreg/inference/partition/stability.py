@@ -63,9 +63,8 @@ class Resampler:
         searcher = Searcher(design, encoder.unordered, search, self.seed, SERIAL)
         try:
             found = find(searcher, encoder, self.specification).partition
-        except (
-            NoPartitionError
-        ):  # These rows lack some values, so take as many pieces as they have.
+        except NoPartitionError:
+            # These rows lack some values, so take as many pieces as they have.
             most = replace(search, n_pieces=None, max_pieces=search.n_pieces, penalty=0.0)
             found = find(replace(searcher, search=most), encoder, self.specification).partition
         common = np.zeros((self.labels.max() + 1, found.n_regimes))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import FuncFormatter
 
+from segreg.estimate.fits import by_row
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
 from segreg.runtime.jit import Array
@@ -31,7 +32,7 @@ def adjusted_rows(rows: Residuals, shown: Array, held: Array) -> tuple[Array, Ar
     model, fits = rows.model, rows.model.fits
     x = rows.design.table[shown, :-1] - fits.shift[:-1]
     x[:, held] = model.sums.pooled.mean[0, :-1][held]
-    eta = np.einsum("ij,ij->i", x, fits.coefficients[rows.labels[shown]])
+    eta = by_row(x, fits.coefficients, rows.labels[shown])
     fitted, resid = (
         model.loss.mean(eta + level_of_effects(model) + fits.shift[-1]),
         rows.resid[shown],
