@@ -29,7 +29,8 @@ from segreg.runtime.jit import Array
 
 BUCKET_NUMBERS = 10_000_000  # In a bucket, if every row is a cluster.
 MOST_BUCKETS = 1024
-MEMORY_SHARE = 0.2  # Of the workers' memory, for the scores of one pass.
+MEMORY_SHARE = 0.25  # Of the workers' memory, for the scores of one pass.
+TABLE_PER_ROW = 20  # Up to so many possible pairs, a table numbers them quicker than hashing.
 DENSE_SHARE = 0.05  # Of the pieces. Clusters that reach so many are squared as a dense matrix,
 DENSE_NUMBERS = 500_000  # in blocks of this size.
 MOST_JOINT = 2000  # Coefficients, up to which the covariance across pieces is kept.
@@ -71,27 +72,36 @@ class Meat:
 
 @dataclass(frozen=True, eq=False)
 class Clustered:
-    """The summed scores of each pair of a piece and a cluster."""
+    """The summed scores of each pair of a piece and a cluster, which is `labels[code]`."""
 
     pieces: Array
-    clusters: pd.Index
+    codes: Array
+    labels: pd.Index
     scores: Array
 
     @classmethod
     def of(cls, pieces: Array, codes: Array, labels: pd.Index, scores: Array) -> "Clustered":
-        """Sum scores whose clusters are `labels[codes]`."""
-        pairs, distinct = pd.factorize(pieces.astype(np.int64) * len(labels) + codes)
-        pieces, codes = np.divmod(distinct, len(labels))
-        return cls(pieces, labels.take(codes), sum_by(scores, pairs, len(distinct)))
-
-    def take(self, rows: Array) -> "Clustered":
-        """Return some of the pairs."""
-        return Clustered(self.pieces[rows], self.clusters.take(rows), self.scores[rows])
+        """Sum the scores of each pair."""
+        count = int(pieces.max()) + 1
+        pairs = codes.astype(np.int64) * count + pieces
+        if len(labels) * count > TABLE_PER_ROW * len(pairs):
+            numbers, distinct = pd.factorize(pairs)
+        else:
+            is_seen = np.zeros(len(labels) * count, bool)
+            is_seen[pairs] = True
+            distinct = np.flatnonzero(is_seen)
+            table = np.empty(len(is_seen), np.int32)
+            table[distinct] = np.arange(len(distinct))
+            numbers = table.take(pairs)
+        codes, pieces = (part.astype(np.int32) for part in np.divmod(distinct, count))
+        return cls(pieces, codes, labels, sum_by(scores, numbers, len(distinct)))
 
     @classmethod
     def joined(cls, parts: list["Clustered"]) -> "Clustered":
         """Add up the pairs of several partitions."""
-        codes, labels = parts[0].clusters.append([part.clusters for part in parts[1:]]).factorize()
+        numbers, labels = parts[0].labels.append([part.labels for part in parts[1:]]).factorize()
+        by_part = np.split(numbers, np.cumsum([len(part.labels) for part in parts[:-1]], dtype=int))
+        codes = np.concatenate([own[part.codes] for own, part in zip(by_part, parts, strict=True)])
         pieces = np.concatenate([part.pieces for part in parts])
         return cls.of(pieces, codes, labels, np.vstack([part.scores for part in parts]))
 
@@ -196,19 +206,22 @@ def _clustered_part(
     part: pd.DataFrame, number: int, task: Task, some: range, buckets: int
 ) -> list[list[Clustered]] | None:
     """Return the summed scores in each of `some` buckets."""
-    if len(some) < buckets:
-        bucket = _bucket_of(cluster_labels(part, task.options, np.ones(len(part), bool)), buckets)
-        part = part.take(np.flatnonzero((bucket >= some.start) & (bucket < some.stop)))
-        if not len(part):
-            return None
-    design, keep = encode_part(task.encoder, part, task.options)
+    labels = cluster_labels(part, task.options, np.ones(len(part), bool))
+    bucket = _bucket_of(labels, buckets) - some.start
+    rows = np.flatnonzero((bucket >= 0) & (bucket < len(some)))
+    if not len(rows):
+        return None
+    design, keep = encode_part(task.encoder, part.take(rows), task.options)
     if not len(design):
         return None
-    pieces, scores, _ = _scores(design, task)
-    codes, labels = cluster_labels(part, task.options, keep).factorize()
-    summed = Clustered.of(pieces, codes, labels, scores)
-    members = rows_by_piece(_bucket_of(summed.clusters, buckets) - some.start, len(some))
-    return [[summed.take(rows)] if len(rows) else [] for rows in members]
+    rows, (pieces, scores, _) = rows[keep], _scores(design, task)
+    # One bucket's labels are few enough to be numbered in cache.
+    return [
+        [Clustered.of(pieces[own], *labels.take(rows[own]).factorize(), scores.take(own, axis=0))]
+        if len(own)
+        else []
+        for own in rows_by_piece(bucket[rows], len(some))
+    ]
 
 
 def _squared(parts: list[Clustered] | None, count: int) -> Meat | None:
@@ -217,12 +230,11 @@ def _squared(parts: list[Clustered] | None, count: int) -> Meat | None:
     bucket = Clustered.joined(parts)
     pieces, scores, terms = bucket.pieces, bucket.scores, bucket.scores.shape[1]
     across: Any = 0.0
-    codes, labels = bucket.clusters.factorize()
     if count > 1 and count * terms <= MOST_JOINT:
-        across = _across_pieces(scores, pieces, codes, count)
+        across = _across_pieces(scores, pieces, bucket.codes, count)
     clusters = np.bincount(pieces, minlength=count)
     products, moved = _products(scores, pieces, count), sum(len(part.pieces) for part in parts)
-    return Meat(products, clusters, np.zeros(count), across, len(labels), moved)
+    return Meat(products, clusters, np.zeros(count), across, len(bucket.labels), moved)
 
 
 def _across_pieces(scores: Array, pieces: Array, clusters: Array, count: int) -> Array:

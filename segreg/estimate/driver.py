@@ -11,6 +11,7 @@ from segreg.geometry.partition import Partition
 
 MOST_ROUNDS = 6  # Two or three are usual.
 MOST_TURNS = 5  # Of learning the correlation and moving the cuts.
+LEARNING_GAIN = 0.1  # In charges. A correlation that gains less moves no cut.
 DECISIVE_GAIN = 20  # Pieces that gain this many charges each need no second start.
 
 
@@ -106,7 +107,9 @@ class Driver(Generic[F]):
         if layout.gain(best, whole) < -decisive:
             return
         self.learner = learner
-        if self._keep(self._settle(whole, learned=True)) > SMALL_GAIN:
+        gain = self._keep(self._settle(whole, learned=True))
+        # The same pieces with slightly other walls would get the same proposals.
+        if gain > (layout.charge(best) if self.best.size == best.size else SMALL_GAIN):
             self._descend()
         if self.best is best:
             self.learner = before
@@ -115,7 +118,7 @@ class Driver(Generic[F]):
         """Finish a proposal by exact moves, keep it if best, and tell whether to go on."""
         before, trial = self.best, self.layout.improve(proposal.rescaled()).rescaled()
         if self.learner and self.layout.gain(before, trial) > SMALL_GAIN:
-            trial = self._settle(trial)
+            trial = self._settle(trial, improved=True)
         gain = self._keep(trial)
         return self.layout.is_worth_another_round(before, self.best, gain)
 
@@ -130,12 +133,17 @@ class Driver(Generic[F]):
             return fit
         return fit.under(self.learner.learn(fit.solution, adapt))
 
-    def _settle(self, fit: F, adapt: bool = False, learned: bool = False) -> F:
-        """Learn the correlation and move the cuts in turn, until the pieces stay."""
+    def _settle(self, fit: F, adapt: bool = False, learned: bool = False, improved: bool = False) -> F:
+        """Learn the correlation and move the cuts in turn, until the pieces stay.
+
+        One of the two may have been done already: the fit is then `learned`, or `improved`.
+        """
         learned_fits: list[F] = []
         for _ in range(MOST_TURNS):
             before = fit if learned else self._relearned(fit, adapt)
-            fit, learned = self.layout.improve(before).rescaled(), False
+            if improved and self._is_alike(fit, before):
+                return before
+            fit, learned, improved = self.layout.improve(before).rescaled(), False, True
             if fit.size == before.size and self.layout.gain(before, fit) <= self.layout.charge(fit):
                 return fit
             # A family's working rows suit the pieces that they were matched at, and flatter others.
@@ -147,6 +155,11 @@ class Driver(Generic[F]):
             return fit
         learned_fits.append(self._relearned(fit, adapt))
         return max(learned_fits, key=lambda other: self.layout.gain(learned_fits[-1], other))
+
+    def _is_alike(self, fit: F, relearned: F) -> bool:
+        """Tell whether learning has changed too little to move any cut."""
+        change = abs(self.layout.gain(fit, relearned))
+        return not fit.problem.errors.working and change < LEARNING_GAIN * self.layout.charge(fit)
 
     def _prune(self) -> None:
         """Drop cuts for as long as some do not hold."""

@@ -25,6 +25,7 @@ TOLERANCE = 1e-11
 # Moments found by subtraction carry rounding error of about this share of the whole.
 CANCELLATION = 1e-13
 WIDE = 64  # With more columns, one moment vector at a time fills the cache and the SIMD registers.
+BATCH_NUMBERS = 30_000  # Stays in cache.
 NONE = np.empty(0)
 
 
@@ -115,9 +116,8 @@ def least_squares(moments: Array, floor: Array | None = None) -> tuple[Array, Ar
     """Return the RSS and the rank of X for each row of `moments`; `floor` is as in `eliminate`."""
     columns = columns_of(moments)
     floor = np.zeros(columns) if floor is None else floor
-    batch = new_batch(
-        columns, 1 if len(moments) == 1 else min(lanes_for(columns), len(moments) + 7 & -8)
-    )
+    lanes = lanes_for(columns) * (BATCH_NUMBERS // (64 * moments.shape[1]) + 1)
+    batch = new_batch(columns, min(lanes, len(moments) + 7 & -8) if len(moments) > 1 else 1)
     rss, rank = np.empty(len(moments)), np.empty(len(moments), np.intp)
     for start in range(0, len(moments), batch.shape[1]):
         part = moments[start : start + batch.shape[1]]
@@ -133,10 +133,10 @@ def explained(gram: Array, floor: Array) -> Array:
     `floor` is as in `eliminate`, for the columns of X.
     """
     columns = gram.shape[-1]
-    sums = np.full((len(gram), width(columns)), np.inf)
-    sums[:, :-1] = gram[:, *np.triu_indices(columns)]
-    sums[:, -2] = 0.0
-    return -least_squares(sums, np.r_[floor, -np.inf])[0]
+    sums = np.empty((width(columns), len(gram)))
+    sums[:-1] = gram.transpose(1, 2, 0)[upper_triangle(columns)]
+    sums[-2], sums[-1] = 0.0, np.inf
+    return -least_squares(sums.T, np.append(floor, -np.inf))[0]
 
 
 @inner_kernel

@@ -80,7 +80,7 @@ def _add_squares(
         count = 0
         for a in range(index.shape[1]):
             row = index[line, a]
-            if row < 0:
+            if row < 0 or coefficients[line, a] == 0:
                 continue
             for at in range(start[row], start[row + 1]):
                 column = unsigned(columns[unsigned(at)])

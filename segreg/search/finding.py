@@ -62,6 +62,7 @@ def find_partition(
     *,
     start: Partition | None = None,
     seed: int = 0,
+    rough: bool = False,
 ) -> tuple[Partition, Search]:
     """Find the pieces in which least squares fits best.
 
@@ -81,6 +82,8 @@ def find_partition(
         Where refining begins; by default, at one piece. Merging has no use for it.
     seed
         Draws the sample that a large search begins on.
+    rough
+        Stop early, since other moves will finish the result.
 
     Returns
     -------
@@ -101,6 +104,7 @@ def find_partition(
     rows, arrangement = arrange_rows(table, weights, basis, ranks, sizes, sorters)
     del ranks
     settings = search.settings(basis.rank, basis.scale, unordered[arrangement.axes], seed)
+    settings = replace(settings, rough=rough)
     boxes = None if start is None else arrangement.apply(*start.in_ranks(values))
     found, refiner = refine(rows, settings, workers, boxes)
     settings = refiner.settings

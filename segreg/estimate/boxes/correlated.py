@@ -18,6 +18,7 @@ from segreg.search.cost import ample_size, chance_gain
 from segreg.search.finding import Search, find_partition
 
 SERIES_EFFORT = 15.0  # A jump shows in one step of a series, so each step is a separate test.
+UNCHANGED = 1e-9  # Of the innovations' size.
 START_ROWS = 4000  # The first partition only has to hold the large jumps,
 START_PIECES = 50  # in so few pieces that the field shows within them.
 START_ROWS_OF_A_SUM = 1000  # Whole places and times stand out in it, and only slow the search.
@@ -27,6 +28,7 @@ class CorrelatedBoxLayout(BoxLayout):
     """Its rows are ordered by what they hold, so that the caller's order cannot matter."""
 
     allows_for_unevenness = True
+    is_rough = True
     beyond_doubt = 60  # A jump of about 30 standard deviations.
 
     def __init__(self, searcher: Searcher, problem: Problem) -> None:
@@ -82,7 +84,10 @@ class CorrelatedBoxLayout(BoxLayout):
         before, after = fewer.solution.whitened, fit.solution.whitened
         # The tails are judged without the cut, which would hide the wildest innovation.
         scores = normal_scores(before)
-        return gain if scores is None else float((scores(before) ** 2 - scores(after) ** 2).sum())
+        if scores is None:
+            return gain
+        changed = np.abs(after - before) > UNCHANGED * before.std()
+        return float((scores(before[changed]) ** 2 - scores(after[changed]) ** 2).sum())
 
     def finish(self, fit: BoxFit) -> BoxFit:
         """Add the cuts that no sudden jump shows."""

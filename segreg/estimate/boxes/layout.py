@@ -47,6 +47,9 @@ def effort_of(problem: Problem) -> float:
 class BoxLayout(Layout[BoxFit]):
     """The rows of `problem` are those of `searcher.design`."""
 
+    is_rough = False
+    """Whether working rows mimic the model too loosely to be worth a full search."""
+
     def __init__(self, searcher: Searcher, problem: Problem) -> None:
         self.searcher, self.problem, self.order = searcher, problem, None
         design, search = searcher.design, searcher.search
@@ -165,7 +168,7 @@ class BoxLayout(Layout[BoxFit]):
         unweighted = design.weights is None and weights is self.problem.weights
         arrays = table, None if unweighted else weights, design.coordinates, unordered
         start = start if start and start.n_pieces > 1 else None
-        return find_partition(*arrays, search, workers, start=start, seed=seed)
+        return find_partition(*arrays, search, workers, start=start, seed=seed, rough=self.is_rough)
 
     def _is_busy(self, fit: BoxFit) -> bool:
         """Tell whether there are so many rows or pieces that some gain is always left."""

@@ -21,10 +21,11 @@ from segreg.search.refine.prune import chance_of_order
 OPTIMISM = 0.7  # An island needs several cuts, none of which earns its charge alone.
 SCAN_SHORTFALL = 0.6  # The scan refits one piece only, which can hide a third of a gain.
 HOPEFUL_LOSS = 1.5  # In charges. Wald's estimate of a removal's loss can be too high.
+SLIGHT_LOSS = 0.3  # In charges. Such fusions are made together, since each fit is costly.
 SMALL_GAIN = 0.2  # In deviance: not worth moving a wall for.
 SLIDE_ROWS = 8  # Times the root of the number of rows: how far one slide looks.
 FORCED_OPTIONS = 8  # Removals compared, when `max_pieces` forces one.
-PARALLEL_ROWS = 30_000  # On fewer, threads only fight over the interpreter.
+PARALLEL_ROWS = 10_000  # On fewer, threads only fight over the interpreter.
 MOST_PASSES = 2  # Of growing and shrinking, before the parameters are learned again.
 SWAP_WORK = 400_000  # Rows times pieces times axes, up to which cuts are exchanged under a limit.
 MOST_SWAPS = 12
@@ -202,7 +203,8 @@ class Mover:
                 continue
             if fit.size <= self.counts[0]:
                 break
-            for corners in removals(fit, HOPEFUL_LOSS * self.charge, self.tried):
+            most, slight = HOPEFUL_LOSS * self.charge, SLIGHT_LOSS * self.charge
+            for corners in removals(fit, most, self.tried, slight):
                 trial = fit.retiled(*corners)
                 if self.cost(trial) < self.cost(fit) and trial.size >= self.counts[0]:
                     fit = trial

@@ -35,45 +35,52 @@ def best_split(fit: BoxFit, piece: int, min_size: int) -> Split:
         return best
     inside = fit.rows.within(fit.lower[piece], fit.upper[piece])
     most = max(SCAN_NUMBERS, SCAN_NUMBERS_PER_ROW * len(inside)) // (3 * terms + 1) ** 2 + 2
-    products = np.empty((0, terms))
+    ranks, x = fit.rows.ranks.take(inside, axis=0), fit.own_columns(inside)
+    # The columns are X, room for `running`, QX and Qr.
+    table = np.column_stack([x, x, x, fit.solution.scores[inside]])
+    has_products = False
     for axis in range(fit.lower.shape[1]):
-        order = np.argsort(fit.rows.ranks[inside, axis])
-        rows = inside[order]
-        ranks = fit.rows.ranks[rows, axis]
-        ends = 1 + np.flatnonzero(np.diff(ranks))
+        order = np.argsort(ranks[:, axis])
+        rows, steps = inside.take(order), ranks[:, axis].take(order)
+        ends = 1 + np.flatnonzero(steps[1:] != steps[:-1])
         ends = ends[(ends >= min_size) & (ends <= len(rows) - min_size)]
         if not len(ends):
             continue
-        ends, x = ends[:: len(ends) // most + 1], fit.own_columns(rows)
-        running = fit.running(rows, x, ranks)
-        if not len(products):
-            products = np.empty_like(x)
-            products[order] = running + fit.running(rows[::-1], x[::-1], ranks[::-1])[::-1]
-        gains = _gains(x, running, products[order], fit.solution.scores[rows], ends)
+        ends, ordered = ends[:: len(ends) // most + 1], x.take(order, axis=0)
+        running = fit.running(rows, ordered, steps)
+        if not has_products:
+            backward = fit.running(rows[::-1], ordered[::-1], steps[::-1])
+            table[order, 2 * terms : -1], has_products = running + backward[::-1], True
+        z = table.take(order, axis=0)
+        z[:, terms : 2 * terms] = running
+        gains = _gains(z, ends)
         at = int(gains.argmax())
         if gains[at] > best.gain:
-            position = (ranks[ends[at] - 1] + 1 + ranks[ends[at]]) // 2
+            position = (steps[ends[at] - 1] + 1 + steps[ends[at]]) // 2
             best = Split(float(gains[at]), axis, int(position))
     return best
 
 
-def _gains(x: Array, running: Array, products: Array, scores: Array, ends: Array) -> Array:
+def _gains(z: Array, ends: Array) -> Array:
     """Return the gain from giving the rows before each end their own coefficients.
 
-    With W those rows' part of X, `running` sums to W'QW, `products` is QX and `scores` is Qr.
+    With W those rows' part of X, the columns of `z` are X, what sums to W'QW, QX and Qr.
     """
-    terms, bins = x.shape[1], np.zeros(len(x), np.int32)
+    terms, bins = z.shape[1] // 3, np.zeros(len(z), np.int32)
     bins[ends] = 1
-    z = np.column_stack([x, running, products, scores])
-    sums = moments.cell_moments(z, bins.cumsum(), len(ends) + 1)
-    sums = sums[:, moments.full_layout(z.shape[1])[:terms, terms:]].cumsum(axis=0)
-    half, cross, score = np.split(sums, [terms, 2 * terms], axis=2)
-    own = half[:-1] + half[:-1].transpose(0, 2, 1)
-    explained = cross[:-1] @ np.linalg.pinv(cross[-1], 1e-11, hermitian=True)
-    gram = np.zeros((len(ends), terms + 1, terms + 1))
-    gram[:, :-1, :-1] = own - explained @ cross[:-1].transpose(0, 2, 1)
-    gram[:, :-1, -1:] = score[:-1] - explained @ score[-1]
-    return moments.explained(gram, 1e-9 * np.abs(cross[-1].diagonal()))
+    sums = moments.cell_moments(z, bins.cumsum(dtype=np.int32), len(ends) + 1)
+    sums = sums.T[moments.full_layout(z.shape[1])[:terms, terms:]].cumsum(axis=2)
+    half, cross, score = sums[:, :terms], sums[:, terms:-1], sums[:, -1]
+    # Regress r on X and W. At the last position W is X, which leaves what X explains alone.
+    gram = np.empty((2 * terms + 1, 2 * terms + 1, len(ends) + 1))
+    of_x, of_w = slice(terms), slice(terms, -1)
+    gram[of_x, of_x], gram[of_x, of_w] = cross[..., -1:], cross.transpose(1, 0, 2)
+    gram[of_w, of_w] = half + half.transpose(1, 0, 2)
+    gram[of_x, -1], gram[of_w, -1] = score[:, -1:], score
+    sizes = np.abs(cross[..., -1].diagonal())
+    floor = np.concatenate([np.full(terms, moments.TOLERANCE * sizes.max()), 1e-9 * sizes])
+    explained = moments.explained(gram.transpose(2, 0, 1), floor)
+    return explained[:-1] - explained[-1]
 
 
 def wall_profile(fit: BoxFit, wall: Wall, depth: int, min_size: int) -> tuple[Array, Array]:

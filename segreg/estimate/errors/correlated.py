@@ -193,7 +193,7 @@ class Correlated(BaseErrors):
 
 def _columns_of(pieces: Array, terms: int) -> Array:
     """List the columns of y and of some pieces in the result of `Precision.gram`."""
-    return np.r_[0, (1 + terms * pieces[:, None] + np.arange(terms)).ravel()]
+    return np.append(0, 1 + terms * pieces[:, None] + np.arange(terms))
 
 
 def _added_up(products: Array, target: Array, size: int) -> Array:
@@ -206,7 +206,7 @@ def gram_of_copies(copies: Array, rows: PieceRows) -> Gram:
     """Join the pieces' copies of each shared term in the result of `Precision.gram`."""
     slots = rows.slots
     size = int(slots.max()) + 1
-    matrix = _added_up(copies, np.r_[size - 1, slots[:, :-1].ravel()], size)
+    matrix = _added_up(copies, np.append(size - 1, slots[:, :-1]), size)
     # A term has one size in all pieces, since updates leave one piece's rounding error in another.
     sizes = np.empty(size)
     sizes[slots] = matrix.diagonal()[slots].max(axis=0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from segreg.estimate.field.places import Places
 from segreg.linalg import moments
-from segreg.runtime.jit import Array, inner_kernel, kernel, unsigned
+from segreg.runtime.jit import Array, aligned_zeros, inner_kernel, kernel, unsigned
 from segreg.runtime.workers import SERIAL, Workers, blocks
 
 BATCH_NUMBERS = 50_000  # Stays in cache.
@@ -39,12 +39,12 @@ def condition(
     points, scale = places.points, 1 / parameters.ranges
     coefficients, variance = np.empty((len(index), size - 1)), np.empty(len(index))
     pairs, floor = moments.width(size) - 1, np.zeros(size)
-    lanes = max(16, min(BATCH_NUMBERS // pairs, len(index)))
+    lanes = max(min(BATCH_NUMBERS // pairs, len(index) + 15) & -16, 32)
     own_variance = parameters.nugget / share / places.count
 
     def solve(lines: slice) -> None:
-        batch, solved = moments.new_batch(size, lanes), np.empty((size - 1, lanes))
-        gathered = np.zeros((points.shape[1] + 1, size, lanes))
+        batch, solved = moments.new_batch(size, lanes), aligned_zeros(size - 1, lanes)
+        gathered = aligned_zeros((points.shape[1] + 1) * size, lanes).reshape(-1, size, lanes)
         for part in blocks(lines.stop - lines.start, lanes):
             own, used = index[lines][part], part.stop - part.start
             _correlations(points, places.spread, own_variance, scale, own, gathered, batch)
@@ -52,7 +52,8 @@ def condition(
             moments.back_substitute(batch, used, solved)
             coefficients[lines][part], variance[lines][part] = solved.T[:used], batch[-2, :used]
 
-    workers.map(solve, blocks(len(index), 64 * lanes))
+    batches = -(-len(index) // lanes)
+    workers.map(solve, blocks(len(index), lanes * int(np.clip((batches + 1) // 2, 2, 64))))
     variance = parameters.variance * np.maximum(share * variance, LEAST_VARIANCE)
     return coefficients * (index[:, :-1] >= 0), variance
 

@@ -28,6 +28,7 @@ from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
 
 MANY_ROWS = 20_000  # With more, the parameters change little from one partition to the next.
+OTHER_PIECES = 1.5  # Times as many: the parameters are then tried on a grid again.
 MOST_ADAPTATIONS = 3
 FIRST_VARIANCE, GROWTH = 1.0, 2.5  # In a family, on the link's scale; and in one turn.
 SWING = 0.8  # Steps that undo more of the one before will not settle unless they are shortened.
@@ -96,6 +97,7 @@ class Learner:
         self._take_sample()
         self._row_weights: Array | None = None
         self._selected: Components | None = None
+        self._pieces_at_grid = 0
         self.dispersion, self.converged = 1.0, True
 
     @property
@@ -141,8 +143,8 @@ class Learner:
         if not (coarser or errors.rank):
             most = min(most, int(effort.innovations * np.clip(rows / 1e5, 1, 4)))
         count = effort.neighbours(most, effort.learning_work) if len(shape) else 0
-        index = earlier_neighbours(places, some_innovations(places, most), shape, count)
-        self._sample = Builder(errors, grouping, index, coarser, self._unit)
+        index = earlier_neighbours(places, some_innovations(places, most), shape, count, self.workers)
+        self._sample = Builder(errors, grouping, index, coarser, self._unit, self.workers)
         noise = float(1 / self._sites.weights.mean()) if self._sites else None
         steps = Steps.of(places, index, shape)
         self._chart = Chart(
@@ -203,8 +205,11 @@ class Learner:
         start, sites = self._state(solution)
         likelihood = self._likelihood(solution, sites)
         _limit_growth(likelihood, 0.0 if start is None else self._chart.components(start).total)
-        if start is None or not adapt or len(solution.labels) < MANY_ROWS:
-            start = likelihood.best_start(start)
+        # Another number of pieces can open another optimum.
+        fewer, more = sorted([solution.pieces, self._pieces_at_grid])
+        may_jump = bool(sites) or more >= OTHER_PIECES * fewer
+        if start is None or (may_jump and (not adapt or len(solution.labels) < MANY_ROWS)):
+            start, self._pieces_at_grid = likelihood.best_start(start), solution.pieces
         components = self._chart.components(
             likelihood.maximise(start, ROUGH if adapt else TOLERANCE).point
         )

@@ -19,6 +19,8 @@ from segreg.linalg.sparse import combined_squares, scale_rows
 from segreg.runtime.jit import Array, kernel, unsigned
 from segreg.runtime.workers import SERIAL, Workers
 
+NEGLIGIBLE = 1e-9  # In a series most neighbours' slopes are, and sums are quicker without them.
+
 
 class Labelled(NamedTuple):
     """Rows `[X y]` with their pieces. Piece k's terms are columns 1 + k p on of a joint matrix."""
@@ -82,15 +84,15 @@ class Precision:
     def innovations(self) -> sparse.csr_array:
         """The `coefficients`, innovations by places."""
         start = np.arange(len(self.index) + 1, dtype=np.int32) * self.index.shape[1]
-        index = np.where(self.index < 0, self.index[:, -1:], self.index)
+        index = np.maximum(self.index, 0)
         shape = len(index), len(self.within)
-        return sparse.csr_array((self.coefficients.ravel(), index.ravel(), start), shape)
+        matrix = sparse.csr_array((self.coefficients.flatten(), index.ravel(), start), shape)
+        matrix.eliminate_zeros()
+        return matrix
 
     @cached_property
-    def _columns(self) -> sparse.csc_array:
-        columns = self.innovations.tocsc()
-        columns.eliminate_zeros()
-        return columns
+    def _transposed(self) -> sparse.csr_array:
+        return self.innovations.T.tocsr()
 
     def whiten(self, values: Array) -> Array:
         """Return Wv for values that are rows by columns, where W is square and W'W = Q."""
@@ -101,19 +103,19 @@ class Precision:
     def whiten_transposed(self, values: Array) -> Array:
         """Return W'v."""
         sums, count = self.grouping.sums(values), self.grouping.places.count[:, None]
-        between = self.innovations.T @ (sums * np.sqrt(self.between[:, None] / count))
+        between = self._transposed @ (sums * np.sqrt(self.between[:, None] / count))
         return self._by_row(values, sums, between, np.sqrt(self.within))
 
     def times(self, values: Array) -> Array:
         """Return Qv."""
         sums = self.grouping.sums(values)
-        between = self.innovations.T @ (self.innovations @ sums * self.between[:, None])
+        between = self._transposed @ (self.innovations @ sums * self.between[:, None])
         return self._by_row(values, sums, between, self.within)
 
     def times_sparse(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """Return Q times a sparse matrix."""
         grouping, sums = self.grouping, self.grouping.sums(matrix)
-        by_place = self._columns.T @ scale_rows(self.innovations @ sums, self.between)
+        by_place = self._transposed @ scale_rows(self.innovations @ sums, self.between)
         if not grouping.repeats:
             return grouping.load(by_place[grouping.of_row])
         by_place = by_place - scale_rows(sums, self.within / grouping.places.count)
@@ -158,7 +160,7 @@ class Precision:
 
         So v'Qv over the first m of them is twice the sum of m products of `values` with this.
         """
-        columns, result = self._columns, np.zeros(values.shape)
+        columns, result = self._transposed, np.zeros(values.shape)
         scratch = np.zeros((2, len(self.within), values.shape[1]))
         matrix = columns.indptr, columns.indices, columns.data
         weights = self.between, self.within, self.grouping.places.count
@@ -197,7 +199,7 @@ class Precision:
     def gram_change(self, before: Labelled, after: Labelled, moved: Array) -> Array:
         """Return the change in the joint matrix when the rows `moved` change pieces."""
         marked = np.zeros(len(self.index), bool)
-        _mark(self._columns.indptr, self._columns.indices, self._places_of(moved), marked)
+        _mark(self._transposed.indptr, self._transposed.indices, self._places_of(moved), marked)
         chosen = np.flatnonzero(marked)
         old, new = (
             self.gram_between(r, chosen) + self.gram_within(r, moved) for r in (before, after)
@@ -227,7 +229,8 @@ def make_precision(
     """Work out the innovation of the last place in each line of `index`."""
     places = grouping.places
     slopes, variance = condition(places, index, parameters, workers)
-    coefficients = np.c_[-slopes, np.ones(len(index))]
+    coefficients = np.ones(index.shape)
+    coefficients[:, :-1] = np.where(np.abs(slopes) < NEGLIGIBLE, 0.0, -slopes)
     if grouping.repeats or grouping.loads is not None:
         coefficients /= places.count[index]
     within = (grouping.sizes > 1) / parameters.variance_within(places)
@@ -260,16 +263,20 @@ def _run(
     places, loads = lines
     for j in range(len(places)):
         place = unsigned(places[j])
+        load, own = loads[j], -within[place] / count[place]
         for c in range(values.shape[1]):
-            half = loads[j] * values[j, c] / 2
-            total = -within[place] * (scratch[1, place, c] + half) / count[place]
-            scratch[1, place, c] += 2 * half
-            for entry in range(start[place], start[places[j] + 1]):
-                i = unsigned(innovations[unsigned(entry)])
-                coefficient = coefficients[unsigned(entry)]
-                total += between[i] * coefficient * (scratch[0, i, c] + coefficient * half)
-                scratch[0, i, c] += 2 * coefficient * half
-            result[j, c] = loads[j] * total + within[place] * values[j, c] / 2
+            result[j, c] = own * scratch[1, place, c]
+            scratch[1, place, c] += load * values[j, c]
+        for entry in range(start[place], start[places[j] + 1]):
+            i, coefficient = unsigned(innovations[unsigned(entry)]), coefficients[unsigned(entry)]
+            weighted, step = between[i] * coefficient, load * coefficient
+            own += weighted * coefficient
+            for c in range(values.shape[1]):
+                before = scratch[0, i, c]
+                scratch[0, i, c] = before + step * values[j, c]
+                result[j, c] += weighted * before
+        for c in range(values.shape[1]):
+            result[j, c] = load * result[j, c] + (load**2 * own + within[place]) * values[j, c] / 2
 
 
 @kernel
@@ -294,7 +301,7 @@ def _add_outer(
         used[0], count = 0, 1
         for a in range(index.shape[1]):
             place, coefficient = index[line, a], coefficients[line, a]
-            if place < 0:
+            if coefficient == 0:
                 continue
             piece = whole[unsigned(place)]
             mixed = piece < 0

@@ -5,10 +5,11 @@ does not: that stays GLS under the correlation asked for.
 """
 
 from collections.abc import Callable
+from functools import cache
 from itertools import product
 
 import numpy as np
-from scipy.special import chdtri, gammaln, ndtri, stdtr
+from scipy.special import betaln, chdtri, ndtri, stdtr
 
 from segreg.estimate.field.places import Places
 from segreg.estimate.field.precision import Precision
@@ -22,6 +23,8 @@ NEAR_SHARES = (0.0, 0.15, 0.4, 0.7)  # and of that, the nearest neighbours'.
 CLEAR = 12.0  # In deviance: what uneven noise must gain.
 CLEAR_TAILS = 5.0  # Less, since false cuts have hidden the wildest innovations.
 TAILS = (1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0)  # Degrees of freedom of Student's t.
+BINS_PER_LOG = 20
+KNOTS = np.linspace(0, 16, 400)  # Of a t value's inverse hyperbolic sine.
 MOST_ROWS = 20_000
 PATCHES, PATCH_ROWS = 200, 40  # The most patches, and the fewest rows in one.
 LEVEL_PATCHES, MOST_CELLS = 60, 400
@@ -75,23 +78,27 @@ def normal_scores(innovations: Array) -> Callable[[Array], Array] | None:
     common = squares.mean()
     if not common > 0:
         return None
-    fits = []
-    for degrees in TAILS:
-        scale = np.median(squares) + common / 100
-        for _ in range(12):
-            weights = 1 / (degrees + squares / scale)
-            scale = max(weights @ squares / weights.sum(), common / 1e4)
-        constant = (
-            gammaln(degrees / 2) - gammaln((degrees + 1) / 2) + np.log(degrees * np.pi * scale) / 2
-        )
-        misfit = (degrees + 1) * np.log1p(squares / (degrees * scale)).sum()
-        fits.append((2 * len(squares) * constant + misfit, degrees, scale))
-    deviance, degrees, scale = min(fits)
-    if deviance > len(squares) * (np.log(2 * np.pi * common) + 1) - CLEAR_TAILS:
+    # Squares that are nearly alike count as one, which makes the fits far quicker.
+    bins = (np.log(squares / common + 1e-9) * BINS_PER_LOG + 21 * BINS_PER_LOG).astype(np.intp)
+    counts = np.bincount(bins)
+    means, counts = np.bincount(bins, squares)[counts > 0] / counts[counts > 0], counts[counts > 0]
+    degrees = np.array(TAILS)
+    scales = np.full(len(TAILS), means[counts.cumsum().searchsorted(len(bins) / 2)] + common / 100)
+    for _ in range(12):
+        weights = counts / (degrees[:, None] + means / scales[:, None])
+        scales = np.maximum(weights @ means / weights.sum(axis=1), common / 1e4)
+    constants = 2 * betaln(degrees / 2, 0.5) + np.log(degrees * scales)
+    misfits = (degrees + 1) * (np.log1p(means / (degrees * scales)[:, None]) @ counts)
+    best = np.argmin(deviances := len(squares) * constants + misfits)
+    if deviances[best] > len(squares) * (np.log(2 * np.pi * common) + 1) - CLEAR_TAILS:
         return None
-    knots = np.linspace(0, 16, 400)
-    scores = -ndtri(stdtr(degrees, -np.sinh(knots)))
-    return lambda values: np.interp(np.arcsinh(np.abs(values) / np.sqrt(scale)), knots, scores)
+    scores, scale = _scores_at_knots(TAILS[best]), np.sqrt(scales[best])
+    return lambda values: np.interp(np.arcsinh(np.abs(values) / scale), KNOTS, scores)
+
+
+@cache
+def _scores_at_knots(degrees: float) -> Array:
+    return -ndtri(stdtr(degrees, -np.sinh(KNOTS)))
 
 
 def dispersion(solution: Solution) -> float:

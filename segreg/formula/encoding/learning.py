@@ -57,7 +57,7 @@ class Screen:
     def __init__(self, frame: Frame, options: RowOptions, coordinates: Iterable[str] = ()) -> None:
         self.index, self.options = frame.index, options
         self.gaps: dict[str, Array] = {}
-        self.weights = self.groups = self.periods = None
+        self.weights = self.periods = None
         if options.weights is not None:
             name, column = self._read(frame, options.weights, "weights")
             self.weights = numbers_of(column, name, "The weight")
@@ -68,13 +68,11 @@ class Screen:
                     f"Weights cannot be negative, but {name!r} is {self.weights[negative[0]]:g} at "
                     f"index {frame.index[negative[0]]}. Correct them, or use 0 to leave a row out."
                 )
-        ways = []
+        self.groups: list[pd.Series] = []
         for source in options.groups:
             name, column = self._read(frame, source, "groups")
-            ways.append(pd.factorize(column, sort=True)[0])
-            self.gaps[name] = self.gaps.get(name, False) | (ways[-1] < 0)
-        if ways:
-            self.groups = np.array(ways)
+            self.groups.append(column)
+            self.gaps[name] = self.gaps.get(name, False) | column.isna().to_numpy()
         if options.time is not None:
             name, column = self._read(frame, options.time, "time")
             self.periods = periods_or_ranks(column)
@@ -117,7 +115,8 @@ class Screen:
 
     def attach(self, design: Design, keep: Array) -> Design:
         """Give a design its weights, groups and periods."""
-        arrays = self.weights, self.groups, self.periods
+        codes = [pd.factorize(column, sort=True)[0] for column in self.groups]
+        arrays = self.weights, np.array(codes) if codes else None, self.periods
         weights, groups, periods = (None if a is None else a[..., keep] for a in arrays)
         return replace(design, weights=weights, groups=groups, periods=periods)
 
@@ -245,12 +244,19 @@ def _outcomes(value: Value, name: str, options: RowOptions, keep: Array) -> tupl
     return ()
 
 
-def encode_part(encoder: Encoder, data: Any, options: RowOptions) -> tuple[Design, Array]:
-    """Encode more training rows with an encoder that is already learned; tell which were kept."""
+def encode_part(
+    encoder: Encoder, data: Any, options: RowOptions, with_groups: bool = False
+) -> tuple[Design, Array]:
+    """Encode more training rows with an encoder that is already learned; tell which were kept.
+
+    Groups are slow to number, and the numbers would differ from part to part.
+    """
     frame, parsed = Frame(data), encoder.parsed
     screen, evaluator = Screen(frame, options), encoder.evaluator(frame, parsed.expressions)
     keep = screen.keep_evaluated(parsed, evaluator)[0] if len(frame) else np.zeros(0, bool)
     design = encoder.encode(evaluator, frame.index, keep, regressors=True, response=True)
+    if not with_groups:
+        screen.groups.clear()
     return screen.attach(design, keep), keep
 
 

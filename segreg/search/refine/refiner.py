@@ -46,6 +46,8 @@ class Settings:
     """Pieces of fewer rows need strong evidence."""
     enough: float = math.inf
     """With more pieces, the search ends at once, since it only makes a start for another."""
+    rough: bool = False
+    """One sweep will do, since other moves finish the result."""
 
 
 @dataclass
@@ -72,7 +74,8 @@ class Refiner:
 
         A `close` start, such as a sample's result, is re-tiled only if a piece is worth dividing.
         """
-        return self._release(self._straighten(self._without_idle(self.search(start, close))))
+        tiling = self._without_idle(self.search(start, close))
+        return self._release(tiling if self.settings.rough else self._straighten(tiling))
 
     @property
     def sample_size(self) -> int:
@@ -127,6 +130,9 @@ class Refiner:
                 tiling, variance = self.update_sigma(tiling), self.cost.variance
                 sweeper.failed.clear()
                 continue
+            if self.settings.rough:
+                pinwheels = True
+                break
             # Only after a whole sweep at a settled charge, or misfit would be taken for noise.
             if not noise_checked:
                 noise_checked, evened = True, self._even_out(tiling)
