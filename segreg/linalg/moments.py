@@ -26,6 +26,7 @@ TOLERANCE = 1e-11
 CANCELLATION = 1e-13
 WIDE = 64  # With more columns, one moment vector at a time fills the cache and the SIMD registers.
 BATCH_NUMBERS = 30_000  # Stays in cache.
+SHORT = unsigned(14)
 NONE = np.empty(0)
 
 
@@ -142,14 +143,25 @@ def explained(gram: Array, floor: Array) -> Array:
 @inner_kernel
 def add_row(sums: Array, slot: int, z: Array, row: int, count: float, sign: float) -> None:
     """Add `sign` times the moments of `z[row]`, which counts as `count` rows, to `sums[slot]`."""
-    columns, row, slot, at = z.shape[1], unsigned(row), unsigned(slot), 0
+    columns, row, slot, at = unsigned(z.shape[1]), unsigned(row), unsigned(slot), unsigned(0)
+    one, two = unsigned(1), unsigned(2)
     for j in range(columns):
-        value = sign * z[row, j]
-        if value != 0:  # Most dummies are 0.
-            for k in range(columns - j):
-                sums[slot, unsigned(at + k)] += value * z[row, unsigned(j + k)]
-        at += columns - j
-    sums[slot, unsigned(at)] += sign * count
+        value, k = sign * z[row, j], j
+        if columns > SHORT + j:
+            for step in range(columns - j if value != 0 else unsigned(0)):  # Most dummies are 0.
+                sums[slot, at + step] += value * z[row, j + step]
+            at += columns - j
+            continue
+        # On a few numbers, steps of two take half as long as setting up for SIMD.
+        while k + one < columns:
+            first = sums[slot, at] + value * z[row, k]
+            second = sums[slot, at + one] + value * z[row, k + one]
+            sums[slot, at], sums[slot, at + one] = first, second
+            at, k = at + two, k + two
+        if k < columns:
+            sums[slot, at] += value * z[row, k]
+            at += one
+    sums[slot, at] += sign * count
 
 
 @kernel

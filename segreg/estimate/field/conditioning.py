@@ -39,7 +39,8 @@ def condition(
     points, scale = places.points, 1 / parameters.ranges
     coefficients, variance = np.empty((len(index), size - 1)), np.empty(len(index))
     pairs, floor = moments.width(size) - 1, np.zeros(size)
-    lanes = max(min(BATCH_NUMBERS // pairs, len(index) + 15) & -16, 32)
+    # An odd number of cache lines, or a lane's numbers would evict each other.
+    lanes = max(min(BATCH_NUMBERS // pairs, len(index)), 32) // 16 * 16 + 8
     own_variance = parameters.nugget / share / places.count
 
     def solve(lines: slice) -> None:
@@ -52,8 +53,7 @@ def condition(
             moments.back_substitute(batch, used, solved)
             coefficients[lines][part], variance[lines][part] = solved.T[:used], batch[-2, :used]
 
-    batches = -(-len(index) // lanes)
-    workers.map(solve, blocks(len(index), lanes * int(np.clip((batches + 1) // 2, 2, 64))))
+    workers.map(solve, blocks(len(index), 64 * lanes))
     variance = parameters.variance * np.maximum(share * variance, LEAST_VARIANCE)
     return coefficients * (index[:, :-1] >= 0), variance
 
@@ -65,7 +65,7 @@ def _fade(batch: Array, line: int) -> None:
     The library's exp cannot use SIMD, and takes three times as long.
     """
     for b in range(batch.shape[1]):
-        x = np.sqrt(min(batch[line, b], FAR**2)) * (-1 / 256)
+        x = np.sqrt(batch[line, b] if batch[line, b] < FAR**2 else FAR**2) * (-1 / 256)
         tail = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320)))
         batch[line, b] = x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * tail))))
     for b in range(batch.shape[1]):

@@ -62,7 +62,7 @@ class Effort(NamedTuple):
         return int(np.clip(np.sqrt(work / places), FEWEST_NEIGHBOURS, self.most_neighbours))
 
 
-SEARCHING = Effort(2000, 2e4, 4e7, 20, TOLERANCE, 5000, 8, 0.1, 4.0)
+SEARCHING = Effort(2000, 2e4, 3e6, 20, TOLERANCE, 5000, 8, 0.1, 4.0)
 REPORTING = {  # By the most places that each is for.
     FEW_PLACES: Effort(FEW_PLACES, 5e5, 4e7, 60, 1e-5),
     20_000: Effort(5000, 5e5, 4e7, 30, 1e-3, rest=0.01),
@@ -143,8 +143,8 @@ class Learner:
         if not (coarser or errors.rank):
             most = min(most, int(effort.innovations * np.clip(rows / 1e5, 1, 4)))
         count = effort.neighbours(most, effort.learning_work) if len(shape) else 0
-        index = earlier_neighbours(places, some_innovations(places, most), shape, count, self.workers)
-        self._sample = Builder(errors, grouping, index, coarser, self._unit, self.workers)
+        index = earlier_neighbours(places, some_innovations(places, most), shape, count)
+        self._sample = Builder(errors, grouping, index, coarser, self._unit)
         noise = float(1 / self._sites.weights.mean()) if self._sites else None
         steps = Steps.of(places, index, shape)
         self._chart = Chart(

@@ -245,8 +245,8 @@ def walk(
             if step == steps or total > lowest + patience:
                 break
         count = counts[unsigned(row)] if condensed else 1.0
-        add_row(sums, source + ZERO, z, row + ZERO, count, -1.0)
-        add_row(sums, sink + ZERO, z, row + ZERO, count, 1.0)
+        for gains in range(2):  # One call is quicker to compile.
+            add_row(sums, (sink if gains else source) + ZERO, z, row + ZERO, count, 2.0 * gains - 1)
         stale[source] = stale[sink] = True
         previous, moved, unpriced = rank, moved + 1, unpriced + 1
 
