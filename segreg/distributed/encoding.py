@@ -94,7 +94,8 @@ def prepare(
             relearn_scaler(encoder.state[key], spread.count, spread.mean, spread.squares)
     as_read, encoder = encoder, learn_order(encoder, design, specification)
     uniform, complete = (
-        encode_part(encoder, rows, options, with_groups=True)[0] for rows in (sample, with_witnesses(sample))
+        encode_part(encoder, rows, options, with_groups=True)[0]
+        for rows in (sample, with_witnesses(sample))
     )
     return Prepared(
         data, encoder, scan.nobs, scan.dropped, uniform, complete, recode(uniform, encoder, as_read)

@@ -36,7 +36,7 @@ class Driver(Generic[F]):
             return self.layout.finish(self.best)
         # One piece takes a real jump for a long range, and many take the field for jumps.
         # So come down from too many pieces, and then up from one.
-        self.best = self._settle(self.draft, adapt=True)
+        self.best = self._settle(self._start(), adapt=True)
         self._descend()
         rival = self._rival() if self._has_a_rival() else None
         if rival:
@@ -44,7 +44,7 @@ class Driver(Generic[F]):
         self._prune()
         if rival and self._is_worse_than(rival[0]):
             self.best, self.learner = rival
-        if self.best.size == 1 and self.draft.size > 1 and self._can_start_afresh:
+        if self.best.size == 1 and self._can_start_afresh:
             # One piece is then the same however it is reached.
             self.best, self.learner = self._afresh
         return self.layout.finish(self.best)
@@ -68,11 +68,31 @@ class Driver(Generic[F]):
         return len(self.best.problem.y) <= MANY_ROWS
 
     @cached_property
-    def _afresh(self) -> tuple[F, Learner]:
+    def _alone(self) -> tuple[F, Learner]:
         """One piece, with a learner that no other pieces have guided."""
         assert self.learner is not None
         whole, learner = self.layout.first(), self.learner.afresh()
         return whole.under(learner.learn(whole.solution, adapt=True)), learner
+
+    @cached_property
+    def _afresh(self) -> tuple[F, Learner]:
+        """The same, with the allowances of the search."""
+        assert self.learner is not None
+        whole, learner = self._alone
+        return whole.under(learner.allowing_as(self.learner, whole.problem.errors)), learner
+
+    def _start(self) -> F:
+        """Return the draft; in a sum, under one piece's correlation, which is needed anyway.
+
+        That saves many steps of learning. A single field would keep too long a range from it.
+        """
+        learner = self.learner
+        assert learner is not None
+        if len(learner.layers) == 1 or learner.is_of_a_family or not self._can_start_afresh:
+            return self.draft
+        whole, alone = self._alone
+        self.learner = learner.going_on_from(alone)
+        return self.draft.under(whole.problem.errors)
 
     def _rival(self) -> tuple[F, Learner]:
         """Fit one piece under a correlation of its own.
@@ -83,7 +103,7 @@ class Driver(Generic[F]):
         """
         learner = self.learner
         assert learner is not None
-        in_family = self.best.problem.errors.working is not None
+        in_family = learner.is_of_a_family
         if self._can_start_afresh and (in_family or not learner.has_cells):
             own = self._afresh[1]
             if not (learner.has_cells or own.has_cells):
@@ -133,7 +153,9 @@ class Driver(Generic[F]):
             return fit
         return fit.under(self.learner.learn(fit.solution, adapt))
 
-    def _settle(self, fit: F, adapt: bool = False, learned: bool = False, improved: bool = False) -> F:
+    def _settle(
+        self, fit: F, adapt: bool = False, learned: bool = False, improved: bool = False
+    ) -> F:
         """Learn the correlation and move the cuts in turn, until the pieces stay.
 
         One of the two may have been done already: the fit is then `learned`, or `improved`.

@@ -6,7 +6,6 @@ from segreg.runtime.jit import Array, kernel, unsigned
 from segreg.runtime.workers import SERIAL, Workers
 
 FEW_ROWS = 1000  # Not worth compiling for.
-RADIX = 11  # Bits to a pass. Three passes leave 30 for a row's number.
 
 
 def dense_ranks(coordinates: Array, workers: Workers = SERIAL) -> tuple[Array, list[Array]]:
@@ -16,8 +15,11 @@ def dense_ranks(coordinates: Array, workers: Workers = SERIAL) -> tuple[Array, l
     def rank(axis: int) -> Array:
         order, ordered = sorted_values(coordinates[axis])
         new = np.r_[True, ordered[1:] != ordered[:-1]]
+        if new.all():
+            ranks[axis][order] = np.arange(len(order), dtype=np.int32)
+            return ordered
         ranks[axis][order] = np.cumsum(new, dtype=np.int32) - 1
-        return ordered if new.all() else ordered[new]
+        return ordered[new]
 
     return ranks, workers.map(rank, range(len(coordinates)))
 
@@ -25,28 +27,23 @@ def dense_ranks(coordinates: Array, workers: Workers = SERIAL) -> tuple[Array, l
 def sorted_values(values: Array) -> tuple[Array, Array]:
     """Return an order that sorts finite values, and the values in it.
 
-    Many values are sorted by radix on their place in the range, which is several times quicker than
-    `argsort`. That leaves only near neighbours out of order, which a merge sort is quick to mend.
+    Many values are sorted as integers that hold their place in the range and then their row, which
+    is several times quicker than `argsort`. That can leave near neighbours out of order, which a
+    merge sort is quick to mend.
     """
     n = len(values)
     least, greatest = (float(values.min()), float(values.max())) if n else (0.0, 0.0)
-    if not 20_000 < n < 1 << 30 or not 1e-290 < greatest - least < 1e290:
+    if not 20_000 < n < 1 << 30 or not 1e-280 < greatest - least < 1e290:
         order = np.argsort(values)
         return order, values.take(order)
-    bits, spare = (n - 1).bit_length(), np.empty(n, np.int64)
-    passes = 2 if n < 200_000 else 3
-    np.subtract(values, least, out=spare.view(float))
-    np.multiply(
-        spare.view(float), ((1 << RADIX * passes) - 1) / (greatest - least), out=spare.view(float)
-    )
-    keys = spare.view(float).astype(np.int64)
+    bits, places = (n - 1).bit_length(), values - least
+    places *= 2.0 ** (62 - bits) / (greatest - least)
+    keys = places.astype(np.int64)
     keys <<= bits
     keys |= np.arange(n, dtype=np.int32)
-    for digit in range(passes):
-        _radix_pass(keys, bits + RADIX * digit, np.zeros((1 << RADIX) + 1, np.intp), spare)
-        keys, spare = spare, keys
+    keys.sort()
     keys &= (1 << bits) - 1
-    ordered = values.take(keys, out=spare.view(float), mode="clip")
+    ordered = values.take(keys, out=places, mode="clip")
     if (ordered[1:] < ordered[:-1]).any():
         mended = np.argsort(ordered, kind="stable")
         return keys.take(mended), ordered.take(mended)
@@ -74,7 +71,13 @@ def group(keys: Array, size: int) -> tuple[Array, Array]:
     if len(keys) < FEW_ROWS:
         start = np.bincount(keys + 1, minlength=size + 1).cumsum(dtype=np.int32)
         return keys.argsort(kind="stable").astype(np.int32), start
-    order, start = np.empty(len(keys), np.int32), np.zeros(size + 2, np.int32)
+    order = np.full(len(keys), -1, np.int32)
+    if size == len(keys):  # Mostly each key is then there once.
+        start = np.arange(size + 1, dtype=np.int32)
+        order[keys] = start[:-1]
+        if order.min() == 0:
+            return order, start
+    start = np.zeros(size + 2, np.int32)
     _counting_sort(np.array(keys, np.int32), order, start)
     return order, start[:-1]
 
@@ -107,19 +110,6 @@ def _counting_sort(keys: Array, order: Array, start: Array) -> None:
         slot = unsigned(keys[i] + 1)
         order[unsigned(start[slot])] = i
         start[slot] += 1
-
-
-@kernel
-def _radix_pass(keys: Array, shift: int, start: Array, out: Array) -> None:
-    """Sort `keys` into `out`, stably, by their digit at `shift`. `start` is zeroed scratch."""
-    for i in range(len(keys)):
-        start[unsigned((keys[i] >> shift & (1 << RADIX) - 1) + 1)] += 1
-    for k in range(1, len(start)):
-        start[k] += start[k - 1]
-    for i in range(len(keys)):
-        digit = unsigned(keys[i] >> shift & (1 << RADIX) - 1)
-        out[unsigned(start[digit])] = keys[i]
-        start[digit] += 1
 
 
 def whole_groups(groups: Array, rows: int, fewest: int) -> Array:

@@ -11,7 +11,7 @@ from segreg.runtime.jit import Array
 from segreg.search import tuning
 from segreg.search.refine.refiner import Boxes
 
-SWEEP_DOUBT = 1.4  # The estimate of a sweep's loss can be this many times too high.
+SWEEP_DOUBT = 2.0  # The estimate of a sweep's loss can be this many times too high.
 
 
 def removals(

@@ -4,6 +4,7 @@ It has the log ranges, and each variance as the term's change over one step betw
 against the noise. The data then tell the two apart, and no variance is an end like any other.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -53,7 +54,7 @@ class Steps(NamedTuple):
 
     def change(self, ranges: Array) -> float:
         """Return the share of a field's variance by which neighbours differ."""
-        return float(-np.expm1(-np.linalg.norm(self.step / ranges))) if len(ranges) else 1.0
+        return -math.expm1(-math.hypot(*self.step / ranges)) if len(ranges) else 1.0
 
 
 class Chart:

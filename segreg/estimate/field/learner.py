@@ -1,6 +1,7 @@
 """Keep a partition's errors up to date: learn the parameters, and choose places to suit them."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -106,17 +107,32 @@ class Learner:
         return self._neighbourhood.cells is not None
 
     @property
+    def is_of_a_family(self) -> bool:
+        """Whether it learns from working rows."""
+        return self._sites is not None
+
+    @property
     def n_places(self) -> int:
         """The finest term's, after any pooling."""
         return len(self._neighbourhood.grouping.places)
 
     def afresh(self) -> "Learner":
-        """Return one that knows nothing but the allowances, so that their costs can be compared."""
-        other = Learner(
+        """Return one that knows nothing, and measures no allowances."""
+        return Learner(
             self.layers, self._problem, self._sites, self.has_nugget, False, self.workers
         )
-        other.dispersion, other._row_weights = self.dispersion, self._row_weights
-        return other
+
+    def going_on_from(self, other: "Learner") -> "Learner":
+        """Return one like this that knows what another does, and leaves that as it is."""
+        own = copy(other)
+        own.uneven, own._chart = self.uneven, copy(other._chart)
+        own._chart.descent = copy(other._chart.descent)
+        return own
+
+    def allowing_as(self, other: "Learner", errors: Errors) -> Errors:
+        """Take over another's allowances, so that costs can be compared; add them to `errors`."""
+        self.dispersion, self._row_weights = other.dispersion, other._row_weights
+        return self._with_allowances(errors)
 
     def with_layers(self, layers: Sequence[Layer], has_nugget: bool) -> "Learner":
         """Return a learner of fewer terms, which can go on from this one's fits."""
@@ -325,7 +341,6 @@ class Learner:
         assert point is not None
         if solution.is_exact:
             return []
-        self._chart.descent.forget()  # One piece must not depend on the pieces tried before.
         sample = self._likelihood(solution, sites)
         whole = self._likelihood(solution, sites, whole=True) if self._polished.any() else None
         point = point if whole else sample.maximise(point).point

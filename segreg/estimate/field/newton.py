@@ -36,10 +36,6 @@ class Descent:
         self.bounds, self.blocks = bounds, blocks
         self._known: tuple[Array, Array] | None = None
 
-    def forget(self) -> None:
-        """Drop the curvature that was kept."""
-        self._known = None
-
     def minimise(
         self, function: Callable[[Array], float], start: Array, tolerance: float, free: Array
     ) -> Minimum:

@@ -229,8 +229,8 @@ def make_precision(
     """Work out the innovation of the last place in each line of `index`."""
     places = grouping.places
     slopes, variance = condition(places, index, parameters, workers)
-    coefficients = np.ones(index.shape)
-    coefficients[:, :-1] = np.where(np.abs(slopes) < NEGLIGIBLE, 0.0, -slopes)
+    coefficients = np.empty(index.shape)
+    coefficients[:, :-1], coefficients[:, -1] = -slopes * (np.abs(slopes) > NEGLIGIBLE), 1.0
     if grouping.repeats or grouping.loads is not None:
         coefficients /= places.count[index]
     within = (grouping.sizes > 1) / parameters.variance_within(places)

@@ -188,7 +188,7 @@ class Encoder:
         if response:
             y = self._response(evaluator, keep)[chosen]
             table[:, -1] = y if offset is None or self.family else y - offset
-        if not max(table.max(), -table.min()) <= LARGEST:
+        if not np.einsum("ij,ij->", table, table) <= LARGEST**2:
             names = (*self.terms, parsed.response.name)
             for name, column in zip(names, table.T, strict=True):
                 refuse_infinite(column, name, index, LARGEST)

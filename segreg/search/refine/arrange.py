@@ -48,9 +48,8 @@ def arrange_rows(
     residuals = basis.residuals(table, workers)
     squares = residuals**2
     # Each axis runs toward its larger residuals.
-    skew = np.array(
-        [np.einsum("i,i", squares, r - (m - 1) / 2) for r, m in zip(ranks, sizes, strict=True)]
-    )
+    moments = np.array(workers.map(lambda own: np.einsum("i,i", squares, own), ranks))
+    skew = moments - squares.sum() * (np.array(sizes) - 1) / 2
     skew = (skew / (len(table) * np.array(sizes))).round(9)
     axes = np.lexsort([-np.abs(skew), np.negative(sizes)])
     flipped = skew[axes] < 0
@@ -60,8 +59,7 @@ def arrange_rows(
     sizes = [sizes[axis] for axis in axes]
 
     if sizes[0] == len(table):
-        order: Array = np.empty(len(table), np.int32)
-        order[keys[0]] = np.arange(len(table), dtype=np.int32)
+        order = group(keys[0], sizes[0])[0]
     else:
         order = np.argsort(residuals)
         for key, size in zip(keys[::-1], sizes[::-1], strict=True):

@@ -25,10 +25,9 @@ def candidate_grids(
     discount = effort(rows.z.shape[1]) ** tuning.WIDTH_DISCOUNT
     budget = max(budget / discount, tuning.FEWEST_RECTANGLES)
     sample = rows.ranks.take(inside[:: len(inside) // tuning.QUANTILE_ROWS + 1], axis=0)
-    sample.sort(axis=0)
-    # Regions are mostly tiny, where lists are quicker than NumPy.
-    ordered = sample.T.tolist()
-    distinct = [len(set(ranks)) for ranks in ordered]
+    ordered = sample.T.copy()
+    ordered.sort()
+    distinct = [int(np.count_nonzero(ranks[1:] != ranks[:-1])) + 1 for ranks in ordered]
     ends, cuts, use = zip(*_cuts(region, hints), strict=True)
     free = [axis for axis, count in enumerate(distinct) if count > 1 or cuts[axis]]
     used = sorted((axis for axis in free if cuts[axis]), key=lambda axis: -use[axis])
@@ -106,11 +105,11 @@ def _cuts(region: Tiling, hints: Tiling | None) -> Iterator[tuple[list[int], lis
         yield [low, high], sorted(sorted(use), key=use.__getitem__, reverse=True), sum(use.values())
 
 
-def _quantiles(ordered: list[int], distinct: int, count: int) -> list[int]:
+def _quantiles(ordered: Array, distinct: int, count: int) -> list[int]:
     """Return up to `count` lines that part the sorted ranks evenly."""
-    n, least = len(ordered), ordered[0]
+    n, least = len(ordered), ordered.item(0)
     if count >= distinct - 1:
-        return [rank for rank in set(ordered) if rank > least]
-    lines = [ordered[k // (count + 1)] for k in range(n, n * (count + 1), n)]
+        return [rank for rank in set(ordered.tolist()) if rank > least]
+    lines = [ordered.item(k // (count + 1)) for k in range(n, n * (count + 1), n)]
     # A line at the least value parts nothing; move it past the ties.
     return [line + (line == least) for line in lines]

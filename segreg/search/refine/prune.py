@@ -81,6 +81,8 @@ def chance_of_order(
 
     The corners are those of some pieces, which have `n` rows. A `penalty` scales it up.
     """
+    if not unordered.any():
+        return 0.0
     parts = np.array([len(set(faces)) for faces in lower.T.tolist()])
     ratio = 2 * ((upper.max(axis=0) - lower.min(axis=0)) * np.log(parts))[unordered].sum()
     # That bounds a likelihood ratio. With few rows to a level, the Wald statistic is far larger.
@@ -92,11 +94,11 @@ def prune(rows: Rows, tiling: Tiling, cost: Cost, free_gain: Callable[[Tiling], 
     passed: set[bytes] = set()
 
     def holds(group: Tiling) -> bool:
-        if group.key() not in passed:
+        if (key := group.key()) not in passed:
             threshold = tuning.LENIENCE * extra_charge(group, cost) + free_gain(group)
             if not is_significant(rows, group, cost, threshold):
                 return False
-            passed.add(group.key())
+            passed.add(key)
         return True
 
     while tiling.size > 1:
