@@ -12,6 +12,7 @@ from segreg.geometry.partition import Partition
 MOST_ROUNDS = 6  # Two or three are usual.
 MOST_TURNS = 5  # Of learning the correlation and moving the cuts.
 LEARNING_GAIN = 0.1  # In charges. A correlation that gains less moves no cut.
+FALSE_PIECES = 4  # A proposal of so many times the pieces that hold is the last.
 DECISIVE_GAIN = 20  # Pieces that gain this many charges each need no second start.
 
 
@@ -140,7 +141,8 @@ class Driver(Generic[F]):
         if self.learner and self.layout.gain(before, trial) > SMALL_GAIN:
             trial = self._settle(trial, improved=True)
         gain = self._keep(trial)
-        return self.layout.is_worth_another_round(before, self.best, gain)
+        is_misled = self.learner is not None and proposal.size > FALSE_PIECES * (trial.size + 1)
+        return not is_misled and self.layout.is_worth_another_round(before, self.best, gain)
 
     def _keep(self, trial: F) -> float:
         gain = self.layout.gain(self.best, trial)

@@ -242,9 +242,10 @@ class GramFit:
     def difference_covariances(self, one: Array, other: Array) -> Array:
         """Return the unscaled covariance of the difference in the varying terms, for each pair."""
         gram, (root, kept, _) = self.gram, self.varying
-        null = np.eye(root.shape[1]) - root @ (root.transpose(0, 2, 1) @ gram.varying)
-        unknown = np.sqrt(UNKNOWN / gram.block_sizes.clip(1e-100)) * ~kept
-        by_piece = (root + null * unknown[:, None]).reshape(gram.pieces, gram.own, root.shape[1])
+        if not kept.all():
+            null = np.eye(root.shape[1]) - root @ (root.transpose(0, 2, 1) @ gram.varying)
+            root = root + null * (np.sqrt(UNKNOWN / gram.block_sizes.clip(1e-100)) * ~kept)[:, None]
+        by_piece = root.reshape(gram.pieces, gram.own, root.shape[1])
         if len(root) == 1:
             parts = [by_piece[one] - by_piece[other]]
         else:

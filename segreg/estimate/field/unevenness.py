@@ -93,7 +93,14 @@ def normal_scores(innovations: Array) -> Callable[[Array], Array] | None:
     if deviances[best] > len(squares) * (np.log(2 * np.pi * common) + 1) - CLEAR_TAILS:
         return None
     scores, scale = _scores_at_knots(TAILS[best]), np.sqrt(scales[best])
-    return lambda values: np.interp(np.arcsinh(np.abs(values) / scale), KNOTS, scores)
+
+    def to_scores(values: Array) -> Array:
+        # The knots are evenly spaced, so this is several times quicker than `np.interp`.
+        steps = np.minimum(np.arcsinh(np.abs(values) / scale), KNOTS[-1]) / KNOTS[1]
+        below = np.minimum(steps.astype(np.intp), len(KNOTS) - 2)
+        return scores.take(below) + (steps - below) * np.diff(scores).take(below)
+
+    return to_scores
 
 
 @cache

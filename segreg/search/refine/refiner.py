@@ -87,7 +87,7 @@ class Refiner:
         if self.n < 2 * self.settings.min_size or self.rows.sizes.max() == 1:
             return self.whole()
         if start is None and len(self.rows.z) > tuning.SAMPLE_ABOVE and not self.can_be_exact():
-            rough = replace(self.settings, enough=tuning.SAMPLE_PIECES)
+            rough = replace(self.settings, enough=tuning.SAMPLE_PIECES, rough=True)
             start = self._search_sample(self.rows.z, self.sample_size, rough)
             close = len(start[0]) <= rough.enough
         if start is None:
