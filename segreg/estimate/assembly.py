@@ -248,6 +248,7 @@ def assemble(
         has_nugget,
         layout.allows_for_unevenness,
         workers,
+        None if sites else searcher.correlation,
     )
 
 

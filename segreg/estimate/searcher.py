@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from segreg.estimate.field.components import Components
 from segreg.formula.design import Design
 from segreg.geometry.partition import Partition
 from segreg.runtime.jit import Array
@@ -24,6 +25,8 @@ class Searcher:
     """The caller's own pieces, which leave nothing to search for."""
     start: Partition | None = None
     """Pieces that the search need only adjust, such as those of the next count."""
+    correlation: Components | None = None
+    """Parameters to begin learning from, such as those of a fit of more rows."""
 
     def held_to(self, grid: Partition) -> "Searcher":
         """Return one that takes the caller's own pieces."""

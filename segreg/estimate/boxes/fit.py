@@ -207,7 +207,7 @@ class BoxFit(Fit):
 
     def _steps(self, rows: Array, regimes: Array) -> Array:
         """Return the rise in some rows' linear predictor if they took other regimes' fits."""
-        coefficients, old = self.solution.coefficients, self.solution.labels[rows]
+        coefficients, old = self.solution.coefficients, self.solution.labels.take(rows)
         change = coefficients.take(regimes, axis=0) - coefficients.take(old, axis=0)
         return np.einsum("ij,ij->i", self.problem.x.take(rows, axis=0), change)
 

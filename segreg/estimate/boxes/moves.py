@@ -101,17 +101,14 @@ class Mover:
 
     def _exchanges(self, fit: BoxFit) -> Iterator[BoxFit]:
         """Yield what grows from each promising removal, as it is and then with its walls slid."""
-        splits: dict[bytes, Split] = {}  # One removal hardly changes those of the other pieces.
+        # One removal hardly changes the splits and the walls of the other pieces.
+        mover = replace(self, splits={}, settled=set(self.settled))
         for corners in islice(removals(fit, np.inf, set()), FORCED_OPTIONS):
             fewer = fit.retiled(*corners)
             if self.cost(fewer) < np.inf:
-                yield self._afresh(splits).grow(fewer)
-                slid = self._afresh(splits).settle(fit, fewer)
-                if slid is not fewer:
-                    yield self._afresh(splits).grow(slid)
-
-    def _afresh(self, splits: dict[bytes, Split]) -> "Mover":
-        return replace(self, settled=set(), tried=set(), splits=splits)
+                yield mover.grow(fewer)
+                if (slid := mover.settle(fit, fewer)) is not fewer:
+                    yield mover.grow(slid)
 
     def tidy(self, fit: BoxFit) -> BoxFit:
         """Shrink and slide in turn, until nothing more can be removed."""

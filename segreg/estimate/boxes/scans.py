@@ -98,7 +98,7 @@ def _carry(fit: BoxFit, wall: Wall, up: bool, depth: int, min_size: int) -> tupl
     axis, position, start = wall.axis, wall.position, fit.rows.start[wall.axis]
     loses = (fit.lower[wall.pieces, axis] == position) == up
     losing, gaining = wall.pieces[loses], wall.pieces[~loses]
-    far = int(np.searchsorted(start, start[position] + (depth if up else -depth)))
+    far = int(start.searchsorted(start[position] + np.int32(depth if up else -depth)))
     if up:
         rows = fit.rows.slab(axis, position, min(max(far, position + 1), wall.highest))
     else:

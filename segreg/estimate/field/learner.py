@@ -76,7 +76,7 @@ class Learner:
 
     The `problem` has no correlation yet. In a family, `sites` are the working rows to begin with,
     and `has_nugget` tells whether a row has an effect of its own. With `uneven`, the errors that it
-    gives the search also allow for uneven noise and for drift.
+    gives the search also allow for uneven noise and for drift. A `start` saves it some steps.
     """
 
     def __init__(
@@ -87,10 +87,11 @@ class Learner:
         has_nugget: bool,
         uneven: bool,
         workers: Workers,
+        start: Components | None = None,
     ) -> None:
         self.layers, self.uneven, self.workers = layers, uneven, workers
         self._problem, self._sites, self.has_nugget = problem, sites, has_nugget
-        self._errors = problem.errors
+        self._errors, self._start = problem.errors, start
         self._unit = 1.0 if sites else float(np.mean(1 / problem.errors.roots)) ** 2
         self._effort = SEARCHING
         self._neighbourhood = Neighbourhood.first(layers[0])
@@ -117,9 +118,15 @@ class Learner:
         return len(self._neighbourhood.grouping.places)
 
     def afresh(self) -> "Learner":
-        """Return one that knows nothing, and measures no allowances."""
+        """Return one that has learned nothing, and measures no allowances."""
         return Learner(
-            self.layers, self._problem, self._sites, self.has_nugget, False, self.workers
+            self.layers,
+            self._problem,
+            self._sites,
+            self.has_nugget,
+            False,
+            self.workers,
+            self._start,
         )
 
     def going_on_from(self, other: "Learner") -> "Learner":
@@ -209,7 +216,8 @@ class Learner:
         """Return the point and the working rows that a fit was made with."""
         if correlation := solution.problem.errors.correlation:
             return self._chart.point(correlation.components), correlation.sites
-        return None, self._sites
+        is_known = self._start and self._start.terms.keys() == self._chart.slots.keys()
+        return self._chart.point(self._start) if self._start and is_known else None, self._sites
 
     def learn(self, solution: Solution, adapt: bool = False) -> Errors:
         """Return the errors that a fit shows, for the search.

@@ -95,23 +95,27 @@ def _plain_rungs(model: Model, searcher: Searcher, most: int, is_free: bool) -> 
         yield Rung(count, rss, misfit, rank + count - 1)
 
 
-def _partitions(model: Model, searcher: Searcher, most: int) -> Iterator[Found]:
-    """Search for each count, going down from the fit's own and then up from it.
+def _refitted_rungs(model: Model, searcher: Searcher, most: int) -> Iterator[Rung]:
+    """Fit each count in turn, from the highest down.
 
     Under a correlation a whole search is costly, so it adjusts the pieces of the count before.
+    Going up instead would miss islands, which take several cuts at once.
     """
-    specification, own = model.specification, min(model.partition.n_pieces, most)
-    adjusts = bool(specification.correlation) and not specification.continuous
-    for counts in (range(own, 0, -1), range(own + 1, most + 1)):
-        start = model.partition if adjusts and model.partition.n_pieces <= most else None
-        for count in counts:
-            counted = replace(searcher, search=replace(searcher.search, n_pieces=count))
-            found = _with_count(replace(counted, start=start), model)
-            if found is None and start:
-                found = _with_count(counted, model)
-            if found:
-                start = found.partition if adjusts else None
-                yield found
+    adjusts = model.field is not None and not model.specification.continuous
+    searcher = replace(searcher, correlation=model.field.components if model.field else None)
+    start = None
+    for count in range(most, 0, -1):
+        counted = replace(searcher, search=replace(searcher.search, n_pieces=count))
+        options = [_with_count(replace(counted, start=start), model)]
+        if adjusts and count == model.partition.n_pieces:
+            options.append(_with_count(replace(counted, start=model.partition), model))
+        if start and not any(options):
+            options = [_with_count(counted, model)]
+        rungs = {_rung(model, searcher, found): found.partition for found in options if found}
+        if rungs:
+            best = min(rungs, key=lambda rung: rung.misfit)
+            start = rungs[best] if adjusts else None
+            yield best
 
 
 def _with_count(searcher: Searcher, model: Model) -> Found | None:
@@ -123,25 +127,23 @@ def _with_count(searcher: Searcher, model: Model) -> Found | None:
     return found if found.partition.n_pieces == searcher.search.n_pieces else None
 
 
-def _refitted_rungs(model: Model, searcher: Searcher, most: int) -> Iterator[Rung]:
-    """Fit each count in turn."""
-    design, encoder = searcher.design, model.encoder
-    for found in _partitions(model, searcher, most):
-        count = found.partition.n_pieces
-        labels = found.partition.locate(design.coordinates)
-        sums = sum_pieces(design, labels, count, model.sums.shift)
-        summed = Summed.of_pieces(found.partition, sums, model.has_constant, design, labels)
-        fitted = estimate(found, summed, encoder, searcher.workers, for_tests=False)
-        other = replace(
-            model,
-            partition=found.partition,
-            sizes=summed.sizes,
-            sums=fitted.sums,
-            fits=fitted.fits,
-            statistics=fitted.statistics,
-            parts=fitted.parts,
-        )
-        yield Rung(count, *_measured(model, Residuals(other, fitted.linearised)), other.n_counted)
+def _rung(model: Model, searcher: Searcher, found: Found) -> Rung:
+    """Fit a partition as it would be reported."""
+    design, count = searcher.design, found.partition.n_pieces
+    labels = found.partition.locate(design.coordinates)
+    sums = sum_pieces(design, labels, count, model.sums.shift)
+    summed = Summed.of_pieces(found.partition, sums, model.has_constant, design, labels)
+    fitted = estimate(found, summed, model.encoder, searcher.workers, for_tests=False)
+    other = replace(
+        model,
+        partition=found.partition,
+        sizes=summed.sizes,
+        sums=fitted.sums,
+        fits=fitted.fits,
+        statistics=fitted.statistics,
+        parts=fitted.parts,
+    )
+    return Rung(count, *_measured(model, Residuals(other, fitted.linearised)), other.n_counted)
 
 
 def _measured(model: Model, rows: Residuals) -> tuple[float, float]:

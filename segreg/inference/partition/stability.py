@@ -9,6 +9,7 @@ import pandas as pd
 from segreg.errors import NoPartitionError
 from segreg.estimate.boxes.moves import PARALLEL_ROWS
 from segreg.estimate.covariance import FEWEST_CLUSTERS, Covariance
+from segreg.estimate.field.components import Components
 from segreg.estimate.finding import find
 from segreg.estimate.ordering import learn_order, recode
 from segreg.estimate.searcher import Searcher
@@ -48,6 +49,8 @@ class Resampler:
     search: Search
     specification: Specification
     seed: int
+    correlation: Components | None
+    """The fit's, as a start. Its pieces are none, or they would seem more stable than they are."""
 
     def __call__(self, draw: int) -> tuple[Array, Partition]:
         """Refit a subsample, and return each regime's overlap with its best match on those rows."""
@@ -61,6 +64,7 @@ class Resampler:
         encoder = learn_order(self.encoder, design, self.specification)
         design = recode(design, self.encoder, encoder)
         searcher = Searcher(design, encoder.unordered, search, self.seed, SERIAL)
+        searcher = replace(searcher, correlation=self.correlation)
         try:
             found = find(searcher, encoder, self.specification).partition
         except NoPartitionError:
@@ -82,11 +86,14 @@ def stability(
     design = replace(design, index=pd.RangeIndex(len(design)))
     if search.min_size and training.residuals.is_sample:
         search = replace(search, min_size=max(search.min_size * len(design) // model.nobs, 1))
-    terms = model.field.components.terms if model.field else ()
+    learned = model.field.components if model.field else None
+    terms = learned.terms if learned else ()
     design = replace(design, locations={term: design.locations[term] for term in terms})
     labels = model.partition.locate_regimes(design.coordinates)
     units = _units(design, model.covariance)
-    refit = Resampler(design, labels, units, model.encoder, search, model.specification, seed)
+    refit = Resampler(
+        design, labels, units, model.encoder, search, model.specification, seed, learned
+    )
     found, start = [], 0.0
     for draw in range(min(draws, 2)):  # The first may have to compile.
         workers.report(f"subsample {draw + 1} of {draws}")

@@ -1,5 +1,6 @@
 """One arrangement of the rows for the search, however the caller had them."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,10 +47,9 @@ def arrange_rows(
     is `[X y]`, and `ranks` is axes by rows, each from 0 to its size.
     """
     residuals = basis.residuals(table, workers)
-    squares = residuals**2
     # Each axis runs toward its larger residuals.
-    moments = np.array(workers.map(lambda own: np.einsum("i,i", squares, own), ranks))
-    skew = moments - squares.sum() * (np.array(sizes) - 1) / 2
+    skew = np.array(workers.map(partial(np.einsum, "i,i", residuals**2), ranks))
+    skew -= np.einsum("i,i", residuals, residuals) * (np.array(sizes) - 1) / 2
     skew = (skew / (len(table) * np.array(sizes))).round(9)
     axes = np.lexsort([-np.abs(skew), np.negative(sizes)])
     flipped = skew[axes] < 0
@@ -64,7 +64,7 @@ def arrange_rows(
         order = np.argsort(residuals)
         for key, size in zip(keys[::-1], sizes[::-1], strict=True):
             order = order.take(group(key.take(order), size)[0])
-    del residuals, squares
+    del residuals
     ranks = np.column_stack(workers.map(lambda key: key.take(order), keys))
     z = basis.apply(table, weights, order, workers)
     rows = index_rows(z, ranks, sizes, workers=workers)
