@@ -210,7 +210,7 @@ HEURISTICS = {
         FIELDS | {"a persistent line": partial(free_bends, rho=0.9)},
     ),
     "Weighting places": (
-        "field.learner.local_weights",
+        "field.unevenness.local_weights",
         lambda *_: None,
         {
             "growing shocks": partial(series, shocks="growing"),
@@ -225,7 +225,7 @@ HEURISTICS = {
             "series with a jump": FIELDS["series with a jump"],
         },
     ),
-    "Allowing for drift": ("field.learner.dispersion", lambda _: 1.0, SITES),
+    "Allowing for drift": ("field.unevenness.dispersion", lambda _: 1.0, SITES),
     "Gradual steps": (
         "boxes.correlated.cut_gradual_steps",
         lambda fit, *_: fit,

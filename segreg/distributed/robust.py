@@ -215,13 +215,13 @@ def _clustered_part(
     if not len(design):
         return None
     rows, (pieces, scores, _) = rows[keep], _scores(design, task)
-    # One bucket's labels are few enough to be numbered in cache.
-    return [
-        [Clustered.of(pieces[own], *labels.take(rows[own]).factorize(), scores.take(own, axis=0))]
-        if len(own)
-        else []
-        for own in rows_by_piece(bucket[rows], len(some))
-    ]
+    found: list[list[Clustered]] = []
+    for own in rows_by_piece(bucket[rows], len(some)):
+        # One bucket's labels are few enough to be numbered in cache.
+        codes, distinct = labels.take(rows[own]).factorize()
+        own_scores = scores.take(own, axis=0)
+        found.append([Clustered.of(pieces[own], codes, distinct, own_scores)] if len(own) else [])
+    return found
 
 
 def _squared(parts: list[Clustered] | None, count: int) -> Meat | None:

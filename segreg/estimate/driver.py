@@ -45,7 +45,7 @@ class Driver(Generic[F]):
         self._prune()
         if rival and self._is_worse_than(rival[0]):
             self.best, self.learner = rival
-        if self.best.size == 1 and self._can_start_afresh:
+        if self.best.size == 1 and self.draft.size > 1 and self._can_start_afresh:
             # One piece is then the same however it is reached.
             self.best, self.learner = self._afresh
         return self.layout.finish(self.best)
@@ -80,16 +80,18 @@ class Driver(Generic[F]):
         """The same, with the allowances of the search."""
         assert self.learner is not None
         whole, learner = self._alone
-        return whole.under(learner.allowing_as(self.learner, whole.problem.errors)), learner
+        learner.unevenness = self.learner.unevenness  # So that costs can be compared.
+        return whole.under(learner.unevenness.added_to(whole.problem.errors)), learner
 
     def _start(self) -> F:
-        """Return the draft; in a sum, under one piece's correlation, which is needed anyway.
+        """Return the draft; in a sum, under the correlation of one piece.
 
-        That saves many steps of learning. A single field would keep too long a range from it.
+        That is needed anyway, and saves many steps. A single field would keep too long a range.
         """
         learner = self.learner
         assert learner is not None
-        if len(learner.layers) == 1 or learner.is_of_a_family or not self._can_start_afresh:
+        is_sum = len(learner.layers) > 1 and not learner.is_of_a_family
+        if not (is_sum and self.draft.size > 1 and self._can_start_afresh):
             return self.draft
         whole, alone = self._alone
         self.learner = learner.going_on_from(alone)

@@ -186,7 +186,7 @@ def test_a_gradual_step_is_cut_and_called_so():
     ("allowance", "shocks"),
     [
         (
-            "field.learner.local_weights",
+            "field.unevenness.local_weights",
             lambda rng: rng.standard_normal(300) * np.where(T > 240, 6, 1),
         ),
         ("boxes.correlated.normal_scores", lambda rng: rng.standard_t(2, 300)),

@@ -11,7 +11,7 @@ from statsmodels.genmod import families
 
 import segreg
 from segreg import SegregError
-from segreg.estimate.field import learner
+from segreg.estimate.field.effort import REPORTING
 from tests.helpers import prose
 from tests.simulated import MIXES, mixed_panel
 
@@ -73,8 +73,8 @@ def test_absorbed_effects_in_a_field_equal_nlme():
 
 
 def test_a_large_panel_learns_its_field_from_whole_units(monkeypatch):
-    for name, effort in learner.REPORTING.items():
-        monkeypatch.setitem(learner.REPORTING, name, effort._replace(rows=1500))
+    for name, effort in REPORTING.items():
+        monkeypatch.setitem(REPORTING, name, effort._replace(rows=1500))
     name = "absorb, correlation"
     result = segreg.fit(*mixed_panel(name, 0, 1.0, 150, 30), **MIXES[name])
     assert result.n_pieces == 2

@@ -12,7 +12,7 @@ from scipy import linalg, sparse, stats
 
 import segreg
 from segreg import SegregError
-from segreg.estimate.field import learner
+from segreg.estimate.field.effort import REPORTING
 from segreg.estimate.field.newton import Descent
 from segreg.linalg import cholesky
 from tests.helpers import field_covariance, prose
@@ -31,8 +31,8 @@ def numbers(result):
 @pytest.mark.parametrize("sample", [None, 150])
 def test_crossed_groups_are_lmer(monkeypatch, sample):
     # lmer(y ~ x + (1 | firm) + (1 | year), d)
-    for name, effort in learner.REPORTING.items() if sample else ():
-        monkeypatch.setitem(learner.REPORTING, name, effort._replace(rows=sample))
+    for name, effort in REPORTING.items() if sample else ():
+        monkeypatch.setitem(REPORTING, name, effort._replace(rows=sample))
     text = "group(firm) + group(year)"
     result = segreg.fit("y ~ x | seg(year)", crossed(), correlation=text)
     expected = [0.081081, 0.20228, 0.567567, 0.033393, 0.949352, 0.456799, 0.630132]

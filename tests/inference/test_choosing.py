@@ -118,6 +118,14 @@ def test_a_correlated_path_passes_through_the_fit_and_levels_off_at_the_truth():
     assert path["aic"][3] == pytest.approx(result.aic, abs=1)
 
 
+def test_a_correlated_path_finds_an_island_that_the_fit_lacks():
+    # Seven tracts, of which most are at the survey's ceiling, take three more cuts.
+    data = segreg.datasets.load_boston().sample(frac=0.9, random_state=3)
+    formula = "medv ~ rm + crim + ptratio | seg(lat, lon)"
+    path = segreg.fit(formula, data, correlation="auto", max_pieces=3).path(6)
+    assert path["aic"][6] < path["aic"][3] - 150
+
+
 @pytest.mark.parametrize("options", [{"family": "quasipoisson"}, {"loss": "huber"}])
 def test_the_path_of_a_constant_response_favours_no_cut(options):
     data = {"t": np.arange(40.0), "y": np.ones(40)}

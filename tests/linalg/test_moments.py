@@ -27,9 +27,11 @@ def test_elimination_is_least_squares_at_any_rank(seed, n, columns, dependent):
     assert {*batched[1], single[1]} == {rank}
 
 
-def test_cell_moments_sum_outer_products():
+@pytest.mark.parametrize("columns", [1, 4, 7, 14, 15, 30])
+def test_cell_moments_sum_outer_products(columns):
     rng = np.random.default_rng(0)
-    z, cells = rng.standard_normal((50, 4)), rng.integers(0, 3, 50, np.int32)
+    z, cells = rng.standard_normal((50, columns)), rng.integers(0, 3, 50, np.int32)
+    z[z < -0.5] = 0.0
     sums = moments.cell_moments(z, cells, 3)
     assert_allclose(sums, [moments_of(z[cells == cell]) for cell in range(3)])
     assert_allclose(moments.unpack(sums[1]), z[cells == 1].T @ z[cells == 1])
@@ -71,6 +73,15 @@ def test_ranks_and_groups_match_numpy(keys):
     order, start = group(np.array(keys), 7)
     assert_array_equal(order, np.argsort(keys, kind="stable"))
     assert_array_equal(np.diff(start), np.bincount(keys, minlength=7))
+
+
+@pytest.mark.parametrize("repeats", [0, 1, 500])
+def test_as_many_keys_as_rows_need_not_be_distinct(repeats):
+    keys = np.random.default_rng(0).permutation(2000)
+    keys[:repeats] = keys[-1]
+    order, start = group(keys, 2000)
+    assert_array_equal(order, np.argsort(keys, kind="stable"))
+    assert_array_equal(np.diff(start), np.bincount(keys, minlength=2000))
 
 
 @pytest.mark.parametrize("n", [30_000, 250_000])

@@ -3,24 +3,24 @@
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from segreg.estimate.errors.base import Errors
 from segreg.estimate.errors.correlated import Correlated
-from segreg.estimate.errors.mixed import built_on
 from segreg.estimate.field.builder import Builder, typical_noise
 from segreg.estimate.field.cells import FEW_PLACES, Neighbourhood
 from segreg.estimate.field.chart import Chart, Steps
 from segreg.estimate.field.components import Components
+from segreg.estimate.field.effort import REPORTING, SEARCHING
 from segreg.estimate.field.layers import Layer
+from segreg.estimate.field.matching import Matcher, limit_growth, posterior_of
 from segreg.estimate.field.places import earlier_neighbours, group_rows
 from segreg.estimate.field.reml import TOLERANCE, Likelihood
 from segreg.estimate.field.sampling import some_innovations, some_rows
 from segreg.estimate.field.selection import Selection
-from segreg.estimate.field.sites import Posterior, Sites
-from segreg.estimate.field.unevenness import dispersion, local_weights
+from segreg.estimate.field.sites import Sites
+from segreg.estimate.field.unevenness import Unevenness
 from segreg.estimate.problem import Problem
 from segreg.estimate.solution import Solution
 from segreg.formula.correlation import Term
@@ -31,44 +31,9 @@ from segreg.runtime.workers import Workers
 MANY_ROWS = 20_000  # With more, the parameters change little from one partition to the next.
 OTHER_PIECES = 1.5  # Times as many: the parameters are then tried on a grid again.
 MOST_ADAPTATIONS = 3
-FIRST_VARIANCE, GROWTH = 1.0, 2.5  # In a family, on the link's scale; and in one turn.
-SWING = 0.8  # Steps that undo more of the one before will not settle unless they are shortened.
 ROUGH = 1.0  # In deviance: enough to choose the neighbours by.
-FEWEST_NEIGHBOURS = 10  # Enough to learn from, since any number gives consistent estimates.
 ENOUGH_LEVELS = 150  # Of a term, in the sample that a search goes by.
 MOST_POLISHED = 2000  # Levels. More say enough of their terms in a sample.
-
-
-class Effort(NamedTuple):
-    """How closely the likelihood is approximated. Work is places times neighbours squared."""
-
-    innovations: int
-    """The most that the parameters are learned from; up to four times as many for large data."""
-    learning_work: float
-    precision_work: float
-    most_neighbours: int
-    tolerance: float
-    """In deviance."""
-    rows: int = 10_000
-    """With effects, the parameters are learned from about so many."""
-    turns: int = 40
-    """In a family: the most of matching the working rows and learning from them,"""
-    rest: float = 1e-3
-    """which end when the linear predictors move by this share of their errors."""
-    reach: float = 15.0
-    """How far a linear predictor may be matched from where it began."""
-
-    def neighbours(self, places: int, work: float) -> int:
-        """Return how many neighbours so many places can afford."""
-        return int(np.clip(np.sqrt(work / places), FEWEST_NEIGHBOURS, self.most_neighbours))
-
-
-SEARCHING = Effort(2000, 2e4, 3e6, 20, TOLERANCE, 5000, 8, 0.1, 4.0)
-REPORTING = {  # By the most places that each is for.
-    FEW_PLACES: Effort(FEW_PLACES, 5e5, 4e7, 60, 1e-5),
-    20_000: Effort(5000, 5e5, 4e7, 30, 1e-3, rest=0.01),
-    np.inf: Effort(4000, 4e5, 4e7, 20, 0.02, rest=0.02),
-}
 
 
 class Learner:
@@ -97,10 +62,9 @@ class Learner:
         self._neighbourhood = Neighbourhood.first(layers[0])
         self._whole: Builder | None = None
         self._take_sample()
-        self._row_weights: Array | None = None
         self._selected: Components | None = None
         self._pieces_at_grid = 0
-        self.dispersion, self.converged = 1.0, True
+        self.unevenness, self.converged = Unevenness(), True
 
     @property
     def has_cells(self) -> bool:
@@ -136,17 +100,12 @@ class Learner:
         own._chart.descent = copy(other._chart.descent)
         return own
 
-    def allowing_as(self, other: "Learner", errors: Errors) -> Errors:
-        """Take over another's allowances, so that costs can be compared; add them to `errors`."""
-        self.dispersion, self._row_weights = other.dispersion, other._row_weights
-        return self._with_allowances(errors)
-
     def with_layers(self, layers: Sequence[Layer], has_nugget: bool) -> "Learner":
         """Return a learner of fewer terms, which can go on from this one's fits."""
         if layers[0].terms == self.layers[0].terms:
             layers = [self.layers[0], *layers[1:]]
         other = Learner(layers, self._problem, self._sites, has_nugget, self.uneven, self.workers)
-        other.dispersion, other._selected = self.dispersion, self._selected
+        other.unevenness, other._selected = self.unevenness, self._selected
         if layers[0] is self.layers[0]:
             other._neighbourhood = self._neighbourhood
         return other
@@ -228,7 +187,7 @@ class Learner:
         self.workers.report(f"learning the correlation, {solution.pieces} pieces")
         start, sites = self._state(solution)
         likelihood = self._likelihood(solution, sites)
-        _limit_growth(likelihood, 0.0 if start is None else self._chart.components(start).total)
+        limit_growth(likelihood, 0.0 if start is None else self._chart.components(start).total)
         # Another number of pieces can open another optimum.
         fewer, more = sorted([solution.pieces, self._pieces_at_grid])
         may_jump = bool(sites) or more >= OTHER_PIECES * fewer
@@ -243,8 +202,8 @@ class Learner:
             components = self._maximised(solution, components, sites)
         errors = self._finished(solution, components, sites)
         if adapt and self.uneven:
-            self._measure_unevenness(solution, errors)
-        return self._with_allowances(errors)
+            self.unevenness = Unevenness.of(solution, errors)
+        return self.unevenness.added_to(errors)
 
     def learn_closely(self, solution: Solution) -> Correlated:
         """Return the correlation to report, and keep to that effort from now on."""
@@ -260,11 +219,11 @@ class Learner:
         assert correlation is not None
         if not start.sites:  # The noise variance is to be that of the whole error.
             correlation = correlation.scaled(1 / correlation.components.total)
-        return replace(correlation, dispersion=self.dispersion)
+        return replace(correlation, dispersion=self.unevenness.dispersion)
 
     def _maximised(self, solution: Solution, start: Components, sites: Sites | None) -> Components:
         likelihood = self._likelihood(solution, sites)
-        _limit_growth(likelihood, start.total)
+        limit_growth(likelihood, start.total)
         learned = likelihood.maximise(self._chart.point(start), self._effort.tolerance)
         self.converged = learned.converged
         return self._chart.components(learned.point)
@@ -283,24 +242,25 @@ class Learner:
         is_cheap = not self.layers[0].axes and not is_searching
         return self._chart.is_coarse | is_cheap
 
-    def _finished(self, solution: Solution, components: Components, sites: Sites | None) -> Errors:
-        """Return the errors of all rows. In a family, match the working rows and learn in turn."""
-        share, last = 1.0, np.zeros(len(solution.labels))
-        for _ in range(self._effort.turns if sites else 0):
-            assert sites is not None
-            posterior = _posterior(solution, self._builder.errors(components, sites))
-            step = posterior.mean - sites.eta
-            if step @ last < -SWING * (last @ last):
-                share /= 2
-            posterior, last = posterior._replace(mean=sites.eta + share * step), step
-            before, sites = sites, sites.matched(posterior, components.nugget, self._effort.reach)
-            moved = np.mean(before.weights * (sites.eta - before.eta) ** 2) / share**2
-            earlier, components = components, self._maximised(solution, components, sites)
-            is_at_rest = moved < posterior.dispersion * self._effort.rest**2
-            if is_at_rest and abs(np.log(components.total / earlier.total)) < self._effort.rest:
+    def _matched(
+        self, solution: Solution, components: Components, sites: Sites
+    ) -> tuple[Components, Sites]:
+        """Match a family's working rows and learn from them in turn, until both are at rest."""
+        effort, matcher = self._effort, Matcher(sites, self._effort.reach)
+        for _ in range(effort.turns):
+            errors = self._builder.errors(components, matcher.sites)
+            moved = matcher.turn(posterior_of(solution, errors), components.nugget)
+            earlier, components = components, self._maximised(solution, components, matcher.sites)
+            if moved < effort.rest and abs(np.log(components.total / earlier.total)) < effort.rest:
                 break
         else:
-            self.converged &= sites is None
+            self.converged = False
+        return components, matcher.sites
+
+    def _finished(self, solution: Solution, components: Components, sites: Sites | None) -> Errors:
+        """Return the errors of all rows, after any learning that needs them all."""
+        if sites:
+            components, sites = self._matched(solution, components, sites)
         if self._polished.any():
             likelihood, start = (
                 self._likelihood(solution, sites, True),
@@ -310,7 +270,7 @@ class Learner:
             components = self._chart.components(learned.point)
         errors = self._builder.errors(components, sites)
         if sites:
-            return self._builder.errors(components, sites.measured(_posterior(solution, errors)))
+            return self._builder.errors(components, sites.measured(posterior_of(solution, errors)))
         return errors
 
     def _adapt(self, components: Components, sites: Sites | None) -> bool:
@@ -322,26 +282,6 @@ class Learner:
         self._whole = None
         self._take_sample()
         return True
-
-    def _measure_unevenness(self, solution: Solution, errors: Errors) -> None:
-        assert errors.correlation is not None
-        solution = solution.under(errors)
-        if self._sites is None:  # A family says itself how the noise varies.
-            precision = errors.correlation.precision
-            weights = local_weights(precision, solution.whitened)
-            self._row_weights = None if weights is None else weights[precision.grouping.of_row]
-        if self._row_weights is not None:
-            solution = solution.under(self._with_allowances(errors))
-        self.dispersion = dispersion(solution)
-
-    def _with_allowances(self, errors: Errors) -> Errors:
-        assert errors.correlation is not None
-        correlation = replace(errors.correlation, dispersion=self.dispersion)
-        if self._row_weights is not None:
-            grouping = correlation.precision.grouping
-            weights = np.bincount(grouping.of_row, self._row_weights) / grouping.sizes
-            correlation = replace(correlation, precision=correlation.precision.reweighted(weights))
-        return built_on(errors, correlation)
 
     def supported_terms(self, solution: Solution) -> list[Term]:
         """List the terms that earn their parameters."""
@@ -368,26 +308,3 @@ class Learner:
             correlation = self._builder.errors(chart.components(point), sites).correlation
             assert correlation is not None
             yield correlation
-
-
-def _limit_growth(likelihood: Likelihood, variance: float) -> None:
-    """Keep the terms near the `variance` at which the working rows were matched.
-
-    To those, each rare event looks like a huge random effect.
-    """
-    if likelihood.sites and likelihood.sites.loss.has_unitless_link:
-        likelihood.ceiling = max(GROWTH * variance, FIRST_VARIANCE)
-
-
-def _posterior(solution: Solution, errors: Errors) -> Posterior:
-    """Return what a fit's pieces, under a family's errors, say of each linear predictor."""
-    assert errors.correlation is not None
-    assert errors.correlation.sites is not None
-    sites, components = errors.correlation.sites, errors.correlation.components
-    solution = solution.under(errors)
-    # A fitted shape stands where the nugget would, but is no part of the linear predictor.
-    noise = sites.own_variance(components.nugget if sites.loss.shape else 0.0)
-    mean = sites.response + sites.offset - noise * solution.scores
-    variance = (noise - noise**2 * errors.diagonal()).clip(0, components.total)
-    scale = 1.0 if errors.has_known_scale else solution.normal.rss / max(solution.degrees, 1)
-    return Posterior(mean, scale * variance, scale)

@@ -5,12 +5,16 @@ does not: that stays GLS under the correlation asked for.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betaln, chdtri, ndtri, stdtr
 
+from segreg.estimate.errors.base import Errors
+from segreg.estimate.errors.mixed import built_on
 from segreg.estimate.field.places import Places
 from segreg.estimate.field.precision import Precision
 from segreg.estimate.solution import Solution
@@ -28,6 +32,36 @@ KNOTS = np.linspace(0, 16, 400)  # Of a t value's inverse hyperbolic sine.
 MOST_ROWS = 20_000
 PATCHES, PATCH_ROWS = 200, 40  # The most patches, and the fewest rows in one.
 LEVEL_PATCHES, MOST_CELLS = 60, 400
+
+
+class Unevenness(NamedTuple):
+    """What the search adds to a correlation."""
+
+    weights: Array | None = None
+    """By row, from `local_weights`."""
+    dispersion: float = 1.0
+
+    @classmethod
+    def of(cls, solution: Solution, errors: Errors) -> "Unevenness":
+        """Measure it in a fit's pieces, under correlated `errors`."""
+        assert errors.correlation is not None
+        solution, precision, own = solution.under(errors), errors.correlation.precision, cls()
+        # A family says itself how the noise varies.
+        weights = None if errors.working else local_weights(precision, solution.whitened)
+        if weights is not None:
+            own = cls(weights[precision.grouping.of_row])
+            solution = solution.under(own.added_to(errors))
+        return own._replace(dispersion=dispersion(solution))
+
+    def added_to(self, errors: Errors) -> Errors:
+        """Return correlated errors that allow for it."""
+        assert errors.correlation is not None
+        correlation = replace(errors.correlation, dispersion=self.dispersion)
+        if self.weights is not None:
+            grouping = correlation.precision.grouping
+            weights = np.bincount(grouping.of_row, self.weights) / grouping.sizes
+            correlation = replace(correlation, precision=correlation.precision.reweighted(weights))
+        return built_on(errors, correlation)
 
 
 def local_weights(precision: Precision, whitened: Array) -> Array | None:

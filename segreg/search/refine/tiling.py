@@ -1,6 +1,5 @@
 """The state of a search: boxes of ranks that tile a region, with their moments."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -47,13 +46,9 @@ class Tiling(NamedTuple):
 
     def total(self, cost: Cost) -> float:
         """Return the cost, which is infinite if a piece is too small."""
-        prices = self.price.tolist()  # Tilings are mostly tiny, where lists are quicker than NumPy.
-        if len(prices) > 1 and min(nobs := self.moments[:, -1].tolist()) < cost.min_size:
-            # Only a flat piece has no price.
-            sizes = (size for size, price in zip(nobs, prices, strict=True) if price)
-            if min(sizes, default=math.inf) < cost.min_size:
-                return math.inf
-        return math.fsum(prices)
+        # Only a flat piece has no price.
+        feasible = self.size == 1 or not self.price[self.nobs < cost.min_size].any()
+        return float(self.price.sum()) if feasible else np.inf
 
     def take(self, pieces: Array) -> "Tiling":
         """Return a copy of some of the pieces."""
