@@ -118,6 +118,26 @@ def shapes(folder):
     show(lines)
 
 
+def correlated(folder):
+    boston, storms = segreg.datasets.load_boston(), segreg.datasets.load_storms()
+    storms["storm"] = storms["name"] + storms["time"].dt.year.astype(str)
+    california = pd.read_csv(folder / "california.csv")
+    cases = {
+        "Boston": ("medv ~ rm + crim + ptratio | seg(lat, lon)", boston, "auto"),
+        "California": (FORMULAS["california"], california, "auto"),
+        "Storms": ("wind ~ pressure | seg(lat, lon, time)", storms, "field(time, by=storm)"),
+    }
+    lines = []
+    for name, (formula, data, correlation) in cases.items():
+        fit = partial(segreg.fit, formula, data, correlation=correlation)
+        found, (taken, times) = fit(), ratio(fit, partial(ols, formula, data), 5)
+        lines.append({"Data": name, "Rows": f"{found.nobs:,}", "Pieces": found.n_pieces})
+        lines[-1] |= {"Seconds": taken, "Times one OLS": times}
+        if name == "Boston":
+            lines[-1]["path(), in fits"] = ratio(found.path, fit, 3)[1]
+    show(lines)
+
+
 def longest_wait(function):
     """Return the longest time for which a signal, sent every 10 ms, goes unheard."""
     heard = [time.perf_counter()]
@@ -131,4 +151,5 @@ def longest_wait(function):
 if __name__ == "__main__":
     options = arguments(__doc__, data=True, peers=True)
     shapes(options.data)
+    correlated(options.data)
     scaling({} if options.no_peers else peers.installed())
