@@ -53,3 +53,12 @@ def test_the_seed_draws_the_sample_of_a_large_search(monkeypatch):
     )
     assert one.equals(again)
     assert not one.equals(other)
+
+
+def test_a_thin_strip_that_the_sample_is_not_searched_for_is_found_in_all_rows():
+    data, truth = make_piecewise(70_000, n_pieces=1, n_regressors=1, seed=0)
+    strip = np.abs(data["s1"] - 0.43) < 0.002
+    data["y"] += strip
+    result = segreg.fit(truth.formula, data)
+    assert result.n_pieces == 3
+    assert (result.labels == 1).sum() == pytest.approx(strip.sum(), rel=0.1)

@@ -15,12 +15,17 @@ from segreg.search.refine.tiling import Tiling
 
 
 def candidate_grids(
-    rows: Rows, inside: Array, region: Tiling, budget: float, hints: Tiling | None = None
+    rows: Rows,
+    inside: Array,
+    region: Tiling,
+    budget: float,
+    hints: Tiling | None = None,
+    thin: bool = True,
 ) -> Iterator[Lines]:
     """Yield grids for a region whose rows are `inside`, as lines per axis, ends included.
 
     Lines are the current cuts (and those of `hints`), most used first, then quantiles. `budget`
-    is in rectangles of a narrow design.
+    is in rectangles of a narrow design. Without `thin`, two axes get no grids for thin strips.
     """
     discount = effort(rows.z.shape[1]) ** tuning.WIDTH_DISCOUNT
     budget = max(budget / discount, tuning.FEWEST_RECTANGLES)
@@ -64,7 +69,7 @@ def candidate_grids(
         least = min(tuning.RECTANGLES_PER_ROW * len(inside), tuning.STRIP_RECTANGLES) / discount
         share = budget if hints is not None else max(budget, least) / (2 * len(free))
         for axis in free:
-            if len(free) > 2 or distinct[axis] > tuning.FINE_AXIS or hints is not None:
+            if len(free) > 2 or (thin and distinct[axis] > tuning.FINE_AXIS) or hints is not None:
                 yield grid([axis], share)
 
 

@@ -116,7 +116,8 @@ class Refiner:
 
     def _descend(self, tiling: Tiling) -> Tiling:
         """Lower the cost until a sweep finds next to nothing."""
-        sweeper, pinwheels = Sweeper(self.rows, self.workers), False
+        is_sample = self.settings.enough < math.inf  # Its pieces are searched again in all rows.
+        sweeper, pinwheels = Sweeper(self.rows, self.workers, thin=not is_sample), False
         noise_checked, left, variance = False, tuning.MOST_SWEEPS, self.cost.variance
         while left:
             before, tiling = tiling.total(self.cost), self._sweep(tiling, sweeper)

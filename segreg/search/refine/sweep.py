@@ -26,6 +26,8 @@ class Sweeper:
     workers: Workers = SERIAL
     divide: bool = True
     """Whether to try dividing single pieces."""
+    thin: bool = True
+    """Whether to look for thin strips within them."""
     failed: set[bytes] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -103,7 +105,7 @@ class Sweeper:
         if exact := self._is_exact(region):
             grids, trial_cost = list[Lines]([[*map(range, lower, upper + 1)]]), cost
         else:
-            grids = list(candidate_grids(self.rows, inside, region, rectangles))
+            grids = list(candidate_grids(self.rows, inside, region, rectangles, thin=self.thin))
         proposals = []
         for lines, grid in zip(grids, self.rows.grid_moments(inside, grids), strict=True):
             # A single piece is beaten by any division that the optimistic charge allows.
