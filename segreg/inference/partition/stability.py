@@ -50,7 +50,7 @@ class Resampler:
     specification: Specification
     seed: int
     correlation: Components | None
-    """The fit's, as a start. Its pieces are none, or they would seem more stable than they are."""
+    """The fit's, as a start. Starting from its pieces too would make them look stable."""
 
     def __call__(self, draw: int) -> tuple[Array, Partition]:
         """Refit a subsample, and return each regime's overlap with its best match on those rows."""
