@@ -108,3 +108,10 @@ def test_a_series_leaves_out_only_the_neighbours_that_say_nothing():
     assert precision.innovations.nnz < 8 * 200
     found = precision.times(values[:, None])[:, 0]
     assert found == pytest.approx(np.linalg.solve(covariance, values), abs=1e-6)
+
+
+def test_a_subsample_may_lack_an_axis_of_the_field():
+    data, truth = make_piecewise(300, n_pieces=2, n_regressors=1, noise_range=0.1, seed=0)
+    data["depth"] = np.arange(len(data)) == 0
+    result = segreg.fit(truth.formula, data.astype(float), correlation="field(s1, s2, depth)")
+    assert result.stability(6)["jaccard"].min() > 0.8

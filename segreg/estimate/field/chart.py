@@ -123,6 +123,11 @@ class Chart:
             terms[term] = Component(ranges, noise * self._unit(term, ranges) * size)
         return Components(terms, nugget)
 
+    def suits(self, components: Components) -> bool:
+        """Tell whether another fit's parameters have these terms, each with as many axes."""
+        axes = {term: len(own.ranges) for term, own in components.terms.items()}
+        return axes == {term: len(own.step) for term, own in self.steps.items()}
+
     def point(self, components: Components) -> Array:
         """Do the reverse. Terms that this chart lacks are left out."""
         point, local = np.empty(len(self.bounds)), self._local(components.terms[self.finest])

@@ -175,8 +175,9 @@ class Learner:
         """Return the point and the working rows that a fit was made with."""
         if correlation := solution.problem.errors.correlation:
             return self._chart.point(correlation.components), correlation.sites
-        is_known = self._start and self._start.terms.keys() == self._chart.slots.keys()
-        return self._chart.point(self._start) if self._start and is_known else None, self._sites
+        if self._start and self._chart.suits(self._start):
+            return self._chart.point(self._start), self._sites
+        return None, self._sites
 
     def learn(self, solution: Solution, adapt: bool = False) -> Errors:
         """Return the errors that a fit shows, for the search.
