@@ -184,8 +184,9 @@ class Driver(Generic[F]):
 
     def _is_alike(self, fit: F, relearned: F) -> bool:
         """Tell whether learning has changed too little to move any cut."""
-        change = abs(self.layout.gain(fit, relearned))
-        return not fit.problem.errors.working and change < LEARNING_GAIN * self.layout.charge(fit)
+        if fit.problem.errors.working:
+            return False
+        return abs(self.layout.gain(fit, relearned)) < LEARNING_GAIN * self.layout.charge(fit)
 
     def _prune(self) -> None:
         """Drop cuts for as long as some do not hold."""

@@ -26,7 +26,7 @@ TOLERANCE = 1e-11
 CANCELLATION = 1e-13
 WIDE = 64  # With more columns, one moment vector at a time fills the cache and the SIMD registers.
 BATCH_NUMBERS = 30_000  # Stays in cache.
-SHORT = unsigned(14)
+SHORT = unsigned(14)  # Products in a line of z'z. More are summed with SIMD.
 NONE = np.empty(0)
 
 

@@ -18,7 +18,6 @@ from segreg.search.cost import ample_size, chance_gain
 from segreg.search.finding import Search, find_partition
 
 SERIES_EFFORT = 15.0  # A jump shows in one step of a series, so each step is a separate test.
-UNCHANGED = 1e-9  # Of the innovations' size.
 START_ROWS = 4000  # The first partition only has to hold the large jumps,
 START_PIECES = 50  # in so few pieces that the field shows within them.
 START_ROWS_OF_A_SUM = 1000  # Whole places and times stand out in it, and only slow the search.
@@ -84,10 +83,7 @@ class CorrelatedBoxLayout(BoxLayout):
         before, after = fewer.solution.whitened, fit.solution.whitened
         # The tails are judged without the cut, which would hide the wildest innovation.
         scores = normal_scores(before)
-        if scores is None:
-            return gain
-        changed = np.abs(after - before) > UNCHANGED * before.std()
-        return float((scores(before[changed]) ** 2 - scores(after[changed]) ** 2).sum())
+        return gain if scores is None else float((scores(before) ** 2 - scores(after) ** 2).sum())
 
     def finish(self, fit: BoxFit) -> BoxFit:
         """Add the cuts that no sudden jump shows."""

@@ -67,8 +67,6 @@ class Mover:
 
     def free_gain(self, fit: BoxFit, pieces: list[int] | slice) -> float:
         """Return what the cuts between some pieces gain by chance, from learned orders."""
-        if not self.unordered.any():
-            return 0.0
         corners = fit.lower[pieces], fit.upper[pieces]
         return chance_of_order(*corners, fit.nobs[pieces].sum(), self.unordered, self.penalty)
 

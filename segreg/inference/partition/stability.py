@@ -63,8 +63,9 @@ class Resampler:
             )
         encoder = learn_order(self.encoder, design, self.specification)
         design = recode(design, self.encoder, encoder)
-        searcher = Searcher(design, encoder.unordered, search, self.seed, SERIAL)
-        searcher = replace(searcher, correlation=self.correlation)
+        searcher = Searcher(
+            design, encoder.unordered, search, self.seed, SERIAL, correlation=self.correlation
+        )
         try:
             found = find(searcher, encoder, self.specification).partition
         except NoPartitionError:

@@ -132,7 +132,6 @@ class Refiner:
                 sweeper.failed.clear()
                 continue
             if self.settings.rough:
-                pinwheels = True
                 break
             # Only after a whole sweep at a settled charge, or misfit would be taken for noise.
             if not noise_checked:
@@ -151,7 +150,9 @@ class Refiner:
                 break
         if self.can_be_exact():
             return self._step("exact", tiling, retile(*self.finest_grid(), self.cost, self.workers))
-        return tiling if pinwheels else self._polish(tiling, sweeper.failed, pinwheels=True)
+        if pinwheels or self.settings.rough:
+            return tiling
+        return self._polish(tiling, sweeper.failed, pinwheels=True)
 
     def _tested(self, tiling: Tiling) -> Tiling:
         """Keep the significant cuts, and several pieces only if one clearly will not do."""

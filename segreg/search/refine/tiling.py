@@ -74,8 +74,6 @@ class Tiling(NamedTuple):
 
     def key(self) -> bytes:
         """Identify the boxes, in whatever order they stand."""
-        if len(self.lower) == 1:
-            return self.lower.tobytes() + self.upper.tobytes()
         order = np.lexsort(self.lower.T)
         return self.lower.take(order, 0).tobytes() + self.upper.take(order, 0).tobytes()
 
