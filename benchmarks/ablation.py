@@ -23,12 +23,12 @@ WITHOUT = {
     "Aligning": ("refiner.align", unchanged),
     "Turning junctions": ("refiner.turn_junctions", unchanged),
     "Pruning": ("refiner.prune", unchanged),
-    "The test against one piece": ("refiner.is_significant", lambda *_: True),
+    "The test against one piece": ("refiner.are_significant", lambda *_: True),
     "Weighting uneven noise": ("refiner.is_uneven", lambda _: False),
     "Dropping slivers": ("fuse._drop_slivers", unchanged),
     "Making neighbours flush": ("fuse.move_face", lambda *_: False),
     "Optimism": ("sweep.tuning.OPTIMISM", 1.0),
-    "Grids of one axis": ("grids.tuning.FINE_AXIS", np.inf),
+    "Grids of one axis": ("shapes.tuning.FINE_AXIS", np.inf),
 }
 LAYOUTS = {name: design for name, design in TRUTHS.items() if "n" not in design} | {
     "Noisy rectangles": {"sigma": 4.0},

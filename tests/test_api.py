@@ -147,7 +147,7 @@ def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
 
 
 def test_ctrl_c_stops_the_search(monkeypatch):
-    calls, retile = [], sweep.improve_on
+    calls, retile = [], sweep.Solution
 
     def interrupted(*arguments):
         calls.append(1)
@@ -155,7 +155,7 @@ def test_ctrl_c_stops_the_search(monkeypatch):
             _thread.interrupt_main()
         return retile(*arguments)
 
-    monkeypatch.setattr(sweep, "improve_on", interrupted)
+    monkeypatch.setattr(sweep, "Solution", interrupted)
     data, truth = make_piecewise(50_000, n_pieces=60)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
     with pytest.raises(KeyboardInterrupt):

@@ -217,13 +217,12 @@ def fit_pieces(
     through = np.zeros((pieces, terms, len(common) + 1))
     left = np.zeros((pieces, len(common) + 1, len(common) + 1))
 
-    def limits(factor: Array, piece: int) -> Array:
+    def limits(factors: Array) -> Array:
         if keep is None:
-            return qr.alias_limits(factor, sums.shift, intercept)
-        return np.r_[np.where(keep[piece], 0.0, np.inf), 0.0]
+            return qr.alias_limits(factors, sums.shift, intercept)
+        return np.column_stack([np.where(keep, 0.0, np.inf), np.zeros(len(keep))])
 
-    for piece, full in enumerate(sums.factor):
-        bounds = limits(full, piece)
+    for piece, (full, bounds) in enumerate(zip(sums.factor, limits(sums.factor), strict=True)):
         bounds[common] = -1.0
         kept, factor = qr.drop_aliased(
             qr.triangle(full[:, order]) if shared else full, bounds[order]
@@ -236,7 +235,7 @@ def fit_pieces(
         left[piece] = factor[rank:, rank:] * (sums.nobs[piece] > rank)
     weights = np.r_[np.zeros(len(common)), 1.0]
     if shared:
-        kept, factor = qr.drop_aliased(qr.stack(left), limits(sums.pooled.factor[0], 0)[common])
+        kept, factor = qr.drop_aliased(qr.stack(left), limits(sums.pooled.factor)[0, common])
         own, columns = qr.invert(factor[:-1, :-1]), common[kept]
         weights[kept] = -own @ factor[:-1, -1]
         inverse[:, :, columns] = -through[:, :, kept] @ own

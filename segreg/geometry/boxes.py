@@ -34,8 +34,8 @@ def flush(lower: Array, upper: Array, below: Array | int, above: Array | int) ->
 
 
 def overlapping(lower: Array, upper: Array, low: Array, high: Array) -> Array:
-    """Tell which pieces reach into the box from `low` to `high`."""
-    return np.all((lower < high) & (low < upper), axis=1)
+    """Tell which pieces reach into the box from `low` to `high`, or into each of a stack."""
+    return np.all((lower < high) & (low < upper), axis=-1)
 
 
 def enclosures(lower: Array, upper: Array, groups: Array, most: int) -> list[Array | None]:

@@ -25,7 +25,6 @@ TOLERANCE = 1e-11
 # Moments found by subtraction carry rounding error of about this share of the whole.
 CANCELLATION = 1e-13
 WIDE = 64  # With more columns, one moment vector at a time fills the cache and the SIMD registers.
-BATCH_NUMBERS = 30_000  # Stays in cache.
 SHORT = unsigned(14)  # Products in a line of z'z. More are summed with SIMD.
 NONE = np.empty(0)
 
@@ -117,15 +116,10 @@ def least_squares(moments: Array, floor: Array | None = None) -> tuple[Array, Ar
     """Return the RSS and the rank of X for each row of `moments`; `floor` is as in `eliminate`."""
     columns = columns_of(moments)
     floor = np.zeros(columns) if floor is None else floor
-    lanes = lanes_for(columns) * (BATCH_NUMBERS // (64 * moments.shape[1]) + 1)
-    batch = new_batch(columns, min(lanes, len(moments) + 7 & -8) if len(moments) > 1 else 1)
-    rss, rank = np.empty(len(moments)), np.empty(len(moments), np.intp)
-    for start in range(0, len(moments), batch.shape[1]):
-        part = moments[start : start + batch.shape[1]]
-        batch[: part.shape[1], : len(part)] = part.T
-        eliminate(batch, len(part), floor)
-        rss[start : start + len(part)], rank[start : start + len(part)] = batch[-2:, : len(part)]
-    return rss, rank
+    fits, batch = np.empty((2, len(moments))), new_batch(columns, lanes=1)
+    for part in blocks(len(moments), 1 + 10**8 // columns**3):  # Short enough for Ctrl-C.
+        _fit_each(as_argument(moments[part]), floor, batch, part.start, fits)
+    return fits[0], fits[1].astype(np.intp)
 
 
 def explained(gram: Array, floor: Array) -> Array:
@@ -169,6 +163,15 @@ def _accumulate(z: Array, counts: Array, cells: Array, moments: Array) -> None:
     """Do the work of `add_rows`. `counts` is empty if all are 1."""
     for i in range(len(z)):
         add_row(moments, cells[i] + ZERO, z, i, counts[i] if len(counts) else 1.0, 1.0)
+
+
+@kernel
+def _fit_each(moments: Array, floor: Array, batch: Array, first: int, fits: Array) -> None:
+    """Write each moment vector's RSS and rank to a column of `fits`, from the `first` on."""
+    for i in range(len(moments)):
+        for k in range(moments.shape[1]):
+            batch.flat[k] = moments[i, k]
+        fits[0, first + i], fits[1, first + i] = eliminate_one(batch, floor)
 
 
 @kernel
@@ -237,23 +240,33 @@ def eliminate(batch: Array, lanes: int, floor: Array) -> None:
 @inner_kernel
 def eliminate_one(batch: Array, floor: Array) -> tuple[float, float]:
     """Return the RSS and rank for a `batch` of one lane. A factor's zeros cost nothing."""
-    work, columns, pivot, rank = batch.flat, len(floor), 0, 0.0
-    limit = columns * (columns + 1) // 2 + 1
+    work, columns, rank = batch.flat, unsigned(len(floor)), 0.0
+    one, two, pivot = unsigned(1), unsigned(2), unsigned(0)
+    limit = (columns * (columns + one) >> one) + one
     for j in range(columns):
-        share = TOLERANCE if j < columns - 1 else CANCELLATION / 10
-        work[unsigned(limit + j)] = share * work[unsigned(pivot)] + floor[j]
+        share = TOLERANCE if j + one < columns else CANCELLATION / 10
+        work[limit + j] = share * work[pivot] + floor[j]
         pivot += columns - j
-    pivot = 0
-    for j in range(columns - 1):
-        target = pivot + columns - j
-        if work[unsigned(pivot)] > work[unsigned(limit + j)]:
-            inverse, rank = 1.0 / work[unsigned(pivot)], rank + 1
-            for i in range(1, columns - j):
-                step = work[unsigned(pivot + i)] * inverse
-                if step != 0:
-                    for k in range(columns - j - i):
-                        work[unsigned(target + k)] -= step * work[unsigned(pivot + i + k)]
-                target += columns - j - i
-        pivot += columns - j
-    perfect = work[pivot] <= work[limit + columns - 1] or rank >= work[limit - 1]
+    pivot = unsigned(0)
+    for j in range(columns - one):
+        end = target = pivot + columns - j
+        if work[pivot] > work[limit + j]:
+            inverse, rank = 1.0 / work[pivot], rank + 1
+            for i in range(pivot + one, end):
+                step, k = work[i] * inverse, i
+                if end > SHORT + i:
+                    for ahead in range(end - i if step != 0 else unsigned(0)):
+                        work[target + ahead] -= step * work[i + ahead]
+                    target += end - i
+                    continue
+                while k + one < end:  # As in `add_row`.
+                    first = work[target] - step * work[k]
+                    second = work[target + one] - step * work[k + one]
+                    work[target], work[target + one] = first, second
+                    target, k = target + two, k + two
+                if k < end:
+                    work[target] -= step * work[k]
+                    target += one
+        pivot = end
+    perfect = work[pivot] <= work[limit + columns - one] or rank >= work[limit - one]
     return 0.0 if perfect else work[pivot], rank

@@ -130,13 +130,13 @@ def has_intercept(table: Array) -> bool:
 
 
 def alias_limits(factor: Array, shift: Array, intercept: bool) -> Array:
-    """Return the norm below which what is left of each column counts as nothing.
+    """Return the norm below which what is left of each column counts as nothing, by factor.
 
     With an intercept the limit is relative to the centred column, so that a regressor far
     from zero, such as Unix time, is not mistaken for a constant.
     """
-    spread = np.linalg.norm(factor[int(intercept) :], axis=0)
-    size = np.linalg.norm(factor, axis=0) + np.abs(factor[0, 0] * shift)
+    spread = np.linalg.norm(factor[..., int(intercept) :, :], axis=-2)
+    size = np.linalg.norm(factor, axis=-2) + np.abs(factor[..., 0, :1] * shift)
     return np.maximum(ALIAS_TOLERANCE * spread, ROUNDING * size)
 
 

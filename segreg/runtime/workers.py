@@ -1,6 +1,7 @@
 """The threads of one fit."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -24,15 +25,30 @@ class Workers:
     """
 
     def __init__(self, threads: int = 1, report: Callable[[str], None] | None = None) -> None:
-        self._pool = ThreadPoolExecutor(threads, "segreg") if threads > 1 else None
+        self._helpers = threads - 1  # The caller is one of the threads.
+        self._pool = ThreadPoolExecutor(self._helpers, "segreg") if threads > 1 else None
         self.report = report or (lambda status: None)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """Apply `function` to each item, which must not call `map` in turn."""
+        """Apply `function` to each item. The caller works too, and waits for no idle thread."""
         items = list(items)
         if self._pool is None or len(items) < 2:
             return [function(item) for item in items]
-        return list(self._pool.map(function, items))
+        pending, results = deque(enumerate(items)), dict[int, Result]()
+
+        def work() -> None:
+            try:
+                while job := _take(pending):
+                    results[job[0]] = function(job[1])
+            finally:
+                pending.clear()  # After an error or Ctrl-C, the other threads stop too.
+
+        helpers = [self._pool.submit(work) for _ in items[1 : 1 + self._helpers]]
+        work()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+        return [results[number] for number in range(len(items))]
 
     def __enter__(self) -> "Workers":
         return self
@@ -44,6 +60,13 @@ class Workers:
 
 
 SERIAL = Workers()
+
+
+def _take(pending: deque[Item]) -> Item | None:
+    try:
+        return pending.popleft()
+    except IndexError:
+        return None
 
 
 def blocks(length: int, size: int) -> list[slice]:

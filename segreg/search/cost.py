@@ -32,7 +32,7 @@ class Cost(NamedTuple):
 
     def surcharges(self, nobs: Array) -> Array:
         """Return what pieces of these sizes pay for being small."""
-        return self.surcharge * np.maximum(self.ample / np.maximum(nobs, 1) - 1, 0)
+        return self.surcharge * np.maximum(self.ample / np.maximum(nobs, 1.0) - 1.0, 0.0)
 
     def coarse(self, amounts: Any) -> Array:
         """Round costs for sorting, so that rounding error does not order equal ones."""

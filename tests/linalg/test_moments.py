@@ -12,19 +12,19 @@ from tests.helpers import engine_input, moments_of, rss_and_rank
 seeds = st.integers(0, 10**6)
 
 
-@given(seeds, st.integers(1, 30), st.integers(2, 8), st.booleans())
+@given(seeds, st.integers(1, 30), st.integers(2, 18), st.booleans())
 def test_elimination_is_least_squares_at_any_rank(seed, n, columns, dependent):
     z = np.random.default_rng(seed).integers(-3, 4, (n, columns)).astype(float)
     if dependent and columns > 2:
         z[:, 1] = 2 * z[:, 0]
     expected, rank = rss_and_rank(z)
-    batched = moments.least_squares(np.tile(moments_of(z), (70, 1)))
-    lane = moments.new_batch(columns, lanes=1)
-    lane[: moments.width(columns), 0] = moments_of(z)
-    moments.eliminate(lane, 1, np.zeros(columns))
-    single = lane[-2:, 0]
-    assert_allclose([*batched[0], single[0]], expected, atol=1e-7)
-    assert {*batched[1], single[1]} == {rank}
+    found = [np.concatenate(moments.least_squares(moments_of(z)[None]))]
+    for lanes in (1, 64):
+        batch = moments.new_batch(columns, lanes)
+        batch[: moments.width(columns)] = moments_of(z)[:, None]
+        moments.eliminate(batch, lanes, np.zeros(columns))
+        found += list(batch[-2:].T)
+    assert_allclose(found, [[expected, rank]] * len(found), atol=1e-7)
 
 
 @pytest.mark.parametrize("columns", [1, 4, 7, 14, 15, 30])
@@ -110,11 +110,9 @@ def test_a_cut_parts_adjacent_floats():
     assert ((below < midway(below, above)) & (midway(below, above) <= above)).all()
 
 
-def test_rows_of_a_box_and_its_grid():
+def test_rows_of_a_box():
     rng = np.random.default_rng(1)
     rows, _ = engine_input(rng.integers(0, 9, (2, 300)), *rng.standard_normal((2, 300)))
     inside = rows.within(np.array([2, 1]), np.array([7, 4]))
     a, b = rows.ranks.T
     assert sorted(inside) == list(np.flatnonzero((a >= 2) & (a < 7) & (b >= 1) & (b < 4)))
-    (grid,) = rows.grid_moments(inside, [[[2, 5, 7], [1, 2, 3, 4]]])
-    assert_allclose(grid[1, 2], moments_of(rows.z[(a >= 5) & (a < 7) & (b == 3)]))

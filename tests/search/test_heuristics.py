@@ -38,7 +38,7 @@ CASES = {
     "refiner.align": (unchanged, near_the_oracle),
     "refiner.turn_junctions": (unchanged, partial(many, 11)),
     "refiner.prune": (unchanged, partial(true_count, 2, n=2000, n_pieces=4, tails=3)),
-    "refiner.is_significant": (
+    "refiner.are_significant": (
         lambda *_: True,
         partial(true_count, 113, n=200, n_pieces=1, tails=3),
     ),
@@ -52,7 +52,7 @@ CASES = {
         1.0,
         partial(true_count, 45, n=1000, sigma=0.05, n_pieces=8, n_regressors=0),
     ),
-    "grids.tuning.FINE_AXIS": (
+    "shapes.tuning.FINE_AXIS": (
         np.inf,
         partial(true_count, 0, n=3000, n_pieces=1, n_regressors=1, strip=1.5),
     ),

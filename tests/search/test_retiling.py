@@ -44,9 +44,7 @@ def noisy_cells(seed, shape, n):
 )
 def test_retiling_finds_the_cheapest_of_all_partitions(seed, shape, min_size, limit):
     rows, cost = engine_input(*noisy_cells(seed, shape, 80), min_size, penalty=0.2)
-    lines = [np.arange(size + 1) for size in shape]
-    (grid,) = rows.grid_moments(rows.order[0], [lines])
-    found = retile_by_count(grid, lines, cost, limit)[-1] if limit else retile(grid, lines, cost)
+    found = retile_by_count(rows, cost, limit)[-1] if limit else retile(rows, cost)
     price = cache(lambda box: box_price(rows, cost, *map(np.array, box)))
     allowed = [p for p in every_recursive_partition(shape) if sum(map(price, p)) < np.inf]
     if limit:

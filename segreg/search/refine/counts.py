@@ -87,7 +87,7 @@ def _rungs(
 ) -> dict[int, Tiling]:
     rows, cost = refiner.rows, refiner.cost.scaled(0.0)
     if refiner.can_be_exact():
-        found = retile_by_count(*refiner.finest_grid(), cost, most, refiner.workers)
+        found = retile_by_count(rows, cost, most, refiner.workers)
         return {1: refiner.whole()} | {tiling.size: tiling for tiling in found}
     low = 1 if every or most <= tuning.MOST_RUNGS else min(most, free.size) - tuning.SPARE_RUNGS
     spare = 0 if every and most >= free.size + tuning.SPARE_RUNGS else tuning.SPARE_RUNGS

@@ -76,10 +76,14 @@ def _fuse_neighbours(
     below, above, axes, loss = fusing_losses(tiling, cost)
     # Sliding afterwards wins back a little, so a small loss is worth a try. So is any loss
     # beside a piece that cannot give up a row, since it may be holding a wall in place.
-    stuck = pinwheels & (np.minimum(tiling.nobs[below], tiling.nobs[above]) < cost.ample + 2)
     slight = loss < tuning.FUSE_LOSS * cost.charge[-1]
+    if not (pinwheels or slight.any()):
+        return tiling
     is_box = flush(tiling.lower, tiling.upper, below, above)
-    hopeful = (slight & pinwheels) | ((slight | stuck) & is_box)
+    hopeful = slight & is_box
+    if pinwheels:
+        stuck = np.minimum(tiling.nobs[below], tiling.nobs[above]) < cost.ample + 2
+        hopeful = slight | (stuck & is_box)
     pairs = np.flatnonzero(hopeful)
     pairs = pairs[np.argsort(cost.coarse(loss[pairs]), kind="stable")]
     start, misses = tiling, 0
@@ -125,11 +129,12 @@ def _make_flush(rows: Rows, tiling: Tiling, cost: Cost, below: int, above: int, 
 
 
 def _drop_slivers(rows: Rows, tiling: Tiling, cost: Cost, failed: set[bytes]) -> Tiling:
-    start, misses = tiling, 0
-    axes = np.arange(len(rows.sizes))
+    small = tiling.nobs < tuning.SLIVER * cost.ample
+    if not small.any():
+        return tiling
+    start, misses, axes = tiling, 0, np.arange(len(rows.sizes))
     slabs = rows.start[axes, tiling.upper] - rows.start[axes, tiling.lower]
     thin = tuning.THIN * slabs.min(axis=1) < np.sort(slabs, axis=1)[:, 1:2].max(axis=1, initial=0)
-    small = tiling.nobs < tuning.SLIVER * cost.ample
     slivers = np.flatnonzero(small & (thin | (len(axes) == 1)))
     for piece in slivers[np.argsort(slabs.min(axis=1)[slivers], kind="stable")].tolist():
         name = _name(start, piece)

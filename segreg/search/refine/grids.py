@@ -1,120 +1,149 @@
-"""Which grids to re-tile a region on, within a budget of rectangles."""
+"""Many grids in flat arrays, and the moments of their cells."""
 
-import math
-from collections.abc import Iterator
-from functools import lru_cache
-from itertools import combinations
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from segreg.runtime.jit import Array
-from segreg.search import tuning
-from segreg.search.refine.pricing import effort, intervals
-from segreg.search.refine.rows import Lines, Rows
-from segreg.search.refine.tiling import Tiling
+from segreg.geometry.ragged import is_first, offsets, ranges
+from segreg.linalg.moments import NONE, add_row, row_blocks, width
+from segreg.runtime.jit import ZERO, Array, kernel, unsigned
+from segreg.search.refine.rows import Rows
+
+PART = 250_000  # Rectangles and rows that are worked on together. More would take much memory.
 
 
-def candidate_grids(
-    rows: Rows,
-    inside: Array,
-    region: Tiling,
-    budget: float,
-    hints: Tiling | None = None,
-    thin: bool = True,
-) -> Iterator[Lines]:
-    """Yield grids for a region whose rows are `inside`, as lines per axis, ends included.
+def intervals(cells: Any) -> Any:
+    """Count the intervals of an axis with so many cells."""
+    return cells * (cells + 1) // 2
 
-    Lines are the current cuts (and those of `hints`), most used first, then quantiles. `budget`
-    is in rectangles of a narrow design. Without `thin`, two axes get no grids for thin strips.
+
+def effort(columns: int) -> float:
+    """Return the time to price a rectangle, relative to that for a few columns."""
+    return 0.5 + columns**2 / 150 + columns**3 / 2500
+
+
+@dataclass(frozen=True, eq=False)
+class Grids:
+    """Grids over some regions. A grid's axes are in an order of its own, the longest first.
+
+    A *crossing* is where lines of all its axes meet. The first axis varies fastest among them.
     """
-    discount = effort(rows.z.shape[1]) ** tuning.WIDTH_DISCOUNT
-    budget = max(budget / discount, tuning.FEWEST_RECTANGLES)
-    sample = rows.ranks.take(inside[:: len(inside) // tuning.QUANTILE_ROWS + 1], axis=0)
-    ordered = sample.T.copy()
-    ordered.sort()
-    distinct = [int(np.count_nonzero(ranks[1:] != ranks[:-1])) + 1 for ranks in ordered]
-    ends, cuts, use = zip(*_cuts(region, hints), strict=True)
-    free = [axis for axis, count in enumerate(distinct) if count > 1 or cuts[axis]]
-    used = sorted((axis for axis in free if cuts[axis]), key=lambda axis: -use[axis])
 
-    if len(used) == 1 and region.size >= tuning.MANY_STRIPS:
-        free = used  # The other axes are tried in its parts.
+    members: list[Array]
+    """The rows of each region."""
+    region: Array
+    """Each grid's, in order."""
+    axes: Array
+    shape: Array
+    """The number of cells, grids by their axes."""
+    first_line: Array
+    """Where `lines` has those of each grid and axis: in ranks, ends included."""
+    lines: Array
 
-    def grid(axes: list[int], rectangles: float) -> Lines:
-        wanted = tuple([len(cuts[axis]) + 1 for axis in axes])
-        possible = tuple([min(distinct[a] + len(cuts[a]), tuning.MAX_LINES) for a in axes])
-        lines = list(ends)
-        for axis, cells in zip(axes, grid_shape(wanted, possible, int(rectangles)), strict=True):
-            kept = cuts[axis][: cells - 1]
-            quantiles = _quantiles(ordered[axis], distinct[axis], cells - 1 - len(kept))
-            lines[axis] = sorted({*ends[axis], *kept, *quantiles})
-        return lines
+    @classmethod
+    def of(cls, members: list[Array], region: Array, shape: Array, lines: Array) -> "Grids":
+        """Take the `shape` and the `lines` in the order of the data's axes."""
+        first_line = offsets(shape.ravel() + 1)[:-1].reshape(shape.shape)
+        grid, axes = np.arange(len(shape))[:, None], shape.argsort(kind="stable")[:, ::-1].copy()
+        return cls(members, region, axes, shape[grid, axes], first_line[grid, axes], lines)
 
-    if len(free) <= 3:
-        if free:
-            yield grid(free, budget)
-    elif used:
-        yield grid(used[: tuning.MAX_AXES], budget)
-    if len(used) < len(free) and len(free) > 2:
-        # Pairs see a checkerboard that no single axis shows.
-        if region.size == 1 or not used:
-            groups = [list(pair) for pair in combinations(free, 2)]
-            groups = groups[: max(3, tuning.PAIR_ROWS // len(inside))]
-        else:
-            groups = [[*used[:2], axis] for axis in free if axis not in used and len(free) > 3]
-        for axes in groups:
-            yield grid(axes, 2 * budget / (len(groups) + 1))
-    if len(free) > 1 and (region.size == 1 or hints is not None):
-        # One axis at a time affords lines close enough to see a thin strip.
-        least = min(tuning.RECTANGLES_PER_ROW * len(inside), tuning.STRIP_RECTANGLES) / discount
-        share = budget if hints is not None else max(budget, least) / (2 * len(free))
-        for axis in free:
-            if len(free) > 2 or (thin and distinct[axis] > tuning.FINE_AXIS) or hints is not None:
-                yield grid([axis], share)
+    @classmethod
+    def finest(cls, members: list[Array], lower: Array, upper: Array) -> "Grids":
+        """Give each of some boxes the grid with a line at every rank."""
+        lines = ranges(lower.ravel(), (upper - lower).ravel() + 1)
+        return cls.of(members, np.arange(len(lower)), upper - lower, lines)
 
+    def __len__(self) -> int:
+        return len(self.region)
 
-@lru_cache(maxsize=4096)
-def grid_shape(wanted: tuple[int, ...], possible: tuple[int, ...], budget: int) -> list[int]:
-    """Choose cells per axis: `wanted` if the budget allows, then as many and as even as it does."""
-    shape = [min(pair) for pair in zip(wanted, possible, strict=True)]
-    if len(shape) == 1:
-        return [max(2, min(possible[0], math.isqrt(2 * budget)))]
-    while math.prod(map(intervals, shape)) > 2 * budget and max(shape) > 2:
-        shape[shape.index(max(shape))] -= 1
-    while open_axes := [axis for axis, cells in enumerate(shape) if cells < possible[axis]]:
-        axis = min(open_axes, key=shape.__getitem__)
-        shape[axis] += 1
-        if (
-            shape[axis] > 2
-            and math.prod(map(intervals, shape)) * max(1, shape[axis] / tuning.LONG_AXIS) > budget
-        ):
-            shape[axis] -= 1
-            break
-    return shape
+    @cached_property
+    def depth(self) -> Array:
+        """How many axes of each grid count. The others have one cell."""
+        return 1 + (self.shape[:, 1:] > 1).sum(axis=1)
 
+    @cached_property
+    def first_crossing(self) -> Array:
+        """The offsets of the grids, in an array by crossing."""
+        others = np.where(self.shape[:, 1:] > 1, self.shape[:, 1:] + 1, 1).prod(axis=1)
+        return offsets((self.shape[:, 0] + 1) * others)
 
-def _cuts(region: Tiling, hints: Tiling | None) -> Iterator[tuple[list[int], list[int], float]]:
-    """Yield by axis the two ends, the inner faces (beside the most rows first), and those rows."""
-    lower, upper, weights = region.lower.T.tolist(), region.upper.T.tolist(), region.nobs.tolist()
-    ends = [[min(low), max(high)] for low, high in zip(lower, upper, strict=True)]
-    if hints is not None:
-        near = hints.overlapping(*region.box)
-        lower = np.vstack([region.lower, hints.lower[near]]).T.tolist()
-        upper = np.vstack([region.upper, hints.upper[near]]).T.tolist()
-        weights += (hints.nobs[near] / (2 * hints.nobs.sum())).tolist()
-    for (low, high), starts, stops in zip(ends, lower, upper, strict=True):
-        use: dict[int, float] = {}
-        for position, weight in zip(starts + stops, weights * 2, strict=True):
-            if low < position < high:
-                use[position] = use.get(position, 0.0) + weight
-        yield [low, high], sorted(sorted(use), key=use.__getitem__, reverse=True), sum(use.values())
+    @cached_property
+    def first_rectangle(self) -> Array:
+        """Their offsets in an array by rectangle."""
+        return offsets(np.prod(intervals(self.shape), axis=1))
+
+    def parts(self, columns: int) -> list["Grids"]:
+        """Divide the work, keeping the grids of a region together."""
+        rows = np.array([len(own) for own in self.members])[self.region]
+        before = (self.first_rectangle + offsets(rows)) * (effort(columns) / PART)
+        if before[-1] <= 1:
+            return [self] if len(self) else []
+        firsts = np.flatnonzero(is_first(self.region))
+        part = (before[firsts] * (np.ceil(before[-1]) / before[-1])).astype(np.intp)
+        return [self._between(*ends) for ends in pairwise([*firsts[is_first(part)], len(self)])]
+
+    def _between(self, first: int, end: int) -> "Grids":
+        names = "region", "axes", "shape", "first_line"
+        return replace(self, **{name: getattr(self, name)[first:end] for name in names})
+
+    def cell_moments(self, rows: Rows) -> Array:
+        """Return each cell's moments, at its upper crossing. A region's rows are read once."""
+        members = self.members[self.region[0] : self.region[-1] + 1]
+        inside, start = np.concatenate(members), offsets([len(own) for own in members])
+        spans = start[self.region[:, None] - self.region[0] + [0, 1]]
+        sums = np.zeros((self.first_crossing[-1], width(rows.z.shape[1])))
+        layout = self.axes, self.shape, self.first_line, self.lines, self.first_crossing
+        for block in row_blocks(len(inside), rows.z):
+            own = inside[block].astype(np.intp)
+            z, ranks = rows.z.take(own, axis=0), rows.ranks.take(own, axis=0)
+            counts = rows.counts.take(own) if rows.condensed else NONE
+            local = np.minimum(np.maximum(spans - block.start, 0), len(own))
+            _add_to_cells(z, ranks, counts, local, layout, np.empty((2, len(own)), np.int32), sums)
+        return sums
 
 
-def _quantiles(ordered: Array, distinct: int, count: int) -> list[int]:
-    """Return up to `count` lines that part the sorted ranks evenly."""
-    n, least = len(ordered), ordered.item(0)
-    if count >= distinct - 1:
-        return [rank for rank in set(ordered.tolist()) if rank > least]
-    lines = [ordered.item(k // (count + 1)) for k in range(n, n * (count + 1), n)]
-    # A line at the least value parts nothing; move it past the ties.
-    return [line + (line == least) for line in lines]
+@kernel
+def _add_to_cells(
+    z: Array,
+    ranks: Array,
+    counts: Array,
+    spans: Array,
+    layout: tuple[Array, Array, Array, Array, Array],
+    scratch: Array,
+    sums: Array,
+) -> None:
+    """Add the rows from `spans[g, 0]` up to `spans[g, 1]` to their cells in grid g.
+
+    `counts` is empty if all are 1. `scratch` holds each row's crossing, and a guide: for evenly
+    spaced ranks, the line at or below each, from which a row's own is a step or two away.
+    """
+    axes, shape, first_line, lines, first_crossing = layout
+    for grid in range(len(spans)):
+        first, size, stride = spans[grid, 0], spans[grid, 1] - spans[grid, 0], 1
+        for i in range(size):
+            scratch[0, i] = first_crossing[grid]
+        for a in range(shape.shape[1] if size else 0):
+            if a > 0 and shape[grid, a] == 1:
+                break
+            axis, origin = unsigned(axes[grid, a]), first_line[grid, a]
+            low, shift, line = lines[origin], 0, origin
+            span = lines[origin + shape[grid, a]] - 1 - low
+            while span >> shift > size >> 2:
+                shift += 1
+            for k in range((span >> shift) + 1):
+                while lines[unsigned(line + 1)] <= low + (k << shift):
+                    line += 1
+                scratch[1, k] = line
+            for i in range(size):
+                rank = ranks[unsigned(first + i), axis]
+                line = scratch[1, unsigned(rank - low >> shift)]
+                while lines[unsigned(line + 1)] <= rank:
+                    line += 1
+                scratch[0, i] += (line + 1 - origin) * stride
+            stride *= shape[grid, a] + 1
+        for i in range(size):
+            count = counts[unsigned(first + i)] if len(counts) else 1.0
+            add_row(sums, scratch[0, i] + ZERO, z, first + i, count, 1.0)

@@ -11,8 +11,9 @@ from segreg.runtime.workers import Workers
 from segreg.search import tuning
 from segreg.search.cost import Cost
 from segreg.search.refine.fuse import fusing_losses, joined
-from segreg.search.refine.grids import candidate_grids
-from segreg.search.refine.retile import retile_by_count
+from segreg.search.refine.lines import candidate_grids
+from segreg.search.refine.regions import Regions
+from segreg.search.refine.retile import Solution
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.slide import slide
 from segreg.search.refine.tiling import Tiling, join
@@ -82,17 +83,32 @@ class Ladder:
         return self.best[count].total(self.cost) * (1 + promise) if count in self.best else np.inf
 
     def _retile_whole(self, hints: Tiling) -> None:
-        most, whole = min(self.counts[-1], tuning.MOST_LAYERS), self.best[1]
-        for tiling in self._retile(whole, hints, most, tuning.ROOT_RECTANGLES):
-            self.offer(tiling, sure=True)
+        limits, whole = np.array([min(self.counts[-1], tuning.MOST_LAYERS)]), self.best[1]
+        for found in self._solutions(Regions.of([whole]), hints, limits, tuning.ROOT_RECTANGLES):
+            for entry in found.counted():
+                self.offer(found.tiling(*entry), sure=True)
 
-    def _retile(
-        self, region: Tiling, hints: Tiling | None, most: int, budget: float
-    ) -> Iterator[Tiling]:
-        inside = self.rows.within(*region.box)
-        grids = list(candidate_grids(self.rows, inside, region, budget, hints))
-        for lines, grid in zip(grids, self.rows.grid_moments(inside, grids), strict=True):
-            yield from retile_by_count(grid, lines, self.cost, most, self.workers)
+    def _solutions(
+        self, regions: Regions, hints: Tiling | None, limits: Array, budget: float
+    ) -> Iterator[Solution]:
+        rows = self.rows
+        members = list(map(rows.within, regions.lower, regions.upper))
+        grids = candidate_grids(rows, members, regions, [budget] * len(regions), hints)
+        for part in grids.parts(rows.z.shape[1]):
+            yield Solution(rows, part, self.cost, self.workers, limits=limits[part.region])
+
+    def _retiled(self, regions: Regions, hints: Tiling | None) -> list[list[Tiling]]:
+        """Return each region's cheapest partition of each count, up to a few more than it has."""
+        close = hints is not None
+        limits = regions.sizes + 1 + (close | (regions.sizes == 1))
+        options: list[list[Tiling]] = [[] for _ in range(len(regions))]
+        for found in self._solutions(regions, hints, limits, tuning.RUNG_RECTANGLES[close]):
+            totals, region_of = self.cost.coarse(found.totals).T, found.grids.region.tolist()
+            entries = sorted(found.counted(), key=totals.item, reverse=True)
+            cheapest = {(region_of[grid], layer): grid for grid, layer in entries}
+            for (region, layer), grid in cheapest.items():
+                options[region].append(found.tiling(grid, layer))
+        return options
 
     def _variations(self, tiling: Tiling, hints: Tiling | None) -> Iterator[Tiling]:
         """Yield it shaken, with one small region re-tiled, or with two neighbours fused."""
@@ -105,14 +121,14 @@ class Ladder:
                 shaken = slide(self.rows, tiling._replace(settled=loose), cost, 2)
                 shaken.settled[shaken.nobs < max(cost.min_size, self.cost.min_size) + 2] = False
                 yield slide(self.rows, shaken, self.cost)
-        for pieces in _regions(tiling, tuning.RUNG_REGION[close]):
-            region, rest = tiling.take(pieces), tiling.take(np.delete(range(tiling.size), pieces))
-            key = np.array(region.box).tobytes() + bytes([region.size, close])
-            if key not in self._options:
-                most = region.size + 1 + (close or region.size == 1)
-                found = self._retile(region, hints, most, tuning.RUNG_RECTANGLES[close])
-                by_price = sorted(found, key=lambda option: -self.cost.coarse(option.price.sum()))
-                self._options[key] = list({option.size: option for option in by_price}.values())
+        regions = _small_regions(tiling, tuning.RUNG_REGION[close])
+        boxes = zip(regions.lower, regions.upper, regions.sizes.tolist(), strict=True)
+        keys = [low.tobytes() + high.tobytes() + bytes([size, close]) for low, high, size in boxes]
+        if new := [k for k, key in enumerate(keys) if key not in self._options]:
+            found = self._retiled(regions.take(np.array(new)), hints)
+            self._options |= {keys[k]: options for k, options in zip(new, found, strict=True)}
+        for key, lower, upper in zip(keys, regions.lower, regions.upper, strict=True):
+            rest = tiling.take(~tiling.overlapping(lower, upper))
             yield from (join([rest, option]) for option in self._options[key])
         if tiling.size > 1:
             *pairs, loss = fusing_losses(tiling, self.cost)
@@ -122,12 +138,11 @@ class Ladder:
                     yield fewer.without_flat()
 
 
-def _regions(tiling: Tiling, most: int) -> Iterator[Array]:
-    """Yield the small groups of pieces that make up a box, as halving again and again finds."""
-    pending = [np.arange(tiling.size)]
-    for pieces in pending:
-        region = tiling.take(pieces)
-        if len(pieces) > 1:
-            pending += [pieces[half] for half in region.halves()]
-        if len(pieces) <= most and tiling.overlapping(*region.box).sum() == len(pieces):
-            yield pieces
+def _small_regions(tiling: Tiling, most: int) -> Regions:
+    """Return the small groups of pieces that make up a box, as halving again and again finds."""
+    levels = [Regions.of([tiling])]
+    while (is_divided := levels[-1].sizes > 1).any():
+        levels.append(levels[-1].take(is_divided).halves())
+    sizes = np.concatenate([level.sizes for level in levels])
+    regions = Regions(join([level.pieces for level in levels]), sizes)
+    return regions.take((sizes <= most) & regions.are_boxes())

@@ -4,6 +4,7 @@ The cost assumes Gaussian noise of one level. Where the noise is larger or has h
 it pays for pieces that hold nothing else.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,63 +16,86 @@ from segreg.runtime.jit import Array
 from segreg.search import tuning
 from segreg.search.cost import Cost
 from segreg.search.refine.fuse import fusing_losses
+from segreg.search.refine.regions import Regions
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.slide import slide
 from segreg.search.refine.tiling import Tiling, join, new_tiling
 
 
-def is_significant(rows: Rows, region: Tiling, cost: Cost, threshold: float) -> bool:
-    """Tell whether the pieces of a region differ by more than `threshold`, a chi-squared value."""
-    plain, small = _wald(region.moments, cost), region.nobs.min() < cost.ample
-    doubt = tuning.BEYOND_DOUBT * threshold
-    if rows.condensed or (not small and plain > doubt * (1 + tuning.FEW_ROWS / region.nobs.min())):
-        return plain > threshold
-    pieces = [rows.within(low, high) for low, high in zip(region.lower, region.upper, strict=True)]
-    labels = np.repeat(np.arange(region.size, dtype=np.int32), [len(piece) for piece in pieces])
-    z = rows.z.take(np.concatenate(pieces), axis=0)
-    gram, variance = moments.unpack(region.moments.sum(axis=0)), cost.variance
-    residuals, leverage = _residuals(z, gram)
-    if small and plain > doubt:
-        # Clipping hides a jump of a few rows, however large. One wild row must not pass for one.
-        others = np.arange(len(z)) != np.argmax(residuals**2 / (1 - leverage).clip(1e-9))
-        without = moments.cell_moments(z[others], labels[others], region.size)
-        if _wald(without, cost) > doubt:
-            return True
-        residuals = _residuals(z, moments.unpack(without.sum(axis=0)))[0]
-        variance = min(variance, np.mean(residuals[others] ** 2))
-    spread = 1.4826 * _median(np.abs(residuals - _median(residuals)))
-    bound = tuning.CLIP * max(spread, 0.5 * np.sqrt(variance))
-    z[:, -1] = np.minimum(np.maximum(residuals, -bound), bound)
-    clipped = moments.cell_moments(z, labels, region.size)
-    return _wald(clipped, cost) > threshold
+def are_significant(rows: Rows, groups: Regions, cost: Cost, thresholds: Array) -> Array:
+    """Tell for each group whether its pieces differ by more than a chi-squared threshold."""
+    plain, doubt = _wald(groups, groups.pieces.moments, cost), tuning.BEYOND_DOUBT * thresholds
+    fewest = np.minimum.reduceat(groups.pieces.nobs, groups.start[:-1])
+    is_small, significant = fewest < cost.ample, plain > thresholds
+    if rows.condensed:
+        return significant
+    is_clear = ~is_small & (plain > doubt * (1 + tuning.FEW_ROWS / fewest))
+    inverses = _inverses(pooled := moments.unpack(groups.sums(groups.pieces.moments)))
+    clipped = {}
+    for k in np.flatnonzero(~is_clear).tolist():
+        z, labels = _rows_of(rows, groups, k)
+        residuals, variance = _residuals(z, pooled[k], inverses[k]), cost.variance
+        if is_small[k] and plain[k] > doubt[k]:
+            # Clipping hides any jump of a few rows. But one wild row must not pass for a jump.
+            leverage = np.einsum("ij,ij->i", z[:, :-1] @ inverses[k], z[:, :-1])
+            others = np.arange(len(z)) != np.argmax(residuals**2 / (1 - leverage).clip(1e-9))
+            without = moments.cell_moments(z[others], labels[others], groups.sizes[k])
+            if _wald(groups.take(np.array([k])), without, cost)[0] > doubt[k]:
+                continue
+            gram = moments.unpack(without.sum(axis=0))
+            residuals = _residuals(z, gram, _inverses(gram[None])[0])
+            variance = min(variance, np.mean(residuals[others] ** 2))
+        spread = 1.4826 * _median(np.abs(residuals - _median(residuals)))
+        bound = tuning.CLIP * max(spread, 0.5 * math.sqrt(variance))
+        z[:, -1] = np.minimum(np.maximum(residuals, -bound), bound)
+        clipped[k] = moments.cell_moments(z, labels, groups.sizes[k])
+    if clipped:
+        chosen, sums = np.array(list(clipped)), np.concatenate(list(clipped.values()))
+        significant[chosen] = _wald(groups.take(chosen), sums, cost) > thresholds[chosen]
+    return significant
 
 
-def _residuals(z: Array, gram: Array) -> tuple[Array, Array]:
-    """Return the rows' residuals and leverages in the fit whose cross products are `gram`."""
+def _rows_of(rows: Rows, groups: Regions, group: int) -> tuple[Array, Array]:
+    """Return a copy of a group's rows of z, and the piece of each."""
+    own = slice(groups.start[group], groups.start[group + 1])
+    members = list(map(rows.within, groups.pieces.lower[own], groups.pieces.upper[own]))
+    labels = np.arange(len(members), dtype=np.int32).repeat(list(map(len, members)))
+    return rows.z.take(np.concatenate(members), axis=0), labels
+
+
+def _inverses(grams: Array) -> Array:
+    """Invert X'X in each of a stack of cross products of z."""
     # A trace of ridge stands in for dropping the columns that are dependent in these rows.
-    scale = np.sqrt(gram.diagonal()[:-1] + 1e-12 * gram[:-1, :-1].trace() + 1e-200)
-    unit = gram[:-1, :-1] / scale / scale[:, None] + 1e-9 * np.eye(len(scale))
-    weights = z[:, :-1] @ (np.linalg.inv(unit) / scale / scale[:, None])
-    return z[:, -1] - weights @ gram[:-1, -1], np.einsum("ij,ij->i", weights, z[:, :-1])
+    squares = grams.diagonal(axis1=1, axis2=2)[:, :-1]
+    scale = np.sqrt(squares + 1e-12 * squares.sum(axis=1, keepdims=True) + 1e-200)
+    scales = scale[:, :, None] * scale[:, None]
+    return np.linalg.inv(grams[:, :-1, :-1] / scales + 1e-9 * np.eye(scale.shape[1])) / scales
+
+
+def _residuals(z: Array, gram: Array, inverse: Array) -> Array:
+    return z[:, -1] - z[:, :-1] @ (inverse @ gram[:-1, -1])
 
 
 def _median(values: Array) -> float:
     """Return it, in a tenth of NumPy's time for a few values."""
-    middle = [(len(values) - 1) // 2, len(values) // 2]
-    return sum(np.partition(values, middle)[middle].tolist()) / 2
+    ordered = values.copy()
+    ordered.sort()
+    return (ordered.item((len(values) - 1) // 2) + ordered.item(len(values) // 2)) / 2
 
 
-def _wald(sums: Array, cost: Cost) -> float:
-    """Return the Wald statistic for one fit in all pieces, each with its own noise level."""
-    floor = moments.cancellation_floor(sums.sum(axis=0))
-    rss, rank = moments.least_squares(sums, floor)
-    degrees = sums[:, -1] - rank
-    common = max(rss.sum() / max(degrees.sum(), 1), cost.slack)
+def _wald(groups: Regions, sums: Array, cost: Cost) -> Array:
+    """Return each group's Wald statistic for one fit in all its pieces, whose moments are `sums`.
+
+    Each piece has its own noise level.
+    """
+    rss, rank = moments.least_squares(sums, moments.cancellation_floor(sums.sum(axis=0)))
+    degrees, group = sums[:, -1] - rank, groups.of_piece
+    common = np.maximum(groups.sums(rss) / np.maximum(groups.sums(degrees), 1), cost.slack)
     # The search favours small pieces that look quiet, so none is trusted to be below the rest.
-    variance = np.maximum(shrink_variance(rss, degrees, common), common)
-    joint = (sums * (common / variance)[:, None]).sum(axis=0, keepdims=True)
-    joint[0, -1] = sums[:, -1].sum()
-    return float(moments.least_squares(joint)[0][0] / common - (rss / variance).sum())
+    variance = np.maximum(shrink_variance(rss, degrees, common[group]), common[group])
+    joint = groups.sums(sums * (common[group] / variance)[:, None])
+    joint[:, -1] = groups.sums(sums[:, -1])
+    return moments.least_squares(joint)[0] / common - groups.sums(rss / variance)
 
 
 def chance_of_order(
@@ -89,37 +113,34 @@ def chance_of_order(
     return float(max(penalty, 1) * n * np.expm1(min(ratio / n, 100)))
 
 
-def prune(rows: Rows, tiling: Tiling, cost: Cost, free_gain: Callable[[Tiling], float]) -> Tiling:
+def prune(rows: Rows, tiling: Tiling, cost: Cost, free_gain: Callable[[Regions], Array]) -> Tiling:
     """Give one fit to each small group of pieces whose differences are not significant."""
-    passed: set[bytes] = set()
-
-    def holds(group: Tiling) -> bool:
-        if (key := group.key()) not in passed:
-            threshold = tuning.LENIENCE * extra_charge(group, cost) + free_gain(group)
-            if not is_significant(rows, group, cost, threshold):
-                return False
-            passed.add(key)
-        return True
-
-    while tiling.size > 1:
-        touched, joined = np.zeros(tiling.size, bool), []
-        for pieces in _groups(tiling, cost):
-            if not touched[pieces].any() and not holds(group := tiling.take(pieces)):
+    holds: dict[bytes, bool] = {}
+    while tiling.size > 1 and (members := _groups(tiling, cost)):
+        groups = Regions(tiling.take(np.concatenate(members)), np.array(list(map(len, members))))
+        keys = groups.identities()
+        if new := [k for k, key in enumerate(keys) if key not in holds]:
+            fresh = groups.take(np.array(new))
+            thresholds = tuning.LENIENCE * extra_charges(fresh, cost) + free_gain(fresh)
+            found = are_significant(rows, fresh, cost, thresholds)
+            holds |= dict(zip([keys[k] for k in new], found.tolist(), strict=True))
+        touched, weak = np.zeros(tiling.size, bool), []
+        for k, pieces in enumerate(members):
+            if not holds[keys[k]] and not touched[pieces].any():
                 touched[pieces] = True
-                lower, upper = group.box
-                joined.append(
-                    new_tiling(lower[None], upper[None], group.moments.sum(axis=0)[None], cost)
-                )
-        if not joined:
+                weak.append(k)
+        if not weak:
             break
-        tiling = join([tiling.take(~touched), *joined])
+        sums = groups.sums(groups.pieces.moments)[weak]
+        joined = new_tiling(groups.lower[weak], groups.upper[weak], sums, cost)
+        tiling = join([tiling.take(~touched), joined])
     return slide(rows, tiling, cost)
 
 
-def extra_charge(group: Tiling, cost: Cost) -> float:
-    """Return the charge for all of a group's pieces but one, as a chi-squared value."""
-    rank = np.sort(group.fits()[1])
-    return float(cost.charge[rank[:-1]].sum() / cost.variance)
+def extra_charges(groups: Regions, cost: Cost) -> Array:
+    """Return the charge for all of each group's pieces but one, as a chi-squared value."""
+    charges = cost.charge[groups.pieces.fits()[1]] / cost.variance
+    return groups.sums(charges) - np.maximum.reduceat(charges, groups.start[:-1])
 
 
 def _groups(tiling: Tiling, cost: Cost) -> list[Array]:

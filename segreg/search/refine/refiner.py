@@ -15,10 +15,11 @@ from segreg.search.cost import Cost, ample_size, chance_gain, make_cost
 from segreg.search.merge.cells import trace_curve
 from segreg.search.refine.align import align, turn_junctions
 from segreg.search.refine.fuse import polish
-from segreg.search.refine.pricing import effort, intervals
-from segreg.search.refine.prune import chance_of_order, extra_charge, is_significant, prune
+from segreg.search.refine.grids import effort, intervals
+from segreg.search.refine.prune import are_significant, chance_of_order, extra_charges, prune
+from segreg.search.refine.regions import Regions
 from segreg.search.refine.retile import retile, retile_by_count
-from segreg.search.refine.rows import Lines, Rows, index_rows
+from segreg.search.refine.rows import Rows, index_rows
 from segreg.search.refine.slide import slide
 from segreg.search.refine.sweep import Sweeper
 from segreg.search.refine.tiling import Tiling, tally
@@ -149,7 +150,7 @@ class Refiner:
             if pinwheels and not self._is_outdated(tiling, variance):
                 break
         if self.can_be_exact():
-            return self._step("exact", tiling, retile(*self.finest_grid(), self.cost, self.workers))
+            return self._step("exact", tiling, retile(self.rows, self.cost, self.workers))
         if pinwheels or self.settings.rough:
             return tiling
         return self._polish(tiling, sweeper.failed, pinwheels=True)
@@ -159,14 +160,20 @@ class Refiner:
         settings = self.settings
         if settings.penalty == 0 or not 1 < tiling.size <= settings.enough:
             return tiling
-        tiling = prune(self.rows, tiling, self.cost, self._chance_of_order)
+        tiling = prune(self.rows, tiling, self.cost, self._chances_of_order)
         if tiling.size > 1:
-            others = extra_charge(tiling, self.cost) * (tiling.size - 2) / (tiling.size - 1)
+            whole = Regions.of([tiling])
+            others = extra_charges(whole, self.cost) * (tiling.size - 2) / (tiling.size - 1)
             threshold = settings.penalty * self.chance_gains[-1] + tuning.GATE_LENIENCE * others
-            threshold += self._chance_of_order(tiling)
-            if not is_significant(self.rows, tiling, self.cost, threshold):
+            threshold += self._chances_of_order(whole)
+            if not are_significant(self.rows, whole, self.cost, threshold):
                 return self.whole()
         return tiling
+
+    def _chances_of_order(self, groups: Regions) -> Array:
+        if not self.settings.unordered.any():
+            return np.zeros(len(groups))
+        return np.array([self._chance_of_order(groups[k]) for k in range(len(groups))])
 
     def _chance_of_order(self, pieces: Tiling) -> float:
         corners, settings = (pieces.lower, pieces.upper), self.settings
@@ -183,7 +190,7 @@ class Refiner:
             return tiling
         cost = self.cost._replace(surcharge=0.0)
         if self.can_be_exact() and self.n <= tuning.SHORT_SERIES * cost.ample:
-            best = retile_by_count(*self.finest_grid(), cost, tiling.size, self.workers)[-1]
+            best = retile_by_count(self.rows, cost, tiling.size, self.workers)[-1]
             if best.key() != tiling.key() and self._tested(best).size == tiling.size:
                 return best
         if not (small := tiling.nobs < cost.ample + 2).any():
@@ -222,12 +229,6 @@ class Refiner:
         return (
             self.free_axes == 1 and values <= tuning.MAX_LINES and work <= tuning.EXACT_RECTANGLES
         )
-
-    def finest_grid(self) -> tuple[Array, Lines]:
-        """Return the moments and the lines of the grid with a line at every value."""
-        self.workers.report("exact search")
-        lines = [range(size + 1) for size in self.rows.sizes]
-        return self.rows.grid_moments(self.rows.order[0], [lines])[0], lines
 
     def sampled(self, z: Array, size: int, settings: Settings) -> tuple["Refiner", list[Array]]:
         """Return a refiner of `size` rows of `z`, and where its ranks lie among ours."""
@@ -323,9 +324,8 @@ class Refiner:
         return self.tally(np.zeros_like(self.rows.sizes)[None], self.rows.sizes[None])
 
     def _polish(self, tiling: Tiling, failed: set[bytes], pinwheels: bool = False) -> Tiling:
-        return self._step(
-            "slide and fuse", tiling, polish(self.rows, tiling, self.cost, failed, pinwheels)
-        )
+        polished = polish(self.rows, tiling, self.cost, failed, pinwheels)
+        return self._step("slide and fuse", tiling, polished)
 
     def _step(self, name: str, before: Tiling, after: Tiling) -> Tiling:
         self.steps.append((name, before.total(self.cost), after.total(self.cost)))

@@ -1,19 +1,13 @@
 """The rows of a search, indexed so that those of any box can be found quickly."""
 
-import math
-from collections.abc import Sequence
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from segreg.geometry.ranks import group
-from segreg.linalg.moments import add_rows, moments_of, row_blocks, width
-from segreg.runtime.jit import Array, kernel, unsigned
+from segreg.linalg.moments import moments_of
+from segreg.runtime.jit import Array, as_argument, kernel, unsigned
 from segreg.runtime.workers import SERIAL, Workers
-
-Lines = Sequence[Sequence[int]]
-"""A grid: its lines on each axis in ranks, ends included."""
 
 
 class Rows(NamedTuple):
@@ -38,21 +32,10 @@ class Rows(NamedTuple):
         return self.order[axis, self.start[axis, low] : self.start[axis, high]]
 
     def within(self, lower: Array, upper: Array) -> Array:
-        """Return the rows in a box, scanning its thinnest slab."""
-        start, ends = self.start.item, [*zip(lower.tolist(), upper.tolist(), strict=True)]
-        sizes = [start(axis, high) - start(axis, low) for axis, (low, high) in enumerate(ends)]
-        # Rows are stored in the order of axis 0, where reading is several times faster.
-        thinnest = min(range(len(ends)), key=sizes.__getitem__)
-        thinnest = 0 if sizes[0] < 4 * sizes[thinnest] and not self.scattered else thinnest
-        if self.scattered and 10 * sizes[thinnest] > len(self.z):
-            found, thinnest = np.arange(len(self.z), dtype=np.int32), -1
-        else:
-            first = start(thinnest, ends[thinnest][0])
-            found = self.order[thinnest, first : first + sizes[thinnest]].copy()
-        for axis, (low, high) in enumerate(ends):
-            if axis != thinnest and sizes[axis] < len(self.z):
-                found = found[: _select(self.ranks, axis, low, high, found)]
-        return found
+        """Return the rows in a box."""
+        found = np.empty(len(self.z), np.int32)
+        index = self.ranks, self.order, self.start, self.scattered
+        return found[: _select(*index, as_argument(lower), as_argument(upper), found)].copy()
 
     def labels(self, lower: Array, upper: Array) -> Array:
         """Return each row's piece, given corners that are pieces by axes."""
@@ -60,21 +43,6 @@ class Rows(NamedTuple):
         for piece, box in enumerate(zip(lower, upper, strict=True)):
             labels[self.within(*box)] = piece
         return labels
-
-    def grid_moments(self, rows: Array, grids: Sequence[Lines]) -> list[Array]:
-        """Sum `rows` into each of some grids. They are read once, since reading is slow."""
-        shapes = [[len(lines) - 1 for lines in grid] for grid in grids]
-        sums = [np.zeros((math.prod(shape), width(self.z.shape[1]))) for shape in shapes]
-        for part in row_blocks(len(rows), self.z):
-            own = rows[part].astype(np.intp)
-            z, ranks = self.z.take(own, axis=0), self.ranks.take(own, axis=0)
-            counts = self.counts.take(own) if self.condensed else None
-            guide = np.empty(len(own) // 4 + 1, np.int32)
-            for grid, shape, moments in zip(grids, shapes, sums, strict=True):
-                cells = np.zeros(len(own), np.int32)
-                _bin(ranks, np.array([*chain(*grid)], np.intp), np.array(shape), guide, cells)
-                add_rows(moments, cells, z, counts)
-        return [moments.reshape(*shape, -1) for shape, moments in zip(shapes, sums, strict=True)]
 
     def moments_of(self, rows: Array) -> Array:
         """Sum `rows` into one moment vector."""
@@ -106,37 +74,33 @@ def index_rows(
 
 
 @kernel
-def _select(ranks: Array, axis: int, low: int, high: int, rows: Array) -> int:
-    """Move to the front the `rows` whose rank on an axis is from `low` up to `high`; count them."""
-    count = 0
-    for i in range(len(rows)):
-        rows[unsigned(count)] = row = rows[i]
-        count += unsigned(ranks[unsigned(row), unsigned(axis)] - low) < unsigned(high - low)
-    return count
-
-
-@kernel
-def _bin(ranks: Array, lines: Array, shape: Array, guide: Array, cells: Array) -> None:
-    """Fill `cells` with the cell of each row of `ranks`, in a grid of `shape` cells by axis.
-
-    `lines` has those of one axis after another. `guide` is scratch: for evenly spaced ranks, the
-    line at or below each, from which a row's own is a step or two away.
-    """
-    first = 0
-    for axis in range(len(shape)):
-        if shape[axis] > 1:
-            low, shift, line = lines[first], 0, first
-            span = lines[first + shape[axis]] - 1 - low
-            while span >> shift >= len(guide):
-                shift += 1
-            for k in range((span >> shift) + 1):
-                while lines[unsigned(line + 1)] <= low + (k << shift):
-                    line += 1
-                guide[k] = line
-            for i in range(len(ranks)):
-                rank = ranks[i, axis]
-                line = guide[unsigned(rank - low >> shift)]
-                while lines[unsigned(line + 1)] <= rank:
-                    line += 1
-                cells[i] = cells[i] * shape[axis] + line - first
-        first += shape[axis] + 1
+def _select(
+    ranks: Array,
+    order: Array,
+    start: Array,
+    scattered: bool,
+    lower: Array,
+    upper: Array,
+    found: Array,
+) -> int:
+    """Put the rows of a box at the front of `found`, and count them. Scans its thinnest slab."""
+    thinnest, size = 0, start[0, upper[0]] - start[0, lower[0]]
+    # Rows are stored in the order of axis 0, where reading is several times faster.
+    least = size if scattered else size >> 2
+    for axis in range(1, len(lower)):
+        own = start[axis, upper[axis]] - start[axis, lower[axis]]
+        if own < least:
+            thinnest, size, least = axis, own, own
+    first = start[thinnest, lower[thinnest]]
+    if scattered and 10 * size > len(found):
+        thinnest, size = -1, len(found)
+    for i in range(size):
+        found[i] = i if thinnest < 0 else order[unsigned(thinnest), unsigned(first + i)]
+    for axis in range(len(lower)):
+        low, high, count = lower[axis], upper[axis], 0
+        if axis != thinnest and start[axis, high] - start[axis, low] < len(found):
+            for i in range(size):
+                found[unsigned(count)] = row = found[i]
+                count += unsigned(ranks[unsigned(row), axis] - low) < unsigned(high - low)
+            size = count
+    return size

@@ -10,7 +10,7 @@ from segreg.runtime.jit import ZERO, Array, kernel, unsigned
 from segreg.runtime.workers import blocks
 from segreg.search import tuning
 from segreg.search.cost import Cost, charge_for
-from segreg.search.refine.pricing import effort
+from segreg.search.refine.grids import effort
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.tiling import Tiling
 from segreg.search.tuning import PATIENCE, SLIDE_PATIENCE
@@ -30,7 +30,7 @@ class Scratch(NamedTuple):
     losing: Array
     """The piece gives up rows."""
     faces: Array
-    """Each piece's shadow on the wall as (lower, upper) by axes; then the box around them all."""
+    """Each piece's shadow on the wall as (lower, upper) by other axis; then a box around all."""
     batch: Array
     floor: Array
 
@@ -177,8 +177,8 @@ def walk(
         floor[j] = 0.0
     up, axes = target > position, lower.shape[1]
     for s in range(size):
-        for a in range(axes):
-            low, high = (0, 1 << 30) if a == axis else (lower[wall[s], a], upper[wall[s], a])
+        for a in range(axes - 1):
+            low, high = lower[wall[s], a + (a >= axis)], upper[wall[s], a + (a >= axis)]
             faces[s, 0, a], faces[s, 1, a] = low, high
             if s == 0 or low < faces[size, 0, a]:
                 faces[size, 0, a] = low
@@ -200,16 +200,16 @@ def walk(
         if step < steps:
             row = order[axis, unsigned(first + step if up else first - 1 - step)]
             inside = True
-            for a in range(axes):
-                value = ranks[unsigned(row), a]
+            for a in range(axes - 1):
+                value = ranks[unsigned(row), unsigned(a + (a >= axis))]
                 inside &= (faces[size, 0, a] <= value) & (value < faces[size, 1, a])
             if not inside:
                 continue
             source = sink = -1
             for s in range(size):
                 inside = True
-                for a in range(axes):
-                    value = ranks[unsigned(row), a]
+                for a in range(axes - 1):
+                    value = ranks[unsigned(row), unsigned(a + (a >= axis))]
                     inside &= (faces[s, 0, a] <= value) & (value < faces[s, 1, a])
                 source = s if inside & losing[s] else source
                 sink = s if inside & (not losing[s]) else sink

@@ -1,26 +1,29 @@
 """Re-tile a partition from the top down: the whole space, then ever smaller regions."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import compress
 
 import numpy as np
 
+from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
 from segreg.search import tuning
 from segreg.search.cost import Cost
 from segreg.search.refine.fuse import polish
-from segreg.search.refine.grids import candidate_grids
-from segreg.search.refine.pricing import effort, intervals
-from segreg.search.refine.retile import improve_on
-from segreg.search.refine.rows import Lines, Rows
+from segreg.search.refine.grids import Grids, effort, intervals
+from segreg.search.refine.lines import candidate_grids
+from segreg.search.refine.regions import Regions
+from segreg.search.refine.retile import Solution
+from segreg.search.refine.rows import Rows
 from segreg.search.refine.tiling import Tiling, join
 
 
 @dataclass
 class Sweeper:
-    """Holds what was tried in vain, so that later sweeps visit only what has changed."""
+    """Holds what was tried in vain, so that later sweeps visit only what has changed.
+
+    The regions of one level are re-tiled together, since most are too small to be worth a call.
+    """
 
     rows: Rows
     workers: Workers = SERIAL
@@ -32,101 +35,99 @@ class Sweeper:
 
     def __post_init__(self) -> None:
         self.is_line = (self.rows.sizes > 1).sum() <= 1
+        self.effort = effort(self.rows.z.shape[1])
 
     def sweep(
         self, tiling: Tiling, cost: Cost, outdated: Callable[[Tiling], bool] | None = None
     ) -> Tiling:
         """Improve every region once; each is then parted in two. Stop if the cost is `outdated`."""
-        level, finished = [tiling], list[Tiling]()
-        while level:
+        level, finished = Regions.of([tiling]), list[Tiling]()
+        while True:
             self.workers.report(f"re-tiling, {tiling.size} pieces")
-            before, level = level, self._improve_all(level, cost)
-            if any(old is not new for old, new in zip(before, level, strict=True)):
-                tiling = join(level + finished)
+            if better := self._improve(level, cost):
+                level = level.replaced(better)
+                tiling = join([level.pieces, *finished])
                 if outdated and outdated(tiling):
                     return tiling
-            ended = [region.size == 1 or self._is_exact(region) for region in level]
-            finished += compress(level, ended)
-            level = [
-                region.take(half)
-                for region, end in zip(level, ended, strict=True)
-                for half in (() if end else region.halves())
-            ]
-        return join(finished)
+            ended = (level.sizes == 1) | self._are_exact(level)
+            if ended.all():
+                return join([*finished, level.pieces])
+            if ended.any():
+                finished.append(level.take(ended).pieces)
+                level = level.take(~ended)
+            level = level.halves()
 
     def is_final(self, tiling: Tiling, cost: Cost) -> bool:
         """Tell whether no piece is worth dividing, so that a sample's partition needs no sweep."""
-        pieces = [tiling.take(np.array([piece])) for piece in range(tiling.size)]
-        found = self._improve_all(pieces, cost)
-        return tiling.total(cost) < np.inf and all(piece.size == 1 for piece in found)
+        better = self._improve(Regions(tiling, np.ones(tiling.size, np.intp)), cost)
+        return tiling.total(cost) < np.inf and all(own.size == 1 for own in better.values())
 
-    def _is_exact(self, region: Tiling) -> bool:
-        """Tell whether there is one coordinate, and the region gets a line at each value."""
+    def _are_exact(self, regions: Regions) -> Array:
+        """Tell for each whether there is one coordinate, and it gets a line at each value."""
         if not self.is_line:
-            return False
-        values = int((region.box[1] - region.box[0]).max())
-        return intervals(values) * effort(self.rows.z.shape[1]) <= tuning.EXACT_REGION
+            return np.zeros(len(regions), bool)
+        values = (regions.upper - regions.lower).max(axis=1)
+        return intervals(values) * self.effort <= tuning.EXACT_REGION
 
-    def _improve_all(self, level: list[Tiling], cost: Cost) -> list[Tiling]:
-        todo, work = {}, 0.0
-        for k, region in enumerate(level):
-            nobs = sum(region.nobs.tolist())
-            if nobs < 2 * cost.min_size or (key := b"region" + region.key()) in self.failed:
-                continue
-            if (
-                self.divide and _might_pay(region, cost)
-                if region.size == 1
-                # Around a pinwheel, some groups of pieces are not boxes.
-                else _is_box(region)
-            ):
-                todo[k], work = key, work + nobs * effort(self.rows.z.shape[1])
-        root = len(level) == 1
-        inner = self.workers if root else SERIAL
-        outer = self.workers if work > tuning.PARALLEL_ROWS * len(todo) else SERIAL
-        found = outer.map(lambda k: self._improve(level[k], cost, root, inner), todo)
-        level = list(level)
-        for (k, key), better in zip(todo.items(), found, strict=True):
-            if better is level[k]:
-                self.failed.add(key)
-            level[k] = better
-        return level
+    def _improve(self, level: Regions, cost: Cost) -> dict[int, Tiling]:
+        """Return cheaper tilings of some regions, by their number."""
+        keys = [b"region" + key for key in level.identities()]
+        nobs = level.sums(level.pieces.nobs)
+        hopeful = self.divide & _might_pay(level.sums(level.pieces.price), nobs, cost)
+        hopeful = np.where(level.sizes == 1, hopeful, level.are_boxes())
+        hopeful &= (nobs >= 2 * cost.min_size) & [key not in self.failed for key in keys]
+        is_exact, better = self._are_exact(level), dict[int, Tiling]()
+        for exact in (False, True):
+            if len(chosen := np.flatnonzero(hopeful & (is_exact == exact))):
+                regions = level if len(chosen) == len(level) else level.take(chosen)
+                found = self._retile(regions, cost, exact, is_root=len(level) == 1)
+                better |= {chosen.item(k): tiling for k, tiling in found.items()}
+        self.failed.update(keys[k] for k in np.flatnonzero(hopeful).tolist() if k not in better)
+        return better
 
-    def _improve(self, region: Tiling, cost: Cost, root: bool, workers: Workers) -> Tiling:
-        """Return a cheaper tiling of a region, or the region itself."""
-        lower, upper = region.box
-        inside = self.rows.within(lower, upper)
-        rectangles = min(
-            tuning.RECTANGLES_PER_ROW * len(inside),
-            tuning.RECTANGLES_PER_PIECE * region.size,
-            tuning.MOST_RECTANGLES,
-        )
-        rectangles = max(rectangles, root * tuning.ROOT_RECTANGLES // min(region.size, 2))
-        trial_cost = cost.scaled(tuning.OPTIMISM) if region.size == 1 else cost
-        if exact := self._is_exact(region):
-            grids, trial_cost = list[Lines]([[*map(range, lower, upper + 1)]]), cost
+    def _retile(
+        self, regions: Regions, cost: Cost, exact: bool, is_root: bool
+    ) -> dict[int, Tiling]:
+        rows, pieces = self.rows, regions.pieces
+        is_large = pieces.nobs.sum() * self.effort > tuning.PARALLEL_ROWS * len(regions)
+        workers = self.workers if is_large else SERIAL
+        corners = zip(regions.lower, regions.upper, strict=True)
+        members = workers.map(lambda box: rows.within(*box), corners)
+        if exact:
+            grids = Grids.finest(members, regions.lower, regions.upper)
         else:
-            grids = list(candidate_grids(self.rows, inside, region, rectangles, thin=self.thin))
-        proposals = []
-        for lines, grid in zip(grids, self.rows.grid_moments(inside, grids), strict=True):
+            budgets = _budgets(members, regions.sizes.tolist(), is_root)
+            grids = candidate_grids(rows, members, regions, budgets, thin=self.thin)
+        totals, is_single = regions.totals(cost), regions.sizes == 1
+        rebates = np.where(is_single & (not exact), 1 - tuning.OPTIMISM, 0.0)
+        parts = grids.parts(rows.z.shape[1])
+
+        def propose(part: Grids) -> dict[int, Tiling]:
+            found = Solution(rows, part, cost, self.workers, rebates[part.region])
             # A single piece is beaten by any division that the optimistic charge allows.
-            to_beat = None if region.size == 1 else region.total(cost) - cost.slack
-            if proposal := improve_on(to_beat, grid, lines, trial_cost, workers):
-                proposals.append(proposal)
-        if not proposals:
-            return region
-        best = min(proposals, key=lambda proposal: float(cost.coarse(proposal.total(cost))))
-        best = best if exact else polish(self.rows, best.repriced(cost), cost, set())
-        return best if best.total(cost) < region.total(cost) - cost.slack else region
+            bars = np.where(is_single[part.region], found.undivided, totals[part.region])
+            winners = np.flatnonzero(found.totals[0] < bars - cost.slack)
+            winners = winners[cost.coarse(found.totals[0, winners]).argsort(kind="stable")]
+            best = {part.region.item(grid): grid for grid in winners[::-1].tolist()}
+            return {region: found.tiling(grid) for region, grid in best.items()}
+
+        proposals = {k: t for some in self.workers.map(propose, parts) for k, t in some.items()}
+        if not exact:
+            polished = workers.map(lambda t: polish(rows, t, cost, set()), proposals.values())
+            proposals = dict(zip(proposals, polished, strict=True))
+        return {k: t for k, t in proposals.items() if t.total(cost) < totals[k] - cost.slack}
 
 
-def _might_pay(piece: Tiling, cost: Cost) -> bool:
-    """Tell whether a piece costs more than two halves of it that fit perfectly would."""
-    small = cost.surcharge * max(2 * cost.ample / max(piece.nobs.item(), 2) - 1, 0)
-    return bool(piece.price.item() > 2 * (tuning.OPTIMISM * cost.charge[0] + small))
+def _budgets(members: list[Array], sizes: list[int], is_root: bool) -> list[float]:
+    """Return the rectangles that each region's grids may have."""
+    least = tuning.ROOT_RECTANGLES // min(sizes[0], 2) if is_root else 0
+    most, per_row = tuning.MOST_RECTANGLES, tuning.RECTANGLES_PER_ROW
+    return [
+        max(min(per_row * len(own), tuning.RECTANGLES_PER_PIECE * size, most), least)
+        for own, size in zip(members, sizes, strict=True)
+    ]
 
 
-def _is_box(region: Tiling) -> bool:
-    """Tell whether the pieces fill the box around them; Python's integers keep volumes exact."""
-    lower, upper = region.box
-    volumes = map(math.prod, (region.upper - region.lower).tolist())
-    return bool(sum(volumes) == math.prod((upper - lower).tolist()))
+def _might_pay(price: Array, nobs: Array, cost: Cost) -> Array:
+    """Tell which pieces cost more than two halves of them that fit perfectly would."""
+    return price > 2 * (tuning.OPTIMISM * cost.charge[0] + cost.surcharges(nobs / 2))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from segreg.geometry import boxes
-from segreg.geometry.partition import cleanest_cut
 from segreg.linalg.moments import cancellation_floor, least_squares
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
@@ -47,8 +46,9 @@ class Tiling(NamedTuple):
     def total(self, cost: Cost) -> float:
         """Return the cost, which is infinite if a piece is too small."""
         # Only a flat piece has no price.
-        feasible = self.size == 1 or not self.price[self.nobs < cost.min_size].any()
-        return float(self.price.sum()) if feasible else np.inf
+        if self.size > 1 and np.count_nonzero(self.price[self.nobs < cost.min_size]):
+            return np.inf
+        return float(np.add.reduce(self.price))
 
     def take(self, pieces: Array) -> "Tiling":
         """Return a copy of some of the pieces."""
@@ -80,12 +80,6 @@ class Tiling(NamedTuple):
     def fits(self) -> tuple[Array, Array]:
         """Return each piece's RSS and rank."""
         return least_squares(self.moments, self.floor())
-
-    def halves(self) -> list[Array]:
-        """Part the pieces by their cleanest cut."""
-        axis, position = cleanest_cut(self.lower.astype(float), self.upper.astype(float))
-        down = self.lower[:, axis] + self.upper[:, axis] < 2 * position
-        return [down.nonzero()[0], (~down).nonzero()[0]]
 
     def overlapping(self, lower: Array, upper: Array) -> Array:
         """Tell which pieces reach into a box."""
