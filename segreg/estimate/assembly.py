@@ -26,7 +26,7 @@ from segreg.estimate.losses.base import Loss
 from segreg.estimate.losses.negative_binomial import searched_by
 from segreg.estimate.problem import Problem, independent_errors
 from segreg.estimate.review.allowances import Allowances
-from segreg.estimate.searcher import Searcher
+from segreg.estimate.searcher import Searcher, Start
 from segreg.estimate.specification import Specification
 from segreg.formula.correlation import Structure
 from segreg.formula.design import Design
@@ -49,6 +49,8 @@ class Searched:
     layout: Layout[Any]
     fit: Fit
     learner: Learner | None
+    start: Start | None = None
+    """What a search for another count can go on from, if there is a correlation."""
 
     @cached_property
     def _rows(self) -> Array:
@@ -148,8 +150,9 @@ def search_in_stages(
             if driver.learner is None and _would_take_long(driver.draft, searcher.search.penalty):
                 draft = driver.layout.partition(driver.draft)
                 yield Found(draft, driver.layout.search, specification, is_draft=True)
-            fit = driver.adjust(searcher.start) if searcher.start else driver.run()
-            searched = Searched(design, errors, driver.layout, fit, driver.learner)
+            fit = driver.adjust(searcher.start.fit) if searcher.start else driver.run()
+            start = Start(fit, driver.learner.copy()) if driver.learner else None
+            searched = Searched(design, errors, driver.layout, fit, driver.learner, start)
         if structure:
             structure, searched = _to_report(structure, searched, specification.loss)
         if structure is None or structure.terms:
@@ -240,6 +243,8 @@ def assemble(
         layout = BoxLayout(searcher, problem)
     if structure is None:
         return layout, None
+    if searcher.start:
+        return layout, searcher.start.learner.copy()
     assert layout.order is not None
     return layout, Learner(
         _layers(structure, design, layout.order),

@@ -7,7 +7,6 @@ import numpy as np
 
 from segreg.estimate.field.learner import MANY_ROWS, Learner
 from segreg.estimate.layout import SMALL_GAIN, F, Layout
-from segreg.geometry.partition import Partition
 
 MOST_ROUNDS = 6  # Two or three are usual.
 MOST_TURNS = 5  # Of learning the correlation and moving the cuts.
@@ -50,9 +49,10 @@ class Driver(Generic[F]):
             self.best, self.learner = self._afresh
         return self.layout.finish(self.best)
 
-    def adjust(self, start: Partition) -> F:
+    def adjust(self, start: F) -> F:
         """Go on from pieces that are nearly right, by exact moves alone."""
-        self.best = self._settle(self.layout.at(self.best, start).rescaled(), adapt=True)
+        # If their count must change, the correlation is learned after that.
+        self.best = self._settle(start, adapt=True, learned=start.size not in self.layout.counts)
         return self.layout.finish(self.best)
 
     def _descend(self) -> None:
@@ -94,7 +94,8 @@ class Driver(Generic[F]):
         if not (is_sum and self.draft.size > 1 and self._can_start_afresh):
             return self.draft
         whole, alone = self._alone
-        self.learner = learner.going_on_from(alone)
+        self.learner = alone.copy()
+        self.learner.uneven = learner.uneven
         return self.draft.under(whole.problem.errors)
 
     def _rival(self) -> tuple[F, Learner]:

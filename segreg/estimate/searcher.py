@@ -1,13 +1,23 @@
 """The least-squares search of rows in memory."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from segreg.estimate.field.components import Components
+from segreg.estimate.field.learner import Learner
+from segreg.estimate.layout import Fit
 from segreg.formula.design import Design
 from segreg.geometry.partition import Partition
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
 from segreg.search.finding import Search, find_partition
+
+
+class Start(NamedTuple):
+    """A fit under a correlation, and what learned that."""
+
+    fit: Fit
+    learner: Learner
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +33,10 @@ class Searcher:
     """As in `Problem`."""
     given: Partition | None = None
     """The caller's own pieces, which leave nothing to search for."""
-    start: Partition | None = None
-    """Pieces that the search need only adjust, such as those of the next count."""
+    start: Start | None = None
+    """Pieces of the same rows that the search need only adjust, such as the next count's."""
+    is_brief: bool = False
+    """Whether to exchange only one cut at a time, as a search of many counts can afford."""
     correlation: Components | None = None
     """Parameters to begin learning from, such as those of a fit of more rows."""
 

@@ -27,6 +27,17 @@ def neighbours(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     return below[touch], above[touch], axis[touch]
 
 
+def solid(lower: Array, upper: Array) -> Array:
+    """Tell which boxes are not flat."""
+    return np.all(lower < upper, axis=1)
+
+
+def identity(lower: Array, upper: Array) -> bytes:
+    """Identify the solid boxes, in whatever order they stand."""
+    order = np.lexsort(lower.T)
+    return np.concatenate([lower, upper], axis=1)[order[solid(lower, upper)[order]]].tobytes()
+
+
 def flush(lower: Array, upper: Array, below: Array | int, above: Array | int) -> Array:
     """Tell for each pair of neighbours whether its union is a box."""
     same = (lower[below] == lower[above]) & (upper[below] == upper[above])

@@ -5,7 +5,7 @@ together. What they leave of the shared terms is one more small regression.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,11 @@ def slots_of(pieces: int, varying: Array) -> Array:
     return slots
 
 
+@lru_cache(maxsize=64)
+def _leading_slots(pieces: int, own: int, terms: int) -> Array:
+    return slots_of(pieces, np.arange(terms) < own)
+
+
 def joint_design(x: Array, labels: Array, slots: Array) -> sparse.csr_array:
     """Return the design in which piece k's terms are the columns `slots[k]`."""
     return from_rows(x, slots.astype(np.int32).take(labels, axis=0), int(slots.max(initial=-1)) + 1)
@@ -50,7 +55,7 @@ class PieceRows(NamedTuple):
     @property
     def slots(self) -> Array:
         """The number of each column of `[x y]` in the joint design, by piece. That of y is last."""
-        return slots_of(self.pieces, np.arange(self.x.shape[1] + 1) < self.own)
+        return _leading_slots(self.pieces, self.own, self.x.shape[1] + 1)
 
     def joint(self) -> sparse.csr_array:
         """Return the joint design, with y as its last column."""
@@ -160,7 +165,8 @@ def inverse_root(matrices: Array, sizes: Array) -> InverseRoot:
     if not sizes.size:
         return InverseRoot(root, kept, 0.0)
     scales = np.sqrt(np.maximum(sizes, 1e-300))
-    scaled = np.triu(matrices / scales[:, :, None] / scales[:, None, :])
+    numbers = np.arange(sizes.shape[1])
+    scaled = matrices * (numbers[:, None] <= numbers) / scales[:, :, None] / scales[:, None, :]
     # LAPACK accepts any first pivot above 0.
     for block in np.flatnonzero(scaled.diagonal(axis1=1, axis2=2).max(axis=1) > ALIASED):
         factor, order, rank, _ = lapack.dpstrf(scaled[block], ALIASED)

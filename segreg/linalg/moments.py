@@ -77,7 +77,7 @@ def lanes_for(columns: int) -> int:
 
 def new_batch(columns: int, lanes: int | None = None) -> Array:
     """Make room for `eliminate`: a column, or lane, per moment vector, with scratch space below."""
-    shape = width(columns) + columns + 3, lanes or lanes_for(columns)
+    shape = width(columns) + columns + 2, lanes or lanes_for(columns)
     return np.zeros(shape) if shape[1] <= 8 else aligned_zeros(*shape)
 
 
@@ -122,16 +122,13 @@ def least_squares(moments: Array, floor: Array | None = None) -> tuple[Array, Ar
     return fits[0], fits[1].astype(np.intp)
 
 
-def explained(gram: Array, floor: Array) -> Array:
-    """Return what X explains of y, from the upper triangles of z'z; y'y itself is not read.
-
-    `floor` is as in `eliminate`, for the columns of X.
-    """
+def explained(gram: Array) -> Array:
+    """Return what X explains of y, from the upper triangles of z'z, in which y'y is 0."""
     columns = gram.shape[-1]
-    sums = np.empty((width(columns), len(gram)))
-    sums[:-1] = gram.transpose(1, 2, 0)[upper_triangle(columns)]
-    sums[-2], sums[-1] = 0.0, np.inf
-    return -least_squares(sums.T, np.append(floor, -np.inf))[0]
+    sums, floor = np.full((len(gram), width(columns)), np.inf), np.zeros(columns)
+    i, j = upper_triangle(columns)
+    sums[:, :-1], floor[-1] = gram[:, i, j], -np.inf
+    return -least_squares(sums, floor)[0]
 
 
 @inner_kernel
@@ -187,8 +184,7 @@ def back_substitute(batch: Array, lanes: int, coefficients: Array) -> None:
             for b in range(lanes):
                 coefficients[j, b] -= batch[pivot + k - j, b] * coefficients[k, b]
         for b in range(lanes):
-            free = batch[pivot, b] > batch[limit + j, b]
-            coefficients[j, b] = coefficients[j, b] / batch[pivot, b] if free else 0.0
+            coefficients[j, b] *= batch[limit + j, b]
 
 
 @kernel
@@ -196,8 +192,8 @@ def eliminate(batch: Array, lanes: int, floor: Array) -> None:
     """Eliminate X from the first `lanes` moment vectors of `batch`, skipping dependent columns.
 
     `batch` is from `new_batch`, and `floor` has each column's rounding error. Leaves the RSS in
-    `batch[-2]` and the rank in `batch[-1]`. The innermost loops run across lanes, so they use
-    SIMD however few columns there are.
+    `batch[-2]` and the rank in `batch[-1]`; with several lanes, the pivots' inverses follow the
+    moments. The innermost loops run across lanes, so they use SIMD however few columns there are.
     """
     columns = len(floor)
     if batch.shape[1] == 1:
@@ -206,35 +202,32 @@ def eliminate(batch: Array, lanes: int, floor: Array) -> None:
     # Filling the last SIMD register is quicker than a remainder.
     lanes = lanes + 7 & -8 if lanes + 7 < batch.shape[1] else batch.shape[1]
     limit = columns * (columns + 1) // 2 + 1
-    inverse, ratio, rank = len(batch) - 3, len(batch) - 2, len(batch) - 1
+    ratio, rank = unsigned(len(batch) - 2), unsigned(len(batch) - 1)
+    for b in range(lanes):
+        batch[rank, b] = 0.0
     pivot = 0
-    for j in range(columns):
+    for j in range(columns):  # A line at a time, so that what is written stays in cache.
+        own, inverse, above = unsigned(pivot), unsigned(limit + j), j
         share = TOLERANCE if j < columns - 1 else CANCELLATION / 10
         for b in range(lanes):
-            batch[unsigned(limit + j), b] = share * batch[unsigned(pivot), b] + floor[j]
-            batch[unsigned(rank), b] = 0.0
-        pivot += columns - j
-    pivot = 0
-    for j in range(columns - 1):
-        for b in range(lanes):
-            free = batch[unsigned(pivot), b] > batch[unsigned(limit + j), b]
-            batch[unsigned(inverse), b] = 1.0 / batch[unsigned(pivot), b] if free else 0.0
-            batch[unsigned(rank), b] += 1.0 if free else 0.0
-        target = pivot + columns - j
-        for i in range(1, columns - j):
+            batch[inverse, b] = share * batch[own, b] + floor[j]
+        for i in range(j):
             for b in range(lanes):
-                batch[ratio, b] = batch[pivot + i, b] * batch[inverse, b]
-            for k in range(columns - j - i):
+                batch[ratio, b] = batch[unsigned(above), b] * batch[unsigned(limit + i), b]
+            for k in range(columns - j):
                 for b in range(lanes):
-                    batch[target + k, b] -= batch[ratio, b] * batch[pivot + i + k, b]
-            target += columns - j - i
+                    batch[unsigned(pivot + k), b] -= batch[ratio, b] * batch[unsigned(above + k), b]
+            above += columns - i - 1
+        for b in range(lanes if j < columns - 1 else 0):
+            free = batch[own, b] > batch[inverse, b]
+            batch[inverse, b] = 1.0 / batch[own, b] if free else 0.0
+            batch[rank, b] += 1.0 if free else 0.0
         pivot += columns - j
     for b in range(lanes):
         # A perfect fit must give exactly 0, or rounding would break ties between cells.
-        perfect = batch[pivot, b] <= batch[limit + columns - 1, b] or (
-            batch[rank, b] >= batch[limit - 1, b]
-        )
-        batch[ratio, b] = 0.0 if perfect else batch[pivot, b]
+        rss, nobs = batch[limit - 2, b], batch[limit - 1, b]
+        perfect = (rss <= batch[limit + columns - 1, b]) | (batch[rank, b] >= nobs)
+        batch[ratio, b] = 0.0 if perfect else rss
 
 
 @inner_kernel

@@ -25,8 +25,8 @@ class Workers:
     """
 
     def __init__(self, threads: int = 1, report: Callable[[str], None] | None = None) -> None:
-        self._helpers = threads - 1  # The caller is one of the threads.
-        self._pool = ThreadPoolExecutor(self._helpers, "segreg") if threads > 1 else None
+        self.threads = threads
+        self._pool = ThreadPoolExecutor(threads - 1, "segreg") if threads > 1 else None
         self.report = report or (lambda status: None)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -43,7 +43,7 @@ class Workers:
             finally:
                 pending.clear()  # After an error or Ctrl-C, the other threads stop too.
 
-        helpers = [self._pool.submit(work) for _ in items[1 : 1 + self._helpers]]
+        helpers = [self._pool.submit(work) for _ in items[1 : self.threads]]
         work()
         for helper in helpers:
             if not helper.cancel():

@@ -11,6 +11,7 @@ from segreg.estimate.irls import START_ROWS, Start, fit_afresh, fit_rows
 from segreg.estimate.layout import UNMEASURED, Fit
 from segreg.estimate.problem import Problem
 from segreg.estimate.solution import Solution
+from segreg.geometry import boxes
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import dense_ranks
 from segreg.linalg import moments
@@ -114,7 +115,7 @@ class BoxFit(Fit):
 
     def retiled(self, lower: Array, upper: Array, regimes: Array | None = None) -> "BoxFit":
         """Fit other boxes, of which flat ones are left out. By default none are tied."""
-        solid = np.all(lower < upper, axis=1)
+        solid = boxes.solid(lower, upper)
         is_same = lower is self.lower and upper is self.upper
         lower, upper, ties = lower[solid], upper[solid], None
         labels = tied = self.labels if is_same else self._labels_in(lower, upper)
@@ -128,8 +129,8 @@ class BoxFit(Fit):
             else:
                 solution = self._reweighted(tied, size)
         nobs = np.bincount(labels, minlength=len(lower))
-        boxes = self.rows, lower, upper, labels, nobs, ties
-        return BoxFit(solution, self.noise, self.pooled, *boxes)
+        tiling = self.rows, lower, upper, labels, nobs, ties
+        return BoxFit(solution, self.noise, self.pooled, *tiling)
 
     def _labels_in(self, lower: Array, upper: Array) -> Array:
         """Return each row's piece among other boxes. Only the new ones need their rows found."""
@@ -240,6 +241,6 @@ class BoxFit(Fit):
         gram = np.zeros((len(below), own + 1, own + 1))
         gram[:, :-1, :-1] = solution.normal.difference_covariances(below, above)
         gram[:, :-1, -1] = (solution.coefficients[below] - solution.coefficients[above])[:, :own]
-        rise = moments.explained(gram, np.zeros(own)) * self.problem.errors.volume
+        rise = moments.explained(gram) * self.problem.errors.volume
         before, after = (self.noise.deviance(solution.misfit + r) for r in (0.0, rise))
         return self.problem.level_share * (after - before)  # It may all be in the level.

@@ -96,6 +96,7 @@ class BoxLayout(Layout[BoxFit]):
             searcher.unordered,
             self.asked.penalty,
             searcher.workers,
+            1 if searcher.is_brief else np.inf,
         )
 
     def cost(self, fit: BoxFit) -> float:

@@ -29,6 +29,7 @@ PARALLEL_ROWS = 30_000  # On fewer, threads only fight over the interpreter.
 MOST_PASSES = 2  # Of growing and shrinking, before the parameters are learned again.
 SWAP_WORK = 400_000  # Rows times pieces times axes, up to which cuts are exchanged under a limit.
 MOST_SWAPS = 12
+SWAP_LOSS = 0.1  # In charges. Sliding seldom wins back more of what an exchange has lost.
 
 
 def all_then_best(moves: list[Item]) -> Iterator[list[Item]]:
@@ -54,9 +55,13 @@ class Mover:
     """By axis: its order was learned from the response, which gives some gain for free."""
     penalty: float
     workers: Workers = SERIAL
+    most_exchanged: float = np.inf
+    """Cuts that may be taken out at once, to put others in."""
     settled: set[bytes] = field(default_factory=set)
     tried: set[bytes] = field(default_factory=set)
     splits: dict[bytes, Split] = field(default_factory=dict)
+    costs: dict[bytes, float] = field(default_factory=dict)
+    """By partition. Moves often lead back to one that has been fitted."""
 
     def cost(self, fit: BoxFit) -> float:
         """Return the deviance plus the charges; infinity if a piece is too small."""
@@ -64,6 +69,11 @@ class Mover:
             return np.inf
         charges = fit.size + tuning.SURCHARGE * np.maximum(self.ample / fit.nobs - 1, 0).sum()
         return fit.deviance + self.charge * float(charges) + self.free_gain(fit, slice(None))
+
+    def _noted(self, fit: BoxFit) -> float:
+        """Return the cost, and remember it."""
+        self.costs[boxes.identity(fit.lower, fit.upper)] = cost = self.cost(fit)
+        return cost
 
     def free_gain(self, fit: BoxFit, pieces: list[int] | slice) -> float:
         """Return what the cuts between some pieces gain by chance, from learned orders."""
@@ -88,7 +98,7 @@ class Mover:
     def swap(self, fit: BoxFit) -> BoxFit:
         """Take a cut out and put the best one in, for as long as that helps."""
         for _ in range(MOST_SWAPS):
-            to_beat = self.cost(fit) - 1e-6
+            to_beat = self._noted(fit) - 1e-6
             for trial in self._exchanges(fit):
                 if trial.size in self.counts and self.cost(trial) < to_beat:
                     fit = trial
@@ -101,12 +111,18 @@ class Mover:
         """Yield what grows from each promising removal, as it is and then with its walls slid."""
         # One removal hardly changes the splits and the walls of the other pieces.
         mover = replace(self, splits={}, settled=set(self.settled))
-        for corners in islice(removals(fit, np.inf, set()), FORCED_OPTIONS):
+        bar = self.cost(fit) + SWAP_LOSS * self.charge
+        fewest = fit.size - self.most_exchanged
+        options = (c for c in removals(fit, np.inf, set()) if boxes.solid(*c).sum() >= fewest)
+        for corners in islice(options, FORCED_OPTIONS):
+            if (key := b"regrow" + boxes.identity(*corners)) in self.tried:
+                continue
+            self.tried.add(key)
             fewer = fit.retiled(*corners)
             if self.cost(fewer) < np.inf:
-                yield mover.grow(fewer)
+                yield mover.grow(fewer, bar)
                 if (slid := mover.settle(fit, fewer)) is not fewer:
-                    yield mover.grow(slid)
+                    yield mover.grow(slid, bar)
 
     def tidy(self, fit: BoxFit) -> BoxFit:
         """Shrink and slide in turn, until nothing more can be removed."""
@@ -158,8 +174,11 @@ class Mover:
                 return trial
         return fit
 
-    def grow(self, fit: BoxFit) -> BoxFit:
-        """Split pieces, the most promising first, while that earns most of the charge."""
+    def grow(self, fit: BoxFit, bar: float = np.inf) -> BoxFit:
+        """Split pieces, the most promising first, while that earns most of the charge.
+
+        With a `bar`, the last cut that is allowed must give new pieces, at a cost below it.
+        """
         while fit.size < self.counts[-1]:
             wanted = OPTIMISM * self.charge if fit.size >= self.counts[0] else -np.inf
             keys = fit.keys
@@ -171,7 +190,13 @@ class Mover:
             hopeless = wanted >= 0 and gain <= max(SCAN_SHORTFALL * wanted, 1e-6) * fit.variance
             if gain < 0 or hopeless:
                 break
-            trial = fit.retiled(*boxes.with_cut(fit.lower, fit.upper, piece, axis, position))
+            corners = boxes.with_cut(fit.lower, fit.upper, piece, axis, position)
+            must_pass = bar < np.inf and fit.size + 1 == self.counts[-1]
+            if must_pass and boxes.identity(*corners) in self.costs:
+                break
+            trial = fit.retiled(*corners)
+            if must_pass and self._noted(trial) > bar:
+                break
             if fit.deviance - trial.deviance > wanted:
                 fit = self.settle(fit, trial)
             else:
@@ -199,9 +224,12 @@ class Mover:
             if fit.size <= self.counts[0]:
                 break
             most, slight = HOPEFUL_LOSS * self.charge, SLIGHT_LOSS * self.charge
+            cost = self._noted(fit)
             for corners in removals(fit, most, self.tried, slight):
+                if self.costs.get(boxes.identity(*corners), -np.inf) >= cost:
+                    continue
                 trial = fit.retiled(*corners)
-                if self.cost(trial) < self.cost(fit) and trial.size >= self.counts[0]:
+                if self._noted(trial) < cost and trial.size >= self.counts[0]:
                     fit = trial
                     break
             else:

@@ -11,7 +11,7 @@ import numpy as np
 from segreg.estimate.boxes.fit import BoxFit
 from segreg.geometry.walls import Wall
 from segreg.linalg import moments
-from segreg.runtime.jit import Array
+from segreg.runtime.jit import Array, kernel, unsigned
 
 SCAN_NUMBERS = 100_000  # In all the positions' moments; beyond it, positions are skipped,
 SCAN_NUMBERS_PER_ROW = 16  # but never for a level alone, whose evidence can be in one row.
@@ -36,24 +36,20 @@ def best_split(fit: BoxFit, piece: int, min_size: int) -> Split:
     inside = fit.rows.within(fit.lower[piece], fit.upper[piece])
     most = max(SCAN_NUMBERS, SCAN_NUMBERS_PER_ROW * len(inside)) // (3 * terms + 1) ** 2 + 2
     ranks, x = fit.rows.ranks.take(inside, axis=0), fit.own_columns(inside)
-    # The columns are X, room for `running`, QX and Qr.
-    table = np.column_stack([x, x, x, fit.solution.scores[inside]])
-    has_products = False
+    scores, products = fit.solution.scores[inside], None
     for axis in range(fit.lower.shape[1]):
         order = np.argsort(ranks[:, axis])
         rows, steps = inside.take(order), ranks[:, axis].take(order)
-        ends = 1 + np.flatnonzero(steps[1:] != steps[:-1])
-        ends = ends[(ends >= min_size) & (ends <= len(rows) - min_size)]
+        allowed = steps[min_size - 1 : len(rows) - min_size + 1]
+        ends = min_size + np.flatnonzero(allowed[1:] != allowed[:-1])
         if not len(ends):
             continue
         ends, ordered = ends[:: len(ends) // most + 1], x.take(order, axis=0)
         running = fit.running(rows, ordered, steps)
-        if not has_products:
-            backward = fit.running(rows[::-1], ordered[::-1], steps[::-1])
-            table[order, 2 * terms : -1], has_products = running + backward[::-1], True
-        z = table.take(order, axis=0)
-        z[:, terms : 2 * terms] = running
-        gains = _gains(z, ends)
+        if products is None:
+            products = np.empty(x.shape)
+            products[order] = running + fit.running(rows[::-1], ordered[::-1], steps[::-1])[::-1]
+        gains = _gains(ordered, running, products.take(order, axis=0), scores.take(order), ends)
         at = int(gains.argmax())
         if gains[at] > best.gain:
             position = (steps[ends[at] - 1] + 1 + steps[ends[at]]) // 2
@@ -61,26 +57,57 @@ def best_split(fit: BoxFit, piece: int, min_size: int) -> Split:
     return best
 
 
-def _gains(z: Array, ends: Array) -> Array:
+def _gains(x: Array, running: Array, products: Array, scores: Array, ends: Array) -> Array:
     """Return the gain from giving the rows before each end their own coefficients.
 
-    With W those rows' part of X, the columns of `z` are X, what sums to W'QW, QX and Qr.
+    With W those rows' part of X, r is regressed on X and W. `running` sums to W'QW, `products` is
+    QX, and `scores` is Qr.
     """
-    terms, bins = z.shape[1] // 3, np.zeros(len(z), np.int32)
-    bins[ends] = 1
-    sums = moments.cell_moments(z, bins.cumsum(dtype=np.int32), len(ends) + 1)
-    sums = sums.T[moments.full_layout(z.shape[1])[:terms, terms:]].cumsum(axis=2)
-    half, cross, score = sums[:, :terms], sums[:, terms:-1], sums[:, -1]
-    # Regress r on X and W. At the last position W is X, which leaves what X explains alone.
-    gram = np.empty((2 * terms + 1, 2 * terms + 1, len(ends) + 1))
-    of_x, of_w = slice(terms), slice(terms, -1)
-    gram[of_x, of_x], gram[of_x, of_w] = cross[..., -1:], cross.transpose(1, 0, 2)
-    gram[of_w, of_w] = half + half.transpose(1, 0, 2)
-    gram[of_x, -1], gram[of_w, -1] = score[:, -1:], score
-    sizes = np.abs(cross[..., -1].diagonal())
-    floor = np.concatenate([np.full(terms, moments.TOLERANCE * sizes.max()), 1e-9 * sizes])
-    explained = moments.explained(gram.transpose(2, 0, 1), floor)
-    return explained[:-1] - explained[-1]
+    terms, lanes = x.shape[1], len(ends) + 1
+    batch, sums = moments.new_batch(2 * terms + 1, lanes + 8), np.zeros((terms, 2 * terms + 1))
+    others = np.concatenate([running, products, scores[:, None]], axis=1)
+    _sum_before(x, others, np.append(ends, len(x)), sums, batch)
+    sizes, floor = np.abs(sums.diagonal(terms)), np.full(2 * terms + 1, -np.inf)
+    floor[:terms], floor[terms:-1] = moments.TOLERANCE * sizes.max(), 1e-9 * sizes
+    moments.eliminate(batch, lanes, floor)
+    # At the last position W is X, which leaves what X explains alone.
+    return batch[-2, lanes - 1] - batch[-2, : lanes - 1]
+
+
+@kernel
+def _sum_before(x: Array, others: Array, ends: Array, sums: Array, batch: Array) -> None:
+    """Write to lane b of `batch` the moments of `[X W r]` under Q for `ends[b]`, with r'Qr as 0.
+
+    `others` has the columns of `running`, `products` and `scores`. `sums` gets X' times those.
+    """
+    terms, columns, row = len(sums), sums.shape[1], 0
+    first = terms * columns - (terms * (terms - 1) >> 1)  # Where the lines of W begin.
+    for b in range(len(ends)):
+        while row < ends[b]:
+            for j in range(terms):
+                value = x[unsigned(row), j]
+                for k in range(columns):
+                    sums[j, k] += value * others[unsigned(row), k]
+            row += 1
+        of_x, of_w = 0, first
+        for j in range(terms):
+            of_x += terms - j
+            for k in range(terms):
+                batch[unsigned(of_x + k), b] = sums[k, unsigned(terms + j)]
+            for k in range(terms - j):
+                own = unsigned(j + k)
+                batch[unsigned(of_w + k), b] = sums[j, own] + sums[own, j]
+            batch[unsigned(of_w + terms - j), b] = sums[j, -1]
+            of_x, of_w = of_x + terms + 1, of_w + terms - j + 1
+        batch[unsigned(of_w + 1), b] = np.inf
+    at = 0
+    for j in range(terms):
+        for k in range(j, terms + 1):
+            if k == terms:
+                at += terms
+            for b in range(len(ends)):
+                batch[unsigned(at), b] = sums[j, terms + k]
+            at += 1
 
 
 def wall_profile(fit: BoxFit, wall: Wall, depth: int, min_size: int) -> tuple[Array, Array]:

@@ -9,7 +9,8 @@ from segreg.linalg import moments
 from segreg.runtime.jit import Array, aligned_zeros, inner_kernel, kernel, unsigned
 from segreg.runtime.workers import SERIAL, Workers, blocks
 
-BATCH_NUMBERS = 50_000  # Stays in cache.
+BATCH_NUMBERS = 40_000  # Stays in cache.
+THREAD_NUMBERS = 100_000  # Worth a thread.
 LEAST_VARIANCE = 1e-13
 FAR = 40.0  # In ranges: independent, to rounding error.
 
@@ -40,20 +41,22 @@ def condition(
     coefficients, variance = np.empty((len(index), size - 1)), np.empty(len(index))
     pairs, floor = moments.width(size) - 1, np.zeros(size)
     # An odd number of cache lines, or a lane's numbers would evict each other.
-    lanes = max(min(BATCH_NUMBERS // pairs, len(index)), 32) // 16 * 16 + 8
+    lanes = min(max(BATCH_NUMBERS // pairs, 64), len(index) + 15) // 16 * 16 + 8
     own_variance = parameters.nugget / share / places.count
 
-    def solve(lines: slice) -> None:
+    def solve(parts: list[slice]) -> None:
         batch, solved = moments.new_batch(size, lanes), aligned_zeros(size - 1, lanes)
         gathered = aligned_zeros((points.shape[1] + 1) * size, lanes).reshape(-1, size, lanes)
-        for part in blocks(lines.stop - lines.start, lanes):
-            own, used = index[lines][part], part.stop - part.start
+        for part in parts:
+            own, used = index[part], part.stop - part.start
             _correlations(points, places.spread, own_variance, scale, own, gathered, batch)
             moments.eliminate(batch, used, floor)
             moments.back_substitute(batch, used, solved)
-            coefficients[lines][part], variance[lines][part] = solved.T[:used], batch[-2, :used]
+            coefficients[part], variance[part] = solved.T[:used], batch[-2, :used]
 
-    workers.map(solve, blocks(len(index), 64 * lanes))
+    parts = blocks(len(index), lanes)
+    threads = min(workers.threads, pairs * len(index) // THREAD_NUMBERS + 1)
+    workers.map(solve, [parts[turn::threads] for turn in range(threads)])
     variance = parameters.variance * np.maximum(share * variance, LEAST_VARIANCE)
     return coefficients * (index[:, :-1] >= 0), variance
 

@@ -93,11 +93,11 @@ class Learner:
             self._start,
         )
 
-    def going_on_from(self, other: "Learner") -> "Learner":
-        """Return one like this that knows what another does, and leaves that as it is."""
-        own = copy(other)
-        own.uneven, own._chart = self.uneven, copy(other._chart)
-        own._chart.descent = copy(other._chart.descent)
+    def copy(self) -> "Learner":
+        """Return one that knows as much, and learns on without changing this one."""
+        own = copy(self)
+        own._chart = copy(self._chart)
+        own._chart.descent = copy(self._chart.descent)
         return own
 
     def with_layers(self, layers: Sequence[Layer], has_nugget: bool) -> "Learner":
@@ -125,8 +125,9 @@ class Learner:
         if not (coarser or errors.rank):
             most = min(most, int(effort.innovations * np.clip(rows / 1e5, 1, 4)))
         count = effort.neighbours(most, effort.learning_work) if len(shape) else 0
-        index = earlier_neighbours(places, some_innovations(places, most), shape, count)
-        self._sample = Builder(errors, grouping, index, coarser, self._unit)
+        targets = some_innovations(places, most)
+        index = earlier_neighbours(places, targets, shape, count, self.workers)
+        self._sample = Builder(errors, grouping, index, coarser, self._unit, self.workers)
         noise = float(1 / self._sites.weights.mean()) if self._sites else None
         steps = Steps.of(places, index, shape)
         self._chart = Chart(

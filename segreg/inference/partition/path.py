@@ -49,7 +49,10 @@ def best_of_each_count(
     searcher = Searcher(training.searched, model.encoder.unordered, free, model.call.seed, workers)
     allowances = _allowances(model, training, searcher)
     is_free = training.asked == free and allowances == Allowances() and model.partition.ties is None
-    rungs = _rungs(model, searcher, most, is_free)
+    own = None
+    if model.field and model.partition.ties is None and not model.specification.continuous:
+        own = Rung(model.partition.n_pieces, *_measured(model, training.residuals), model.n_counted)
+    rungs = _rungs(model, searcher, most, is_free, own)
     table = pd.DataFrame(rungs).set_index("pieces").rename_axis("n_pieces")
     judged = table
     if allowances.weight_cap < math.inf:
@@ -57,8 +60,8 @@ def best_of_each_count(
         judged = pd.DataFrame(_rungs(model, replace(searcher, design=capped), most, False))
         judged = judged.set_index("pieces").reindex(table.index)
     # Each parameter beyond the fit's own is priced as the search would price it.
-    own = judged["parameters"].get(model.partition.n_pieces, judged["parameters"].iloc[0])
-    parameters = own + allowances.inflation.level * (judged["parameters"] - own)
+    fitted = judged["parameters"].get(model.partition.n_pieces, judged["parameters"].iloc[0])
+    parameters = fitted + allowances.inflation.level * (judged["parameters"] - fitted)
     return table[["deviance"]].assign(
         aic=judged["misfit"] + 2 * parameters,
         bic=judged["misfit"] + math.log(len(searcher.design)) * parameters,
@@ -76,10 +79,12 @@ def _allowances(model: Model, training: Training, free: Searcher) -> Allowances:
     return find(free, model.encoder, model.specification).allowances
 
 
-def _rungs(model: Model, searcher: Searcher, most: int, is_free: bool) -> list[Rung]:
+def _rungs(
+    model: Model, searcher: Searcher, most: int, is_free: bool, own: Rung | None = None
+) -> list[Rung]:
     if model.is_plain:
         return sorted(_plain_rungs(model, searcher, most, is_free))
-    return sorted(_refitted_rungs(model, searcher, most))
+    return sorted(_refitted_rungs(model, searcher, most, own))
 
 
 def _plain_rungs(model: Model, searcher: Searcher, most: int, is_free: bool) -> Iterator[Rung]:
@@ -95,27 +100,32 @@ def _plain_rungs(model: Model, searcher: Searcher, most: int, is_free: bool) -> 
         yield Rung(count, rss, misfit, rank + count - 1)
 
 
-def _refitted_rungs(model: Model, searcher: Searcher, most: int) -> Iterator[Rung]:
+def _refitted_rungs(
+    model: Model, searcher: Searcher, most: int, own: Rung | None
+) -> Iterator[Rung]:
     """Fit each count in turn, from the highest down.
 
     Under a correlation a whole search is costly, so it adjusts the pieces of the count before.
-    Going up instead would miss islands, which take several cuts at once.
+    Going up instead would miss islands, which take several cuts at once. The model's
+    `own` rung stands unless it is beaten.
     """
     adjusts = model.field is not None and not model.specification.continuous
-    searcher = replace(searcher, correlation=model.field.components if model.field else None)
+    if model.field:
+        searcher = replace(searcher, correlation=model.field.components, is_brief=True)
     start = None
     for count in range(most, 0, -1):
         counted = replace(searcher, search=replace(searcher.search, n_pieces=count))
-        options = [_with_count(replace(counted, start=start), model)]
-        if adjusts and count == model.partition.n_pieces:
-            options.append(_with_count(replace(counted, start=model.partition), model))
-        if start and not any(options):
-            options = [_with_count(counted, model)]
-        rungs = {_rung(model, searcher, found): found.partition for found in options if found}
-        if rungs:
-            best = min(rungs, key=lambda rung: rung.misfit)
-            start = rungs[best] if adjusts else None
-            yield best
+        found = _with_count(replace(counted, start=start), model)
+        if start and not found:
+            found = _with_count(counted, model)
+        rungs = [_rung(model, searcher, found)] if found else []
+        start = found.searched.start if adjusts and found and found.searched else None
+        if own and own.pieces == count and all(own.misfit < rung.misfit for rung in rungs):
+            rungs = [own]
+            if start and found and found.searched:
+                fit = found.searched.layout.at(start.fit, model.partition)
+                start = start._replace(fit=fit.rescaled())
+        yield from rungs
 
 
 def _with_count(searcher: Searcher, model: Model) -> Found | None:

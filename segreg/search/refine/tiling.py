@@ -74,8 +74,7 @@ class Tiling(NamedTuple):
 
     def key(self) -> bytes:
         """Identify the boxes, in whatever order they stand."""
-        order = np.lexsort(self.lower.T)
-        return self.lower.take(order, 0).tobytes() + self.upper.take(order, 0).tobytes()
+        return boxes.identity(self.lower, self.upper)
 
     def fits(self) -> tuple[Array, Array]:
         """Return each piece's RSS and rank."""
