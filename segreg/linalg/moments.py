@@ -192,13 +192,10 @@ def eliminate(batch: Array, lanes: int, floor: Array) -> None:
     """Eliminate X from the first `lanes` moment vectors of `batch`, skipping dependent columns.
 
     `batch` is from `new_batch`, and `floor` has each column's rounding error. Leaves the RSS in
-    `batch[-2]` and the rank in `batch[-1]`; with several lanes, the pivots' inverses follow the
-    moments. The innermost loops run across lanes, so they use SIMD however few columns there are.
+    `batch[-2]` and the rank in `batch[-1]`, and the pivots' inverses below the moments. The
+    innermost loops run across lanes, so they use SIMD however few columns there are.
     """
     columns = len(floor)
-    if batch.shape[1] == 1:
-        batch[-2, 0], batch[-1, 0] = eliminate_one(batch, floor)
-        return
     # Filling the last SIMD register is quicker than a remainder.
     lanes = lanes + 7 & -8 if lanes + 7 < batch.shape[1] else batch.shape[1]
     limit = columns * (columns + 1) // 2 + 1

@@ -19,7 +19,7 @@ def test_elimination_is_least_squares_at_any_rank(seed, n, columns, dependent):
         z[:, 1] = 2 * z[:, 0]
     expected, rank = rss_and_rank(z)
     found = [np.concatenate(moments.least_squares(moments_of(z)[None]))]
-    for lanes in (1, 64):
+    for lanes in (1, 8, 64):
         batch = moments.new_batch(columns, lanes)
         batch[: moments.width(columns)] = moments_of(z)[:, None]
         moments.eliminate(batch, lanes, np.zeros(columns))
