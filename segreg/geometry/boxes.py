@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from segreg.geometry.ragged import owners, ranges
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import blocks
 
@@ -12,24 +13,22 @@ def neighbours(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """List the pairs that share part of a face, as (below, above, axis); corners are in ranks."""
     # Each face is one number, so that one search pairs them on all axes.
     pieces, axes = lower.shape
-    starts, ends = (
-        (corner + np.arange(axes) * (upper.max() + 1)).T.ravel() for corner in (lower, upper)
-    )
+    shifts = np.arange(axes)[:, None] << 32
+    starts, ends = (lower.T + shifts).ravel(), (upper.T + shifts).ravel()
     order = starts.argsort(kind="stable")
-    first, end = (starts[order].searchsorted(ends, side) for side in ("left", "right"))
-    faces = np.arange(len(ends)).repeat(end - first)
-    above = order[np.arange(len(faces)) + (end - (end - first).cumsum())[faces]] % pieces
-    axis, below = np.divmod(faces, pieces)
-    overlap = (lower.take(below, 0) < upper.take(above, 0)) & (
-        lower.take(above, 0) < upper.take(below, 0)
-    )
-    touch = overlap.sum(axis=1) == axes - 1
+    starts = starts[order]
+    first = starts.searchsorted(ends)
+    counts = starts.searchsorted(ends, "right") - first
+    (axis, below), above = divmod(owners(counts), pieces), order[ranges(first, counts)] % pieces
+    low = np.maximum(lower.take(below, 0), lower.take(above, 0))
+    overlaps = low < np.minimum(upper.take(below, 0), upper.take(above, 0))
+    touch = np.add.reduce(overlaps, axis=1) == axes - 1
     return below[touch], above[touch], axis[touch]
 
 
 def solid(lower: Array, upper: Array) -> Array:
     """Tell which boxes are not flat."""
-    return np.all(lower < upper, axis=1)
+    return np.logical_and.reduce(lower < upper, axis=1)
 
 
 def identity(lower: Array, upper: Array) -> bytes:
@@ -55,22 +54,24 @@ def enclosures(lower: Array, upper: Array, groups: Array, most: int) -> list[Arr
     That is None if they are over `most`.
     """
     found: list[Array | None] = [None] * len(groups)
+    corners = lower.T.copy(), upper.T.copy()
     for part in blocks(len(groups), PAIRS_AT_ONCE // len(lower) + 1):
         numbers = np.arange(part.start, part.stop)
         low, high = lower[groups[part]].min(axis=1), upper[groups[part]].max(axis=1)
         while len(numbers):
             inside = np.ones((len(numbers), len(lower)), bool)
-            for starts, ends, first, last in zip(lower.T, upper.T, low.T, high.T, strict=True):
+            for starts, ends, first, last in zip(*corners, low.T, high.T, strict=True):
                 inside &= (starts < last[:, None]) & (first[:, None] < ends)
             group, pieces = np.divmod(np.flatnonzero(inside), len(lower))
             start = group.searchsorted(np.arange(len(numbers) + 1))
             least = np.minimum.reduceat(lower[pieces], start[:-1])
             greatest = np.maximum.reduceat(upper[pieces], start[:-1])
-            is_few = np.diff(start) <= most
+            is_few = start[1:] - start[:-1] <= most
             has_grown = ((least < low) | (greatest > high)).any(axis=1)
             for k in np.flatnonzero(is_few & ~has_grown).tolist():
                 found[numbers[k]] = pieces[start[k] : start[k + 1]]
-            numbers, low, high = (a[is_few & has_grown] for a in (numbers, least, greatest))
+            going = is_few & has_grown
+            numbers, low, high = numbers[going], least[going], greatest[going]
     return found
 
 

@@ -98,7 +98,7 @@ def moments_of(z: Array, rows: Array) -> Array:
     for part in blocks(len(rows), block_rows(z.shape[1])):
         block = z.take(rows[part], axis=0)
         gram += block.T @ block
-    return np.append(gram[upper_triangle(len(gram))], len(rows))
+    return np.concatenate([gram[upper_triangle(len(gram))], [len(rows)]])
 
 
 def row_blocks(rows: int, z: Array) -> list[slice]:
@@ -116,10 +116,11 @@ def least_squares(moments: Array, floor: Array | None = None) -> tuple[Array, Ar
     """Return the RSS and the rank of X for each row of `moments`; `floor` is as in `eliminate`."""
     columns = columns_of(moments)
     floor = np.zeros(columns) if floor is None else floor
-    fits, batch = np.empty((2, len(moments))), new_batch(columns, lanes=1)
+    moments, batch = as_argument(moments), new_batch(columns, lanes=1)
+    rss, rank = np.empty(len(moments)), np.empty(len(moments), np.intp)
     for part in blocks(len(moments), 1 + 10**8 // columns**3):  # Short enough for Ctrl-C.
-        _fit_each(as_argument(moments[part]), floor, batch, part.start, fits)
-    return fits[0], fits[1].astype(np.intp)
+        _fit_each(moments[part], floor, batch, rss[part], rank[part])
+    return rss, rank
 
 
 def explained(gram: Array) -> Array:
@@ -163,12 +164,12 @@ def _accumulate(z: Array, counts: Array, cells: Array, moments: Array) -> None:
 
 
 @kernel
-def _fit_each(moments: Array, floor: Array, batch: Array, first: int, fits: Array) -> None:
-    """Write each moment vector's RSS and rank to a column of `fits`, from the `first` on."""
+def _fit_each(moments: Array, floor: Array, batch: Array, rss: Array, rank: Array) -> None:
+    """Do the work of `least_squares`, in a `batch` of one lane."""
     for i in range(len(moments)):
         for k in range(moments.shape[1]):
-            batch.flat[k] = moments[i, k]
-        fits[0, first + i], fits[1, first + i] = eliminate_one(batch, floor)
+            batch[k, 0] = moments[i, k]
+        rss[i], rank[i] = eliminate_one(batch, floor)
 
 
 @kernel

@@ -71,4 +71,6 @@ def _take(pending: deque[Item]) -> Item | None:
 
 def blocks(length: int, size: int) -> list[slice]:
     """Cover `range(length)` with slices of at most `size`."""
+    if 0 < length <= size:  # The usual case, in the innermost loops too.
+        return [slice(0, length)]
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]

@@ -28,7 +28,8 @@ class Cost(NamedTuple):
     def prices(self, sums: Array, floor: Array | None = None) -> Array:
         """Return RSS plus charge for each moment vector."""
         rss, rank = moments.least_squares(sums, floor)
-        return rss + self.charge[rank] + self.surcharges(sums[:, -1])
+        prices = rss + self.charge[rank]
+        return prices + self.surcharges(sums[:, -1]) if self.surcharge else prices
 
     def surcharges(self, nobs: Array) -> Array:
         """Return what pieces of these sizes pay for being small."""
@@ -36,7 +37,7 @@ class Cost(NamedTuple):
 
     def coarse(self, amounts: Any) -> Array:
         """Round costs for sorting, so that rounding error does not order equal ones."""
-        return np.round(np.divide(amounts, tuning.RESOLUTION * self.slack))
+        return np.rint(np.divide(amounts, tuning.RESOLUTION * self.slack))
 
     def scaled(self, factor: float) -> "Cost":
         """Return the same cost with every charge multiplied."""

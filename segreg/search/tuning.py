@@ -86,6 +86,8 @@ LONG_SLIDE = 500  # Rows. Among larger pieces, plain fusions come before most sl
 FUSE_LOSS = 0.25  # In charges: sliding after a fusion can win back this much.
 SLIVER = 2.0  # A piece of under this many times `min_size` may be all that blocks a wall,
 THIN = 4  # if it is this many times longer than it is thick.
+SMOOTH_PIECES = 50  # More may only follow a smooth surface,
+SMOOTH_LOSS = 2.0  # if most neighbours differ by under so many charges. Real edges give more.
 LONG_SHOTS = 10  # Unlikely moves that may fail in a row. Among clean pieces most succeed.
 
 # Aligning walls.

@@ -105,4 +105,4 @@ def test_a_grid_grows_evenly_up_to_its_budget(possible, budget):
         if math.prod(map(intervals, grown)) * max(1, grown[axis] / 60) > budget:
             break
         shape = grown
-    assert grid_shape([1] * len(possible), possible, budget) == shape
+    assert grid_shape((1,) * len(possible), tuple(possible), budget) == shape

@@ -10,7 +10,7 @@ from segreg.runtime.jit import Array, aligned_zeros, inner_kernel, kernel, unsig
 from segreg.runtime.workers import SERIAL, Workers, blocks
 
 BATCH_NUMBERS = 40_000  # Stays in cache.
-THREAD_NUMBERS = 100_000  # Worth a thread.
+THREAD_NUMBERS = 400_000  # Worth a thread.
 LEAST_VARIANCE = 1e-13
 FAR = 40.0  # In ranges: independent, to rounding error.
 

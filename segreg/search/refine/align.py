@@ -90,8 +90,7 @@ def _join(
 ) -> tuple[Tiling, int] | None:
     """Return the tiling with both at their best common position, unless that costs too much."""
     low, high = _overlap(one, other)
-    pieces = np.concatenate([one.pieces, other.pieces])
-    if low > high or len(set(pieces.tolist())) < len(pieces):
+    if low > high or not set(one.pieces.tolist()).isdisjoint(other.pieces.tolist()):
         return None
     if one.position == other.position:
         return tiling, one.position
@@ -101,6 +100,7 @@ def _join(
         if not wall.lowest < meeting < wall.highest:
             return None
         Slider(rows, trial, cost, wall).move(meeting)
+    pieces = np.concatenate([one.pieces, other.pieces])
     wall = wall_of(trial.lower, trial.upper, pieces, axis, meeting)
     slider = Slider(rows, trial, cost, wall)
     best = slider.cheapest(tuning.ALIGN_DETAIL)[1]

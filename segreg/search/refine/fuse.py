@@ -18,6 +18,17 @@ def fusing_losses(tiling: Tiling, cost: Cost) -> tuple[Array, Array, Array, Arra
     return below, above, axes, joint - tiling.price[below] - tiling.price[above]
 
 
+def is_smooth(tiling: Tiling, cost: Cost) -> bool:
+    """Tell whether many pieces differ little from their neighbours, as on a smooth surface.
+
+    There are then no edges to find exactly, and moves that seldom pay only fit noise.
+    """
+    if tiling.size <= tuning.SMOOTH_PIECES:
+        return False
+    is_slight = fusing_losses(tiling, cost)[3] < tuning.SMOOTH_LOSS * cost.charge[-1]
+    return bool(2 * np.count_nonzero(is_slight) > len(is_slight))
+
+
 def fuse(tiling: Tiling, cost: Cost, below: int, above: int, axis: int) -> None:
     """Let `below` take over its flush neighbour `above`, in place."""
     floor = tiling.floor()
@@ -48,13 +59,21 @@ def polish(
     return tiling
 
 
+def polish_briefly(rows: Rows, tiling: Tiling, cost: Cost) -> Tiling:
+    """Slide, and make only the fusions that pay at once."""
+    tiling = slide(rows, tiling, cost)
+    while (fewer := _fuse_alike(tiling, cost)) is not tiling:
+        tiling = slide(rows, fewer, cost)
+    return tiling
+
+
 def _fuse_alike(tiling: Tiling, cost: Cost) -> Tiling:
     """Fuse the flush neighbours that are cheaper as one, in place."""
     while tiling.size > 1:
         below, above, axes, loss = fusing_losses(tiling, cost)
-        pairs = np.flatnonzero(
-            (loss < -cost.slack) & flush(tiling.lower, tiling.upper, below, above)
-        )
+        pairs = np.flatnonzero(loss < -cost.slack)
+        if len(pairs):
+            pairs = pairs[flush(tiling.lower, tiling.upper, below[pairs], above[pairs])]
         if not len(pairs):
             break
         changed = set[int]()
@@ -67,7 +86,7 @@ def _fuse_alike(tiling: Tiling, cost: Cost) -> Tiling:
 
 
 def _name(tiling: Tiling, *pieces: int) -> bytes:
-    return b"".join(tiling.lower[k].tobytes() + tiling.upper[k].tobytes() for k in pieces)
+    return b"".join([tiling.lower[k].tobytes() + tiling.upper[k].tobytes() for k in pieces])
 
 
 def _fuse_neighbours(
@@ -117,11 +136,13 @@ def joined(
 
 def _make_flush(rows: Rows, tiling: Tiling, cost: Cost, below: int, above: int, axis: int) -> bool:
     """Move walls until two neighbours are flush, the smaller piece's if possible."""
-    small, large = sorted((below, above), key=lambda piece: tiling.nobs[piece])
+    small, large = sorted((below, above), key=tiling.nobs.item)
     for side, faces in enumerate((tiling.lower, tiling.upper)):
-        for other in np.flatnonzero(faces[below] != faces[above]).tolist():
-            if other != axis and not any(
-                move_face(rows, tiling, cost, piece, other, side, int(faces[model, other]))
+        for other in range(faces.shape[1]):
+            if other == axis or faces.item(below, other) == faces.item(above, other):
+                continue
+            if not any(
+                move_face(rows, tiling, cost, piece, other, side, faces.item(model, other))
                 for piece, model in ((small, large), (large, small))
             ):
                 return False

@@ -16,7 +16,7 @@ from segreg.runtime.workers import SERIAL, Workers
 from segreg.search.cost import Cost, charge_for
 from segreg.search.refine.grids import Grids, effort
 
-TURN = 20_000  # Rectangles to a call: worth a thread, and short enough for Ctrl-C.
+TURN = 60_000  # Rectangles to a call: worth a thread, and short enough for Ctrl-C.
 
 
 def price_rectangles(

@@ -14,7 +14,7 @@ from segreg.search import tuning
 from segreg.search.cost import Cost, ample_size, chance_gain, make_cost
 from segreg.search.merge.cells import trace_curve
 from segreg.search.refine.align import align, turn_junctions
-from segreg.search.refine.fuse import polish
+from segreg.search.refine.fuse import is_smooth, polish, polish_briefly
 from segreg.search.refine.grids import effort, intervals
 from segreg.search.refine.prune import are_significant, chance_of_order, extra_charges, prune
 from segreg.search.refine.regions import Regions
@@ -315,7 +315,7 @@ class Refiner:
         return self._step("re-tile", tiling, sweeper.sweep(tiling, self.cost, outdated))
 
     def _turn(self, tiling: Tiling) -> Tiling:
-        if self.free_axes == 1 or tiling.size < 4:
+        if self.free_axes == 1 or tiling.size < 4 or is_smooth(tiling, self.cost):
             return tiling
         return self._step("turn junctions", tiling, turn_junctions(self.rows, tiling, self.cost))
 
@@ -324,7 +324,10 @@ class Refiner:
         return self.tally(np.zeros_like(self.rows.sizes)[None], self.rows.sizes[None])
 
     def _polish(self, tiling: Tiling, failed: set[bytes], pinwheels: bool = False) -> Tiling:
-        polished = polish(self.rows, tiling, self.cost, failed, pinwheels)
+        if not pinwheels and is_smooth(tiling, self.cost):
+            polished = polish_briefly(self.rows, tiling, self.cost)
+        else:
+            polished = polish(self.rows, tiling, self.cost, failed, pinwheels)
         return self._step("slide and fuse", tiling, polished)
 
     def _step(self, name: str, before: Tiling, after: Tiling) -> Tiling:

@@ -106,9 +106,11 @@ class Solution:
         cells, over = cells[(slice(1, None),) * depth], tuple(range(depth))
         sums = [np.add.reduce(cells[tuple(map(slice, *box))[::-1]], over) for box in boxes]
         uncut = len(grids.axes[grid]) - depth
-        numbers = [[box[side] + [side] * uncut for box in boxes] for side in (0, 1)]
-        corners = grids.lines[grids.first_line[grid] + numbers][..., grids.axes[grid].argsort()]
-        return new_tiling(corners[0], corners[1], np.array(sums), self.cost)
+        numbers = np.array([[box[side] + [side] * uncut for box in boxes] for side in (0, 1)])
+        lower, upper = grids.lines[grids.first_line[grid] + numbers].take(
+            grids.axes[grid].argsort(), axis=2
+        )
+        return new_tiling(lower, upper, np.array(sums), self.cost)
 
     def _chain(self, grid: int, shape: list[int], layer: int) -> Iterator[Box]:
         ends, origin = [shape[0]], self.grids.first_crossing.item(grid)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -25,7 +26,8 @@ class Survey(NamedTuple):
         wanted = [self.cuts[axis] + 1 for axis in axes]
         possible = [min(self.distinct[axis] + self.cuts[axis], tuning.MAX_LINES) for axis in axes]
         shape = [1] * len(self.cuts)
-        for axis, cells in zip(axes, grid_shape(wanted, possible, int(budget)), strict=True):
+        chosen = grid_shape(tuple(wanted), tuple(possible), int(budget))
+        for axis, cells in zip(axes, chosen, strict=True):
             shape[axis] = cells
         return shape
 
@@ -67,7 +69,8 @@ def candidate_shapes(
                 yield survey.shape([axis], share)
 
 
-def grid_shape(wanted: list[int], possible: list[int], budget: int) -> list[int]:
+@lru_cache(maxsize=4096)
+def grid_shape(wanted: tuple[int, ...], possible: tuple[int, ...], budget: int) -> list[int]:
     """Choose cells per axis: `wanted` if the budget allows, then as many and as even as it does."""
     if len(wanted) == 1:
         return [max(2, min(possible[0], math.isqrt(2 * budget)))]

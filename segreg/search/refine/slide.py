@@ -94,17 +94,17 @@ def centre_walls(rows: Rows, lower: Array, upper: Array) -> tuple[Array, Array]:
     least, most = np.empty_like(lower), np.empty_like(upper)
     for piece in range(len(lower)):
         ranks = rows.ranks.take(rows.within(lower[piece], upper[piece]), axis=0).T.copy()
-        least[piece], most[piece] = ranks.min(axis=1), ranks.max(axis=1)
+        least[piece], most[piece] = np.minimum.reduce(ranks, 1), np.maximum.reduce(ranks, 1)
     lower, upper, centred = lower.copy(), upper.copy(), set[tuple[int, int]]()
     for piece, axis in np.argwhere(lower > 0).tolist():
         if (piece, axis) in centred:
             continue
         wall = wall_at(lower, upper, piece, axis, 0, touching=True)
-        is_below = upper[wall.pieces, axis] == wall.position
-        below, above = wall.pieces[is_below], wall.pieces[~is_below]
-        middle = (most[below, axis].max() + 1 + least[above, axis].min()) // 2
+        below = [k for k in wall.pieces.tolist() if upper[k, axis] == wall.position]
+        above = [k for k in wall.pieces.tolist() if upper[k, axis] != wall.position]
+        middle = (max(most[k, axis] for k in below) + 1 + min(least[k, axis] for k in above)) // 2
         upper[below, axis] = lower[above, axis] = middle
-        centred.update((other, axis) for other in above.tolist())
+        centred.update((other, axis) for other in above)
     return lower, upper
 
 

@@ -9,7 +9,7 @@ from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
 from segreg.search import tuning
 from segreg.search.cost import Cost
-from segreg.search.refine.fuse import polish
+from segreg.search.refine.fuse import is_smooth, polish, polish_briefly
 from segreg.search.refine.grids import Grids, effort, intervals
 from segreg.search.refine.lines import candidate_grids
 from segreg.search.refine.regions import Regions
@@ -35,13 +35,14 @@ class Sweeper:
 
     def __post_init__(self) -> None:
         self.is_line = (self.rows.sizes > 1).sum() <= 1
-        self.effort = effort(self.rows.z.shape[1])
+        self.effort, self._smooth = effort(self.rows.z.shape[1]), False
 
     def sweep(
         self, tiling: Tiling, cost: Cost, outdated: Callable[[Tiling], bool] | None = None
     ) -> Tiling:
         """Improve every region once; each is then parted in two. Stop if the cost is `outdated`."""
         level, finished = Regions.of([tiling]), list[Tiling]()
+        self._smooth = is_smooth(tiling, cost)
         while True:
             self.workers.report(f"re-tiling, {tiling.size} pieces")
             if better := self._improve(level, cost):
@@ -49,6 +50,7 @@ class Sweeper:
                 tiling = join([level.pieces, *finished])
                 if outdated and outdated(tiling):
                     return tiling
+                self._smooth = self._smooth or is_smooth(tiling, cost)
             ended = (level.sizes == 1) | self._are_exact(level)
             if ended.all():
                 return join([*finished, level.pieces])
@@ -113,9 +115,14 @@ class Sweeper:
 
         proposals = {k: t for some in self.workers.map(propose, parts) for k, t in some.items()}
         if not exact:
-            polished = workers.map(lambda t: polish(rows, t, cost, set()), proposals.values())
+            polished = workers.map(lambda t: self._polish(t, cost), proposals.values())
             proposals = dict(zip(proposals, polished, strict=True))
         return {k: t for k, t in proposals.items() if t.total(cost) < totals[k] - cost.slack}
+
+    def _polish(self, proposal: Tiling, cost: Cost) -> Tiling:
+        if self._smooth:
+            return polish_briefly(self.rows, proposal, cost)
+        return polish(self.rows, proposal, cost, set())
 
 
 def _budgets(members: list[Array], sizes: list[int], is_root: bool) -> list[float]:

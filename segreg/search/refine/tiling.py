@@ -61,8 +61,9 @@ class Tiling(NamedTuple):
 
     def without_flat(self) -> "Tiling":
         """Drop the pieces that a wall has swept over."""
-        solid = self.lower < self.upper
-        return self if solid.all() else self.take(np.flatnonzero(solid.all(axis=1)))
+        if np.count_nonzero(self.lower < self.upper) == self.lower.size:
+            return self
+        return self.take(boxes.solid(self.lower, self.upper))
 
     def repriced(self, cost: Cost) -> "Tiling":
         """Return the same pieces under another cost."""
@@ -70,7 +71,7 @@ class Tiling(NamedTuple):
 
     def floor(self) -> Array:
         """Return the size of rounding error in these moments."""
-        return cancellation_floor(self.moments.sum(axis=0))
+        return cancellation_floor(np.add.reduce(self.moments))
 
     def key(self) -> bytes:
         """Identify the boxes, in whatever order they stand."""
@@ -88,8 +89,8 @@ class Tiling(NamedTuple):
 def new_tiling(lower: Array, upper: Array, moments: Array, cost: Cost) -> Tiling:
     """Make a tiling none of whose faces has been slid yet."""
     lower, upper = np.array(lower, np.intp, order="C"), np.array(upper, np.intp, order="C")
-    unsettled = np.zeros((*lower.shape, 2), bool)
-    return Tiling(lower, upper, moments, np.empty(0), unsettled).repriced(cost)
+    price = cost.prices(moments, cancellation_floor(np.add.reduce(moments)))
+    return Tiling(lower, upper, moments, price, np.zeros((*lower.shape, 2), bool))
 
 
 def tally(rows: Rows, lower: Array, upper: Array, cost: Cost, workers: Workers = SERIAL) -> Tiling:
