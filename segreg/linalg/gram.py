@@ -168,7 +168,7 @@ def inverse_root(matrices: Array, sizes: Array) -> InverseRoot:
     numbers = np.arange(sizes.shape[1])
     scaled = matrices * (numbers[:, None] <= numbers) / scales[:, :, None] / scales[:, None, :]
     # LAPACK accepts any first pivot above 0.
-    for block in np.flatnonzero(scaled.diagonal(axis1=1, axis2=2).max(axis=1) > ALIASED):
+    for block in (scaled.diagonal(axis1=1, axis2=2).max(axis=1) > ALIASED).nonzero()[0].tolist():
         factor, order, rank, _ = lapack.dpstrf(scaled[block], ALIASED)
         columns = order[:rank] - 1
         root[block, columns[:, None], columns] = lapack.dtrtri(factor[:rank, :rank])[0]

@@ -12,10 +12,10 @@ SMALL = 50_000  # Numbers. On fewer, the overhead of a sparse matrix outweighs i
 
 def scale_rows(values: Any, factors: Array) -> Any:
     """Multiply each row of a vector, a dense matrix or a CSR matrix by its factor."""
-    if sparse.issparse(values):
-        data = values.data * factors.repeat(np.diff(values.indptr))
-        return sparse.csr_array((data, values.indices, values.indptr), values.shape)
-    return values * (factors if values.ndim == 1 else factors[:, None])
+    if isinstance(values, np.ndarray):
+        return values * (factors if values.ndim == 1 else factors[:, None])
+    data = values.data * factors.repeat(np.diff(values.indptr))
+    return sparse.csr_array((data, values.indices, values.indptr), values.shape)
 
 
 def to_dense(matrix: Any) -> Array:

@@ -92,7 +92,7 @@ class BoxFit(Fit):
     @cached_property
     def keys(self) -> list[bytes]:
         """What identifies each box."""
-        return [corners.tobytes() for corners in np.hstack([self.lower, self.upper])]
+        return [corners.tobytes() for corners in np.concatenate([self.lower, self.upper], axis=1)]
 
     def key(self, pieces: Array | list[int]) -> bytes:
         """Identify some of the boxes."""
@@ -136,7 +136,7 @@ class BoxFit(Fit):
         """Return each row's piece among other boxes. Only the new ones need their rows found."""
         known = {key: piece for piece, key in enumerate(self.keys)}
         renumbered, fresh = np.zeros(self.size, np.int32), []
-        for piece, corners in enumerate(np.hstack([lower, upper])):
+        for piece, corners in enumerate(np.concatenate([lower, upper], axis=1)):
             if (old := known.get(corners.tobytes())) is None:
                 fresh.append(piece)
             else:

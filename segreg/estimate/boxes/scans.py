@@ -115,33 +115,60 @@ def wall_profile(fit: BoxFit, wall: Wall, depth: int, min_size: int) -> tuple[Ar
 
     The coefficients stay fixed. A position stands for all that part the rows alike, up to the next.
     """
-    down, up = (_carry(fit, wall, side, depth, min_size) for side in (False, True))
+    down, up = _carry(fit, wall, False, depth, min_size), _carry(fit, wall, True, depth, min_size)
     positions = np.concatenate([down[0][::-1], [wall.position], up[0]])
     return positions, np.concatenate([down[1][::-1], [0.0], up[1]])
 
 
 def _carry(fit: BoxFit, wall: Wall, up: bool, depth: int, min_size: int) -> tuple[Array, Array]:
-    """Carry rows across a wall in one direction."""
+    """Carry rows across a wall in one direction, until a piece has no more to spare."""
     axis, position, start = wall.axis, wall.position, fit.rows.start[wall.axis]
-    loses = (fit.lower[wall.pieces, axis] == position) == up
-    losing, gaining = wall.pieces[loses], wall.pieces[~loses]
     far = int(start.searchsorted(start[position] + np.int32(depth if up else -depth)))
     if up:
-        rows = fit.rows.slab(axis, position, min(max(far, position + 1), wall.highest))
+        slab = fit.rows.slab(axis, position, min(max(far, position + 1), wall.highest))
     else:
-        rows = fit.rows.slab(axis, max(min(far, position - 1), wall.lowest), position)[::-1]
-    is_losing, spare = np.zeros(fit.size, bool), fit.nobs - min_size
-    is_losing[losing] = True
-    rows = rows.compress(is_losing.take(fit.labels.take(rows)))
-    if not len(rows):
+        slab = fit.rows.slab(axis, max(min(far, position - 1), wall.lowest), position)[::-1].copy()
+    found, boxes = np.empty((3, len(slab) + 1), np.intp), (fit.lower, fit.upper, wall.pieces)
+    place, spare = (axis, position, int(up)), fit.nobs - min_size
+    count = _crossing(fit.rows.ranks, fit.labels, slab, boxes, place, spare, found)
+    if not count:
         return np.empty(0, int), np.empty(0)
-    ranks, old = fit.rows.ranks.take(rows, axis=0), fit.labels[rows]
-    steps, new = ranks[:, axis].copy(), np.full(len(rows), gaining[0])
-    if len(gaining) > 1:
-        ranks[:, axis] = position - up
-        inside = (fit.lower[gaining] <= ranks[:, None]) & (ranks[:, None] < fit.upper[gaining])
-        new = gaining[inside.all(axis=2).argmax(axis=1)]
-    allowed = np.append(steps[1:] != steps[:-1], True)
-    for piece in losing[spare[losing] < len(rows)]:
-        allowed &= np.cumsum(old == piece) <= spare[piece]
+    rows, new, steps = found[:, :count]
+    allowed = steps != found[2, 1 : count + 1]
     return steps[allowed] + up, fit.carried(rows, new, steps)[allowed]
+
+
+@kernel
+def _crossing(
+    ranks: Array,
+    labels: Array,
+    slab: Array,
+    boxes: tuple[Array, Array, Array],
+    place: tuple[int, int, int],
+    spare: Array,
+    found: Array,
+) -> int:
+    """List the rows of a slab that cross a wall, each with its new piece and its rank; count them.
+
+    After them comes the rank of the first row that a piece cannot `spare`, or else -1.
+    """
+    (lower, upper, wall), (axis, position, up), count = boxes, place, 0
+    losing = lower if up else upper
+    for i in range(len(slab)):
+        row, new = slab[i], -1
+        old, is_on_wall = labels[row], False
+        for s in range(len(wall) if losing[old, axis] == position else 0):
+            piece = wall[s]
+            is_on_wall |= piece == old
+            takes = losing[piece, axis] != position
+            for a in range(ranks.shape[1]):
+                takes &= (a == axis) | (lower[piece, a] <= ranks[row, a] < upper[piece, a])
+            new = piece if takes else new
+        if is_on_wall and new >= 0:
+            found[0, count], found[1, count], found[2, count] = row, new, ranks[row, axis]
+            spare[old] -= 1
+            if spare[old] < 0:
+                return count
+            count += 1
+    found[2, count] = -1
+    return count

@@ -167,7 +167,7 @@ class Correlated(BaseErrors):
         copies = self.precision.gram_change(old._replace(pieces=pieces), after, moved)
         copies[: old.size, : old.size] += near.copies
         columns = _columns_of(number, terms)
-        return copies[np.ix_(columns, columns)]
+        return copies.take(columns, axis=0).take(columns, axis=1)
 
     def whitened_blocks(
         self, matrix: sparse.csr_array, combinations: Array
@@ -193,7 +193,7 @@ class Correlated(BaseErrors):
 
 def _columns_of(pieces: Array, terms: int) -> Array:
     """List the columns of y and of some pieces in the result of `Precision.gram`."""
-    return np.append(0, 1 + terms * pieces[:, None] + np.arange(terms))
+    return np.concatenate([[0], (terms * pieces[:, None] + np.arange(1, terms + 1)).ravel()])
 
 
 def _added_up(products: Array, target: Array, size: int) -> Array:
@@ -205,8 +205,8 @@ def _added_up(products: Array, target: Array, size: int) -> Array:
 def gram_of_copies(copies: Array, rows: PieceRows) -> Gram:
     """Join the pieces' copies of each shared term in the result of `Precision.gram`."""
     slots = rows.slots
-    size = int(slots.max()) + 1
-    matrix = _added_up(copies, np.append(size - 1, slots[:, :-1]), size)
+    size = slots.item(-1) + 1
+    matrix = _added_up(copies, np.concatenate([[size - 1], slots[:, :-1].ravel()]), size)
     # A term has one size in all pieces, since updates leave one piece's rounding error in another.
     sizes = np.empty(size)
     sizes[slots] = matrix.diagonal()[slots].max(axis=0)

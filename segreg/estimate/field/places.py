@@ -99,7 +99,7 @@ class Grouping:
         """Multiply the values of some rows by their loads."""
         return values if self.loads is None else scale_rows(values, self.loads[rows])
 
-    @property
+    @cached_property
     def repeats(self) -> int:
         """How many more rows there are than places."""
         return len(self.of_row) - len(self.places)

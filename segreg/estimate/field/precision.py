@@ -65,8 +65,10 @@ class Precision:
     @cached_property
     def log_determinant(self) -> float:
         """That of the correlation matrix."""
-        sizes = self.grouping.sizes
         between = np.log(self.grouping.places.count).sum() - np.log(self.between).sum()
+        if not self.grouping.repeats:
+            return float(between)
+        sizes = self.grouping.sizes
         return float(between - (sizes[sizes > 1] - 1) @ np.log(self.within[sizes > 1]))
 
     def diagonal(self) -> Array:
@@ -164,7 +166,7 @@ class Precision:
         scratch = np.zeros((2, len(self.within), values.shape[1]))
         matrix = columns.indptr, columns.indices, columns.data
         weights = self.between, self.within, self.grouping.places.count
-        lines = self.grouping.of_row[rows], self.grouping.load(np.ones(len(rows)), rows)
+        lines = self.grouping.of_row.take(rows), self.grouping.load(np.ones(len(rows)), rows)
         _run(matrix, weights, lines, np.ascontiguousarray(values), scratch, result)
         return result
 
@@ -220,7 +222,7 @@ class Precision:
         if grouping.repeats:
             rows = rows._replace(z=grouping.load(rows.z))
         _add_outer(rows, members, (index, coefficients, weights), chosen, scratch, gram)
-        return gram
+        return gram + gram.T
 
 
 def make_precision(
@@ -290,6 +292,8 @@ def _add_outer(
 ) -> None:
     """Add to `gram` the weighted outer product of each chosen combination of places' sums of [y Z].
 
+    Each pair of columns is added once, in either order.
+
     `members` is a `Grouping`'s start and members. `lines` is the combinations' places, their
     coefficients and their weights. `scratch` is one combination, whether each piece is in it, and
     its columns that are not zero.
@@ -323,7 +327,8 @@ def _add_outer(
         for a in range(count):
             column = unsigned(used[a])
             weighted = weights[line] * vector[column]
-            for b in range(count):
+            gram[column, column] += weighted * vector[column] / 2
+            for b in range(a):
                 gram[column, unsigned(used[b])] += weighted * vector[unsigned(used[b])]
         for a in range(count):
             vector[unsigned(used[a])] = 0.0
