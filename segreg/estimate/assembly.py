@@ -52,6 +52,12 @@ class Searched:
     start: Start | None = None
     """What a search for another count can go on from, if there is a correlation."""
 
+    def start_at(self, partition: Partition) -> Start | None:
+        """Return that start with other pieces."""
+        if self.start is None:
+            return None
+        return self.start._replace(fit=self.layout.at(self.start.fit, partition).rescaled())
+
     @cached_property
     def _rows(self) -> Array:
         """For each of the design's rows, the layout's."""
@@ -160,7 +166,11 @@ def search_in_stages(
             partition = searcher.given or searched.layout.partition(searched.fit)
             yield Found(partition, searched.layout.search, specification, searched)
             return
-    yield from search_in_stages(searcher, encoder, replace(specification, correlation=None))
+    searcher, specification = (
+        replace(searcher, start=None),
+        replace(specification, correlation=None),
+    )
+    yield from search_in_stages(searcher, encoder, specification)
 
 
 def _to_report(structure: Structure, searched: Searched, loss: Loss) -> tuple[Structure, Searched]:

@@ -20,8 +20,8 @@ def available_cores() -> int:
 class Workers:
     """An ordered `map` over threads, and a place to report progress.
 
-    The pool lives for one fit only, so a forked child never inherits a dead one. Work is
-    divided the same way for any number of threads, so results do not depend on it.
+    The pool lives for one fit only, so a forked child never inherits a dead one. No result
+    may depend on the number of threads, or on their order.
     """
 
     def __init__(self, threads: int = 1, report: Callable[[str], None] | None = None) -> None:

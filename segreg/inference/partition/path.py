@@ -118,14 +118,13 @@ def _refitted_rungs(
         found = _with_count(replace(counted, start=start), model)
         if start and not found:
             found = _with_count(counted, model)
-        rungs = [_rung(model, searcher, found)] if found else []
-        start = found.searched.start if adjusts and found and found.searched else None
-        if own and own.pieces == count and all(own.misfit < rung.misfit for rung in rungs):
-            rungs = [own]
-            if start and found and found.searched:
-                fit = found.searched.layout.at(start.fit, model.partition)
-                start = start._replace(fit=fit.rescaled())
-        yield from rungs
+        rung = _rung(model, searcher, found) if found else None
+        searched = found.searched if found and adjusts else None
+        start = searched.start if searched else None
+        if own and own.pieces == count and (rung is None or own.misfit < rung.misfit):
+            rung, start = own, searched.start_at(model.partition) if searched else None
+        if rung:
+            yield rung
 
 
 def _with_count(searcher: Searcher, model: Model) -> Found | None:
