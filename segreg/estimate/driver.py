@@ -132,7 +132,8 @@ class Driver(Generic[F]):
             return
         self.learner = learner
         gain = self._keep(self._settle(whole, learned=True))
-        if gain > SMALL_GAIN and not self._is_much_like(best, gain):
+        # The same pieces with slightly other walls would get the same proposals.
+        if gain > (layout.charge(best) if self.best.size == best.size else SMALL_GAIN):
             self._descend()
         if self.best is best:
             self.learner = before
@@ -143,15 +144,8 @@ class Driver(Generic[F]):
         if self.learner and self.layout.gain(before, trial) > SMALL_GAIN:
             trial = self._settle(trial, improved=True)
         gain = self._keep(trial)
-        if self.learner:
-            is_misled = proposal.size > FALSE_PIECES * (trial.size + 1)
-            if is_misled or self._is_much_like(before, gain):
-                return False
-        return self.layout.is_worth_another_round(before, self.best, gain)
-
-    def _is_much_like(self, before: F, gain: float) -> bool:
-        """Tell whether only walls have moved, and so little that the proposals would not change."""
-        return self.best.size == before.size and gain <= self.layout.charge(before)
+        is_misled = self.learner is not None and proposal.size > FALSE_PIECES * (trial.size + 1)
+        return not is_misled and self.layout.is_worth_another_round(before, self.best, gain)
 
     def _keep(self, trial: F) -> float:
         gain = self.layout.gain(self.best, trial)

@@ -36,7 +36,7 @@ class Searcher:
     start: Start | None = None
     """Pieces of the same rows that the search need only adjust, such as the next count's."""
     is_brief: bool = False
-    """Whether to exchange only one cut at a time, as a search of many counts can afford."""
+    """Whether to leave out the moves that seldom pay, as a search of many counts must."""
     correlation: Components | None = None
     """Parameters to begin learning from, such as those of a fit of more rows."""
 

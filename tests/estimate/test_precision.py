@@ -145,3 +145,16 @@ def test_a_walls_profile_is_the_dense_sum_of_squares(field):
         residuals = root @ (z[:, -1] - (z[:, :-1] * fit.solution.coefficients[labels]).sum(axis=1))
         assert residuals @ residuals == pytest.approx(fit.solution.normal.rss + change)
         assert np.bincount(labels).min() >= min(3, fit.nobs.min())
+
+
+@given(fields, st.integers(0, 1), st.integers(1, 8))
+def test_a_wall_is_tried_wherever_its_pieces_keep_enough_rows(field, axis, min_size):
+    fit, _ = three_pieces(field)
+    wall, allowed = wall_at(fit.lower, fit.upper, 1, axis, axis), set()
+    for position in range(wall.lowest, wall.highest + 1):
+        labels = fit.rows.labels(*moved(fit.lower, fit.upper, wall, position))
+        if (np.bincount(labels, minlength=3) >= np.minimum(min_size, fit.nobs)).all():
+            allowed.add(labels.tobytes())
+    positions, _ = wall_profile(fit, wall, N, min_size)
+    tried = [fit.rows.labels(*moved(fit.lower, fit.upper, wall, at)).tobytes() for at in positions]
+    assert sorted(tried) == sorted(allowed)

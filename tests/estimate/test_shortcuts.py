@@ -1,5 +1,7 @@
 """What saves a model's search work gives what the long way gives, in fewer steps."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,12 +9,15 @@ from scipy.signal import lfilter
 
 import segreg
 from segreg.datasets import make_piecewise
+from segreg.estimate.boxes import layout
 from segreg.estimate.boxes.fit import BoxFit
 from segreg.estimate.boxes.layout import BoxLayout
+from segreg.estimate.boxes.moves import Mover
 from segreg.estimate.driver import Driver
 from segreg.estimate.field import unevenness
 from segreg.estimate.field.conditioning import Parameters
-from segreg.estimate.field.places import earlier_neighbours, group_rows
+from segreg.estimate.field.learner import Learner
+from segreg.estimate.field.places import Finder, earlier_neighbours, group_rows
 from segreg.estimate.field.precision import make_precision
 from segreg.estimate.field.reml import Likelihood
 from segreg.inference.partition import stability
@@ -45,6 +50,8 @@ def of_stations():
 
 
 SHORTCUTS = {
+    "boxes.moves.Mover._noted": (Mover.cost, in_a_field, BoxFit, "retiled"),
+    "field.places.REMEMBERED": (0, of_stations, Finder, "__call__"),
     "boxes.removals.SWEEP_DOUBT": (np.inf, in_a_field, BoxFit, "retiled"),
     "boxes.moves.SLIGHT_LOSS": (-np.inf, of_a_walk, BoxFit, "retiled"),
     "driver.LEARNING_GAIN": (0.0, in_a_field, BoxLayout, "improve"),
@@ -80,6 +87,51 @@ def test_a_proposal_of_mostly_false_pieces_is_the_last(proposed, goes_on, monkey
     monkeypatch.setattr(Driver, "run", one_round)
     assert segreg.fit(truth.formula, data, correlation="field(s1, s2)").n_pieces == 2
     assert answers == [goes_on]
+
+
+@pytest.mark.parametrize(("gain", "goes_on"), [(0.5, False), (2.0, True)])
+def test_proposals_end_once_walls_move_for_less_than_a_charge(gain, goes_on, monkeypatch):
+    data, truth = make_piecewise(400, n_pieces=2, n_regressors=1, noise_range=0.1, seed=0)
+    answers, run = [], Driver.run
+
+    def one_more_round(driver):
+        best = run(driver)
+        monkeypatch.setattr(driver, "_keep", lambda _: gain * driver.layout.charge(best))
+        answers.append(driver._round(best))
+        return best
+
+    monkeypatch.setattr(Driver, "run", one_more_round)
+    segreg.fit(truth.formula, data, correlation="field(s1, s2)")
+    assert answers == [goes_on]
+
+
+def test_a_path_learns_on_from_count_to_count_and_matches_searches_of_each(monkeypatch):
+    data, truth = make_piecewise(400, n_pieces=4, n_regressors=1, noise_range=0.1, seed=3)
+    fit = partial(segreg.fit, truth.formula, data, correlation="field(s1, s2)")
+    result, expected = fit(), [fit(n_pieces=count).aic for count in range(1, 5)]
+    learners = counted(monkeypatch, Learner, "__init__")
+    path = result.path(5)["aic"]
+    assert len(learners) == 1
+    assert path.loc[:4].tolist() == pytest.approx(expected, abs=3)
+    assert path[result.n_pieces] <= result.aic + 1e-6
+
+
+def test_a_path_exchanges_fewer_cuts_and_loses_little(monkeypatch):
+    result, steps = in_a_field(), counted(monkeypatch, BoxFit, "retiled")
+    brief, few = result.path(6)["aic"], len(steps)
+    monkeypatch.setattr(layout, "Mover", lambda *given: Mover(*given[:-1]))
+    assert brief.mean() == pytest.approx(result.path(6)["aic"].mean(), abs=3)
+    assert few < len(steps) - few
+
+
+def test_a_path_goes_on_where_auto_finds_no_correlation(monkeypatch):
+    data, _ = make_piecewise(300, n_pieces=2, noise_range=0.1, seed=0)
+    formula, supported = "y ~ x1 + shared(x2) | seg(s1, s2)", Learner.supported_terms
+    result = segreg.fit(formula, data, correlation="auto")
+    monkeypatch.setattr(
+        Learner, "supported_terms", lambda own, fit: [] if fit.pieces == 3 else supported(own, fit)
+    )
+    assert result.path(4)["aic"][3] == pytest.approx(segreg.fit(formula, data, n_pieces=3).aic)
 
 
 def test_refits_begin_at_the_learned_correlation(monkeypatch):

@@ -10,6 +10,8 @@ import pytest
 
 import segreg
 from segreg.datasets import make_piecewise
+from segreg.search.refine import refiner, sweep
+from segreg.search.refine.fuse import polish
 from tests.helpers import squared_errors
 
 
@@ -65,3 +67,32 @@ def test_a_heuristic_earns_its_lines(name, monkeypatch):
     assert is_right()
     monkeypatch.setattr(f"segreg.search.refine.{name}", stand_in)
     assert not is_right()
+
+
+def fit_and_polishes(monkeypatch, formula, data):
+    """Return a fit, and how many times its search tried every kind of move."""
+    calls = []
+    for module in (refiner, sweep):
+        monkeypatch.setattr(module, "polish", lambda *given: calls.append(1) or polish(*given))
+    return segreg.fit(formula, data), len(calls)
+
+
+def test_a_smooth_surface_is_polished_briefly_and_fitted_as_well(monkeypatch):
+    rng = np.random.default_rng(0)
+    (a, b), noise = rng.random((2, 6000)), rng.standard_normal(6000)
+    mean = np.sin(12 * a) * np.cos(11 * b)
+    case = "y ~ 1 | seg(a, b)", {"a": a, "b": b, "y": mean + 0.3 * noise}
+    brief, few = fit_and_polishes(monkeypatch, *case)
+    monkeypatch.setattr("segreg.search.tuning.SMOOTH_PIECES", np.inf)
+    whole, many = fit_and_polishes(monkeypatch, *case)
+    assert few < many
+    errors = [np.mean((result.fittedvalues - mean) ** 2) for result in (brief, whole)]
+    assert errors[0] < 1.05 * errors[1]
+
+
+def test_many_true_pieces_are_not_taken_for_a_smooth_surface(monkeypatch):
+    data, truth = make_piecewise(8000, n_pieces=70, sigma=0.5, n_regressors=2)
+    usual, calls = fit_and_polishes(monkeypatch, truth.formula, data)
+    monkeypatch.setattr("segreg.search.tuning.SMOOTH_PIECES", np.inf)
+    assert usual.n_pieces > 60
+    assert calls == fit_and_polishes(monkeypatch, truth.formula, data)[1]

@@ -65,6 +65,14 @@ class CorrelatedBoxLayout(BoxLayout):
             fit, find_partition(*arrays, searcher.unordered, search, searcher.workers)[0]
         )
 
+    def is_worth_another_round(self, before: BoxFit, after: BoxFit, gain: float) -> bool:
+        """Tell it as for any boxes, unless walls have moved too little to change the proposals."""
+        # A given count never changes, so other pieces can hide behind a small gain.
+        can_tell = self.searcher.is_brief or not self.asked.n_pieces
+        if can_tell and before.size == after.size and gain <= self.charge(before):
+            return False
+        return super().is_worth_another_round(before, after, gain)
+
     def simpler(self, fit: BoxFit, passed: set[bytes]) -> Iterator[BoxFit]:
         """Yield the removals. Before giving up several cuts at once, offer the best single one."""
         for fewer in super().simpler(fit, passed):

@@ -96,7 +96,7 @@ class BoxLayout(Layout[BoxFit]):
             searcher.unordered,
             self.asked.penalty,
             searcher.workers,
-            1 if searcher.is_brief else np.inf,
+            searcher.is_brief,
         )
 
     def cost(self, fit: BoxFit) -> float:

@@ -55,8 +55,8 @@ class Mover:
     """By axis: its order was learned from the response, which gives some gain for free."""
     penalty: float
     workers: Workers = SERIAL
-    most_exchanged: float = np.inf
-    """Cuts that may be taken out at once, to put others in."""
+    is_brief: bool = False
+    """Whether to exchange only one cut at a time, and to slide only after a slight loss."""
     settled: set[bytes] = field(default_factory=set)
     tried: set[bytes] = field(default_factory=set)
     splits: dict[bytes, Split] = field(default_factory=dict)
@@ -111,8 +111,9 @@ class Mover:
         """Yield what grows from each promising removal, as it is and then with its walls slid."""
         # One removal hardly changes the splits and the walls of the other pieces.
         mover = replace(self, splits={}, settled=set(self.settled))
-        bar = self.cost(fit) + SWAP_LOSS * self.charge
-        fewest = fit.size - self.most_exchanged
+        bar, fewest = np.inf, 1
+        if self.is_brief:
+            bar, fewest = self.cost(fit) + SWAP_LOSS * self.charge, fit.size - 1
         options = (c for c in removals(fit, np.inf, set()) if boxes.solid(*c).sum() >= fewest)
         for corners in islice(options, FORCED_OPTIONS):
             if (key := b"regrow" + boxes.identity(*corners)) in self.tried:
@@ -174,7 +175,7 @@ class Mover:
                 return trial
         return fit
 
-    def grow(self, fit: BoxFit, bar: float = np.inf) -> BoxFit:
+    def grow(self, fit: BoxFit, bar: float | None = None) -> BoxFit:
         """Split pieces, the most promising first, while that earns most of the charge.
 
         With a `bar`, the last cut that is allowed must give new pieces, at a cost below it.
@@ -191,11 +192,11 @@ class Mover:
             if gain < 0 or hopeless:
                 break
             corners = boxes.with_cut(fit.lower, fit.upper, piece, axis, position)
-            must_pass = bar < np.inf and fit.size + 1 == self.counts[-1]
-            if must_pass and boxes.identity(*corners) in self.costs:
+            to_pass = bar if fit.size + 1 == self.counts[-1] else None
+            if to_pass is not None and boxes.identity(*corners) in self.costs:
                 break
             trial = fit.retiled(*corners)
-            if must_pass and self._noted(trial) > bar:
+            if to_pass is not None and self._noted(trial) > to_pass:
                 break
             if fit.deviance - trial.deviance > wanted:
                 fit = self.settle(fit, trial)

@@ -106,8 +106,8 @@ def _refitted_rungs(
     """Fit each count in turn, from the highest down.
 
     Under a correlation a whole search is costly, so it adjusts the pieces of the count before.
-    Going up instead would miss islands, which take several cuts at once. The model's
-    `own` rung stands unless it is beaten.
+    Going up instead would miss islands, which take several cuts at once. The model's `own` rung
+    stands unless it is beaten.
     """
     adjusts = model.field is not None and not model.specification.continuous
     if model.field:

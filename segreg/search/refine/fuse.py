@@ -72,8 +72,7 @@ def _fuse_alike(tiling: Tiling, cost: Cost) -> Tiling:
     while tiling.size > 1:
         below, above, axes, loss = fusing_losses(tiling, cost)
         pairs = np.flatnonzero(loss < -cost.slack)
-        if len(pairs):
-            pairs = pairs[flush(tiling.lower, tiling.upper, below[pairs], above[pairs])]
+        pairs = pairs[flush(tiling.lower, tiling.upper, below[pairs], above[pairs])]
         if not len(pairs):
             break
         changed = set[int]()

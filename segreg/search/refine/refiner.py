@@ -324,6 +324,7 @@ class Refiner:
         return self.tally(np.zeros_like(self.rows.sizes)[None], self.rows.sizes[None])
 
     def _polish(self, tiling: Tiling, failed: set[bytes], pinwheels: bool = False) -> Tiling:
+        # The last polish is always whole: fewer pieces predict better.
         if not pinwheels and is_smooth(tiling, self.cost):
             polished = polish_briefly(self.rows, tiling, self.cost)
         else:

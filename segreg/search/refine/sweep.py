@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -35,14 +36,15 @@ class Sweeper:
 
     def __post_init__(self) -> None:
         self.is_line = (self.rows.sizes > 1).sum() <= 1
-        self.effort, self._smooth = effort(self.rows.z.shape[1]), False
+        self.effort = effort(self.rows.z.shape[1])
+        self._is_smooth = False
 
     def sweep(
         self, tiling: Tiling, cost: Cost, outdated: Callable[[Tiling], bool] | None = None
     ) -> Tiling:
         """Improve every region once; each is then parted in two. Stop if the cost is `outdated`."""
         level, finished = Regions.of([tiling]), list[Tiling]()
-        self._smooth = is_smooth(tiling, cost)
+        self._is_smooth = is_smooth(tiling, cost)
         while True:
             self.workers.report(f"re-tiling, {tiling.size} pieces")
             if better := self._improve(level, cost):
@@ -50,7 +52,7 @@ class Sweeper:
                 tiling = join([level.pieces, *finished])
                 if outdated and outdated(tiling):
                     return tiling
-                self._smooth = self._smooth or is_smooth(tiling, cost)
+                self._is_smooth = self._is_smooth or is_smooth(tiling, cost)
             ended = (level.sizes == 1) | self._are_exact(level)
             if ended.all():
                 return join([*finished, level.pieces])
@@ -90,8 +92,9 @@ class Sweeper:
     def _retile(
         self, regions: Regions, cost: Cost, exact: bool, is_root: bool
     ) -> dict[int, Tiling]:
-        rows, pieces = self.rows, regions.pieces
-        is_large = pieces.nobs.sum() * self.effort > tuning.PARALLEL_ROWS * len(regions)
+        """Propose a tiling for each region, polish it, and keep it if it is cheaper."""
+        rows, totals = self.rows, regions.totals(cost)
+        is_large = regions.pieces.nobs.sum() * self.effort > tuning.PARALLEL_ROWS * len(regions)
         workers = self.workers if is_large else SERIAL
         corners = zip(regions.lower, regions.upper, strict=True)
         members = workers.map(lambda box: rows.within(*box), corners)
@@ -100,27 +103,32 @@ class Sweeper:
         else:
             budgets = _budgets(members, regions.sizes.tolist(), is_root)
             grids = candidate_grids(rows, members, regions, budgets, thin=self.thin)
-        totals, is_single = regions.totals(cost), regions.sizes == 1
-        rebates = np.where(is_single & (not exact), 1 - tuning.OPTIMISM, 0.0)
-        parts = grids.parts(rows.z.shape[1])
-
-        def propose(part: Grids) -> dict[int, Tiling]:
-            found = Solution(rows, part, cost, self.workers, rebates[part.region])
-            # A single piece is beaten by any division that the optimistic charge allows.
-            bars = np.where(is_single[part.region], found.undivided, totals[part.region])
-            winners = np.flatnonzero(found.totals[0] < bars - cost.slack)
-            winners = winners[cost.coarse(found.totals[0, winners]).argsort(kind="stable")]
-            best = {part.region.item(grid): grid for grid in winners[::-1].tolist()}
-            return {region: found.tiling(grid) for region, grid in best.items()}
-
-        proposals = {k: t for some in self.workers.map(propose, parts) for k, t in some.items()}
+        propose = partial(self._propose, regions, totals, cost, 1.0 if exact else tuning.OPTIMISM)
+        proposals: dict[int, Tiling] = {}
+        for found in self.workers.map(propose, grids.parts(rows.z.shape[1])):
+            proposals |= found
         if not exact:
-            polished = workers.map(lambda t: self._polish(t, cost), proposals.values())
+            polished = workers.map(partial(self._polish, cost), proposals.values())
             proposals = dict(zip(proposals, polished, strict=True))
-        return {k: t for k, t in proposals.items() if t.total(cost) < totals[k] - cost.slack}
+        return {k: own for k, own in proposals.items() if own.total(cost) < totals[k] - cost.slack}
 
-    def _polish(self, proposal: Tiling, cost: Cost) -> Tiling:
-        if self._smooth:
+    def _propose(
+        self, regions: Regions, totals: Array, cost: Cost, optimism: float, grids: Grids
+    ) -> dict[int, Tiling]:
+        """Return, by region, the cheapest partition of its grids, if that beats its total.
+
+        A single piece is beaten by any division that `optimism` times the charge allows.
+        """
+        is_single = regions.sizes[grids.region] == 1
+        found = Solution(self.rows, grids, cost, self.workers, np.where(is_single, 1 - optimism, 0))
+        to_beat = np.where(is_single, found.undivided, totals[grids.region]) - cost.slack
+        winners, best = np.flatnonzero(found.totals[0] < to_beat), dict[int, int]()
+        for grid in winners[cost.coarse(found.totals[0, winners]).argsort(kind="stable")].tolist():
+            best.setdefault(grids.region.item(grid), grid)
+        return {region: found.tiling(grid) for region, grid in best.items()}
+
+    def _polish(self, cost: Cost, proposal: Tiling) -> Tiling:
+        if self._is_smooth:
             return polish_briefly(self.rows, proposal, cost)
         return polish(self.rows, proposal, cost, set())
 

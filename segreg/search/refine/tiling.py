@@ -36,13 +36,6 @@ class Tiling(NamedTuple):
         """The rows in each piece."""
         return self.moments[:, -1]
 
-    @property
-    def box(self) -> tuple[Array, Array]:
-        """The corners of the region."""
-        if len(self.lower) == 1:
-            return self.lower[0], self.upper[0]
-        return np.minimum.reduce(self.lower), np.maximum.reduce(self.upper)
-
     def total(self, cost: Cost) -> float:
         """Return the cost, which is infinite if a piece is too small."""
         # Only a flat piece has no price.
