@@ -29,6 +29,7 @@ PARALLEL_ROWS = 30_000  # On fewer, threads only fight over the interpreter.
 MOST_PASSES = 2  # Of growing and shrinking, before the parameters are learned again.
 SWAP_WORK = 400_000  # Rows times pieces times axes, up to which cuts are exchanged under a limit.
 MOST_SWAPS = 12
+BRIEF_CUTS = 2  # Exchanging more at once takes half of the time, and seldom gains.
 SWAP_LOSS = 0.1  # In charges. Sliding seldom wins back more of what an exchange has lost.
 
 
@@ -56,7 +57,7 @@ class Mover:
     penalty: float
     workers: Workers = SERIAL
     is_brief: bool = False
-    """Whether to exchange only one cut at a time, and to slide only after a slight loss."""
+    """Whether to exchange few cuts at a time, and to slide only after a slight loss."""
     settled: set[bytes] = field(default_factory=set)
     tried: set[bytes] = field(default_factory=set)
     splits: dict[bytes, Split] = field(default_factory=dict)
@@ -113,7 +114,7 @@ class Mover:
         mover = replace(self, splits={}, settled=set(self.settled))
         bar, fewest = np.inf, 1
         if self.is_brief:
-            bar, fewest = self.cost(fit) + SWAP_LOSS * self.charge, fit.size - 1
+            bar, fewest = self.cost(fit) + SWAP_LOSS * self.charge, fit.size - BRIEF_CUTS
         options = (c for c in removals(fit, np.inf, set()) if boxes.solid(*c).sum() >= fewest)
         for corners in islice(options, FORCED_OPTIONS):
             if (key := b"regrow" + boxes.identity(*corners)) in self.tried:
