@@ -39,7 +39,7 @@ result.plot("coef", term="deficit")
 result.plot("forest")
 
 # %% [markdown]
-# What is left is latitude. A millibar of deficit goes with 1.2 knots below 44 degrees and with
+# What is left is latitude. A millibar of deficit goes with 1.2 knots below 42 degrees and with
 # less further north. Nothing changes with longitude or time. A storm's errors fade over a few days.
 #
 # The summary also says what this model misses. Each storm has something of its own slope, so the
