@@ -81,8 +81,8 @@ def speed(_):
         once = partial(segreg.fit, text, data)
         yield timed(f"path(10), {name}", once().path, "one fit", once)
     data, truth = make_piecewise(25_000)
-    draws = [partial(segreg.fit(truth.formula, data).stability, 100, n_jobs=j) for j in (2, 1)]
-    yield timed("stability(100), 25,000 rows", draws[0], "one core", draws[1], 1)
+    draws = [partial(segreg.fit(truth.formula, data).stability, 400, n_jobs=j) for j in (2, 1)]
+    yield timed("stability(400), 25,000 rows", draws[0], "one core", draws[1], 1)
 
 
 def timed(task, ours, against, peer, repeats=5):
