@@ -100,3 +100,10 @@ def repeated_sites(seed=0, sites=30, rows=20):
 def prose(result):
     """The summary, without its line breaks."""
     return " ".join(str(result.summary()).split())
+
+
+def counted(monkeypatch, owner, name):
+    """Return a list that grows with each call of a function or method."""
+    calls, method = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(1) or method(*a, **k))
+    return calls

@@ -22,17 +22,10 @@ from segreg.estimate.field.precision import make_precision
 from segreg.estimate.field.reml import Likelihood
 from segreg.inference.partition import stability
 from segreg.inference.partition.stability import Resampler
-from tests.helpers import same_groups
+from tests.helpers import counted, same_groups
 from tests.placebos import STATIONS, stations
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-
-
-def counted(monkeypatch, owner, name):
-    """Return a list that grows with each call of a method."""
-    calls, method = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(1) or method(*a, **k))
-    return calls
 
 
 def in_a_field():

@@ -11,8 +11,7 @@ import pytest
 import segreg
 from segreg.datasets import make_piecewise
 from segreg.search.refine import refiner, sweep
-from segreg.search.refine.fuse import polish
-from tests.helpers import squared_errors
+from tests.helpers import counted, squared_errors
 
 
 def true_count(seed, tails=None, tripling=False, strip=0.0, **design):
@@ -71,10 +70,8 @@ def test_a_heuristic_earns_its_lines(name, monkeypatch):
 
 def fit_and_polishes(monkeypatch, formula, data):
     """Return a fit, and how many times its search tried every kind of move."""
-    calls = []
-    for module in (refiner, sweep):
-        monkeypatch.setattr(module, "polish", lambda *given: calls.append(1) or polish(*given))
-    return segreg.fit(formula, data), len(calls)
+    calls = [counted(monkeypatch, module, "polish") for module in (refiner, sweep)]
+    return segreg.fit(formula, data), sum(map(len, calls))
 
 
 def test_a_smooth_surface_is_polished_briefly_and_fitted_as_well(monkeypatch):
