@@ -5,25 +5,23 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from segreg import pipeline, storage
-from segreg.estimate.specification import FLAT, LOSSES, Specification
 from segreg.formula.correlation import parse_correlation
 from segreg.formula.data import grids
 from segreg.formula.data.frames import is_dask
 from segreg.formula.data.geometries import spell_out
-from segreg.formula.encoding.learning import RowOptions
 from segreg.formula.family import parse_family
+from segreg.formula.options import FLAT, LOSSES, Options
 from segreg.formula.parser.context import caller_variables
 from segreg.formula.parser.roles import own_functions, split_roles
 from segreg.formula.parser.syntax import split_formula
 from segreg.memory import MemorySource
 from segreg.options import (
-    Options,
     check_covariance,
     check_cuts,
+    check_mix,
     check_search,
     count_threads,
     one_of,
-    whole,
 )
 from segreg.progress import progress_line
 from segreg.results import Results
@@ -159,29 +157,23 @@ def fit(
         data, grid = grids.to_frame(data, names)
         weights, time = grids.on_rows(weights, grid), grids.on_rows(time, grid)
         groups = tuple(grids.on_rows(way, grid) for way in groups)
-    search = check_search(method, max_pieces, min_size, penalty, stop, k, sigma, n_pieces)
-    missing = one_of("missing", missing, ("drop", "raise"))
-    rows = RowOptions(weights, groups, time, missing, structure, parse_family(family))
-    loss = one_of("loss", loss, tuple(LOSSES))
-    specification = Specification.of(
-        rows.family,
-        loss,
-        continuous=one_of("continuous", continuous, (False, True)),
-        correlation=structure,
-        covariance=covariance,
-        regimes=one_of("regimes", regimes, (False, True)),
-        given=cuts is not None,
-        flat=one_of("flat", flat, FLAT),
-    )
     options = Options(
-        search,
-        rows,
-        one_of("honest", honest, (False, True)),
-        whole("seed", seed, 0) or 0,
-        specification,
-        check_cuts(cuts),
+        search=check_search(method, max_pieces, min_size, penalty, stop, k, sigma, n_pieces, seed),
+        correlation=structure,
+        family=parse_family(family),
+        loss=one_of("loss", loss, LOSSES),
+        continuous=one_of("continuous", continuous, (False, True)),
+        flat=one_of("flat", flat, FLAT),
+        cuts=check_cuts(cuts),
+        regimes=one_of("regimes", regimes, (False, True)),
+        covariance=covariance,
+        honest=one_of("honest", honest, (False, True)),
+        missing=one_of("missing", missing, ("drop", "raise")),
+        weights=weights,
+        groups=groups,
+        time=time,
     )
-    options.check_mix(roles, loss, is_dask(data))
+    check_mix(options, roles, is_dask(data))
     with (
         progress_line(one_of("progress", progress, (None, False, True))) as report,
         Workers(count_threads(n_jobs), report) as workers,

@@ -124,7 +124,7 @@ class Fitted(MakeTables):
     def rectangles(self) -> pd.DataFrame:
         """By piece: `<coord>_lower` and `<coord>_upper`, or a categorical's levels; and `nobs`."""
         table = self._rules.table().assign(nobs=self._model.sizes.copy())
-        if self._model.specification.regimes:
+        if self._model.options.regimes:
             return beside(table, {"regime": self.regimes})
         return table
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,112 +10,88 @@ import pandas as pd
 
 from segreg import combinations
 from segreg.errors import SegregError
-from segreg.estimate.assembly import Found
-from segreg.estimate.covariance import KINDS, Covariance
-from segreg.estimate.specification import Specification
+from segreg.formula.covariance import KINDS, Covariance
 from segreg.formula.data.columns import level_of
-from segreg.formula.design import Dropped
-from segreg.formula.encoding.learning import RowOptions
+from segreg.formula.options import Options
 from segreg.formula.parser.roles import Roles
-from segreg.inference.model import Call
 from segreg.runtime.workers import available_cores
-from segreg.search.finding import Search
+from segreg.search.settings import Settings
 
 COV_KEYWORDS = {
     "cluster": ("groups", "use_correction", "df_correction"),
     "HAC": ("maxlags", "time", "groups", "kernel", "use_correction"),
 }
+STEERING = ("method", "max_pieces", "min_size", "penalty", "stop", "k", "sigma", "n_pieces")
 MOST_NAMES = 3  # A longer list of groups has a label for each row.
 
 
-@dataclass(frozen=True, eq=False)
-class Options:
-    """The options of one fit, all valid."""
+def check_mix(options: Options, roles: Roles, dask: bool) -> None:
+    """Refuse what cannot be combined."""
+    search, kind = options.search, options.covariance.kind
+    used = {
+        combinations.DASK: dask,
+        combinations.MERGE: search.method == "merge",
+        combinations.HONEST: options.honest,
+        combinations.ROBUST: kind not in ("nonrobust", "cluster"),
+        combinations.SIGMA: search.sigma,
+        combinations.CORRELATION: options.correlation,
+        combinations.SHARED: roles.shared,
+        combinations.ABSORB: roles.absorbed,
+        combinations.FAMILY: options.family,
+        combinations.LOSS: options.loss,
+        combinations.CONTINUOUS: options.continuous,
+        combinations.REGIMES: options.regimes,
+        combinations.CUTS: options.given,
+    }
+    combinations.refuse_mixes([name for name, value in used.items() if value], kind)
+    if options.flat and not options.continuous:
+        raise SegregError("flat= is for lines that meet. Add continuous=True.")
+    # A penalty still says how readily given pieces join.
+    steering = ["max_pieces", "n_pieces", "min_size"] + ([] if options.regimes else ["penalty"])
+    for name in _changed(search) if options.given else ():
+        if name in steering:
+            raise SegregError(f"With cuts= there is no search for {name} to steer. Leave it out.")
 
-    search: Search
-    rows: RowOptions
-    honest: bool
-    seed: int
-    specification: Specification
-    cuts: Mapping[str, Any] | None = None
 
-    @property
-    def covariance(self) -> Covariance:
-        """The kind of standard errors."""
-        return self.specification.covariance
-
-    def check_mix(self, roles: Roles, loss: str | None, dask: bool) -> None:
-        """Refuse what cannot be combined."""
-        used = {
-            combinations.DASK: dask,
-            combinations.MERGE: self.search.method == "merge",
-            combinations.HONEST: self.honest,
-            combinations.ROBUST: self.covariance.kind not in ("nonrobust", "cluster"),
-            combinations.SIGMA: self.search.sigma,
-            combinations.CORRELATION: self.rows.correlation,
-            combinations.SHARED: roles.shared,
-            combinations.ABSORB: roles.absorbed,
-            combinations.FAMILY: self.rows.family,
-            combinations.LOSS: loss,
-            combinations.CONTINUOUS: self.specification.continuous,
-            combinations.REGIMES: self.specification.regimes,
-            combinations.CUTS: self.specification.given,
-        }
-        combinations.refuse_mixes(
-            [name for name, value in used.items() if value], self.covariance.kind
+def check_min_size(search: Settings, rows: int) -> None:
+    """Refuse a `min_size` that no piece of so many rows could meet."""
+    if search.min_size > rows:
+        raise SegregError(
+            f"min_size={search.min_size} is more than the {rows:,} rows there are to partition. "
+            "Lower it."
         )
-        if self.specification.flat and not self.specification.continuous:
-            raise SegregError("flat= is for lines that meet. Add continuous=True.")
-        # A penalty still says how readily given pieces join.
-        steering = ["max_pieces", "n_pieces", "min_size", "share"]
-        steering += [] if self.specification.regimes else ["penalty"]
-        for name in steering if self.specification.given else ():
-            if getattr(self.search, name) != getattr(Search, name):
-                shown = "min_size" if name == "share" else name
-                raise SegregError(
-                    f"With cuts= there is no search for {shown} to steer. Leave it out."
-                )
 
-    def search_for(self, rows: int) -> Search:
-        """Return the search of so many rows, refusing a `min_size` that no piece could meet."""
-        if (self.search.min_size or 0) > rows:
-            raise SegregError(
-                f"min_size={self.search.min_size} is more than the {rows:,} rows there are to "
-                "partition. Lower it."
-            )
-        return self.search.of_rows(rows)
 
-    def call(
-        self, formula: str, found: Found, dropped: Dropped, search_rows: int | None, converged: bool
-    ) -> Call:
-        """Record the fit, with the options that were not left at their defaults."""
-        given = {k: v for k, v in vars(self.search).items() if v != getattr(Search, k)}
-        given = {"min_size" if name == "share" else name: value for name, value in given.items()}
-        keywords = dict(self.covariance.options)
-        if groups := list(map(_shown, self.rows.groups)):
-            keywords["groups"] = groups if len(groups) > 1 else groups[0]
-        if self.rows.time is not None:
-            keywords["time"] = _shown(self.rows.time)
-        given |= {
-            "family": self.rows.family and _Shown(self.rows.family.call),
-            "loss": self.specification.loss.option,
-            "continuous": self.specification.continuous or None,
-            "flat": self.specification.flat,
-            "cuts": None if self.cuts is None else _shown_cuts(self.cuts),
-            "regimes": self.specification.regimes or None,
-            "correlation": self.rows.correlation and self.rows.correlation.text,
-            "weights": _shown(self.rows.weights),
-            "cov_type": self.covariance.kind if self.covariance.kind != "nonrobust" else None,
-            "cov_kwds": keywords or None,
-            "honest": self.honest or None,
-            "seed": self.seed or None,
-        }
-        arguments = [repr(" ".join(formula.splitlines())), "data"]
-        arguments += [f"{name}={value!r}" for name, value in given.items() if value is not None]
-        text = f"segreg.fit({', '.join(arguments)})"
-        return Call(
-            text, found.search, found.allowances, self.seed, dropped, search_rows, converged
-        )
+def _changed(search: Settings) -> dict[str, Any]:
+    """Return the arguments that steer the search and were not left at their defaults."""
+    values = vars(search) | {"min_size": search.share or search.min_size}
+    return {name: values[name] for name in STEERING if values[name] != getattr(Settings, name)}
+
+
+def call_text(formula: str, options: Options) -> str:
+    """Write the call of `fit`, with the options that were not left at their defaults."""
+    keywords, kind = dict(options.covariance.options), options.covariance.kind
+    if groups := list(map(_shown, options.groups)):
+        keywords["groups"] = groups if len(groups) > 1 else groups[0]
+    if options.time is not None:
+        keywords["time"] = _shown(options.time)
+    given = _changed(options.search) | {
+        "family": options.family and _Shown(options.family.call),
+        "loss": options.loss,
+        "continuous": options.continuous or None,
+        "flat": options.flat,
+        "cuts": None if options.cuts is None else _shown_cuts(options.cuts),
+        "regimes": options.regimes or None,
+        "correlation": options.correlation and options.correlation.text,
+        "weights": _shown(options.weights),
+        "cov_type": kind if kind != "nonrobust" else None,
+        "cov_kwds": keywords or None,
+        "honest": options.honest or None,
+        "seed": options.search.seed or None,
+    }
+    arguments = [repr(" ".join(formula.splitlines())), "data"]
+    arguments += [f"{name}={value!r}" for name, value in given.items() if value is not None]
+    return f"segreg.fit({', '.join(arguments)})"
 
 
 class _Shown(str):
@@ -184,28 +159,29 @@ def check_search(
     k: Any,
     sigma: Any,
     n_pieces: Any,
-) -> Search:
+    seed: Any,
+) -> Settings:
     """Check the options that steer the search."""
     share = float(min_size) if isinstance(min_size, Real) and 0 < float(min_size) < 1 else None
-    search = Search(
+    search = Settings(
         one_of("method", method, ("refine", "merge")),
         whole("max_pieces", max_pieces),
-        None if share else whole("min_size (or a share under 1)", min_size),
+        whole("n_pieces", n_pieces),
+        0 if share else whole("min_size (or a share under 1)", min_size) or 0,
         amount("penalty", penalty, zero=True),
         whole("stop", stop),
         whole("k", k),
         None if sigma is None else amount("sigma", sigma, zero=False),
-        whole("n_pieces", n_pieces),
-        share=share,
+        whole("seed", seed, 0) or 0,
+        share,
     )
     other, foreign = "merge", ["stop", "k"]
     if method == "merge":
-        other, foreign = "refine", ["max_pieces", "n_pieces", "min_size", "share", "penalty"]
-    for name in foreign:
-        if getattr(search, name) != getattr(Search, name):
-            shown = "min_size" if name == "share" else name
+        other, foreign = "refine", ["max_pieces", "n_pieces", "min_size", "penalty"]
+    for name in _changed(search):
+        if name in foreign:
             raise SegregError(
-                f"{shown} is an option of method={other!r}, not of method={method!r}. "
+                f"{name} is an option of method={other!r}, not of method={method!r}. "
                 f"Leave it out, or pass method={other!r}."
             )
     if stop is not None and k is not None:

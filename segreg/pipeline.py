@@ -4,82 +4,60 @@ import warnings
 from dataclasses import replace
 from typing import Protocol
 
-from segreg.estimate.assembly import Found, check_count
-from segreg.estimate.final.estimate import Estimate, Summed, estimate
+from segreg.estimate.assembly import check_count
 from segreg.estimate.fits import Fits
-from segreg.estimate.specification import Specification
+from segreg.estimate.selection import Selection
+from segreg.estimate.sums import Sums
 from segreg.formula.design import Dropped
-from segreg.formula.encoding.encoder import Encoder
-from segreg.geometry.partition import Partition
+from segreg.formula.options import Options
 from segreg.inference.coefficients.robust_effects import with_robust_effects
-from segreg.inference.model import Model
-from segreg.inference.ranges import find_ranges
+from segreg.inference.estimation import estimate
+from segreg.inference.model import Call, Model
 from segreg.inference.residuals import Residuals
 from segreg.inference.training import Training
-from segreg.options import Options
+from segreg.options import call_text
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
-from segreg.search.finding import Search
 
 
 class Source(Protocol):
     """A fit's rows, read and encoded: `MemorySource` or `DaskSource`."""
 
-    encoder: Encoder
     dropped: Dropped
+    has_constant: bool
+    """Whether the design spans a constant."""
     extent: Array
     """Axes by (least, median, greatest) of the coordinates, once the pieces are summed."""
     search_rows: int | None
     """The rows set aside to choose the partition, if any are."""
 
-    def find(self) -> Found:
+    def select(self) -> Selection:
         """Search for the partition."""
 
-    def sum_pieces(self, partition: Partition, search: Search) -> Summed:
-        """Sum the rows that estimate the coefficients."""
+    def sum_pieces(self, selection: Selection) -> tuple[Selection, Sums, Array]:
+        """Take a selection to the rows that estimate the coefficients, or to a sample of them.
 
-    def with_covariance(self, estimate: Estimate) -> Fits:
+        Also return the sums of each piece, and the piece of each of those rows.
+        """
+
+    def with_covariance(self, rows: Residuals) -> Fits:
         """Return the fits with the standard errors asked for."""
 
-    def training(self, residuals: Residuals) -> Training:
+    def training(self, residuals: Residuals, selection: Selection) -> Training:
         """Return what the fitted model may ask of the rows."""
 
 
 def run(formula: str, source: Source, options: Options, workers: Workers) -> tuple[Model, Training]:
-    """Find the partition, estimate in it, and put the model together."""
-    encoder = source.encoder
-    found = source.find()
+    """Choose the pieces, estimate in them, and give the estimates their standard errors."""
+    selection = source.select()
     workers.report("fitting the pieces")
-    summed = source.sum_pieces(found.partition, found.search)
-    check_count(options.search.n_pieces, summed.partition.n_pieces, options.honest)
-    fitted = estimate(found, summed, encoder, workers)
-    specification, encoder = _as_fitted(found.specification, encoder, fitted.shape)
-    fits, covariance = source.with_covariance(fitted), options.covariance.under(specification.loss)
-    model = Model(
-        options.call(formula, found, source.dropped, source.search_rows, fitted.converged),
-        specification,
-        encoder,
-        summed.partition,
-        summed.sizes,
-        fitted.sums,
-        fits,
-        fitted.statistics,
-        with_robust_effects(fitted.parts, fits, fitted.linearised, covariance),
-        source.extent,
-        summed.has_constant,
-        find_ranges(encoder, summed.design, source.extent),
-    )
+    chosen, sums, pieces = source.sum_pieces(selection)
+    check_count(options.search.n_pieces, chosen.partition.n_pieces, options.honest)
+    call = Call(call_text(formula, options), chosen.allowances, source.dropped, source.search_rows)
+    rows = estimate(chosen, sums, pieces, call, source.extent, source.has_constant, workers)
+    fits, covariance = source.with_covariance(rows), options.covariance.under(options.family)
+    parts = with_robust_effects(rows.model.parts, fits, rows.linearised, covariance)
+    model = replace(rows.model, fits=fits, parts=parts)
     for warning in model.warnings:
         warnings.warn(warning, RuntimeWarning, stacklevel=3)
-    return model, source.training(Residuals(model, fitted.linearised))
-
-
-def _as_fitted(
-    specification: Specification, encoder: Encoder, shape: float
-) -> tuple[Specification, Encoder]:
-    """Put in a family's fitted shape, and leave out the terms that "auto" has not chosen."""
-    if shape and encoder.family:
-        specification = replace(specification, loss=specification.loss.with_shape(shape))
-        encoder = replace(encoder, family=encoder.family.with_alpha(shape))
-    terms = specification.correlation.terms if specification.correlation else ()
-    return specification, replace(encoder, locators={t: encoder.locators[t] for t in terms})
+    return model, source.training(Residuals(model, rows.linearised), selection)

@@ -99,7 +99,7 @@ class Results(Fitted):
         model = self._model
         if model.call.search_rows is None and self.n_regimes > 1 and not model.is_unsearched:
             warning = "The search chose these pieces for differing, so the p-values are too small."
-            if not (model.continuous or model.encoder.correlation or model.specification.given):
+            if not (model.continuous or model.encoder.correlation or model.options.given):
                 warning += " Fit with honest=True for a valid test."
             warnings.warn(warning, stacklevel=2)
         return pd.DataFrame(found)
@@ -176,7 +176,7 @@ class Results(Fitted):
         True
         """
         training, draws = self._searched("stability()"), whole("draws", draws) or 50
-        seed = self._model.call.seed if seed is None else whole("seed", seed, 0) or 0
+        seed = self._model.options.search.seed if seed is None else whole("seed", seed, 0) or 0
         threads, shown = count_threads(n_jobs), one_of("progress", progress, (None, False, True))
         with progress_line(shown) as report, Workers(threads, report) as workers:
             found = stability(self._model, training, draws, seed, threads, workers)
@@ -184,7 +184,7 @@ class Results(Fitted):
         return pd.DataFrame({"jaccard": found.jaccard}, copy=True).rename_axis("piece")
 
     def _searched(self, what: str) -> Training:
-        if self._model.specification.given:
+        if self._model.options.given:
             raise SegregError(
                 f"{what} is about a search, and these cuts were given. Leave out cuts=."
             )
@@ -201,7 +201,7 @@ class Results(Fitted):
         >>> bound.minimax < bound.value
         True
         """
-        if not self._model.specification.is_least_squares(self._model.encoder):
+        if not self._model.options.is_least_squares(self._model.encoder):
             warnings.warn(
                 "The bound assumes independent errors and one OLS in each piece, so it does not "
                 "hold for this model.",
@@ -376,7 +376,7 @@ class Results(Fitted):
         [[1898.5, 1896.0, 1900.0]]
         """
         training, model = self._rows("cuts()"), self._model
-        if training.residuals.is_sample and not model.specification.given:
+        if training.residuals.is_sample and not model.options.given:
             warnings.warn(
                 f"The intervals come from a sample of {len(training.searched):,} rows, so they "
                 "are wider than all rows would give. The positions come from all rows.",

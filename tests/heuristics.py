@@ -206,7 +206,7 @@ HEURISTICS = {
     "Starting over-cut": ("boxes.correlated.CorrelatedBoxLayout.draft", unchanged, FIELDS),
     "Starting again from one piece": (
         "driver.Driver._has_a_rival",
-        lambda _: False,
+        lambda *_: False,
         FIELDS | {"a persistent line": partial(free_bends, rho=0.9)},
     ),
     "Weighting places": (

@@ -11,12 +11,12 @@ from segreg.distributed.passes import add_up
 from segreg.distributed.scanning import Scan, join_frames, scan_part
 from segreg.errors import SegregError
 from segreg.estimate.ordering import learn_order, recode
-from segreg.estimate.specification import Specification
 from segreg.formula.data.frames import Frame, no_rows
 from segreg.formula.design import Design, Dropped
 from segreg.formula.encoding.encoder import Encoder
-from segreg.formula.encoding.learning import RowOptions, encode_part, learn_design, no_rows_left
+from segreg.formula.encoding.learning import encode_part, learn_design, no_rows_left
 from segreg.formula.evaluation.transforms import AGGREGATE, SCALERS, WIDE
+from segreg.formula.options import Options
 from segreg.formula.parser.context import resolve
 from segreg.formula.parser.expressions import Expression
 from segreg.formula.parser.roles import own_functions
@@ -48,10 +48,8 @@ class Prepared:
 def prepare(
     formula: str,
     data: Any,
-    options: RowOptions,
+    options: Options,
     variables: Mapping[str, Any],
-    seed: int,
-    specification: Specification,
 ) -> Prepared:
     """Scan the frame once, and learn the encoder from what that brings back."""
     empty = Frame(no_rows(data))
@@ -68,7 +66,7 @@ def prepare(
     size = int(np.clip(SAMPLE_NUMBERS // len(names), FEWEST_ROWS, SAMPLE_ROWS))
     share = int(np.clip(4 * size // data.npartitions, FEWEST_ROWS, size))
     scan: Scan | None = add_up(
-        data, scan_part, parsed, names, context, options, (share, size), seed
+        data, scan_part, parsed, names, context, options, (share, size), options.search.seed
     )
     if scan is None or not scan.nobs:
         raise no_rows_left(scan.dropped if scan else Dropped())
@@ -92,7 +90,7 @@ def prepare(
         name = key.rpartition("#")[0]
         if not any(e.name == name and _nests_transforms(e) for e in parsed.expressions):
             relearn_scaler(encoder.state[key], spread.count, spread.mean, spread.squares)
-    as_read, encoder = encoder, learn_order(encoder, design, specification)
+    as_read, encoder = encoder, learn_order(encoder, design, options)
     uniform, complete = (
         encode_part(encoder, rows, options, with_groups=True)[0]
         for rows in (sample, with_witnesses(sample))

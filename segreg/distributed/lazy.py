@@ -12,11 +12,12 @@ from segreg.distributed.robust import cluster_labels
 from segreg.errors import SegregError
 from segreg.formula.data.frames import no_rows
 from segreg.formula.design import Design
-from segreg.formula.encoding.learning import RowOptions, encode_part
+from segreg.formula.encoding.learning import encode_part
+from segreg.formula.options import Options
 from segreg.inference.model import Model
 from segreg.inference.prediction.predict import Request
 from segreg.inference.residuals import Residuals
-from segreg.search.finding import Search
+from segreg.search.settings import Settings
 
 MOST_GATHERED = 20_000_000  # Numbers in one piece's design.
 
@@ -26,10 +27,10 @@ class Partitioned:
     """What has a value for each row is lazy; tests use the sample in `residuals`."""
 
     data: Any
-    options: RowOptions
+    options: Options
     residuals: Residuals
     whole: Design
-    asked: Search
+    asked: Settings
 
     @property
     def searched(self) -> Design:
@@ -81,7 +82,7 @@ class Partitioned:
 
 
 def _gather_part(
-    part: pd.DataFrame, number: int, model: Model, options: RowOptions, piece: int
+    part: pd.DataFrame, number: int, model: Model, options: Options, piece: int
 ) -> list[tuple[Design, pd.Index | None]]:
     design, keep = encode_part(model.encoder, part, options)
     rows = np.flatnonzero(model.partition.locate(design.coordinates) == piece)

@@ -15,12 +15,13 @@ import pandas as pd
 from scipy import sparse
 
 from segreg.distributed.passes import add_up, add_up_by_key, workers_memory
-from segreg.estimate.covariance import Covariance
 from segreg.estimate.fits import Fits, by_row, orthonormal_rows
+from segreg.formula.covariance import Covariance
 from segreg.formula.data.frames import Frame
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
-from segreg.formula.encoding.learning import RowOptions, encode_part
+from segreg.formula.encoding.learning import encode_part
+from segreg.formula.options import Options
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import rows_by_piece
 from segreg.linalg.qr import covariance_root
@@ -40,7 +41,7 @@ class Task(NamedTuple):
     """What each partition is told."""
 
     encoder: Encoder
-    options: RowOptions
+    options: Options
     partition: Partition
     fits: Fits
     covariance: Covariance
@@ -154,7 +155,7 @@ def _meat_of_clusters(data: Any, task: Task, rows: int) -> Meat:
     return total
 
 
-def cluster_labels(part: pd.DataFrame, options: RowOptions, keep: Array) -> pd.Index:
+def cluster_labels(part: pd.DataFrame, options: Options, keep: Array) -> pd.Index:
     """Return the kept rows' clusters, as values that mean the same in every partition."""
     labels = pd.Index(Frame(part).read(options.groups[0]).array[keep])
     return (

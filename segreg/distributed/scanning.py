@@ -13,9 +13,10 @@ from segreg.formula.data.columns import kind_of, level_of, refuse_misread
 from segreg.formula.data.frames import Frame
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.coordinates import MAX_LEVELS
-from segreg.formula.encoding.learning import RowOptions, Screen
+from segreg.formula.encoding.learning import Screen
 from segreg.formula.evaluation.evaluator import Evaluator
 from segreg.formula.evaluation.transforms import SCALERS, SPLINES, WIDE, Categorised
+from segreg.formula.options import Options
 from segreg.formula.parser.expressions import Expression
 from segreg.formula.parser.terms import Parsed
 from segreg.runtime.jit import Array
@@ -113,7 +114,7 @@ def scan_part(
     parsed: Parsed,
     names: list[str],
     context: Mapping[str, Any],
-    options: RowOptions,
+    options: Options,
     sizes: tuple[int, int],
     seed: int,
 ) -> Scan:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,19 +11,20 @@ from segreg.distributed.encoding import Prepared
 from segreg.distributed.passes import add_up
 from segreg.distributed.totals import Totals
 from segreg.formula.encoding.encoder import Encoder
-from segreg.formula.encoding.learning import RowOptions, encode_part
+from segreg.formula.encoding.learning import encode_part
+from segreg.formula.options import Options
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import dense_ranks
 from segreg.linalg.basis import Basis, find_basis
-from segreg.options import Options
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
 from segreg.search.cost import ample_size
-from segreg.search.finding import Search, find_partition
+from segreg.search.finding import find_partition
 from segreg.search.refine.counts import refine
-from segreg.search.refine.refiner import Refiner, Settings
+from segreg.search.refine.refiner import Refiner
 from segreg.search.refine.rows import index_rows
 from segreg.search.refine.tiling import Tiling
+from segreg.search.settings import Settings
 
 MOST_PASSES = 6
 FINEST_SHARE = 1e-4  # By default no piece has less than this share of the rows.
@@ -33,20 +33,19 @@ SMALL_GAIN = 1.0  # In sigma^2 per piece: not worth another pass.
 
 def search_partitioned(
     prepared: Prepared, options: Options, shift: Array, workers: Workers
-) -> tuple[Partition, Search, Totals | None]:
+) -> tuple[Partition, Settings, Totals | None]:
     """Search the sample, then settle pieces and cuts on all rows.
 
     Also return the pieces' totals of the columns less `shift`, if the last pass gives them.
     """
-    sample, unordered, n = prepared.sample, prepared.encoder.unordered, prepared.nobs
-    arrays, search = (sample.table, sample.weights, sample.coordinates, unordered), options.search
-    in_memory = partial(find_partition, *arrays, workers=workers, seed=options.seed)
+    sample, search, n = prepared.sample, options.search, prepared.nobs
     basis = find_basis(prepared.complete.table, prepared.complete.weights, workers)
     usual = ample_size(basis.rank)
     search = replace(search, min_size=search.min_size or max(usual, int(n * FINEST_SHARE)))
-    settings = search.settings(basis.rank, basis.scale, unordered)
+    settings = search.of_basis(basis.rank, basis.scale)
     in_sample = max(math.ceil(settings.min_size * len(sample) / n), min(usual, settings.min_size))
-    partition, _ = in_memory(replace(search, min_size=in_sample))
+    arrays = sample.table, sample.weights, sample.coordinates
+    partition, _ = find_partition(*arrays, replace(search, min_size=in_sample), workers)
 
     # Each pass measures the partition that it starts from exactly, but not the one it proposes.
     measured: list[tuple[Partition, Tiling]] = []
@@ -54,7 +53,7 @@ def search_partitioned(
         workers.report(f"placing {partition.n_pieces} pieces on all rows")
         plan = make_plan(partition, sample.coordinates, n, basis.rank + 1, turn)
         condensed = add_up(
-            prepared.data, _condense_part, prepared.encoder, options.rows, basis, shift, plan
+            prepared.data, _condense_part, prepared.encoder, options, basis, shift, plan
         )
         refiner, before, found, partition = _search_condensed(
             plan, condensed, basis, settings, workers
@@ -78,7 +77,7 @@ def _condense_part(
     part: pd.DataFrame,
     number: int,
     encoder: Encoder,
-    options: RowOptions,
+    options: Options,
     basis: Basis,
     shift: Array,
     plan: Plan,

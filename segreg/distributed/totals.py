@@ -8,7 +8,8 @@ import pandas as pd
 from segreg.estimate.sums import Sums, sum_pieces
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
-from segreg.formula.encoding.learning import RowOptions, encode_part
+from segreg.formula.encoding.learning import encode_part
+from segreg.formula.options import Options
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import midway
 from segreg.runtime.jit import Array
@@ -72,7 +73,7 @@ def total_part(
     part: pd.DataFrame,
     number: int,
     encoder: Encoder,
-    options: RowOptions,
+    options: Options,
     partition: Partition,
     shift: Array,
 ) -> Totals | None:

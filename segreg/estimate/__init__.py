@@ -1,1 +1,1 @@
-"""The fitting loop, and the models that it can run. Start at `loop.py`."""
+"""The search for pieces under any model, and its reported fit. Start at `selecting.py`."""

@@ -1,5 +1,6 @@
 """The one loop that searches for every model but plain least squares."""
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic
 
@@ -15,173 +16,188 @@ FALSE_PIECES = 4  # A proposal of so many times the pieces that hold is the last
 DECISIVE_GAIN = 20  # Pieces that gain this many charges each need no second start.
 
 
-class Driver(Generic[F]):
-    """Keeps the best fit. The `learner` estimates the errors' correlation, if they have one."""
+@dataclass(frozen=True, eq=False)
+class Candidate(Generic[F]):
+    """A fit in some pieces, with what has estimated its errors' correlation, if they have one."""
 
-    def __init__(self, layout: Layout[F], learner: Learner | None = None) -> None:
-        self.layout, self.learner = layout, learner
-        self.best = layout.first()
+    fit: F
+    learner: Learner | None = None
+
+    def relearned(self, adapt: bool = False) -> "Candidate[F]":
+        """Return the same pieces under the correlation that their residuals show."""
+        if self.learner is None:
+            return self
+        learner = self.learner.copy()
+        return Candidate(self.fit.under(learner.learn(self.fit.solution, adapt)), learner)
+
+
+class Driver(Generic[F]):
+    """Lowers a layout's cost from a `draft`, which by default is the layout's first proposal."""
+
+    def __init__(
+        self, layout: Layout[F], learner: Learner | None = None, draft: F | None = None
+    ) -> None:
+        self.layout, self.learner, self._draft = layout, learner, draft
 
     @cached_property
     def draft(self) -> F:
         """The first proposal, before any exact move."""
-        return self.layout.draft(self.best)
+        return self._draft or self.layout.draft(self.layout.first)
 
-    def run(self) -> F:
-        """Start, try proposals while the cost falls, and drop the cuts that do not hold."""
+    def run(self) -> Candidate[F]:
+        """Return the best pieces that are found, without the cuts that do not hold."""
         if self.learner is None:
-            if self._round(self.draft):
-                self._descend()
-            self._prune()
-            return self.layout.finish(self.best)
-        # One piece takes a real jump for a long range, and many take the field for jumps.
-        # So come down from too many pieces, and then up from one.
-        self.best = self._settle(self._start(), adapt=True)
-        self._descend()
-        rival = self._rival() if self._has_a_rival() else None
-        if rival:
-            self._climb_from(*rival)
-        self._prune()
-        if rival and self._is_worse_than(rival[0]):
-            self.best, self.learner = rival
-        if self.best.size == 1 and self.draft.size > 1 and self._can_start_afresh:
-            # One piece is then the same however it is reached.
-            self.best, self.learner = self._afresh
-        return self.layout.finish(self.best)
+            best = self._prune(self._descend(Candidate(self.layout.first), self.draft))
+        else:
+            best = self._better_of_two_starts()
+        return replace(best, fit=self.layout.finish(best.fit))
 
-    def adjust(self, start: F) -> F:
+    def adjust(self, start: F) -> Candidate[F]:
         """Go on from pieces that are nearly right, by exact moves alone."""
         # If their count must change, the correlation is learned after that.
-        self.best = self._settle(start, adapt=True, learned=start.size not in self.layout.counts)
-        return self.layout.finish(self.best)
+        is_learned = start.size not in self.layout.counts
+        best = self._settle(Candidate(start, self.learner), adapt=True, learned=is_learned)
+        return replace(best, fit=self.layout.finish(best.fit))
 
-    def _descend(self) -> None:
-        for _ in range(MOST_ROUNDS):
-            if not self._round(self.layout.propose(self.best)):
-                break
+    def _better_of_two_starts(self) -> Candidate[F]:
+        """Come down from too many pieces, go up from one, and prune the better result.
 
-    def _has_a_rival(self) -> bool:
-        """Tell whether the best fit must be compared with one piece."""
-        return self.best.size > 1 and 1 in self.layout.counts
+        One piece takes a real jump for a long range, and many take the field for jumps.
+        """
+        best = self._descend(self._settle(self._many_pieces(), adapt=True))
+        if self._has_a_rival(best.fit):
+            best, whole = self._beside_one_piece(best)
+            best = self._prune(self._climb(whole, best))
+            best = whole if self._is_worse(best.fit, whole.fit) else best
+        else:
+            best = self._prune(best)
+        if best.fit.size == 1 and self.draft.size > 1 and self._can_start_afresh:
+            return self._one_piece_like(best)  # So that the way to one piece leaves no trace.
+        return best
+
+    def _has_a_rival(self, fit: F) -> bool:
+        """Tell whether a fit must be compared with one piece."""
+        return fit.size > 1 and 1 in self.layout.counts
 
     @property
     def _can_start_afresh(self) -> bool:
-        return len(self.best.problem.y) <= MANY_ROWS
+        return len(self.layout.first.problem.y) <= MANY_ROWS
 
     @cached_property
-    def _alone(self) -> tuple[F, Learner]:
-        """One piece, with a learner that no other pieces have guided."""
+    def _one_piece(self) -> Candidate[F]:
+        """One piece, under a correlation that no other pieces have guided."""
         assert self.learner is not None
-        whole, learner = self.layout.first(), self.learner.afresh()
-        return whole.under(learner.learn(whole.solution, adapt=True)), learner
+        return Candidate(self.layout.first, self.learner.afresh()).relearned(adapt=True)
 
-    @cached_property
-    def _afresh(self) -> tuple[F, Learner]:
-        """The same, with the allowances of the search."""
-        assert self.learner is not None
-        whole, learner = self._alone
-        learner.unevenness = self.learner.unevenness  # So that costs can be compared.
-        return whole.under(learner.unevenness.added_to(whole.problem.errors)), learner
+    def _one_piece_like(self, other: Candidate[F]) -> Candidate[F]:
+        """Return one piece with another's allowances for untidy noise, so that costs compare."""
+        assert other.learner is not None
+        assert self._one_piece.learner is not None
+        whole, learner = self._one_piece.fit, self._one_piece.learner.copy()
+        learner.unevenness = other.learner.unevenness
+        return Candidate(whole.under(learner.unevenness.added_to(whole.problem.errors)), learner)
 
-    def _start(self) -> F:
-        """Return the draft; in a sum, under the correlation of one piece.
+    def _many_pieces(self) -> Candidate[F]:
+        """Return the draft; in a sum of terms, under the correlation of one piece.
 
         That is needed anyway, and saves many steps. A single field would keep too long a range.
         """
-        learner = self.learner
-        assert learner is not None
-        is_sum = len(learner.layers) > 1 and not learner.is_of_a_family
+        assert self.learner is not None
+        is_sum = len(self.learner.layers) > 1 and not self.learner.is_of_a_family
         if not (is_sum and self.draft.size > 1 and self._can_start_afresh):
-            return self.draft
-        whole, alone = self._alone
-        self.learner = alone.copy()
-        self.learner.uneven = learner.uneven
-        return self.draft.under(whole.problem.errors)
+            return Candidate(self.draft, self.learner)
+        assert self._one_piece.learner is not None
+        learner = self._one_piece.learner.copy()
+        learner.uneven = self.learner.uneven
+        return Candidate(self.draft.under(self._one_piece.fit.problem.errors), learner)
 
-    def _rival(self) -> tuple[F, Learner]:
-        """Fit one piece under a correlation of its own.
+    def _beside_one_piece(self, best: Candidate[F]) -> tuple[Candidate[F], Candidate[F]]:
+        """Return some pieces and one piece, each under its own correlation, on the same places.
 
         False pieces can hide a range so well that the neighbours chosen for them never show it. So
-        it gets neighbours of its own. Where places are pooled, only fits on the same cells can be
-        compared; a family's pieces, which can hide a whole field, then move to the finer ones.
+        one piece gets neighbours of its own. Where places are pooled, only fits on the same cells
+        can be compared; a family's pieces, which can hide a whole field, then move to finer ones.
         """
-        learner = self.learner
+        learner = best.learner
         assert learner is not None
-        in_family = learner.is_of_a_family
-        if self._can_start_afresh and (in_family or not learner.has_cells):
-            own = self._afresh[1]
-            if not (learner.has_cells or own.has_cells):
-                return self._afresh
-            if in_family and own.n_places > learner.n_places:
-                self.learner = own
-                self.best = self._relearned(self.best)
-                return self._afresh
-        return self._relearned(self.layout.one_piece(self.best.problem.errors)), learner
+        if self._can_start_afresh and (learner.is_of_a_family or not learner.has_cells):
+            whole = self._one_piece_like(best)
+            assert whole.learner is not None
+            if not (learner.has_cells or whole.learner.has_cells):
+                return best, whole
+            if learner.is_of_a_family and whole.learner.n_places > learner.n_places:
+                return Candidate(best.fit, whole.learner).relearned(), whole
+        return best, Candidate(self.layout.one_piece(best.fit.problem.errors), learner).relearned()
 
-    def _is_worse_than(self, whole: F) -> bool:
-        """Tell whether the pieces fail to earn even the charges that have no allowance."""
-        layout, best = self.layout, self.best
-        allowance = (layout.charge(best) - layout.base_charge) * (best.size - 1)
-        return best.size > 1 and layout.gain(best, whole) > allowance
+    def _is_worse(self, fit: F, whole: F) -> bool:
+        """Tell whether some pieces fail to earn even the charges that have no allowance."""
+        layout = self.layout
+        allowance = (layout.charge(fit) - layout.base_charge) * (fit.size - 1)
+        return fit.size > 1 and layout.gain(fit, whole) > allowance
 
-    def _climb_from(self, whole: F, learner: Learner) -> None:
-        """Search again from one piece, unless the pieces so far are beyond doubt."""
-        layout, best, before = self.layout, self.best, self.learner
-        decisive = DECISIVE_GAIN * layout.charge(best) * (best.size - 1)
-        if layout.gain(best, whole) < -decisive:
-            return
-        self.learner = learner
-        gain = self._keep(self._settle(whole, learned=True))
+    def _climb(self, whole: Candidate[F], best: Candidate[F]) -> Candidate[F]:
+        """Search again from one piece, unless the `best` pieces so far are beyond doubt."""
+        layout, charge = self.layout, self.layout.charge(best.fit)
+        if layout.gain(best.fit, whole.fit) < -DECISIVE_GAIN * charge * (best.fit.size - 1):
+            return best
+        few = self._settle(whole, learned=True)
+        gain = layout.gain(best.fit, few.fit)
         # The same pieces with slightly other walls would get the same proposals.
-        if gain > (layout.charge(best) if self.best.size == best.size else SMALL_GAIN):
-            self._descend()
-        if self.best is best:
-            self.learner = before
+        if gain > (charge if few.fit.size == best.fit.size else SMALL_GAIN):
+            return self._descend(few)
+        return few if gain > 0 else best
 
-    def _round(self, proposal: F) -> bool:
-        """Finish a proposal by exact moves, keep it if best, and tell whether to go on."""
-        before, trial = self.best, self.layout.improve(proposal.rescaled()).rescaled()
-        if self.learner and self.layout.gain(before, trial) > SMALL_GAIN:
+    def _descend(self, best: Candidate[F], draft: F | None = None) -> Candidate[F]:
+        """Try any `draft`, and then further proposals while the cost falls."""
+        goes_on = True
+        if draft:
+            best, goes_on = self._round(best, draft)
+        for _ in range(MOST_ROUNDS):
+            if not goes_on:
+                break
+            best, goes_on = self._round(best, self.layout.propose(best.fit))
+        return best
+
+    def _round(self, best: Candidate[F], proposal: F) -> tuple[Candidate[F], bool]:
+        """Finish a proposal by exact moves; return the better fit, and whether to go on."""
+        layout = self.layout
+        trial = replace(best, fit=layout.improve(proposal.rescaled()).rescaled())
+        if best.learner and layout.gain(best.fit, trial.fit) > SMALL_GAIN:
             trial = self._settle(trial, improved=True)
-        gain = self._keep(trial)
-        is_misled = self.learner is not None and proposal.size > FALSE_PIECES * (trial.size + 1)
-        return not is_misled and self.layout.is_worth_another_round(before, self.best, gain)
-
-    def _keep(self, trial: F) -> float:
-        gain = self.layout.gain(self.best, trial)
-        if gain > 0:
-            self.best = trial
-        return gain
-
-    def _relearned(self, fit: F, adapt: bool = False) -> F:
-        if self.learner is None:
-            return fit
-        return fit.under(self.learner.learn(fit.solution, adapt))
+        gain = layout.gain(best.fit, trial.fit)
+        better = trial if gain > 0 else best
+        is_misled = best.learner is not None and proposal.size > FALSE_PIECES * (trial.fit.size + 1)
+        return better, not is_misled and layout.is_worth_another_round(best.fit, better.fit, gain)
 
     def _settle(
-        self, fit: F, adapt: bool = False, learned: bool = False, improved: bool = False
-    ) -> F:
+        self,
+        moved: Candidate[F],
+        adapt: bool = False,
+        learned: bool = False,
+        improved: bool = False,
+    ) -> Candidate[F]:
         """Learn the correlation and move the cuts in turn, until the pieces stay.
 
         One of the two may have been done already: the fit is then `learned`, or `improved`.
         """
-        learned_fits: list[F] = []
+        layout, visited = self.layout, list[Candidate[F]]()
         for _ in range(MOST_TURNS):
-            before = fit if learned else self._relearned(fit, adapt)
-            if improved and self._is_alike(fit, before):
-                return before
-            fit, learned, improved = self.layout.improve(before).rescaled(), False, True
-            if fit.size == before.size and self.layout.gain(before, fit) <= self.layout.charge(fit):
-                return fit
+            current = moved if learned else moved.relearned(adapt)
+            if improved and self._is_alike(moved.fit, current.fit):
+                return current
+            before, after = current.fit, layout.improve(current.fit).rescaled()
+            moved, learned, improved = replace(current, fit=after), False, True
+            if after.size == before.size and layout.gain(before, after) <= layout.charge(after):
+                return moved
             # A family's working rows suit the pieces that they were matched at, and flatter others.
-            if before.problem.errors.working and before.size in self.layout.counts:
-                learned_fits.append(before)
-                if fit.size in (earlier.size for earlier in learned_fits[:-1]):
+            if before.problem.errors.working and before.size in layout.counts:
+                visited.append(current)
+                if after.size in (earlier.fit.size for earlier in visited[:-1]):
                     break
-        if not learned_fits:
-            return fit
-        learned_fits.append(self._relearned(fit, adapt))
-        return max(learned_fits, key=lambda other: self.layout.gain(learned_fits[-1], other))
+        if not visited:
+            return moved
+        last = moved.relearned(adapt)
+        return max([*visited, last], key=lambda other: layout.gain(last.fit, other.fit))
 
     def _is_alike(self, fit: F, relearned: F) -> bool:
         """Tell whether learning has changed too little to move any cut."""
@@ -189,21 +205,22 @@ class Driver(Generic[F]):
             return False
         return abs(self.layout.gain(fit, relearned)) < LEARNING_GAIN * self.layout.charge(fit)
 
-    def _prune(self) -> None:
+    def _prune(self, best: Candidate[F]) -> Candidate[F]:
         """Drop cuts for as long as some do not hold."""
-        while self.layout.base_charge and self.best.size > self.layout.counts.start:
-            size = self.best.size
-            passed: set[bytes] = set()
-            while (fewer := self._first_that_fails(passed)) is not None:
-                self.best = self.layout.settle(self.best, fewer).rescaled()
-            if self.learner is None or self.best.size in (size, 1):
+        while self.layout.base_charge and best.fit.size > self.layout.counts.start:
+            fit, passed = best.fit, set[bytes]()
+            while (fewer := self._first_that_fails(fit, passed)) is not None:
+                fit = self.layout.settle(fit, fewer).rescaled()
+            is_done = best.learner is None or fit.size in (best.fit.size, 1)
+            best = replace(best, fit=fit)
+            if is_done:
                 break
-            # With fewer pieces the range grows, which can undo further cuts.
-            self.best = self._relearned(self.best)
+            best = best.relearned()  # With fewer pieces the range grows, which can undo more cuts.
+        return best
 
-    def _first_that_fails(self, passed: set[bytes]) -> F | None:
-        """Return a simpler fit against which the best one does not hold."""
-        layout, fit = self.layout, self.best
+    def _first_that_fails(self, fit: F, passed: set[bytes]) -> F | None:
+        """Return a simpler fit against which this one does not hold."""
+        layout = self.layout
         for fewer in layout.simpler(fit, passed) if fit.size > layout.counts.start else ():
             if fewer.size not in layout.counts or layout.cost(fewer) == np.inf:
                 continue

@@ -3,7 +3,7 @@
 import numpy as np
 
 from segreg.errors import SegregError
-from segreg.estimate.covariance import Covariance
+from segreg.formula.covariance import Covariance
 from segreg.formula.design import Design
 
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from segreg.estimate.solution import Solution
 from segreg.geometry.partition import Partition
 from segreg.runtime.jit import Array
 from segreg.search import tuning
-from segreg.search.finding import Search
+from segreg.search.settings import Settings
 
 MOST_RESCALINGS = 8
 SMALL_GAIN = 1.0  # In deviance: not worth another round.
@@ -112,7 +113,7 @@ class Layout(ABC, Generic[F]):
     problem: Problem
     order: Array | None
     """The design's row for each of the problem's, unless they are in the same order."""
-    search: Search
+    search: Settings
     """The options, with what was chosen from the data."""
     base_charge: float
     """For a piece, in deviance, if the errors are as they claim."""
@@ -141,8 +142,9 @@ class Layout(ABC, Generic[F]):
     def at(self, fit: F, partition: Partition) -> F:
         """Fit a partition, from another fit."""
 
+    @cached_property
     def first(self) -> F:
-        """Return the fit to begin with, under independent errors."""
+        """The fit to begin with, under independent errors."""
         return self.one_piece(self.problem.errors)
 
     def draft(self, fit: F) -> F:

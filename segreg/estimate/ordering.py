@@ -5,23 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from segreg.estimate.assembly import one_piece_rows
-from segreg.estimate.specification import Specification
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.options import Options
 from segreg.search.seriation import order_levels
 
 
-def learn_order(encoder: Encoder, design: Design, specification: Specification) -> Encoder:
+def learn_order(encoder: Encoder, design: Design, options: Options) -> Encoder:
     """Return the encoder with the levels of each unordered coordinate put in order."""
     coordinates = list(encoder.coordinates)
     sizes = {int(axis): len(coordinates[axis].levels) for axis in np.flatnonzero(encoder.unordered)}
     if not sizes:
         return encoder
-    if specification.given:  # The caller's cuts are among the levels as they are sorted.
+    if options.given:  # The caller's cuts are among the levels as they are sorted.
         for axis in sizes:
             coordinates[axis] = replace(coordinates[axis], kind="ordered")
         return replace(encoder, coordinates=tuple(coordinates))
-    rows = one_piece_rows(design, encoder, specification)
+    rows = one_piece_rows(design, encoder, options)
     for axis, order in order_levels(rows.table, rows.weights, rows.coordinates, sizes).items():
         levels = coordinates[axis].levels
         coordinates[axis] = replace(coordinates[axis], levels=tuple(levels[k] for k in order))

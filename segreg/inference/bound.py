@@ -36,7 +36,7 @@ def mse_bound(model: Model, delta: float) -> Bound:
     """Evaluate the bound at the model's own sigma."""
     n, pieces, rank = model.nobs, model.partition.n_pieces, int(model.pooled.rank[0])
     log_term, variance = math.log(n / check_share(delta, "delta")), model.sigma**2
-    k = model.call.search.k
+    k = model.options.search.k
     k_prime = pieces if k is None else k * math.log2(n) ** model.partition.axes
     estimation = variance * pieces * (rank + log_term) / n
     approximation = variance * math.sqrt(k_prime / n) * log_term

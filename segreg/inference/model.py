@@ -7,21 +7,21 @@ from typing import TypeVar
 
 import numpy as np
 
-from segreg.estimate.covariance import Covariance
 from segreg.estimate.field.fitted import Field
 from segreg.estimate.final.statistics import FitStatistics
 from segreg.estimate.fits import ABSOLUTE, Fits, fit_pieces
+from segreg.estimate.losses import loss_of
 from segreg.estimate.losses.base import Loss
 from segreg.estimate.parts import Part
 from segreg.estimate.review.allowances import Allowances
-from segreg.estimate.specification import Specification
 from segreg.estimate.sums import Sums
+from segreg.formula.covariance import Covariance
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.options import Options
 from segreg.geometry.partition import Partition
 from segreg.inference.ranges import Ranges
 from segreg.runtime.jit import Array
-from segreg.search.finding import Search
 
 NOTICEABLE_BIAS = 0.055  # That of 19 rows for each effect.
 MOST_NAMED = 3
@@ -33,9 +33,7 @@ class Call:
     """How a model was asked for."""
 
     text: str
-    search: Search
     allowances: Allowances
-    seed: int
     dropped: Dropped
     search_rows: int | None = None
     """With `honest=True`, the rows that chose the partition and are not used again."""
@@ -47,7 +45,7 @@ class Model:
     """Its `sums`, `fits`, `statistics` and `parts` are by regime; as a rule each piece is one."""
 
     call: Call
-    specification: Specification
+    options: Options
     encoder: Encoder
     partition: Partition
     sizes: Array
@@ -72,10 +70,10 @@ class Model:
         """The errors' correlation, if they have one."""
         return self.part(Field)
 
-    @property
+    @cached_property
     def loss(self) -> Loss:
         """How misfit is measured."""
-        return self.specification.loss
+        return loss_of(self.options)
 
     @property
     def shape_as_nugget(self) -> float:
@@ -90,7 +88,7 @@ class Model:
     @property
     def covariance(self) -> Covariance:
         """The kind of standard errors."""
-        return self.specification.covariance
+        return self.options.covariance
 
     @property
     def ignores_units(self) -> bool:
@@ -100,17 +98,17 @@ class Model:
     @property
     def continuous(self) -> bool:
         """Whether lines meet at the cuts."""
-        return self.specification.continuous
+        return self.options.continuous
 
     @property
     def noun(self) -> str:
         """What has a fit of its own."""
-        return "regime" if self.specification.regimes else "piece"
+        return "regime" if self.options.regimes else "piece"
 
     @property
     def is_unsearched(self) -> bool:
         """Whether the response has had no say in the pieces or their regimes."""
-        return self.specification.given and not self.specification.regimes
+        return self.options.given and not self.options.regimes
 
     @property
     def is_exact(self) -> bool:
@@ -122,12 +120,12 @@ class Model:
     @property
     def is_plain(self) -> bool:
         """Whether each piece is least squares on its own rows."""
-        return self.specification.is_plain(self.encoder)
+        return self.options.is_plain(self.encoder)
 
     @property
     def pools_noise(self) -> bool:
         """Whether the pieces have one noise level."""
-        return self.specification.pools_noise(self.encoder) or self.loss.known_dispersion
+        return self.options.pools_noise(self.encoder) or self.loss.known_dispersion
 
     @property
     def residuals_name(self) -> str:
@@ -146,7 +144,7 @@ class Model:
         if not self.call.converged:
             found.append(
                 "The fit did not converge, so its pieces and standard errors may be off. "
-                + self.specification.remedy_for_divergence
+                + self.options.remedy_for_divergence
             )
         if statistics.runaways:
             causes = [f"in {self.noun} {k} {cause}" for k, cause in statistics.runaways.items()]
@@ -235,7 +233,7 @@ class Model:
     @property
     def n_parameters(self) -> int:
         """The coefficients, the absorbed effects, and the cuts unless given or lines meet there."""
-        cuts = 0 if self.continuous or self.specification.given else self.partition.n_pieces - 1
+        cuts = 0 if self.continuous or self.options.given else self.partition.n_pieces - 1
         return self.fits.n_coefficients + cuts + self.n_effects
 
     @property

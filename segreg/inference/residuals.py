@@ -131,7 +131,7 @@ class Residuals:
         model, fits, leverage = self.model, self.model.fits, self.linearised.leverage()
         leverage[leverage > 1 - 1e-10] = 1.0
         free, degrees = np.where(leverage < 1, 1 - leverage, np.nan), fits.df_resid[self.labels]
-        if model.specification.pools_noise(model.encoder):
+        if model.options.pools_noise(model.encoder):
             degrees = np.full(len(free), fits.df_resid.sum())
         with np.errstate(divide="ignore", invalid="ignore"):
             spread = np.sqrt(fits.variance[self.labels] * free)
@@ -158,7 +158,7 @@ class Residuals:
     def augment(self, variables: pd.DataFrame) -> pd.DataFrame:
         """Put each row's results beside its `variables`, whose names take precedence."""
         added = {"piece": self.pieces.astype(np.int64)}
-        if self.model.specification.regimes:
+        if self.model.options.regimes:
             added["regime"] = self.labels.astype(np.int64)
         added |= {"fitted": self.fitted, "resid": self.resid}
         added |= {

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 from segreg.formula.design import Design
 from segreg.inference.prediction.predict import Request
 from segreg.inference.residuals import Residuals
-from segreg.search.finding import Search
+from segreg.search.settings import Settings
 
 
 class Training(Protocol):
@@ -25,7 +25,7 @@ class Training(Protocol):
         """All the rows used, or a sample, with no levels ordered by the response."""
 
     @property
-    def asked(self) -> Search:
+    def asked(self) -> Settings:
         """The options of the search, before any was chosen from the data."""
 
     def series(self, name: str) -> Any:
@@ -48,7 +48,7 @@ class InMemory:
     residuals: Residuals
     searched: Design
     whole: Design
-    asked: Search
+    asked: Settings
 
     def series(self, name: str) -> Any:
         """Return `piece`, `fitted` or `resid` for every row."""

@@ -42,7 +42,7 @@ def _inflation_line(model: Model) -> str:
     if model.loss.known_dispersion:
         cause += ", or overdispersed"
     slopes, level = allowances.inflation.of_charge
-    if model.call.search.n_pieces or level < NONE:
+    if model.options.search.n_pieces or level < NONE:
         times = _times(allowances.inflation.slopes, allowances.inflation.level)
         return f"What a cut gains by chance is raised {times}, since {cause}."
     return f"The charge for a piece was raised {_times(slopes, level)}, since {cause}."

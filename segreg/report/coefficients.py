@@ -92,7 +92,7 @@ def _heading(model: Model, rules: Rules, regime: int) -> list[str]:
     size, words = count(int(model.sums.nobs[regime]), "row"), model.loss.words
     if not model.pools_noise and model.fits.df_resid[regime] > 0:
         size += f", {words.noise} {number(model.fits.variance[regime] ** words.noise_power)}"
-    if not model.specification.regimes:
+    if not model.options.regimes:
         return [f"Piece {regime}: {rules.text(regime)}", size]
     pieces = np.flatnonzero(model.partition.regimes == regime)
     largest = np.sort(pieces[np.argsort(-model.sizes[pieces], kind="stable")[:MOST_RULES]])

@@ -57,7 +57,7 @@ class Correlation:
 
 def correlation_of(model: Model) -> Correlation | None:
     """Return the fitted parameters, if errors are correlated."""
-    fitted, structure = model.field, model.specification.correlation
+    fitted, structure = model.field, model.options.correlation
     if fitted is None or structure is None:
         return None
     finest = fitted.strata[0].terms[0]
@@ -74,7 +74,7 @@ def correlation_of(model: Model) -> Correlation | None:
 
 def field_lines(fitted: Field, model: Model) -> list[str]:
     """Describe the fitted correlation."""
-    structure, correlation = model.specification.correlation, correlation_of(model)
+    structure, correlation = model.options.correlation, correlation_of(model)
     assert structure is not None
     assert correlation is not None
     finest, has_link = fitted.strata[0].terms[0], model.loss.has_link
@@ -209,10 +209,10 @@ def _has_clusters(model: Model) -> bool:
 
 def _remedy(model: Model, verdict: Verdict) -> str:
     harm = "standard errors may be too small" if model.is_unsearched else "pieces may be spurious"
-    if model.specification.given and model.covariance.allows_dependence:
+    if model.options.given and model.covariance.allows_dependence:
         return f"{harm}, unless cov_type allows for all of it."
     if model.loss.resists_outliers:  # It has no correlation=.
-        if model.specification.given:
+        if model.options.given:
             return f'{harm}. Use cov_type="cluster" or "HAC".'
         if model.covariance.allows_dependence:
             return "pieces may be spurious. Raise penalty."
@@ -224,8 +224,8 @@ def _remedy(model: Model, verdict: Verdict) -> str:
     in_the_way = {
         "honest=True": call.search_rows is not None,
         f'cov_type="{kind}"': kind not in ("nonrobust", "cluster"),
-        'method="merge"': call.search.method == "merge",
-        "sigma=": call.search.method != "merge" and call.search.sigma is not None,
+        'method="merge"': model.options.search.method == "merge",
+        "sigma=": model.options.search.method != "merge" and model.options.search.sigma is not None,
     }
     options = [option for option, is_set in in_the_way.items() if is_set]
     return f"{advice}, in place of {' and '.join(options)}." if options else f"{advice}."

@@ -162,7 +162,7 @@ def features_of(model: Model, x: int, y: int, degrees: bool) -> list[dict[str, A
     for piece in range(model.partition.n_pieces):
         (west, south), (east, north) = lower[piece, [x, y]].tolist(), upper[piece, [x, y]].tolist()
         fixed: dict[str, Any] = {"piece": piece, "rule": rules.text(piece)}
-        if model.specification.regimes:
+        if model.options.regimes:
             fixed["regime"] = int(model.partition.regimes[piece])
         fixed["nobs"] = int(model.sizes[piece])
         for axis, (name, bounds) in enumerate(rules.bounds(piece).items()):

@@ -26,11 +26,11 @@ def model_notes(model: Model, shown: list[int]) -> list[str]:
             f"{listed(terms[~model.pooled.estimable[0]].tolist())}. "
             "Rows that need those are predicted as NaN."
         )
-    search, pieces = model.call.search, model.partition.n_pieces
+    search, pieces = model.options.search, model.partition.n_pieces
     most = np.inf
     if model.continuous:
         most = MOST_PIECES
-    elif model.specification.pools_noise(model.encoder):
+    elif model.options.pools_noise(model.encoder):
         most = most_pieces(int(model.own_pooled.rank[0]))
     if pieces >= most and pieces != (search.n_pieces or search.max_pieces):
         notes.append(
@@ -79,8 +79,8 @@ def model_remarks(model: Model, piece: int) -> list[str]:
     fits, terms, remarks = model.fits, np.array(model.encoder.terms), []
     if piece in model.statistics.runaways:
         remarks.append(f"No finite estimate: {model.statistics.runaways[piece]}.")
-    specification = model.specification
-    if specification.flat and piece == range(len(fits.rss))[specification.flat_piece]:
+    options = model.options
+    if options.flat and piece == range(len(fits.rss))[options.flat_piece]:
         remarks.append("The slope is fixed at 0.")
     taken = absorbed_terms(model, piece) & fits.varying
     if model.intercept and fits.varying.sum() > 1:  # That goes without saying.
@@ -97,8 +97,8 @@ def model_remarks(model: Model, piece: int) -> list[str]:
 
 def _dummies_by_piece(model: Model) -> list[str]:
     """Say so if a factor's dummies make every piece so costly that a real change may be lost."""
-    encoder = model.encoder
-    if model.call.search.method == "merge" or model.call.search.sigma or model.call.search.n_pieces:
+    encoder, search = model.encoder, model.options.search
+    if search.method == "merge" or search.sigma or search.n_pieces:
         return []
     own = [term for term, varies in zip(encoder.terms, encoder.varying, strict=True) if varies]
     for name in encoder.levels:

@@ -71,10 +71,10 @@ class MakeTables:
         for piece, regime in enumerate(model.partition.regimes):
             lines[f"Piece {piece}"] = _plain(rules.in_words(piece))
             lines[f"Observations in piece {piece}"] = int(model.sizes[piece])
-            if model.specification.regimes:
+            if model.options.regimes:
                 lines[f"Regime of piece {piece}"] = int(regime)
         try:
-            intervals = np.empty((0, 2)) if model.specification.given else self._costly("cuts")
+            intervals = np.empty((0, 2)) if model.options.given else self._costly("cuts")
         except SegregError:  # A saved model has no rows to measure them on.
             return lines
         for number, (cut, ends) in enumerate(zip(model.partition.cuts, intervals, strict=False)):

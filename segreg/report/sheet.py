@@ -116,14 +116,14 @@ def _kind_of_errors(model: Model) -> str:
         if not covariance.timed:
             return f"HAC, {lags} in the data's row order"
         return f"Newey-West within groups, {lags}" if covariance.ways else f"Driscoll-Kraay, {lags}"
-    if covariance.under(model.loss).kind != kind:
+    if covariance.under(model.options.family).kind != kind:
         kind = f"HC0, which statsmodels' GLM also gives for {kind}"
     return f"heteroskedasticity-robust ({kind})"
 
 
 def _caveats(model: Model) -> list[str]:
     call, lines = model.call, []
-    if model.encoder.correlation and model.specification.correlation is None:
+    if model.encoder.correlation and model.options.correlation is None:
         lines.append('correlation="auto" found no dependence, so this is the plain fit.')
     if model.covariance.kind != "nonrobust":
         lines.append(f"Standard errors: {_kind_of_errors(model)}.")
@@ -131,8 +131,8 @@ def _caveats(model: Model) -> list[str]:
             lines.append(
                 f"{count(len(model.fits.notes), 'piece')} cannot support them, and show NA."
             )
-    if model.specification.given:
-        if model.specification.regimes:
+    if model.options.given:
+        if model.options.regimes:
             lines.append("The p-values take the regimes as given.")
     elif model.continuous:
         lines.append("The standard errors allow for the bends' places, but not for their number.")

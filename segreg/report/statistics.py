@@ -14,12 +14,12 @@ from segreg.report.parts import heading_lines
 
 def fit_lines(model: Model) -> list[str]:
     """Give the method, the fit statistics that hold for the model, and the rows dropped."""
-    search, dropped = model.call.search, model.call.dropped
-    how = " (cuts as given)" if model.specification.given else ""
+    search, dropped = model.options.search, model.call.dropped
+    how = " (cuts as given)" if model.options.given else ""
     if search.method == "merge":
         how = f" (method merge, stop={search.stop}, sigma={number(search.sigma or 0.0)})"
     pieces = count(model.partition.n_pieces, "piece")
-    if model.specification.regimes:
+    if model.options.regimes:
         pieces = f"{count(model.partition.n_regimes, 'regime')} in {pieces}"
     lines = [f"{pieces} on {count(model.nobs, 'row')}{how}"]
     if model.is_unsearched and model.partition.n_pieces > 1:

@@ -52,7 +52,7 @@ def tidy(model: Model, alpha: float | None, exponentiate: bool = False) -> pd.Da
         with np.errstate(over="ignore"):
             columns[name] = np.exp(columns[name])
     table, numbers = long_form(model, **columns).reset_index(), ["piece"]
-    if model.specification.regimes:
+    if model.options.regimes:
         table.insert(1, "regime", model.partition.regimes[table["piece"]].astype(np.int64))
         numbers.append("regime")
     if not fits.shared:
@@ -98,7 +98,7 @@ def glance(model: Model) -> pd.DataFrame:
         "nobs": model.nobs,
         "n_dropped": model.call.dropped.total,
     }
-    if model.specification.regimes:
+    if model.options.regimes:
         line["n_regimes"] = model.partition.n_regimes
     if model.loss.has_link:
         line["null_deviance"] = model.statistics.null

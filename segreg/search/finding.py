@@ -1,69 +1,33 @@
 """The search's front door: arrays in the user's units in, a partition out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import dense_ranks, ranks_of, rows_by_piece
-from segreg.linalg.basis import find_basis
+from segreg.linalg.basis import Basis, find_basis
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
 from segreg.search import tuning
-from segreg.search.cost import ample_size
 from segreg.search.merge.algorithm import merge
 from segreg.search.merge.stop import theory_stop
-from segreg.search.refine.arrange import arrange_rows
+from segreg.search.refine.arrange import Arrangement, arrange_rows
 from segreg.search.refine.counts import best_by_count, refine
-from segreg.search.refine.refiner import Refiner, Settings
+from segreg.search.refine.refiner import Refiner
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.slide import centre_walls
-
-
-@dataclass(frozen=True)
-class Search:
-    """How to search. After a search, it also holds what was chosen from the data."""
-
-    method: str = "refine"
-    max_pieces: int | None = None
-    min_size: int | None = None
-    penalty: float = 1.0
-    stop: int | None = None
-    k: int | None = None
-    sigma: float | None = None
-    n_pieces: int | None = None
-    ample: int | None = None
-    """If `min_size` was not given: the rows under which a piece needed strong evidence."""
-    share: float | None = None
-    """`min_size` as a share of the rows, until their number is known."""
-
-    def of_rows(self, rows: int) -> "Search":
-        """Return the options with a `share` turned into a number of rows."""
-        if self.share is None:
-            return self
-        return replace(self, min_size=max(int(self.share * rows + 1e-9), 1), share=None)
-
-    def settings(self, rank: int, scale: float, unordered: Array, seed: int = 0) -> Settings:
-        """Return the refinement's settings, for a response that was divided by `scale`."""
-        variance = None if self.sigma is None else (self.sigma / scale) ** 2
-        min_size = self.min_size or max(rank, 1) + 1
-        ample = self.ample if self.min_size else ample_size(rank)
-        asked = self.penalty, variance, self.max_pieces, seed
-        return Settings(min_size, unordered, *asked, n_pieces=self.n_pieces, ample=ample or 0)
+from segreg.search.settings import Settings
 
 
 def find_partition(
     table: Array,
     weights: Array | None,
     coordinates: Array,
-    unordered: Array,
-    search: Search,
+    search: Settings,
     workers: Workers = SERIAL,
-    *,
     start: Partition | None = None,
-    seed: int = 0,
-    rough: bool = False,
-) -> tuple[Partition, Search]:
+) -> tuple[Partition, Settings]:
     """Find the pieces in which least squares fits best.
 
     Parameters
@@ -74,16 +38,10 @@ def find_partition(
         Precision weights, all positive.
     coordinates : (axes, rows)
         In the user's units.
-    unordered : (axes,)
-        Whether the order of an axis was learned from the response.
     search, workers
-        The options, and the threads.
+        The settings, and the threads.
     start
         Where refining begins; by default, at one piece. Merging has no use for it.
-    seed
-        Draws the sample that a large search begins on.
-    rough
-        Stop early, since other moves will finish the result.
 
     Returns
     -------
@@ -103,16 +61,15 @@ def find_partition(
 
     rows, arrangement = arrange_rows(table, weights, basis, ranks, sizes, sorters)
     del ranks
-    settings = search.settings(basis.rank, basis.scale, unordered[arrangement.axes], seed)
-    settings = replace(settings, rough=rough)
+    settings = _arranged(search, basis, arrangement)
     boxes = None if start is None else arrangement.apply(*start.in_ranks(values))
     found, refiner = refine(rows, settings, workers, boxes)
     settings = refiner.settings
     lower, upper = arrangement.undo(*centre_walls(rows, found.lower, found.upper))
     partition = Partition.from_boxes(lower, upper).in_units(values)
-    search = replace(search, min_size=settings.min_size, ample=settings.ample or None)
+    search = replace(search, min_size=settings.min_size, ample=settings.ample)
     if refiner.cost.variance <= refiner.cost.slack and partition.n_pieces > 1:
-        boxes = _look_closer(table, weights, coordinates, unordered, search, partition, workers)
+        boxes = _look_closer(table, weights, coordinates, search, partition, workers)
         if (
             partition.n_pieces
             < len(boxes[0])
@@ -126,19 +83,17 @@ def find_partition(
 def improve_partition(
     rows: Rows,
     values: list[Array],
-    unordered: Array,
-    search: Search,
+    search: Settings,
     workers: Workers,
     start: Partition,
-    seed: int,
-) -> tuple[Partition, Search]:
+) -> tuple[Partition, Settings]:
     """Search from a `start` that is nearly right, on rows that are well scaled and indexed.
 
     `values` are each axis's distinct ones. The rest is as for `find_partition`.
     """
-    settings = search.settings(rows.z.shape[1] - 1, 1.0, unordered, seed)
+    settings = search.of_basis(rows.z.shape[1] - 1, 1.0)
     found, refiner = refine(rows, settings, workers, start.in_ranks(values), close=True)
-    used = replace(search, min_size=refiner.settings.min_size, ample=refiner.settings.ample or None)
+    used = replace(search, min_size=refiner.settings.min_size, ample=refiner.settings.ample)
     return Partition.from_boxes(found.lower, found.upper).in_units(values), used
 
 
@@ -146,13 +101,11 @@ def misfit_by_count(
     table: Array,
     weights: Array | None,
     coordinates: Array,
-    unordered: Array,
-    search: Search,
+    search: Settings,
     most: int,
     workers: Workers,
     known: Partition,
     is_free: bool,
-    seed: int,
 ) -> dict[int, tuple[float, int]]:
     """Return the RSS and the total rank of the best partition of each count up to `most`.
 
@@ -162,7 +115,7 @@ def misfit_by_count(
     ranks, values = dense_ranks(coordinates, workers)
     basis = find_basis(table, weights, workers)
     rows, arrangement = arrange_rows(table, weights, basis, ranks, list(map(len, values)), workers)
-    settings = search.settings(basis.rank, basis.scale, unordered[arrangement.axes], seed)
+    settings = _arranged(search, basis, arrangement)
     refiner, boxes = Refiner(rows, settings, workers), arrangement.apply(*known.in_ranks(values))
     free = refiner.tally(*boxes) if is_free else refiner.run()
     rungs = best_by_count(rows, settings, workers, free, most, [boxes], every=True)[0]
@@ -172,12 +125,17 @@ def misfit_by_count(
     }
 
 
+def _arranged(search: Settings, basis: Basis, arrangement: Arrangement) -> Settings:
+    """Return the settings for rows that are in a basis, with their axes in another order."""
+    unordered = search.unordered[arrangement.axes]
+    return replace(search.of_basis(basis.rank, basis.scale), unordered=unordered)
+
+
 def _look_closer(
     table: Array,
     weights: Array | None,
     coordinates: Array,
-    unordered: Array,
-    search: Search,
+    search: Settings,
     partition: Partition,
     workers: Workers,
 ) -> tuple[Array, Array]:
@@ -191,7 +149,7 @@ def _look_closer(
         basis, inner = find_basis(own, own_weights), (lower[None], upper[None])
         noise = 0.0 if basis.exact else basis.residuals(own).std() * basis.scale
         if noise > tuning.SINGLE_PRECISION * np.abs(own[:, -1]).max():
-            found = find_partition(own, own_weights, places, unordered, strict, workers)[0]
+            found = find_partition(own, own_weights, places, strict, workers)[0]
             if np.bincount(found.locate(places)).min() > len(rows) / tuning.CLOSER_SLIVER:
                 inner = found.bounds
         boxes.append(np.clip(inner, lower, upper))

@@ -91,7 +91,7 @@ def check_model(model: Model) -> None:
     if (
         bool(encoder.absorbed) != bool(model.n_effects)
         or bool(encoder.locators) != bool(model.field)
-        or (partition.ties is not None and not model.specification.regimes)
+        or (partition.ties is not None and not model.options.regimes)
         or is_sum != bool(effects and effects.system is not None)
     ):
         raise ValueError("its kind of model does not match its parts")

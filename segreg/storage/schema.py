@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from segreg.estimate.covariance import KINDS, Covariance
 from segreg.estimate.final.statistics import FitStatistics
 from segreg.estimate.fits import TANGLED, Fits
 from segreg.estimate.review.allowances import Allowances, Inflation
-from segreg.estimate.specification import FLAT, Specification
 from segreg.estimate.sums import Sums
 from segreg.formula.correlation import Structure
+from segreg.formula.covariance import KINDS, Covariance
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.options import FLAT, LOSSES, Options
 from segreg.geometry.partition import Partition
 from segreg.inference.coefficients.shrinkage import Shrunk
 from segreg.inference.diagnostics.checks import Checks
@@ -27,11 +27,12 @@ from segreg.inference.diagnostics.independence import Verdict
 from segreg.inference.model import Call, Model
 from segreg.inference.ranges import Line, Ranges
 from segreg.report.sheet import make_sheet
-from segreg.search.finding import Search
+from segreg.search.settings import Settings
 from segreg.storage import formulas, parts, statistics
 from segreg.storage.consistency import check_model
 from segreg.storage.values import expect, from_array, texts, to_array
 
+COUNTS = ("max_pieces", "min_size", "stop", "k", "n_pieces", "ample")
 TESTS = ("normality", "equal_variance", "equal_variance_in_space")
 
 
@@ -48,7 +49,7 @@ def encode(saved: Saved) -> dict[str, Any]:
     """Return plain lists and dicts."""
     model, checks, allowances = saved.model, saved.checks, saved.model.call.allowances
     call, sums, fits, partition = model.call, model.sums, model.fits, model.partition
-    structure = model.specification.correlation
+    structure = model.options.correlation
     arrays = {
         "nobs": sums.nobs,
         "weight": sums.weight,
@@ -73,23 +74,23 @@ def encode(saved: Saved) -> dict[str, Any]:
     return formulas.encode(model.encoder) | {
         "call": {
             "text": call.text,
-            "search": {k: v for k, v in vars(call.search).items() if k != "share"},
+            "search": _from_search(model.options.search),
             "allowances": {
                 "inflation": list(allowances.inflation),
                 "factor": allowances.factor,
                 "weight_cap": None if math.isinf(allowances.weight_cap) else allowances.weight_cap,
             },
-            "loss": model.loss.option,
+            "loss": model.options.loss,
             "continuous": model.continuous,
-            "flat": model.specification.flat,
-            "given": model.specification.given,
-            "regimes": model.specification.regimes,
+            "flat": model.options.flat,
+            "given": model.options.given,
+            "regimes": model.options.regimes,
             "names_nugget": bool(structure and structure.names_nugget),
             "cov_type": model.covariance.kind,
             "cov_kwds": model.covariance.options,
             "cov_ways": model.covariance.ways,
             "cov_timed": model.covariance.timed,
-            "seed": call.seed,
+            "seed": model.options.search.seed,
             "dropped": vars(call.dropped) | {"columns": list(call.dropped.columns)},
             "search_rows": call.search_rows,
             "converged": call.converged,
@@ -124,6 +125,11 @@ def encode(saved: Saved) -> dict[str, Any]:
             },
         },
     }
+
+
+def _from_search(search: Settings) -> dict[str, Any]:
+    counts = {name: getattr(search, name) or None for name in COUNTS}
+    return counts | {"method": search.method, "penalty": search.penalty, "sigma": search.sigma}
 
 
 def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> Saved:
@@ -179,7 +185,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
         least_squares = FitStatistics.of_sums(sums, fits, encoder.intercept, has_constant)
     model = Model(
         call,
-        _specification(content, encoder),
+        _options(content, encoder),
         encoder,
         partition,
         to_array(content["sizes"], (partition.n_pieces,), np.int64),
@@ -224,19 +230,22 @@ def _line(content: Any, encoder: Encoder) -> Line:
     return line
 
 
-def _call(call: Mapping[str, Any]) -> Call:
-    search, dropped = call["search"], call["dropped"]
-    whole = {
-        name: expect(search[name], int, True)
-        for name in ("max_pieces", "min_size", "stop", "k", "n_pieces", "ample")
+def _search(search: Mapping[str, Any], seed: int) -> Settings:
+    counts: dict[str, Any] = {
+        name: expect(search[name], int) for name in COUNTS if search[name] is not None
     }
     sigma = None if search["sigma"] is None else float(to_array(search["sigma"], ()))
     penalty = float(to_array(search["penalty"], ()))
+    return Settings(
+        expect(search["method"], str), penalty=penalty, sigma=sigma, seed=seed, **counts
+    )
+
+
+def _call(call: Mapping[str, Any]) -> Call:
+    dropped = call["dropped"]
     return Call(
         expect(call["text"], str),
-        Search(expect(search["method"], str), penalty=penalty, sigma=sigma, **whole),
         _allowances(call["allowances"]),
-        expect(call["seed"], int),
         Dropped(
             expect(dropped["missing"], int),
             expect(dropped["zero_weight"], int),
@@ -258,7 +267,7 @@ def _allowances(content: Mapping[str, Any]) -> Allowances:
     return Allowances(inflation, expect(content["factor"], str, True), cap)
 
 
-def _specification(content: Mapping[str, Any], encoder: Encoder) -> Specification:
+def _options(content: Mapping[str, Any], encoder: Encoder) -> Options:
     call, structure = content["call"], None
     if encoder.correlation and encoder.locators:
         terms, names_nugget = tuple(encoder.locators), expect(call["names_nugget"], bool)
@@ -269,13 +278,17 @@ def _specification(content: Mapping[str, Any], encoder: Encoder) -> Specificatio
         expect(call["cov_ways"], int),
         expect(call["cov_timed"], bool),
     )
-    return Specification.of(
-        encoder.family,
-        expect(call["loss"], str, True),
+    return Options(
+        search=_search(call["search"], expect(call["seed"], int)),
         correlation=structure,
-        covariance=covariance,
+        family=encoder.family,
+        loss=LOSSES[LOSSES.index(call["loss"])],
+        continuous=expect(call["continuous"], bool),
         flat=FLAT[FLAT.index(call["flat"])],
-        **{name: expect(call[name], bool) for name in ("continuous", "regimes", "given")},
+        cuts={} if expect(call["given"], bool) else None,
+        regimes=expect(call["regimes"], bool),
+        covariance=covariance,
+        honest=call["search_rows"] is not None,
     )
 
 

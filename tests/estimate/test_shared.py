@@ -72,7 +72,7 @@ def test_shared_terms_are_listed_once(data):
     assert result.tidy()["term"].tolist() == ["Intercept", "x"] * 2 + ["z", "w"]
     assert result.tidy()["piece"].isna().tolist() == [False] * 4 + [True] * 2
     assert str(result.summary()).count("\nz ") == 1
-    assert result._model.call.search.min_size == 3
+    assert result._model.options.search.min_size == 3
 
 
 @settings(max_examples=12)

@@ -13,7 +13,7 @@ from segreg.estimate.boxes import layout
 from segreg.estimate.boxes.fit import BoxFit
 from segreg.estimate.boxes.layout import BoxLayout
 from segreg.estimate.boxes.moves import Mover
-from segreg.estimate.driver import Driver
+from segreg.estimate.driver import Candidate, Driver
 from segreg.estimate.field import unevenness
 from segreg.estimate.field.conditioning import Parameters
 from segreg.estimate.field.learner import Learner
@@ -49,7 +49,12 @@ SHORTCUTS = {
     "boxes.moves.SLIGHT_LOSS": (-np.inf, of_a_walk, BoxFit, "retiled"),
     "driver.LEARNING_GAIN": (0.0, in_a_field, BoxLayout, "improve"),
     "field.learner.OTHER_PIECES": (0.0, in_a_field, Likelihood, "__call__"),
-    "driver.Driver._start": (lambda driver: driver.draft, of_stations, Likelihood, "__call__"),
+    "driver.Driver._many_pieces": (
+        lambda driver: Candidate(driver.draft, driver.learner),
+        of_stations,
+        Likelihood,
+        "__call__",
+    ),
 }
 
 
@@ -71,11 +76,12 @@ def test_a_proposal_of_mostly_false_pieces_is_the_last(proposed, goes_on, monkey
     answers = []
 
     def one_round(driver):
-        driver.best = driver._relearned(driver.best)
+        best = Candidate(driver.layout.first, driver.learner).relearned()
         edges = np.linspace(0, len(data), proposed + 1).astype(np.intp)
         lower, upper = np.c_[edges[:-1], 0 * edges[1:]], np.c_[edges[1:], 0 * edges[1:] + len(data)]
-        answers.append(driver._round(driver.best.retiled(lower, upper)))
-        return driver.best
+        best, answer = driver._round(best, best.fit.retiled(lower, upper))
+        answers.append(answer)
+        return best
 
     monkeypatch.setattr(Driver, "run", one_round)
     assert segreg.fit(truth.formula, data, correlation="field(s1, s2)").n_pieces == 2
@@ -89,8 +95,8 @@ def test_proposals_end_once_walls_move_for_less_than_a_charge(gain, goes_on, mon
 
     def one_more_round(driver):
         best = run(driver)
-        monkeypatch.setattr(driver, "_keep", lambda _: gain * driver.layout.charge(best))
-        answers.append(driver._round(best))
+        layout, fit = driver.layout, best.fit
+        answers.append(layout.is_worth_another_round(fit, fit, gain * layout.charge(fit)))
         return best
 
     monkeypatch.setattr(Driver, "run", one_more_round)

@@ -106,7 +106,7 @@ def test_k_sets_the_stop_of_the_theory():
 @pytest.mark.parametrize("seed", range(3))
 def test_sigma_is_estimated_despite_the_edges(seed):
     data, truth = make_piecewise(8000, sigma=0.5, seed=seed)
-    used = segreg.fit(truth.formula, data, method="merge")._model.call.search
+    used = segreg.fit(truth.formula, data, method="merge")._model.options.search
     assert used.sigma == pytest.approx(0.5, rel=0.12)
 
 

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 import segreg
 from segreg.datasets import make_piecewise
-from segreg.search.refine.refiner import Refiner, Settings
+from segreg.search.refine.refiner import Refiner
+from segreg.search.settings import Settings
 from tests.helpers import engine_input, rss_and_rank, same_groups, squared_errors, tiling_price
 
 seeds = st.integers(0, 10**6)
@@ -78,7 +79,7 @@ def test_the_nile_breaks_after_1898_and_nowhere_else():
 def test_the_cost_never_rises(seed, axes):
     data, _ = make_piecewise(500, n_pieces=7, n_coords=axes, n_regressors=1, seed=seed)
     rows, _ = engine_input(data.filter(like="s").T.round(2), data["x1"], data["y"])
-    refiner = Refiner(rows, Settings(10, np.zeros(axes, bool)))
+    refiner = Refiner(rows, Settings(min_size=10, unordered=np.zeros(axes, bool)))
     found = refiner.run()
     assert refiner.steps
     assert all(after <= before * (1 + 1e-9) for _, before, after in refiner.steps)

@@ -13,11 +13,12 @@ from segreg.search.refine import grids as grids_module
 from segreg.search.refine.grids import intervals
 from segreg.search.refine.lines import candidate_grids
 from segreg.search.refine.prune import are_significant
-from segreg.search.refine.refiner import Refiner, Settings
+from segreg.search.refine.refiner import Refiner
 from segreg.search.refine.regions import Regions
 from segreg.search.refine.retile import Solution
 from segreg.search.refine.shapes import grid_shape
 from segreg.search.refine.tiling import tally
+from segreg.search.settings import Settings
 from tests.helpers import engine_input, moments_of, tiling_price
 from tests.search.test_sliding import PINWHEEL, lattice
 
@@ -28,7 +29,11 @@ def some_regions(seed, axes):
     """Return rows, a cost, and the whole space with its halves and their halves."""
     data, _ = make_piecewise(600, n_pieces=9, n_coords=axes, n_regressors=1, seed=seed)
     rows, cost = engine_input(data.filter(like="s").T.round(2), data["x1"], data["y"])
-    found = Refiner(rows, Settings(10, np.zeros(axes, bool), penalty=0.3)).run().repriced(cost)
+    found = (
+        Refiner(rows, Settings(min_size=10, unordered=np.zeros(axes, bool), penalty=0.3))
+        .run()
+        .repriced(cost)
+    )
     level, tilings = Regions.of([found]), [found]
     for _ in range(2):
         if (level.sizes > 1).any():

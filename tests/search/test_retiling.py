@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from segreg.search.refine.counts import refine
-from segreg.search.refine.refiner import Refiner, Settings
+from segreg.search.refine.refiner import Refiner
 from segreg.search.refine.retile import retile, retile_by_count
+from segreg.search.settings import Settings
 from tests.helpers import box_price, engine_input, tiling_price
 
 limits = st.none() | st.integers(1, 5)
@@ -60,7 +61,9 @@ def test_retiling_finds_the_cheapest_of_all_partitions(seed, shape, min_size, li
 def test_one_coordinate_gives_the_true_optimum(seed, min_size, limit):
     rows, _ = engine_input(*noisy_cells(seed, (10,), 90))
     # With no penalty there are no tests after the search, so this is the search alone.
-    found, refiner = refine(rows, Settings(min_size, np.zeros(1, bool), 0.0, 1.0, limit))
+    found, refiner = refine(
+        rows, Settings(max_pieces=limit, min_size=min_size, penalty=0.0, sigma=1.0)
+    )
     cost = refiner.cost
     price = cache(lambda a, b: box_price(rows, cost, np.array([a]), np.array([b])))
     best = min(
@@ -77,7 +80,7 @@ def test_the_default_in_one_coordinate_is_optimal_for_its_cost(seed):
     s, x = np.arange(150), rng.standard_normal(150)
     y = rng.normal(0, 2, 5)[s // 30] + x + rng.standard_normal(150)
     rows, _ = engine_input([s], x, y)
-    refiner = Refiner(rows, Settings(8, np.zeros(1, bool)))
+    refiner = Refiner(rows, Settings(min_size=8, unordered=np.zeros(1, bool)))
     found, cost, best = refiner.run(), refiner.cost, [0.0]
     for end in range(1, 151):
         best.append(min(best[a] + box_price(rows, cost, a, end) for a in range(end)))

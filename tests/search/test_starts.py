@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 import segreg
 from segreg.datasets import make_piecewise
 from segreg.geometry.partition import Partition
-from segreg.search.finding import Search, find_partition
+from segreg.search.finding import find_partition
+from segreg.search.settings import Settings
 from tests.helpers import same_groups
 
 
@@ -19,7 +20,7 @@ def test_least_squares_pieces_are_independent(data):
 def arrays(data):
     table = np.column_stack([np.ones(len(data)), data.filter(like="x"), data["y"]])
     coordinates = data.filter(like="s").to_numpy().T
-    return table, None, coordinates, np.zeros(len(coordinates), bool), Search()
+    return table, None, coordinates, Settings(unordered=np.zeros(len(coordinates), bool))
 
 
 @pytest.mark.parametrize(

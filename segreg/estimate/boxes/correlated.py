@@ -10,12 +10,14 @@ from segreg.estimate.boxes.gradual import cut_gradual_steps
 from segreg.estimate.boxes.layout import EFFORT, BoxLayout
 from segreg.estimate.field.unevenness import normal_scores
 from segreg.estimate.problem import Problem
-from segreg.estimate.searcher import Searcher
+from segreg.formula.design import Design
 from segreg.geometry.ranks import sort_rows
 from segreg.runtime.jit import Array
+from segreg.runtime.workers import Workers
 from segreg.search import tuning
 from segreg.search.cost import ample_size, chance_gain
-from segreg.search.finding import Search, find_partition
+from segreg.search.finding import find_partition
+from segreg.search.settings import Settings
 
 SERIES_EFFORT = 15.0  # A jump shows in one step of a series, so each step is a separate test.
 START_ROWS = 4000  # The first partition only has to hold the large jumps,
@@ -30,12 +32,12 @@ class CorrelatedBoxLayout(BoxLayout):
     is_rough = True
     beyond_doubt = 60  # A jump of about 30 standard deviations.
 
-    def __init__(self, searcher: Searcher, problem: Problem) -> None:
-        design = searcher.design
+    def __init__(
+        self, design: Design, problem: Problem, search: Settings, workers: Workers
+    ) -> None:
         places = [key for own in design.locations.values() for key in (*own.positions, own.units)]
         order = sort_rows([problem.y, *places, *design.coordinates[::-1]])
-        searcher = replace(searcher, design=design.numbers_only().take(order))
-        super().__init__(searcher, problem.take(order))
+        super().__init__(design.numbers_only().take(order), problem.take(order), search, workers)
         self.order = order
         self.is_large = False  # A sample would lose its neighbours.
 
@@ -51,24 +53,22 @@ class CorrelatedBoxLayout(BoxLayout):
         """Search some of the rows as if their errors were independent."""
         if self.counts.stop <= 2:
             return fit
-        searcher, n = self.searcher, len(self.problem.y)
-        most = START_ROWS if len(searcher.design.locations) == 1 else START_ROWS_OF_A_SUM
-        rows = np.sort(np.random.default_rng(searcher.seed).permutation(n)[:most])
+        asked, n = self.asked, len(self.problem.y)
+        most = START_ROWS if len(self.design.locations) == 1 else START_ROWS_OF_A_SUM
+        rows = np.sort(np.random.default_rng(asked.seed).permutation(n)[:most])
         table, weights = fit.solution.working_rows()
         # A small piece that is left out would pass for a burst of noise, and be weighted down.
         fewest = max(self.fewest, tuning.FEWEST_ROWS) if self.ample else self.min_size
         size = max(fewest * len(rows) // n, len(rows) // (2 * START_PIECES))
         size = max(size, min(fewest, ample_size(self.problem.own)))
-        search = Search(min_size=size, ample=self.ample or None)
-        arrays = table[rows], weights[rows], searcher.design.coordinates[:, rows]
-        return self.at(
-            fit, find_partition(*arrays, searcher.unordered, search, searcher.workers)[0]
-        )
+        search = Settings(min_size=size, ample=self.ample, unordered=asked.unordered)
+        arrays = table[rows], weights[rows], self.design.coordinates[:, rows]
+        return self.at(fit, find_partition(*arrays, search, self.workers)[0])
 
     def is_worth_another_round(self, before: BoxFit, after: BoxFit, gain: float) -> bool:
         """Tell it as for any boxes, unless walls have moved too little to change the proposals."""
         # A given count never changes, so other pieces can hide behind a small gain.
-        can_tell = self.searcher.is_brief or not self.asked.n_pieces
+        can_tell = self.asked.brief or not self.asked.n_pieces
         if can_tell and before.size == after.size and gain <= self.charge(before):
             return False
         return super().is_worth_another_round(before, after, gain)
@@ -98,5 +98,5 @@ class CorrelatedBoxLayout(BoxLayout):
         if self.asked.penalty > 1 or not self.problem.separable:
             return fit
         cut = cut_gradual_steps(fit, self.min_size, self.counts[-1])
-        self.gradual = self.searcher.design.coordinates[:, cut.labels >= fit.size]
+        self.gradual = self.design.coordinates[:, cut.labels >= fit.size]
         return cut

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,14 +14,16 @@ from segreg.estimate.driver import Driver
 from segreg.estimate.errors.base import Errors
 from segreg.estimate.layout import SMALL_GAIN, Layout
 from segreg.estimate.problem import Problem
-from segreg.estimate.searcher import Searcher
+from segreg.formula.design import Design
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import sort_rows
 from segreg.runtime.jit import Array
+from segreg.runtime.workers import Workers
 from segreg.search import tuning
 from segreg.search.cost import ample_size, chance_gain
-from segreg.search.finding import Search, find_partition, improve_partition
+from segreg.search.finding import find_partition, improve_partition
 from segreg.search.refine.slide import centre_walls
+from segreg.search.settings import Settings
 
 EFFORT = 3.0  # The exact moves try every position.
 MINOR_LEVELS = 0.7  # Of their gain. Levels that count for more need no search without them.
@@ -45,21 +48,23 @@ def effort_of(problem: Problem) -> float:
 
 
 class BoxLayout(Layout[BoxFit]):
-    """The rows of `problem` are those of `searcher.design`."""
+    """The rows of `problem` are those of `design`."""
 
     is_rough = False
     """Whether working rows mimic the model too loosely to be worth a full search."""
 
-    def __init__(self, searcher: Searcher, problem: Problem) -> None:
-        self.searcher, self.problem, self.order = searcher, problem, None
-        design, search = searcher.design, searcher.search
-        self.rows, self.values = index_problem(problem, design.coordinates, searcher.workers)
+    def __init__(
+        self, design: Design, problem: Problem, search: Settings, workers: Workers
+    ) -> None:
+        self.design, self.problem, self.workers, self.order = design, problem, workers, None
+        self._as_given = search
+        self.rows, self.values = index_problem(problem, design.coordinates, workers)
         self.base_charge = search.penalty * float(self._chance_gains()[-1])
-        self.counts = range(search.n_pieces or 1, self._most_pieces() + 1)
+        self.counts = range(search.n_pieces or 1, self._most_pieces(search) + 1)
         self.is_large = len(design) > tuning.SAMPLE_ABOVE
         # By default a piece may be smaller than `ample` only once the plain search has found one.
         self.min_size = search.min_size or ample_size(problem.own)
-        self.fewest, self.ample = search.min_size or problem.own + 1, search.ample or 0
+        self.fewest, self.ample = search.min_size or problem.own + 1, search.ample
         if not search.min_size:
             self.ample = self.min_size
             if problem.loss.has_weak_rows(problem.y, problem.weights):
@@ -75,8 +80,8 @@ class BoxLayout(Layout[BoxFit]):
         """Return how many coefficients of each piece enter one system of equations."""
         return 0 if self.problem.separable else max(self.problem.own, 1)
 
-    def _most_pieces(self) -> int:
-        search, terms = self.searcher.search, self._solved_together()
+    def _most_pieces(self, search: Settings) -> int:
+        terms = self._solved_together()
         most = most_pieces(terms) if terms else max(len(self.problem.y), search.n_pieces or 0)
         if (search.n_pieces or 0) > most:
             raise NoPartitionError(
@@ -87,16 +92,15 @@ class BoxLayout(Layout[BoxFit]):
 
     def _mover(self, fit: BoxFit) -> Mover:
         ample = 0 if self.asked.n_pieces else self.ample
-        searcher = self.searcher
         return Mover(
             self.charge(fit),
             self.min_size,
             ample,
             self.counts,
-            searcher.unordered,
+            self.asked.unordered,
             self.asked.penalty,
-            searcher.workers,
-            searcher.is_brief,
+            self.workers,
+            self.asked.brief,
         )
 
     def cost(self, fit: BoxFit) -> float:
@@ -111,16 +115,17 @@ class BoxLayout(Layout[BoxFit]):
         """Fit a partition as it is, from another fit."""
         return fit.at(partition, self.values)
 
+    @cached_property
     def first(self) -> BoxFit:
-        """Begin at one piece; or, on many rows, at the partition of a sample."""
-        whole = super().first()
+        """One piece; or, on many rows, the partition of a sample."""
+        whole = self.one_piece(self.problem.errors)
         return self.at(whole, self._of_sample()).rescaled() if self.is_large else whole
 
     def _of_sample(self) -> Partition:
         """Run the whole search on some of the rows, in whole units if there are effects."""
-        design, search, problem = self.searcher.design, self.searcher.search, self.problem
+        design, search, problem = self.design, self._as_given, self.problem
         n = len(design)
-        rng = np.random.default_rng(self.searcher.seed)
+        rng = np.random.default_rng(search.seed)
         levels = problem.errors.levels
         least = 2 * LEAST_SHARE if problem.loss.has_link else LEAST_SHARE
         share = max(least, min(tuning.SAMPLE_ROWS / n, MOST_SHARE))
@@ -133,10 +138,10 @@ class BoxLayout(Layout[BoxFit]):
         if search.min_size and not search.ample:
             fewest = min(ample_size(problem.own), search.min_size)
             search = replace(search, min_size=max(search.min_size * len(rows) // n, fewest))
-        searcher = replace(self.searcher, design=design.numbers_only().take(rows), search=search)
-        layout = BoxLayout(searcher, problem.take(rows))
+        sample = design.numbers_only().take(rows)
+        layout = BoxLayout(sample, problem.take(rows), search, self.workers)
         layout.is_large = len(rows) > tuning.SAMPLE_ABOVE / 2  # It only has to come close.
-        return layout.partition(Driver(layout).run())
+        return layout.partition(Driver(layout).run().fit)
 
     def propose(self, fit: BoxFit) -> BoxFit:
         """Search the working rows, from the fit's own boxes."""
@@ -146,7 +151,8 @@ class BoxLayout(Layout[BoxFit]):
         # The plain search counts levels in full. So it goes halfway to their own charge,
         strict = replace(asked, penalty=asked.penalty / np.sqrt(share))
         found, used = self._search_rows(table, weights, strict, start)
-        self.search, proposal = replace(used, penalty=asked.penalty), self.at(fit, found)
+        self.search = replace(asked, min_size=used.min_size, ample=used.ample)
+        proposal = self.at(fit, found)
         if share > MINOR_LEVELS:
             return proposal
         # and also searches the slopes alone, whose changes the levels' noise can hide.
@@ -155,21 +161,19 @@ class BoxLayout(Layout[BoxFit]):
         return sloped if self.gain(proposal.rescaled(), sloped.rescaled()) > 0 else proposal
 
     def _search_rows(
-        self, table: Array, weights: Array, search: Search, start: Partition | None
-    ) -> tuple[Partition, Search]:
+        self, table: Array, weights: Array, search: Settings, start: Partition | None
+    ) -> tuple[Partition, Settings]:
         """Run the plain search on working rows."""
-        searcher = self.searcher
-        design, unordered = searcher.design, searcher.unordered
-        seed, workers = searcher.seed, searcher.workers
+        design, workers = self.design, self.workers
         if self.is_large and start:
             roots = np.sqrt(weights)
             roots /= np.sqrt(np.mean((table[:, -1] * roots) ** 2)) or 1.0
             rows = self.rows._replace(z=np.einsum("ij,i->ij", table, roots))
-            return improve_partition(rows, self.values, unordered, search, workers, start, seed)
+            return improve_partition(rows, self.values, search, workers, start)
         unweighted = design.weights is None and weights is self.problem.weights
-        arrays = table, None if unweighted else weights, design.coordinates, unordered
+        arrays = table, None if unweighted else weights, design.coordinates
         start = start if start and start.n_pieces > 1 else None
-        return find_partition(*arrays, search, workers, start=start, seed=seed, rough=self.is_rough)
+        return find_partition(*arrays, replace(search, rough=self.is_rough), workers, start)
 
     def _is_busy(self, fit: BoxFit) -> bool:
         """Tell whether there are so many rows or pieces that some gain is always left."""
@@ -191,7 +195,7 @@ class BoxLayout(Layout[BoxFit]):
 
     def simpler(self, fit: BoxFit, passed: set[bytes]) -> Iterator[BoxFit]:
         """Yield the removals whose loss is not beyond doubt."""
-        self.searcher.workers.report("testing the cuts")
+        self.workers.report("testing the cuts")
         for corners in removals(fit, self.beyond_doubt * self.charge(fit), passed):
             yield fit.retiled(*corners)
 

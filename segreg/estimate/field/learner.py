@@ -18,7 +18,7 @@ from segreg.estimate.field.matching import Matcher, limit_growth, posterior_of
 from segreg.estimate.field.places import earlier_neighbours, group_rows
 from segreg.estimate.field.reml import TOLERANCE, Likelihood
 from segreg.estimate.field.sampling import some_innovations, some_rows
-from segreg.estimate.field.selection import Selection
+from segreg.estimate.field.selection import TermTests
 from segreg.estimate.field.sites import Sites
 from segreg.estimate.field.unevenness import Unevenness
 from segreg.estimate.problem import Problem
@@ -75,6 +75,11 @@ class Learner:
     def is_of_a_family(self) -> bool:
         """Whether it learns from working rows."""
         return self._sites is not None
+
+    @property
+    def has_shape(self) -> bool:
+        """Whether the nugget stands for a family's fitted shape."""
+        return bool(self._sites and self._sites.loss.shape)
 
     @property
     def n_places(self) -> int:
@@ -294,7 +299,7 @@ class Learner:
         sample = self._likelihood(solution, sites)
         whole = self._likelihood(solution, sites, whole=True) if self._polished.any() else None
         point = point if whole else sample.maximise(point).point
-        selection = Selection(self._chart, self.layers, point)
+        selection = TermTests(self._chart, self.layers, point)
         terms = selection.run(sample, whole)
         self._selected = self._chart.components(selection.point)
         return terms

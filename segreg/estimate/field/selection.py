@@ -16,7 +16,7 @@ EVIDENCE = 0.1  # The nominal level at which independent errors get any term.
 BEYOND_DOUBT = 60.0  # In deviance: the other terms could not make up for such a loss.
 
 
-class Selection:
+class TermTests:
     """Drops each term in turn, unless a likelihood-ratio test keeps it."""
 
     def __init__(self, chart: Chart, layers: Sequence[Layer], point: Array) -> None:

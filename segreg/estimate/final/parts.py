@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from segreg.estimate.assembly import Searched
 from segreg.estimate.effects.fitted import ROUNDING, Effects
 from segreg.estimate.effects.levels import Levels
 from segreg.estimate.errors.base import Errors
@@ -19,7 +18,7 @@ from segreg.estimate.final.coefficients import Rows
 from segreg.estimate.final.covariance import Regression
 from segreg.estimate.fits import Fits, by_row
 from segreg.estimate.parts import Part
-from segreg.geometry.partition import Partition
+from segreg.estimate.selection import Selection
 from segreg.linalg.gram import PieceRows
 from segreg.linalg.sparse import scale_rows
 from segreg.runtime.jit import Array
@@ -29,12 +28,11 @@ NONE = np.empty(0, np.intp)
 
 def parts_of(
     rows: Rows,
-    partition: Partition,
     labels: Array,
     fits: Fits,
     eta: Array,
     regression: Regression,
-    searched: Searched,
+    selection: Selection,
 ) -> tuple[Part, ...]:
     """Return any field and any effects, in the order in which a prediction needs them."""
     errors, working = rows.errors, regression.errors
@@ -60,7 +58,7 @@ def parts_of(
         effects = replace(effects, null=null)
     parts: list[Part] = [effects] if effects else []
     if errors.correlation:
-        parts.insert(0, _field(table, random, partition, labels, errors, searched))
+        parts.insert(0, _field(table, random, labels, errors, selection))
     return tuple(parts)
 
 
@@ -89,16 +87,15 @@ def _null(
 def _field(
     table: Array,
     random: Array,
-    partition: Partition,
     labels: Array,
     errors: Errors,
-    searched: Searched,
+    selection: Selection,
 ) -> Field:
     """Keep what kriging needs of the shifted rows `[X y]`, and of the `random` effects."""
-    correlation, pieces = errors.correlation, partition.n_regimes
+    correlation, pieces = errors.correlation, selection.partition.n_regimes
     assert correlation is not None
-    assert searched.learner is not None
-    grouping, (finest, *coarser) = correlation.precision.grouping, searched.learner.layers
+    assert selection.learner is not None
+    grouping, (finest, *coarser) = correlation.precision.grouping, selection.learner.layers
     shares = errors.roots / grouping.places.count[grouping.of_row]
     pairs, pair = np.unique(grouping.of_row.astype(np.int64) * pieces + labels, return_inverse=True)
     place, piece = np.divmod(pairs, pieces)
@@ -117,9 +114,9 @@ def _field(
         dummies=grouping.sums(scale_rows(dummies, shares)),
         typical=1.0 if correlation.sites else float(np.mean(1 / errors.roots)),
         noise=typical_noise(correlation.components, correlation.sites),
-        gradual=searched.gradual_pieces(partition),
+        gradual=selection.gradual_pieces,
         dispersion=correlation.dispersion,
-        capped=searched.is_capped,
+        capped=selection.is_capped,
     )
 
 

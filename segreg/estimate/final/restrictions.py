@@ -11,8 +11,8 @@ from scipy.linalg import block_diag, null_space
 
 from segreg.estimate.fits import Fits, fit_pieces
 from segreg.estimate.knots.fit import Bends
-from segreg.estimate.specification import Specification
 from segreg.estimate.sums import Sums
+from segreg.formula.options import Options
 from segreg.linalg.gram import Gram, GramFit
 from segreg.runtime.jit import Array
 
@@ -24,13 +24,13 @@ def in_pooled_basis(fits: Fits, sums: Sums) -> Fits:
     return replace(fits, estimable=estimable, inverse=inverse)
 
 
-def free_directions(specification: Specification, fits: Fits, bends: Bends) -> Array | None:
+def free_directions(options: Options, fits: Fits, bends: Bends) -> Array | None:
     """Span the changes that are allowed, in the basis of `fits.inverse`; None if all are."""
     slots, (column, knots, _) = fits.slots, bends
     unit, restrictions = np.eye(slots.max() + 1), []
-    if specification.flat:
-        restrictions.append(unit[slots[specification.flat_piece, column]])
-    for piece, knot in enumerate(knots - fits.shift[column] if specification.given else ()):
+    if options.flat:
+        restrictions.append(unit[slots[options.flat_piece, column]])
+    for piece, knot in enumerate(knots - fits.shift[column] if options.given else ()):
         step = unit[slots[piece + 1]] - unit[slots[piece]]
         restrictions.append(step[0] + knot * step[column])
     if not restrictions:

@@ -13,10 +13,12 @@ from segreg.estimate.knots.hinges import NONE
 from segreg.estimate.knots.search import best_knots
 from segreg.estimate.layout import SMALL_GAIN, Layout
 from segreg.estimate.problem import Problem
-from segreg.estimate.searcher import Searcher
+from segreg.formula.design import Design
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import sort_rows
 from segreg.runtime.jit import Array
+from segreg.runtime.workers import Workers
+from segreg.search.settings import Settings
 
 MOST_PIECES = 50
 FEWEST_ROWS = 3  # In a piece, by default. For a given count, fewer need strong evidence.
@@ -40,16 +42,17 @@ def chance_of_bend(values: int) -> float:
 class KnotLayout(Layout[KnotFit]):
     """Its rows are in order along the coordinate."""
 
-    def __init__(self, searcher: Searcher, problem: Problem, flat: str | None) -> None:
-        self.flat, self.is_given = flat, searcher.given is not None
-        search, coordinate = searcher.search, searcher.design.coordinates[0]
+    def __init__(
+        self, design: Design, problem: Problem, search: Settings, workers: Workers, flat: str | None
+    ) -> None:
+        self.flat, self.is_given, coordinate = flat, search.given is not None, design.coordinates[0]
         if (search.n_pieces or 0) > MOST_PIECES and not self.is_given:
             raise NoPartitionError(
                 f"continuous=True fits at most {MOST_PIECES} pieces. Lower n_pieces."
             )
         self.order = sort_rows([problem.y, coordinate])
         self.problem, self.positions = problem.take(self.order), coordinate[self.order]
-        self.t, self.workers = self.knots_at(self.positions), searcher.workers
+        self.t, self.workers = self.knots_at(self.positions), workers
         self.min_size = search.min_size or (1 if search.n_pieces else FEWEST_ROWS)
         self._prefers_larger = bool(search.n_pieces and not search.min_size)
         self.search = replace(search, min_size=self.min_size)

@@ -59,8 +59,6 @@ class NoiseLevels(NamedTuple):
 class Loss:
     """How a row's misfit is measured."""
 
-    option: ClassVar[str | None] = None
-    """The value of `loss=` that asks for it."""
     words: ClassVar[Words] = Words()
     is_quadratic: ClassVar[bool] = False
     """Whether one step of least squares is the whole fit."""

@@ -59,7 +59,6 @@ class Huber(Loss):
     scale: Any = np.inf
     """A number, or one for each row."""
 
-    option = "huber"
     words = Words(tested="clipped", typical="median", noise="robust scale")
     resists_outliers = True
     final_tolerance = 1e-13  # Its steps shrink slowly.

@@ -1,6 +1,7 @@
 """Regimes: the boxes that a search has found are joined, and their borders drawn again."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -41,8 +42,9 @@ class RegimeLayout(Layout[BoxFit]):
         """Boxes whose borders are done, unless the rows of their regime have changed since."""
         self.share = inflation * self.search.penalty * PIECE_CHARGE / (self.base_charge or 1.0)
 
+    @cached_property
     def first(self) -> BoxFit:
-        """Return the start. Pieces with a noise level of their own are weighted by that."""
+        """The start. Pieces with a noise level of their own are weighted by that."""
         fit, problem = self.start, self.start.problem
         if not (problem.separable and problem.loss.is_quadratic) or fit.solution.is_exact:
             return fit
@@ -74,7 +76,7 @@ class RegimeLayout(Layout[BoxFit]):
         if self.is_given or fit.solution.pieces == fit.size:
             return fit
         fewest = min(self.boxes.fewest, int(fit.nobs.min()))
-        limits = fewest, 0, self.counts, np.zeros(0, bool), 0.0, self.boxes.searcher.workers
+        limits = fewest, 0, self.counts, np.zeros(0, bool), 0.0, self.boxes.workers
         drawn = {key for key, _ in self._drawn.intersection(_with_sizes(fit))}
         fit = Borders(Mover(self.share * self.charge(fit), *limits), drawn).redraw(fit)
         self._drawn.update(_with_sizes(fit))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segreg.estimate.searcher import Searcher
 from segreg.formula.design import Design
 from segreg.runtime.jit import Array
+from segreg.search.settings import Settings
 
 NEXT_TO_NOTHING = 1e-9  # Of its weight. A row that is set aside still has a place in its piece.
 
@@ -58,13 +58,11 @@ class Allowances:
         given = np.ones(len(design)) if design.weights is None else design.weights
         return replace(design, weights=self.weights(given))
 
-    def applied(self, searcher: Searcher) -> Searcher:
-        """Return the search that allows for all this."""
-        search, design = searcher.search, self.reweighted(searcher.design)
-        if search.n_pieces:
-            return replace(searcher, design=design)
-        slopes, level = self.inflation.of_charge
-        if search.sigma:  # Only the plain search takes that, and it cannot tell the two apart.
-            slopes = level
-        search = replace(search, penalty=search.penalty * slopes)
-        return replace(searcher, design=design, search=search, level_share=slopes / level)
+    def applied(self, design: Design, search: Settings) -> tuple[Design, Settings]:
+        """Return the rows and the settings of a search that allows for all this."""
+        if not search.n_pieces:
+            slopes, level = self.inflation.of_charge
+            if search.sigma:  # Only the plain search takes that, and it cannot tell the two apart.
+                slopes = level
+            search = replace(search, penalty=search.penalty * slopes, level_share=slopes / level)
+        return self.reweighted(design), search

@@ -2,26 +2,26 @@
 
 import numpy as np
 
-from segreg.estimate.covariance import FEWEST_CLUSTERS
-from segreg.estimate.specification import Specification
+from segreg.formula.covariance import FEWEST_CLUSTERS
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.options import Options
 from segreg.geometry.ranks import is_nested
 from segreg.runtime.jit import Array
 
 
 def clusterings(
-    design: Design, encoder: Encoder, specification: Specification
+    design: Design, encoder: Encoder, options: Options
 ) -> dict[str | None, list[Array]]:
     """Return the ways in which rows may be dependent: by absorbed factor, and by `cov_type`.
 
     A factor is left out if a correlation or the named clusters allow for all dependence within it.
     """
     found: dict[str | None, list[Array]] = {}
-    covariance = specification.covariance
+    covariance = options.covariance
     if covariance.kind != "nonrobust":
         found[None] = covariance.clusters(design) or [np.arange(len(design))]
-    if design.absorbed is None or specification.correlation:
+    if design.absorbed is None or options.correlation:
         return found
     # The units are the first factor, or one that has more levels.
     counts = [np.count_nonzero(np.bincount(codes)) for codes in design.absorbed]

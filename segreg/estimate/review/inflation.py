@@ -13,11 +13,11 @@ import pandas as pd
 from scipy.special import chdtrc, chdtri
 
 from segreg.estimate.boxes.layout import effort_of
-from segreg.estimate.covariance import FEWEST_CLUSTERS
 from segreg.estimate.errors.base import Errors
 from segreg.estimate.review.allowances import Inflation
 from segreg.estimate.review.refit import Refit
 from segreg.estimate.solution import Solution
+from segreg.formula.covariance import FEWEST_CLUSTERS
 from segreg.linalg import qr
 from segreg.linalg.sparse import sum_by
 from segreg.runtime.jit import Array
@@ -119,7 +119,7 @@ def inflation(refit: Refit, ways: list[Array], evidence: float) -> Inflation:
 
     `evidence` is the level of the test that independent rows must fail.
     """
-    coordinates, bends = refit.design.coordinates, refit.found.specification.continuous
+    coordinates, bends = refit.design.coordinates, refit.selection.options.continuous
     axes = np.flatnonzero(np.ptp(coordinates, axis=1))
     ratios = np.ones(1)
     for clusters in ways:

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from segreg.estimate.assembly import Found
 from segreg.estimate.irls import fit_afresh
+from segreg.estimate.losses import loss_of
 from segreg.estimate.problem import Problem
+from segreg.estimate.selection import Selection
 from segreg.estimate.solution import Solution
 from segreg.formula.design import Design
-from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.ranks import whole_groups
 from segreg.runtime.jit import Array
 
@@ -23,14 +23,13 @@ ROWS_PER_COEFFICIENT = 30  # and have so many rows for each coefficient.
 class Refit:
     """Lines need not meet here, which leaves their residuals much the same."""
 
-    found: Found
+    selection: Selection
     design: Design
-    encoder: Encoder
 
     @cached_property
     def labels(self) -> Array:
         """Each row's piece."""
-        return self.found.partition.locate(self.design.coordinates)
+        return self.selection.partition.locate(self.design.coordinates)
 
     @cached_property
     def whole(self) -> Solution:
@@ -39,15 +38,14 @@ class Refit:
 
     def sample(self, groups: Array) -> tuple[Array, Solution]:
         """Return the rows of enough whole groups, and their fit."""
-        coefficients = self.found.partition.n_pieces * len(self.encoder.terms)
+        coefficients = self.selection.partition.n_pieces * len(self.selection.encoder.terms)
         wanted = max(SAMPLE_ROWS, ROWS_PER_COEFFICIENT * coefficients)
-        if len(groups) <= 2 * wanted or self.found.specification.correlation:
+        if len(groups) <= 2 * wanted or self.selection.options.correlation:
             return np.arange(len(groups)), self.whole
         rows = whole_groups(groups, wanted, SAMPLE_GROUPS)
         return rows, self._fit(self.design.numbers_only().take(rows), self.labels[rows])
 
     def _fit(self, design: Design, labels: Array) -> Solution:
-        found = self.found
-        correlation = found.searched.correlation if found.searched else None
-        problem = Problem.under(design, self.encoder, found.specification.loss, correlation)
-        return fit_afresh(problem, labels, found.partition.n_pieces)
+        selection, loss = self.selection, loss_of(self.selection.options)
+        problem = Problem.under(design, selection.encoder, loss, selection.correlation)
+        return fit_afresh(problem, labels, selection.partition.n_pieces)

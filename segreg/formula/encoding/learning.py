@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,6 @@ import pandas as pd
 
 from segreg.errors import SegregError
 from segreg.formula.candidates import candidates
-from segreg.formula.correlation import Structure
 from segreg.formula.data.columns import Level, kind_of, refuse_misread
 from segreg.formula.data.dtypes import learn_kind
 from segreg.formula.data.frames import Frame
@@ -32,29 +31,17 @@ from segreg.formula.evaluation.evaluator import Evaluator
 from segreg.formula.evaluation.row_wise import not_row_wise
 from segreg.formula.evaluation.transforms import Categorised
 from segreg.formula.evaluation.values import Value
-from segreg.formula.family import Family
 from segreg.formula.locator import Locator, Source, kept, training_columns
+from segreg.formula.options import Options
 from segreg.formula.parser.context import resolve
 from segreg.formula.parser.terms import Parsed, factor_names
 from segreg.runtime.jit import Array
 
 
-@dataclass(frozen=True, eq=False)
-class RowOptions:
-    """What the caller says about rows. Weights, groups and times are column names or arrays."""
-
-    weights: Any = None
-    groups: tuple[Any, ...] = ()
-    time: Any = None
-    missing: str = "drop"
-    correlation: Structure | None = None
-    family: Family | None = None
-
-
 class Screen:
     """Decides which rows of a frame are used, and counts the others."""
 
-    def __init__(self, frame: Frame, options: RowOptions, coordinates: Iterable[str] = ()) -> None:
+    def __init__(self, frame: Frame, options: Options, coordinates: Iterable[str] = ()) -> None:
         self.index, self.options = frame.index, options
         self.gaps: dict[str, Array] = {}
         self.weights = self.periods = None
@@ -137,7 +124,7 @@ def no_rows_left(dropped: Dropped) -> SegregError:
 
 
 def learn_design(
-    formula: str, data: Any, options: RowOptions, variables: Mapping[str, Any]
+    formula: str, data: Any, options: Options, variables: Mapping[str, Any]
 ) -> tuple[Encoder, Design, Dropped]:
     """Learn levels and the state of transforms from the complete rows, and encode those."""
     frame = Frame(data)
@@ -222,7 +209,7 @@ def learn_design(
     return encoder, screen.attach(design, keep), dropped
 
 
-def _outcomes(value: Value, name: str, options: RowOptions, keep: Array) -> tuple[Level, ...]:
+def _outcomes(value: Value, name: str, options: Options, keep: Array) -> tuple[Level, ...]:
     """Return the two levels of a binomial response that has levels; any other must be numbers."""
     labelled = isinstance(value, Categorised) or (
         isinstance(value, pd.Series) and kind_of(value).name == "category"
@@ -245,7 +232,7 @@ def _outcomes(value: Value, name: str, options: RowOptions, keep: Array) -> tupl
 
 
 def encode_part(
-    encoder: Encoder, data: Any, options: RowOptions, with_groups: bool = False
+    encoder: Encoder, data: Any, options: Options, with_groups: bool = False
 ) -> tuple[Design, Array]:
     """Encode more training rows with an encoder that is already learned; tell which were kept.
 

@@ -59,7 +59,7 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
         if fits.joint is not None or fits.shared:
             check_width(fits.estimable.size, "compare()")
             variance -= 2 * fits.covariance()[a, column, b, column]
-        elif not model.specification.pools_noise(model.encoder):
+        elif not model.options.pools_noise(model.encoder):
             # Welch's, since each piece has its own noise.
             welch = variance**2 / (own[a] ** 2 / degrees[a] + own[b] ** 2 / degrees[b])
             df = np.where(df == NORMAL, df, welch)
@@ -72,7 +72,7 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
         statistic = estimate / error
     first = np.unique(model.partition.regimes, return_index=True)[1]
     found = {"piece_a": first[a], "piece_b": first[b]}
-    if model.specification.regimes:
+    if model.options.regimes:
         found |= {"regime_a": a, "regime_b": b}
     found |= {"estimate": estimate, "std_error": error, "statistic": statistic}
     return found | {"p_value": holm(two_sided(df, statistic))}

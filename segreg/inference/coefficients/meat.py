@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from segreg.estimate.covariance import Covariance
+from segreg.formula.covariance import Covariance
 from segreg.formula.data.periods import pairs_apart
 from segreg.linalg.sparse import sum_by, to_dense
 from segreg.runtime.jit import Array

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from segreg.estimate.covariance import Covariance
 from segreg.estimate.effects.fitted import Effects
 from segreg.estimate.errors.profiled import Profiled
 from segreg.estimate.final.linearised import Linearised
 from segreg.estimate.fits import Fits
 from segreg.estimate.parts import Part
+from segreg.formula.covariance import Covariance
 from segreg.inference.coefficients.sandwich import Regression, bread_of, joint_regression
 from segreg.linalg.qr import covariance_root
 from segreg.linalg.sparse import scale_rows

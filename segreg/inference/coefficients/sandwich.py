@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from segreg.errors import SegregError
-from segreg.estimate.covariance import NEGATIVE, ONE_CLUSTER, Covariance
 from segreg.estimate.final.linearised import Linearised
 from segreg.estimate.fits import NORMAL, Fits
+from segreg.formula.covariance import NEGATIVE, ONE_CLUSTER, Covariance
 from segreg.geometry.ranks import rows_by_piece
 from segreg.inference.coefficients.meat import Dependence
 from segreg.linalg import qr

@@ -92,7 +92,7 @@ def check_residuals(training: Training) -> Checks:
 
 
 def _bends(model: Model, training: Training) -> Array:
-    if not model.continuous or model.specification.given:
+    if not model.continuous or model.options.given:
         return np.empty((0, 3))
     errors = knot_errors(model)
     if model.nobs * len(errors) <= MOST_PROFILED:

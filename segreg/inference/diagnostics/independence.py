@@ -175,7 +175,7 @@ def _absorbed_sites(rows: Residuals, tied: list[int]) -> Iterator[Verdict]:
     model, design = rows.model, rows.design
     corners = np.hstack([corner[:, tied] for corner in model.partition.bounds])
     shapes, n = len(np.unique(corners, axis=0)), len(design)
-    if shapes == 1 or model.continuous or model.specification.given or not model.rss:
+    if shapes == 1 or model.continuous or model.options.given or not model.rss:
         return
     site = pd.MultiIndex.from_arrays(design.coordinates[tied]).factorize()[0]
     if not FEWEST_SITES <= site.max() + 1 < n:

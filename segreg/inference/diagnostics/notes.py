@@ -42,7 +42,7 @@ def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
         )
         if model.loss.resists_outliers:
             note += " Huber's loss does not resist those in the terms."
-        elif model.specification.could_resist_outliers:
+        elif model.options.could_resist_outliers:
             note += ' If the fault is in the response, loss="huber" resists it.'
         notes.append(note)
     elif rows.is_sample and model.sigma**2 > 1.5 * np.mean(rows.weighted**2) and not exact:
@@ -88,10 +88,10 @@ def _set_aside(model: Model, searched: Design) -> str | None:
 def _unreviewed(rows: Residuals) -> str | None:
     """Say so if a search that cannot allow for clusters or wrong weights has met them."""
     model, weights = rows.model, rows.design.weights
-    is_merge = model.call.search.method == "merge"
+    is_merge = model.options.search.method == "merge"
     if (
         model.partition.n_pieces == 1
-        or model.call.search.n_pieces
+        or model.options.search.n_pieces
         or not (is_merge or rows.is_sample)
     ):
         return None
@@ -113,7 +113,7 @@ def _unreviewed(rows: Residuals) -> str | None:
 def _uneven_pieces(model: Model, exact: bool) -> str | None:
     """Say so if given pieces differ clearly in their noise, of which the fit has one level."""
     is_classical = model.covariance.kind == "nonrobust" and model.loss.is_quadratic
-    if exact or not (model.specification.given and is_classical) or model.field:
+    if exact or not (model.options.given and is_classical) or model.field:
         return None
     rss, degrees = model.fits.rss, model.sums.nobs - model.plain.rank
     rss, degrees = rss[degrees > 0].clip(1e-300), degrees[degrees > 0]
@@ -185,7 +185,7 @@ def _wrong_family(rows: Residuals) -> str | None:
     if model.rss - model.df_resid < CLEAR * spread or model.covariance.kind != "nonrobust":
         return None
     cause = f"The response varies {ratio:.1f} times as much as a {family.name} one (overdispersion)"
-    if structure := model.specification.correlation:
+    if structure := model.options.correlation:
         return (
             f'{cause}, so errors may be too small. Use correlation="{structure.formula} + nugget".'
         )
@@ -199,10 +199,10 @@ def _wrong_family(rows: Residuals) -> str | None:
 
 def _minimum(rows: Residuals, searched: Design) -> str | None:
     """Say so if `min_size` rules out every cut, or holds one in place."""
-    model, search = rows.model, rows.model.call.search
-    if search.min_size is None or 1 in (search.max_pieces, search.n_pieces):
+    model, search = rows.model, rows.model.options.search
+    if not search.min_size or 1 in (search.max_pieces, search.n_pieces):
         return None
-    if model.specification.given or model.partition.ties is not None:
+    if model.options.given or model.partition.ties is not None:
         return None
     size, least = search.min_size, int(model.own_pooled.rank[0]) + 1
     least = 1 if model.continuous else least

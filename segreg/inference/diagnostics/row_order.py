@@ -5,7 +5,7 @@ import ast
 import numpy as np
 import pandas as pd
 
-from segreg.estimate.covariance import Covariance
+from segreg.formula.covariance import Covariance
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
 from segreg.formula.parser.expressions import LAGS, Expression

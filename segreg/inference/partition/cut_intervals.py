@@ -94,14 +94,14 @@ def intervals_of(model: Model, training: Training, alpha: float) -> Array:
     design, critical = allowances.reweighted(training.searched), critical_value(alpha)
     if partition.n_pieces == 1:
         return np.empty((0, 2))
-    if model.specification.given:
+    if model.options.given:
         return np.array([[cut.position] * 2 for cut in partition.cuts])
     criticals = np.full(len(partition.cuts), critical * allowances.inflation.level)
     are_apart = model.is_plain and partition.ties is None
     if are_apart and allowances.inflation.level == 1:
         return cut_intervals(partition, design, criticals)
     correlation = training.residuals.linearised.errors.correlation
-    if model.specification.flat:
+    if model.options.flat:
         design = without_line(design, model.encoder)
     problem = Problem.under(design, model.encoder, model.loss, correlation)
     if model.continuous:

@@ -18,7 +18,7 @@ def knot_errors(model: Model) -> Array:
     """Return each bend's standard error in the coordinate's units, by the delta method."""
     fits, line = model.fits, model.ranges.line
     assert line is not None
-    if model.specification.given:
+    if model.options.given:
         return np.zeros(len(model.partition.position))
     column, slope = line.column, line.rate
     at = line.at(model.partition.position) - fits.shift[column]
@@ -41,7 +41,7 @@ def knot_intervals(model: Model, design: Design, problem: Problem, alpha: float)
     first, span = positions[0], positions[-1] - positions[0]
     knots = (model.partition.position - first) / span
     t = (positions - first) / span
-    line = KnotFit.straight(problem.take(order), t, 1, model.specification.flat)
+    line = KnotFit.straight(problem.take(order), t, 1, model.options.flat)
     best = line.with_knots(knots).rescaled()
     degrees = NORMAL if model.loss.known_dispersion else max(model.df_resid, 1)
     critical = float(critical_t(np.array(degrees), alpha) ** 2 * best.noise.variance)

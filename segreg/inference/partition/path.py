@@ -9,20 +9,21 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import NoPartitionError, SegregError
-from segreg.estimate.assembly import Found
-from segreg.estimate.final.estimate import Summed, estimate
-from segreg.estimate.finding import find
 from segreg.estimate.losses.base import gaussian_likelihood
 from segreg.estimate.losses.huber import HUBER_VARIANCE, Huber
 from segreg.estimate.review.allowances import Allowances
 from segreg.estimate.review.clusters import clusterings
-from segreg.estimate.searcher import Searcher
+from segreg.estimate.selecting import select
+from segreg.estimate.selection import Selection
 from segreg.estimate.sums import sum_pieces
+from segreg.formula.design import Design
+from segreg.inference.estimation import estimate
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
 from segreg.inference.training import Training
 from segreg.runtime.workers import Workers
-from segreg.search.finding import Search, misfit_by_count
+from segreg.search.finding import misfit_by_count
+from segreg.search.settings import Settings
 
 
 class Rung(NamedTuple):
@@ -42,58 +43,59 @@ def best_of_each_count(
     if training.asked.method == "merge" or training.residuals.is_sample:
         what = 'method="merge"' if training.asked.method == "merge" else "a Dask frame"
         raise SegregError(f"path() is not supported with {what}. Fit with the defaults, in memory.")
-    if model.specification.regimes:  # The counts are of pieces that each have their own fit.
-        specification = replace(model.specification, regimes=False)
-        model = replace(model, specification=specification)
-    free = Search(min_size=training.asked.min_size)
-    searcher = Searcher(training.searched, model.encoder.unordered, free, model.call.seed, workers)
-    allowances = _allowances(model, training, searcher)
+    # The counts are of pieces that each have their own fit.
+    free = Settings(min_size=training.asked.min_size, seed=training.asked.seed)
+    free = replace(free, unordered=model.encoder.unordered)
+    model = replace(model, options=replace(model.options, search=free, regimes=False))
+    design, allowances = training.searched, _allowances(model, training, workers)
     is_free = training.asked == free and allowances == Allowances() and model.partition.ties is None
     own = None
-    if model.field and model.partition.ties is None and not model.specification.continuous:
+    if model.field and model.partition.ties is None and not model.options.continuous:
         own = Rung(model.partition.n_pieces, *_measured(model, training.residuals), model.n_counted)
-    rungs = _rungs(model, searcher, most, is_free, own)
+    rungs = _rungs(model, design, most, workers, is_free, own)
     table = pd.DataFrame(rungs).set_index("pieces").rename_axis("n_pieces")
     judged = table
     if allowances.weight_cap < math.inf:
-        capped = replace(allowances, set_aside=()).reweighted(searcher.design)
-        judged = pd.DataFrame(_rungs(model, replace(searcher, design=capped), most, False))
+        capped = replace(allowances, set_aside=()).reweighted(design)
+        judged = pd.DataFrame(_rungs(model, capped, most, workers, False))
         judged = judged.set_index("pieces").reindex(table.index)
     # Each parameter beyond the fit's own is priced as the search would price it.
     fitted = judged["parameters"].get(model.partition.n_pieces, judged["parameters"].iloc[0])
     parameters = fitted + allowances.inflation.level * (judged["parameters"] - fitted)
     return table[["deviance"]].assign(
         aic=judged["misfit"] + 2 * parameters,
-        bic=judged["misfit"] + math.log(len(searcher.design)) * parameters,
+        bic=judged["misfit"] + math.log(len(design)) * parameters,
     )
 
 
-def _allowances(model: Model, training: Training, free: Searcher) -> Allowances:
+def _allowances(model: Model, training: Training, workers: Workers) -> Allowances:
     """Return those of the search without limits; a limit can leave real pieces in the residuals."""
-    design = free.design
-    is_doubted = design.weights is not None or clusterings(
-        design, model.encoder, model.specification
-    )
-    if training.asked == free.search or not is_doubted:
+    design, options = training.searched, model.options
+    is_doubted = design.weights is not None or clusterings(design, model.encoder, options)
+    if training.asked == options.search or not is_doubted:
         return model.call.allowances
-    return find(free, model.encoder, model.specification).allowances
+    return select(design, model.encoder, options, workers).allowances
 
 
 def _rungs(
-    model: Model, searcher: Searcher, most: int, is_free: bool, own: Rung | None = None
+    model: Model,
+    design: Design,
+    most: int,
+    workers: Workers,
+    is_free: bool,
+    own: Rung | None = None,
 ) -> list[Rung]:
     if model.is_plain:
-        return sorted(_plain_rungs(model, searcher, most, is_free))
-    return sorted(_refitted_rungs(model, searcher, most, own))
+        return sorted(_plain_rungs(model, design, most, workers, is_free))
+    return sorted(_refitted_rungs(model, design, most, workers, own))
 
 
-def _plain_rungs(model: Model, searcher: Searcher, most: int, is_free: bool) -> Iterator[Rung]:
+def _plain_rungs(
+    model: Model, design: Design, most: int, workers: Workers, is_free: bool
+) -> Iterator[Rung]:
     """Search all counts together."""
-    design = searcher.design
-    arrays = design.table, design.weights, design.coordinates, searcher.unordered
-    found = misfit_by_count(
-        *arrays, searcher.search, most, searcher.workers, model.partition, is_free, searcher.seed
-    )
+    arrays = design.table, design.weights, design.coordinates
+    found = misfit_by_count(*arrays, model.options.search, most, workers, model.partition, is_free)
     log_weight = 0.0 if design.weights is None else float(np.log(design.weights).sum())
     for count, (rss, rank) in found.items():
         misfit = -2 * gaussian_likelihood(rss, len(design), log_weight)
@@ -101,7 +103,7 @@ def _plain_rungs(model: Model, searcher: Searcher, most: int, is_free: bool) -> 
 
 
 def _refitted_rungs(
-    model: Model, searcher: Searcher, most: int, own: Rung | None
+    model: Model, design: Design, most: int, workers: Workers, own: Rung | None
 ) -> Iterator[Rung]:
     """Fit each count in turn, from the highest down.
 
@@ -109,50 +111,35 @@ def _refitted_rungs(
     Going up instead would miss islands, which take several cuts at once. The model's `own` rung
     stands unless it is beaten.
     """
-    adjusts = model.field is not None and not model.specification.continuous
-    if model.field:
-        searcher = replace(searcher, correlation=model.field.components, is_brief=True)
+    guess = model.field.components if model.field else None
+
+    def with_count(count: int, start: Selection | None) -> Selection | None:
+        options = model.options.with_search(n_pieces=count, brief=guess is not None)
+        best = start.best if start else None
+        try:
+            found = select(design, model.encoder, options, workers, best, guess)
+        except NoPartitionError:
+            return None
+        return found if found.partition.n_pieces == count else None
+
     start = None
     for count in range(most, 0, -1):
-        counted = replace(searcher, search=replace(searcher.search, n_pieces=count))
-        found = _with_count(replace(counted, start=start), model)
-        if start and not found:
-            found = _with_count(counted, model)
-        rung = _rung(model, searcher, found) if found else None
-        searched = found.searched if found and adjusts else None
-        start = searched.start if searched else None
+        found = with_count(count, start) or (with_count(count, None) if start else None)
+        rung = _rung(model, found.on(design), workers) if found else None
+        start = found if found and found.options.correlation and not model.continuous else None
         if own and own.pieces == count and (rung is None or own.misfit < rung.misfit):
-            rung, start = own, searched.start_at(model.partition) if searched else None
+            rung, start = own, start and start.at(model.partition)
         if rung:
             yield rung
 
 
-def _with_count(searcher: Searcher, model: Model) -> Found | None:
-    """Return the partition of the count that the searcher asks for, if there is one."""
-    try:
-        found = find(searcher, model.encoder, model.specification)
-    except NoPartitionError:
-        return None
-    return found if found.partition.n_pieces == searcher.search.n_pieces else None
-
-
-def _rung(model: Model, searcher: Searcher, found: Found) -> Rung:
+def _rung(model: Model, found: Selection, workers: Workers) -> Rung:
     """Fit a partition as it would be reported."""
-    design, count = searcher.design, found.partition.n_pieces
-    labels = found.partition.locate(design.coordinates)
-    sums = sum_pieces(design, labels, count, model.sums.shift)
-    summed = Summed.of_pieces(found.partition, sums, model.has_constant, design, labels)
-    fitted = estimate(found, summed, model.encoder, searcher.workers, for_tests=False)
-    other = replace(
-        model,
-        partition=found.partition,
-        sizes=summed.sizes,
-        sums=fitted.sums,
-        fits=fitted.fits,
-        statistics=fitted.statistics,
-        parts=fitted.parts,
-    )
-    return Rung(count, *_measured(model, Residuals(other, fitted.linearised)), other.n_counted)
+    count, pieces = found.partition.n_pieces, found.partition.locate(found.design.coordinates)
+    sums = sum_pieces(found.design, pieces, count, model.sums.shift)
+    known = model.call, model.extent, model.has_constant
+    rows = estimate(found, sums, pieces, *known, workers, for_tests=False)
+    return Rung(count, *_measured(model, rows), rows.model.n_counted)
 
 
 def _measured(model: Model, rows: Residuals) -> tuple[float, float]:

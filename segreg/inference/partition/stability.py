@@ -2,27 +2,26 @@
 
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from segreg.errors import NoPartitionError
 from segreg.estimate.boxes.moves import PARALLEL_ROWS
-from segreg.estimate.covariance import FEWEST_CLUSTERS, Covariance
 from segreg.estimate.field.components import Components
-from segreg.estimate.finding import find
 from segreg.estimate.ordering import learn_order, recode
-from segreg.estimate.searcher import Searcher
-from segreg.estimate.specification import Specification
+from segreg.estimate.selecting import select
+from segreg.formula.covariance import FEWEST_CLUSTERS, Covariance
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.options import Options
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import sort_rows
 from segreg.inference.model import Model
 from segreg.inference.training import Training
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers, blocks
-from segreg.search.finding import Search
 
 SHARE = 0.632  # Of the rows in a subsample: as many distinct ones as a bootstrap draws.
 BLOCKS = 40
@@ -46,8 +45,7 @@ class Resampler:
     labels: Array
     units: Array
     encoder: Encoder
-    search: Search
-    specification: Specification
+    options: Options
     seed: int
     correlation: Components | None
     """The fit's, as a start. Starting from its pieces too would make them look stable."""
@@ -56,22 +54,20 @@ class Resampler:
         """Refit a subsample, and return each regime's overlap with its best match on those rows."""
         count, rng = int(self.units.max()) + 1, np.random.default_rng([self.seed, draw])
         rows = np.flatnonzero((rng.permutation(count) < max(SHARE * count, 1))[self.units])
-        design, search = self.design.take(rows), self.search
+        design, search = self.design.take(rows), replace(self.options.search, seed=self.seed)
         if search.min_size:
             search = replace(
                 search, min_size=max(search.min_size * len(rows) // len(self.design), 1)
             )
-        encoder = learn_order(self.encoder, design, self.specification)
+        encoder = learn_order(self.encoder, design, self.options)
         design = recode(design, self.encoder, encoder)
-        searcher = Searcher(
-            design, encoder.unordered, search, self.seed, SERIAL, correlation=self.correlation
-        )
+        refit = partial(select, design, encoder, workers=SERIAL, guess=self.correlation)
         try:
-            found = find(searcher, encoder, self.specification).partition
+            found = refit(replace(self.options, search=search)).partition
         except NoPartitionError:
             # These rows lack some values, so take as many pieces as they have.
             most = replace(search, n_pieces=None, max_pieces=search.n_pieces, penalty=0.0)
-            found = find(replace(searcher, search=most), encoder, self.specification).partition
+            found = refit(replace(self.options, search=most)).partition
         common = np.zeros((self.labels.max() + 1, found.n_regimes))
         np.add.at(common, (self.labels[rows], found.locate_regimes(design.coordinates)), 1)
         own = common.sum(axis=1, keepdims=True)
@@ -92,9 +88,8 @@ def stability(
     design = replace(design, locations={term: design.locations[term] for term in terms})
     labels = model.partition.locate_regimes(design.coordinates)
     units = _units(design, model.covariance)
-    refit = Resampler(
-        design, labels, units, model.encoder, search, model.specification, seed, learned
-    )
+    options = replace(model.options, search=search)
+    refit = Resampler(design, labels, units, model.encoder, options, seed, learned)
     found, start = [], 0.0
     for draw in range(min(draws, 2)):  # The first may have to compile.
         workers.report(f"subsample {draw + 1} of {draws}")

@@ -26,7 +26,7 @@ def widenings(model: Model, design: Design, problem: Problem, widest: Array) -> 
     labels = partition.locate_regimes(design.coordinates)
     solution = fit_afresh(problem, labels, partition.n_regimes)
     variance = noise_variance(solution)
-    all_ways = clusterings(design, model.encoder, model.specification).values()
+    all_ways = clusterings(design, model.encoder, model.options).values()
     for k, (cut, interval) in enumerate(zip(partition.cuts, widest, strict=True)):
         rows, jumps = _jumps_across(cut, partition, solution, design.coordinates)
         found, expected = [np.zeros(len(ways)) for ways in all_ways], 1e-300

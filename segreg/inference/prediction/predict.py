@@ -160,7 +160,7 @@ def _mind_unlinked_rows(
     model: Model, design: Design, x: Array, labels: Array, result: Array
 ) -> None:
     """Give NaN to rows whose prediction is not the same for all equally good fits."""
-    if not len(x) or not model.specification.pools_noise(model.encoder):
+    if not len(x) or not model.options.pools_noise(model.encoder):
         return
     null = shared_null(model)
     unlinked = np.abs(by_row(x, null, labels)) > NOTICEABLE * (

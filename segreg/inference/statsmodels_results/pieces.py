@@ -10,10 +10,10 @@ import pandas as pd
 
 from segreg import undocumented
 from segreg.errors import SegregError
-from segreg.estimate.covariance import Covariance
 from segreg.estimate.final.linearised import Linearised
 from segreg.estimate.fits import Fits, fit_pieces
 from segreg.estimate.sums import sum_pieces
+from segreg.formula.covariance import Covariance
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
 from segreg.inference.coefficients.sandwich import with_sandwich

@@ -67,13 +67,13 @@ class StructureTest:
 
 def working_structure_test(model: Model, design: Design) -> StructureTest:
     """Test any model with independent errors, on the working rows of its one-piece fit."""
-    rows = one_piece_rows(design, model.encoder, model.specification)
+    rows = one_piece_rows(design, model.encoder, model.options)
     ways = model.covariance.clusters(design)
     units = design.absorbed_units
     if units is not None and not ways:
         # Absorbing ties a unit's residuals together, so their signs are flipped together.
         ways = [units] if units.max() >= FEWEST_UNITS else []
-    return structure_test(rows, model.call.seed, ways)
+    return structure_test(rows, model.options.search.seed, ways)
 
 
 def structure_test(design: Design, seed: int, ways: list[Array]) -> StructureTest:

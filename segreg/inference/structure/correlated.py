@@ -13,8 +13,6 @@ from segreg.estimate.assembly import assemble
 from segreg.estimate.boxes.fit import BoxFit
 from segreg.estimate.errors.mixed import built_on
 from segreg.estimate.field.unevenness import local_weights, normal_scores
-from segreg.estimate.problem import independent_errors
-from segreg.estimate.searcher import Searcher
 from segreg.formula.design import Design
 from segreg.inference.model import Model
 from segreg.inference.structure.bootstrap import DRAWS, StructureTest, normal_score, structure_test
@@ -24,7 +22,7 @@ from segreg.linalg.qr import covariance_root
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL
 from segreg.search.cost import chance_gain
-from segreg.search.finding import Search
+from segreg.search.settings import Settings
 
 POSITIONS = 500  # On each axis.
 CAUTION = 5  # The likelihood ratio must add little to the other tests' false alarms.
@@ -33,7 +31,7 @@ CAUTION = 5  # The likelihood ratio must add little to the other tests' false al
 def correlated_structure_test(model: Model, training: Training) -> StructureTest:
     """Test with the correlation that is learned under one piece."""
     null, design = _one_piece(model, training)
-    problem, seed, tests = null.problem, model.call.seed, []
+    problem, seed, tests = null.problem, model.options.search.seed, []
     level_varies = model.own_intercept if model.fits.shared else model.has_constant
     if problem.own > level_varies:
         table, weights = null.solution.working_rows()
@@ -60,12 +58,11 @@ def correlated_structure_test(model: Model, training: Training) -> StructureTest
 def _one_piece(model: Model, training: Training) -> tuple[BoxFit, Design]:
     """Fit one box under a correlation of its own; also return the rows in that fit's order."""
     design, encoder = training.whole, model.encoder
-    searcher = Searcher(design, encoder.unordered, Search(), model.call.seed, SERIAL)
-    in_boxes = replace(model.specification, continuous=False, flat=None)
-    layout, learner = assemble(searcher, encoder, in_boxes, independent_errors(design, encoder))
+    in_boxes = replace(model.options, search=Settings(), continuous=False, flat=None)
+    layout, learner = assemble(design, encoder, in_boxes, SERIAL)
     assert learner is not None
     assert layout.order is not None
-    fit, correlation = layout.first(), training.residuals.linearised.errors.correlation
+    fit, correlation = layout.first, training.residuals.linearised.errors.correlation
     if model.partition.n_pieces == 1 and correlation:
         correlation = correlation.take(layout.order)
     else:

@@ -60,7 +60,7 @@ def draw_fit(model: Model, rows: Residuals | None, intervals: Array | None, ax: 
     for piece in range(model.partition.n_pieces) if rows is None or not len(own) else ():
         places, x = _along(model, rows, piece, follows)
         _draw_curve(ax, ruler.place(places), _curve(model, piece, x), canvas.BLUE)
-    is_searched = not (encoder.unordered[0] or model.specification.given)
+    is_searched = not (encoder.unordered[0] or model.options.given)
     if intervals is not None and len(intervals) and is_searched:
         for low, high in ruler.place(intervals):
             ax.axvspan(low, high, color=canvas.ORANGE, alpha=0.15, linewidth=0, zorder=0)

@@ -10,11 +10,12 @@ from segreg.runtime.workers import SERIAL, Workers
 from segreg.search import tuning
 from segreg.search.refine.fuse import polish
 from segreg.search.refine.ladder import Ladder
-from segreg.search.refine.refiner import Boxes, Refiner, Settings
+from segreg.search.refine.refiner import Boxes, Refiner
 from segreg.search.refine.retile import retile_by_count
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.sweep import Sweeper
 from segreg.search.refine.tiling import Tiling
+from segreg.search.settings import Settings
 
 
 def refine(

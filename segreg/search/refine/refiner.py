@@ -24,31 +24,10 @@ from segreg.search.refine.slide import slide
 from segreg.search.refine.sweep import Sweeper
 from segreg.search.refine.tiling import Tiling, tally
 from segreg.search.refine.uneven import is_uneven, noise_levels, squared_residuals
+from segreg.search.settings import Settings
 
 Boxes = tuple[Array, Array]
 """Lower and upper corners in ranks, pieces by axes."""
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The caller's choices, with `variance` on the scale of z."""
-
-    min_size: int
-    unordered: Array
-    """By axis: its order was learned from the response."""
-    penalty: float = 1.0
-    variance: float | None = None
-    max_pieces: int | None = None
-    seed: int = 0
-    even: bool = False
-    """The noise is known to have one level."""
-    n_pieces: int | None = None
-    ample: int = 0
-    """Pieces of fewer rows need strong evidence."""
-    enough: float = math.inf
-    """With more pieces, the search ends at once, since it only makes a start for another."""
-    rough: bool = False
-    """One sweep will do, since other moves finish the result."""
 
 
 @dataclass
@@ -266,7 +245,10 @@ class Refiner:
         logs = np.log(squares + tuning.NOISE_OFFSET * np.median(squares) + self.cost.slack)
         z = np.column_stack([np.ones(len(logs)), (logs - logs.mean()) / (logs.std() or 1.0)])
         settings = Settings(
-            tuning.NOISE_MIN_SIZE, settings.unordered, seed=settings.seed, even=True
+            min_size=tuning.NOISE_MIN_SIZE,
+            unordered=settings.unordered,
+            seed=settings.seed,
+            even=True,
         )
         boxes = self._search_sample(z, tuning.NOISE_ROWS, settings)
         if len(boxes[0]) == 1:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from segreg.estimate.losses.base import Loss
 from segreg.formula.design import Design
+from segreg.formula.family import Family
 from segreg.runtime.jit import Array
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
@@ -53,9 +53,9 @@ class Covariance:
         runs = periods // length
         return [runs if design.groups is None else design.groups[0] * (runs.max() + 1) + runs]
 
-    def under(self, loss: Loss) -> "Covariance":
+    def under(self, family: Family | None) -> "Covariance":
         """Return the kind that is computed. As in statsmodels, a GLM has HC0 for HC1 to HC3."""
-        return Covariance("HC0") if loss.has_link and self.kind in HETEROSKEDASTIC else self
+        return Covariance("HC0") if family and self.kind in HETEROSKEDASTIC else self
 
     def inflated(self, residuals: Array, leverage: Array) -> Array:
         """Return the residuals that go into the sandwich."""

@@ -1,0 +1,202 @@
+"""Choose the pieces: search, look at the residuals, and repeat until nothing changes."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from segreg.estimate.assembly import assemble, check_line
+from segreg.estimate.boxes.fit import BoxFit
+from segreg.estimate.boxes.layout import BoxLayout
+from segreg.estimate.driver import Candidate, Driver
+from segreg.estimate.field.components import Components
+from segreg.estimate.field.obstacles import usable_terms
+from segreg.estimate.layout import Fit
+from segreg.estimate.problem import independent_errors
+from segreg.estimate.regimes.layout import RegimeLayout
+from segreg.estimate.review.reviewer import Reviewer
+from segreg.estimate.selection import Selection
+from segreg.formula.design import Design
+from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.options import Options
+from segreg.geometry.partition import Partition
+from segreg.runtime.workers import Workers
+from segreg.search.finding import find_partition
+
+MOST_UNSEEN = 8  # Pieces. Exact moves among more take longer than a look at the residuals.
+OVERDISPERSED = 1.3
+LEARNING_TURNS = 2  # The first residuals are those of independent errors.
+
+
+def select(
+    design: Design,
+    encoder: Encoder,
+    options: Options,
+    workers: Workers,
+    start: Candidate[Any] | None = None,
+    guess: Components | None = None,
+) -> Selection:
+    """Find the partition of any model.
+
+    Under a correlation, `start` has pieces of the same rows that need only be adjusted, and `guess`
+    has parameters to begin learning from.
+    """
+    options = options.with_search(unordered=encoder.unordered)
+    if options.continuous:
+        check_line(design, encoder)
+    if structure := options.correlation:
+        terms = usable_terms(structure, design, encoder, independent_errors(design, encoder))
+        options = replace(options, correlation=replace(structure, terms=terms) if terms else None)
+    reviewer = Reviewer(design, options.search)
+    while True:
+        rows, search = reviewer.allowances.applied(design, options.search)
+        selection = _search(rows, encoder, replace(options, search=search), workers, start, guess)
+        if selection.is_draft:
+            if not reviewer.accepts(selection):
+                continue
+            selection = _finished(selection)
+        if reviewer.accepts(selection):
+            break
+    used = replace(selection.options.search, penalty=options.search.penalty, level_share=1.0)
+    selection = replace(
+        selection, options=replace(selection.options, search=used), allowances=reviewer.allowances
+    )
+    if options.regimes and selection.partition.n_pieces > 1:
+        selection = _with_regimes(selection, design, options, workers)
+    return _under_given_weights(selection, design, options, workers, guess)
+
+
+def _search(
+    design: Design,
+    encoder: Encoder,
+    options: Options,
+    workers: Workers,
+    start: Candidate[Any] | None,
+    guess: Components | None,
+) -> Selection:
+    """Search the rows as they are. Where finishing would take long, stop at a draft."""
+    search = options.search
+    if options.is_least_squares(encoder) and search.level_share == 1:
+        partition = search.given
+        if partition is None:
+            arrays = design.table, design.weights, design.coordinates
+            partition, search = find_partition(*arrays, search, workers)
+        return Selection(partition, replace(options, search=search), design, encoder)
+    if search.given:
+        selection = fitted_in(search.given, design, encoder, options, workers, guess)
+    else:
+        layout, learner = assemble(design, encoder, options, workers, start, guess)
+        driver = Driver(layout, learner)
+        is_draft = learner is None and _would_take_long(driver.draft, search.penalty)
+        if is_draft:
+            best = Candidate(driver.draft)
+        else:
+            best = driver.adjust(start.fit) if start else driver.run()
+        options = replace(options, search=layout.search)
+        partition = layout.partition(best.fit)
+        selection = Selection(partition, options, design, encoder, layout, best, is_draft)
+    if options.correlation and options.correlation.auto:
+        selection = _with_supported_terms(selection)
+        if selection.options.correlation is None:
+            independent = replace(options, search=search, correlation=None)
+            plain = _search(design, encoder, independent, workers, None, None)
+            return _finished(plain) if plain.is_draft else plain
+    return selection
+
+
+def _finished(draft: Selection) -> Selection:
+    """Take a search from its draft to its end."""
+    layout = draft.layout
+    assert layout is not None
+    assert draft.best is not None
+    best = Driver(layout, draft=draft.best.fit).run()
+    options, partition = replace(draft.options, search=layout.search), layout.partition(best.fit)
+    return replace(draft, partition=partition, options=options, best=best, is_draft=False)
+
+
+def _with_supported_terms(selection: Selection) -> Selection:
+    """Keep those terms of the correlation that earn their parameters."""
+    structure, best = selection.options.correlation, selection.best
+    assert structure is not None
+    assert best is not None
+    assert best.learner is not None
+    learner = best.learner.copy()
+    supported = learner.supported_terms(best.fit.solution)
+    structure = replace(structure, terms=tuple(t for t in structure.terms if t in supported))
+    needs_naming = learner.has_nugget and not learner.has_shape and not structure.has_field
+    structure = replace(structure, names_nugget=needs_naming)
+    options = replace(selection.options, correlation=structure if structure.terms else None)
+    return replace(selection, options=options, best=replace(best, learner=learner))
+
+
+def _would_take_long(draft: Fit, penalty: float) -> bool:
+    """Tell whether a draft has many pieces, or will get them since it varies too much."""
+    solution = draft.solution
+    if draft.size > MOST_UNSEEN:
+        return True
+    known = solution.problem.loss.known_dispersion
+    return known and bool(np.mean(solution.whitened**2) > OVERDISPERSED * penalty)
+
+
+def fitted_in(
+    partition: Partition,
+    design: Design,
+    encoder: Encoder,
+    options: Options,
+    workers: Workers,
+    guess: Components | None = None,
+) -> Selection:
+    """Fit a partition as a search that had ended in it would have."""
+    layout, learner = assemble(design, encoder, options, workers, guess=guess)
+    fit = layout.at(layout.one_piece(layout.problem.errors), partition).rescaled()
+    best = Candidate(fit, learner)
+    for _ in range(LEARNING_TURNS):
+        best = best.relearned(adapt=True)
+    options = replace(options, search=layout.search)
+    return Selection(partition, options, design, encoder, layout, best)
+
+
+def _with_regimes(
+    selection: Selection, design: Design, asked: Options, workers: Workers
+) -> Selection:
+    """Tie the pieces that cannot be told apart, under the search's allowances."""
+    partition, allowances, given = selection.partition, selection.allowances, asked.search.given
+    if selection.gradual_pieces:  # The likelihood cannot see those cuts.
+        return selection
+    searched = selection
+    if selection.best is None:
+        rows, search = allowances.applied(design, asked.search)
+        options = replace(selection.options, search=search)
+        searched = fitted_in(partition, rows, selection.encoder, options, workers)
+    assert isinstance(searched.layout, BoxLayout)
+    assert searched.best is not None
+    assert isinstance(searched.best.fit, BoxFit)
+    # A search for a given count has left its charge as it was.
+    inflation = allowances.inflation.of_charge[1] if asked.search.n_pieces else 1.0
+    layout = RegimeLayout(searched.layout, searched.best.fit.rescaled(), inflation, bool(given))
+    fit = Driver(layout).run().fit
+    if fit.solution.pieces == fit.size == partition.n_pieces:
+        return selection
+    partition = given.with_regimes(fit.regimes) if given else layout.partition(fit)
+    best = selection.best and replace(selection.best, fit=fit)
+    return replace(selection, partition=partition, best=best)
+
+
+def _under_given_weights(
+    selection: Selection, design: Design, asked: Options, workers: Workers, guess: Components | None
+) -> Selection:
+    """Estimate a correlation and the places of bends again, if the search had other weights."""
+    options, allowances = replace(selection.options, search=asked.search), selection.allowances
+    if options.continuous and not options.correlation:
+        if allowances.weight_cap == math.inf:
+            return selection
+        design = replace(allowances, weight_cap=math.inf).reweighted(design)
+    elif not (options.correlation and allowances.reweights):
+        return selection
+    refit = fitted_in(selection.partition, design, selection.encoder, options, workers, guess)
+    if options.continuous and not options.given:
+        assert refit.layout is not None
+        assert refit.best is not None
+        refit = replace(refit, partition=refit.layout.partition(refit.best.fit))
+    return replace(refit, options=selection.options, allowances=allowances)

@@ -1,0 +1,133 @@
+"""The pieces that a search has chosen, with what the reported fit can use of that search."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from segreg.estimate.assembly import layers_of
+from segreg.estimate.driver import Candidate
+from segreg.estimate.errors.base import Errors
+from segreg.estimate.errors.correlated import Correlated
+from segreg.estimate.errors.mixed import built_on
+from segreg.estimate.field.learner import Learner
+from segreg.estimate.layout import Layout
+from segreg.estimate.problem import independent_errors
+from segreg.estimate.review.allowances import Allowances
+from segreg.formula.design import Design
+from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.options import Options
+from segreg.geometry.partition import Partition
+from segreg.runtime.jit import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """A partition of some rows. All that it returns by row is in the order of its `design`."""
+
+    partition: Partition
+    options: Options
+    """As asked for, with what the data chose: the search's settings, and the terms of "auto"."""
+    design: Design
+    encoder: Encoder
+    layout: Layout[Any] | None = None
+    best: Candidate[Any] | None = None
+    """The search's own fit of the `design`. Plain least squares has neither this nor a layout."""
+    is_draft: bool = False
+    """Whether the pieces are only the first proposal of a search that would take long."""
+    allowances: Allowances = field(default_factory=Allowances)
+
+    def on(self, design: Design) -> "Selection":
+        """Return the same pieces for rows that the search's own fit may not be of."""
+        return self if design is self.design else replace(self, design=design, best=None)
+
+    def at(self, partition: Partition) -> "Selection":
+        """Return other pieces under the same correlation, as a start for another search."""
+        assert self.layout is not None
+        assert self.best is not None
+        fit = self.layout.at(self.best.fit, partition).rescaled()
+        return replace(self, partition=partition, best=replace(self.best, fit=fit))
+
+    @cached_property
+    def _rows(self) -> Array:
+        """For each of the design's rows, the layout's."""
+        order = self.layout.order if self.layout else None
+        return np.arange(len(self.design)) if order is None else np.argsort(order)
+
+    @property
+    def correlation(self) -> Correlated | None:
+        """The correlation that the search ended with, if any."""
+        correlation = self.best.fit.problem.errors.correlation if self.best else None
+        return correlation and correlation.take(self._rows)
+
+    @cached_property
+    def learner(self) -> Learner | None:
+        """What estimates the correlation to report, which may have fewer terms than the search's.
+
+        In a family, groups alone are the usual mixed model, which has no nugget.
+        """
+        structure, learner = self.options.correlation, self.best.learner if self.best else None
+        if structure is None or learner is None:
+            return None
+        assert self.layout is not None
+        assert self.layout.order is not None
+        is_wanted = structure.has_field or structure.names_nugget
+        has_nugget = learner.has_nugget and (is_wanted or learner.has_shape)
+        searched = sum(len(layer.terms) for layer in learner.layers)
+        if has_nugget == learner.has_nugget and len(structure.terms) == searched:
+            return learner.copy()
+        return learner.with_layers(layers_of(structure, self.design, self.layout.order), has_nugget)
+
+    def errors(self) -> Errors:
+        """Return the errors to report, with any correlation learned closely."""
+        independent = independent_errors(self.design, self.encoder)
+        if self.learner is None or self.best is None:
+            return independent
+        correlation = self.learner.learn_closely(self.best.fit.solution)
+        return built_on(independent, correlation.take(self._rows))
+
+    def nearby_errors(self, errors: Errors) -> Iterator[Errors]:
+        """Yield errors whose correlation is one standard error from that of `errors`."""
+        assert self.learner is not None
+        assert self.best is not None
+        assert errors.correlation is not None
+        estimate = errors.correlation.take(np.argsort(self._rows))
+        for other in self.learner.one_error_away(self.best.fit.solution, estimate):
+            errors = built_on(errors, other.take(self._rows))
+            yield errors
+
+    def starts(self, shift: float) -> tuple[Array | None, Array | None]:
+        """Return the linear predictors of the search's fit and of one piece, less `shift`."""
+        if self.best is None or self.best.fit.problem.loss.is_quadratic:
+            return None, None
+        fit, problem = self.best.fit, self.best.fit.problem
+        if problem.loss.has_link:
+            return fit.solution.eta[self._rows], fit.pooled.eta[self._rows]
+        y = self.design.table[:, -1] - shift
+        own, pooled = (
+            y - problem.scale * (problem.y - solution.eta)[self._rows]
+            for solution in (fit.solution, fit.pooled)
+        )
+        return own, pooled
+
+    @property
+    def converged(self) -> bool:
+        """Whether the last estimate of any correlation did."""
+        return self.learner is None or self.learner.converged
+
+    @property
+    def is_capped(self) -> bool:
+        """Whether the pieces are as many as can be fitted, and that limit is not the caller's."""
+        assert self.layout is not None
+        search, most = self.layout.search, self.layout.counts[-1]
+        return self.partition.n_pieces == most and most != (search.n_pieces or search.max_pieces)
+
+    @property
+    def gradual_pieces(self) -> tuple[int, ...]:
+        """The pieces that begin with a gradual change."""
+        rows = self.layout.gradual if self.layout else None
+        if rows is None:
+            return ()
+        return tuple(np.unique(self.partition.locate_regimes(rows)).tolist())

@@ -1,0 +1,133 @@
+"""The reported fit of a partition: coefficients, their covariance, statistics and parts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from segreg.estimate.final.coefficients import Rows
+from segreg.estimate.final.covariance import Regression, with_every_slope, working_sums
+from segreg.estimate.final.linearised import Linearised
+from segreg.estimate.final.parts import parts_of
+from segreg.estimate.final.restrictions import free_directions, in_pooled_basis
+from segreg.estimate.final.statistics import FitStatistics
+from segreg.estimate.fits import fit_pieces
+from segreg.estimate.knots.fit import Bends
+from segreg.estimate.losses import loss_of
+from segreg.estimate.selection import Selection
+from segreg.estimate.sums import Sums, sum_pieces
+from segreg.inference.model import Call, Model
+from segreg.inference.ranges import find_ranges
+from segreg.inference.residuals import Residuals
+from segreg.runtime.jit import Array
+from segreg.runtime.workers import Workers
+
+
+def estimate(
+    selection: Selection,
+    sums: Sums,
+    pieces: Array,
+    call: Call,
+    extent: Array,
+    has_constant: bool,
+    workers: Workers,
+    *,
+    for_tests: bool = True,
+) -> Residuals:
+    """Fit the pieces to full precision, and return the model with its view of the rows.
+
+    `sums` are by piece, and `pieces` has the piece of each of the selection's rows. Only a fit
+    `for_tests` gets Satterthwaite's degrees of freedom.
+    """
+    partition, design, encoder = selection.partition, selection.design, selection.encoder
+    # A model keeps none of the caller's arrays, and only the terms that "auto" has chosen.
+    options = replace(selection.options, weights=None, groups=(), time=None)
+    terms = options.correlation.terms if options.correlation else ()
+    encoder = replace(encoder, locators={term: encoder.locators[term] for term in terms})
+    labels, sizes = partition.regimes_of(pieces), sums.nobs
+    sums = sums if partition.ties is None else sums.by_regime(partition.ties)
+    plain = fit_pieces(sums, encoder.intercept, encoder.shared)
+    model = Model(
+        call,
+        options,
+        encoder,
+        partition,
+        sizes,
+        sums,
+        plain,
+        FitStatistics.of_sums(sums, plain, encoder.intercept, has_constant),
+        (),
+        extent,
+        has_constant,
+        find_ranges(encoder, design, extent),
+    )
+    if not options.is_least_squares(encoder):
+        return _beyond_least_squares(model, selection, labels, workers, for_tests)
+    linearised = Linearised.of_least_squares(design, labels, plain)
+    if options.given:
+        model = replace(model, fits=plain.with_pooled_noise(sums.nobs))
+        linearised = linearised.as_one_regression()
+    return Residuals(model, linearised)
+
+
+def _beyond_least_squares(
+    model: Model, selection: Selection, labels: Array, workers: Workers, for_tests: bool
+) -> Residuals:
+    """Go from a `model` of least squares in each piece to the one that its options ask for."""
+    options, encoder, partition = model.options, model.encoder, model.partition
+    design, sums, plain, errors = selection.design, model.sums, model.fits, selection.errors()
+    start, pooled_start = selection.starts(sums.shift[-1])
+    pools_noise, bends, free = options.pools_noise(encoder), None, None
+    rows = given = Rows(design, encoder, loss_of(options), errors, pools_noise)
+    if sites := errors.working:
+        rows, given = given.working(sites), replace(given, loss=sites.loss)
+        sums = sum_pieces(rows.design, labels, partition.n_regimes, sums.shift, workers)
+        plain = fit_pieces(sums, encoder.intercept, encoder.shared, plain.estimable)
+    if options.continuous:
+        bends = Bends.of(partition.position, design, encoder, options.flat)
+        fit = rows.fit_hinges(bends, labels, sums.shift, start)
+    else:
+        fit = rows.fit_boxes(labels, plain, start)
+
+    groups = np.zeros_like(labels) if pools_noise else labels
+    mimic = rows.loss.mimic(rows.response(plain), fit.eta, errors.weights, groups)
+    working = working_sums(rows, labels, sums, fit, mimic, workers)
+    if working is not sums:
+        plain = fit_pieces(working, encoder.intercept, encoder.shared, plain.estimable)
+    plain = replace(plain, coefficients=fit.values)
+    if bends:
+        plain = in_pooled_basis(plain, working) if options.given else plain
+        free = free_directions(options, plain, bends)
+    regression = Regression(rows, labels, working, plain, mimic, free)
+    fits, linearised = regression.with_errors(groups, pools_noise)
+    if errors.correlation and for_tests:
+        fits = replace(
+            fits, df_term=regression.satterthwaite(fits, selection.nearby_errors(errors))
+        )
+    if bends:
+        fits = with_every_slope(fits, bends.column, options.flat_piece if bends.flat else None)
+
+    loss = given.loss if sites else mimic.loss
+    one_piece = replace(rows, loss=rows.loss.with_shape(loss.shape)).fit_one_piece(
+        sums, pooled_start
+    )
+    statistics = FitStatistics.of_rows(
+        given, loss, labels, fits, fit, one_piece, model.has_constant
+    )
+    parts = parts_of(rows, labels, fits, fit.eta, regression, selection)
+    # A fit that runs off, or ends on a boundary, is told of as such.
+    is_explained = statistics.runaways or rows.loss.on_boundary(fit.eta, statistics.typical).any()
+    converged = (selection.converged and fit.converged) or bool(is_explained)
+    if loss.shape and options.family:
+        family = options.family.with_alpha(loss.shape)
+        options, encoder = replace(options, family=family), replace(encoder, family=family)
+    model = replace(
+        model,
+        call=replace(model.call, converged=converged),
+        options=options,
+        encoder=encoder,
+        sums=working,
+        fits=fits,
+        statistics=statistics,
+        parts=parts,
+    )
+    return Residuals(model, replace(linearised, design=design))
