@@ -15,7 +15,7 @@ from segreg.errors import SegregError
 from segreg.results import Results
 
 __all__ = ["Results", "SegregError", "datasets", "fit", "load"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def __dir__() -> list[str]:

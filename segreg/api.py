@@ -16,12 +16,14 @@ from segreg.formula.parser.roles import own_functions, split_roles
 from segreg.formula.parser.syntax import split_formula
 from segreg.memory import MemorySource
 from segreg.options import (
+    call_text,
     check_covariance,
     check_cuts,
     check_mix,
     check_search,
     count_threads,
     one_of,
+    without_idle_auto,
 )
 from segreg.progress import progress_line
 from segreg.results import Results
@@ -41,7 +43,7 @@ def fit(
     k: int | None = None,
     sigma: float | None = None,
     weights: Any = None,
-    correlation: str | None = None,
+    correlation: str | None = "auto",
     family: Any = None,
     loss: str | None = None,
     continuous: bool = False,
@@ -89,12 +91,13 @@ def fit(
     weights : str or array, optional
         Precision weights, as in R's `lm`. For a binomial proportion, the trials. Rows of
         weight 0 are left out and counted.
-    correlation : str, optional
-        Errors that resemble their neighbours'; by default they are independent.
-        `"field(lat, lon)"` fades with distance in those columns, `"field(time, by=storm)"` does so
-        within each group, and `"group(site)"` is a random effect for each group. Terms add up, as
-        in `"group(site) + field(lat, lon, day)"`. `"auto"` takes the terms that the data support,
-        or gives the plain fit if there are none.
+    correlation : str or None
+        How errors resemble their neighbours'. `"auto"` allows for what the data show, and gives the
+        plain fit if they show nothing. `None` takes the errors as independent. `"field(lat, lon)"`
+        fades with distance in those columns, `"field(time, by=storm)"` does so within each group,
+        and `"group(site)"` is a random effect for each group. Terms add up, as in
+        `"group(site) + field(lat, lon, day)"`. Beside a `cov_type`, a `loss` or `honest`, `"auto"`
+        only guides the search.
     family : str or statsmodels family, optional
         `"gaussian"` (the default), `"binomial"`, `"poisson"`, `"negativebinomial"`,
         `"quasipoisson"` or `"gamma"` (log link), or a statsmodels family with any of its links.
@@ -173,13 +176,14 @@ def fit(
         groups=groups,
         time=time,
     )
+    text, options = call_text(formula, options), without_idle_auto(options, is_dask(data))
     check_mix(options, roles, is_dask(data))
     with (
         progress_line(one_of("progress", progress, (None, False, True))) as report,
         Workers(count_threads(n_jobs), report) as workers,
     ):
         source = _source_for(data)(formula, data, options, variables, workers)
-        return Results(*pipeline.run(formula, source, options, workers))
+        return Results(*pipeline.run(text, source, options, workers))
 
 
 def _source_for(data: Any) -> Callable[..., pipeline.Source]:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from segreg.estimate.automatic import choose
 from segreg.estimate.effects.separation import without_separated_levels
 from segreg.estimate.fits import Fits
 from segreg.estimate.honest import split_rows
 from segreg.estimate.ordering import learn_order, recode
-from segreg.estimate.selecting import select
 from segreg.estimate.selection import Selection
 from segreg.estimate.sums import Sums, shift_for, sum_pieces
 from segreg.formula.encoding.learning import learn_design
@@ -31,6 +31,8 @@ from segreg.runtime.workers import Workers
 
 class MemorySource:
     """`searched` chooses the partition and `estimated` is fitted in it; they differ if honest."""
+
+    is_partitioned = False
 
     def __init__(
         self,
@@ -57,7 +59,7 @@ class MemorySource:
         if options.honest:
             self.estimated = recode(halves[1], as_read, encoder)
         self.search_rows = len(self.searched) if options.honest else None
-        search = options.search.of_rows(len(self.searched))
+        search = replace(options.search.of_rows(len(self.searched)), unordered=encoder.unordered)
         if options.cuts is not None:
             grid = grid_of(options.cuts, encoder)
             pieces = grid.locate(self.searched.coordinates, workers)
@@ -69,11 +71,13 @@ class MemorySource:
 
     def select(self) -> Selection:
         """Search for the partition."""
-        return select(self.searched, self.encoder, self.options, self.workers)
+        return choose(self.searched, self.encoder, self.options, self.workers)
 
     def sum_pieces(self, selection: Selection) -> tuple[Selection, Sums, Array]:
         """Sum the rows that estimate the coefficients. Pieces that have too few of them go."""
-        rows, encoder, partition = self.estimated, self.encoder, selection.partition
+        encoder, partition = self.encoder, selection.partition
+        # Only the selection's rows have been placed in the terms that "auto" chose.
+        rows = selection.design if selection.options.correlation else self.estimated
         if self.options.honest:
             needed = self.options.search.min_size or selection.options.search.ample // 2
             needed = max(needed, int(encoder.varying.sum()) + 2)
@@ -92,4 +96,5 @@ class MemorySource:
 
     def training(self, residuals: Residuals, selection: Selection) -> InMemory:
         """Return what the fitted model may ask of the rows."""
-        return InMemory(residuals, self.searched, self.whole.numbers_only(), self.options.search)
+        searched = selection.design if selection.options.correlation else self.searched
+        return InMemory(residuals, searched, self.whole, self.options.search, selection.guide)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from segreg import combinations
 from segreg.errors import SegregError
+from segreg.formula.correlation import Structure
 from segreg.formula.covariance import KINDS, Covariance
 from segreg.formula.data.columns import level_of
 from segreg.formula.options import Options
@@ -25,6 +27,20 @@ STEERING = ("method", "max_pieces", "min_size", "penalty", "stop", "k", "sigma",
 MOST_NAMES = 3  # A longer list of groups has a label for each row.
 
 
+def without_idle_auto(options: Options, dask: bool) -> Options:
+    """Take the errors as independent where "auto" has no say.
+
+    That is so under the paper's model, on Dask, and where both the pieces and the fit are named.
+    """
+    search = options.search
+    is_fixed = (options.given and not options.regimes) or 1 in (search.n_pieces, search.max_pieces)
+    is_idle = (
+        dask or search.method == "merge" or search.sigma or (is_fixed and options.names_its_fit)
+    )
+    is_auto = options.correlation and options.correlation.auto
+    return replace(options, correlation=None) if is_auto and is_idle else options
+
+
 def check_mix(options: Options, roles: Roles, dask: bool) -> None:
     """Refuse what cannot be combined."""
     search, kind = options.search, options.covariance.kind
@@ -34,7 +50,7 @@ def check_mix(options: Options, roles: Roles, dask: bool) -> None:
         combinations.HONEST: options.honest,
         combinations.ROBUST: kind not in ("nonrobust", "cluster"),
         combinations.SIGMA: search.sigma,
-        combinations.CORRELATION: options.correlation,
+        combinations.CORRELATION: options.correlation and not options.correlation.auto,
         combinations.SHARED: roles.shared,
         combinations.ABSORB: roles.absorbed,
         combinations.FAMILY: options.family,
@@ -82,7 +98,7 @@ def call_text(formula: str, options: Options) -> str:
         "flat": options.flat,
         "cuts": None if options.cuts is None else _shown_cuts(options.cuts),
         "regimes": options.regimes or None,
-        "correlation": options.correlation and options.correlation.text,
+        "correlation": _shown_correlation(options.correlation),
         "weights": _shown(options.weights),
         "cov_type": kind if kind != "nonrobust" else None,
         "cov_kwds": keywords or None,
@@ -101,6 +117,12 @@ class _Shown(str):
 
 def _shown(source: Any) -> Any:
     return source if source is None or isinstance(source, str) else _Shown("<array>")
+
+
+def _shown_correlation(structure: Structure | None) -> str | None:
+    if structure is None:
+        return _Shown("None")
+    return None if structure.auto else structure.text
 
 
 def _shown_cuts(cuts: Mapping[str, Any]) -> dict[str, list[Any]]:

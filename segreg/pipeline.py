@@ -15,7 +15,6 @@ from segreg.inference.estimation import estimate
 from segreg.inference.model import Call, Model
 from segreg.inference.residuals import Residuals
 from segreg.inference.training import Training
-from segreg.options import call_text
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
 
@@ -30,6 +29,7 @@ class Source(Protocol):
     """Axes by (least, median, greatest) of the coordinates, once the pieces are summed."""
     search_rows: int | None
     """The rows set aside to choose the partition, if any are."""
+    is_partitioned: bool
 
     def select(self) -> Selection:
         """Search for the partition."""
@@ -47,13 +47,16 @@ class Source(Protocol):
         """Return what the fitted model may ask of the rows."""
 
 
-def run(formula: str, source: Source, options: Options, workers: Workers) -> tuple[Model, Training]:
-    """Choose the pieces, estimate in them, and give the estimates their standard errors."""
+def run(text: str, source: Source, options: Options, workers: Workers) -> tuple[Model, Training]:
+    """Choose the pieces, estimate in them, and give the estimates their standard errors.
+
+    `text` is the call, as the summary shows it.
+    """
     selection = source.select()
     workers.report("fitting the pieces")
     chosen, sums, pieces = source.sum_pieces(selection)
     check_count(options.search.n_pieces, chosen.partition.n_pieces, options.honest)
-    call = Call(call_text(formula, options), chosen.allowances, source.dropped, source.search_rows)
+    call = Call(text, chosen.allowances, source.dropped, source.search_rows, source.is_partitioned)
     rows = estimate(chosen, sums, pieces, call, source.extent, source.has_constant, workers)
     fits, covariance = source.with_covariance(rows), options.covariance.under(options.family)
     parts = with_robust_effects(rows.model.parts, fits, rows.linearised, covariance)

@@ -99,7 +99,7 @@ class Results(Fitted):
         model = self._model
         if model.call.search_rows is None and self.n_regimes > 1 and not model.is_unsearched:
             warning = "The search chose these pieces for differing, so the p-values are too small."
-            if not (model.continuous or model.encoder.correlation or model.options.given):
+            if not (model.continuous or model.field or model.options.given):
                 warning += " Fit with honest=True for a valid test."
             warnings.warn(warning, stacklevel=2)
         return pd.DataFrame(found)
@@ -193,6 +193,8 @@ class Results(Fitted):
     def mse_bound(self, *, delta: float = 0.05) -> bound.Bound:
         """Return the paper's bound on the error against the true function: a rate, no guarantee.
 
+        Under a correlation it is that of the whitened fit.
+
         Examples
         --------
         >>> import segreg
@@ -201,11 +203,9 @@ class Results(Fitted):
         >>> bound.minimax < bound.value
         True
         """
-        if not self._model.options.is_least_squares(self._model.encoder):
+        if not self._model.options.minimises_squares:
             warnings.warn(
-                "The bound assumes independent errors and one OLS in each piece, so it does not "
-                "hold for this model.",
-                stacklevel=2,
+                "The bound is for least squares, so it does not hold for this model.", stacklevel=2
             )
         return bound.mse_bound(self._model, delta)
 
@@ -315,8 +315,9 @@ class Results(Fitted):
         shrink : bool
             Use `shrunk_params`.
         field : bool
-            With `correlation=`, add the error that nearby training rows lead one to expect
-            (kriging). `new` then needs the columns that `correlation=` names.
+            Under a correlation, add the error that nearby training rows lead one to expect
+            (kriging). `new` then needs the columns that `correlation=` names. Without the
+            dates that "auto" took from the frame, it is predicted without their terms.
         scale : {"response", "link"}
             With `family=`, the mean or the linear predictor.
 
@@ -334,12 +335,14 @@ class Results(Fitted):
              fit  lower   upper
         0  850.0  599.0  1100.0
         """
+        fitted_field = self._model.field
         request = Request(
             one_of("interval", interval, (None, "confidence", "prediction")),
             check_share(alpha, "alpha"),
             one_of("guard", guard, (True, False)),
             self._shrunk if one_of("shrink", shrink, (True, False)) else None,
-            one_of("field", field, (True, False)) and self._model.field is not None,
+            one_of("field", field, (True, False))
+            and bool(fitted_field and fitted_field.has_places),
             one_of("scale", scale, ("response", "link")) == "link",
         )
         if request.link and interval == "prediction" and self._model.loss.has_link:
@@ -402,7 +405,7 @@ class Results(Fitted):
         if self._model.is_unsearched:
             return wald_test(self._model)
         model, training = self._model, self._rows("structure_test()")
-        if model.field:
+        if model.chosen_under:
             return correlated_structure_test(model, training)
         return working_structure_test(model, training.whole)
 
@@ -498,11 +501,16 @@ class Results(Fitted):
         """
         return geodata.to_geojson(self._model, lon, lat)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, data: bool | None = None) -> None:
         """Write the model to a JSON file for `segreg.load`.
 
-        It holds no training rows, unless the model has a field: kriging needs each place's
-        position, with its mean regressors and response.
+        Parameters
+        ----------
+        path : str or path
+        data : bool, optional
+            A field predicts from its training rows, so a model that has one needs this choice.
+            True writes those rows. False leaves them out, and the loaded model predicts as with
+            `field=False`. Other models hold no rows.
 
         Examples
         --------
@@ -514,6 +522,13 @@ class Results(Fitted):
         2
         """
         model = self._model
+        if one_of("data", data, (None, False, True)) is False:
+            model = storage.without_rows(model)
+        elif data is None and model.field and model.field.holds_rows:
+            raise SegregError(
+                "This model predicts from its training rows, which the file would then hold. Pass "
+                "data=True to write them, or data=False to save the pieces without them."
+            )
         if model.lacks_joint and self._training and model.fits.estimable.size <= MOST_SAVED:
             model = replace(model, fits=self._across)
         storage.write(storage.Saved(model, self._checks, self._shrunk), path)

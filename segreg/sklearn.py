@@ -69,7 +69,7 @@ class SegmentedRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         stop: int | None = None,
         k: int | None = None,
         sigma: float | None = None,
-        correlation: str | None = None,
+        correlation: str | None = "auto",
         shared: Sequence[int | str] | None = None,
         family: Any = None,
         loss: str | None = None,

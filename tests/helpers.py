@@ -1,5 +1,7 @@
 """Small data, and plain NumPy counterparts of the kernels."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
@@ -12,6 +14,7 @@ from segreg.search.refine.rows import index_rows
 
 FORMULA = "y ~ x | seg(s, t)"
 CLASSIC = "crim + zn + indus + chas + nox + rm + age + dis + rad + tax + ptratio + b + lstat"
+fit_plain = partial(segreg.fit, correlation=None)
 
 
 def two_regimes(n=400, seed=0, noise=0.3):

@@ -19,7 +19,7 @@ from tests.helpers import autoregressive, repeated_sites
 from tests.placebos import BY_UNIT, IN_SPACE, state_panel
 from tests.simulated import bent, in_family, mixed_panel, panel
 
-fit = partial(segreg.fit, n_jobs=1)
+fit = partial(segreg.fit, n_jobs=1, correlation=None)
 
 
 def error(result, truth):

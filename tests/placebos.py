@@ -12,6 +12,7 @@ TWO_WAY = {"cov_type": "cluster", "cov_kwds": {"groups": ["unit", "year"]}}
 IN_SPACE = "y ~ x + absorb(unit, year) | seg(a, b, year)"
 THRESHOLD = "y ~ x + absorb(unit, year) | seg(q)"
 STATIONS = "y ~ x | seg(lat, lon, day)"
+MAP, SERIES = "y ~ x | seg(a, b)", "y ~ 1 | seg(t)"
 AREAS = "y ~ x + offset(np.log(pop)) | seg(lat, lon)"
 OUTCOMES = "y ~ x | seg(lat, lon)"
 
@@ -156,3 +157,49 @@ def crossed(seed=0, firms=40, years=12):
     data["count"] = rng.poisson(np.exp(1 + 0.6 * eta + 0.3 * own))
     data["event"] = (rng.logistic(size=len(firm)) < 1.5 * by_firm).astype(int)
     return data[rng.random(len(data)) > 0.15]
+
+
+def mapped(seed, change=0.0, n=2000, share=0.7):
+    """A `share` of the noise is a field of range 0.15. The slope of 1 changes where a > 0.4."""
+    rng = np.random.default_rng([seed, 25])
+    points, x = rng.random((n, 2)), rng.normal(size=n)
+    y = x * (1 + change * (points[:, 0] > 0.4)) + np.sqrt(share) * smooth_field(rng, points, 0.15)
+    y += np.sqrt(1 - share) * rng.normal(size=n)
+    return pd.DataFrame({"a": points[:, 0], "b": points[:, 1], "x": x, "y": y})
+
+
+def stepped(seed, change=0.0, n=500, rho=0.8, nugget=0.0):
+    """AR(1) errors of variance 1, or a random walk of unit steps, and a step after 40% of them."""
+    rng, t = np.random.default_rng([seed, 26]), np.arange(n)
+    error = rng.normal(size=n).cumsum() if rho == 1 else persistent(rng, rho, n)
+    error = np.sqrt(1 - nugget) * error + np.sqrt(nugget) * rng.normal(size=n)
+    return pd.DataFrame({"t": t, "y": change * (t >= 0.4 * n) + error})
+
+
+def turning(seed, change=0.0, n=240):
+    """A random walk of unit steps, whose drift changes after 60% of them."""
+    rng, t = np.random.default_rng([seed, 27]), np.arange(n)
+    return pd.DataFrame({"t": t, "y": np.cumsum(change * (t > 0.6 * n) + rng.normal(size=n))})
+
+
+def dated(seed, change=0.0):
+    """A year of days in which x and the error persist. The slope of 1 changes where x > 0."""
+    x, error = persistent(np.random.default_rng([seed, 28]), 0.9, 2, 365)
+    y = x + change * x.clip(0) + error
+    return pd.DataFrame({"date": pd.date_range("2014", periods=365), "x": x, "y": y})
+
+
+def cities(seed, change=0.0, days=300):
+    """Five series in which x and the error persist. The slope of 1 changes in two of them."""
+    x, error = persistent(np.random.default_rng([seed, 29]), 0.8, 2, 5, days).reshape(2, -1)
+    city, day = np.divmod(np.arange(5 * days), days)
+    data = pd.DataFrame({"city": np.array(list("abcde"))[city], "x": x})
+    data["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(day, "D")
+    return data.assign(y=x * (1 + change * (city < 2)) + error)
+
+
+def staircase(seed, steps=30, rows=20, sd=2.0, rho=0.0):
+    """Means that are drawn with this `sd`, in noise of variance 1."""
+    rng, t = np.random.default_rng([seed, 30]), np.arange(steps * rows)
+    y = sd * rng.normal(size=steps)[t // rows] + persistent(rng, rho, len(t))
+    return pd.DataFrame({"t": t, "y": y})

@@ -21,7 +21,7 @@ from segreg import SegregError, progress
 from segreg.datasets import make_piecewise
 from segreg.runtime import jit
 from segreg.search.refine import sweep
-from tests.helpers import FORMULA, two_regimes
+from tests.helpers import FORMULA, fit_plain, two_regimes
 
 
 @given(
@@ -33,7 +33,7 @@ def test_rectangles_tile_the_space_and_agree_with_the_rows(seed, axes, method, t
     )
     data = data.round(1) if ties else data
     result, names = (
-        segreg.fit(truth.formula, data, method=method),
+        fit_plain(truth.formula, data, method=method),
         [f"s{j + 1}" for j in range(axes)],
     )
     lower, upper = (result.rectangles.filter(like=end).to_numpy() for end in ("_lower", "_upper"))

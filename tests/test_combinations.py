@@ -80,7 +80,7 @@ def test_a_pair_works_throughout_or_is_refused_by_name(pair, tmp_path):
     if "continuous" not in pair and "cuts" not in pair:
         coefficients -= result.n_pieces - 1
     assert result.diagnostics().influence["leverage"].sum() == pytest.approx(coefficients)
-    result.save(tmp_path / "model.json")
+    result.save(tmp_path / "model.json", data=True)
     loaded = segreg.load(tmp_path / "model.json")
     assert loaded.summary().as_html() == result.summary().as_html()
     new = rows(seed=1, repeats=20)

@@ -15,13 +15,6 @@ def test_most_random_cases_are_fitted():
     assert sum(map(walk, range(8))) > 4
 
 
-def test_a_term_chosen_after_an_outlier_was_set_aside_is_reported():
-    formula, data, options = case(3382, any_layout=False)
-    result = segreg.fit(formula, data, **options)
-    assert "Row 2 is outlying" in str(result.summary())
-    assert result.correlation is not None
-
-
 def test_a_fit_with_no_residual_degrees_has_no_robust_errors():
     formula, data, options = case(6132, any_layout=False)
     result = segreg.fit(formula, data, **options)

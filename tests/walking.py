@@ -64,6 +64,9 @@ def case(seed, any_layout=True):
     }[family]
     for name in rng.choice(list(SPOILERS), rng.integers(3), replace=False):
         data = SPOILERS[name](data, rng)
+    if any_layout and seed % 3 == 0:  # Dates that no formula reads, some of them missing.
+        days = pd.to_timedelta(data["site"] + data["t"].rank() % (1 + seed % 2), "D")
+        data["date"] = (pd.Timestamp("2020-01-01") + days).mask(data.index % 11 == seed % 15)
     if family == "poisson":
         family = one_of("poisson", "quasipoisson", "negativebinomial", "negativebinomial")
     options = {"family": family} if family else one_of({}, {}, {}, {"loss": "huber"})
@@ -104,7 +107,7 @@ def _predictions_hold(result, rows):
 
 def _copies_agree(result, rows):
     with tempfile.TemporaryDirectory() as folder:
-        result.save(f"{folder}/model.json")
+        result.save(f"{folder}/model.json", data=True)
         try:
             copies = segreg.load(f"{folder}/model.json"), pickle.loads(pickle.dumps(result))
         except segreg.SegregError as error:

@@ -31,6 +31,7 @@ class Partitioned:
     residuals: Residuals
     whole: Design
     asked: Settings
+    guide = None
 
     @property
     def searched(self) -> Design:

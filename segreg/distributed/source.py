@@ -36,6 +36,7 @@ class DaskSource:
     """Runs on the active Dask scheduler, without ever gathering the rows."""
 
     search_rows: int | None = None
+    is_partitioned = True
 
     def __init__(
         self,

@@ -20,6 +20,7 @@ from segreg.estimate.layout import Layout
 from segreg.estimate.losses import loss_of
 from segreg.estimate.losses.negative_binomial import searched_by
 from segreg.estimate.problem import Problem, independent_errors
+from segreg.formula.candidates import waves
 from segreg.formula.correlation import Structure
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
@@ -67,6 +68,7 @@ def assemble(
     if start:
         return layout, start.learner
     assert layout.order is not None
+    in_waves = waves(structure, design)
     return layout, Learner(
         layers_of(structure, design, layout.order),
         layout.problem,
@@ -75,6 +77,7 @@ def assemble(
         layout.allows_for_unevenness,
         workers,
         None if sites else guess,
+        None if in_waves is None else in_waves[layout.order],
     )
 
 

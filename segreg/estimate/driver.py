@@ -71,7 +71,9 @@ class Driver(Generic[F]):
             best = whole if self._is_worse(best.fit, whole.fit) else best
         else:
             best = self._prune(best)
-        if best.fit.size == 1 and self.draft.size > 1 and self._can_start_afresh:
+        assert best.learner is not None
+        is_afresh = self.draft.size > 1 and self._can_start_afresh
+        if best.fit.size == 1 and (is_afresh or best.learner.is_faint(best.fit.solution)):
             return self._one_piece_like(best)  # So that the way to one piece leaves no trace.
         return best
 
@@ -87,7 +89,12 @@ class Driver(Generic[F]):
     def _one_piece(self) -> Candidate[F]:
         """One piece, under a correlation that no other pieces have guided."""
         assert self.learner is not None
-        return Candidate(self.layout.first, self.learner.afresh()).relearned(adapt=True)
+        first = self.layout.first
+        whole = Candidate(first, self.learner.afresh()).relearned(adapt=True)
+        if self.learner.is_faint(whole.fit.solution):
+            other = Candidate(first, self.learner.on_coarse_cells()).relearned(adapt=True)
+            return other if self.layout.gain(whole.fit, other.fit) > 0 else whole
+        return whole
 
     def _one_piece_like(self, other: Candidate[F]) -> Candidate[F]:
         """Return one piece with another's allowances for untidy noise, so that costs compare."""
@@ -116,31 +123,42 @@ class Driver(Generic[F]):
 
         False pieces can hide a range so well that the neighbours chosen for them never show it. So
         one piece gets neighbours of its own. Where places are pooled, only fits on the same cells
-        can be compared; a family's pieces, which can hide a whole field, then move to finer ones.
+        can be compared, and the pieces must win on the cells of either.
         """
-        learner = best.learner
+        layout, learner = self.layout, best.learner
         assert learner is not None
-        if self._can_start_afresh and (learner.is_of_a_family or not learner.has_cells):
+        if self._can_start_afresh and not learner.has_cells:
             whole = self._one_piece_like(best)
-            assert whole.learner is not None
-            if not (learner.has_cells or whole.learner.has_cells):
+            if whole.learner and not whole.learner.has_cells:
                 return best, whole
-            if learner.is_of_a_family and whole.learner.n_places > learner.n_places:
-                return Candidate(best.fit, whole.learner).relearned(), whole
-        return best, Candidate(self.layout.one_piece(best.fit.problem.errors), learner).relearned()
+        same = Candidate(layout.one_piece(best.fit.problem.errors), learner).relearned()
+        if self._is_decisive(best.fit, same.fit):
+            return best, same
+        whole = self._one_piece_like(best)
+        moved = Candidate(best.fit, whole.learner).relearned()
+        is_closer = layout.gain(moved.fit, whole.fit) > layout.gain(best.fit, same.fit)
+        return (moved, whole) if is_closer else (best, same)
+
+    def _is_decisive(self, fit: F, whole: F) -> bool:
+        """Tell whether some pieces beat one beyond doubt."""
+        charges = self.layout.charge(fit) * (fit.size - 1)
+        return self.layout.gain(fit, whole) < -DECISIVE_GAIN * charges
 
     def _is_worse(self, fit: F, whole: F) -> bool:
-        """Tell whether some pieces fail to earn even the charges that have no allowance."""
+        """Tell whether some pieces fail to beat one, even by the charges with no allowance."""
         layout = self.layout
-        allowance = (layout.charge(fit) - layout.base_charge) * (fit.size - 1)
-        return fit.size > 1 and layout.gain(fit, whole) > allowance
+        allowance = layout.charge(fit) * (1 - 1 / fit.problem.errors.inflation) * (fit.size - 1)
+        return (
+            fit.size > 1
+            and layout.gain(fit, whole) > allowance - layout.first_cut_margin * layout.base_charge
+        )
 
     def _climb(self, whole: Candidate[F], best: Candidate[F]) -> Candidate[F]:
         """Search again from one piece, unless the `best` pieces so far are beyond doubt."""
         layout, charge = self.layout, self.layout.charge(best.fit)
-        if layout.gain(best.fit, whole.fit) < -DECISIVE_GAIN * charge * (best.fit.size - 1):
+        if self._is_decisive(best.fit, whole.fit):
             return best
-        few = self._settle(whole, learned=True)
+        few = self._settle(replace(whole, fit=layout.grow(whole.fit)), learned=True)
         gain = layout.gain(best.fit, few.fit)
         # The same pieces with slightly other walls would get the same proposals.
         if gain > (charge if few.fit.size == best.fit.size else SMALL_GAIN):

@@ -28,4 +28,4 @@ def split_rows(design: Design, seed: int, covariance: Covariance) -> tuple[Desig
             f"honest=True leaves {len(estimate)} rows to estimate on, too few for the terms. "
             "Fit without it."
         )
-    return design.numbers_only().take(search), design.take(estimate)
+    return design.take(search), design.take(estimate)

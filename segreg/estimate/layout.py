@@ -125,6 +125,8 @@ class Layout(ABC, Generic[F]):
     """Whether the search may weight places by their noise, and allow for drifting slopes."""
     beyond_doubt: ClassVar[float] = tuning.BEYOND_DOUBT
     """A cut that earns this many times its charge needs no look at the rows."""
+    first_cut_margin: ClassVar[float] = 0.0
+    """In charges: by how much pieces must beat one piece, if each has its own correlation."""
 
     def charge(self, fit: F) -> float:
         """Return what a piece must earn."""
@@ -158,6 +160,10 @@ class Layout(ABC, Generic[F]):
     @abstractmethod
     def improve(self, fit: F) -> F:
         """Make exact moves while the cost falls."""
+
+    def grow(self, fit: F) -> F:
+        """Add the pieces that one piece's own errors call for, unless `improve` does that."""
+        return fit
 
     def is_worth_another_round(self, before: F, after: F, gain: float) -> bool:
         """Tell whether the proposals from `after` may gain more."""

@@ -1,6 +1,7 @@
 """Choose the pieces: search, look at the residuals, and repeat until nothing changes."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,6 @@ from segreg.estimate.driver import Candidate, Driver
 from segreg.estimate.field.components import Components
 from segreg.estimate.field.obstacles import usable_terms
 from segreg.estimate.layout import Fit
-from segreg.estimate.problem import independent_errors
 from segreg.estimate.regimes.layout import RegimeLayout
 from segreg.estimate.review.reviewer import Reviewer
 from segreg.estimate.selection import Selection
@@ -42,29 +42,53 @@ def select(
     Under a correlation, `start` has pieces of the same rows that need only be adjusted, and `guess`
     has parameters to begin learning from.
     """
-    options = options.with_search(unordered=encoder.unordered)
+    selection = reviewed_search(design, encoder, options, workers, start, guess)
+    if options.correlation and not selection.options.correlation:  # "auto" has kept no term.
+        return select(design, encoder, replace(options, correlation=None), workers)
+    return completed(selection, design, options, workers)
+
+
+def reviewed_search(
+    design: Design,
+    encoder: Encoder,
+    options: Options,
+    workers: Workers,
+    start: Candidate[Any] | None = None,
+    guess: Components | None = None,
+    is_hopeless: Callable[[Selection], bool] | None = None,
+) -> Selection:
+    """Search, and search again until the residuals ask for no further allowance.
+
+    A draft that `is_hopeless` is returned as it is.
+    """
     if options.continuous:
         check_line(design, encoder)
-    if structure := options.correlation:
-        terms = usable_terms(structure, design, encoder, independent_errors(design, encoder))
-        options = replace(options, correlation=replace(structure, terms=terms) if terms else None)
+    if options.correlation and not options.correlation.auto:
+        usable_terms(options.correlation, design, encoder)
     reviewer = Reviewer(design, options.search)
     while True:
         rows, search = reviewer.allowances.applied(design, options.search)
         selection = _search(rows, encoder, replace(options, search=search), workers, start, guess)
+        if options.correlation and not selection.options.correlation:
+            return selection  # "auto" has kept no term, so there is nothing to review.
         if selection.is_draft:
             if not reviewer.accepts(selection):
                 continue
+            if is_hopeless and is_hopeless(selection):
+                break
             selection = _finished(selection)
         if reviewer.accepts(selection):
             break
     used = replace(selection.options.search, penalty=options.search.penalty, level_share=1.0)
-    selection = replace(
-        selection, options=replace(selection.options, search=used), allowances=reviewer.allowances
-    )
-    if options.regimes and selection.partition.n_pieces > 1:
-        selection = _with_regimes(selection, design, options, workers)
-    return _under_given_weights(selection, design, options, workers, guess)
+    options = replace(selection.options, search=used)
+    return replace(selection, options=options, allowances=reviewer.allowances)
+
+
+def completed(selection: Selection, design: Design, asked: Options, workers: Workers) -> Selection:
+    """Find any regimes among the pieces, and undo the search's own weights."""
+    if asked.regimes and selection.partition.n_pieces > 1:
+        selection = _with_regimes(selection, design, asked, workers)
+    return _under_given_weights(selection, design, asked, workers)
 
 
 def _search(
@@ -96,13 +120,8 @@ def _search(
         options = replace(options, search=layout.search)
         partition = layout.partition(best.fit)
         selection = Selection(partition, options, design, encoder, layout, best, is_draft)
-    if options.correlation and options.correlation.auto:
-        selection = _with_supported_terms(selection)
-        if selection.options.correlation is None:
-            independent = replace(options, search=search, correlation=None)
-            plain = _search(design, encoder, independent, workers, None, None)
-            return _finished(plain) if plain.is_draft else plain
-    return selection
+    is_auto = options.correlation and options.correlation.auto
+    return _with_supported_terms(selection) if is_auto else selection
 
 
 def _finished(draft: Selection) -> Selection:
@@ -184,7 +203,7 @@ def _with_regimes(
 
 
 def _under_given_weights(
-    selection: Selection, design: Design, asked: Options, workers: Workers, guess: Components | None
+    selection: Selection, design: Design, asked: Options, workers: Workers
 ) -> Selection:
     """Estimate a correlation and the places of bends again, if the search had other weights."""
     options, allowances = replace(selection.options, search=asked.search), selection.allowances
@@ -194,9 +213,7 @@ def _under_given_weights(
         design = replace(allowances, weight_cap=math.inf).reweighted(design)
     elif not (options.correlation and allowances.reweights):
         return selection
-    refit = fitted_in(selection.partition, design, selection.encoder, options, workers, guess)
+    refit = fitted_in(selection.partition, design, selection.encoder, options, workers)
     if options.continuous and not options.given:
-        assert refit.layout is not None
-        assert refit.best is not None
-        refit = replace(refit, partition=refit.layout.partition(refit.best.fit))
+        refit = replace(refit, partition=refit.fitted_partition)
     return replace(refit, options=selection.options, allowances=allowances)

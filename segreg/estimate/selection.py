@@ -38,6 +38,15 @@ class Selection:
     is_draft: bool = False
     """Whether the pieces are only the first proposal of a search that would take long."""
     allowances: Allowances = field(default_factory=Allowances)
+    guide: Correlated | None = None
+    """The correlation that chose the pieces, if the reported fit is to leave it out."""
+
+    @property
+    def fitted_partition(self) -> Partition:
+        """The pieces of the search's own fit, in which any bends have moved to their optimum."""
+        assert self.layout is not None
+        assert self.best is not None
+        return self.layout.partition(self.best.fit)
 
     def on(self, design: Design) -> "Selection":
         """Return the same pieces for rows that the search's own fit may not be of."""
@@ -61,6 +70,13 @@ class Selection:
         """The correlation that the search ended with, if any."""
         correlation = self.best.fit.problem.errors.correlation if self.best else None
         return correlation and correlation.take(self._rows)
+
+    @property
+    def noise_weights(self) -> Array | None:
+        """Each row's weight for uneven noise in a search under a correlation, if it had any."""
+        learner = self.best.learner if self.best else None
+        weights = learner.unevenness.weights if learner else None
+        return None if weights is None else weights[self._rows]
 
     @cached_property
     def learner(self) -> Learner | None:

@@ -8,6 +8,7 @@ import numpy as np
 from segreg.estimate.errors.base import Errors
 from segreg.estimate.fits import by_row
 from segreg.estimate.problem import Problem
+from segreg.linalg import moments
 from segreg.linalg.gram import Gram, GramFit, PieceRows
 from segreg.runtime.jit import Array
 
@@ -101,6 +102,14 @@ class Solution:
             found = problem.loss.dispersion(problem.y, self.eta, problem.weights, degrees)
             found *= problem.loss.inflation(problem.weights, problem.errors.rank)
         return max(found, problem.least_variance)
+
+    def wald_gains(self, one: Array, other: Array) -> Array:
+        """Estimate the rise in the misfit if each pair of pieces had one fit, by Wald's test."""
+        own = self.problem.own
+        gram = np.zeros((len(one), own + 1, own + 1))
+        gram[:, :-1, :-1] = self.normal.difference_covariances(one, other)
+        gram[:, :-1, -1] = (self.coefficients[one] - self.coefficients[other])[:, :own]
+        return moments.explained(gram) * self.problem.errors.volume
 
     def working_rows(self) -> tuple[Array, Array]:
         """Return `[X y]` and weights on which least squares in each piece mimics this fit."""

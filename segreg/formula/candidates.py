@@ -1,43 +1,58 @@
 """The terms that `correlation="auto"` tries, given how the rows are laid out."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from segreg.formula.correlation import Structure, Term
-from segreg.formula.data.columns import kind_of
-from segreg.formula.design import Design
+from segreg.formula.data.columns import kind_of, to_numbers
+from segreg.formula.design import CLUSTERS, Design
 from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.locator import Locator, Source
 from segreg.runtime.jit import Array
 
-SPATIAL = {"lon", "lng", "long", "longitude", "lat", "latitude", "x", "y", "easting", "northing"}
+GEOGRAPHIC = {"lon", "lng", "long", "longitude", "lat", "latitude", "easting", "northing"}
+SPATIAL = GEOGRAPHIC | {"x", "y"}
+TEMPORAL = {"t", "time", "date", "year", "quarter", "month", "week", "day", "period"}
 ROWS_PER_PLACE = 2  # On average, for places or times to count as repeated.
-FEWEST_PLACES = 4
-FEWEST_LABELS = 10  # With fewer, a piece for each is as good a reading as a random level.
+FEWEST_PLACES = 10  # With fewer, a piece for each is as good a reading as a random effect.
+FEWEST_TIMES = 4  # At which a whole network of stations is seen.
+FEWEST_DOSES = 20  # Repeated values of one coordinate that is not a time.
+MOSTLY = 0.75  # Of a series' rows have a time of their own, and of its steps are the usual one.
 
 
 def candidates(
-    structure: Structure, encoder: Encoder, design: Design, columns: Mapping[str, pd.Series]
+    encoder: Encoder, design: Design, with_dates: bool, is_left_in_pieces: bool
 ) -> tuple[Term, ...]:
-    """Return the finest term, and then the others. `columns` are the formula's own."""
+    """Return the finest term, and then the others; none if the rows have no neighbours.
+
+    `with_dates` lets the frame's dates be the time. Some fields could take up a real step or curve,
+    and are tried only if dependence `is_left_in_pieces` that assume none. They run along a handful
+    of values beside a coordinate of many, or along a term by which the frame is sorted.
+    """
     layout = _Layout(encoder, design)
-    axes = tuple(c.name for c in encoder.coordinates if not c.levels)
-    unit, period = layout.panel(columns)
+    unit, period = layout.panel()
+    axes = tuple(
+        name for name in layout.numeric if layout.has_distances(name, unit, is_left_in_pieces)
+    )
+    many = tuple(name for name in axes if layout.count([name]) >= FEWEST_PLACES)
+    if many and not is_left_in_pieces:
+        axes = tuple(name for name in axes if name in (*many, period))
+    if period is None and with_dates:
+        period = layout.borrowed_time()
     time: str | None
     if period and period not in axes:
-        # Coordinates that vary within units are no places, and say nothing of the errors.
-        is_fixed = unit and layout.count([unit, *axes]) == layout.count([unit])
-        axes, time = (*axes, period) if is_fixed else (period,), period
-    elif axes:
-        time = period or layout.time_among(axes)
+        # Coordinates that vary within a series are no places, and say nothing of the errors.
+        varies = layout.count([unit, *axes]) > layout.count([unit]) if unit else False
+        are_places = not (varies or layout.is_regular_series(period, None))
+        axes, time = (*axes, period) if are_places else (period,), period
     else:
-        raise structure.refuse(
-            "seg(...) has no numeric or date coordinate to lay a field over, so name the "
-            "columns along which errors are alike."
-        )
+        time = period or layout.time_among(axes)
+    unit = unit or (time and layout.few_series(time))
     space = tuple(name for name in axes if name != time)
-    terms = [Term.of(axes)]
+    terms = [Term.of(axes)] if axes else []
     if unit and layout.count([unit, *axes]) > layout.count(axes):
         # Some units share their points, so the coordinates cannot stand for them.
         within = (time,) if time else axes
@@ -46,63 +61,169 @@ def candidates(
         terms.append(Term.of((), (unit,)))
     for names in filter(None, [space, (time,) if time else ()]):
         terms += [Term.of(names), Term.of((), names)]
-    finest, *others = dict.fromkeys(terms)
-    return finest, *(term for term in others if layout.repeats(term.names))
+
+    def has_enough_places(term: Term) -> bool:
+        fewest = FEWEST_PLACES
+        if term.names == (time,) and len(space) > 1 and layout.repeats(space):
+            fewest = FEWEST_TIMES
+        elif len(term.names) == 1 and layout.may_be_doses(*term.names):
+            fewest = FEWEST_DOSES
+        return layout.count(term.names) >= fewest
+
+    terms = list(filter(has_enough_places, dict.fromkeys(terms)))
+    return (*terms[:1], *(term for term in terms[1:] if layout.repeats(term.names)))
+
+
+def waves(structure: Structure, design: Design) -> Array | None:
+    """Return each row's wave: its values on the handful-valued axes of the fields of "auto".
+
+    A field could pass a step between two survey years off as a long range. So its parameters are
+    learned within waves. An axis that has a term of its own makes no waves, and nor does a grid.
+    """
+    alone = {term.names for term in structure.terms}
+    axes = {
+        name: pd.factorize(values)[0]
+        for term in structure.terms
+        for name, values in zip(term.columns, design.locations[term].positions, strict=True)
+    }
+    few = [c for name, c in axes.items() if c.max() + 1 < FEWEST_PLACES and (name,) not in alone]
+    if not structure.auto or len(few) in (0, len(axes)):
+        return None
+    return np.unique(few, axis=1, return_inverse=True)[1].ravel()
+
+
+def located(design: Design, encoder: Encoder, structure: Structure) -> tuple[Design, Encoder]:
+    """Place training rows in terms that were chosen after they were read."""
+    names = {name for term in structure.terms for name in term.names}
+    names -= {coordinate.name for coordinate in encoder.coordinates}
+    columns = {name: design.column(name) for name in names}
+    source = Source(columns, encoder.coordinates, design.coordinates)
+    locators = {term: Locator.learn(term, structure, source) for term in structure.terms}
+    encoder = replace(encoder, locators=locators)
+    design = encoder.located(design, columns)
+    for term, (_, units) in design.locations.items():  # A row with no date is like no other.
+        first = max(len(locators[term].units), 1)
+        units[units < 0] = first + np.arange(np.count_nonzero(units < 0))
+    return design, encoder
+
+
+def _word(name: str) -> str:
+    return name.rsplit(".")[-1].lower()
 
 
 class _Layout:
-    """Counts the combinations of coordinates and absorbed factors."""
+    """Counts the combinations of the coordinates and of the formula's other columns."""
 
     def __init__(self, encoder: Encoder, design: Design) -> None:
-        self.encoder, self.rows = encoder, len(design)
-        self.values: dict[str, Array] = {}
-        self.absorbed = [e.column for e in encoder.parsed.absorbed]
-        if design.absorbed is not None:
-            pairs = zip(self.absorbed, design.absorbed, strict=True)
-            self.values |= {name: codes for name, codes in pairs if name}
-        self.values |= {
-            c.name: values
-            for c, values in zip(encoder.coordinates, design.coordinates, strict=True)
-        }
+        self.encoder, self.design, self.rows = encoder, design, len(design)
+        self.absorbed = [e.column for e in encoder.parsed.absorbed if e.column]
+        self.axes = {c.name: axis for axis, c in enumerate(encoder.coordinates)}
+        self.numeric = [c.name for c in encoder.coordinates if not c.levels]
+        self.labels = [c.name for c in encoder.coordinates if c.levels]
         self._counts: dict[frozenset[str], int] = {}
+
+    def values(self, name: str) -> Array | pd.Series:
+        axis = self.axes.get(name)
+        return self.design.column(name) if axis is None else self.design.coordinates[axis]
+
+    def kind(self, name: str) -> str:
+        axis = self.axes.get(name)
+        if axis is None or self.encoder.coordinates[axis].levels:
+            return kind_of(self.design.column(name)).name
+        return self.encoder.coordinates[axis].kind
 
     def count(self, names: Iterable[str]) -> int:
         key = frozenset(names)
         if key not in self._counts:
             codes = np.zeros(self.rows, np.int64)
             for name in key:
-                own, distinct = pd.factorize(self.values[name])
+                own, distinct = pd.factorize(self.values(name), use_na_sentinel=False)
                 codes = pd.factorize(codes * len(distinct) + own)[0]
             self._counts[key] = int(codes.max()) + 1
         return self._counts[key]
 
     def repeats(self, names: Iterable[str]) -> bool:
-        return FEWEST_PLACES <= self.count(names) <= self.rows / ROWS_PER_PLACE
+        return 1 < self.count(names) <= self.rows / ROWS_PER_PLACE
 
-    def panel(self, columns: Mapping[str, pd.Series]) -> tuple[str | None, str | None]:
+    def panel(self) -> tuple[str | None, str | None]:
         """Return the labels of any units and, if it is absorbed beside those, the period."""
-        absorbed = [name for name in self.absorbed if name]
-        ordered = [name for name in absorbed if kind_of(columns[name]).name != "category"]
-        axes = {c.name for c in self.encoder.coordinates if not c.levels}
+        ordered = [n for n in self.absorbed if n not in self.labels and self.kind(n) != "category"]
         period = None
-        if len(absorbed) > 1 and ordered:
-            dates = {name for name in ordered if kind_of(columns[name]).name == "date"}
-            period = max(ordered, key=lambda n: (n in dates, n in axes, -self.count([n])))
-        units = [name for name in absorbed if name != period and name not in axes]
-        units += [c.name for c in self.encoder.coordinates if c.levels]
-        units = [n for n in units if self.repeats([n]) and self.count([n]) >= FEWEST_LABELS]
+        if len(self.absorbed) > 1 and ordered:
+            period = max(
+                ordered, key=lambda n: (self.is_time(n), n in self.numeric, -self.count([n]))
+            )
+        units = [n for n in self.absorbed if n != period and n not in self.numeric] + self.labels
+        units += [] if self.design.groups is None else [CLUSTERS]
+        units = [n for n in units if self.repeats([n]) and self.count([n]) >= FEWEST_PLACES]
         unit = max(units, key=lambda name: self.count([name]), default=None)
         return unit, period if unit else None
 
+    def few_series(self, time: str) -> str | None:
+        """Return labels of which each has its own series, such as those of five cities."""
+        factors = (f for f in self.encoder.parsed.factors if f.name in self.encoder.levels)
+        names = [*self.labels, *self.absorbed, *(n for f in factors for n in f.columns.values())]
+        names = [name for name in names if name != time and self.repeats([name])]
+        if self.count([time]) < FEWEST_PLACES or not self.repeats([time]):
+            return None
+        series = (name for name in names if self.count([name, time]) >= MOSTLY * self.rows)
+        return min(series, key=lambda name: self.count([name]), default=None)
+
+    def is_time(self, name: str) -> bool:
+        return _word(name) in TEMPORAL or self.kind(name) == "date"
+
+    def may_be_doses(self, name: str) -> bool:
+        return name in self.numeric and not self.is_time(name) and self.repeats([name])
+
+    def has_distances(self, name: str, unit: str | None, trusts_order: bool) -> bool:
+        """Tell whether a field may run along a numeric coordinate.
+
+        One that is also a term is there for its shape, which a field would take away. A time or a
+        map is the exception, since its errors are seldom independent.
+        """
+        parsed = self.encoder.parsed
+        own = set(parsed.coordinates[self.axes[name]].columns.values())
+        if not any(own & set(factor.columns.values()) for factor in parsed.factors):
+            return True
+        if self.is_time(name) or _word(name) in GEOGRAPHIC or name.startswith("geometry."):
+            return True
+        if trusts_order and (np.diff(self.values(name)) > 0).all():
+            return True
+        return any(self.is_regular_series(name, by) for by in (None, unit, self.few_series(name)))
+
+    def is_regular_series(self, name: str, unit: str | None) -> bool:
+        """Tell whether evenly spaced values have a row each, or one in each unit."""
+        if self.count(filter(None, (name, unit))) < MOSTLY * self.rows:
+            return False
+        values = np.unique(to_numbers(pd.Series(self.values(name)).dropna()))
+        if len(steps := np.diff(values)) < 2:
+            return False
+        # Months differ in length by a tenth.
+        return bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.12) >= MOSTLY)
+
+    def borrowed_time(self) -> str | None:
+        """Return the name of the frame's dates, unless a coordinate is that time already."""
+        if self.design.dates is None:
+            return None
+        name = str(self.design.dates.name)
+        for other in self.numeric:
+            if self.kind(other) == "date":
+                return None
+            if self.count([other]) == self.count([name]) == self.count([name, other]):
+                in_order = self.values(other)[np.argsort(to_numbers(self.design.dates))]
+                if (np.diff(in_order) >= 0).all():
+                    return None
+        return name
+
     def time_among(self, axes: tuple[str, ...]) -> str | None:
         """Return the axis along which places are seen again, or whose values they share."""
-        dates = {c.name for c in self.encoder.coordinates if c.kind in ("date", "duration")}
-        names = [name for name in axes if name.rsplit(".")[-1].lower() not in SPATIAL]
+        names = [name for name in axes if _word(name) not in SPATIAL]
 
         def evidence(name: str) -> tuple[bool, bool, bool]:
             others = [other for other in axes if other != name]
             is_crossed = ROWS_PER_PLACE * self.count(others) <= self.count(axes)
-            return is_crossed and self.repeats(others), name in dates, self.repeats([name])
+            is_date = self.kind(name) in ("date", "duration")
+            return is_crossed and self.repeats(others), is_date, self.repeats([name])
 
         best = max(reversed(names), key=evidence, default=None)
         if best is None:

@@ -10,6 +10,8 @@ from segreg.formula.correlation import Term
 from segreg.formula.data.columns import holds_shapes
 from segreg.runtime.jit import Array
 
+CLUSTERS = "<cluster>"  # What the groups of `cov_kwds` are called as a column.
+
 
 class Location(NamedTuple):
     """Where rows lie in one term of `correlation=`."""
@@ -69,6 +71,8 @@ class Design:
     """Each row's level of the absorbed factors, factors by rows."""
     periods: Array | None = None
     """Each row's period, if the standard errors count lags in time."""
+    dates: pd.Series | None = None
+    """Under "auto": the frame's date index or only date column, by its name. It may have gaps."""
 
     def __len__(self) -> int:
         return len(self.table)
@@ -94,6 +98,7 @@ class Design:
             {term: location.take(rows) for term, location in self.locations.items()},
             of(self.absorbed),
             of(self.periods),
+            None if self.dates is None else self.dates.take(rows),
         )
 
     def followed_by(self, other: "Design") -> "Design":
@@ -104,7 +109,7 @@ class Design:
             if isinstance(values, np.ndarray) and name != "table"
         }
         table, index = np.vstack([self.table, other.table]), self.index.append(other.index)
-        return replace(self, table=table, index=index, variables={}, **extras)
+        return replace(self, table=table, index=index, variables={}, dates=None, **extras)
 
     @property
     def absorbed_units(self) -> Array | None:
@@ -115,13 +120,23 @@ class Design:
         """Return the design without the columns that only `frame` needs."""
         return replace(self, variables={})
 
+    def _variable(self, name: str) -> Any:
+        values = self.variables[name]
+        if not isinstance(values, tuple):
+            return values
+        return (self.table.T if values[0] == "table" else self.coordinates)[values[1]]
+
+    def column(self, name: str) -> pd.Series:
+        """Return one column that the formula read, the `dates`, or the first way of `CLUSTERS`."""
+        if name == CLUSTERS and self.groups is not None:
+            return pd.Series(self.groups[0])
+        if self.dates is not None and name == self.dates.name:
+            return self.dates
+        return pd.Series(self._variable(name), copy=False)
+
     def frame(self) -> pd.DataFrame:
         """Return the columns that the formula read."""
-        arrays = {"table": self.table.T, "coordinates": self.coordinates}
-        columns = {
-            name: arrays[values[0]][values[1]] if isinstance(values, tuple) else values
-            for name, values in self.variables.items()
-        }
+        columns = {name: self._variable(name) for name in self.variables}
         frame = pd.DataFrame(columns, index=self.index, copy=True)
         for name in (name for name, dtype in frame.dtypes.items() if dtype.name == "geometry"):
             import geopandas  # It has made that column.

@@ -38,6 +38,15 @@ class Source:
     values: Array
     """Of the coordinates, axes by rows."""
 
+    def take(self, rows: Array) -> "Source":
+        """Return the rows that a mask marks."""
+        return Source(kept(self.columns, rows), self.coordinates, self.values[:, rows])
+
+    def gaps(self, names: Iterable[str]) -> Array:
+        """Mark the rows that lack a value in any of some columns."""
+        missing = [self.columns[name].isna().to_numpy() for name in names]
+        return np.logical_or.reduce([np.zeros(self.values.shape[1], bool), *missing])
+
     def labels(self, name: str, axis: int | None) -> tuple[Array, list[Level]]:
         """Return each row's code, and the label of each code."""
         codes, distinct = pd.factorize(self.columns[name] if axis is None else self.values[axis])
@@ -80,8 +89,10 @@ class Locator:
                     f"to numbers or dates, or use by={quoted(name)}."
                 )
         locator = cls(term, kinds, axes)
-        found = set(locator._units_of(source)[1]) if term.by else ()
-        ordered = sorted(found, key=lambda unit: [(isinstance(v, str), v) for v in unit])
+        found = []
+        if term.by:
+            found = locator._units_of(source.take(~source.gaps(locator.columns)))[1]
+        ordered = sorted(set(found), key=lambda unit: [(isinstance(v, str), v) for v in unit])
         return replace(locator, units=tuple(ordered))
 
     @property
@@ -90,7 +101,14 @@ class Locator:
         return [name for name in self.term.names if name not in self.axes]
 
     def locate(self, source: Source) -> Location:
-        """Place the rows."""
+        """Place the rows. One that lacks a value, as a borrowed date may, is in no known unit."""
+        if (gaps := source.gaps(self.columns)).any():
+            positions, units = np.zeros((len(self.kinds), len(gaps))), np.full(len(gaps), -1)
+            if not gaps.all():
+                placed = self.locate(source.take(~gaps))
+                positions[:] = placed.positions[:, :1]
+                positions[:, ~gaps], units[~gaps] = placed
+            return Location(positions, units)
         positions = np.empty((len(self.kinds), source.values.shape[1]))
         for values, (name, kind) in zip(positions, self.kinds.items(), strict=True):
             if name in self.axes:
@@ -150,9 +168,8 @@ def training_columns(
         raise structure.refuse(str(error)) from None
 
 
-def new_columns(locators: Iterable[Locator], frame: Frame) -> dict[str, pd.Series]:
-    """Read the same columns of new data."""
-    names = [name for locator in locators for name in locator.columns]
+def new_columns(names: Iterable[str], frame: Frame) -> dict[str, pd.Series]:
+    """Read the columns of new data that the terms need."""
     try:
         return {name: frame.read(name, "The new data") for name in names}
     except SegregError as error:

@@ -51,6 +51,11 @@ class Options:
         return self.family is None and self.loss is None
 
     @property
+    def names_its_fit(self) -> bool:
+        """Whether the caller has asked for a fit that "auto" must not replace with GLS."""
+        return self.covariance.kind != "nonrobust" or self.loss is not None or self.honest
+
+    @property
     def remedy_for_divergence(self) -> str:
         """What to try if the fit does not converge."""
         if self.correlation:
@@ -65,7 +70,7 @@ class Options:
     @property
     def could_resist_outliers(self) -> bool:
         """Whether Huber's loss could take the place of this one."""
-        return self.minimises_squares and self.correlation is None
+        return self.minimises_squares and (self.correlation is None or self.correlation.auto)
 
     def is_least_squares(self, encoder: Encoder) -> bool:
         """Tell whether each regime's coefficients are least squares on its own rows."""

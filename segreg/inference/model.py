@@ -15,6 +15,7 @@ from segreg.estimate.losses.base import Loss
 from segreg.estimate.parts import Part
 from segreg.estimate.review.allowances import Allowances
 from segreg.estimate.sums import Sums
+from segreg.formula.correlation import Structure
 from segreg.formula.covariance import Covariance
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.encoder import Encoder
@@ -37,6 +38,7 @@ class Call:
     dropped: Dropped
     search_rows: int | None = None
     """With `honest=True`, the rows that chose the partition and are not used again."""
+    on_dask: bool = False
     converged: bool = True
 
 
@@ -69,6 +71,11 @@ class Model:
     def field(self) -> Field | None:
         """The errors' correlation, if they have one."""
         return self.part(Field)
+
+    @property
+    def chosen_under(self) -> Structure | None:
+        """The correlation under which the pieces were chosen, whether or not the fit has it."""
+        return self.options.correlation or self.call.allowances.correlation
 
     @cached_property
     def loss(self) -> Loss:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from segreg.estimate.errors.correlated import Correlated
 from segreg.formula.design import Design
 from segreg.inference.prediction.predict import Request
 from segreg.inference.residuals import Residuals
@@ -28,6 +29,10 @@ class Training(Protocol):
     def asked(self) -> Settings:
         """The options of the search, before any was chosen from the data."""
 
+    @property
+    def guide(self) -> Correlated | None:
+        """The correlation of the searched rows, if it chose the pieces and the fit lacks it."""
+
     def series(self, name: str) -> Any:
         """Return `piece`, `fitted` or `resid` for every row."""
 
@@ -49,6 +54,7 @@ class InMemory:
     searched: Design
     whole: Design
     asked: Settings
+    guide: Correlated | None
 
     def series(self, name: str) -> Any:
         """Return `piece`, `fitted` or `resid` for every row."""

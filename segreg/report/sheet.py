@@ -10,7 +10,7 @@ from segreg.inference.diagnostics.checks import Checks
 from segreg.inference.model import Model
 from segreg.report.allowances import allowance_lines
 from segreg.report.coefficients import Table, bend_tables, coefficient_tables
-from segreg.report.correlations import dependence_warnings, verdict_line
+from segreg.report.correlations import allowed_for, dependence_warnings, verdict_line
 from segreg.report.notes import model_notes
 from segreg.report.numbers import count, number
 from segreg.report.parts import paragraph_of
@@ -52,7 +52,12 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
     paragraphs = [[LEGEND], fit_lines(model) + _check_lines(model, checks)]
     paragraphs += filter(None, (paragraph_of(part, model) for part in model.parts))
     notes = [*repeated, *checks.notes, *model_notes(model, shown.tolist())]
-    advice = [*_caveats(model), *allowance_lines(model), *_warnings(model, checks)]
+    advice = [
+        *allowed_for(model, checks.verdict),
+        *_caveats(model),
+        *allowance_lines(model),
+        *_warnings(model, checks),
+    ]
     paragraphs += filter(None, [advice + [f"Note: {note}" for note in dict.fromkeys(notes)]])
     if len(shown) < pieces:
         paragraphs[0].append(
@@ -71,8 +76,9 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
 def _check_lines(model: Model, checks: Checks) -> list[str]:
     """Give the bound and the residual tests, in a line each."""
     lines = []
-    if model.is_plain:
-        lines.append(f"MSE bound (a rate, not a guarantee): {number(mse_bound(model, 0.05).value)}")
+    if model.options.minimises_squares:
+        name = "MSE bound of the whitened fit" if model.field else "MSE bound"
+        lines.append(f"{name} (a rate, not a guarantee): {number(mse_bound(model, 0.05).value)}")
     if checks.exact:
         return [*lines, "The fit is exact to rounding error, so tests and p-values mean nothing."]
     variance = [
@@ -98,7 +104,7 @@ def _p(value: float) -> str:
 def _warnings(model: Model, checks: Checks) -> list[str]:
     """Say what the residuals and the fit call for."""
     lines = [] if checks.exact else dependence_warnings(model, checks.verdict)
-    is_classical = model.covariance.kind == "nonrobust" and not model.encoder.correlation
+    is_classical = model.covariance.kind == "nonrobust" and not model.field
     is_told = bool(lines) or any(
         "cov_type=" in line for line in (*checks.notes, *allowance_lines(model))
     )
@@ -123,8 +129,6 @@ def _kind_of_errors(model: Model) -> str:
 
 def _caveats(model: Model) -> list[str]:
     call, lines = model.call, []
-    if model.encoder.correlation and model.options.correlation is None:
-        lines.append('correlation="auto" found no dependence, so this is the plain fit.')
     if model.covariance.kind != "nonrobust":
         lines.append(f"Standard errors: {_kind_of_errors(model)}.")
         if model.fits.notes:
@@ -136,7 +140,7 @@ def _caveats(model: Model) -> list[str]:
             lines.append("The p-values take the regimes as given.")
     elif model.continuous:
         lines.append("The standard errors allow for the bends' places, but not for their number.")
-    elif model.encoder.correlation:
+    elif model.field:
         lines.append("The p-values take the rectangles as given.")
     elif call.search_rows is None:
         lines.append(

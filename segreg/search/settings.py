@@ -63,6 +63,10 @@ class Settings:
             return scaled
         return replace(scaled, min_size=max(rank, 1) + 1, ample=ample_size(rank))
 
+    def without_limits(self) -> "Settings":
+        """Return the default search of the same rows."""
+        return Settings(seed=self.seed, unordered=self.unordered)
+
     def held_to(self, grid: Partition) -> "Settings":
         """Return the settings that take the caller's own pieces."""
         return replace(self, n_pieces=grid.n_pieces, min_size=1, given=grid)

@@ -87,7 +87,8 @@ def check_model(model: Model) -> None:
     """Raise unless the cuts tile the space, and all positions can be shown."""
     partition, extent = model.partition, model.extent
     encoder, effects = model.encoder, model.part(Effects)
-    is_sum = bool(model.field and len(model.field.strata) > 1)
+    field = model.field
+    is_sum = bool(field and len(field.strata) > 1 and (field.has_places or encoder.absorbed))
     if (
         bool(encoder.absorbed) != bool(model.n_effects)
         or bool(encoder.locators) != bool(model.field)

@@ -112,7 +112,7 @@ def _to_locator(content: Mapping[str, Any], coordinates: tuple[Coordinate, ...])
     is_valid = (
         all(len(unit) == len(term.by) and all(isinstance(v, Level) for v in unit) for unit in units)
         and len(set(units)) == len(units)
-        and bool(units) == bool(term.by)
+        and bool(units) <= bool(term.by)
         and 0 < len(set(term.names)) == len(term.names)
         and set(axes) <= set(term.names)
         and not any(kind.name == "category" for kind in kinds.values())

@@ -162,12 +162,20 @@ def _from_version_5(content: Content) -> Content:
     }
 
 
+def _from_version_6(content: Content) -> Content:
+    """Version 7 added the terms that only guide a search, and fields without their rows."""
+    call = content["call"]
+    allowances = call["allowances"] | {"terms": []}
+    return content | {"call": call | {"allowances": allowances, "on_dask": False}}
+
+
 STEPS: tuple[Callable[[Content], Content], ...] = (
     _from_version_1,
     _from_version_2,
     _from_version_3,
     _from_version_4,
     _from_version_5,
+    _from_version_6,
 )
 VERSION = len(STEPS) + 1
 

@@ -64,11 +64,13 @@ def _to_stratum(
     values = to_array(content["values"], (0 if is_finest else size,))
     ranges = to_array(content["ranges"], (axes,))
     variances = to_array(content["variances"], (len(terms),)).tolist()
+    locator = encoder.locators[first]
+    undated = size * bool(encoder.borrowed.intersection(locator.columns))  # Each is a unit.
     _check_ranges(
-        (size, 1, np.inf),
         (len(others), 0, 0 if is_finest else 1),
         (sum(len(term.columns) for term in others), 0, 0),
-        (places.unit, 0, max(len(encoder.locators[first].units) - 1, 0)),
+        (places.unit, 0, max(len(locator.units), 1) - 1 + undated),
+        (len(locator.units), bool(size and first.by), np.inf),
         (np.diff(places.unit), 0, np.inf),
         (len(np.unique(labels)), len(labels), len(labels)),
         (places.count, 1e-300, np.inf),
@@ -122,6 +124,11 @@ def _to_field(content: Content, encoder: Encoder, fits: Fits, earlier: list[Part
         capped=expect(content["capped"], bool),
     )
     _check_ranges(
+        (
+            np.array([len(stratum.places) for stratum in strata]),
+            bool(pairs),
+            np.inf if pairs else 0,
+        ),
         (field.place, 0, size - 1),
         (field.piece, 0, len(fits.rss) - 1),
         (np.array(field.gradual), 0, len(fits.rss) - 1),
@@ -152,6 +159,8 @@ def _to_effects(content: Content, encoder: Encoder, fits: Fits, earlier: list[Pa
     start, slots = level_starts(encoder), int(fits.slots.max()) + 1
     absorbed, system = int(start[-1]), None
     levels = next((p.dummies.shape[1] for p in earlier if isinstance(p, Field)), absorbed)
+    if any(isinstance(part, Field) and not part.has_places for part in earlier):
+        levels = max(len(content["variances"]), absorbed)
     if content["system"] is not None:
         lower = _to_sparse(content["system"], (levels, levels))
         system = sparse.csr_array(lower + sparse.tril(lower, -1).T)

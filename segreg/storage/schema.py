@@ -6,16 +6,18 @@ release predicts the same even if its methods differ.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from segreg.estimate.effects.fitted import Effects
 from segreg.estimate.final.statistics import FitStatistics
 from segreg.estimate.fits import TANGLED, Fits
+from segreg.estimate.parts import Part
 from segreg.estimate.review.allowances import Allowances, Inflation
 from segreg.estimate.sums import Sums
-from segreg.formula.correlation import Structure
+from segreg.formula.correlation import AUTO, Structure, Term
 from segreg.formula.covariance import KINDS, Covariance
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.encoder import Encoder
@@ -45,11 +47,23 @@ class Saved:
     shrunk: Shrunk
 
 
+def without_rows(model: Model) -> Model:
+    """Return a model with only the parameters of its correlation, and no places or groups."""
+    if model.field is None:
+        return model
+    kept: list[Part] = [model.field.without_places()]
+    if (effects := model.part(Effects)) and model.encoder.absorbed:
+        kept.append(effects.without_random_means())
+    locators = {term: replace(own, units=()) for term, own in model.encoder.locators.items()}
+    return replace(model, parts=tuple(kept), encoder=replace(model.encoder, locators=locators))
+
+
 def encode(saved: Saved) -> dict[str, Any]:
     """Return plain lists and dicts."""
     model, checks, allowances = saved.model, saved.checks, saved.model.call.allowances
     call, sums, fits, partition = model.call, model.sums, model.fits, model.partition
     structure = model.options.correlation
+    guiding = allowances.correlation.terms if allowances.correlation else ()
     arrays = {
         "nobs": sums.nobs,
         "weight": sums.weight,
@@ -78,6 +92,7 @@ def encode(saved: Saved) -> dict[str, Any]:
             "allowances": {
                 "inflation": list(allowances.inflation),
                 "factor": allowances.factor,
+                "terms": [[list(term.columns), list(term.by)] for term in guiding],
                 "weight_cap": None if math.isinf(allowances.weight_cap) else allowances.weight_cap,
             },
             "loss": model.options.loss,
@@ -93,6 +108,7 @@ def encode(saved: Saved) -> dict[str, Any]:
             "seed": model.options.search.seed,
             "dropped": vars(call.dropped) | {"columns": list(call.dropped.columns)},
             "search_rows": call.search_rows,
+            "on_dask": call.on_dask,
             "converged": call.converged,
         },
         "cuts": {
@@ -253,6 +269,7 @@ def _call(call: Mapping[str, Any]) -> Call:
             expect(dropped["separated"], int),
         ),
         expect(call["search_rows"], int, True),
+        expect(call["on_dask"], bool),
         expect(call["converged"], bool),
     )
 
@@ -264,7 +281,9 @@ def _allowances(content: Mapping[str, Any]) -> Allowances:
     cap = math.inf if cap is None else float(to_array(cap, ()))
     if not 1 <= inflation.slopes <= inflation.level or min(inflation.discount, cap) <= 0:
         raise ValueError("its search's allowances are out of range")
-    return Allowances(inflation, expect(content["factor"], str, True), cap)
+    terms = tuple(Term.of(texts(columns), texts(by)) for columns, by in content["terms"])
+    guide = Structure(AUTO, terms) if terms else None
+    return Allowances(inflation, expect(content["factor"], str, True), cap, correlation=guide)
 
 
 def _options(content: Mapping[str, Any], encoder: Encoder) -> Options:

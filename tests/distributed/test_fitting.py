@@ -136,7 +136,8 @@ def test_rows_are_lazy_and_the_rest_needs_no_pass(tmp_path, monkeypatch):
 
 def test_a_small_frame_is_searched_whole(data):
     result = segreg.fit(FORMULA, dd.from_pandas(data, npartitions=3))
-    assert str(result.summary()) == str(segreg.fit(FORMULA, data).summary())
+    in_memory = str(segreg.fit(FORMULA, data, correlation=None).summary())
+    assert str(result.summary()) == in_memory.replace(", correlation=None", "")
 
 
 @pytest.mark.parametrize(

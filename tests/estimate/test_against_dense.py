@@ -118,7 +118,7 @@ def test_coefficients_errors_and_likelihood(mix):
 @every_mix
 def test_predictions_and_their_intervals_also_after_saving(mix, tmp_path):
     (result, dense), new = both(mix), new_rows(mix)
-    result.save(tmp_path / "model.json")
+    result.save(tmp_path / "model.json", data=True)
     kinds = ["confidence"] if mix.loss in FAMILIES else ["confidence", "prediction"]
     for model, interval in product((result, segreg.load(tmp_path / "model.json")), kinds):
         value, half = dense.predict(new, interval)

@@ -10,6 +10,7 @@ from tests.helpers import (
     FORMULA,
     autoregressive,
     field_covariance,
+    fit_plain,
     in_a_field,
     prose,
     repeated_sites,
@@ -130,7 +131,7 @@ def test_shrinkage_reduces_to_that_of_independent_pieces():
 
 
 def test_the_fit_ignores_row_order_units_and_threads():
-    data = in_a_field(900, nugget=0.8).round({"s": 2})
+    data = in_a_field(900, seed=1, nugget=0.8).round({"s": 2})
     other = data.sample(frac=1, random_state=0).assign(
         y=lambda d: d["y"] * 1e-6, s=lambda d: d["s"] * 3e3 + 50, t=lambda d: d["t"] / 7
     )
@@ -145,9 +146,9 @@ def test_the_fit_ignores_row_order_units_and_threads():
 def test_levels_are_found_in_a_field():
     data, truth = make_piecewise(1200, n_pieces=3, n_regressors=0, noise_range=0.1, seed=1)
     data["y"] += 3 * truth.labels - truth.mean
-    result = segreg.fit(truth.formula, data, correlation="auto")
+    result = fit_plain(truth.formula, data, correlation="auto")
     assert (result.labels == truth.labels).mean() > 0.99
-    assert result.n_pieces == 3 < segreg.fit(truth.formula, data).n_pieces / 3
+    assert result.n_pieces == 3 < fit_plain(truth.formula, data).n_pieces / 3
     for cut in result.cuts().itertuples():
         faces = truth.rectangles[f"{cut.coordinate}_lower"]
         assert faces.between(cut.lower, cut.upper).any()
@@ -308,10 +309,10 @@ def test_a_fit_that_does_not_converge_says_so(monkeypatch):
         ("field(ss)", {}, "Did you mean 's'"),
         ("field(g)", {}, "by=g"),
         ("group(s)", {}, "group of its own"),
-        ("auto", {"honest": True}, "honest=True cannot"),
-        ("auto", {"method": "merge"}, 'method="merge" cannot'),
-        ("auto", {"cov_type": "HC1"}, "cov_type='HC1' cannot"),
-        ("auto", {"sigma": 1.0}, "sigma= cannot"),
+        ("field(s)", {"honest": True}, "honest=True cannot"),
+        ("field(s)", {"method": "merge"}, 'method="merge" cannot'),
+        ("field(s)", {"cov_type": "HC1"}, "cov_type='HC1' cannot"),
+        ("field(s)", {"sigma": 1.0}, "sigma= cannot"),
     ],
 )
 def test_bad_correlations_are_refused(data, correlation, options, message):
@@ -319,10 +320,8 @@ def test_bad_correlations_are_refused(data, correlation, options, message):
         segreg.fit(FORMULA, data, correlation=correlation, **options)
 
 
-def test_auto_needs_a_numeric_coordinate_and_a_frame_in_memory(data):
+def test_named_terms_need_a_frame_in_memory(data):
     import dask.dataframe as dd
 
-    with pytest.raises(SegregError, match=r"no numeric or date coordinate.*group\(site\)"):
-        segreg.fit("y ~ x | seg(g)", data, correlation="auto")
     with pytest.raises(SegregError, match="correlation= is not supported with a Dask"):
-        segreg.fit(FORMULA, dd.from_pandas(data, 2), correlation="auto")
+        segreg.fit(FORMULA, dd.from_pandas(data, 2), correlation="field(s)")

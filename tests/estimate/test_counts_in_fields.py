@@ -10,7 +10,7 @@ import segreg
 from segreg.estimate.field.conditioning import Parameters
 from segreg.estimate.field.places import earlier_neighbours, group_rows
 from segreg.estimate.field.precision import label_rows, make_precision
-from tests.helpers import field_covariance, prose
+from tests.helpers import field_covariance, fit_plain, prose
 from tests.placebos import AREAS, OUTCOMES, areas, crossed, outcomes
 from tests.walking import case
 
@@ -53,7 +53,7 @@ def test_groups_in_a_family_are_glmer(response, family, text):
 
 def test_a_negative_binomial_is_glm_nb(tmp_path):
     # glm.nb(count ~ x, d)
-    result = segreg.fit("count ~ x | seg(year)", crossed(), family="negativebinomial", n_pieces=1)
+    result = fit_plain("count ~ x | seg(year)", crossed(), family="negativebinomial", n_pieces=1)
     theta = 1 / result.pieces[0].result.family.alpha
     found = [*result.params.loc[0], *result.bse.loc[0], theta, result.deviance, result.aic]
     expected = [
@@ -85,11 +85,9 @@ def test_a_step_in_small_counts_is_found_beside_large_ones():
     rng, t = np.random.default_rng(0), np.arange(600)
     means = np.select([t < 200, t < 400], [2, 8], 400) * rng.gamma(5, 0.2, 600)
     data = {"t": t, "y": rng.poisson(means)}
-    assert 'family="negativebinomial"' in prose(
-        segreg.fit("y ~ 1 | seg(t)", data, family="poisson")
-    )
+    assert 'family="negativebinomial"' in prose(fit_plain("y ~ 1 | seg(t)", data, family="poisson"))
     for family in ("negativebinomial", "quasipoisson"):
-        result = segreg.fit("y ~ 1 | seg(t)", data, family=family)
+        result = fit_plain("y ~ 1 | seg(t)", data, family=family)
         assert_allclose(result.cuts()["position"], [200, 400], atol=3)
 
 
@@ -125,10 +123,10 @@ def test_rows_of_uneven_variance_have_the_dense_precision():
 @pytest.mark.parametrize("family", ["poisson", "quasipoisson", "negativebinomial"])
 def test_counts_in_a_field_have_the_pieces_that_are_there(family):
     placebo, twin = (
-        segreg.fit(AREAS, areas(0, change, 400), family=family, correlation="auto")
+        fit_plain(AREAS, areas(0, change, 400), family=family, correlation="auto")
         for change in (0.0, 0.4)
     )
-    assert placebo.n_pieces == 1 < 4 < segreg.fit(AREAS, areas(0, n=400), family=family).n_pieces
+    assert placebo.n_pieces == 1 < 4 < fit_plain(AREAS, areas(0, n=400), family=family).n_pieces
     assert placebo.correlation.variance**0.5 == pytest.approx(0.4, abs=0.12)
     (cut,) = twin.cuts().itertuples()
     assert cut.coordinate == "lon"
@@ -181,7 +179,7 @@ def test_county_effects_that_pieces_have_taken_up_are_named(family):
         counties = counties.assign(pop=rng.lognormal(2.5, 1.1, 60), u=rng.normal(0, 0.23, 60))
         data = counties.loc[counties.index.repeat(6)].assign(x=rng.normal(size=360))
         data["y"] = rng.poisson(data["pop"] * np.exp(data["u"]))
-        result = segreg.fit(AREAS.replace("x +", "shared(x) +"), data, family=family)
+        result = fit_plain(AREAS.replace("x +", "shared(x) +"), data, family=family)
         assert result.n_pieces > 1 or family == "quasipoisson"
         assert 'pieces may be spurious. Try correlation="auto"' in prose(result)
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import segreg
 from segreg import SegregError
 from segreg.datasets import make_piecewise
-from tests.helpers import prose, same_groups, two_regimes
+from tests.helpers import fit_plain, prose, same_groups, two_regimes
 from tests.simulated import draw, in_family
 
 links = sm.families.links
@@ -174,9 +174,9 @@ def test_a_piece_of_zeros_and_separation_are_named():
 def test_the_wrong_family_draws_a_note():
     formula = "y ~ x + offset(log(z)) | seg(s)"
     assert 'family="negativebinomial"' in prose(
-        segreg.fit(formula, two_rates("quasipoisson"), family="poisson")
+        fit_plain(formula, two_rates("quasipoisson"), family="poisson")
     )
-    assert 'family="binomial"' in prose(segreg.fit("y ~ x | seg(s)", two_rates("binomial")))
+    assert 'family="binomial"' in prose(fit_plain("y ~ x | seg(s)", two_rates("binomial")))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from numpy import nan
 from numpy.testing import assert_allclose
 
 import segreg
-from tests.helpers import FORMULA
+from tests.helpers import FORMULA, fit_plain
 
 # R, for the rows of each piece: summary(lm(medv ~ rm + crim + chas + zn, rows, weights = dis))
 ESTIMATES = [
@@ -54,14 +54,14 @@ def test_each_piece_equals_lm_with_weights_and_an_aliased_term(boston):
 
 def test_one_piece_has_the_statistics_of_lm(boston):
     # R: m <- lm(medv ~ rm + crim, b, weights = dis); summary(m); logLik(m); confint(m, level = .9)
-    result = segreg.fit("medv ~ rm + crim | seg(lat)", boston, max_pieces=1, weights="dis")
+    result = fit_plain("medv ~ rm + crim | seg(lat)", boston, max_pieces=1, weights="dis")
     found = [result.sigma, result.rsquared, result.rsquared_adj, result.llf]
     assert_allclose(found, [9.3811395781056, 0.6615236090258, 0.6601777784454, -1548.689067526735])
     assert_allclose(result.conf_int(alpha=0.1).loc[(0, "rm")], [9.1872656736294, 10.3137805376111])
     assert_allclose([result.aic, result.bic], [result.pieces[0].ols.aic, result.pieces[0].ols.bic])
     # R: summary(lm(medv ~ 0 + rm, b))$r.squared
     assert_allclose(
-        segreg.fit("medv ~ 0 + rm | seg(lat)", boston, max_pieces=1).rsquared, 0.9013578661721
+        fit_plain("medv ~ 0 + rm | seg(lat)", boston, max_pieces=1).rsquared, 0.9013578661721
     )
 
 

@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 
 import segreg
 from segreg import SegregError
-from tests.helpers import prose
+from tests.helpers import fit_plain, prose
 from tests.simulated import bent
 
 FORMULA = "y ~ x | seg(x)"
@@ -33,7 +33,7 @@ def test_one_bend_matches_segmented():
     """segmented(lm(y ~ x), ~x) 1.6-2, with $psi, slope() and deviance()."""
     x = np.arange(1.0, 21)
     data = {"x": x, "y": np.abs(x - 8.4) + np.sin(7 * x)}
-    result = segreg.fit(FORMULA, data, continuous=True, n_pieces=2)
+    result = fit_plain(FORMULA, data, continuous=True, n_pieces=2)
     found = [
         *result.cuts().loc[0, ["position", "std_error"]],
         *result.params["x"],

@@ -15,7 +15,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import segreg
 from segreg.sklearn import SegmentedRegressor
-from tests.helpers import prose
+from tests.helpers import fit_plain, prose
 from tests.placebos import BY_UNIT, IN_SPACE, state_panel
 from tests.shapes import FORMULA, TERMS, shaped
 
@@ -40,7 +40,7 @@ def test_two_regimes_of_any_shape_are_found_and_fit_better(shape, agreement):
     found = []
     for seed in range(100, 107):
         data = shaped(shape, seed)[0]
-        tied, plain = (segreg.fit(FORMULA, data, regimes=option) for option in (True, False))
+        tied, plain = (fit_plain(FORMULA, data, regimes=option) for option in (True, False))
         errors = [np.mean((r.fittedvalues - data["mean"]) ** 2) for r in (tied, plain)]
         score = adjusted_rand_score(data["regime"], regimes_of_rows(tied))
         found.append((tied.n_regimes, score, errors[0] / errors[1]))
@@ -89,7 +89,7 @@ def test_it_works_with_every_model(terms, options, tmp_path):
     result = segreg.fit(f"{PEER}{terms} | seg(a, b)", data, regimes=True, **options)
     assert (result.n_pieces, result.n_regimes) == (3, 2)
     assert adjusted_rand_score(data["regime"][result.labels.index], regimes_of_rows(result)) > 0.95
-    result.save(tmp_path / "model.json")
+    result.save(tmp_path / "model.json", data=True)
     loaded = segreg.load(tmp_path / "model.json")
     assert str(loaded.summary()) == str(result.summary())
     assert_allclose(

@@ -13,7 +13,7 @@ from scipy.stats import chi2
 import segreg
 from segreg.estimate.review.weights import weight_cap
 from segreg.search.cost import chance_gain, separate_tests
-from tests.helpers import prose
+from tests.helpers import fit_plain, prose
 from tests.placebos import (
     BY_UNIT,
     IN_SPACE,
@@ -52,7 +52,7 @@ def allowances(result):
 @pytest.mark.parametrize("change", [0.0, 1.5])
 def test_a_placebo_is_one_piece_and_its_twin_two(name, change):
     formula, draw, design, options = DESIGNS[name]
-    counts = [segreg.fit(formula, draw(s, change, **design), **options).n_pieces for s in range(3)]
+    counts = [fit_plain(formula, draw(s, change, **design), **options).n_pieces for s in range(3)]
     assert counts.count(2 if change else 1) >= 2, counts
     assert max(counts) <= 3
 
@@ -63,7 +63,7 @@ def test_the_inflation_of_a_level_is_the_design_effect(share):
     rng, unit = np.random.default_rng(0), np.arange(3000).repeat(10)
     y = np.sqrt(share) * rng.normal(size=3000)[unit] + np.sqrt(1 - share) * rng.normal(size=30_000)
     data = {"unit": unit, "a": rng.random(3000)[unit], "x": rng.normal(size=30_000), "y": y}
-    inflation = allowances(segreg.fit("y ~ x | seg(a)", data, **BY_UNIT)).inflation
+    inflation = allowances(fit_plain("y ~ x | seg(a)", data, **BY_UNIT)).inflation
     assert inflation.level == pytest.approx(1 + 9 * share, rel=0.12)
     assert inflation.slopes < 1.2
 
@@ -100,13 +100,13 @@ def test_the_allowances_ignore_row_order_and_units(seed):
 
 def test_the_summary_says_what_was_raised_and_its_advice_works(tmp_path):
     data = state_panel(0, where="q > 0")
-    result = segreg.fit(THRESHOLD, data)
+    result = fit_plain(THRESHOLD, data)
     result.save(tmp_path / "model.json")
     text = prose(segreg.load(tmp_path / "model.json"))
     assert "The charge for a piece was raised" in text
     assert "dependent within each unit" in text
     assert 'Pass cov_type="cluster", cov_kwds={"groups": "unit"}' in text
-    advised = prose(segreg.fit(THRESHOLD, data, **BY_UNIT)).partition("The charge")[2]
+    advised = prose(fit_plain(THRESHOLD, data, **BY_UNIT)).partition("The charge")[2]
     assert "dependent within clusters" in advised
     assert "cov_type" not in advised
 
@@ -145,7 +145,7 @@ def test_a_cut_between_clusters_gets_a_wider_interval_and_one_within_them_does_n
 
     def width(axis, **options):
         rows = data.assign(y=0.7 * data["x"] * (data[axis] > 0.5) + errors)
-        cut = segreg.fit(f"y ~ x | seg({axis})", rows, n_pieces=2, **options).cuts().loc[0]
+        cut = fit_plain(f"y ~ x | seg({axis})", rows, n_pieces=2, **options).cuts().loc[0]
         return cut["upper"] - cut["lower"]
 
     assert width("a", **BY_UNIT) > 2 * width("a")

@@ -15,7 +15,7 @@ from segreg import SegregError
 from segreg.estimate.field.effort import REPORTING
 from segreg.estimate.field.newton import Descent
 from segreg.linalg import cholesky
-from tests.helpers import field_covariance, prose
+from tests.helpers import field_covariance, fit_plain, prose
 from tests.placebos import STATIONS, crossed, persistent, state_panel, stations
 
 
@@ -156,10 +156,10 @@ def test_the_descent_ends_at_a_bound_that_hides_the_minimum():
 def test_stations_have_the_pieces_that_are_there(design):
     design = {"count": 20, "days": 30} | design
     placebo, twin = (
-        segreg.fit(STATIONS, stations(1, change, **design), correlation="auto")
+        fit_plain(STATIONS, stations(1, change, **design), correlation="auto")
         for change in (0.0, 0.6)
     )
-    assert placebo.n_pieces == 1 < 3 < segreg.fit(STATIONS, stations(1, **design)).n_pieces
+    assert placebo.n_pieces == 1 < 3 < fit_plain(STATIONS, stations(1, **design)).n_pieces
     assert twin.cuts()["coordinate"].tolist() == ["lon"]
     assert_allclose(twin.params["x"], [1, 1.6], atol=0.15)
     assert twin.structure_test().pvalue < 0.01 < placebo.structure_test().pvalue
@@ -253,7 +253,7 @@ def test_a_sum_is_saved_and_drawn(tmp_path):
     data = stations(0, 1.0, 12, 12, smooth=0.8).rename(columns={"station": "a+b"})
     text = "field(lat, lon) + group(`a+b`) + field(lat, lon, day) + group(day)"
     result, new = segreg.fit(STATIONS, data, correlation=text), data.assign(day=data["day"] + 0.5)
-    result.save(tmp_path / "model.json")
+    result.save(tmp_path / "model.json", data=True)
     loaded = segreg.load(tmp_path / "model.json")
     for field in (True, False):
         found, expected = (

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg.sklearn import SegmentedRegressor
-from tests.helpers import prose
+from tests.helpers import fit_plain, prose
 from tests.trends import plateau, rates, wobble
 
 COUNTS = "cases ~ year + offset(np.log(people)) | seg(year)"
@@ -55,7 +55,7 @@ def test_a_date_changes_per_day():
 
 def test_lines_that_jump_average_their_slopes_by_length():
     data = rates()
-    result = segreg.fit("np.log(rate) ~ year | seg(year)", data, cuts={"year": 1993})
+    result = fit_plain("np.log(rate) ~ year | seg(year)", data, cuts={"year": 1993})
     slopes, errors, shares = result.params["year"], result.bse["year"], np.array([13, 26]) / 39
     half = 1.959964 * np.linalg.norm(shares * errors)
     expected = 100 * np.expm1(shares @ slopes + half * np.array([0, -1, 1]))

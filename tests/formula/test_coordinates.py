@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg import SegregError
-from tests.helpers import same_groups, two_regimes
+from tests.helpers import fit_plain, same_groups, two_regimes
 
 DAYS = pd.Series(pd.date_range("2021-03-01", periods=120))
 
@@ -76,7 +76,7 @@ def test_a_slope_on_dates_is_per_day(term):
 
 
 def test_storm_cuts_print_as_dates():
-    result = segreg.fit("wind ~ pressure | seg(lat, time)", segreg.datasets.load_storms())
+    result = fit_plain("wind ~ pressure | seg(lat, time)", segreg.datasets.load_storms())
     assert result.rectangles["time_lower"].dtype.kind == "M"
     rules = pd.Series([piece.rule for piece in result.pieces])
     assert rules.str.contains(r"time < \d{4}-\d\d-\d\d").any()
@@ -108,7 +108,7 @@ def test_levels_that_differ_only_within_strata_are_grouped():
 @pytest.mark.parametrize("levels", [5, 60, 100_000])
 def test_ordering_levels_by_the_data_invents_no_pieces(levels):
     draws = (regions(levels, [1], 1000, seed)[0] for seed in range(20))
-    assert sum(segreg.fit("y ~ x | seg(region)", data).n_pieces == 1 for data in draws) >= 19
+    assert sum(fit_plain("y ~ x | seg(region)", data).n_pieces == 1 for data in draws) >= 19
 
 
 def test_cuts_that_differ_in_the_seventh_digit_print_apart():

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg import SegregError
+from tests.helpers import fit_plain
 from tests.placebos import state_panel
 
 FORMULA = "y ~ lag(x, by=unit, time=year) | seg(a)"
@@ -41,7 +42,7 @@ def test_a_saved_model_remembers_the_length_of_a_period(tmp_path):
     data = state_panel(0, units=6, periods=12)
     data["unit"] = data["unit"].map("state {}".format)
     data["year"] = pd.to_datetime({"year": 2020, "month": data["year"] + 1, "day": 28})
-    result = segreg.fit(FORMULA, data, max_pieces=1)
+    result = fit_plain(FORMULA, data, max_pieces=1)
     assert result.nobs == 6 * 11
     result.save(tmp_path / "model.json")
     loaded = segreg.load(tmp_path / "model.json")

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg import SegregError
-from tests.helpers import FORMULA, two_regimes
+from tests.helpers import FORMULA, fit_plain, two_regimes
 
 
 @pytest.mark.parametrize("rows", [0, 1, 1000])
@@ -58,7 +58,7 @@ def test_a_column_of_another_kind_is_an_error(data):
 def test_splines_and_polynomials_extend_as_in_r(boston):
     # R: predict(lm(medv ~ bs(lstat, df = 5) + poly(rm, 2), b),
     #            data.frame(lstat = c(10, 45), rm = c(6, 9)))
-    result = segreg.fit("medv ~ bs(lstat, df=5) + poly(rm, 2) | seg(lat)", boston, max_pieces=1)
+    result = fit_plain("medv ~ bs(lstat, df=5) + poly(rm, 2) | seg(lat)", boston, max_pieces=1)
     new = {"lstat": [10, 45], "rm": [6, 9], "lat": 42}
     assert_allclose(result.predict(new), [22.09882071708, 40.79392719637], rtol=1e-9)
 

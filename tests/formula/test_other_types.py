@@ -15,7 +15,7 @@ from scipy import stats
 
 import segreg
 from segreg import SegregError
-from tests.helpers import prose
+from tests.helpers import fit_plain, prose
 from tests.placebos import stations
 
 
@@ -60,7 +60,7 @@ def test_labels_that_are_all_text_stay_apart(rows):
 def test_a_saved_model_keeps_its_constants_and_their_types(rows, tmp_path, term):
     start, flag, first = np.datetime64("2022-04"), np.False_, datetime.date(2022, 5, 4)  # noqa: F841
     knots, names = rows["x"].quantile([0.4, 0.7]), pd.Index(range(12))[::-1]  # noqa: F841
-    result = segreg.fit(f"y ~ {term} | seg(lon)", rows, n_pieces=1)
+    result = fit_plain(f"y ~ {term} | seg(lon)", rows, n_pieces=1)
     result.save(tmp_path / "model.json")
     loaded = segreg.load(tmp_path / "model.json", trust="first" in term)
     assert_allclose(loaded.predict(rows), result.predict(rows))

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg import SegregError
+from tests.helpers import fit_plain
 
 UTM = 32619
 
@@ -48,7 +49,7 @@ def test_rows_without_a_shape_are_dropped_and_counted(tracts):
 @pytest.mark.parametrize("coordinates", ["geometry", "lat, lon"])
 def test_the_pieces_come_in_the_datas_own_crs(tracts, coordinates, tmp_path):
     projected = tracts.to_crs(UTM)
-    result = segreg.fit(f"medv ~ rm | seg({coordinates})", projected)
+    result = fit_plain(f"medv ~ rm | seg({coordinates})", projected)
     result.save(tmp_path / "model.json")
     for model in (result, segreg.load(tmp_path / "model.json")):
         pieces = model.to_geodataframe()

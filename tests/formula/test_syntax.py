@@ -11,7 +11,7 @@ import segreg
 from segreg import SegregError
 from segreg.formula.parser.syntax import split_formula
 from segreg.formula.parser.terms import parse_formula
-from tests.helpers import two_regimes
+from tests.helpers import fit_plain, two_regimes
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ from tests.helpers import two_regimes
 )
 def test_terms_give_formulaics_design(data, terms):
     expected = formulaic.model_matrix(terms, data).astype(float)
-    result = segreg.fit(f"y ~ {terms} | seg(s)", data, max_pieces=1)
+    result = fit_plain(f"y ~ {terms} | seg(s)", data, max_pieces=1)
     assert list(result.params) == list(expected)
     assert_allclose(result.pieces[0].ols.model.exog, expected, atol=1e-12)
     assert_allclose(result.predict(data[:7]), result.fittedvalues[:7])

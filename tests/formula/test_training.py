@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg import SegregError
-from tests.helpers import FORMULA, two_regimes
+from tests.helpers import FORMULA, fit_plain, two_regimes
 
 
 def test_missing_rows_go_by_position_jointly_and_are_counted(data):
@@ -161,7 +161,7 @@ def test_zero_weights_are_left_out_of_the_degrees_of_freedom(data):
 
 def test_offset_matches_r(boston):
     # R: m <- lm(medv ~ rm + offset(log(lstat)), b); predict(m, data.frame(rm = 6, lstat = 10))
-    result = segreg.fit("medv ~ rm + offset(log(lstat)) | seg(lat)", boston, max_pieces=1)
+    result = fit_plain("medv ~ rm + offset(log(lstat)) | seg(lat)", boston, max_pieces=1)
     assert_allclose(result.params.loc[0], [-40.613246882855, 9.670425404921], rtol=1e-10)
     assert_allclose(result.predict({"rm": 6, "lstat": 10, "lat": 42}), 19.71189063966, rtol=1e-10)
     assert_allclose(result.fittedvalues + result.resid, boston["medv"])

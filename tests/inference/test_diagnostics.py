@@ -8,14 +8,14 @@ from statsmodels.stats.diagnostic import het_breuschpagan
 from statsmodels.stats.stattools import durbin_watson
 
 import segreg
-from tests.helpers import FORMULA, autoregressive, prose, repeated_sites, two_regimes
+from tests.helpers import FORMULA, autoregressive, fit_plain, prose, repeated_sites, two_regimes
 
 
 def test_tests_match_r(boston):
     # R: m <- lm(medv ~ rm + crim, b); lmtest::bptest(m); bptest(m, ~ lat + lon, data = b);
     #    dwtest(m, order.by = b$lat); kappa(m, exact = TRUE)
     overall = (
-        segreg.fit("medv ~ rm + crim | seg(lat, lon)", boston, max_pieces=1).diagnostics().overall
+        fit_plain("medv ~ rm + crim | seg(lat, lon)", boston, max_pieces=1).diagnostics().overall
     )
     assert_allclose(overall.loc["breusch_pagan"], [9.07269314781946, 0.01071247237409], 1e-9)
     assert_allclose(
@@ -34,7 +34,7 @@ def test_influence_matches_r(boston):
         "student_resid": [-0.5092388050601, 5.1377474090838, 0.7084893939834],
         "cooks_d": [0.0002166589399311, 0.0338602752395795, 0.0356912437105409],
     }
-    result = segreg.fit("medv ~ rm + crim | seg(lat)", boston, max_pieces=1, weights="dis")
+    result = fit_plain("medv ~ rm + crim | seg(lat)", boston, max_pieces=1, weights="dis")
     for name, values in expected.items():
         assert_allclose(result.diagnostics().influence[name][[0, 368, 380]], values, 1e-9)
 
@@ -68,10 +68,10 @@ def test_morans_i_matches_the_dense_formula(data):
 @pytest.mark.parametrize("n", [2000, 300_000])
 def test_the_summary_warns_of_dependent_residuals_and_only_of_those(n):
     data = two_regimes(n).sort_values("t")
-    assert "Warning" not in str(segreg.fit(FORMULA, data).summary())
+    assert "Warning" not in str(fit_plain(FORMULA, data).summary())
     noise = np.random.default_rng(1).standard_normal(n + 2)
     data["y"] += noise[2:] + noise[1:-1] + noise[:-2]
-    text = prose(segreg.fit(FORMULA, data, max_pieces=2))
+    text = prose(fit_plain(FORMULA, data, max_pieces=2))
     assert "clearly dependent" in text
     assert 'Try correlation="field(t)"' in text
 
@@ -97,7 +97,7 @@ def panel(rho=0.9, units=60, periods=12):
     ],
 )
 def test_the_warning_names_the_correlation_to_try(formula, data, remedy):
-    assert f'Try correlation="{remedy}"' in prose(segreg.fit(formula, data))
+    assert f'Try correlation="{remedy}"' in prose(fit_plain(formula, data))
 
 
 @pytest.mark.parametrize("seed", range(6))

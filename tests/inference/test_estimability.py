@@ -26,7 +26,7 @@ def test_a_firm_and_a_year_of_separate_blocks_have_no_prediction(tmp_path, optio
     data = firms().eval("year = year + 8 * (firm % 2)\nkind = year * firm % 5")
     data["y"] = data["y"].abs().round() + 1
     result = segreg.fit("y ~ x + absorb(firm, year) | seg(x)", data, n_pieces=1, **options)
-    result.save(tmp_path / "model.json")
+    result.save(tmp_path / "model.json", data=True)
     new = {"firm": [2, 2, 3], "year": [5, 13, 13], "x": 0.0, "kind": 1}
     for model in (result, segreg.load(tmp_path / "model.json")):
         with pytest.warns(UserWarning, match="1 of the rows get NaN, since the data cannot tell"):

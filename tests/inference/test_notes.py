@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg.datasets import make_piecewise
-from tests.helpers import FORMULA, prose, two_regimes
+from tests.helpers import FORMULA, fit_plain, prose, two_regimes
 
 
 @pytest.mark.parametrize("column", ["medv", "rm", "crim", "tax", "chas", "zn"])
@@ -15,7 +15,7 @@ from tests.helpers import FORMULA, prose, two_regimes
 def test_a_missing_value_code_is_named_by_its_label(boston, column, rows):
     boston.loc[rows, column] = -999
     boston.index = boston.index + 7000
-    text = prose(segreg.fit("medv ~ rm + crim + tax + chas + zn | seg(lat, lon)", boston))
+    text = prose(fit_plain("medv ~ rm + crim + tax + chas + zn | seg(lat, lon)", boston))
     named = text.partition("Note: Row")[2].partition(" far from")[0]
     assert sorted(map(int, filter(str.isdigit, named.replace(",", "").split()))) == [
         row + 7000 for row in rows

@@ -6,12 +6,12 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg.datasets import make_piecewise
-from tests.helpers import CLASSIC, FORMULA, two_regimes
+from tests.helpers import CLASSIC, FORMULA, fit_plain, two_regimes
 
 
 def test_intervals_match_r(boston):
     # R: predict(lm(medv ~ rm + crim, b, weights = dis), new, interval = ..., weights = 1)
-    result = segreg.fit("medv ~ rm + crim | seg(lat)", boston, max_pieces=1, weights="dis")
+    result = fit_plain("medv ~ rm + crim | seg(lat)", boston, max_pieces=1, weights="dis")
     new = {"rm": [5, 7], "crim": [1, 20], "lat": 42}
     prediction = [[-7.733048956434, 29.185427807897], [6.422366638744, 43.411681152582]]
     confidence = [[9.706342573706, 11.746036277757], [23.384394454846, 26.449653336480]]
@@ -73,7 +73,7 @@ def test_the_guard_leaves_training_rows_alone(boston, options, weights):
 
 
 def test_the_guard_leaves_one_piece_alone(data):
-    result = segreg.fit("y ~ 0 + x | seg(s)", data, max_pieces=1)
+    result = fit_plain("y ~ 0 + x | seg(s)", data, max_pieces=1)
     assert_allclose(result.predict({"x": 1e4, "s": 0}), 1e4 * result.params.loc[0, "x"])
 
 

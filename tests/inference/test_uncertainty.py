@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import segreg
 from segreg.datasets import make_piecewise
 from segreg.inference.partition.cut_intervals import critical_value
-from tests.helpers import FORMULA, rss_and_rank, two_regimes
+from tests.helpers import FORMULA, fit_plain, rss_and_rank, two_regimes
 
 
 def test_honest_intervals_cover_where_ordinary_ones_do_not():
@@ -16,7 +16,7 @@ def test_honest_intervals_cover_where_ordinary_ones_do_not():
     for seed in range(50):
         data, truth = make_piecewise(1000, n_pieces=1, n_regressors=1, seed=seed)
         for honest in (True, False) if seed < 5 else (True,):
-            result = segreg.fit(truth.formula, data, honest=honest, penalty=0.25, seed=seed)
+            result = fit_plain(truth.formula, data, honest=honest, penalty=0.25, seed=seed)
             limits, target = result.conf_int(), np.tile(truth.params.loc[0], result.n_pieces)
             hits[honest] += list((limits["lower"] <= target) & (target <= limits["upper"]))
     assert len(hits[True]) > 1500
@@ -51,7 +51,7 @@ def test_clusters_go_whole_to_one_half(data):
 def test_every_honest_piece_keeps_enough_rows(seed, axes, merge):
     data, truth = make_piecewise(500, n_coords=axes, n_regressors=1, seed=seed)
     options = {"method": "merge", "stop": 12} if merge else {"penalty": 0.1, "min_size": 9}
-    result = segreg.fit(truth.formula, data, honest=True, seed=seed, **options)
+    result = fit_plain(truth.formula, data, honest=True, seed=seed, **options)
     assert result.rectangles["nobs"].min() >= (4 if merge else 9)
     assert np.isfinite(result.bse).all(axis=None)
     lower, upper = (
@@ -113,6 +113,6 @@ def test_the_structure_test_allows_for_clusters():
     data = two_regimes(1200).assign(site=np.arange(1200) // 20)
     data["s"] = rng.random(60)[data["site"]]
     data["y"] = rng.standard_normal(60)[data["site"]] + rng.standard_normal(1200)
-    clustered = segreg.fit("y ~ 1 | seg(s)", data, cov_type="cluster", cov_kwds={"groups": "site"})
-    assert segreg.fit("y ~ 1 | seg(s)", data).structure_test().pvalue < 0.01
+    clustered = fit_plain("y ~ 1 | seg(s)", data, cov_type="cluster", cov_kwds={"groups": "site"})
+    assert fit_plain("y ~ 1 | seg(s)", data).structure_test().pvalue < 0.01
     assert clustered.structure_test().pvalue > 0.05

@@ -167,7 +167,7 @@ def test_bad_options(data, options, message):
     "correlation", ["auto", "field(t)", "field(t, by=g)", "field(s, t, x)", "group(g)"]
 )
 def test_the_field_is_drawn_for_every_structure(correlation):
-    data = in_a_field(120).assign(g=["$\\bad{$", "b", "c"] * 40)
+    data = in_a_field(240, jump=0).assign(g=["$\\bad{$", "b", "c"] * 80)
     result = segreg.fit(FORMULA, data, correlation=correlation, max_pieces=1)
     ax = result.plot("field")
     ax.figure.canvas.draw()

@@ -7,7 +7,7 @@ import pytest
 
 import segreg
 from segreg.report.text import width
-from tests.helpers import FORMULA
+from tests.helpers import FORMULA, fit_plain
 
 AWKWARD = ["<b>", "a_b%", "$x$", r"\input{x}&#~^", "[a]"]
 
@@ -15,10 +15,10 @@ AWKWARD = ["<b>", "a_b%", "$x$", r"\input{x}&#~^", "[a]"]
 def test_the_summary_has_every_part(boston):
     boston.loc[0, "crim"] = None
     formula = "medv ~ rm + crim + chas | seg(lat, lon)"
-    result = segreg.fit(formula, boston, method="merge", stop=1, sigma=3)
+    result = fit_plain(formula, boston, method="merge", stop=1, sigma=3)
     text = str(result.summary())
     assert text == repr(result.summary())
-    one = segreg.fit(formula, boston, max_pieces=1)
+    one = fit_plain(formula, boston, max_pieces=1)
     for part in (
         f"Call:\nsegreg.fit('{formula}'",
         "Min",

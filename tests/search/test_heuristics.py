@@ -8,10 +8,9 @@ from functools import partial
 import numpy as np
 import pytest
 
-import segreg
 from segreg.datasets import make_piecewise
 from segreg.search.refine import refiner, sweep
-from tests.helpers import counted, squared_errors
+from tests.helpers import counted, fit_plain, squared_errors
 
 
 def true_count(seed, tails=None, tripling=False, strip=0.0, **design):
@@ -21,12 +20,12 @@ def true_count(seed, tails=None, tripling=False, strip=0.0, **design):
         data["y"] = truth.mean + rng.standard_t(tails, len(data))
     data["y"] += 2 * tripling * (data["y"] - truth.mean) * (data["s1"] > 0.8)
     data["y"] += strip * (np.abs(data["s1"] - rng.uniform(0.2, 0.8)) < 0.005)
-    return segreg.fit(truth.formula, data).n_pieces == truth.n_pieces + 2 * bool(strip)
+    return fit_plain(truth.formula, data).n_pieces == truth.n_pieces + 2 * bool(strip)
 
 
 def near_the_oracle():
     draws = [make_piecewise(layout="checkerboard", seed=seed) for seed in range(4)]
-    errors = [squared_errors(segreg.fit(t.formula, d), d, t) for d, t in draws]
+    errors = [squared_errors(fit_plain(t.formula, d), d, t) for d, t in draws]
     return np.divide(*np.sum(errors, axis=0)) < 1.45
 
 
@@ -71,7 +70,7 @@ def test_a_heuristic_earns_its_lines(name, monkeypatch):
 def fit_and_polishes(monkeypatch, formula, data):
     """Return a fit, and how many times its search tried every kind of move."""
     calls = [counted(monkeypatch, module, "polish") for module in (refiner, sweep)]
-    return segreg.fit(formula, data), sum(map(len, calls))
+    return fit_plain(formula, data), sum(map(len, calls))
 
 
 def test_a_smooth_surface_is_polished_briefly_and_fitted_as_well(monkeypatch):

@@ -5,13 +5,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-import segreg
 from segreg.datasets import make_piecewise
-from tests.helpers import prose, same_groups
+from tests.helpers import fit_plain, prose, same_groups
 
 
 def positions(formula, data, **options):
-    return sorted(segreg.fit(formula, data, **options).cuts()["position"])
+    return sorted(fit_plain(formula, data, **options).cuts()["position"])
 
 
 def noise(n, seed=0):
@@ -21,7 +20,7 @@ def noise(n, seed=0):
 def test_a_kink_in_fourteen_rows():
     # R: segmented::slope(segmented(lm(y ~ x), ~x)) gives 0.994 and 9.989.
     y = [3.1, 4.0, 5.1, 5.9, 7.0, 8.1, 9.0, 19.2, 28.9, 39.1, 49.0, 58.8, 69.1, 79.0]
-    result = segreg.fit("y ~ x | seg(x)", {"x": np.arange(1.0, 15), "y": y})
+    result = fit_plain("y ~ x | seg(x)", {"x": np.arange(1.0, 15), "y": y})
     assert_allclose(result.params["x"], [0.994, 9.989], atol=0.03)
 
 
@@ -61,25 +60,25 @@ def test_one_wild_row_is_no_piece(terms, size):
         "x": noise(200, 1),
         "y": noise(200) + size * (np.arange(200) == 40),
     }
-    assert segreg.fit(f"y ~ {terms} | seg(t)", data).n_pieces == 1
+    assert fit_plain(f"y ~ {terms} | seg(t)", data).n_pieces == 1
 
 
 def test_the_summary_says_when_the_minimum_decides():
     t = np.arange(100)
     data = {"t": t, "x": noise(100, 1), "y": noise(100) + 8 * (t >= 88), "late": 1 * (t >= 90)}
     assert "min_size=51 rules out every cut" in prose(
-        segreg.fit("y ~ 1 | seg(t)", data, min_size=51)
+        fit_plain("y ~ 1 | seg(t)", data, min_size=51)
     )
-    assert "rules out every cut" in prose(segreg.fit("y ~ 1 | seg(late)", data, min_size=11))
-    assert "Use fewer terms" in prose(segreg.fit("y ~ poly(x, 3) | seg(t)", pd.DataFrame(data)[:9]))
-    assert "holds a cut of piece 1" in prose(segreg.fit("y ~ 1 | seg(t)", data, min_size=15))
-    assert "Note" not in prose(segreg.fit("y ~ 1 | seg(t)", data, min_size=12))
+    assert "rules out every cut" in prose(fit_plain("y ~ 1 | seg(late)", data, min_size=11))
+    assert "Use fewer terms" in prose(fit_plain("y ~ poly(x, 3) | seg(t)", pd.DataFrame(data)[:9]))
+    assert "holds a cut of piece 1" in prose(fit_plain("y ~ 1 | seg(t)", data, min_size=15))
+    assert "Note" not in prose(fit_plain("y ~ 1 | seg(t)", data, min_size=12))
 
 
 def test_no_penalty_gives_the_least_error_under_a_limit(boston):
     def rss(pieces, penalty):
         formula = "medv ~ rm + crim + ptratio | seg(lat, lon)"
-        return (segreg.fit(formula, boston, max_pieces=pieces, penalty=penalty).resid ** 2).sum()
+        return (fit_plain(formula, boston, max_pieces=pieces, penalty=penalty).resid ** 2).sum()
 
     free = [rss(pieces, 0) for pieces in (3, 4, 5)]
     assert free[0] > free[1] > free[2]
@@ -90,14 +89,14 @@ def test_no_penalty_gives_the_least_error_under_a_limit(boston):
 def test_a_categorical_coordinate_without_effect_is_not_cut(rows, levels):
     data, _ = make_piecewise(rows, n_pieces=2, n_coords=1, n_regressors=1, seed=1)
     data["g"] = pd.Categorical(np.random.default_rng(0).integers(0, levels, rows))
-    assert set(segreg.fit("y ~ x1 | seg(g, s1)", data).cuts()["coordinate"]) == {"s1"}
+    assert set(fit_plain("y ~ x1 | seg(g, s1)", data).cuts()["coordinate"]) == {"s1"}
 
 
 def test_levels_that_do_differ_are_still_parted():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"g": rng.integers(0, 200, 4000), "s": rng.random(4000)})
     data["y"] = 4 * (data["g"] % 2) + 3 * (data["s"] > 0.5) + noise(4000)
-    result = segreg.fit("y ~ 1 | seg(C(g), s)", data)
+    result = fit_plain("y ~ 1 | seg(C(g), s)", data)
     assert same_groups(result.locate(data.assign(s=0.1)), data["g"] % 2)
     assert result.n_pieces == 4
 
@@ -107,8 +106,8 @@ def test_a_late_law_is_not_passed_over_for_a_weaker_break_with_more_rows(seed):
     rng, t = np.random.default_rng(seed), np.arange(192)
     data = {"t": t, "month": t % 12, "y": rng.normal(0, 0.3, 12)[t % 12] + rng.normal(0, 0.07, 192)}
     data["y"] -= 0.16 * (t >= 169) + 0.0007 * t
-    result = segreg.fit("y ~ C(month) | seg(t)", data)
-    best = segreg.fit("y ~ C(month) | seg(t)", data, n_pieces=result.n_pieces, min_size=13)
+    result = fit_plain("y ~ C(month) | seg(t)", data)
+    best = fit_plain("y ~ C(month) | seg(t)", data, n_pieces=result.n_pieces, min_size=13)
     assert result.deviance == pytest.approx(best.deviance)
     assert 160 < result.cuts()["position"].max() < 172
 
@@ -118,5 +117,5 @@ def test_noise_beside_a_run_of_exact_zeros_is_one_piece(zeros):
     t, counts = np.arange(400), []
     for seed in range(10):
         y = np.where(t < zeros, 0, np.random.default_rng(seed).normal(5, 1, 400))
-        counts.append(segreg.fit("y ~ 1 | seg(t)", {"t": t, "y": y}).n_pieces)
+        counts.append(fit_plain("y ~ 1 | seg(t)", {"t": t, "y": y}).n_pieces)
     assert counts.count(2) >= 9

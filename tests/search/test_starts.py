@@ -2,16 +2,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-import segreg
 from segreg.datasets import make_piecewise
 from segreg.geometry.partition import Partition
 from segreg.search.finding import find_partition
 from segreg.search.settings import Settings
-from tests.helpers import same_groups
+from tests.helpers import fit_plain, same_groups
 
 
 def test_least_squares_pieces_are_independent(data):
-    result = segreg.fit("y ~ x | seg(s)", data)
+    result = fit_plain("y ~ x | seg(s)", data)
     covariance = result._model.fits.covariance()
     assert_allclose(covariance[1, :, 1], result.pieces[1].ols.cov_params())
     assert not covariance[0, :, 1].any()
@@ -50,7 +49,7 @@ def test_the_seed_draws_the_sample_of_a_large_search(monkeypatch):
     monkeypatch.setattr("segreg.search.tuning.SAMPLE_ROWS", 300)
     data, truth = make_piecewise(3000, n_pieces=30, sigma=2)
     one, again, other = (
-        segreg.fit(truth.formula, data, seed=s, penalty=0.5).rectangles for s in (1, 1, 2)
+        fit_plain(truth.formula, data, seed=s, penalty=0.5).rectangles for s in (1, 1, 2)
     )
     assert one.equals(again)
     assert not one.equals(other)
@@ -60,6 +59,6 @@ def test_a_thin_strip_that_the_sample_is_not_searched_for_is_found_in_all_rows()
     data, truth = make_piecewise(70_000, n_pieces=1, n_regressors=1, seed=0)
     strip = np.abs(data["s1"] - 0.43) < 0.002
     data["y"] += strip
-    result = segreg.fit(truth.formula, data)
+    result = fit_plain(truth.formula, data)
     assert result.n_pieces == 3
     assert (result.labels == 1).sum() == pytest.approx(strip.sum(), rel=0.1)

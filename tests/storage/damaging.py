@@ -17,6 +17,7 @@ import segreg
 from segreg.storage.files import checksum
 
 HERE = Path(__file__).parent
+NAMES = ("3", "4", "4_family", "5", "5_family", "6", "6_trend", "7", "7_no_rows", "7_guided")
 SPARE_MEMORY = 1 << 29
 NUMBERS = (0, -1, 10**9, 1e300)
 
@@ -43,7 +44,7 @@ def use(model, new):
             call()
 
 
-def main(folder, step=1, names=("3", "4", "4_family", "5", "5_family", "6", "6_trend")):
+def main(folder, step=1, names=NAMES):
     path, outcomes = Path(folder) / "model.json", {"refused": 0, "used": 0, "faults": 0}
     news = {name: pd.read_csv(HERE / f"version_{name}_predictions.csv") for name in names}
     for name, new in news.items():

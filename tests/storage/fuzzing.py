@@ -62,7 +62,7 @@ def main(folder, count, seed=0):
     at, path, rng = np.arange(2000), Path(folder) / "model.json", random.Random(seed)
     data = pd.DataFrame({"s": at / 2000, "k": at % 7, "g": np.where(at % 2, "a", "b")})
     data = data.assign(day=pd.date_range("2020", periods=2000), y=np.sin(at))
-    segreg.fit("y ~ s + k + g + day | seg(I(s))", data, max_pieces=1).save(path)
+    segreg.fit("y ~ s + k + g + day | seg(I(s))", data, max_pieces=1, correlation=None).save(path)
     segreg.load(path).predict(data)
     document, before, opened = json.loads(path.read_text()), data.copy(), []
     sys.addaudithook(lambda event, args: event == "open" and opened.append(str(args[0])))

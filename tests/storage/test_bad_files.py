@@ -85,8 +85,8 @@ def test_a_formula_too_large_is_refused(load, term):
 
 
 def test_other_files_get_clear_errors(load):
-    with pytest.raises(SegregError, match=r"version 7, newer.*Upgrade"):
-        load(json.loads(TEXT) | {"version": 7})
+    with pytest.raises(SegregError, match=r"version 8, newer.*Upgrade"):
+        load(json.loads(TEXT) | {"version": 8})
     for text in ("{}", "[1]", "", "[" * 100_000, b"\x80\x04pickle"):
         with pytest.raises(SegregError, match=r"(no|not a) segreg model"):
             load(text)

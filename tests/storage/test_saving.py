@@ -14,6 +14,8 @@ from segreg.storage.files import checksum
 from tests.helpers import FORMULA, two_regimes
 
 HERE = Path(__file__).parent
+VERSIONS = [1, 2, 3, "3_family", 4, "4_family", 5, "5_family", 6, "6_trend"]
+VERSIONS += [7, "7_no_rows", "7_guided"]
 
 
 def dated(seed):
@@ -46,7 +48,7 @@ def dated(seed):
 def test_a_loaded_model_predicts_and_prints_the_same(tmp_path, formula, options):
     knots = np.array([1.5, 2.5])  # noqa: F841
     result = segreg.fit(formula, dated(0), **options)
-    result.save(tmp_path / "model.json")
+    result.save(tmp_path / "model.json", data=True)
     loaded, new = segreg.load(tmp_path / "model.json"), dated(1)
     new.loc[:50, "x"] *= 30
     for shrink in (False, True):
@@ -57,13 +59,11 @@ def test_a_loaded_model_predicts_and_prints_the_same(tmp_path, formula, options)
     assert str(loaded.summary()) == str(result.summary())
     for name in ("rectangles", "params", "bse", "pvalues", "shrunk_params"):
         pd.testing.assert_frame_equal(getattr(loaded, name), getattr(result, name))
-    loaded.save(tmp_path / "again.json")
+    loaded.save(tmp_path / "again.json", data=True)
     assert (tmp_path / "again.json").read_text() == (tmp_path / "model.json").read_text()
 
 
-@pytest.mark.parametrize(
-    "version", [1, 2, 3, "3_family", 4, "4_family", 5, "5_family", 6, "6_trend"]
-)
+@pytest.mark.parametrize("version", VERSIONS)
 def test_a_file_of_each_version_opens_for_good(version):
     """Never write these files again: they stand for every model saved in their version."""
     loaded = segreg.load(HERE / f"version_{version}.json")
@@ -139,4 +139,4 @@ def test_the_callers_function_needs_trust(data, tmp_path):
 def test_the_file_is_strict_json(data, tmp_path):
     segreg.fit(FORMULA, data[:2]).save(tmp_path / "model.json")
     document = json.loads((tmp_path / "model.json").read_text(), parse_constant=pytest.fail)
-    assert (document["format"], document["version"]) == ("segreg", 6)
+    assert (document["format"], document["version"]) == ("segreg", 7)

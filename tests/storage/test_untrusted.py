@@ -17,7 +17,7 @@ import segreg
 from segreg import SegregError
 from segreg.formula.evaluation.signatures import _UNARY
 from segreg.storage.files import checksum
-from tests.helpers import two_regimes
+from tests.helpers import fit_plain, two_regimes
 
 KNOTS, CHOSEN, START, RATE = [1.5, 2.5], {"a", "b"}, pd.Timestamp("2020-02-01"), numpy.float32(0.5)
 
@@ -29,7 +29,7 @@ def frame():
 
 
 def edited(path, edit, formula="y ~ x | seg(s)", data=None):
-    segreg.fit(formula, frame() if data is None else data).save(path)
+    segreg.fit(formula, frame() if data is None else data, correlation=None).save(path)
     document = json.loads(path.read_text())
     edit(document["model"])
     path.write_text(json.dumps(document | {"sha256": checksum(document["model"])}))
@@ -68,7 +68,7 @@ def test_what_save_writes_from_the_listed_functions_loads_and_never_meets_eval(
     tmp_path, terms, monkeypatch
 ):
     data = frame()
-    result = segreg.fit(f"y ~ {terms} | seg(s)", data, max_pieces=1)
+    result = fit_plain(f"y ~ {terms} | seg(s)", data, max_pieces=1)
     result.save(tmp_path / "model.json")
     expected = result.predict(data)
     monkeypatch.setattr("segreg.formula.evaluation.trusted.eval", pytest.fail, raising=False)

@@ -31,6 +31,7 @@ class CorrelatedBoxLayout(BoxLayout):
     allows_for_unevenness = True
     is_rough = True
     beyond_doubt = 60  # A jump of about 30 standard deviations.
+    first_cut_margin = 0.25  # A cut also gains by the shorter range that it leaves.
 
     def __init__(
         self, design: Design, problem: Problem, search: Settings, workers: Workers

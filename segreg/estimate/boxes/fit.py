@@ -14,7 +14,6 @@ from segreg.estimate.solution import Solution
 from segreg.geometry import boxes
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import dense_ranks
-from segreg.linalg import moments
 from segreg.linalg.gram import Gram, GramFit
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
@@ -237,10 +236,6 @@ class BoxFit(Fit):
 
     def fusing_losses(self, below: Array, above: Array) -> Array:
         """Estimate the rise in deviance if each pair of regimes had one fit, by Wald's test."""
-        solution, own = self.solution, self.problem.own
-        gram = np.zeros((len(below), own + 1, own + 1))
-        gram[:, :-1, :-1] = solution.normal.difference_covariances(below, above)
-        gram[:, :-1, -1] = (solution.coefficients[below] - solution.coefficients[above])[:, :own]
-        rise = moments.explained(gram) * self.problem.errors.volume
+        solution, rise = self.solution, self.solution.wald_gains(below, above)
         before, after = (self.noise.deviance(solution.misfit + r) for r in (0.0, rise))
         return self.problem.level_share * (after - before)  # It may all be in the level.

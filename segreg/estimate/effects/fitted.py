@@ -96,6 +96,17 @@ class Effects(Part):
         """Add up each row's effects."""
         return self.values[Levels.of(design, self.start).codes].sum(axis=0)
 
+    def applies_to(self, design: Design) -> bool:
+        """Tell whether the rows have absorbed levels, or have been placed in the random ones."""
+        return len(self.start) > 1 or bool(design.locations)
+
+    def without_random_means(self) -> "Effects":
+        """Return what predictions without the random effects need."""
+        is_absorbed = np.arange(self.means.shape[0]) < len(self.values)
+        means = sparse.csr_array(scale_rows(self.means, 1.0 * is_absorbed))
+        means.eliminate_zeros()
+        return replace(self, means=means)
+
     def at(self, design: Design, fits: Fits, dummies: sparse.csr_array) -> Addition:
         """Return the rows' effects."""
         dummies = self._widened(dummies)

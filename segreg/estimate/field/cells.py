@@ -13,6 +13,7 @@ FEW_PLACES = 600  # These can afford so many neighbours that cells are not neede
 CELL_LOSS = 0.1  # How much the field may vary within a cell, as a share of the nugget,
 CELL_TOTAL = 0.3  # and all its rows together; more would look like a jump to a cut through it.
 LARGEST_CELL = 0.5  # In ranges.
+FEWEST_CELLS = 200  # On fewer, a range that is too long could never be corrected.
 CELL_SAVING = 0.8  # Cells that leave more than this share of the places are not worth having.
 
 
@@ -40,6 +41,12 @@ class Neighbourhood(NamedTuple):
             shape[axis] = crossed[axis] ** (1 / (layer.axes - 1)) / distinct[axis]
         return cls(layer.grouping, _rounded(shape / shape.min(initial=1)))
 
+    @classmethod
+    def coarse(cls, layer: Layer) -> "Neighbourhood":
+        """Return one of a few equal cells."""
+        cells = np.full(layer.axes, np.ceil(min(FEW_PLACES, layer.size / 3) ** (1 / layer.axes)))
+        return cls(group_rows(layer.points, layer.units, cells), np.ones(layer.axes), cells)
+
     def adapted(self, layer: Layer, parameters: Parameters) -> "Neighbourhood":
         """Return one that suits the parameters; this one, unless it is off by a factor of two."""
         if not layer.axes:
@@ -62,6 +69,8 @@ class Neighbourhood(NamedTuple):
         cell = np.unique(cell, return_inverse=True)[1]
         others = np.average(np.bincount(cell, exact.count)[cell] - exact.count, weights=exact.count)
         side /= max(others * side / (CELL_TOTAL * unit + 1e-300), 1) ** (1 / (len(ranges) + 1))
+        count = np.maximum(1 / (side * ranges), 1).prod() * (exact.unit.max() + 1)
+        side *= min(count / FEWEST_CELLS, 1) ** (1 / len(ranges))
         cells = np.ceil(_rounded(1 / (side * ranges)))
         if self.cells is not None and np.abs(np.log2(cells / self.cells)).max() < 0.75:
             return self.grouping, self.cells

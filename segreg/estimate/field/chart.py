@@ -18,7 +18,7 @@ from segreg.formula.correlation import Term
 from segreg.runtime.jit import Array
 
 LONGEST_RANGE = 1000.0  # In extents of the data. The field is then constant along that axis.
-LONGEST_IN_A_SUM = 3.0  # A longer range comes with a variance that no row shows, and swamps shares.
+LONGEST_SEEN = 3.0  # A longer range comes with a variance that no row shows, and swamps shares.
 SHORTEST_RANGE = 0.02  # In steps between neighbours, which are then independent.
 NUGGET_UNIT = 0.1  # Of the field's change over a step: a smaller nugget hardly matters.
 LOWEST, HIGHEST = 1e-6, 25.0  # Of a variance, on this scale.
@@ -57,6 +57,11 @@ class Steps(NamedTuple):
         return -math.expm1(-math.hypot(*self.step / ranges)) if len(ranges) else 1.0
 
 
+def _bounded(ranges: Array) -> Array:
+    """Shorten ranges in proportion, if even the shortest is too long."""
+    return ranges * LONGEST_SEEN / max(ranges.min(), LONGEST_SEEN) if len(ranges) else ranges
+
+
 class Chart:
     """A point has each term's log ranges and then its size; the finest term comes first.
 
@@ -73,6 +78,7 @@ class Chart:
         rows: int,
         noise: float | None,
         has_nugget: bool,
+        has_effects: bool,
     ) -> None:
         self.steps, self.finest, self.noise = {finest: steps}, finest, noise
         for layer in coarser:
@@ -84,7 +90,8 @@ class Chart:
         self.has_own_nugget, self._rows = noise is not None and has_nugget, rows
         self.slots: dict[Term, slice] = {}
         bounds: list[tuple[float, float]] = []
-        longest = np.log(LONGEST_IN_A_SUM if coarser or noise else LONGEST_RANGE)
+        # Absorbed effects would take up a field that is constant along an axis, and stall the fit.
+        longest = np.log(LONGEST_SEEN if coarser or noise or has_effects else LONGEST_RANGE)
         for term, own in self.steps.items():
             self.slots[term] = slice(len(bounds), len(bounds) + len(own.step) + 1)
             bounds += [(low, longest) for low in np.log(own.shortest)]
@@ -108,7 +115,7 @@ class Chart:
     def components(self, point: Array) -> Components:
         """Return the parameters at a point."""
         (first, ranges, size), *others = (
-            (term, np.exp(point[slots][:-1]), float(np.expm1(point[slots][-1])))
+            (term, _bounded(np.exp(point[slots][:-1])), float(np.expm1(point[slots][-1])))
             for term, slots in self.slots.items()
         )
         if self.noise is None:

@@ -28,6 +28,11 @@ class Parameters(NamedTuple):
         lost = -np.expm1(-np.sqrt(2 * (places.typical_spread / self.ranges**2).sum()))
         return self.variance * max(float(self.nugget + (1 - self.nugget) * lost), LEAST_VARIANCE)
 
+    def likeness(self, places: int) -> float:
+        """Return the correlation of neighbours among so many evenly spread places."""
+        step = places ** (-1 / len(self.ranges))
+        return float((1 - self.nugget) * np.exp(-step / self.ranges.min()))
+
 
 def condition(
     places: Places, index: Array, parameters: Parameters, workers: Workers = SERIAL

@@ -1,7 +1,7 @@
 """A fitted correlation as plain values: its parameters, and what is known at its places."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -56,6 +56,29 @@ class Field(Part):
     """How many times more the coefficients vary within pieces than the errors explain."""
     capped: bool = False
     """The search stopped at the most coefficients that can be solved for together."""
+    has_lone_rows: bool = False
+    """Some of the `means` are of a single row."""
+
+    @property
+    def has_places(self) -> bool:
+        """Whether it can predict, which one that was saved without its rows cannot."""
+        return len(self.place) > 0
+
+    @property
+    def holds_rows(self) -> bool:
+        """Whether it shows training rows, and not only the means of groups."""
+        has_positions = any(term.columns for term in self.components.terms)
+        return self.has_places and (has_positions or self.has_lone_rows)
+
+    def without_places(self) -> "Field":
+        """Return the parameters alone."""
+        none = slice(0)
+        strata = tuple(
+            replace(s, places=s.places.take(none), labels=s.labels[none], values=s.values[none])
+            for s in self.strata
+        )
+        place, means, dummies = self.place[none], self.means[none], self.dummies[none]
+        return replace(self, strata=strata, place=place, piece=place, means=means, dummies=dummies)
 
     @property
     def n_parameters(self) -> int:

@@ -28,6 +28,7 @@ from segreg.linalg.gram import PieceRows
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import Workers
 
+FAINT = 0.4  # A correlation of neighbours, below which a field's range is easily mistaken.
 MANY_ROWS = 20_000  # With more, the parameters change little from one partition to the next.
 OTHER_PIECES = 1.5  # Times as many: the parameters are then tried on a grid again.
 MOST_ADAPTATIONS = 3
@@ -42,6 +43,7 @@ class Learner:
     The `problem` has no correlation yet. In a family, `sites` are the working rows to begin with,
     and `has_nugget` tells whether a row has an effect of its own. With `uneven`, the errors that it
     gives the search also allow for uneven noise and for drift. A `start` saves it some steps.
+    During the search, each of any `waves` of rows has a fit of its own in each piece.
     """
 
     def __init__(
@@ -53,10 +55,12 @@ class Learner:
         uneven: bool,
         workers: Workers,
         start: Components | None = None,
+        waves: Array | None = None,
     ) -> None:
         self.layers, self.uneven, self.workers = layers, uneven, workers
         self._problem, self._sites, self.has_nugget = problem, sites, has_nugget
         self._errors, self._start = problem.errors, start
+        self._waves = waves
         self._unit = 1.0 if sites else float(np.mean(1 / problem.errors.roots)) ** 2
         self._effort = SEARCHING
         self._neighbourhood = Neighbourhood.first(layers[0])
@@ -96,7 +100,25 @@ class Learner:
             False,
             self.workers,
             self._start,
+            self._waves,
         )
+
+    def is_faint(self, solution: Solution) -> bool:
+        """Tell whether a fit's field is so faint that a row's few neighbours may miss its range."""
+        layer, correlation = self.layers[0], solution.problem.errors.correlation
+        assert correlation is not None
+        if not layer.axes or layer.units.any() or layer.size <= FEW_PLACES:
+            return False
+        components = correlation.components
+        finest = components.finest(typical_noise(components, correlation.sites))
+        return finest.likeness(layer.size) < FAINT
+
+    def on_coarse_cells(self) -> "Learner":
+        """Return one that has learned nothing, and begins on cells whose means show long ranges."""
+        other = self.afresh()
+        other._neighbourhood, other._start = Neighbourhood.coarse(self.layers[0]), None
+        other._take_sample()
+        return other
 
     def copy(self) -> "Learner":
         """Return one that knows as much, and learns on without changing this one."""
@@ -136,7 +158,13 @@ class Learner:
         noise = float(1 / self._sites.weights.mean()) if self._sites else None
         steps = Steps.of(places, index, shape)
         self._chart = Chart(
-            finest.terms[0], steps, coarser, len(errors.weights), noise, self.has_nugget
+            finest.terms[0],
+            steps,
+            coarser,
+            len(errors.weights),
+            noise,
+            self.has_nugget,
+            bool(errors.rank),
         )
 
     @property
@@ -170,9 +198,11 @@ class Learner:
             y = y + (sites.response - problem.y)
         chosen = None if whole else self._chosen
         rows = slice(None) if chosen is None else chosen
-        pieces = PieceRows(
-            problem.x[rows], problem.own, y[rows], solution.labels[rows], solution.pieces
-        )
+        labels, count = solution.labels[rows], solution.pieces
+        if self._waves is not None and self._effort is SEARCHING:
+            cells, labels = np.unique(self._waves[rows] * count + labels, return_inverse=True)
+            labels, count = labels.astype(np.int32), len(cells)
+        pieces = PieceRows(problem.x[rows], problem.own, y[rows], labels, count)
         if sites and chosen is not None:
             sites = sites.take(chosen)
         return Likelihood(self._chart, self._builder if whole else self._sample, pieces, sites)

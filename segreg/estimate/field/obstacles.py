@@ -7,6 +7,7 @@ import numpy as np
 from segreg.errors import SegregError
 from segreg.estimate.errors.base import Errors
 from segreg.estimate.field.layers import Layer
+from segreg.estimate.problem import independent_errors
 from segreg.formula.correlation import Structure, Term
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
@@ -15,17 +16,14 @@ from segreg.linalg import qr
 
 OTHER_FORM = "Leave it out, or name other columns."
 MOST_LEVELS = 5000  # Of a coarser term, whose levels are solved for together.
+MOST_TIED = 500  # Absorbed levels, under "auto". The time grows with their cube.
 MOST_TIMES = 50_000  # Along one axis they are tied to few others.
 
 
-def usable_terms(
-    structure: Structure, design: Design, encoder: Encoder, errors: Errors
-) -> tuple[Term, ...]:
-    """Return the terms asked for, or raise; for "auto", those of its candidates that will do.
-
-    `errors` have no correlation yet.
-    """
-    layers = [Layer.of(t, design.locations[t]) for t in structure.terms or design.locations]
+def usable_terms(structure: Structure, design: Design, encoder: Encoder) -> tuple[Term, ...]:
+    """Return the terms asked for, or raise; for "auto", those of its candidates that will do."""
+    errors = independent_errors(design, encoder)
+    layers = [Layer.of(t, design.locations[t]) for t in structure.terms]
     layers.sort(key=lambda layer: (-layer.size, -layer.axes))
     usable: list[Layer] = []
     for layer in layers:
@@ -34,10 +32,19 @@ def usable_terms(
             obstacle = _in_a_sum([*usable, layer], design, errors)
         if obstacle and not structure.auto:
             raise SegregError(f"correlation={structure.text!r}: {obstacle}")
-        if not obstacle:
+        if not (obstacle or (structure.auto and _ties_many_levels(layer, errors))):
             usable.append(layer)
     kept = {layer.terms[0] for layer in usable}
-    return tuple(term for term in structure.terms or design.locations if term in kept)
+    return tuple(term for term in structure.terms if term in kept)
+
+
+def _ties_many_levels(layer: Layer, errors: Errors) -> bool:
+    """Tell whether a term would make so many absorbed levels be solved for together."""
+    if errors.levels is None:
+        return False
+    apart = [is_nested(layer.units, codes) for codes in errors.levels.codes]
+    counts = errors.levels.counts
+    return bool(counts.sum() - counts[apart].max(initial=0) > MOST_TIED)
 
 
 def _alone(

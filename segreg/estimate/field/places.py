@@ -68,6 +68,10 @@ class Places:
         """Results of `earlier_neighbours`, which each start and each count asks for again."""
         return {}
 
+    def take(self, some: Array | slice) -> "Places":
+        """Return some of the places."""
+        return Places(*(getattr(self, field.name)[some] for field in fields(self)))
+
     def join(self, other: "Places") -> "Places":
         """Return these places, and then the others."""
         names = (field.name for field in fields(self))

@@ -38,6 +38,11 @@ class Likelihood:
         self._levels = errors.rank + builder.levels.size
         self.ceiling: float | None = None
         """A whole variance beyond which the working rows of a family are not to be trusted."""
+        # A sample of a series' innovations misses most jumps. Under a random walk nothing else
+        # tells of the pieces' intercepts, and REML would reward that. So one piece's share counts.
+        places = builder.grouping.places
+        is_sampled_series = len(builder.index) < len(places) and places.points.shape[1] == 1
+        self._share = 1 / rows.pieces if is_sampled_series else 1.0
         self._kept: Array | None = None
         self._summed: tuple[sparse.csr_array, Array | float] | None = None
         self._crosses = builder.memory()
@@ -55,14 +60,14 @@ class Likelihood:
         if self.sites and self.sites.loss.known_dispersion:
             excess = max(np.log(components.total / self.ceiling), 0.0) if self.ceiling else 0.0
             return float(rss + volume + self.degrees * excess**2)
-        degrees = max(self.degrees - rank, 1)
+        degrees = max(self.degrees - self._share * rank, 1)
         return float(degrees * np.log(rss / degrees) + volume)
 
     def _of_errors(self, components: Components) -> tuple[float, float, int]:
         """Return the RSS, the log-determinants, and the rank of the design."""
         errors = self.builder.errors(components, self.sites)
         fit = GramFit(errors.gram(self.rows))
-        return fit.rss, errors.log_volume + fit.log_determinant, fit.rank
+        return fit.rss, errors.log_volume + self._share * fit.log_determinant, fit.rank
 
     def _of_dense(self, components: Components) -> tuple[float, float, int]:
         """Return the same, from one factorisation."""
@@ -82,7 +87,11 @@ class Likelihood:
         factor = cholesky(system[:-1, :-1])
         effects = factor.forward(system[:-1, -1])
         rss = max(system[-1, -1] - effects @ effects, 100 * CANCELLATION * system[-1, -1], 1e-300)
-        return float(rss), volume + factor.log_determinant, len(effects) - self._levels
+        return (
+            float(rss),
+            volume + self._share * factor.log_determinant,
+            len(effects) - self._levels,
+        )
 
     def _cross(self, components: Components) -> tuple[Array, float]:
         """Return the columns' cross products under the finest term, and its log-determinant."""

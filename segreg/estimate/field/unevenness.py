@@ -18,6 +18,7 @@ from segreg.estimate.errors.mixed import built_on
 from segreg.estimate.field.places import Places
 from segreg.estimate.field.precision import Precision
 from segreg.estimate.solution import Solution
+from segreg.formula.candidates import FEWEST_PLACES
 from segreg.geometry.ranks import rows_by_piece
 from segreg.runtime.jit import Array
 
@@ -106,8 +107,17 @@ def _around(neighbours: Array, values: Array) -> Array:
     return sums
 
 
-def normal_scores(innovations: Array) -> Callable[[Array], Array] | None:
-    """Return a map that gives heavy-tailed innovations Gaussian tails; None if they have those."""
+class Student(NamedTuple):
+    """Student's t, as fitted to some innovations."""
+
+    degrees: float
+    scale: float
+    gain: float
+    """In deviance, over the normal distribution."""
+
+
+def fit_student(innovations: Array) -> Student | None:
+    """Fit it by maximum likelihood; return None unless the tails are clearly heavy."""
     squares = innovations[:: len(innovations) // MOST_ROWS + 1] ** 2
     common = squares.mean()
     if not common > 0:
@@ -117,16 +127,28 @@ def normal_scores(innovations: Array) -> Callable[[Array], Array] | None:
     counts = np.bincount(bins)
     means, counts = np.bincount(bins, squares)[counts > 0] / counts[counts > 0], counts[counts > 0]
     degrees = np.array(TAILS)
-    scales = np.full(len(TAILS), means[counts.cumsum().searchsorted(len(bins) / 2)] + common / 100)
+    scales = np.full(
+        len(degrees), means[counts.cumsum().searchsorted(len(bins) / 2)] + common / 100
+    )
     for _ in range(12):
         weights = counts / (degrees[:, None] + means / scales[:, None])
         scales = np.maximum(weights @ means / weights.sum(axis=1), common / 1e4)
     constants = 2 * betaln(degrees / 2, 0.5) + np.log(degrees * scales)
     misfits = (degrees + 1) * (np.log1p(means / (degrees * scales)[:, None]) @ counts)
     best = np.argmin(deviances := len(squares) * constants + misfits)
-    if deviances[best] > len(squares) * (np.log(2 * np.pi * common) + 1) - CLEAR_TAILS:
+    gain = len(squares) * (np.log(2 * np.pi * common) + 1) - deviances[best]
+    if gain < CLEAR_TAILS:
         return None
-    scores, scale = _scores_at_knots(TAILS[best]), np.sqrt(scales[best])
+    return Student(
+        float(degrees[best]), np.sqrt(scales[best]), gain * len(innovations) / len(squares)
+    )
+
+
+def normal_scores(innovations: Array) -> Callable[[Array], Array] | None:
+    """Return a map that gives heavy-tailed innovations Gaussian tails; None if they have those."""
+    if (student := fit_student(innovations)) is None:
+        return None
+    scores, scale = _scores_at_knots(student.degrees), student.scale
 
     def to_scores(values: Array) -> Array:
         # The knots are evenly spaced, so this is several times quicker than `np.interp`.
@@ -145,7 +167,8 @@ def _scores_at_knots(degrees: float) -> Array:
 def dispersion(solution: Solution) -> float:
     """Return how many times more the coefficients vary within pieces than the errors explain.
 
-    That is from unit to unit or, without units, from patch to patch. It is 1 unless clearly more.
+    That is from unit to unit or, with a handful of units at most, from patch to patch. It is 1
+    unless clearly more.
     """
     problem, errors, whitened = solution.problem, solution.errors, solution.whitened
     assert errors.correlation is not None
@@ -153,7 +176,7 @@ def dispersion(solution: Solution) -> float:
     units = grouping.places.unit
     if problem.own == 1 and errors.correlation.random:
         return _drift_of_level(solution, _patches(grouping.places, LEVEL_PATCHES)[grouping.of_row])
-    if not units.any():
+    if np.count_nonzero(np.bincount(units)) < FEWEST_PLACES:
         if problem.own == 1:  # A level that varies is the field itself.
             return 1.0
         units = _patches(grouping.places, PATCHES)

@@ -117,6 +117,7 @@ def _field(
         gradual=selection.gradual_pieces,
         dispersion=correlation.dispersion,
         capped=selection.is_capped,
+        has_lone_rows=bool(np.bincount(pair).min() == 1),
     )
 
 

@@ -27,6 +27,8 @@ MOST_TURNS = 20
 FAR = 50  # In charges: no refit wins back such a loss.
 BEND_RARITY = 80  # Chance pays for a bend in one line once in so many data sets,
 JUMPS_PER_VALUE = 0.1  # and many values leave room for steps and spikes, of two or three bends.
+PERSISTENT = (0.7, 0.9)  # Between these lag-1 correlations of the residuals, the charge rises
+WALK_CHARGE = 1.7  # to so many times its own, which keeps a random walk one line.
 
 
 def chance_of_bend(values: int) -> float:
@@ -58,16 +60,36 @@ class KnotLayout(Layout[KnotFit]):
         self.search = replace(search, min_size=self.min_size)
         most = search.n_pieces or min(search.max_pieces or MOST_PIECES, MOST_PIECES)
         self.counts = range(search.n_pieces or 1, most + 1)
-        self.base_charge = search.penalty * chance_of_bend(len(np.unique(self.t)))
+        self._first_rows = np.unique(self.t, return_index=True)[1]
+        self.base_charge = search.penalty * chance_of_bend(len(self._first_rows))
         self._line_alone = problem.x.shape[1] <= problem.own and problem.errors.are_independent
 
     def knots_at(self, positions: Array) -> Array:
         """Take positions in the user's units to the scale of t."""
         return (positions - self.positions[0]) / (self.positions[-1] - self.positions[0])
 
+    def charge(self, fit: KnotFit) -> float:
+        """Return what a bend must earn, which is more where the errors persist along the line.
+
+        Bends are then like jumps in the errors' steps, each a separate test. And a few false ones
+        make a random walk look stationary, as in the test of Zivot and Andrews.
+        """
+        if fit.problem.errors.correlation is None:
+            return self.base_charge
+        sums = np.add.reduceat(fit.solution.residuals, self._first_rows)
+        sums -= sums.mean()
+        persistence = sums[1:] @ sums[:-1] / (sums @ sums or 1.0)
+        return super().charge(fit) * float(np.interp(persistence, PERSISTENT, (1, WALK_CHARGE)))
+
     def cost(self, fit: KnotFit) -> float:
         """Return the deviance plus the charges."""
-        return fit.deviance + self.charge(fit) * fit.size
+        return fit.deviance + self.charge(fit) * len(fit.knots)
+
+    def gain(self, fit: KnotFit, trial: KnotFit) -> float:
+        """Return by how much a trial costs less, at the higher of the two charges."""
+        own, theirs = self.charge(fit), self.charge(trial)
+        rises = max(theirs - own, 0) * len(fit.knots), max(own - theirs, 0) * len(trial.knots)
+        return super().gain(fit, trial) + rises[0] - rises[1]
 
     def one_piece(self, errors: Errors) -> KnotFit:
         """Fit one line."""
@@ -105,6 +127,10 @@ class KnotLayout(Layout[KnotFit]):
                 "n_pieces or min_size."
             )
         return fit.with_knots(knots)
+
+    def grow(self, fit: KnotFit) -> KnotFit:
+        """Search for knots, since `improve` only moves those that are there."""
+        return self.propose(fit).rescaled()
 
     def improve(self, fit: KnotFit) -> KnotFit:
         """Move the knots under the model's own loss and errors."""

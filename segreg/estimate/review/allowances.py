@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from segreg.formula.correlation import Structure
 from segreg.formula.design import Design
 from segreg.runtime.jit import Array
 from segreg.search.settings import Settings
@@ -39,6 +40,8 @@ class Allowances:
     """A row of weight w has the precision 1 / (1 / w + 1 / weight_cap)."""
     set_aside: tuple[int, ...] = ()
     """Rows on each of which a small piece rested."""
+    correlation: Structure | None = None
+    """The terms that "auto" chose the pieces under, if the caller has named another fit."""
 
     @property
     def reweights(self) -> bool:

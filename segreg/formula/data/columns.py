@@ -1,9 +1,11 @@
 """Bring columns of any dtype to a few plain kinds, and catch text that was meant as numbers."""
 
+import datetime
 import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from numbers import Number
 from typing import Any
 
@@ -85,6 +87,14 @@ def plain(values: Any, name: str) -> pd.Series:
 
 def _first_present(values: Iterable[Any]) -> Any:
     return next((v for v in values if not (types.is_scalar(v) and pd.isna(v))), None)
+
+
+def begins_with_dates(values: Iterable[Any]) -> bool:
+    """Tell whether the first value that is there is a date, or one as text in ISO 8601."""
+    first = _first_present(v.as_py() if hasattr(v, "as_py") else v for v in islice(values, 1000))
+    if isinstance(first, str):
+        return bool(re.match(r"\d{4}-\d\d-\d\d($|[ T]\d)", first))
+    return isinstance(first, datetime.date | np.datetime64 | pd.Period)
 
 
 def holds_shapes(values: Any) -> bool:

@@ -3,6 +3,7 @@
 import difflib
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import narwhals.stable.v1 as nw
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.data.columns import plain
+from segreg.formula.data.columns import begins_with_dates, plain
 from segreg.formula.data.geometries import PARTS, centroids, shape_columns
 from segreg.formula.data.reference import Reference
 
@@ -70,6 +71,8 @@ class Frame:
 
     def read(self, name: str, what: str = "The data") -> Any:
         """Return a column of a plain kind. It may share memory with the caller's."""
+        if name == self._date_index:
+            return plain(self.index, name)
         if name not in self.names:
             raise unknown_column(name, self.names, what)
         if self._counts[name] > 1:
@@ -82,6 +85,38 @@ class Frame:
         if name not in self._keys:
             return plain(self.index.get_level_values(name), name)
         return self.per_row(self._data[self._keys[name]], name)
+
+    @property
+    def _date_index(self) -> str | None:
+        """The name that the index goes by, if it holds dates and no column has that name."""
+        name = self.index.name if isinstance(self.index.name, str) else "index"
+        has_dates = isinstance(self.index, pd.DatetimeIndex | pd.PeriodIndex)
+        return name if has_dates and name not in self._keys else None
+
+    def only_dates(self) -> pd.Series | None:
+        """Return the date index, or else the only column of dates, with its name."""
+        names = [self._date_index] if self._date_index else filter(self._holds_dates, self.names)
+        if len(found := list(names)) == 1:
+            with suppress(SegregError):  # The fit has not asked for them, and goes on without.
+                return self.dates(*found)
+        return None
+
+    def _holds_dates(self, name: str) -> bool:
+        if self._counts[name] > 1 or name in self._parts:
+            return False
+        is_column = name in self._keys
+        values = self._data[self._keys[name]] if is_column else self.index.get_level_values(name)
+        return pd.api.types.is_list_like(values) and begins_with_dates(values)
+
+    def dates(self, name: str) -> pd.Series:
+        """Return dates that no fit needs. They are NaT where unreadable, and all if not there."""
+        if name != self._date_index and not (name in self.names and self._holds_dates(name)):
+            return pd.Series(pd.NaT, range(len(self)), name=name)
+        column = self.read(name)
+        if column.dtype.kind != "M":
+            column = pd.to_datetime(column.astype(str), format="ISO8601", errors="coerce", utc=True)
+            column = column.dt.tz_convert(None)
+        return column.rename(name)
 
     def to_pandas(self) -> pd.DataFrame:
         """Return all the columns. They may share memory with the caller's."""

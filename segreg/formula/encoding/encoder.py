@@ -91,6 +91,12 @@ class Encoder:
         """By coordinate: the order of its levels is learned from the response."""
         return np.array([coordinate.kind == "unordered" for coordinate in self.coordinates])
 
+    @property
+    def borrowed(self) -> set[str]:
+        """The dates that "auto" took from the frame. A row may lack them, unlike the formula's."""
+        names = {name for locator in self.locators.values() for name in locator.columns}
+        return names - set(self.kinds) if self.correlation and self.correlation.auto else set()
+
     def column_of(self, term: str) -> int:
         """Return the place of a term that the caller names."""
         if not isinstance(term, str) or term not in self.terms:
@@ -127,9 +133,12 @@ class Encoder:
                     "new data. Use center(), scale() or a column computed beforehand.",
                     stacklevel=4,
                 )
-        columns = new_columns(self.locators.values(), frame) if field else {}
+        names = [name for own in self.locators.values() for name in own.columns] if field else []
+        borrowed = self.borrowed.intersection(names)
+        columns = new_columns((name for name in names if name not in borrowed), frame)
         for column in columns.values():
             keep &= column.notna().to_numpy()
+        columns |= {name: frame.dates(name) for name in borrowed}
         design = self.encode(evaluator, frame.index, keep, regressors, response=False)
         return self.located(design, kept(columns, keep)) if field else design, keep
 

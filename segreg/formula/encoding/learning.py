@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.candidates import candidates
 from segreg.formula.data.columns import Level, kind_of, refuse_misread
 from segreg.formula.data.dtypes import learn_kind
 from segreg.formula.data.frames import Frame
@@ -197,13 +196,11 @@ def learn_design(
     design = replace(design, variables=copies)
     encoder = replace(encoder, reference=learn_reference(data, used, keep, design.coordinates))
     if structure := options.correlation:
-        wanted, read = structure.terms, screen.field
-        if structure.auto:
-            wanted = candidates(structure, encoder, design, columns)
-            named = {name for term in wanted for name in term.names}
-            read = {name: columns[name] for name in named - {c.name for c in encoder.coordinates}}
-        source = Source(kept(read, keep), encoder.coordinates, design.coordinates)
-        locators = {term: Locator.learn(term, structure, source) for term in wanted}
+        if structure.auto and (dates := frame.only_dates()) is not None:
+            dates = dates[keep]
+            design = replace(design, dates=dates if dates.notna().mean() > 0.5 else None)
+        source = Source(kept(screen.field, keep), encoder.coordinates, design.coordinates)
+        locators = {term: Locator.learn(term, structure, source) for term in structure.terms}
         encoder = replace(encoder, correlation=structure, locators=locators)
         design = encoder.located(design, source.columns)
     return encoder, screen.attach(design, keep), dropped

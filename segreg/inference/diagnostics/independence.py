@@ -7,6 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
+from segreg.estimate.review.dependence import within_groups
+from segreg.formula.candidates import FEWEST_PLACES, MOSTLY
+from segreg.formula.correlation import AUTO
+from segreg.formula.design import CLUSTERS
 from segreg.formula.parser.syntax import quoted
 from segreg.geometry.ranks import rows_by_piece
 from segreg.inference.diagnostics import moran
@@ -17,10 +21,9 @@ from segreg.search.cost import chance_gain
 
 CLEAR_PVALUE, CLEAR_CORRELATION = 1e-3, 0.05
 MOST_GROUPINGS = MOST_AXES = 4
-FEWEST_SITES = 10  # With fewer, a piece for each is as good a reading as a random level.
 ROWS_PER_SITE = 3
 DOUBT = 1.5  # Pieces must earn this many charges each to be preferred to a level for each site.
-AUTO = "auto"
+UNKNOWN, ROW_ORDER = "", "row order"  # Remedies that no text of `correlation=` can name.
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ def judge_dependence(rows: Residuals, residuals: Array) -> Verdict:
     views = [view for view in views if np.isfinite(view.pvalue)]
     views = [replace(view, pvalue=min(view.pvalue * len(views), 1.0)) for view in views]
     clear = [view for view in views if view.dependent]
+    if views and not clear and (in_order := _by_row_order(rows, residuals)).dependent:
+        return in_order
     # The earlier kinds have the simpler remedies.
     most = max((view.correlation for view in clear), default=0.0)
     strong = (v for v in clear if v.correlation > (0.5 if v.remedy == AUTO else 0.7) * most)
@@ -66,12 +71,16 @@ def _views(rows: Residuals, residuals: Array) -> Iterator[Verdict]:
     for name, groups in groupings.items():
         chosen = moran.compact_sample(groups[None], moran.most_rows(1))
         remedy = AUTO if name in names.values() else f"group({name})"
-        yield Verdict(*_within(residuals[chosen], groups[chosen]), remedy)
+        if len(np.unique(groups[chosen])) < FEWEST_PLACES and remedy != AUTO:
+            remedy = UNKNOWN  # A random effect for a few labels would only hide the sign.
+        yield Verdict(*within_groups(residuals[chosen], groups[chosen]), remedy)
         for axis in axes[:MOST_AXES]:
             if names[axis] != name:
                 pairs = chosen[_consecutive(design.coordinates[axis, chosen], groups[chosen])]
                 found = _paired(residuals, pairs, _from_fitting(rows, pairs))
-                yield Verdict(*found, f"field({names[axis]}, by={name})")
+                steps = np.diff(design.coordinates[axis][pairs], axis=0)
+                are_series = np.count_nonzero(steps) >= MOSTLY * steps.size
+                yield Verdict(*found, f"field({names[axis]}, by={name})" if are_series else UNKNOWN)
     for axis in axes:
         values = design.coordinates[axis]
         chosen = moran.compact_sample(values[None], moran.most_rows(1))
@@ -80,6 +89,16 @@ def _views(rows: Residuals, residuals: Array) -> Iterator[Verdict]:
         yield Verdict(*_paired(residuals, pairs), remedy)
         if axis in tied and (pairs := _panel_pairs(values, design.table[:, -1])).size:
             yield Verdict(*_paired(residuals, pairs), f"field({names[axis]}, by=<unit>)")
+
+
+def _by_row_order(rows: Residuals, residuals: Array) -> Verdict:
+    """Test rows that follow each other in the frame, unless it is sorted by the response."""
+    first = np.arange(min(len(residuals), moran.most_rows(1)) - 1)
+    signs = np.sign(np.diff(rows.design.table[: len(first) + 1, -1]))
+    is_sorted = abs(signs.sum()) > 0.5 * np.count_nonzero(signs)
+    if is_sorted or rows.model.covariance.allows_dependence or rows.model.chosen_under:
+        return Verdict(np.nan, np.nan)
+    return Verdict(*_paired(residuals, np.array([first, first + 1])), ROW_ORDER)
 
 
 def _is_least_squares(model: Model) -> bool:
@@ -101,7 +120,7 @@ def _labels(rows: Residuals) -> dict[str, Array]:
                 found[quoted(name)] = pd.factorize(pd.Series(design.variables[name]), sort=True)[0]
     if design.absorbed is not None:
         found |= dict(zip(map(quoted, encoder.absorbed), design.absorbed, strict=True))
-    return found if design.groups is None else found | {"<cluster>": design.groups[0]}
+    return found if design.groups is None else found | {CLUSTERS: design.groups[0]}
 
 
 def _consecutive(values: Array, groups: Array) -> Array:
@@ -153,20 +172,6 @@ def _paired(residuals: Array, pairs: Array, expected: Array | float = 0.0) -> tu
     return float(correlation), float(ndtr(-products.sum() / np.linalg.norm(products)))
 
 
-def _within(residuals: Array, groups: Array) -> tuple[float, float]:
-    """Do the same for all the pairs within each group."""
-    groups, size = np.unique(groups, return_inverse=True, return_counts=True)[1:]
-    scaled = residuals / (np.abs(residuals).max() or 1.0)
-    total, squares, fourth = (np.bincount(groups, scaled**power) for power in (1, 2, 4))
-    products, spread = (total**2 - squares) / size, (squares**2 - fourth) / size**2
-    if len(size) < 2 or not spread.sum() > 0:
-        return np.nan, np.nan
-    degrees = spread.sum() ** 2 / (spread @ spread)
-    chi_squared = degrees + products.sum() * np.sqrt(degrees / spread.sum())
-    correlation = products.sum() / (squares * (size - 1) / size).sum()
-    return float(correlation), float(chdtrc(degrees, max(chi_squared, 0)))
-
-
 def _absorbed_sites(rows: Residuals, tied: list[int]) -> Iterator[Verdict]:
     """Find site effects that the pieces have taken up, so that no residual shows them.
 
@@ -178,7 +183,7 @@ def _absorbed_sites(rows: Residuals, tied: list[int]) -> Iterator[Verdict]:
     if shapes == 1 or model.continuous or model.options.given or not model.rss:
         return
     site = pd.MultiIndex.from_arrays(design.coordinates[tied]).factorize()[0]
-    if not FEWEST_SITES <= site.max() + 1 < n:
+    if not FEWEST_PLACES <= site.max() + 1 < n:
         return
     y, loss = design.table[:, -1] - model.fits.shift[-1], model.loss.scaled(*rows.at_fit, 0.0)
     eta = (design.table[:, :-1] - model.fits.shift[:-1]) @ model.statistics.pooled
@@ -193,8 +198,9 @@ def _absorbed_sites(rows: Residuals, tied: list[int]) -> Iterator[Verdict]:
     if gain > n * np.log(misfits[0] / misfits[1]) - charge:
         coordinates = [model.encoder.coordinates[axis] for axis in tied]
         labelled = [coordinate.name for coordinate in coordinates if coordinate.levels]
-        remedy = f"group({quoted(labelled[0])})" if labelled else AUTO
-        correlation = _within(residuals * np.sqrt(weights), site)[0]
+        many = [c.name for c in coordinates if len(c.levels) >= FEWEST_PLACES]
+        remedy = f"group({quoted(many[0])})" if many else UNKNOWN if labelled else AUTO
+        correlation = within_groups(residuals * np.sqrt(weights), site)[0]
         yield Verdict(correlation, float(chdtrc(1, max(gain, 0))), remedy)
 
 

@@ -97,10 +97,10 @@ def intervals_of(model: Model, training: Training, alpha: float) -> Array:
     if model.options.given:
         return np.array([[cut.position] * 2 for cut in partition.cuts])
     criticals = np.full(len(partition.cuts), critical * allowances.inflation.level)
-    are_apart = model.is_plain and partition.ties is None
+    are_apart = model.is_plain and partition.ties is None and not training.guide
     if are_apart and allowances.inflation.level == 1:
         return cut_intervals(partition, design, criticals)
-    correlation = training.residuals.linearised.errors.correlation
+    correlation = training.residuals.linearised.errors.correlation or training.guide
     if model.options.flat:
         design = without_line(design, model.encoder)
     problem = Problem.under(design, model.encoder, model.loss, correlation)

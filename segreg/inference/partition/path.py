@@ -69,10 +69,11 @@ def best_of_each_count(
 
 
 def _allowances(model: Model, training: Training, workers: Workers) -> Allowances:
-    """Return those of the search without limits; a limit can leave real pieces in the residuals."""
+    """Return those of the search without limits or a correlation, which change the residuals."""
     design, options = training.searched, model.options
     is_doubted = design.weights is not None or clusterings(design, model.encoder, options)
-    if training.asked == options.search or not is_doubted:
+    is_known = training.asked == options.search and not model.call.allowances.correlation
+    if is_known or not is_doubted:
         return model.call.allowances
     return select(design, model.encoder, options, workers).allowances
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import NoPartitionError
+from segreg.estimate.automatic import choose
 from segreg.estimate.boxes.moves import PARALLEL_ROWS
 from segreg.estimate.field.components import Components
 from segreg.estimate.ordering import learn_order, recode
-from segreg.estimate.selecting import select
+from segreg.formula.candidates import located
 from segreg.formula.covariance import FEWEST_CLUSTERS, Covariance
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
@@ -61,7 +62,7 @@ class Resampler:
             )
         encoder = learn_order(self.encoder, design, self.options)
         design = recode(design, self.encoder, encoder)
-        refit = partial(select, design, encoder, workers=SERIAL, guess=self.correlation)
+        refit = partial(choose, design, encoder, workers=SERIAL, guess=self.correlation)
         try:
             found = refit(replace(self.options, search=search)).partition
         except NoPartitionError:
@@ -79,16 +80,18 @@ def stability(
     model: Model, training: Training, draws: int, seed: int, threads: int, workers: Workers
 ) -> Stability:
     """Refit on subsamples. Each draw has its own seed, so the threads cannot change the result."""
-    design, search = training.searched.numbers_only(), training.asked
+    design, search = training.searched, training.asked
     design = replace(design, index=pd.RangeIndex(len(design)))
     if search.min_size and training.residuals.is_sample:
         search = replace(search, min_size=max(search.min_size * len(design) // model.nobs, 1))
     learned = model.field.components if model.field else None
-    terms = learned.terms if learned else ()
+    if model.call.allowances.correlation:
+        design = located(design, model.encoder, model.call.allowances.correlation)[0]
+    terms = learned.terms if learned else design.locations
     design = replace(design, locations={term: design.locations[term] for term in terms})
     labels = model.partition.locate_regimes(design.coordinates)
     units = _units(design, model.covariance)
-    options = replace(model.options, search=search)
+    options = replace(model.options, search=search, correlation=model.chosen_under)
     refit = Resampler(design, labels, units, model.encoder, options, seed, learned)
     found, start = [], 0.0
     for draw in range(min(draws, 2)):  # The first may have to compile.

@@ -13,7 +13,9 @@ from segreg.estimate.assembly import assemble
 from segreg.estimate.boxes.fit import BoxFit
 from segreg.estimate.errors.mixed import built_on
 from segreg.estimate.field.unevenness import local_weights, normal_scores
+from segreg.formula.candidates import located
 from segreg.formula.design import Design
+from segreg.formula.options import Options
 from segreg.inference.model import Model
 from segreg.inference.structure.bootstrap import DRAWS, StructureTest, normal_score, structure_test
 from segreg.inference.training import Training
@@ -22,7 +24,6 @@ from segreg.linalg.qr import covariance_root
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL
 from segreg.search.cost import chance_gain
-from segreg.search.settings import Settings
 
 POSITIONS = 500  # On each axis.
 CAUTION = 5  # The likelihood ratio must add little to the other tests' false alarms.
@@ -48,7 +49,7 @@ def correlated_structure_test(model: Model, training: Training) -> StructureTest
     statistic, pvalue = min(tests, key=lambda test: (test[1], -test[0]), default=untried)
     # Sidak's correction for taking the least of several p-values.
     pvalue = 1 - (1 - pvalue) ** max(len(tests), 1)
-    if model.partition.n_pieces > 1 and not model.encoder.unordered.any():
+    if model.field and model.partition.n_pieces > 1 and not model.encoder.unordered.any():
         ratio_statistic, ratio_pvalue = _likelihood_ratio(null, model, training)
         if ratio_pvalue < pvalue or np.isnan(statistic):
             statistic, pvalue = ratio_statistic, ratio_pvalue
@@ -57,8 +58,11 @@ def correlated_structure_test(model: Model, training: Training) -> StructureTest
 
 def _one_piece(model: Model, training: Training) -> tuple[BoxFit, Design]:
     """Fit one box under a correlation of its own; also return the rows in that fit's order."""
-    design, encoder = training.whole, model.encoder
-    in_boxes = replace(model.options, search=Settings(), continuous=False, flat=None)
+    design, encoder, structure = training.whole, model.encoder, model.chosen_under
+    assert structure is not None
+    if structure.auto:
+        design, encoder = located(design, encoder, structure)
+    in_boxes = Options(correlation=structure, family=model.options.family)
     layout, learner = assemble(design, encoder, in_boxes, SERIAL)
     assert learner is not None
     assert layout.order is not None

@@ -29,8 +29,10 @@ def draw(model: Model, ax: Any, coords: Sequence[str] | None, term: str | None) 
     """Draw a term as a map, along its one axis, or by group; by default, each term of a sum."""
     if model.field is None:
         raise SegregError(
-            "This model has no field, since its errors are independent. Fit with correlation=."
+            "This model has no field, since its errors are independent. Name one in correlation=."
         )
+    if not model.field.has_places:
+        raise SegregError("This model was saved without its field. Save it with data=True.")
     terms = list(model.encoder.locators)
     if term is not None:
         terms = [own for own in terms if own.text.replace(" ", "") == str(term).replace(" ", "")]
@@ -193,7 +195,7 @@ class _Picture:
 
     def line(self, ax: Any) -> Any:
         ax, places, title = canvas.one_panel(ax), self.places, "The kriged field"
-        if places.unit.any():
+        if self.term.by:
             every = np.unique(places.unit)
             units = every[:: (len(every) - 1) // MOST_LINES + 1]
             for unit in units:
@@ -203,7 +205,8 @@ class _Picture:
                 ax.plot(self.place(0, places.points[own, 0]), values, linewidth=0.8)
             title += f" of each {self.term.by[0]} ({len(units)} of {len(every):,})"
         else:
-            shown = canvas.some_rows(len(places))
+            dated = np.flatnonzero(places.unit == 0)
+            shown = dated[canvas.some_rows(len(dated))]
             steps = np.union1d(np.linspace(0, 1, LINE_POINTS), places.points[shown, 0])
             where = steps[:, None], np.zeros(len(steps), np.intp)
             values, x, half = self.at(*where)[0], self.place(0, steps), 1.96 * self._error(*where)
@@ -228,6 +231,8 @@ class _Picture:
         if self.term != self.stratum.terms[0]:  # It has what a field leaves of the places' values.
             values, units, error = self.known - values, self.stratum.labels, error * np.nan
             title = "Each group's random effect"
+        is_named = units < len(self.locator.units)  # A row with no date is in none of the groups.
+        values, units, error = values[is_named], units[is_named], error[is_named]
         coordinates = self._grouping_coordinates()
         if len(coordinates) == 2:
             return self._map_of_levels(ax, coordinates, units, values)

@@ -1,0 +1,189 @@
+"""`correlation="auto"`: search under independent errors, and under a correlation if need be.
+
+1. Search as if the errors were independent, and keep that result if its residuals agree.
+2. Otherwise search under the terms that the layout of the rows suggests.
+3. Choose between the two by a criterion that is fair to both.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from segreg.errors import NoPartitionError
+from segreg.estimate.evidence import advantage
+from segreg.estimate.field.components import Components
+from segreg.estimate.field.obstacles import usable_terms
+from segreg.estimate.review.dependence import Findings, screen
+from segreg.estimate.review.refit import Refit
+from segreg.estimate.selecting import completed, fitted_in, reviewed_search, select
+from segreg.estimate.selection import Selection
+from segreg.formula.candidates import candidates, located
+from segreg.formula.covariance import Covariance
+from segreg.formula.design import Design
+from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.options import Options
+from segreg.runtime.workers import Workers
+
+# Independent errors must win the criterion by a margin, since few rows hide a correlation well.
+MARGIN = 2.5  # It is this, and as much again for each further piece,
+MARGIN_ROWS = 800  # but in all at most this over the number of rows,
+DEPENDENT_MARGIN = 2.0  # and this much more for each such piece if their residuals are dependent.
+FEW_ROWS = 1000  # Beyond these, a piece's margin tends to the next number. The criterion takes
+LATE_MARGIN = -1.25  # a cut's position as exact, which overcharges the faint cuts of many rows.
+WALK_LIKE = 0.7  # Errors of which neighbours are so alike could have made the steps too.
+SPIKE = 4  # A piece of at most so many rows may only be outliers.
+CLIP = 3.0  # Robust standard deviations, which Gaussian noise seldom passes.
+
+
+def choose(
+    design: Design,
+    encoder: Encoder,
+    options: Options,
+    workers: Workers,
+    guess: Components | None = None,
+) -> Selection:
+    """Find the partition of any model; under "auto", with whatever correlation the data show.
+
+    `guess` has parameters to begin learning a correlation from.
+    """
+    if not (options.correlation and options.correlation.auto):
+        return select(design, encoder, options, workers, guess=guess)
+    independent = replace(options, correlation=None)
+    plain, findings = _under_independence(design, encoder, independent, workers)
+    if not (
+        findings.are_clean or _is_independent_without_limits(design, encoder, options, workers)
+    ):
+        if found := _under_correlation(plain, findings, design, options, workers, guess):
+            return _as_guide(found, design, options, workers) if options.names_its_fit else found
+        if findings.overdispersed and options.covariance.kind == "nonrobust":
+            # No term carries a nugget, so the charge is raised as it is for robust errors.
+            robust = replace(independent, covariance=Covariance("HC0"))
+            found = select(design, encoder, robust, workers)
+            return replace(found, options=replace(found.options, covariance=options.covariance))
+    if plain.is_draft:
+        plain = reviewed_search(design, encoder, independent, workers)
+    return completed(plain, design, independent, workers)
+
+
+def _under_independence(
+    design: Design, encoder: Encoder, options: Options, workers: Workers
+) -> tuple[Selection, Findings]:
+    """Search and test the residuals. A draft that plainly belies the model is not finished."""
+    plain = reviewed_search(
+        design, encoder, options, workers, is_hopeless=lambda draft: screen(draft, design).are_gross
+    )
+    return plain, screen(plain, design)
+
+
+def _is_independent_without_limits(
+    design: Design, encoder: Encoder, options: Options, workers: Workers
+) -> bool:
+    """Tell whether the pattern in the residuals is only real pieces that a limit has ruled out."""
+    free = replace(options, search=options.search.without_limits(), regimes=False)
+    if options.given or free.search == options.search:
+        return False
+    plain, findings = _under_independence(design, encoder, replace(free, correlation=None), workers)
+    if findings.are_clean or findings.overdispersed:
+        return findings.are_clean
+    return not findings.in_pieces and not _under_correlation(plain, findings, design, free, workers)
+
+
+def _without_outliers(plain: Selection, design: Design) -> Design:
+    """Under Huber's loss, draw wild responses toward its fit, so that least squares can go on."""
+    if not plain.options.loss:
+        return design
+    solution, table = Refit(plain, design).whole, design.table.copy()
+    problem = solution.problem
+    residuals = problem.y - solution.eta
+    sigma = problem.loss.sigma(problem.y, solution.eta, problem.weights)
+    bound = CLIP * sigma / np.sqrt(problem.weights)
+    table[:, -1] -= problem.scale * (residuals - residuals.clip(-bound, bound))
+    return replace(design, table=table)
+
+
+def _under_correlation(
+    plain: Selection,
+    findings: Findings,
+    design: Design,
+    options: Options,
+    workers: Workers,
+    guess: Components | None = None,
+) -> Selection | None:
+    """Return the pieces under a correlation; None if the `plain` ones explain the rows better."""
+    structure, is_left = options.correlation, findings.in_pieces and not options.given
+    assert structure is not None
+    terms = structure.terms or candidates(plain.encoder, design, findings.over_dates, is_left)
+    structure = replace(structure, terms=terms)
+    design, encoder = located(_without_outliers(plain, design), plain.encoder, structure)
+    structure = replace(structure, terms=usable_terms(structure, design, encoder))
+    if not structure.terms:
+        return None
+    options = replace(options, correlation=structure, loss=None)
+    try:
+        found = reviewed_search(design, encoder, options, workers, guess=guess)
+    except NoPartitionError:  # The pieces asked for are too many to fit together.
+        return None
+    best = _better(plain, found, findings, design, options, workers)
+    return best and completed(best, design, options, workers)
+
+
+def _better(
+    plain: Selection,
+    found: Selection,
+    findings: Findings,
+    design: Design,
+    options: Options,
+    workers: Workers,
+) -> Selection | None:
+    """Choose between the `plain` pieces and those `found` under the options' correlation."""
+    if found.options.correlation is None:
+        return None
+    many, few = _pieces_but_spikes(plain), found.partition.n_pieces
+    # The correlated search is the better judge of outliers, unless it has lost most pieces.
+    if (findings.heavy_tailed and 2 * few > many) or (findings.in_pieces and few >= many):
+        return found
+    lead = advantage(replace(plain, options=replace(plain.options, loss=None)), found)
+    margin = min(MARGIN * (1 + max(many - few, 1)), MARGIN_ROWS / len(design))
+    early = min(FEW_ROWS / len(design), 1)
+    each = early * DEPENDENT_MARGIN * findings.in_pieces + (1 - early) * LATE_MARGIN
+    margin += each * max(many - few, 0)
+    if not findings.in_pieces:
+        return None if lead > margin else found
+    # The steps may be real and the errors between them correlated too, which AR(1) would gain by.
+    hoped = lead - len(design) * np.log1p(-(findings.likeness**2))
+    if hoped < margin or options.continuous:
+        return found
+    assert found.layout is not None
+    if plain.partition.n_pieces in found.layout.counts:
+        start = fitted_in(plain.partition, design, found.encoder, options, workers).best
+        both = reviewed_search(design, found.encoder, options, workers, start)
+        if both.options.correlation and (_pieces_but_spikes(both) <= few or _is_walk_like(both)):
+            return found
+        if both.options.correlation and advantage(both, found) > max(lead, margin):
+            return both
+    return None if lead > margin else found
+
+
+def _pieces_but_spikes(selection: Selection) -> int:
+    """Count the pieces, less each tiny one and the further piece that it splits off."""
+    rows = np.bincount(selection.partition.locate(selection.design.coordinates))
+    return max(len(rows) - 2 * int(np.sum(rows <= SPIKE)), 1)
+
+
+def _is_walk_like(selection: Selection) -> bool:
+    """Tell whether the finest field makes neighbouring rows nearly the same."""
+    assert selection.correlation is not None
+    finest = selection.correlation.components.finest()
+    return len(finest.ranges) > 0 and finest.likeness(len(selection.design)) > WALK_LIKE
+
+
+def _as_guide(found: Selection, design: Design, asked: Options, workers: Workers) -> Selection:
+    """Keep the pieces that a correlation has chosen, for the fit that the caller has named."""
+    options, partition = replace(asked, correlation=None), found.partition
+    encoder = replace(found.encoder, locators={})
+    if options.continuous and not options.given:  # The bends are among that fit's estimates.
+        partition = fitted_in(partition, design, encoder, options, workers).fitted_partition
+    allowances = replace(found.allowances, correlation=found.options.correlation)
+    options = replace(options, search=found.options.search)
+    guide = None if asked.loss else found.correlation
+    return Selection(partition, options, design, encoder, allowances=allowances, guide=guide)
