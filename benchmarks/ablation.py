@@ -9,7 +9,7 @@ import numpy as np
 from common import FORMULAS, arguments, oracle_error, read, show
 from recovery import TRUTHS, simulate
 
-import segreg
+from tests.helpers import fit_plain
 
 REFINE = "segreg.search.refine."
 
@@ -57,7 +57,7 @@ def fits(seeds, tails=None, strip=0.0, **design):
         if tails:
             data["y"] = truth.mean + rng.standard_t(tails, len(data))
         data["y"] += strip * (np.abs(data["s1"] - rng.uniform(0.2, 0.8)) < 0.005)
-        yield segreg.fit(formula, data, n_jobs=1), data, truth, truth.n_pieces + 2 * bool(strip)
+        yield fit_plain(formula, data, n_jobs=1), data, truth, truth.n_pieces + 2 * bool(strip)
 
 
 def recovery_errors(seeds, **design):
@@ -67,7 +67,7 @@ def recovery_errors(seeds, **design):
 
 def held_out_errors(formula, data):
     for fold, test in data.groupby("fold"):
-        result = segreg.fit(formula, data[data["fold"] != fold], n_jobs=1)
+        result = fit_plain(formula, data[data["fold"] != fold], n_jobs=1)
         yield np.mean((result.predict(test) - test[formula.split()[0]]) ** 2)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from common import arguments, show
 
-import segreg
+from tests.helpers import fit_plain
 
 PIMA = "pregnant, pressure, triceps, insulin, mass, pedigree, age"
 JOINED = {"continuous": True}
@@ -48,7 +48,7 @@ if __name__ == "__main__":
     folder, lines = arguments(__doc__, data=True).data, []
     for name, formula, options, call, pieces, deviance in CASES:
         data = pd.read_csv(folder / f"{name}.csv")
-        result = segreg.fit(
+        result = fit_plain(
             formula, data.query("group == 'RKV'") if name == "plant" else data, **options
         )
         lines.append(
@@ -63,14 +63,14 @@ if __name__ == "__main__":
         )
     show(lines)
     data = pd.read_csv(folder / "stackloss.csv").set_axis(list("abcy"), axis=1)
-    ours = segreg.fit("y ~ a + b + c | seg(a)", data, loss="huber", n_pieces=1).params.loc[0]
+    ours = fit_plain("y ~ a + b + c | seg(a)", data, loss="huber", n_pieces=1).params.loc[0]
     print(f"\nstackloss: the coefficients differ from rlm's by {np.abs(ours / RLM - 1).max():.0e}.")
     formula = "np.log(drivers) ~ shared(np.log(petrol) + C(month)) | seg(t)"
-    result = segreg.fit(formula, pd.read_csv(folder / "seatbelts.csv"), n_pieces=3)
+    result = fit_plain(formula, pd.read_csv(folder / "seatbelts.csv"), n_pieces=3)
     print(f"seatbelts: cuts at {result.cuts()['position'].tolist()}, RSS {result.deviance:.6f}.")
     # glm(aces ~ I(time >= 37) + time + offset(log(stdpop)), quasipoisson, sicily)
     formula = "aces ~ shared(time) + offset(np.log(stdpop)) | seg(time)"
     data = pd.read_csv(folder / "sicily.csv")
-    result = segreg.fit(formula, data, family="quasipoisson", cuts={"time": [37]})
+    result = fit_plain(formula, data, family="quasipoisson", cuts={"time": [37]})
     step, error = result.compare("Intercept").loc[0, ["estimate", "std_error"]]
     print(f"sicily: the ban gives {-step:.7f} ({error:.7f}); R has -0.1116284 (0.0324959).")

@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 import segreg
 from segreg.datasets import make_piecewise
 
-fit = partial(segreg.fit, correlation="auto", n_jobs=1)
+fit = partial(segreg.fit, n_jobs=1)
 NEW_ROWS = 500
 SPATIAL = {
     "One piece": {"pieces": 1},

@@ -69,7 +69,7 @@ def pelt(data):
 
 def marked_series(folder, with_peers):
     methods = {"No breaks": lambda data: [], "segreg": breaks}
-    methods['segreg, "auto"'] = lambda data: breaks(data, correlation="auto")
+    methods["correlation=None"] = lambda data: breaks(data, correlation=None)
     if with_peers and importlib.util.find_spec("ruptures"):
         methods["PELT"] = pelt
     marked, lines = json.loads((folder / "series_breaks.json").read_text()), []
@@ -112,12 +112,13 @@ def held_out(folder, with_peers):
         data, errors = read(folder, name), []
         for fold, test in data.groupby("fold"):
             train, y = data[data["fold"] != fold], test[formula.split()[0]]
-            result = segreg.fit(formula, train, correlation="auto")
+            result = segreg.fit(formula, train)
             fits = {
-                '"auto"': result.predict(test),
-                '"auto", shrunk': result.predict(test, shrink=True),
+                "segreg": result.predict(test),
+                "segreg, shrunk": result.predict(test, shrink=True),
             }
-            fits["Plain, shrunk"] = segreg.fit(formula, train).predict(test, shrink=True)
+            plain = segreg.fit(formula, train, correlation=None)
+            fits["correlation=None, shrunk"] = plain.predict(test, shrink=True)
             if with_peers and importlib.util.find_spec("gpboost"):
                 fits["GPBoost"] = peers.gpboost(formula, train, test)
             errors.append({model: np.mean((fit - y) ** 2) for model, fit in fits.items()})

@@ -1,4 +1,4 @@
-"""Time and memory of `correlation="auto"` on six pieces in a field, beside GPBoost."""
+"""Time and memory of the default on six pieces in a field, beside GPBoost."""
 
 import resource
 from concurrent.futures import ProcessPoolExecutor
@@ -18,9 +18,9 @@ def draw(n):
 
 
 def measure(data):
-    segreg.fit(FORMULA, data[:1000], correlation="auto")  # Loads the kernels.
+    segreg.fit(FORMULA, data[:1000])  # Loads the kernels.
     found = []
-    taken = seconds(lambda: found.append(segreg.fit(FORMULA, data, correlation="auto")), 1)
+    taken = seconds(lambda: found.append(segreg.fit(FORMULA, data)), 1)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return {"Pieces": found[0].n_pieces, "Seconds": taken, "Peak of the process (GB)": peak}
 

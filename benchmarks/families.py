@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from common import ratio, run_parts, share
 
-import segreg
 from segreg.datasets import make_piecewise
+from tests.helpers import fit_plain
 from tests.simulated import in_family
 
 ONE_REGIME = {
@@ -26,9 +26,9 @@ def recovery(seeds):
         right, errors = [], []
         for seed in seeds[: len(seeds) // 2]:
             data, formula = in_family(family, seed)
-            result = segreg.fit(formula, data, family=family)
+            result = fit_plain(formula, data, family=family)
             oracle = pd.concat(
-                segreg.fit(formula, rows, family=family, n_pieces=1).predict(scale="link")
+                fit_plain(formula, rows, family=family, n_pieces=1).predict(scale="link")
                 for _, rows in data.groupby("box")
             )
             right.append(result.n_pieces == 6)
@@ -50,7 +50,7 @@ def one_regime(seeds):
         for n in (500, 4000):
             draws = (in_family(family, seed, n, 1, **design) for seed in seeds)
             line[f"{n:,} rows"] = share(
-                [segreg.fit(f, d, family=family).n_pieces == 1 for d, f in draws]
+                [fit_plain(f, d, family=family).n_pieces == 1 for d, f in draws]
             )
         yield line
 
@@ -59,7 +59,7 @@ def step(seeds):
     t, found = np.arange(500), []
     for seed in seeds:
         y = np.random.default_rng(seed).random(500) < np.where(t < 250, 0.02, 0.3)
-        found.append(segreg.fit("y ~ 1 | seg(t)", {"t": t, "y": y}, family="binomial").n_pieces)
+        found.append(fit_plain("y ~ 1 | seg(t)", {"t": t, "y": y}, family="binomial").n_pieces)
     yield {
         "A rate from 0.02 to 0.3": "500 rows",
         "2 pieces": share(np.equal(found, 2)),
@@ -78,7 +78,7 @@ def huber(seeds):
             fits = ((data, None), (dirty, "huber"), (dirty, None))
             errors.append(
                 [
-                    np.mean((segreg.fit(truth.formula, d, loss=k).fittedvalues - truth.mean) ** 2)
+                    np.mean((fit_plain(truth.formula, d, loss=k).fittedvalues - truth.mean) ** 2)
                     for d, k in fits
                 ]
             )
@@ -96,7 +96,7 @@ def speed(_):
 
     data, formula = in_family("poisson", n=1_000_000)
     taken, times = ratio(
-        lambda: segreg.fit(formula, data, family="poisson"),
+        lambda: fit_plain(formula, data, family="poisson"),
         lambda: smf.glm(formula.split("|")[0], data, family=sm.families.Poisson()).fit(),
         5,
     )

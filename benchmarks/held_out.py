@@ -8,13 +8,15 @@ import segreg
 
 
 def predictions(formula, train, test, others):
-    result = segreg.fit(formula, train)
+    result, plain = segreg.fit(formula, train), segreg.fit(formula, train, correlation=None)
     return {
         "segreg": result.predict(test),
         "segreg, shrunk": result.predict(test, shrink=True),
-        "segreg, unguarded": result.predict(test, guard=False),
+        "correlation=None": plain.predict(test),
+        "The same, shrunk": plain.predict(test, shrink=True),
+        "The same, unguarded": plain.predict(test, guard=False),
         "merge": segreg.fit(formula, train, method="merge").predict(test),
-        "OLS": segreg.fit(formula, train, max_pieces=1).predict(test),
+        "OLS": segreg.fit(formula, train, max_pieces=1, correlation=None).predict(test),
     } | {name: peer(formula, train, test) for name, peer in others.items()}
 
 

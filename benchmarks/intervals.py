@@ -4,8 +4,8 @@ import numpy as np
 from common import arguments, show
 from one_regime import NOISES, one_regime
 
-import segreg
 from segreg.datasets import make_piecewise
+from tests.helpers import fit_plain
 
 SETTINGS = {
     "Clear jumps": ({"n_pieces": 4}, {}),
@@ -29,7 +29,7 @@ def coefficients(seeds):
             data, truth = make_piecewise(2000, n_regressors=2, seed=seed, **design)
             population = make_piecewise(100_000, n_regressors=2, seed=seed, **design)
             for honest, found in hits.items():
-                result = segreg.fit(truth.formula, data, honest=honest, seed=seed, **options)
+                result = fit_plain(truth.formula, data, honest=honest, seed=seed, **options)
                 target, limits = best_linear_fits(result, *population).ravel(), result.conf_int()
                 found += list((limits["lower"] <= target) & (target <= limits["upper"]))
                 pieces += [result.n_pieces] * honest
@@ -45,7 +45,7 @@ def cuts_and_predictions(seeds):
         for seed in seeds:
             design = {"n_pieces": 4, "n_coords": axes, "n_regressors": 2, "sigma": sigma}
             data, truth = make_piecewise(3000, seed=seed, **design)
-            result, new = segreg.fit(truth.formula, data[:2000]), data[2000:]
+            result, new = fit_plain(truth.formula, data[:2000]), data[2000:]
             for cut in result.cuts().itertuples():
                 # The true cut is the face of the true piece that most of the rows above it are in.
                 above = truth.labels[:2000][result.labels == cut.pieces_above[0]].mode()[0]
@@ -60,7 +60,7 @@ def cuts_and_predictions(seeds):
 
 def rejections(seeds):
     def rate(draws):
-        tests = [segreg.fit(*draw, max_pieces=1).structure_test() for draw in draws]
+        tests = [fit_plain(*draw, max_pieces=1).structure_test() for draw in draws]
         return f"{np.mean([test.pvalue <= 0.05 for test in tests]):.1%}"
 
     lines = []

@@ -5,7 +5,7 @@ import time
 import numpy as np
 from common import run_parts, seconds, share
 
-import segreg
+from tests.helpers import fit_plain
 from tests.simulated import bent
 
 FORMULA = "y ~ x | seg(x)"
@@ -23,7 +23,7 @@ def one_line(seeds):
                     "Tripling smoothly": rng.standard_normal(n) * (1 + 2 * data["x"]),
                 }
                 data["y"] = data["mean"] + noises.get(name, data["y"] - data["mean"])
-                right.append(segreg.fit(FORMULA, data, continuous=True).n_pieces == 1)
+                right.append(fit_plain(FORMULA, data, continuous=True).n_pieces == 1)
             line[name] = share(right)
         yield line
 
@@ -32,7 +32,7 @@ def coverage(seeds):
     for n, knots, slopes in ((60, (0.4,), (1.0, -1.0)), (200, (0.3, 0.65), (1.0, -2.0, 1.5))):
         bends, within = [], []
         for seed in seeds:
-            result = segreg.fit(FORMULA, bent(seed, n, knots, slopes), continuous=True)
+            result = fit_plain(FORMULA, bent(seed, n, knots, slopes), continuous=True)
             bends.append(result.n_pieces == len(slopes))
             if bends[-1]:
                 cuts, limits = result.cuts(), result.conf_int().xs("x", level="term")
@@ -65,7 +65,7 @@ def against_pwlf(seeds):
     for seed in seeds:
         (data, pieces), start = problem(seed), time.perf_counter()
         ours, middle = (
-            segreg.fit(FORMULA, data, continuous=True, n_pieces=pieces, min_size=1).deviance,
+            fit_plain(FORMULA, data, continuous=True, n_pieces=pieces, min_size=1).deviance,
             time.perf_counter(),
         )
         peer = pwlf.PiecewiseLinFit(data["x"], data["y"], seed=seed)
@@ -84,8 +84,8 @@ def against_pwlf(seeds):
 
 def speed(_):
     data = bent(0, 100_000, (0.2, 0.4, 0.6, 0.8), (1.0, -2.0, 1.5, 0.0, 2.0), 0.3)
-    result = segreg.fit(FORMULA, data, continuous=True)
-    spent = seconds(lambda: segreg.fit(FORMULA, data, continuous=True))
+    result = fit_plain(FORMULA, data, continuous=True)
+    spent = seconds(lambda: fit_plain(FORMULA, data, continuous=True))
     yield {"Rows": "100,000", "Pieces (true: 5)": result.n_pieces, "Seconds": spent}
 
 

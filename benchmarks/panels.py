@@ -8,6 +8,7 @@ from common import ratio, run_parts, share
 
 import segreg
 from segreg.datasets import make_piecewise
+from tests.helpers import fit_plain
 from tests.simulated import panel
 
 PANELS = {
@@ -26,7 +27,7 @@ def counts(seeds):
         right = {
             label: share(
                 [
-                    segreg.fit(formula(**design), panel(s, boxes=k, **design)).n_pieces == k
+                    fit_plain(formula(**design), panel(s, boxes=k, **design)).n_pieces == k
                     for s in seeds
                 ]
             )
@@ -42,7 +43,7 @@ def comparing(seeds):
         for seed in range(seeds.start, seeds.start + 10 * len(seeds)):
             data, truth = make_piecewise(600, n_pieces=2, n_regressors=1, seed=seed)
             data["y"] += data["x1"] + 0.8 * truth.labels - truth.mean
-            result = segreg.fit(truth.formula, data, n_pieces=2, honest=honest, seed=seed)
+            result = fit_plain(truth.formula, data, n_pieces=2, honest=honest, seed=seed)
             with warnings.catch_warnings(action="ignore"):
                 rejected.append(result.compare("x1")["p_value"][0] < 0.05)
         yield {"honest": honest, "compare() rejects at 5%": share(rejected)}
@@ -51,7 +52,7 @@ def comparing(seeds):
 def stability(seeds):
     for name, true in (("4 clear pieces", 4), ("4 pieces forced on noise", 1)):
         draws = (make_piecewise(2000, n_pieces=true, n_regressors=2, seed=s) for s in seeds[:3])
-        found = [segreg.fit(t.formula, d, n_pieces=4).stability(20)["jaccard"] for d, t in draws]
+        found = [fit_plain(t.formula, d, n_pieces=4).stability(20)["jaccard"] for d, t in draws]
         yield {
             "Data": name,
             "Mean jaccard": np.mean(found),
@@ -68,7 +69,7 @@ def speed(_):
         peer = partial(pyfixest.feols, f"y ~ x | {effects}", data)
         yield timed(
             f"1,000,000 rows, absorb({effects})",
-            partial(segreg.fit, formula(two_way), data),
+            partial(fit_plain, formula(two_way), data),
             "one feols",
             peer,
         )
@@ -78,10 +79,10 @@ def speed(_):
         data, truth = make_piecewise(n, n_pieces=pieces, n_coords=axes, n_regressors=2)
         cases[f"{n:,} rows, {pieces} pieces in {axes}-D"] = data, truth.formula
     for name, (data, text) in cases.items():
-        once = partial(segreg.fit, text, data)
+        once = partial(fit_plain, text, data)
         yield timed(f"path(10), {name}", once().path, "one fit", once)
     data, truth = make_piecewise(25_000)
-    draws = [partial(segreg.fit(truth.formula, data).stability, 400, n_jobs=j) for j in (2, 1)]
+    draws = [partial(fit_plain(truth.formula, data).stability, 400, n_jobs=j) for j in (2, 1)]
     yield timed("stability(400), 25,000 rows", draws[0], "one core", draws[1], 1)
 
 

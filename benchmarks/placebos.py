@@ -10,15 +10,27 @@ from common import arguments, read, share, show
 
 import segreg
 from tests.placebos import (
+    AREAS,
     BY_UNIT,
     IN_SPACE,
+    MAP,
+    SERIES,
+    STATIONS,
     THRESHOLD,
     TWO_WAY,
+    areas,
+    cities,
     counties,
+    dated,
+    mapped,
     persistent,
     series,
     shocked_panel,
+    staircase,
     state_panel,
+    stations,
+    stepped,
+    turning,
 )
 
 fit = partial(segreg.fit, n_jobs=1)
@@ -56,6 +68,36 @@ DESIGNS = {
     "One series under HAC": ("y ~ 1 | seg(t)", series, hac(maxlags=5), 2),
     "Population weights": ("y ~ x + z | seg(a, b)", counties, {"weights": "pop"}, 2),
 }
+POISSON, BENDS = {"family": "poisson"}, {"continuous": True}
+# By name: the formula, the data, the twin's change, and the options that say what the model is.
+UNAIDED = {
+    "A field that is 70% of the noise, 2,000 rows": (MAP, mapped, 0.5, {}),
+    "The same, 10% of it": (MAP, partial(mapped, share=0.1), 0.5, {}),
+    "The same, 70%, 10,000 rows": (MAP, partial(mapped, n=10_000), 0.3, {}),
+    "The same, 3%, 10,000 rows": (MAP, partial(mapped, n=10_000, share=0.03), 0.3, {}),
+    "A map of 300 rows": (MAP, partial(mapped, n=300), 1.0, {}),
+    "A map of 150 rows": (MAP, partial(mapped, n=150), 1.5, {}),
+    "AR(0.5), 500 rows": (SERIES, partial(stepped, rho=0.5), 2.0, {}),
+    "AR(0.9), 500 rows": (SERIES, partial(stepped, rho=0.9), 4.0, {}),
+    "A random walk, 500 rows": (SERIES, partial(stepped, rho=1), 8.0, {}),
+    "AR(0.5), 100 rows": (SERIES, partial(stepped, n=100, rho=0.5), 3.0, {}),
+    "AR(0.9), 100 rows": (SERIES, partial(stepped, n=100, rho=0.9), 4.0, {}),
+    "The same, half of it white noise": (
+        SERIES,
+        partial(stepped, n=100, rho=0.9, nugget=0.5),
+        4.0,
+        {},
+    ),
+    "A random walk, as lines that meet": ("y ~ t | seg(t)", turning, 1.4, BENDS),
+    "A bend in x, in a dated frame": ("y ~ x | seg(x)", dated, 1.5, BENDS),
+    "Five cities by 300 days": ("y ~ x | seg(date, city)", cities, 0.6, {}),
+    "25 stations by 50 days": (STATIONS, partial(stations, count=25, days=50), 0.6, {}),
+    "A panel, in space and time": (IN_SPACE, state_panel, 1.0, {}),
+    "A panel's threshold": (THRESHOLD, partial(state_panel, where="q > 0"), 1.0, {}),
+    "Counts in 800 areas": (AREAS, areas, 0.4, POISSON),
+    "Overdispersed counts, with no field": (AREAS, partial(areas, sd=0, own=0.5), 0.4, POISSON),
+}
+STAIRCASES = [(12, 50, 1.0), (12, 50, 3.0), (30, 20, 2.0), (125, 40, 3.0), (500, 10, 5.0)]
 COVERED = {
     "50 units, in q": ("q", {"where": "q > 0"}),
     "The same, a faint change": ("q", {"where": "q > 0", "change": 0.35}),
@@ -67,6 +109,33 @@ COVERED = {
     "50 units, between units": ("a", {"where": "a > 0.5"}),
     "50 units, in time": ("year", {"where": "year > 14.5"}),
 }
+
+
+def unaided_counts(name, seed):
+    formula, draw, change, options = UNAIDED[name]
+    placebo, twin = (fit(formula, draw(seed, size), **options) for size in (0.0, change))
+    return placebo.n_pieces == 1, twin.n_pieces == 2
+
+
+def unaided(pool, options):
+    for name in UNAIDED:
+        one, right = np.transpose(list(pool.map(partial(unaided_counts, name), options.seeds)))
+        yield {"Design": name, "Placebo: one piece": share(one), "Twin: two pieces": share(right)}
+
+
+def steps_found(design, seed):
+    return [fit(SERIES, staircase(seed, *design), correlation=c).n_pieces for c in ("auto", None)]
+
+
+def staircases(pool, options):
+    for design in STAIRCASES:
+        seeds = options.seeds if design[0] < 100 else options.seeds[:10]
+        default, plain = np.mean(list(pool.map(partial(steps_found, design), seeds)), axis=0)
+        yield dict(zip(("Steps", "Rows in each", "Sd of the means"), design, strict=True)) | {
+            "Default": default,
+            "correlation=None": plain,
+            "Share": f"{default / plain:.0%}",
+        }
 
 
 def counts_of(name, seed):
@@ -86,7 +155,9 @@ def covered(name, seed):
     formula, true = f"y ~ x + absorb(unit, year) | seg({axis})", float(design["where"].split()[-1])
     design = {"change": 1.0} | design
     data, truth = state_panel(seed, **design), [0.3, 0.3 + design["change"]]
-    result = fit(formula, data, n_pieces=2, family=design.get("family"), **BY_UNIT)
+    result = fit(
+        formula, data, n_pieces=2, family=design.get("family"), correlation=None, **BY_UNIT
+    )
     cut, limits = result.cuts().loc[0], result.conf_int().xs("x", level="term")
     slopes = (limits["lower"] <= truth) & (limits["upper"] >= truth)
     return cut["lower"] <= true <= cut["upper"], slopes.mean()
@@ -118,10 +189,12 @@ def homicide_placebo(folder, seed):
 def warming(pieces, rho, folder, seed):
     """The best curve of so many pieces, plus noise as large as that around the best of four."""
     data = read(folder, "gistemp")
-    curve, best = (fit(WARMING, data, continuous=True, n_pieces=k) for k in (pieces, 4))
+    curve, best = (
+        fit(WARMING, data, continuous=True, n_pieces=k, correlation=None) for k in (pieces, 4)
+    )
     noise = best.sigma * persistent(np.random.default_rng(seed), rho, len(data))
     data["value"] = curve.fittedvalues + noise
-    return fit(WARMING, data, continuous=True, correlation="auto").n_pieces == pieces
+    return fit(WARMING, data, continuous=True).n_pieces == pieces
 
 
 def like_real_data(pool, options):
@@ -141,10 +214,10 @@ def published(_, options):
     hansen = "i ~ 0 + cf + shared(q + I(q**2) + I(q**3) + d + q:d) + absorb(firm) | seg(d)"
     growth = "gdpGrowth ~ logGDP60 + Inv_GDP + popGrowth + School | seg(GDP60)"
     calls = [
-        ("gistemp", WARMING, {"continuous": True, "correlation": "auto"}),
+        ("gistemp", WARMING, {"continuous": True}),
         ("homicide", f"{HOMICIDE} | seg(SOUTH)", {"correlation": "field(lon, lat)"}),
-        ("durlauf_johnson", growth, {"n_pieces": 2}),
-        ("hansen_invest", hansen, {"n_pieces": 3, "min_size": 0.01}),
+        ("durlauf_johnson", growth, {"n_pieces": 2, "correlation": None}),
+        ("hansen_invest", hansen, {"n_pieces": 3, "min_size": 0.01, "correlation": None}),
         ("hansen_invest", hansen, {}),
     ]
     for name, formula, given in calls:
@@ -159,7 +232,10 @@ def published(_, options):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (invented, coverage, like_real_data, published)}
+    parts = {
+        part.__name__: part
+        for part in (unaided, staircases, invented, coverage, like_real_data, published)
+    }
     options = arguments(__doc__, data=True, runs=100, parts=parts)
     warnings.simplefilter("ignore")
     with ProcessPoolExecutor() as pool:

@@ -33,6 +33,7 @@ def measure(design, seeds, others):
         data, truth, formula = simulate(seed, **design)
         result = segreg.fit(formula, data)
         fits = {"segreg": result.fittedvalues}
+        fits["correlation=None"] = segreg.fit(formula, data, correlation=None).fittedvalues
         if len(data) < 100_000:
             fits["merge"] = segreg.fit(formula, data, method="merge").fittedvalues
             for stop in STOPS:

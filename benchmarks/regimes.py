@@ -7,7 +7,7 @@ import numpy as np
 from common import run_parts, share
 from sklearn.metrics import adjusted_rand_score
 
-import segreg
+from tests.helpers import fit_plain
 from tests.shapes import FORMULA, SHAPES, TERMS, shaped
 
 OPTIONS = {"plain": {}, "field": {"correlation": "field(a, b)"}, "counts": {"family": "poisson"}}
@@ -15,7 +15,7 @@ OPTIONS = {"plain": {}, "field": {"correlation": "field(a, b)"}, "counts": {"fam
 
 def timed(data, **options):
     start = time.perf_counter()
-    return segreg.fit(FORMULA, data, **options), time.perf_counter() - start
+    return fit_plain(FORMULA, data, **options), time.perf_counter() - start
 
 
 def covered(result, data, coefficients):

@@ -97,6 +97,8 @@ def shapes(folder):
     for n, regressors in ((10**6, 5), (10**5, 5), (1000, 2), (50_000, 80)):
         data, truth = make_piecewise(n, n_regressors=regressors)
         cases[f"16 pieces, {regressors} regressors", n] = truth.formula, data
+    cases |= {("A factor of 300 levels", n): many_levels(n) for n in (3000, 30_000)}
+    clean = set(cases)
     cases["California", 20_433] = FORMULAS["california"], pd.read_csv(folder / "california.csv")
     for n in (5000, 50_000):
         cases["sin(6a) cos(5b) + x, noise 0.01", n] = smooth(
@@ -106,13 +108,13 @@ def shapes(folder):
         cases["sin(20a) + x, noise 0.001", n] = smooth(
             n, "y ~ x | seg(a)", lambda a, b: np.sin(20 * a), 0.001
         )
-    cases |= {("A factor of 300 levels", n): many_levels(n) for n in (3000, 30_000)}
     lines = []
     for (name, n), case in cases.items():
-        found, start = segreg.fit(*case), time.perf_counter()
-        wait = longest_wait(partial(segreg.fit, *case))
+        fit = partial(segreg.fit, *case, correlation="auto" if (name, n) in clean else None)
+        found, start = fit(), time.perf_counter()
+        wait = longest_wait(fit)
         repeats = int(np.clip(8 / (time.perf_counter() - start), 3, 25))
-        taken, times = ratio(partial(segreg.fit, *case), partial(ols, *case), repeats)
+        taken, times = ratio(fit, partial(ols, *case), repeats)
         lines.append({"Data": name, "Rows": f"{n:,}", "Pieces": found.n_pieces, "Seconds": taken})
         lines[-1] |= {"Times one OLS": times, "Ctrl-C (s)": wait}
     show(lines)

@@ -13,7 +13,7 @@ from common import arguments, read, seconds, share, show
 import segreg
 from tests.placebos import AREAS, OUTCOMES, STATIONS, areas, outcomes, stations
 
-fit = partial(segreg.fit, correlation="auto", n_jobs=1)
+fit = partial(segreg.fit, n_jobs=1)
 WIND, WIND_TERMS = (
     "v ~ 1 | seg(lat, lon, day)",
     "group(station) + group(day) + field(lat, lon, day)",
@@ -145,7 +145,7 @@ def gpboost_counts(data):
 
 
 def speed(_, options):
-    timed = partial(segreg.fit, correlation="auto")
+    timed = segreg.fit
     timed(STATIONS, stations(1, 0.6, 20, 20)), timed(AREAS, areas(1, 0.4), family="poisson")
     for count, days in [(40, 100), (40, 1000), (50, 365), (500, 365), (400, 10), (4000, 10)]:
         data = stations(0, 0.6, count, days)

@@ -61,7 +61,7 @@ fits["constant"].plot()
 errors = []
 for _, test in boston.groupby(np.random.default_rng(1).permutation(len(boston)) % 5):
     train = boston.drop(test.index)
-    ols = segreg.fit(f"medv ~ {terms} | seg(rm)", train, max_pieces=1)
+    ols = segreg.fit(f"medv ~ {terms} | seg(rm)", train, max_pieces=1, correlation=None)
     for name, (formula, options) in models.items():
         merged = segreg.fit(formula, train, method="merge", **options)
         refined = segreg.fit(formula.replace("0 + ", ""), train)
@@ -79,6 +79,6 @@ print(pd.DataFrame(errors).groupby("model").mean().round(1))
 # %% [markdown]
 # The paper's ranking does not survive. Its linear fits extrapolate wildly on a few held-out rows,
 # and with the guard they still do no better than CART. The default method is ahead of merging for
-# the linear models, and further ahead when shrunk. Constant pieces in two coordinates barely beat
-# one OLS. With only 506 rows, these figures move by several units from one split to another;
+# the linear models, and further ahead when shrunk. Constant pieces in two coordinates gain little
+# on one OLS. With only 506 rows, these figures move by several units from one split to another;
 # the [benchmarks](../benchmarks.md#held-out-error) use other folds.

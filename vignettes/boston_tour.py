@@ -29,15 +29,15 @@ result = segreg.fit(formula, boston)
 print(result.summary(max_pieces=3))
 
 # %% [markdown]
-# Each piece has a rule, and the table that `lm` would give on its rows. The lines below them
-# concern the whole model; [Reading the summary](../summary.md) explains each. The R-squared is
-# that of the training rows, which also chose the rectangles.
+# Each piece has a rule and a table of coefficients. The lines below them concern the whole model;
+# [Reading the summary](../summary.md) explains each. The R-squared is that of the training rows,
+# which also chose the rectangles.
 #
-# The warning is worth heeding: neighbouring tracts share more than these three regressors, so the
-# smallest pieces may be no more than that. The last section allows for it.
+# Neighbouring tracts share more than these three regressors, and a patch of like errors could pass
+# for a region. The fit has found that dependence and [allowed for it](../correlation.md), both in
+# choosing the pieces and in their standard errors.
 #
-# The structure test allows for the search, though not for such dependence.
-# It rejects a single linear model:
+# The structure test allows for it too, and for the search. It rejects a single linear model:
 
 # %%
 print(result.structure_test())
@@ -53,14 +53,16 @@ result.plot("coef", term="rm")
 print(result.rectangles.join(result.params["rm"]).round(3))
 
 # %% [markdown]
-# In the large outer pieces a room goes with 8,000 dollars or more. In the cheap pieces at the
-# centre the slope is far smaller. The forest plot shows how well each is known.
+# In the suburbs a room goes with 8,000 to 10,000 dollars. At the centre the slope is far smaller,
+# and in two pieces it cannot be told from zero. The forest plot shows how well each is known.
 
 # %%
 result.plot("forest")
 
 # %% [markdown]
-# ## A piece is a statsmodels fit
+# ## A piece has a statsmodels fit
+#
+# It is the OLS of the piece's rows, which takes them as independent.
 
 # %%
 largest = result.pieces[result.rectangles["nobs"].idxmax()]
@@ -103,22 +105,22 @@ print(limits.assign(rule=[piece.rule for piece in honest.pieces]).to_string())
 # %% [markdown]
 # ## Prediction
 #
-# The second tract has a crime rate far beyond any in its piece. The guard moves its prediction
-# toward the one-piece slopes, and its interval says that little is known.
+# A prediction adds what the tract's neighbours say of its error. The second tract has a crime rate
+# far beyond any in its piece. The guard moves its prediction toward the one-piece slopes, and its
+# interval says that little is known.
 
 # %%
-new = {"lat": 42.3, "lon": -71.15, "rm": 6.5, "ptratio": 16, "crim": [0.1, 5]}
+new = {"lat": 42.3, "lon": -71.0, "rm": 6.5, "ptratio": 16, "crim": [0.1, 10]}
 print(result.predict(new, interval="prediction").round(1))
 print("Unguarded:", result.predict(new, guard=False).round(1).tolist())
 
 # %% [markdown]
-# ## Allowing for the neighbours
+# ## If the errors were independent
 #
-# `correlation="auto"` [models the errors' dependence](../correlation.md). Some pieces go, and the
-# warning with them. The answer stays: a room is worth much in the suburbs, and at the centre its
-# value cannot be told from zero.
+# `correlation=None` assumes that they are, and gives `lm`'s table in each piece. It finds more
+# pieces here, and its summary warns that some of them may be spurious.
 
 # %%
-spatial = segreg.fit(formula, boston, correlation="auto")
-print(spatial, spatial.correlation, sep="\n")
-spatial.plot("coef", term="rm")
+plain = segreg.fit(formula, boston, correlation=None)
+summary = str(plain.summary())
+print(plain, summary[summary.index("Warning") :], sep="\n")

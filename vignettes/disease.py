@@ -14,32 +14,13 @@ import segreg
 
 ohio = segreg.datasets.load_ohio()
 formula = "deaths ~ shared(C(year) + sex) + offset(np.log(pop)) | seg(x, y)"
-plain = segreg.fit(formula, ohio, family="poisson")
-print(plain.n_pieces, "pieces")
-plain.plot()
-
-# %% [markdown]
-# That looks like a finding, but it rests on an assumption. The fit takes the six counts of a county
-# for six independent pieces of evidence, although each county has a risk of its own that they all
-# share. The summary warns of this, and says what to try:
-
-# %%
-summary = str(plain.summary())
-print(summary[summary.index("Warning") :].split("\n\n")[0])
-
-# %% [markdown]
-# ## Allowing for each county's own risk
-#
-# `correlation="auto"` tries a random effect for each county, a smooth spatial field, and extra
-# variation in each count, and keeps those that the data support. This is the usual model of disease
-# mapping.
-
-# %%
-result = segreg.fit(formula, ohio, family="poisson", correlation="auto")
+result = segreg.fit(formula, ohio, family="poisson")
 print(result.summary())
 
 # %% [markdown]
-# No border is left. Risk varies from county to county, but not by region. The rate ratios are what
+# The fit has tried a random effect for each county, a smooth spatial field and extra variation in
+# each count, and has kept those that the data support. This is the usual model of disease mapping.
+# It finds no border: risk varies from county to county, but not by region. The rate ratios are what
 # a paper would report:
 
 # %%
@@ -54,3 +35,14 @@ print(ratios[["estimate", "conf_low", "conf_high"]].round(2))
 
 # %%
 result.plot("field")
+
+# %% [markdown]
+# ## If the counts were independent
+#
+# `correlation=None` takes the six counts of a county for six independent pieces of evidence,
+# although they share the county's own risk. Its map looks like a finding, but is only that mistake.
+
+# %%
+plain = segreg.fit(formula, ohio, family="poisson", correlation=None)
+print(plain.n_pieces, "pieces")
+plain.plot()

@@ -17,35 +17,30 @@ noise = lfilter([0.5], [1, -0.85], rng.standard_normal(520)) + 0.3 * rng.standar
 data["reading"] = 20 + 3 * (data["week"] >= "2021-03-01") + noise
 
 # %% [markdown]
-# ## Taken as independent
+# ## The fit
 #
-# Each excursion becomes a piece, and the summary says what to try.
+# It finds that the errors persist, and allows for that.
 
 # %%
 formula = "reading ~ 1 | seg(week)"
-plain = segreg.fit(formula, data)
-print(plain)
-print(
-    *(line for line in str(plain.summary()).splitlines() if "ndepend" in line or "Try" in line),
-    sep="\n",
-)
-plain.plot()
-
-# %% [markdown]
-# ## With the correlation
-
-# %%
-result = segreg.fit(formula, data, correlation="auto")
+result = segreg.fit(formula, data)
 print(result.summary())
 print(result.cuts().to_string())
 result.plot()
 
 # %% [markdown]
-# One break is left, in the right week. The excursions are now the field, whose true range is 43
-# days:
+# There is one break, in the right week. The excursions are the field, whose true range is 43 days:
 
 # %%
 result.plot("field")
+
+# %% [markdown]
+# If the errors are taken as independent, each excursion becomes a piece:
+
+# %%
+plain = segreg.fit(formula, data, correlation=None)
+print(plain)
+plain.plot()
 
 # %% [markdown]
 # ## A forecast
@@ -63,8 +58,8 @@ print(ahead.join(forecast.round(2)))
 # ## A real series
 #
 # The Nile's flow fell in 1898. Once that break is in the model, the years show no dependence, so
-# `"auto"` gives the plain fit.
+# the result is one OLS in each piece.
 
 # %%
-nile = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile(), correlation="auto")
+nile = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
 print([piece.rule for piece in nile.pieces], nile.correlation)

@@ -19,36 +19,26 @@ days = hours.groupby(["station", "day"], as_index=False)[["wind_speed", "pressur
 days["pressure"] -= 1013
 
 # %% [markdown]
-# ## A plain fit finds the weather
+# ## The fit
 #
-# Some airports are windier than others, so each station's mean is absorbed. A storm is one event,
-# but it gives three stations several windy days each. A fit that takes the rows as independent
-# counts all of those, and draws a piece around the storm.
+# Some airports are windier than others, so each station's mean is absorbed.
 
 # %%
 formula = "wind_speed ~ pressure + absorb(station) | seg(station, day)"
-plain = segreg.fit(formula, days)
-summary = str(plain.summary())
-print(plain.n_pieces, "pieces")
-print(summary[summary.index("Warning") :].splitlines()[0])
-
-# %% [markdown]
-# ## A model of the errors
-#
-# The errors are a sum of two terms: the weather that all three airports share, and weather of each
-# station's own. Both fade over some days. With ten stations or more, or with their longitudes and
-# latitudes in `seg`, `correlation="auto"` tries such terms by itself.
-
-# %%
-errors = "field(day) + field(day, by=station)"
-result = segreg.fit(formula, days, correlation=errors)
+result = segreg.fit(formula, days)
 print(result.summary())
 
 # %% [markdown]
-# One regression is enough, and most of the variance is weather that the airports share. The summary
-# adds that the stations' coefficients differ a little. That earns them no pieces of their own, but
-# it makes the common slope less certain than its standard error says.
+# One regression is enough. The errors are a sum of two terms: the weather that all three airports
+# share, which is most of the variance, and weather of each station's own. Both fade within days.
 #
+# A storm is one event, but it gives three stations several windy days each. A fit that takes the
+# rows as independent counts all of those, and draws pieces around the storms.
+
+# %%
+print(segreg.fit(formula, days, correlation=None).n_pieces, "pieces")
+
+# %% [markdown]
 # ## Filling a gap
 #
 # Suppose that the station at LaGuardia had been down in March. The prediction uses that station's
@@ -56,7 +46,7 @@ print(result.summary())
 
 # %%
 is_lost = (days["station"] == "LGA") & (days["day"].dt.month == 3)
-rest = segreg.fit(formula, days[~is_lost], correlation=errors)
+rest = segreg.fit(formula, days[~is_lost])
 march = days[is_lost].join(rest.predict(days[is_lost], interval="prediction"))
 is_covered = march["wind_speed"].between(march["lower"], march["upper"])
 print(f"The 95% intervals hold {is_covered.sum()} of {len(march)} days.")

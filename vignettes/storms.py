@@ -27,10 +27,11 @@ print(f"{len(earlier):,} rows of {earlier['storm'].nunique()} storms to fit")
 
 # %%
 formula = "wind ~ deficit | seg(lat, lon, time)"
-print(segreg.fit(formula, earlier))
+print(segreg.fit(formula, earlier, correlation=None))
 
 # %% [markdown]
-# So say how they are alike: over time, within each storm.
+# The default would fit a field over the three coordinates. Here we know more, so we say how the
+# errors are alike: over time, within each storm.
 
 # %%
 result = segreg.fit(formula, earlier, correlation="field(time, by=storm)")
@@ -69,12 +70,13 @@ print(json.dumps(collection["features"][0]["properties"], indent=2))
 #
 # The last pieces in time reach to infinity, so every later row has one. These storms are new to
 # the model, so the field adds nothing to their predictions, and all its variance to the intervals.
+# The file therefore needs none of the training rows.
 
 # %%
-result.save("storms.json")
+result.save("storms.json", data=False)
 model = segreg.load("storms.json")
 predicted = model.predict(later, interval="prediction")
-one_piece = segreg.fit(formula, earlier, max_pieces=1)
+one_piece = segreg.fit(formula, earlier, max_pieces=1, correlation=None)
 
 errors = pd.DataFrame({"pieces": predicted["fit"], "one OLS": one_piece.predict(later)})
 print("RMSE in knots:", (errors.sub(later["wind"], axis=0).pow(2).mean() ** 0.5).round(2).to_dict())

@@ -8,9 +8,9 @@
 # ## The fit
 #
 # Income is the threshold variable, so it goes in `seg`. The effects of countries and years are
-# absorbed, and the errors are clustered by country. The search allows for that clustering too,
-# since errors that persist would otherwise pass for thresholds. As is usual, each piece must hold
-# at least 5% of the rows.
+# absorbed, and the errors are clustered by country. A country's errors persist, and could pass for
+# a threshold, so the search allows for that too. As is usual, each piece must hold at least 5% of
+# the rows.
 
 # %%
 import maketables
@@ -34,8 +34,8 @@ print(result.summary())
 #
 # ## Is the threshold real, and where is it?
 #
-# The p-values above take the threshold as known. The structure test allows for the search, by a
-# bootstrap over whole countries. The interval of the cut inverts the likelihood ratio.
+# The p-values above take the threshold as known. The structure test allows for the search and
+# for the errors' persistence. The interval of the cut inverts the likelihood ratio.
 
 # %%
 print(result.structure_test())

@@ -8,14 +8,14 @@
 # ## The fit
 #
 # `continuous=True` makes the lines meet. A warm year tends to follow a warm year, and a run of them
-# could pass for a bend, so `correlation="auto"` models that too. There are no starting values, and
-# the number of bends is chosen from the data.
+# could pass for a bend, so the fit allows for that. There are no starting values, and the number of
+# bends is chosen from the data.
 
 # %%
 import segreg
 
 warming = segreg.datasets.load_warming()
-result = segreg.fit("anomaly ~ year | seg(year)", warming, continuous=True, correlation="auto")
+result = segreg.fit("anomaly ~ year | seg(year)", warming, continuous=True)
 print(result.summary())
 
 # %% [markdown]
@@ -37,13 +37,7 @@ print(per_decade.round(2).assign(rule=[piece.rule for piece in result.pieces]).t
 
 # %%
 bends = [*result.cuts()["position"], 1998]
-paused = segreg.fit(
-    "anomaly ~ year | seg(year)",
-    warming,
-    continuous=True,
-    correlation="auto",
-    cuts={"year": bends},
-)
+paused = segreg.fit("anomaly ~ year | seg(year)", warming, continuous=True, cuts={"year": bends})
 print(paused.compare("year").tail(1).round(3).to_string(index=False))
 
 # %% [markdown]
