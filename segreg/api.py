@@ -50,7 +50,7 @@ def fit(
     flat: str | None = None,
     cuts: Mapping[str, Any] | None = None,
     regimes: bool = False,
-    cov_type: str = "nonrobust",
+    cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
     honest: bool = False,
     missing: str = "drop",
@@ -78,8 +78,8 @@ def fit(
         Refine only. Return the best partition into exactly this many pieces.
     min_size : int or float, optional
         Refine only. The fewest rows in a piece; a number under 1 is a share of the rows, rounded
-        down. By default it is one more than a piece's own coefficients, but a piece of under 4 rows
-        per coefficient needs strong evidence.
+        down. By default it is one more than a piece's own coefficients and at least 3, but a piece
+        of under 4 rows per coefficient needs strong evidence.
     penalty : float
         Refine only. Multiplies the charge for a piece, so a higher one gives fewer pieces.
     stop : int, optional
@@ -114,8 +114,10 @@ def fit(
         With `continuous=True` these are the knots.
     regimes : bool
         Let pieces that cannot be told apart share one fit, whether they are neighbours or not.
-    cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
-        The kind of standard errors. The search allows for what these allow for.
+    cov_type : {None, "nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "HAC"}
+        The kind of standard errors. By default they are classical, but allow for uneven variance,
+        for coefficients that vary by unit and for the search, each where the data show the need.
+        `"nonrobust"` gives the table of R's `lm`, `glm` or `gls`.
     cov_kwds : dict, optional
         For `"cluster"`, `{"groups": column or array}`, or a list of two for two-way clusters. For
         `"HAC"`, `{"maxlags": int}`, which counts rows. On a panel add `"time": column` for

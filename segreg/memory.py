@@ -14,6 +14,7 @@ from segreg.estimate.honest import split_rows
 from segreg.estimate.ordering import learn_order, recode
 from segreg.estimate.selection import Selection
 from segreg.estimate.sums import Sums, shift_for, sum_pieces
+from segreg.formula.covariance import Covariance
 from segreg.formula.encoding.learning import learn_design
 from segreg.formula.options import Options
 from segreg.geometry.sparse_pieces import remove_sparse
@@ -89,9 +90,8 @@ class MemorySource:
         sums = sum_pieces(rows, pieces, partition.n_pieces, shift, self.workers)
         return replace(selection.on(rows), partition=partition), sums, pieces
 
-    def with_covariance(self, rows: Residuals) -> Fits:
-        """Return the fits with the standard errors asked for."""
-        covariance = self.options.covariance.under(self.options.family)
+    def with_covariance(self, rows: Residuals, covariance: Covariance) -> Fits:
+        """Return the fits with one kind of standard errors."""
         return with_sandwich(rows.model.fits, rows.linearised, covariance)
 
     def training(self, residuals: Residuals, selection: Selection) -> InMemory:

@@ -100,7 +100,7 @@ def call_text(formula: str, options: Options) -> str:
         "regimes": options.regimes or None,
         "correlation": _shown_correlation(options.correlation),
         "weights": _shown(options.weights),
-        "cov_type": kind if kind != "nonrobust" else None,
+        "cov_type": None if options.covariance.is_default else kind,
         "cov_kwds": keywords or None,
         "honest": options.honest or None,
         "seed": options.search.seed or None,
@@ -219,13 +219,14 @@ def check_search(
 def check_covariance(cov_type: Any, cov_kwds: Any) -> tuple[Covariance, tuple[Any, ...], Any]:
     """Check the kind of standard errors; also return its groups and its time."""
     spelled = {kind.lower(): kind for kind in KINDS}
-    kind = one_of("cov_type", spelled.get(str(cov_type).lower(), cov_type), KINDS)
+    named = one_of("cov_type", spelled.get(str(cov_type).lower(), cov_type), (None, *KINDS))
+    kind = named or "nonrobust"
     if not isinstance(cov_kwds, Mapping | None):
         raise SegregError(f"cov_kwds must be a dict, such as {{'maxlags': 4}}, not {cov_kwds!r}.")
     options, known = dict(cov_kwds or {}), COV_KEYWORDS.get(kind, ())
     if unknown := [key for key in options if key not in known]:
         remedy = f"It takes {', '.join(known)}." if known else "Choose a cov_type that uses it."
-        raise SegregError(f"cov_type={kind!r} has no use for {unknown[0]!r} in cov_kwds. {remedy}")
+        raise SegregError(f"cov_type={named!r} has no use for {unknown[0]!r} in cov_kwds. {remedy}")
     if known and options.get(known[0]) is None:
         example = {"groups": "column"} if kind == "cluster" else {"maxlags": 4}
         raise SegregError(f"cov_type={kind!r} needs {known[0]}. Pass cov_kwds={example}.")
@@ -240,7 +241,7 @@ def check_covariance(cov_type: Any, cov_kwds: Any) -> tuple[Covariance, tuple[An
     for key, value in options.items():
         choices = ("bartlett", "uniform") if key == "kernel" else (True, False)
         options[key] = whole(key, value, 0) if key == "maxlags" else one_of(key, value, choices)
-    return Covariance(kind, options, len(groups), time is not None), groups, time
+    return Covariance(kind, options, len(groups), time is not None, not named), groups, time
 
 
 def _ways(groups: Any) -> tuple[Any, ...]:

@@ -8,11 +8,14 @@ from segreg.estimate.assembly import check_count
 from segreg.estimate.fits import Fits
 from segreg.estimate.selection import Selection
 from segreg.estimate.sums import Sums
+from segreg.formula.covariance import Covariance
 from segreg.formula.design import Dropped
 from segreg.formula.options import Options
+from segreg.inference.coefficients.adaptive import needed_adjustments, with_wider_errors
 from segreg.inference.coefficients.robust_effects import with_robust_effects
+from segreg.inference.coefficients.selection import count_distinct, with_selection_bias
 from segreg.inference.estimation import estimate
-from segreg.inference.model import Call, Model
+from segreg.inference.model import Adjustments, Call, Model
 from segreg.inference.residuals import Residuals
 from segreg.inference.training import Training
 from segreg.runtime.jit import Array
@@ -40,8 +43,8 @@ class Source(Protocol):
         Also return the sums of each piece, and the piece of each of those rows.
         """
 
-    def with_covariance(self, rows: Residuals) -> Fits:
-        """Return the fits with the standard errors asked for."""
+    def with_covariance(self, rows: Residuals, covariance: Covariance) -> Fits:
+        """Return the fits with one kind of standard errors."""
 
     def training(self, residuals: Residuals, selection: Selection) -> Training:
         """Return what the fitted model may ask of the rows."""
@@ -56,11 +59,28 @@ def run(text: str, source: Source, options: Options, workers: Workers) -> tuple[
     workers.report("fitting the pieces")
     chosen, sums, pieces = source.sum_pieces(selection)
     check_count(options.search.n_pieces, chosen.partition.n_pieces, options.honest)
-    call = Call(text, chosen.allowances, source.dropped, source.search_rows, source.is_partitioned)
+    distinct = count_distinct(chosen.design.coordinates, int(sums.nobs.sum()))
+    origin = source.dropped, distinct, source.search_rows, source.is_partitioned
+    call = Call(text, chosen.allowances, *origin)
     rows = estimate(chosen, sums, pieces, call, source.extent, source.has_constant, workers)
-    fits, covariance = source.with_covariance(rows), options.covariance.under(options.family)
-    parts = with_robust_effects(rows.model.parts, fits, rows.linearised, covariance)
-    model = replace(rows.model, fits=fits, parts=parts)
+    model = _with_standard_errors(rows, source)
     for warning in model.warnings:
         warnings.warn(warning, RuntimeWarning, stacklevel=3)
     return model, source.training(Residuals(model, rows.linearised), selection)
+
+
+def _with_standard_errors(rows: Residuals, source: Source) -> Model:
+    """Give a model the standard errors that were named, or those that its data call for."""
+    model, options = rows.model, rows.model.options
+    covariance, adjustments = options.covariance.under(options.family), Adjustments()
+    if covariance.is_default:
+        adjustments = needed_adjustments(rows)
+    if adjustments.clusters or (adjustments.uneven and model.field):
+        fits = with_wider_errors(rows, adjustments)
+    else:
+        covariance = replace(covariance, kind="HC3") if adjustments.uneven else covariance
+        fits = source.with_covariance(rows, covariance)
+    parts = with_robust_effects(model.parts, fits, rows.linearised, covariance)
+    if model.allows_for_search and len(fits.rss) > 1:
+        fits = with_selection_bias(model, fits)
+    return replace(model, call=replace(model.call, adjustments=adjustments), fits=fits, parts=parts)

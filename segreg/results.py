@@ -81,27 +81,21 @@ class Results(Fitted):
         """Test whether a coefficient differs between each two pieces.
 
         The columns are `piece_a, piece_b, estimate, std_error, statistic, p_value`. The estimate is
-        a's less b's, and p-values have Holm's adjustment. It warns unless `honest=True` or the cuts
-        were given, since a search chooses pieces for differing. With `regimes=True` the pairs are
+        a's less b's. The p-values allow for the number of pairs, and for all the cuts that the
+        search could have made in place of these. With `regimes=True` the pairs are
         `regime_a` and `regime_b`, and each one's first piece stands for it.
 
         Examples
         --------
         >>> import segreg
         >>> nile = segreg.datasets.load_nile()
-        >>> result = segreg.fit("flow ~ 1 | seg(year)", nile, honest=True)
+        >>> result = segreg.fit("flow ~ 1 | seg(year)", nile)
         >>> bool(result.compare("Intercept")["p_value"][0] < 0.001)
         True
         """
         found = comparison.differences(
             self._model, self._across, self._model.encoder.column_of(term)
         )
-        model = self._model
-        if model.call.search_rows is None and self.n_regimes > 1 and not model.is_unsearched:
-            warning = "The search chose these pieces for differing, so the p-values are too small."
-            if not (model.continuous or model.field or model.options.given):
-                warning += " Fit with honest=True for a valid test."
-            warnings.warn(warning, stacklevel=2)
         return pd.DataFrame(found)
 
     def percent_change(self, per: float = 1, *, alpha: float = 0.05) -> pd.DataFrame:

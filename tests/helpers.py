@@ -14,7 +14,7 @@ from segreg.search.refine.rows import index_rows
 
 FORMULA = "y ~ x | seg(s, t)"
 CLASSIC = "crim + zn + indus + chas + nox + rm + age + dis + rad + tax + ptratio + b + lstat"
-fit_plain = partial(segreg.fit, correlation=None)
+fit_plain = partial(segreg.fit, correlation=None, cov_type="nonrobust")
 
 
 def two_regimes(n=400, seed=0, noise=0.3):

@@ -49,8 +49,6 @@ def with_shared(seed, n=600, pieces=6, noise="normal", given=False, **options):
     noises = {
         "normal": rng.standard_normal(n),
         "slight": 0.02 * rng.standard_normal(n),
-        "heavy": rng.standard_t(3, n),
-        "uneven": rng.standard_normal(n) * np.where(data["s1"] > 0.85, 3, 1),
         "codes": np.where(rng.random(n) < 0.05, -999, rng.standard_normal(n)),
     }
     data["z"] = 3 * data["s1"] + 0.3 * rng.standard_normal(n)
@@ -93,13 +91,11 @@ def drifting_sites(seed, change=0.0, drift=0.4):
     return error(fit("y ~ x | seg(a, b)", data, correlation="group(site)"), regime)
 
 
-def free_bends(seed, knots=(), slopes=(1.0,), rho=None, tails=None, shared=False):
+def free_bends(seed, knots=(), slopes=(1.0,), rho=None, shared=False):
     data = bent(seed, 150, knots, slopes).sort_values("x", ignore_index=True)
     rng, formula = np.random.default_rng([seed, 1]), "y ~ x | seg(x)"
     if rho:
         data["y"] = data["mean"] + lfilter([0.05], [1, -rho], rng.standard_normal(150))
-    if tails:
-        data["y"] = data["mean"] + rng.standard_t(tails, 150)
     if shared:
         data["z"] = data["mean"] + 0.05 * rng.standard_normal(150)
         formula = "y ~ x + shared(z) | seg(x)"
@@ -142,16 +138,6 @@ FEW_OUTCOMES = {
     "few outcomes": partial(of_family, "binomial", n=400, pieces=3, spread=2.0),
     "codes": partial(with_shared, noise="codes", loss="huber"),
 }
-WILD = {
-    "heavy tails": partial(with_shared, n=200, pieces=1, noise="heavy"),
-    "uneven noise": partial(with_shared, n=300, pieces=1, noise="uneven"),
-    "a line, heavy tails": partial(free_bends, tails=2),
-    "shared": with_shared,
-}
-ISLANDS = {
-    "boxes, heavy tails": partial(with_shared, n=1500, pieces=3, noise="heavy"),
-    "boxes, uneven noise": partial(with_shared, n=1500, pieces=3, noise="uneven"),
-}
 FIELDS = {
     "field": in_a_field,
     "levels in a field": partial(in_a_field, pieces=3, regressors=0),
@@ -188,21 +174,14 @@ def nothing(*_):
 HEURISTICS = {
     "Exchanging cuts": ("boxes.moves.Mover.swap", unchanged, GIVEN),
     "Optimism": ("boxes.moves.OPTIMISM", 1.0, BOXES),
-    "Fusing groups": ("boxes.removals._groups", nothing, ISLANDS),
     "Sweeping a face": ("boxes.removals._faces", nothing, {"long panel": of_panel}),
     "Terms less their effects": ("errors.profiled.Profiled.stand_ins", as_they_are, PANELS),
-    "Larger pieces of weak rows": ("boxes.layout.WEAK_ROWS", 1.0, FEW_OUTCOMES),
-    "A ceiling on Huber's loss": (
-        "losses.huber.HOPELESS",
-        np.inf,
-        {"codes": FEW_OUTCOMES["codes"]},
-    ),
+    "Larger pieces of weak rows": ("boxes.layout.tuning.WEAK_ROWS", 1.0, FEW_OUTCOMES),
     "The bias of a binomial's effects": (
         "losses.deviance.Deviance.inflation",
         lambda *_: 1.0,
         {"short binary panel": short_binary_panel},
     ),
-    "Judging by the local noise": ("layout.credible_share", lambda *_: 1.0, WILD),
     "Starting over-cut": ("boxes.correlated.CorrelatedBoxLayout.draft", unchanged, FIELDS),
     "Starting again from one piece": (
         "driver.Driver._has_a_rival",
@@ -218,7 +197,7 @@ HEURISTICS = {
         },
     ),
     "Normal scores": (
-        "boxes.correlated.normal_scores",
+        "driver.normal_scores",
         lambda _: None,
         {
             "heavy shocks": partial(series, shocks="heavy"),

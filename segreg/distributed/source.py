@@ -20,6 +20,7 @@ from segreg.estimate.regimes.layout import charge_among_given
 from segreg.estimate.selecting import select
 from segreg.estimate.selection import Selection
 from segreg.estimate.sums import Sums
+from segreg.formula.covariance import Covariance
 from segreg.formula.options import Options
 from segreg.geometry.partition import Partition
 from segreg.given import check_filled, grid_of
@@ -123,13 +124,13 @@ class DaskSource:
             charge = charge_among_given(terms, n)
         return regimes_of_sums(sums, self.encoder.intercept, self.options.search.penalty * charge)
 
-    def with_covariance(self, rows: Residuals) -> Fits:
-        """Give least squares the standard errors asked for, in one more pass."""
-        if self.options.covariance.kind == "nonrobust":
+    def with_covariance(self, rows: Residuals, covariance: Covariance) -> Fits:
+        """Give least squares one kind of standard errors, in one more pass."""
+        if covariance.kind == "nonrobust":
             return rows.model.fits
         self.workers.report("robust standard errors")
         model, options = rows.model, self.options
-        task = Task(self.encoder, options, model.partition, model.fits, options.covariance)
+        task = Task(self.encoder, options, model.partition, model.fits, covariance)
         return with_robust_errors(self.prepared.data, task, model.sums.nobs, options.given)
 
     def training(self, residuals: Residuals, selection: Selection) -> Partitioned:

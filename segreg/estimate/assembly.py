@@ -74,10 +74,11 @@ def assemble(
         layout.problem,
         sites and sites.take(layout.order),
         has_nugget,
-        layout.allows_for_unevenness,
+        True,
         workers,
         None if sites else guess,
         None if in_waves is None else in_waves[layout.order],
+        None if sites or design.worth is None else design.worth[layout.order],
     )
 
 

@@ -14,11 +14,9 @@ from segreg.estimate.evidence import advantage
 from segreg.estimate.field.components import Components
 from segreg.estimate.field.obstacles import usable_terms
 from segreg.estimate.review.dependence import Findings, screen
-from segreg.estimate.review.refit import Refit
-from segreg.estimate.selecting import completed, fitted_in, reviewed_search, select
+from segreg.estimate.selecting import completed, fitted_in, reviewed_search, select, weights_for
 from segreg.estimate.selection import Selection
 from segreg.formula.candidates import candidates, located
-from segreg.formula.covariance import Covariance
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
 from segreg.formula.options import Options
@@ -31,8 +29,6 @@ DEPENDENT_MARGIN = 2.0  # and this much more for each such piece if their residu
 FEW_ROWS = 1000  # Beyond these, a piece's margin tends to the next number. The criterion takes
 LATE_MARGIN = -1.25  # a cut's position as exact, which overcharges the faint cuts of many rows.
 WALK_LIKE = 0.7  # Errors of which neighbours are so alike could have made the steps too.
-SPIKE = 4  # A piece of at most so many rows may only be outliers.
-CLIP = 3.0  # Robust standard deviations, which Gaussian noise seldom passes.
 
 
 def choose(
@@ -50,16 +46,11 @@ def choose(
         return select(design, encoder, options, workers, guess=guess)
     independent = replace(options, correlation=None)
     plain, findings = _under_independence(design, encoder, independent, workers)
-    if not (
-        findings.are_clean or _is_independent_without_limits(design, encoder, options, workers)
-    ):
-        if found := _under_correlation(plain, findings, design, options, workers, guess):
+    is_clean = findings.are_clean
+    if not (is_clean or _is_independent_without_limits(design, encoder, options, workers)):
+        found = _under_correlation(plain, findings, design, options, workers, guess)
+        if found:
             return _as_guide(found, design, options, workers) if options.names_its_fit else found
-        if findings.overdispersed and options.covariance.kind == "nonrobust":
-            # No term carries a nugget, so the charge is raised as it is for robust errors.
-            robust = replace(independent, covariance=Covariance("HC0"))
-            found = select(design, encoder, robust, workers)
-            return replace(found, options=replace(found.options, covariance=options.covariance))
     if plain.is_draft:
         plain = reviewed_search(design, encoder, independent, workers)
     return completed(plain, design, independent, workers)
@@ -88,19 +79,6 @@ def _is_independent_without_limits(
     return not findings.in_pieces and not _under_correlation(plain, findings, design, free, workers)
 
 
-def _without_outliers(plain: Selection, design: Design) -> Design:
-    """Under Huber's loss, draw wild responses toward its fit, so that least squares can go on."""
-    if not plain.options.loss:
-        return design
-    solution, table = Refit(plain, design).whole, design.table.copy()
-    problem = solution.problem
-    residuals = problem.y - solution.eta
-    sigma = problem.loss.sigma(problem.y, solution.eta, problem.weights)
-    bound = CLIP * sigma / np.sqrt(problem.weights)
-    table[:, -1] -= problem.scale * (residuals - residuals.clip(-bound, bound))
-    return replace(design, table=table)
-
-
 def _under_correlation(
     plain: Selection,
     findings: Findings,
@@ -114,13 +92,14 @@ def _under_correlation(
     assert structure is not None
     terms = structure.terms or candidates(plain.encoder, design, findings.over_dates, is_left)
     structure = replace(structure, terms=terms)
-    design, encoder = located(_without_outliers(plain, design), plain.encoder, structure)
+    design, encoder = located(design, plain.encoder, structure)
     structure = replace(structure, terms=usable_terms(structure, design, encoder))
     if not structure.terms:
         return None
     options = replace(options, correlation=structure, loss=None)
+    weights = weights_for(options, design, plain.allowances.weights)
     try:
-        found = reviewed_search(design, encoder, options, workers, guess=guess)
+        found = reviewed_search(design, encoder, options, workers, guess=guess, weights=weights)
     except NoPartitionError:  # The pieces asked for are too many to fit together.
         return None
     best = _better(plain, found, findings, design, options, workers)
@@ -138,9 +117,10 @@ def _better(
     """Choose between the `plain` pieces and those `found` under the options' correlation."""
     if found.options.correlation is None:
         return None
-    many, few = _pieces_but_spikes(plain), found.partition.n_pieces
+    many, few = plain.partition.n_pieces, found.partition.n_pieces
     # The correlated search is the better judge of outliers, unless it has lost most pieces.
-    if (findings.heavy_tailed and 2 * few > many) or (findings.in_pieces and few >= many):
+    is_heavy_tailed = plain.allowances.weights.heavy_tailed
+    if (is_heavy_tailed and 2 * few > many) or (findings.in_pieces and few >= many):
         return found
     lead = advantage(replace(plain, options=replace(plain.options, loss=None)), found)
     margin = min(MARGIN * (1 + max(many - few, 1)), MARGIN_ROWS / len(design))
@@ -155,19 +135,14 @@ def _better(
         return found
     assert found.layout is not None
     if plain.partition.n_pieces in found.layout.counts:
-        start = fitted_in(plain.partition, design, found.encoder, options, workers).best
-        both = reviewed_search(design, found.encoder, options, workers, start)
-        if both.options.correlation and (_pieces_but_spikes(both) <= few or _is_walk_like(both)):
+        start = fitted_in(plain.partition, found.design, found.encoder, options, workers).best
+        weights = found.allowances.weights
+        both = reviewed_search(design, found.encoder, options, workers, start, weights=weights)
+        if both.options.correlation and (both.partition.n_pieces <= few or _is_walk_like(both)):
             return found
         if both.options.correlation and advantage(both, found) > max(lead, margin):
             return both
     return None if lead > margin else found
-
-
-def _pieces_but_spikes(selection: Selection) -> int:
-    """Count the pieces, less each tiny one and the further piece that it splits off."""
-    rows = np.bincount(selection.partition.locate(selection.design.coordinates))
-    return max(len(rows) - 2 * int(np.sum(rows <= SPIKE)), 1)
 
 
 def _is_walk_like(selection: Selection) -> bool:

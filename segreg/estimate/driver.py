@@ -7,6 +7,7 @@ from typing import Generic
 import numpy as np
 
 from segreg.estimate.field.learner import MANY_ROWS, Learner
+from segreg.estimate.field.unevenness import normal_scores
 from segreg.estimate.layout import SMALL_GAIN, F, Layout
 
 MOST_ROUNDS = 6  # Two or three are usual.
@@ -250,9 +251,12 @@ class Driver(Generic[F]):
 def holds(layout: Layout[F], fit: F, fewer: F) -> bool:
     """Tell whether the cuts that `fewer` lacks earn their charges, as the noise really is."""
     gain = fewer.measured_as(fit).deviance - fit.deviance
-    needed, credible = layout.bars(fit, fewer)
-    if gain <= needed:
-        return False
-    if fit.problem.loss.known_dispersion or gain > layout.beyond_doubt * needed:
-        return True
-    return layout.credible_gain(fit, fewer, gain) > credible
+    needed, problem = layout.bar(fit, fewer), fit.problem
+    is_tested = problem.errors.correlation and not problem.loss.known_dispersion
+    if not (is_tested and needed < gain <= layout.beyond_doubt * needed):
+        return gain > needed
+    # No weight on a row can tame a wild innovation. Heavy tails are mapped to Gaussian ones, and
+    # judged without the cut, which would hide the wildest.
+    before, after = fewer.solution.whitened, fit.solution.whitened
+    scores = normal_scores(before)
+    return scores is None or (scores(before) ** 2 - scores(after) ** 2).sum() > needed

@@ -15,7 +15,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from segreg.estimate.field.unevenness import fit_student
 from segreg.estimate.irls import fit_afresh
 from segreg.estimate.review.refit import Refit
 from segreg.estimate.selecting import fitted_in
@@ -35,7 +34,7 @@ def advantage(one: Selection, other: Selection) -> float:
     """
     assert other.best is not None
     inflation = other.best.fit.problem.errors.inflation * other.allowances.inflation.of_charge[0]
-    log_n, is_even = np.log(len(other.design)), other.noise_weights is None
+    log_n = np.log(len(other.design))
 
     def criterion(selection: Selection) -> float:
         solution = _solution(selection, other)
@@ -43,10 +42,10 @@ def advantage(one: Selection, other: Selection) -> float:
         terms = correlation.components.terms if correlation else {}
         parameters = sum(len(term.ranges) + 1 for term in terms.values())
         slopes = (selection.partition.n_pieces - 1) * (selection.encoder.varying.sum() - 1)
-        misfit = _deviance(solution, is_even) + inflation * slopes * log_n
+        misfit = _deviance(solution) + inflation * slopes * log_n
         if solution.pieces > 1 and solution.problem.has_level:  # The pieces may share their slopes.
             shared = fit_afresh(replace(solution.problem, own=1), solution.labels, solution.pieces)
-            misfit = min(misfit, _deviance(shared, is_even))
+            misfit = min(misfit, _deviance(shared))
         return misfit + inflation * _cost_of_steps(selection) + parameters * log_n / 2
 
     return criterion(other) - criterion(one)
@@ -67,11 +66,10 @@ def _solution(selection: Selection, beside: Selection) -> Solution:
     return best.fit.solution
 
 
-def _deviance(solution: Solution, is_even: bool) -> float:
+def _deviance(solution: Solution) -> float:
     """Return minus twice the log-likelihood, but for a constant that all fits of the rows share.
 
-    In a family with a dispersion, that is the extended quasi-likelihood. Noise that `is_even`, and
-    so has no weights to tame it, may follow Student's t. Outliers would otherwise pay for pieces.
+    In a family with a dispersion, that is the extended quasi-likelihood.
     """
     problem, errors, whitened = solution.problem, solution.errors, solution.whitened
     loss, n, misfit = problem.loss, len(problem.y) - errors.rank, float(whitened @ whitened)
@@ -80,8 +78,7 @@ def _deviance(solution: Solution, is_even: bool) -> float:
         misfit = solution.misfit + loss.cost_of_shape(problem.y, problem.weights)
     deviance = misfit / variance + n * np.log(variance * problem.scale**2) + errors.log_volume
     if loss.is_quadratic and not errors.working:
-        student = fit_student(whitened) if is_even else None
-        deviance -= np.log(errors.weights).sum() + (student.gain if student else 0.0)
+        deviance -= np.log(errors.weights).sum()
     return float(deviance)
 
 

@@ -54,6 +54,8 @@ class Fits:
     """The `baseline`, if absorbed effects take up any coefficient."""
     restrictions: int = 0
     """How many of the estimable coefficients follow from the others."""
+    bias: Array | None = None
+    """By piece and term: what allowing for the search has added to the variance of `params`."""
 
     @property
     def baseline(self) -> Array:
@@ -110,13 +112,17 @@ class Fits:
         return int(self.estimable.sum() - repeats.clip(0).sum()) - self.restrictions
 
     @property
+    def distinct_covariance(self) -> Array:
+        """The covariance of the distinct coefficients."""
+        if self.joint is not None:
+            return self.joint
+        root = self.in_slots(np.nan_to_num(self.spread))
+        return root @ root.T
+
+    @property
     def shifted_covariance(self) -> Array:
         """The covariance of `coefficients`, as (piece, term, piece, term)."""
-        joint = self.joint
-        if joint is None:
-            root = self.in_slots(np.nan_to_num(self.spread))
-            joint = root @ root.T
-        return joint[self.slots][:, :, self.slots]
+        return self.distinct_covariance[self.slots][:, :, self.slots]
 
     def covariance(self) -> Array:
         """Return that of `params`."""

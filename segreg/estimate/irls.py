@@ -65,7 +65,7 @@ def fit_afresh(
     if problem.loss.is_quadratic:
         return solution
     loss = problem.loss_at(solution.eta)
-    misfit = float(loss.costs(problem.y, solution.eta, problem.weights).sum())
+    misfit = float(loss.deviances(problem.y, solution.eta, problem.weights).sum())
     return replace(solution, problem=replace(problem, loss=loss), misfit=misfit)
 
 
@@ -155,6 +155,6 @@ class _Pieces(NamedTuple):
             eta, misfits = trial, after
             if at_edge:
                 break
-        misfit = float(loss.costs(y, eta, w).sum())
+        misfit = float(loss.deviances(y, eta, w).sum())
         moving = np.abs(move) > RUNAWAY if converged else np.ones(len(y), bool)
         return Solution(problem, self.labels, coefficients, normal, misfit, eta, moving, converged)

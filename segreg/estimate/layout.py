@@ -8,13 +8,11 @@ from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from segreg.estimate.credibility import credible_share
 from segreg.estimate.errors.base import Errors
 from segreg.estimate.problem import Problem
 from segreg.estimate.solution import Solution
 from segreg.geometry.partition import Partition
 from segreg.runtime.jit import Array
-from segreg.search import tuning
 from segreg.search.settings import Settings
 
 MOST_RESCALINGS = 8
@@ -121,9 +119,7 @@ class Layout(ABC, Generic[F]):
     """The numbers of pieces that are allowed."""
     gradual: Array | None = None
     """The coordinates of the rows in pieces that begin with a gradual change."""
-    allows_for_unevenness: ClassVar[bool] = False
-    """Whether the search may weight places by their noise, and allow for drifting slopes."""
-    beyond_doubt: ClassVar[float] = tuning.BEYOND_DOUBT
+    beyond_doubt: ClassVar[float] = 5
     """A cut that earns this many times its charge needs no look at the rows."""
     first_cut_margin: ClassVar[float] = 0.0
     """In charges: by how much pieces must beat one piece, if each has its own correlation."""
@@ -177,21 +173,9 @@ class Layout(ABC, Generic[F]):
         """Move the cuts that a removal has freed."""
         return after
 
-    def bars(self, fit: F, fewer: F) -> tuple[float, float]:
-        """Return what the cuts that `fewer` lacks must gain, and what of that must be credible."""
-        charges = self.charge(fit) * (fit.size - fewer.size)
-        # The first cut gets no lenience, since no other has shown that there are pieces.
-        first = self.charge(fit) if fewer.size == 1 else 0.0
-        return charges, first + tuning.LENIENCE * (charges - first)
-
-    def credible_gain(self, fit: F, fewer: F, gain: float) -> float:
-        """Return what is left of the gain over `fewer`, given the noise where the fits differ."""
-        solution, problem = fit.solution, fit.problem
-        step = solution.errors.whiten(solution.eta - fewer.solution.eta)
-        residuals = solution.whitened
-        # The rows' own variance is not corrected for the effects, so neither is this.
-        variance = residuals @ residuals / max(fit.degrees + problem.errors.rank, 1)
-        return gain * credible_share(step, residuals, variance + 1e-300, problem.loss.is_quadratic)
+    def bar(self, fit: F, fewer: F) -> float:
+        """Return what the cuts that `fewer` lacks must gain."""
+        return self.charge(fit) * (fit.size - fewer.size)
 
     def finish(self, fit: F) -> F:
         """Make any last change to the fit that the search has chosen."""

@@ -1,6 +1,5 @@
 """Choose the pieces: search, look at the residuals, and repeat until nothing changes."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,16 +14,19 @@ from segreg.estimate.field.components import Components
 from segreg.estimate.field.obstacles import usable_terms
 from segreg.estimate.layout import Fit
 from segreg.estimate.regimes.layout import RegimeLayout
-from segreg.estimate.review.reviewer import Reviewer
+from segreg.estimate.review.reviewer import Reviewer, has_choice
+from segreg.estimate.review.weights import SearchWeights
 from segreg.estimate.selection import Selection
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
 from segreg.formula.options import Options
 from segreg.geometry.partition import Partition
 from segreg.runtime.workers import Workers
+from segreg.search import tuning
 from segreg.search.finding import find_partition
 
 MOST_UNSEEN = 8  # Pieces. Exact moves among more take longer than a look at the residuals.
+MOST_AFRESH = 30  # Pieces. A search for more is too slow to begin again under new weights.
 OVERDISPERSED = 1.3
 LEARNING_TURNS = 2  # The first residuals are those of independent errors.
 
@@ -36,13 +38,14 @@ def select(
     workers: Workers,
     start: Candidate[Any] | None = None,
     guess: Components | None = None,
+    weights: SearchWeights | None = None,
 ) -> Selection:
     """Find the partition of any model.
 
     Under a correlation, `start` has pieces of the same rows that need only be adjusted, and `guess`
-    has parameters to begin learning from.
+    has parameters to begin learning from. Search `weights` are learned unless they are given.
     """
-    selection = reviewed_search(design, encoder, options, workers, start, guess)
+    selection = reviewed_search(design, encoder, options, workers, start, guess, weights)
     if options.correlation and not selection.options.correlation:  # "auto" has kept no term.
         return select(design, encoder, replace(options, correlation=None), workers)
     return completed(selection, design, options, workers)
@@ -55,33 +58,73 @@ def reviewed_search(
     workers: Workers,
     start: Candidate[Any] | None = None,
     guess: Components | None = None,
+    weights: SearchWeights | None = None,
     is_hopeless: Callable[[Selection], bool] | None = None,
 ) -> Selection:
     """Search, and search again until the residuals ask for no further allowance.
 
-    A draft that `is_hopeless` is returned as it is.
+    A draft that `is_hopeless` is returned as it is, and so is a search that is not worth repeating.
     """
     if options.continuous:
         check_line(design, encoder)
     if options.correlation and not options.correlation.auto:
         usable_terms(options.correlation, design, encoder)
-    reviewer = Reviewer(design, options.search)
+    if weights is None and options.correlation and has_choice(options, options.search):
+        weights = _weights_of_free_search(design, encoder, options, workers)
+    reviewer, last = Reviewer(design, options.search, weights), None
+    pieces = 1
     while True:
+        before = reviewer.allowances.weights
         rows, search = reviewer.allowances.applied(design, options.search)
-        selection = _search(rows, encoder, replace(options, search=search), workers, start, guess)
+        # Where most pieces are small, they follow a curve and not the noise.
+        untidy = before.trust is not None and len(design) > 2 * tuning.FEW_ROWS * pieces
+        allowing = replace(options, search=replace(search, untidy=untidy))
+        selection = _search(rows, encoder, allowing, workers, start, guess, last)
         if options.correlation and not selection.options.correlation:
             return selection  # "auto" has kept no term, so there is nothing to review.
-        if selection.is_draft:
-            if not reviewer.accepts(selection):
-                continue
-            if is_hopeless and is_hopeless(selection):
+        is_accepted, pieces = reviewer.accepts(selection), selection.partition.n_pieces
+        after = reviewer.allowances.weights
+        last = None if after is before else selection.partition
+        if after.trust is not before.trust and pieces == search.max_pieces:
+            # The residuals may hold the pieces that the limit has ruled out.
+            weights = _weights_of_free_search(design, encoder, options, workers)
+            reviewer = Reviewer(design, options.search, weights)
+            continue
+        is_costly = selection.is_draft or (not is_accepted and pieces > MOST_UNSEEN)
+        if is_hopeless and is_costly and after.limits is before.limits:
+            draft = replace(selection, is_draft=True, allowances=reviewer.allowances)
+            if (is_accepted or after is not before) and is_hopeless(draft):
+                selection = draft
                 break
+        if is_accepted and selection.is_draft:
             selection = _finished(selection)
-        if reviewer.accepts(selection):
+            is_accepted = reviewer.accepts(selection)
+        if is_accepted:
+            selection = replace(selection, tested=reviewer.tested)
             break
-    used = replace(selection.options.search, penalty=options.search.penalty, level_share=1.0)
+    used = replace(selection.options.search, level_share=1.0, untidy=False)
+    used = replace(used, penalty=options.search.penalty)
     options = replace(selection.options, search=used)
     return replace(selection, options=options, allowances=reviewer.allowances)
+
+
+def _weights_of_free_search(
+    design: Design, encoder: Encoder, options: Options, workers: Workers
+) -> SearchWeights:
+    """Learn the weights under independent errors, whose pieces leave about each row's own noise."""
+    search = options.search if options.given else options.search.without_limits()
+    free = replace(options, correlation=None, search=search)
+    found = reviewed_search(design, encoder, free, workers, is_hopeless=lambda _: True)
+    return weights_for(options, design, found.allowances.weights)
+
+
+def weights_for(options: Options, design: Design, learned: SearchWeights) -> SearchWeights:
+    """Keep as much of the weights of a plain search as another has use for."""
+    if options.search.n_pieces:
+        return learned.of_aside_only()
+    if options.correlation and options.family:  # Its nugget takes up overdispersion.
+        return replace(learned, uneven=(), variance=None)
+    return learned.beside_a_field(design) if options.correlation else learned
 
 
 def completed(selection: Selection, design: Design, asked: Options, workers: Workers) -> Selection:
@@ -98,14 +141,19 @@ def _search(
     workers: Workers,
     start: Candidate[Any] | None,
     guess: Components | None,
+    last: Partition | None,
 ) -> Selection:
-    """Search the rows as they are. Where finishing would take long, stop at a draft."""
+    """Search the rows as they are. Where finishing would take long, stop at a draft.
+
+    Least squares goes on from the pieces of a `last` search with other weights, if they are many.
+    """
     search = options.search
     if options.is_least_squares(encoder) and search.level_share == 1:
         partition = search.given
         if partition is None:
             arrays = design.table, design.weights, design.coordinates
-            partition, search = find_partition(*arrays, search, workers)
+            last = last if last and last.n_pieces > MOST_AFRESH else None
+            partition, search = find_partition(*arrays, search, workers, last)
         return Selection(partition, replace(options, search=search), design, encoder)
     if search.given:
         selection = fitted_in(search.given, design, encoder, options, workers, guess)
@@ -207,13 +255,19 @@ def _under_given_weights(
 ) -> Selection:
     """Estimate a correlation and the places of bends again, if the search had other weights."""
     options, allowances = replace(selection.options, search=asked.search), selection.allowances
+    weights, best = allowances.weights, selection.best
     if options.continuous and not options.correlation:
-        if allowances.weight_cap == math.inf:
+        if weights.trust is None:
             return selection
-        design = replace(allowances, weight_cap=math.inf).reweighted(design)
-    elif not (options.correlation and allowances.reweights):
+        design = weights.of_aside_only().applied(design)
+    elif not (options.correlation and weights.are_used):
         return selection
-    refit = fitted_in(selection.partition, design, selection.encoder, options, workers)
+    correlation = best.fit.problem.errors.correlation if best else None
+    guess = correlation.components if correlation else None
+    refit = fitted_in(selection.partition, design, selection.encoder, options, workers, guess)
+    assert refit.layout is not None
+    assert selection.layout is not None
+    refit.layout.gradual = selection.layout.gradual
     if options.continuous and not options.given:
         refit = replace(refit, partition=refit.fitted_partition)
     return replace(refit, options=selection.options, allowances=allowances)

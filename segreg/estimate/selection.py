@@ -16,6 +16,7 @@ from segreg.estimate.field.learner import Learner
 from segreg.estimate.layout import Layout
 from segreg.estimate.problem import independent_errors
 from segreg.estimate.review.allowances import Allowances
+from segreg.estimate.solution import Solution
 from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
 from segreg.formula.options import Options
@@ -40,6 +41,8 @@ class Selection:
     allowances: Allowances = field(default_factory=Allowances)
     guide: Correlated | None = None
     """The correlation that chose the pieces, if the reported fit is to leave it out."""
+    tested: tuple[Design, Solution] | None = None
+    """Rows under the search's weights, with their fit in these pieces, if a review has made one."""
 
     @property
     def fitted_partition(self) -> Partition:

@@ -19,6 +19,7 @@ TEMPORAL = {"t", "time", "date", "year", "quarter", "month", "week", "day", "per
 ROWS_PER_PLACE = 2  # On average, for places or times to count as repeated.
 FEWEST_PLACES = 10  # With fewer, a piece for each is as good a reading as a random effect.
 FEWEST_TIMES = 4  # At which a whole network of stations is seen.
+FEWEST_STATIONS = 6  # On a map, each with a series. Rectangles seldom fit their own levels.
 FEWEST_DOSES = 20  # Repeated values of one coordinate that is not a time.
 MOSTLY = 0.75  # Of a series' rows have a time of their own, and of its steps are the usual one.
 
@@ -66,6 +67,8 @@ def candidates(
         fewest = FEWEST_PLACES
         if term.names == (time,) and len(space) > 1 and layout.repeats(space):
             fewest = FEWEST_TIMES
+        elif term.names == space and len(space) > 1 and time:
+            fewest = FEWEST_STATIONS
         elif len(term.names) == 1 and layout.may_be_doses(*term.names):
             fewest = FEWEST_DOSES
         return layout.count(term.names) >= fewest

@@ -13,6 +13,7 @@ HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
 KINDS = ("nonrobust", *HETEROSKEDASTIC, "cluster", "HAC")
 ONE_CLUSTER = "its rows are all in a single cluster"
 NEGATIVE = "the kernel gives a negative variance; use the Bartlett kernel"
+EXACT = 1 - 1e-9  # A leverage beyond which a row is fitted exactly.
 FEWEST_CLUSTERS = 10  # With fewer, their spread says little.
 BLOCK_LAGS = 4  # A run of this many times `maxlags` keeps most serial dependence within it.
 
@@ -27,6 +28,8 @@ class Covariance:
     """The number of columns of `groups`."""
     timed: bool = False
     """Whether lags are counted in `time`, and not in rows."""
+    is_default: bool = False
+    """The caller has named none, so the errors allow for what the data show."""
 
     @property
     def allows_dependence(self) -> bool:
@@ -55,10 +58,16 @@ class Covariance:
 
     def under(self, family: Family | None) -> "Covariance":
         """Return the kind that is computed. As in statsmodels, a GLM has HC0 for HC1 to HC3."""
-        return Covariance("HC0") if family and self.kind in HETEROSKEDASTIC else self
+        is_named = self.kind in HETEROSKEDASTIC and not self.is_default
+        return Covariance("HC0") if family and is_named else self
 
     def inflated(self, residuals: Array, leverage: Array) -> Array:
         """Return the residuals that go into the sandwich."""
+        if self.is_default:  # A row that is fitted exactly has the others' noise.
+            is_exact = leverage > EXACT
+            inflated = residuals / np.where(is_exact, 1.0, 1 - leverage)
+            typical = np.sqrt(inflated @ inflated / max(len(inflated), 1))
+            return np.where(is_exact, typical, inflated)
         return residuals / (1 - leverage) ** {"HC2": 0.5, "HC3": 1}.get(self.kind, 0)
 
     def correction(self, rows: int, rank: int, clusters: int) -> float:
@@ -78,7 +87,7 @@ class Covariance:
         """Say why a regression cannot have robust errors, if so."""
         if self.kind == "cluster" and clusters < 2:
             return ONE_CLUSTER
-        if self.kind in ("HC2", "HC3") and leverage.max() > 1 - 1e-9:
+        if self.kind in ("HC2", "HC3") and leverage.max() > EXACT and not self.is_default:
             return f"a row has leverage 1, for which {self.kind} is undefined; HC1 is not"
         if self.kind == "HAC" and self.options["maxlags"] >= rows:
             return "it has no more rows than maxlags"

@@ -73,6 +73,8 @@ class Design:
     """Each row's period, if the standard errors count lags in time."""
     dates: pd.Series | None = None
     """Under "auto": the frame's date index or only date column, by its name. It may have gaps."""
+    worth: Array | None = None
+    """A search's own factor in the `weights`. It divides a row's own variance, and no field's."""
 
     def __len__(self) -> int:
         return len(self.table)
@@ -99,6 +101,7 @@ class Design:
             of(self.absorbed),
             of(self.periods),
             None if self.dates is None else self.dates.take(rows),
+            of(self.worth),
         )
 
     def followed_by(self, other: "Design") -> "Design":

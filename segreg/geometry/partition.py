@@ -87,6 +87,10 @@ class Partition:
             gap[here] = distinct[self.position[here].astype(np.intp)[:, None] + [-1, 0]]
         return replace(self, position=midway(gap[:, 0], gap[:, 1]), gap=gap)
 
+    def own_ranks(self) -> tuple[Array, Array]:
+        """Return the pieces' corners as ranks among their own faces."""
+        return self.in_ranks([np.unique(values) for values in np.vstack(self.bounds).T])
+
     def in_ranks(self, values: list[Array]) -> tuple[Array, Array]:
         """Return the lower and upper corners as ranks among each axis's sorted `values`."""
         lower, upper = self.bounds

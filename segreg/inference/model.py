@@ -1,9 +1,9 @@
 """A fitted model as plain values: everything but the training rows."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,15 @@ MOST_NAMED = 3
 P = TypeVar("P", bound=Part)
 
 
+class Adjustments(NamedTuple):
+    """What the default standard errors allow for, beside the search."""
+
+    uneven: bool = False
+    """A variance that goes with the terms, or outdoes its family's."""
+    clusters: str | None = None
+    """Coefficients that vary by this."""
+
+
 @dataclass(frozen=True)
 class Call:
     """How a model was asked for."""
@@ -36,10 +45,13 @@ class Call:
     text: str
     allowances: Allowances
     dropped: Dropped
+    distinct: tuple[int, ...]
+    """About how many values each coordinate has, among which the search could cut."""
     search_rows: int | None = None
     """With `honest=True`, the rows that chose the partition and are not used again."""
     on_dask: bool = False
     converged: bool = True
+    adjustments: Adjustments = field(default_factory=Adjustments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +112,8 @@ class Model:
     @property
     def ignores_units(self) -> bool:
         """Whether the standard errors leave out a dependence within absorbed units."""
-        return self.call.allowances.factor is not None and self.covariance.kind != "HAC"
+        is_named = not self.covariance.is_default and self.covariance.kind != "HAC"
+        return self.call.allowances.factor is not None and is_named
 
     @property
     def continuous(self) -> bool:
@@ -116,6 +129,12 @@ class Model:
     def is_unsearched(self) -> bool:
         """Whether the response has had no say in the pieces or their regimes."""
         return self.options.given and not self.options.regimes
+
+    @property
+    def allows_for_search(self) -> bool:
+        """Whether the standard errors allow for any cut that is in doubt."""
+        is_searched = not (self.is_unsearched or self.options.honest)
+        return self.covariance.is_default and is_searched and self.options.search.method != "merge"
 
     @property
     def is_exact(self) -> bool:

@@ -1,7 +1,6 @@
 """What the summary says of the search's allowances."""
 
-import math
-
+from segreg.inference.diagnostics.notes import listed
 from segreg.inference.model import Model
 
 SAME = 1.25  # Factors within this ratio are shown as one.
@@ -11,23 +10,17 @@ NONE = 1.05  # A smaller one would print as 1.0.
 def allowance_lines(model: Model) -> list[str]:
     """Return a line for each allowance that was made, and advice if standard errors lack it."""
     allowances, lines = model.call.allowances, []
-    is_classical = model.covariance.kind == "nonrobust"
     if allowances.inflation.level > 1:
         lines.append(_inflation_line(model))
         if model.ignores_units:
-            column = allowances.factor if allowances.factor in model.encoder.kinds else "<column>"
-            action = "Pass" if is_classical else "In place of your own, pass"
-            lines.append(
-                f"The standard errors do not allow for that. {action} "
-                f'cov_type="cluster", cov_kwds={{"groups": "{column}"}}.'
-            )
-    if allowances.weight_cap < math.inf:
-        lines.append(
-            f"The search capped the weights near {float(f'{allowances.weight_cap:.2g}'):,g}, "
-            "since the variance stops falling with them. The fit takes them as given."
-        )
-        if is_classical and allowances.factor is None and not model.field:
-            lines.append('The standard errors do not allow for that. Pass cov_type="HC1".')
+            lines.append("The standard errors do not allow for that. Leave out cov_type.")
+    weights, causes = allowances.weights, []
+    if weights.uneven:
+        causes.append(f"a variance that goes with {listed(list(weights.uneven))}")
+    if weights.heavy_tailed:
+        causes.append("heavy tails")
+    if causes:
+        lines.append(f"The search weighted the rows for {', and for '.join(causes)}.")
     return lines
 
 

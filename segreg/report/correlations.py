@@ -8,6 +8,7 @@ import pandas as pd
 from segreg.estimate.field.chart import LONGEST_SEEN
 from segreg.estimate.field.fitted import Field
 from segreg.formula.correlation import AUTO, NUGGET, Term
+from segreg.formula.covariance import Covariance
 from segreg.formula.design import CLUSTERS
 from segreg.formula.encoding.coordinates import DAY
 from segreg.inference.diagnostics.independence import CLEAR_PVALUE, ROW_ORDER, UNKNOWN, Verdict
@@ -99,10 +100,10 @@ def field_lines(fitted: Field, model: Model) -> list[str]:
             "coefficients show only its sudden part; pieces[i].ols shows all of it."
         )
     if fitted.dispersion > 1:
+        advice = " These standard errors do not. Leave out cov_type."
         lines.append(
             f"Within pieces, coefficients also vary by {', '.join(finest.by) or 'place'}. The "
-            f"search allows for that; standard errors may be "
-            f"{math.sqrt(fitted.dispersion):.1f} times too small."
+            f"search allows for that.{advice * (model.covariance == Covariance())}"
         )
     if fitted.capped:
         lines.append(
@@ -206,8 +207,8 @@ def allowed_for(model: Model, verdict: Verdict) -> list[str]:
         return [f"Allowed for dependence in choosing the pieces, and not in their fit: {terms}."]
     if model.call.allowances.inflation.level > 1:  # The raised charge has a line of its own.
         return []
-    finding = "no term for the" if _is_clear(model, verdict) else "no"
-    return [f'Allowed for nothing: "auto" found {finding} dependence, so this is the plain fit.']
+    finding = "no term for it" if _is_clear(model, verdict) else "none"
+    return [f'Allowed for no dependence: "auto" found {finding}.']
 
 
 def dependence_warnings(model: Model, verdict: Verdict) -> list[str]:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from segreg.estimate.review.weights import COORDINATES
+from segreg.formula.covariance import Covariance
 from segreg.inference.bound import mse_bound
 from segreg.inference.diagnostics.checks import Checks
 from segreg.inference.model import Model
@@ -104,12 +106,10 @@ def _p(value: float) -> str:
 def _warnings(model: Model, checks: Checks) -> list[str]:
     """Say what the residuals and the fit call for."""
     lines = [] if checks.exact else dependence_warnings(model, checks.verdict)
-    is_classical = model.covariance.kind == "nonrobust" and not model.field
-    is_told = bool(lines) or any(
-        "cov_type=" in line for line in (*checks.notes, *allowance_lines(model))
-    )
-    if is_classical and not is_told and checks.equal_variance < UNEVEN_PVALUE:
-        lines.append('The variance is uneven, which the errors ignore. Pass cov_type="HC1".')
+    is_classical = model.covariance == Covariance() and not model.field
+    is_uneven = set(model.call.allowances.weights.uneven) - {COORDINATES}
+    if is_classical and not lines and (is_uneven or checks.equal_variance < UNEVEN_PVALUE):
+        lines.append("The variance is uneven, which these errors ignore. Leave out cov_type.")
     return lines + [f"Warning: {warning}" for warning in model.warnings]
 
 
@@ -127,28 +127,36 @@ def _kind_of_errors(model: Model) -> str:
     return f"heteroskedasticity-robust ({kind})"
 
 
+def _allowed_for_in_errors(model: Model) -> list[str]:
+    """Say what the default standard errors allow for, if anything."""
+    (uneven, clusters), causes = model.call.adjustments, []
+    if uneven:
+        causes.append("overdispersion" if model.loss.known_dispersion else "uneven variance (HC3)")
+    if clusters:
+        causes.append(f"coefficients that vary by {clusters} (clustered)")
+    if model.fits.bias is not None:
+        causes.append("the search, since a cut is in doubt")
+    return [f"The standard errors allow for {', and for '.join(causes)}."] if causes else []
+
+
 def _caveats(model: Model) -> list[str]:
-    call, lines = model.call, []
+    call, lines = model.call, _allowed_for_in_errors(model)
     if model.covariance.kind != "nonrobust":
         lines.append(f"Standard errors: {_kind_of_errors(model)}.")
         if model.fits.notes:
             lines.append(
                 f"{count(len(model.fits.notes), 'piece')} cannot support them, and show NA."
             )
-    if model.options.given:
-        if model.options.regimes:
-            lines.append("The p-values take the regimes as given.")
-    elif model.continuous:
-        lines.append("The standard errors allow for the bends' places, but not for their number.")
-    elif model.field:
-        lines.append("The p-values take the rectangles as given.")
-    elif call.search_rows is None:
-        lines.append(
-            "The p-values take the rectangles as given; honest=True allows for the search."
-        )
-    else:
+    if call.search_rows is not None:
         lines.append(
             f"Honest inference: {count(call.search_rows, 'row')} chose the rectangles, and the "
             f"other {model.nobs:,} gave everything above."
         )
+    elif model.allows_for_search or model.is_unsearched or model.partition.n_pieces == 1:
+        return lines
+    elif model.continuous and not model.options.given:
+        lines.append("The standard errors allow for the bends' places, but not for their number.")
+    else:
+        given = "regimes" if model.options.given else "rectangles"
+        lines.append(f"The p-values take the {given} as given.")
     return lines

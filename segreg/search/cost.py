@@ -104,6 +104,7 @@ def make_cost(
     return Cost(charge, *sizes, surcharge * (ample > min_size)).scaled(penalty)
 
 
-def ample_size(rank: int) -> int:
+def ample_size(rank: int, untidy: bool = False) -> int:
     """Return the rows under which a piece needs strong evidence, unless `min_size` is given."""
-    return max(tuning.FEWEST_ROWS, tuning.ROWS_PER_COEFFICIENT * rank)
+    usual = max(tuning.FEWEST_ROWS, tuning.ROWS_PER_COEFFICIENT * rank)
+    return max(usual, min(int(tuning.WEAK_ROWS * usual), tuning.FEW_ROWS)) if untidy else usual

@@ -36,8 +36,8 @@ class Settings:
     level_share: float = 1.0
     """How much it counts, against its slopes, that a piece has an intercept of its own."""
 
-    even: bool = False
-    """The noise is known to have one variance."""
+    untidy: bool = False
+    """The rows' weights were learned from their noise, so a small piece needs more evidence."""
     enough: float = math.inf
     """With more pieces, the search ends at once, since it only makes a start for another."""
     rough: bool = False
@@ -61,7 +61,11 @@ class Settings:
         scaled = replace(self, sigma=self.sigma and self.sigma / scale)
         if self.min_size:
             return scaled
-        return replace(scaled, min_size=max(rank, 1) + 1, ample=ample_size(rank))
+        return replace(
+            scaled,
+            min_size=max(rank + 1, 2 if self.n_pieces else 3),
+            ample=ample_size(rank, self.untidy),
+        )
 
     def without_limits(self) -> "Settings":
         """Return the default search of the same rows."""

@@ -8,6 +8,8 @@ FEWEST_DEGREES = 10  # Of sigma. With fewer, a charge would rule out any cut.
 ROWS_PER_COEFFICIENT = 4  # Smaller pieces extrapolate wildly, so by default they pay more:
 SURCHARGE = 1.5  # this many charges at half that size.
 FEWEST_ROWS = 5
+WEAK_ROWS = 2.5  # So many rows of 0 or 1, or rows that may be outliers, say as much as one other.
+FEW_ROWS = 30  # Untidy noise can pay for a smaller piece.
 SHORT_SERIES = 20  # Times those rows. On fewer, the surcharge could steer a cut far off.
 SLACK = 5  # Cost differences under this many times their rounding error decide nothing.
 RESOLUTION = 20  # In slacks: costs are sorted at this step, and no charge is lower.
@@ -95,24 +97,13 @@ ALIGN_LOSS = 0.6  # Of the least charge: about what a position of its own is wor
 ALIGN_DETAIL = 64  # Positions priced one by one.
 ALIGN_BACK = 3  # Lines further back than this are out of a wall's range.
 
-# Uneven noise.
+# Pieces that have no noise.
 MOSTLY_NOISY = 0.9  # With fewer of the rows in pieces that have noise, those set its level,
 OWN_NOISE_DEGREES = 30  # if they have so many degrees of freedom.
-UNEVEN_PVALUE = 1e-3  # Even noise must seldom pay for a second search.
-UNEVEN_RATIO = 1.25  # Of a piece's variance to the whole's; the charge allows for less.
-NOISE_ROWS = 4000  # Enough to map the noise level,
-NOISE_MIN_SIZE = 30  # in boxes of at least so many rows.
-NOISE_OFFSET = 0.3  # Of the median squared residual, added before taking logarithms.
-WEIGHTED_SWEEPS = 2  # They start from a good partition.
-NOISE_PRIOR = 2  # In rows: a few loud ones in a quiet box are believed.
-QUIETEST = 0.25  # Of the mean variance. Rounded or constant stretches must not outweigh the rest.
 
 # Tests after the search.
 GATE_LENIENCE = 0.9  # Of the other pieces' charges, which have passed their own tests.
-LENIENCE = 0.75  # Of a group's charges, since clipping also costs a true cut some gain.
-CLIP = 2.5  # Robust standard deviations; Gaussian noise loses 2% of its variance.
-BEYOND_DOUBT = 5  # A gain of this many times the threshold needs no look at the rows,
-FEW_ROWS = 50  # unless a piece is small enough for a few outliers to give it.
+LENIENCE = 0.75  # Of a group's charges, since its own noise is known less well than the whole's.
 LARGEST_GROUP = 6  # Enough to surround an island in two coordinates.
 
 # Searching each piece again, when jumps dwarf the noise.

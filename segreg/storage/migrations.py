@@ -163,10 +163,17 @@ def _from_version_5(content: Content) -> Content:
 
 
 def _from_version_6(content: Content) -> Content:
-    """Version 7 added the terms that only guide a search, and fields without their rows."""
-    call = content["call"]
-    allowances = call["allowances"] | {"terms": []}
-    return content | {"call": call | {"allowances": allowances, "on_dask": False}}
+    """Version 7 added what the default call allows for, and fields without their rows."""
+    call, rows = content["call"], sum(content["sizes"])
+    uneven = [] if call["allowances"]["weight_cap"] is None else ["the weights"]
+    changes = {
+        "allowances": call["allowances"] | {"terms": [], "uneven": uneven, "heavy_tailed": False},
+        "on_dask": False,
+        "cov_default": False,
+        "adjustments": {"uneven": False, "clusters": None},
+        "distinct": [len(own["levels"]) or rows for own in content["coordinates"]],
+    }
+    return content | {"call": call | changes, "pieces": content["pieces"] | {"bias": None}}
 
 
 STEPS: tuple[Callable[[Content], Content], ...] = (

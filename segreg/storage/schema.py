@@ -4,7 +4,6 @@ Coefficients, errors and shrunk coefficients are stored, not derived again, so t
 release predicts the same even if its methods differ.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,6 +15,7 @@ from segreg.estimate.final.statistics import FitStatistics
 from segreg.estimate.fits import TANGLED, Fits
 from segreg.estimate.parts import Part
 from segreg.estimate.review.allowances import Allowances, Inflation
+from segreg.estimate.review.weights import SearchWeights
 from segreg.estimate.sums import Sums
 from segreg.formula.correlation import AUTO, Structure, Term
 from segreg.formula.covariance import KINDS, Covariance
@@ -26,7 +26,7 @@ from segreg.geometry.partition import Partition
 from segreg.inference.coefficients.shrinkage import Shrunk
 from segreg.inference.diagnostics.checks import Checks
 from segreg.inference.diagnostics.independence import Verdict
-from segreg.inference.model import Call, Model
+from segreg.inference.model import Adjustments, Call, Model
 from segreg.inference.ranges import Line, Ranges
 from segreg.report.sheet import make_sheet
 from segreg.search.settings import Settings
@@ -83,6 +83,7 @@ def encode(saved: Saved) -> dict[str, Any]:
         "joint": fits.joint,
         "df_term": fits.df_term,
         "baseline": fits.against,
+        "bias": fits.bias,
     }
     by_piece = {name: None if a is None else from_array(a) for name, a in arrays.items()}
     return formulas.encode(model.encoder) | {
@@ -93,7 +94,8 @@ def encode(saved: Saved) -> dict[str, Any]:
                 "inflation": list(allowances.inflation),
                 "factor": allowances.factor,
                 "terms": [[list(term.columns), list(term.by)] for term in guiding],
-                "weight_cap": None if math.isinf(allowances.weight_cap) else allowances.weight_cap,
+                "uneven": list(allowances.weights.uneven),
+                "heavy_tailed": allowances.weights.heavy_tailed,
             },
             "loss": model.options.loss,
             "continuous": model.continuous,
@@ -105,6 +107,9 @@ def encode(saved: Saved) -> dict[str, Any]:
             "cov_kwds": model.covariance.options,
             "cov_ways": model.covariance.ways,
             "cov_timed": model.covariance.timed,
+            "cov_default": model.covariance.is_default,
+            "adjustments": call.adjustments._asdict(),
+            "distinct": list(call.distinct),
             "seed": model.options.search.seed,
             "dropped": vars(call.dropped) | {"columns": list(call.dropped.columns)},
             "search_rows": call.search_rows,
@@ -184,6 +189,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
         None if pieces["scale"] is None else to_array(pieces["scale"], (k,), gaps=True),
         None if pieces["baseline"] is None else to_array(pieces["baseline"], (k, p), np.intp),
         expect(content["restrictions"], int),
+        None if pieces["bias"] is None else to_array(pieces["bias"], (k, p)),
     )
     if not TANGLED <= fits.baseline.min() <= fits.baseline.max() < k:
         raise ValueError("a coefficient is the difference from no piece")
@@ -196,7 +202,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
         to_array(content["voids"], (partition.axes, 2), gaps=True),
         None if content["line"] is None else _line(content["line"], encoder),
     )
-    call = _call(content["call"])
+    call = _call(content["call"], partition.axes)
     with np.errstate(all="ignore"):
         least_squares = FitStatistics.of_sums(sums, fits, encoder.intercept, has_constant)
     model = Model(
@@ -257,8 +263,8 @@ def _search(search: Mapping[str, Any], seed: int) -> Settings:
     )
 
 
-def _call(call: Mapping[str, Any]) -> Call:
-    dropped = call["dropped"]
+def _call(call: Mapping[str, Any], axes: int) -> Call:
+    dropped, adjusted = call["dropped"], call["adjustments"]
     return Call(
         expect(call["text"], str),
         _allowances(call["allowances"]),
@@ -268,22 +274,23 @@ def _call(call: Mapping[str, Any]) -> Call:
             texts(dropped["columns"]),
             expect(dropped["separated"], int),
         ),
+        tuple(to_array(call["distinct"], (axes,), np.int64).tolist()),
         expect(call["search_rows"], int, True),
         expect(call["on_dask"], bool),
         expect(call["converged"], bool),
+        Adjustments(expect(adjusted["uneven"], bool), expect(adjusted["clusters"], str, True)),
     )
 
 
 def _allowances(content: Mapping[str, Any]) -> Allowances:
-    """Read all but the rows set aside, which mean nothing without the rows."""
+    """Read all but the rows' weights, which mean nothing without the rows."""
     inflation = Inflation(*to_array(content["inflation"], (3,)).tolist())
-    cap = content["weight_cap"]
-    cap = math.inf if cap is None else float(to_array(cap, ()))
-    if not 1 <= inflation.slopes <= inflation.level or min(inflation.discount, cap) <= 0:
+    weights = SearchWeights(texts(content["uneven"]), expect(content["heavy_tailed"], bool))
+    if not 1 <= inflation.slopes <= inflation.level or inflation.discount <= 0:
         raise ValueError("its search's allowances are out of range")
     terms = tuple(Term.of(texts(columns), texts(by)) for columns, by in content["terms"])
     guide = Structure(AUTO, terms) if terms else None
-    return Allowances(inflation, expect(content["factor"], str, True), cap, correlation=guide)
+    return Allowances(inflation, expect(content["factor"], str, True), weights, guide)
 
 
 def _options(content: Mapping[str, Any], encoder: Encoder) -> Options:
@@ -296,6 +303,7 @@ def _options(content: Mapping[str, Any], encoder: Encoder) -> Options:
         expect(call["cov_kwds"], dict),
         expect(call["cov_ways"], int),
         expect(call["cov_timed"], bool),
+        expect(call["cov_default"], bool),
     )
     return Options(
         search=_search(call["search"], expect(call["seed"], int)),

@@ -85,7 +85,9 @@ def test_untidy_partitions():
     ends = [0, 0, 100, 200, 35_000, 35_000, 35_001, 40_000]
     frame = from_parts([data[a:b] for a, b in zip(ends, ends[1:], strict=False)])  # noqa: RUF007
     formula = "y ~ scale(x) + g + center(z) + offset(t / 100) | seg(when, region)"
-    result, local = (segreg.fit(formula, rows, weights="w") for rows in (frame, data))
+    result, local = (
+        segreg.fit(formula, rows, weights="w", cov_type="nonrobust") for rows in (frame, data)
+    )
     assert "g[T.rare]" in result.params
     assert result.n_pieces == 4
     assert same_groups(result.labels.compute(), local.labels)

@@ -123,8 +123,9 @@ def test_a_step_in_skewed_amounts_stays():
 def test_overdispersed_counts_with_no_place_for_a_field_make_no_pieces():
     data = areas(0, n=500, sd=0, own=0.5)
     formula = "y ~ x + offset(np.log(pop)) | seg(x)"
-    counts = [fit(formula, data, family="poisson").n_pieces for fit in (segreg.fit, fit_plain)]
-    assert counts[0] == 1 < counts[1]
+    result = segreg.fit(formula, data, family="poisson")
+    assert result.n_pieces == 1
+    assert "allow for overdispersion" in prose(result)
 
 
 @pytest.mark.parametrize("n", [3000, 70_000])
@@ -134,7 +135,7 @@ def test_clean_rows_get_the_plain_fit_and_learn_no_correlation(n, monkeypatch):
     result = segreg.fit(truth.formula, data)
     assert not learners
     pd.testing.assert_frame_equal(result.tidy(), fit_plain(truth.formula, data).tidy())
-    assert '"auto" found no dependence' in prose(result)
+    assert '"auto" found none' in prose(result)
 
 
 def test_short_range_dependence_is_seen_in_a_sample_of_many_rows():
@@ -190,7 +191,7 @@ def test_the_papers_model_keeps_independent_errors(options):
 def test_a_field_that_would_tie_many_absorbed_levels_is_left_out(monkeypatch):
     data = mapped(0, n=1500).assign(g=np.arange(1500) % 700)
     learners = counted(monkeypatch, Learner, "__init__")
-    assert "no term for the dependence" in prose(segreg.fit("y ~ x + absorb(g) | seg(a, b)", data))
+    assert "no term for it" in prose(segreg.fit("y ~ x + absorb(g) | seg(a, b)", data))
     assert not learners
 
 

@@ -52,7 +52,7 @@ def for_nlme(n=120):
     ],
 )
 def test_one_piece_is_nlmes_fit(options, expected):
-    result = segreg.fit("y ~ x | seg(t)", for_nlme(), max_pieces=1, **options)
+    result = segreg.fit("y ~ x | seg(t)", for_nlme(), max_pieces=1, cov_type="nonrobust", **options)
     errors = result.correlation
     found = [*result.params.loc[0], *result.bse.loc[0], result.sigma, *errors.ranges, errors.nugget]
     assert_allclose(found, expected, rtol=3e-3)
@@ -120,7 +120,7 @@ def test_shrinkage_reduces_to_that_of_independent_pieces():
 
     data, truth = make_piecewise(600, n_pieces=5, n_regressors=2)
     data["x2"] *= data["s1"] > 0.6  # Aliased in some pieces.
-    model = segreg.fit(truth.formula, data)._model
+    model = segreg.fit(truth.formula, data, cov_type="nonrobust")._model
     tree = Hierarchy(model.partition, model.sums, True, model.fits.variance)
     dense = JointHierarchy(model, model.fits.variance)
     one, other = np.array([0.5, 2.0, 30.0]), np.ones(3)
@@ -190,14 +190,14 @@ def test_a_gradual_step_is_cut_and_called_so():
             "field.unevenness.local_weights",
             lambda rng: rng.standard_normal(300) * np.where(T > 240, 6, 1),
         ),
-        ("boxes.correlated.normal_scores", lambda rng: rng.standard_t(2, 300)),
+        ("driver.normal_scores", lambda rng: rng.standard_t(2, 300)),
     ],
 )
 def test_wild_noise_is_no_break(allowance, shocks, monkeypatch):
     data = {"t": T, "y": shocks(np.random.default_rng(0)).cumsum()}
     monkeypatch.setattr("segreg.estimate.boxes.correlated.cut_gradual_steps", lambda s, *_: s)
     if allowance.startswith("field"):
-        monkeypatch.setattr("segreg.estimate.boxes.correlated.normal_scores", lambda _: None)
+        monkeypatch.setattr("segreg.estimate.driver.normal_scores", lambda _: None)
     assert segreg.fit(SERIES, data, correlation="auto").n_pieces == 1
     monkeypatch.setattr(f"segreg.estimate.{allowance}", lambda *_: None)
     assert segreg.fit(SERIES, data, correlation="auto").n_pieces > 1
@@ -268,7 +268,7 @@ def test_auto_is_the_plain_fit_on_independent_noise(data):
     assert auto.correlation is plain.correlation is None
     assert auto.bse.equals(plain.bse)
     assert auto.predict(data).equals(plain.predict(data))
-    assert "found no dependence" in prose(auto)
+    assert "found none" in prose(auto)
 
 
 @pytest.mark.parametrize("options", [{"max_pieces": 2}, {"min_size": 110}, {"penalty": 100}])

@@ -75,7 +75,9 @@ def test_pieces_share_one_shape():
     # glm.nb(count ~ 0 + factor(year >= 6) / x, d, weights = 1 + firm %% 3)
     data = crossed().eval("w = 1 + firm % 3")
     formula = "count ~ x | seg(I(year >= 6))"
-    result = segreg.fit(formula, data, family="negativebinomial", weights="w", n_pieces=2)
+    result = segreg.fit(
+        formula, data, family="negativebinomial", weights="w", n_pieces=2, cov_type="nonrobust"
+    )
     assert_allclose(result.params.T, [[1.07975081, 1.4282428], [0.37557504, 0.32261089]], 1e-6)
     assert_allclose(result.bse.T, [[0.04567114, 0.04237732], [0.04513804, 0.04295455]], 1e-5)
     assert "Shape (theta): 2.144" in prose(result)

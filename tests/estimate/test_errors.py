@@ -6,7 +6,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from segreg.estimate.credibility import credible_share
 from segreg.estimate.effects.levels import Levels
 from segreg.estimate.errors.correlated import Correlated
 from segreg.estimate.errors.independent import Independent
@@ -83,19 +82,3 @@ def test_the_solver_is_least_squares_whatever_is_aliased(kind, shared):
     assert_allclose(design @ fit.null_space(), 0, atol=1e-7)
     ((_, blocks),) = errors.whitened_blocks(rows.joint(), np.eye(whitened.shape[1]))
     assert_allclose(blocks, whitened, atol=1e-8)
-
-
-def test_a_gain_is_judged_by_the_noise_in_the_rows_that_give_it():
-    step, residuals = np.r_[np.ones(10), np.zeros(90)], np.tile([1.0, -1.0], 50)
-    assert credible_share(step, residuals, 1.0, clip=True) == pytest.approx(1)
-    residuals[:10] *= 2
-    assert credible_share(step, residuals, 1.0, clip=True) == pytest.approx(1 / 4)
-
-
-def test_a_gain_from_one_wild_row_is_not_credible():
-    step, residuals = np.full(100, 0.3), np.full(100, -0.3)
-    residuals[0] = 29.7  # Before the step, the other rows fitted exactly and this one was at 30.
-    local = np.mean(residuals**2)
-    kept = (2.5 * np.sqrt(local) + 0.3) / 30
-    assert credible_share(step, residuals, local, clip=True) == pytest.approx(kept**2)
-    assert credible_share(step, residuals, local, clip=False) == pytest.approx(1)

@@ -107,7 +107,9 @@ def test_proportions_equal_their_trials_row_by_row():
 @pytest.mark.parametrize("options", [{"family": "poisson"}, {"loss": "huber"}])
 def test_shared_terms_are_fitted_with_all_pieces(options):
     data = two_rates("poisson")
-    result = segreg.fit("y ~ x + shared(z) | seg(s)", data, n_pieces=2, **options)
+    result = segreg.fit(
+        "y ~ x + shared(z) | seg(s)", data, n_pieces=2, cov_type="nonrobust", **options
+    )
     member = np.eye(2)[result.labels]
     design, at = np.c_[member, member * data[["x"]].to_numpy(), data["z"]], [[0, 2, 4], [1, 3, 4]]
     y = data["y"].to_numpy()
@@ -126,7 +128,7 @@ def test_the_true_pieces_come_back(family, pieces):
     result = segreg.fit(formula, data, family=family)
     assert result.n_pieces == pieces
     assert (result.structure_test().pvalue < 0.01) == (pieces > 1)
-    assert "Note" not in prose(result)
+    assert prose(result).count("Note") == prose(result).count("had no say in the pieces")
     cuts = result.cuts()
     assert (cuts["upper"] - cuts["lower"] < 0.1).all()
     for cut in cuts.itertuples():
@@ -191,7 +193,9 @@ def test_a_response_out_of_range_is_an_error_that_names_the_row(family, value):
 
 def test_huber_is_the_rlm_of_each_piece(data):
     data.loc[::37, "y"] = -999
-    result = segreg.fit("y ~ x + offset(z / 9) | seg(s, t)", data, loss="huber", weights="w")
+    result = segreg.fit(
+        "y ~ x + offset(z / 9) | seg(s, t)", data, loss="huber", weights="w", cov_type="nonrobust"
+    )
     clean = data["y"] > -999
     assert same_groups(result.labels[clean], data["s"][clean] < 0.4)
     for piece, rows in data.groupby(result.labels):
@@ -203,7 +207,7 @@ def test_huber_is_the_rlm_of_each_piece(data):
         assert_allclose([result.params.loc[piece], own.params], [peer.params] * 2, rtol=1e-6)
         assert_allclose([result.bse.loc[piece], own.bse], [peer.bse] * 2, rtol=1e-6)
     assert 'loss="huber"' in prose(segreg.fit("y ~ x | seg(s, t)", data))
-    assert "Note" not in prose(result)
+    assert "far from all others" not in prose(result)
 
 
 def test_huber_loses_little_to_missing_value_codes():

@@ -39,7 +39,9 @@ PVALUES = [
 
 def test_each_piece_equals_lm_with_weights_and_an_aliased_term(boston):
     formula = "medv ~ rm + crim + chas + zn | seg(lat, lon)"
-    result = segreg.fit(formula, boston, method="merge", stop=1, sigma=3, weights="dis")
+    result = segreg.fit(
+        formula, boston, method="merge", stop=1, sigma=3, weights="dis", cov_type="nonrobust"
+    )
     assert_allclose(result.params, ESTIMATES, rtol=1e-8)
     assert_allclose(result.bse, ERRORS, rtol=1e-8)
     assert_allclose(result.pvalues, PVALUES, rtol=1e-8)

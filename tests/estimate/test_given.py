@@ -17,7 +17,7 @@ from tests.placebos import series
 
 CUTS = {"t": [30, 60], "lat": [0.5]}
 ERRORS = {
-    "classical": {},
+    "classical": {"cov_type": "nonrobust"},
     "HC1": {"cov_type": "HC1"},
     "HC3": {"cov_type": "HC3"},
     "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": "g"}},
@@ -206,11 +206,12 @@ def test_nothing_speaks_of_a_search(tmp_path):
     assert segreg.load(tmp_path / "model.json").structure_test() == result.structure_test()
 
 
-def test_uneven_noise_is_noted():
+def test_uneven_noise_gets_robust_errors():
     data = rows().assign(y=lambda d: d["z"] * (1 + (d["t"] >= 30)))
-    for options, expected in (({}, True), ({"cov_type": "HC1"}, False)):
-        result = segreg.fit("y ~ x | seg(t)", data, cuts={"t": 30}, **options)
-        assert ("The noise differs" in prose(result)) == expected
+    own, named = (
+        segreg.fit("y ~ x | seg(t)", data, cuts={"t": 30}, cov_type=kind) for kind in (None, "HC3")
+    )
+    assert_allclose(own.bse, named.bse)
 
 
 @pytest.mark.parametrize("key", ["t", 0])

@@ -9,14 +9,11 @@ from tests.heuristics import HEURISTICS, error_of, is_clearly_lower
 
 CASES = {
     "Exchanging cuts": ("given levels", 1),
-    "Optimism": ("shared", 18),
-    "Fusing groups": ("boxes, uneven noise", 18),
+    "Optimism": ("panel", 22),
     "Sweeping a face": ("long panel", 85),
     "Terms less their effects": ("short panel", 7),
     "Larger pieces of weak rows": ("few outcomes", 101),
-    "A ceiling on Huber's loss": ("codes", 4),
     "The bias of a binomial's effects": ("short binary panel", 9),
-    "Judging by the local noise": ("uneven noise", 1),
     "Starting over-cut": ("series with a jump", 11),
     "Starting again from one piece": ("a persistent line", 0),
     "Weighting places": ("a jump before growing shocks", 0),

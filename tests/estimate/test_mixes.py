@@ -24,7 +24,8 @@ def test_absorbed_effects_equal_their_twin_with_dummies(name):
     formula, data = mixed_panel(name, 1, 1.5, 10, 30)
     dummies = formula.replace("absorb(unit, year)", "shared(C(unit) + C(year))")
     dummies = dummies.replace("absorb(unit)", "shared(C(unit))")
-    ours, twin = (segreg.fit(text, data, n_pieces=2, **MIXES[name]) for text in (formula, dummies))
+    options = {"cov_type": "nonrobust", "n_pieces": 2} | MIXES[name]
+    ours, twin = (segreg.fit(text, data, **options) for text in (formula, dummies))
     assert ours.labels.equals(twin.labels)
     assert (ours.df_resid, ours.llf) == (twin.df_resid, pytest.approx(twin.llf, 1e-4, nan_ok=True))
     assert_allclose([ours.params["x"], ours.bse["x"]], [twin.params["x"], twin.bse["x"]], 2e-3)

@@ -117,11 +117,11 @@ def test_a_baseline_that_returns_is_one_regime(seed, noise):
 
 def test_a_noisy_regime_is_joined_at_its_own_noise_level():
     t, counts = np.arange(600), []
-    for seed in range(10):
+    for seed in range(20):
         is_loud = t // 60 % 2
         y = 8.0 * is_loud + np.random.default_rng(seed).normal(size=600) * (0.3 + 2 * is_loud)
         counts.append(segreg.fit("y ~ 1 | seg(t)", {"t": t, "y": y}, regimes=True).n_regimes)
-    assert counts.count(2) >= 8
+    assert counts.count(2) >= 15
 
 
 def test_many_given_cells_that_are_alike_are_one_regime():
@@ -159,8 +159,7 @@ def test_the_tables_name_the_regime(island):
     assert result.to_geodataframe(x="a", y="b")["regime"].tolist() == expected
     for rows in (result.augment(), result.augment(data[[*TERMS, "a", "b"]])):
         assert (rows["regime"] == regimes_of_rows(result)).all()
-    with pytest.warns(UserWarning, match="chose these pieces"):
-        assert len(result.compare("x1")) == 1
+    assert len(result.compare("x1")) == 1
     text = prose(result)
     assert text.count("Estimate") == 2
     assert "Regime 0: 4 pieces" in text

@@ -146,7 +146,9 @@ def test_absorbed_effects_equal_dummies(factors, kind):
 @pytest.mark.parametrize("factors", [["unit"], ["unit", "year"]])
 def test_intervals_allow_for_the_estimated_effects(factors):
     data = panel(1, 40, 10, 2, two_way=len(factors) > 1)
-    result = segreg.fit(f"y ~ x + absorb({', '.join(factors)}) | seg(lat, lon, year)", data)
+    result = segreg.fit(
+        f"y ~ x + absorb({', '.join(factors)}) | seg(lat, lon, year)", data, cov_type="nonrobust"
+    )
     design, _ = interacted(result, data, np.c_[np.ones(400), data["x"]], np.zeros((400, 0)))
     peer = sm.OLS(
         data["y"].to_numpy(), np.column_stack([design, *(pd.get_dummies(data[f]) for f in factors)])
@@ -212,8 +214,7 @@ def test_what_the_effects_take_up_is_named():
     assert result.params.loc[1, "size"] == pytest.approx(1, abs=0.15)
     assert "The absorbed effects take up size." in prose(result)
     assert "For Intercept, size, this is the difference from piece 0." in prose(result)
-    with pytest.warns(UserWarning, match="honest"):
-        assert result.compare("size")["estimate"][0] == pytest.approx(-result.params.loc[1, "size"])
+    assert result.compare("size")["estimate"][0] == pytest.approx(-result.params.loc[1, "size"])
 
 
 def test_a_unit_never_seen_is_an_error_that_names_it():

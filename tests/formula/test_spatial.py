@@ -29,7 +29,7 @@ def test_a_geometry_stands_for_its_x_and_y(tracts):
     for rows, coordinates in ((tracts, "geometry"), (tracts, "geometry.x, geometry.y")):
         result = segreg.fit(f"medv ~ rm | seg({coordinates})", rows)
         assert_allclose(result.params, expected.params)
-    assert_allclose(result.predict(squares), expected.fittedvalues)
+    assert_allclose(result.predict(squares, field=False), expected.fittedvalues)
     assert list(result.rectangles)[:2] == ["geometry.x_lower", "geometry.x_upper"]
     assert (
         result.to_geojson()["features"][0]["geometry"]

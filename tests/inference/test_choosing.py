@@ -63,8 +63,6 @@ def test_compare_is_welchs_test_with_holms_adjustment():
     ]
     assert_allclose(table["statistic"], [test.statistic for test in tests])
     assert_allclose(table["p_value"], multipletests([t.pvalue for t in tests], method="holm")[1])
-    with pytest.warns(UserWarning, match="chose these pieces for differing"):
-        segreg.fit("y ~ 1 | seg(s1)", data, n_pieces=3).compare("Intercept")
 
 
 def test_clusters_that_span_pieces_tie_their_coefficients(data, tmp_path):

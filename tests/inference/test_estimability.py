@@ -51,7 +51,7 @@ def test_levels_of_pieces_that_no_firm_links_are_unknown(effects):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"cov_type": "nonrobust"},
         {"cov_type": "HC0"},
         {"cov_type": "HC3"},
         {"cov_type": "cluster", "cov_kwds": {"groups": "batch"}},

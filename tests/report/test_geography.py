@@ -10,7 +10,7 @@ from tests.helpers import FORMULA
 
 @pytest.mark.parametrize("coordinates", ["lat, lon", "lon, lat"])
 def test_polygons_are_clipped_counterclockwise_and_longitude_first(boston, coordinates):
-    result = segreg.fit(f"medv ~ rm + chas | seg({coordinates})", boston)
+    result = segreg.fit(f"medv ~ rm + chas | seg({coordinates})", boston, correlation=None)
     features = json.loads(json.dumps(result.to_geojson(), allow_nan=False))["features"]
     x, y = np.array([f["geometry"]["coordinates"][0] for f in features]).transpose(2, 0, 1)
     assert (x.min(), y.max()) == (boston["lon"].min(), boston["lat"].max())

@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 
 from segreg.datasets import make_piecewise
+from segreg.search.finding import find_partition
 from segreg.search.refine import refiner, sweep
+from segreg.search.settings import Settings
 from tests.helpers import counted, fit_plain, squared_errors
+from tests.untidy import untidy
 
 
-def true_count(seed, tails=None, tripling=False, strip=0.0, **design):
+def true_count(seed, strip=0.0, **design):
     data, truth = make_piecewise(seed=seed, **design)
     rng = np.random.default_rng([seed, 1])
-    if tails:
-        data["y"] = truth.mean + rng.standard_t(tails, len(data))
-    data["y"] += 2 * tripling * (data["y"] - truth.mean) * (data["s1"] > 0.8)
     data["y"] += strip * (np.abs(data["s1"] - rng.uniform(0.2, 0.8)) < 0.005)
     return fit_plain(truth.formula, data).n_pieces == truth.n_pieces + 2 * bool(strip)
 
@@ -29,6 +29,17 @@ def near_the_oracle():
     return np.divide(*np.sum(errors, axis=0)) < 1.45
 
 
+def unweighted_count():
+    """A search that has no weights yet, or is of a Dask frame, meets a loud strip."""
+    counts = []
+    for seed in range(6):
+        data = untidy(seed, 1.0, "A loud strip")[1].assign(one=1.0)
+        arrays = data[["one", "x", "y"]].to_numpy(), None, data[["a", "b"]].to_numpy().T
+        counts.append(find_partition(*arrays, Settings(unordered=np.zeros(2, bool)))[0].n_pieces)
+    print(counts)
+    return np.mean(counts) < 6
+
+
 def unchanged(rows, tiling, *_):
     return tiling
 
@@ -36,16 +47,8 @@ def unchanged(rows, tiling, *_):
 many = partial(true_count, n=6000, sigma=0.0, n_pieces=60, n_regressors=1)
 CASES = {
     "refiner.align": (unchanged, near_the_oracle),
-    "refiner.turn_junctions": (unchanged, partial(many, 11)),
-    "refiner.prune": (unchanged, partial(true_count, 2, n=2000, n_pieces=4, tails=3)),
-    "refiner.are_significant": (
-        lambda *_: True,
-        partial(true_count, 113, n=200, n_pieces=1, tails=3),
-    ),
-    "refiner.is_uneven": (
-        lambda _: False,
-        partial(true_count, 1, n=2000, n_pieces=4, n_regressors=1, tripling=True),
-    ),
+    "refiner.turn_junctions": (unchanged, partial(many, 112)),
+    "refiner.prune": (unchanged, unweighted_count),
     "fuse._drop_slivers": (unchanged, partial(many, 17)),
     "fuse.move_face": (lambda *_: False, partial(true_count, 46, n=1500, sigma=0.0)),
     "sweep.tuning.OPTIMISM": (

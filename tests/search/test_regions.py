@@ -12,7 +12,7 @@ from segreg.datasets import make_piecewise
 from segreg.search.refine import grids as grids_module
 from segreg.search.refine.grids import intervals
 from segreg.search.refine.lines import candidate_grids
-from segreg.search.refine.prune import are_significant
+from segreg.search.refine.prune import wald
 from segreg.search.refine.refiner import Refiner
 from segreg.search.refine.regions import Regions
 from segreg.search.refine.retile import Solution
@@ -84,13 +84,11 @@ def test_the_size_of_a_part_changes_no_piece(monkeypatch):
     assert some_regions(0, 3)[2].identities() == whole
 
 
-@given(seeds, st.floats(5, 200))
-def test_groups_are_tested_together_as_they_are_alone(seed, threshold):
-    rows, cost, regions = some_regions(seed, 2)
-    together = are_significant(rows, regions, cost, np.full(len(regions), threshold))
-    for k, verdict in enumerate(together):
-        alone = are_significant(rows, Regions.of([regions[k]]), cost, np.array([threshold]))
-        assert alone.tolist() == [verdict]
+@given(seeds)
+def test_groups_are_tested_together_as_they_are_alone(seed):
+    _, cost, regions = some_regions(seed, 2)
+    for k, together in enumerate(wald(regions, cost)):
+        assert wald(Regions.of([regions[k]]), cost)[0] == pytest.approx(together, abs=1e-6)
 
 
 def test_a_pinwheel_less_one_piece_is_no_box():

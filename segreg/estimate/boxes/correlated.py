@@ -8,7 +8,6 @@ import numpy as np
 from segreg.estimate.boxes.fit import BoxFit
 from segreg.estimate.boxes.gradual import cut_gradual_steps
 from segreg.estimate.boxes.layout import EFFORT, BoxLayout
-from segreg.estimate.field.unevenness import normal_scores
 from segreg.estimate.problem import Problem
 from segreg.formula.design import Design
 from segreg.geometry.ranks import sort_rows
@@ -28,7 +27,6 @@ START_ROWS_OF_A_SUM = 1000  # Whole places and times stand out in it, and only s
 class CorrelatedBoxLayout(BoxLayout):
     """Its rows are ordered by what they hold, so that the caller's order cannot matter."""
 
-    allows_for_unevenness = True
     is_rough = True
     beyond_doubt = 60  # A jump of about 30 standard deviations.
     first_cut_margin = 0.25  # A cut also gains by the shorter range that it leaves.
@@ -80,19 +78,6 @@ class CorrelatedBoxLayout(BoxLayout):
             if fewer.size == 1 and fit.size > 2:
                 yield replace(self._mover(fit), counts=range(2, 3)).grow(fewer)
             yield fewer
-
-    def bars(self, fit: BoxFit, fewer: BoxFit) -> tuple[float, float]:
-        """Return the charges as both, since normal scores cost a true cut little of its gain."""
-        needed = self.charge(fit) * (fit.size - fewer.size)
-        needed += self._mover(fit).free_gain(fit, fit.pieces_not_in(fewer))
-        return needed, needed
-
-    def credible_gain(self, fit: BoxFit, fewer: BoxFit, gain: float) -> float:
-        """Return the gain once heavy tails are mapped to Gaussian ones."""
-        before, after = fewer.solution.whitened, fit.solution.whitened
-        # The tails are judged without the cut, which would hide the wildest innovation.
-        scores = normal_scores(before)
-        return gain if scores is None else float((scores(before) ** 2 - scores(after) ** 2).sum())
 
     def finish(self, fit: BoxFit) -> BoxFit:
         """Add the cuts that no sudden jump shows."""

@@ -161,7 +161,9 @@ class BoxFit(Fit):
         some = problem.take(rows)
         part = self._fit_from(some, rows, number[labels[rows]], coefficients[changed], far)
         eta = old.eta.copy()
-        misfit = old.misfit - some.loss.costs(some.y, eta[rows], some.weights).sum() + part.misfit
+        misfit = (
+            old.misfit - some.loss.deviances(some.y, eta[rows], some.weights).sum() + part.misfit
+        )
         coefficients[changed], eta[rows] = part.coefficients, part.eta
         normal = GramFit(old.normal.gram.with_blocks(parent, changed, part.normal.gram))
         return Solution(problem, labels, coefficients, normal, float(misfit), eta)
@@ -218,7 +220,7 @@ class BoxFit(Fit):
             return step * (step * solution.errors.diagonal()[rows] - 2 * solution.scores[rows])
         y, weights, eta = problem.y[rows], problem.weights[rows], solution.eta[rows]
         before, after = (
-            np.minimum(problem.loss.costs(y, at, weights), 1e100) for at in (eta, eta + step)
+            np.minimum(problem.loss.deviances(y, at, weights), 1e100) for at in (eta, eta + step)
         )
         return after - before
 

@@ -37,7 +37,7 @@ def cut_gradual_steps(fit: BoxFit, min_size: int, limit: int) -> BoxFit:
         places = len(np.unique(grouping.of_row[rows]))
         if not len(ends) or fit.size == limit or places < FEWEST_PLACES:
             continue
-        roots = problem.errors.roots[rows]
+        roots = problem.errors.roots[rows] / grouping.load(np.ones(n), rows)  # The caller's alone.
         x, y = problem.x[rows] * roots[:, None], problem.y[rows] * roots
         basis = qr.orthonormal(x, np.linalg.norm(x, axis=0))[0]
         residuals = y - basis @ (y @ basis)

@@ -27,7 +27,6 @@ from segreg.search.settings import Settings
 
 EFFORT = 3.0  # The exact moves try every position.
 MINOR_LEVELS = 0.7  # Of their gain. Levels that count for more need no search without them.
-WEAK_ROWS = 2.5  # So many rows of 0 or 1, or rows that may be outliers, say as much as one other.
 MOST_COEFFICIENTS = 2000  # They are solved for together, after every move.
 MOST_GROWN = 60  # Pieces. Among more, the search alone proposes new cuts.
 LEAST_SHARE = (
@@ -64,11 +63,11 @@ class BoxLayout(Layout[BoxFit]):
         self.is_large = len(design) > tuning.SAMPLE_ABOVE
         # By default a piece may be smaller than `ample` only once the plain search has found one.
         self.min_size = search.min_size or ample_size(problem.own)
-        self.fewest, self.ample = search.min_size or problem.own + 1, search.ample
+        self.fewest, self.ample = search.min_size or max(problem.own + 1, 3), search.ample
         if not search.min_size:
-            self.ample = self.min_size
+            self.ample = ample_size(problem.own, search.untidy)
             if problem.loss.has_weak_rows(problem.y, problem.weights):
-                self.fewest, self.ample = self.min_size, int(WEAK_ROWS * self.min_size)
+                self.fewest, self.ample = self.min_size, int(tuning.WEAK_ROWS * self.min_size)
                 search = replace(search, min_size=self.fewest, ample=self.ample)
         self.asked = self.search = search
 
@@ -203,11 +202,9 @@ class BoxLayout(Layout[BoxFit]):
         """Slide the walls of the pieces that differ."""
         return self._mover(after).settle(before, after)
 
-    def bars(self, fit: BoxFit, fewer: BoxFit) -> tuple[float, float]:
-        """Return them with what a learned order gains for free."""
-        needed, credible = super().bars(fit, fewer)
-        free = self._mover(fit).free_gain(fit, fit.pieces_not_in(fewer))
-        return needed + free, credible + free
+    def bar(self, fit: BoxFit, fewer: BoxFit) -> float:
+        """Return the charges, with what a learned order gains for free."""
+        return super().bar(fit, fewer) + self._mover(fit).free_gain(fit, fit.pieces_not_in(fewer))
 
     def partition(self, fit: BoxFit) -> Partition:
         """Return the boxes in the user's units, with each cut in the middle of its gap."""

@@ -41,9 +41,6 @@ def removals(
     for pair in pairs[hopeful & is_flush]:
         if is_new(pair):
             yield boxes.fused(lower, upper, pair)
-    for group in _groups(fit, pairs[hopeful & ~is_flush]):
-        if is_new(group):
-            yield boxes.fused(lower, upper, group)
     for piece, axis, side in _faces(pairs[hopeful], axes[hopeful]):
         if is_new([piece], b"sweep %d %d" % (axis, side)):
             wall = wall_at(lower, upper, piece, axis, side)
@@ -66,12 +63,6 @@ def _first_choices(pairs: Array) -> list[Array]:
             chosen.append(pair)
         seen.update(pair.tolist())
     return chosen
-
-
-def _groups(fit: BoxFit, pairs: Array) -> list[Array]:
-    """Return the small sets of pieces that make up a box around some pair."""
-    groups = boxes.enclosures(fit.lower, fit.upper, pairs, tuning.LARGEST_GROUP)
-    return [group for group in groups if group is not None]
 
 
 def _faces(pairs: Array, axes: Array) -> Iterator[tuple[int, int, int]]:

@@ -43,7 +43,8 @@ class Learner:
     The `problem` has no correlation yet. In a family, `sites` are the working rows to begin with,
     and `has_nugget` tells whether a row has an effect of its own. With `uneven`, the errors that it
     gives the search also allow for uneven noise and for drift. A `start` saves it some steps.
-    During the search, each of any `waves` of rows has a fit of its own in each piece.
+    During the search, each of any `waves` of rows has a fit of its own in each piece. Any `worth`
+    is the factor in each row's weight that divides its nugget alone.
     """
 
     def __init__(
@@ -56,12 +57,14 @@ class Learner:
         workers: Workers,
         start: Components | None = None,
         waves: Array | None = None,
+        worth: Array | None = None,
     ) -> None:
         self.layers, self.uneven, self.workers = layers, uneven, workers
         self._problem, self._sites, self.has_nugget = problem, sites, has_nugget
         self._errors, self._start = problem.errors, start
-        self._waves = waves
-        self._unit = 1.0 if sites else float(np.mean(1 / problem.errors.roots)) ** 2
+        self._waves, self._worth = waves, worth
+        roots = problem.errors.roots / (1.0 if worth is None else np.sqrt(worth))
+        self._unit = 1.0 if sites else float(np.mean(1 / roots)) ** 2
         self._effort = SEARCHING
         self._neighbourhood = Neighbourhood.first(layers[0])
         self._whole: Builder | None = None
@@ -101,6 +104,7 @@ class Learner:
             self.workers,
             self._start,
             self._waves,
+            self._worth,
         )
 
     def is_faint(self, solution: Solution) -> bool:
@@ -131,7 +135,8 @@ class Learner:
         """Return a learner of fewer terms, which can go on from this one's fits."""
         if layers[0].terms == self.layers[0].terms:
             layers = [self.layers[0], *layers[1:]]
-        other = Learner(layers, self._problem, self._sites, has_nugget, self.uneven, self.workers)
+        known = self._problem, self._sites, has_nugget, self.uneven, self.workers
+        other = Learner(layers, *known, worth=self._worth)
         other.unevenness, other._selected = self.unevenness, self._selected
         if layers[0] is self.layers[0]:
             other._neighbourhood = self._neighbourhood
@@ -154,6 +159,8 @@ class Learner:
         count = effort.neighbours(most, effort.learning_work) if len(shape) else 0
         targets = some_innovations(places, most)
         index = earlier_neighbours(places, targets, shape, count, self.workers)
+        if self._worth is not None:
+            grouping = grouping.loaded(self._worth if chosen is None else self._worth[chosen])
         self._sample = Builder(errors, grouping, index, coarser, self._unit, self.workers)
         noise = float(1 / self._sites.weights.mean()) if self._sites else None
         steps = Steps.of(places, index, shape)
@@ -180,6 +187,8 @@ class Learner:
             grouping, shape, _ = self._neighbourhood
             every, workers = np.arange(len(grouping.places)), self.workers
             index = earlier_neighbours(grouping.places, every, shape, self._neighbours, workers)
+            if self._worth is not None:
+                grouping = grouping.loaded(self._worth)
             self._whole = Builder(
                 self._errors, grouping, index, self.layers[1:], self._unit, workers
             )

@@ -20,6 +20,7 @@ from segreg.runtime.workers import SERIAL, Workers, blocks
 
 GROWTH = 1.5  # Of the set of earlier places, from one tree to the next.
 REMEMBERED = 1_000_000  # Neighbours, of one set of places.
+PATCH_ROWS = 40  # The fewest in a patch.
 GRAIN = 2.0**-40  # Positions are rounded to this, so that a change of units breaks no tie.
 
 
@@ -234,3 +235,14 @@ def earlier_neighbours(
     if found.size + sum(index.size for index in known.values()) <= REMEMBERED:
         known[key] = found
     return found
+
+
+def patches_of(places: Places, most: int) -> Array:
+    """Return each place's patch: one of many compact sets with equally many rows."""
+    from scipy.spatial import KDTree  # Slow to import.
+
+    order, patches = np.arange(len(places)), np.empty(len(places), np.intp)
+    if places.points.shape[1] and not places.unit.any():
+        order = KDTree(places.points).indices
+    patches[order] = places.count[order].cumsum() // max(PATCH_ROWS, places.count.sum() / most)
+    return patches

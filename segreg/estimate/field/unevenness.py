@@ -15,7 +15,7 @@ from scipy.special import betaln, chdtri, ndtri, stdtr
 
 from segreg.estimate.errors.base import Errors
 from segreg.estimate.errors.mixed import built_on
-from segreg.estimate.field.places import Places
+from segreg.estimate.field.places import patches_of
 from segreg.estimate.field.precision import Precision
 from segreg.estimate.solution import Solution
 from segreg.formula.candidates import FEWEST_PLACES
@@ -31,7 +31,7 @@ TAILS = (1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0)  # Degrees of freedom of Stud
 BINS_PER_LOG = 20  # Of the squared innovations, from e^-21 times their mean.
 KNOTS = np.linspace(0, 16, 400)  # Of a t value's inverse hyperbolic sine.
 MOST_ROWS = 20_000
-PATCHES, PATCH_ROWS = 200, 40  # The most patches, and the fewest rows in one.
+PATCHES = 200  # At most.
 LEVEL_PATCHES, MOST_CELLS = 60, 400
 
 
@@ -71,8 +71,8 @@ def local_weights(precision: Precision, whitened: Array) -> Array | None:
     A place's own innovation is left out, so that a jump does not explain itself away.
     """
     grouping, index = precision.grouping, precision.index
-    count, squares = grouping.places.count, grouping.sums(whitened**2)
-    between = grouping.sums(whitened) ** 2 / count
+    count, squares = grouping.sizes, np.bincount(grouping.of_row, whitened**2)
+    between = grouping.sums(whitened) ** 2 / grouping.places.count
     common = squares.mean() / count.mean()
     if not common > 0:
         return None
@@ -112,8 +112,6 @@ class Student(NamedTuple):
 
     degrees: float
     scale: float
-    gain: float
-    """In deviance, over the normal distribution."""
 
 
 def fit_student(innovations: Array) -> Student | None:
@@ -139,9 +137,7 @@ def fit_student(innovations: Array) -> Student | None:
     gain = len(squares) * (np.log(2 * np.pi * common) + 1) - deviances[best]
     if gain < CLEAR_TAILS:
         return None
-    return Student(
-        float(degrees[best]), np.sqrt(scales[best]), gain * len(innovations) / len(squares)
-    )
+    return Student(float(degrees[best]), np.sqrt(scales[best]))
 
 
 def normal_scores(innovations: Array) -> Callable[[Array], Array] | None:
@@ -175,11 +171,13 @@ def dispersion(solution: Solution) -> float:
     grouping = errors.correlation.precision.grouping
     units = grouping.places.unit
     if problem.own == 1 and errors.correlation.random:
-        return _drift_of_level(solution, _patches(grouping.places, LEVEL_PATCHES)[grouping.of_row])
+        return _drift_of_level(
+            solution, patches_of(grouping.places, LEVEL_PATCHES)[grouping.of_row]
+        )
     if np.count_nonzero(np.bincount(units)) < FEWEST_PLACES:
         if problem.own == 1:  # A level that varies is the field itself.
             return 1.0
-        units = _patches(grouping.places, PATCHES)
+        units = patches_of(grouping.places, PATCHES)
     units, x = units[grouping.of_row], problem.x[:, : problem.own]
     sizes, x = np.sqrt(errors.weights @ x**2), errors.whiten(x)
     found, expected, spread = 0.0, 0.0, 0.0
@@ -216,14 +214,3 @@ def _drift_of_level(solution: Solution, patches: Array) -> float:
 
 def _if_clear(ratio: float, degrees: float) -> float:
     return float(ratio) if ratio * degrees > chdtri(degrees, 1e-3) else 1.0
-
-
-def _patches(places: Places, most: int) -> Array:
-    """Return each place's patch: one of many compact sets with equally many rows."""
-    from scipy.spatial import KDTree  # Slow to import.
-
-    order, patches = np.arange(len(places)), np.empty(len(places), np.intp)
-    if places.points.shape[1] and not places.unit.any():
-        order = KDTree(places.points).indices
-    patches[order] = places.count[order].cumsum() // max(PATCH_ROWS, places.count.sum() / most)
-    return patches

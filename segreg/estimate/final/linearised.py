@@ -45,6 +45,12 @@ class Linearised:
         root = self.fits.in_slots(self.fits.inverse)
         return replace(self, basis=np.eye(len(root)), root=root)
 
+    def take(self, rows: Array) -> "Linearised":
+        """Return some independent rows, in the basis of all."""
+        curvatures = None if self.curvatures is None else self.curvatures[rows]
+        own = self.labels[rows], self.fits, self.errors.take(rows), self.residuals[rows], curvatures
+        return Linearised(self.design.numbers_only().take(rows), *own, self.basis, self.root)
+
     @cached_property
     def residuals(self) -> Array:
         """The working residuals."""

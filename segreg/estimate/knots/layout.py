@@ -163,18 +163,6 @@ class KnotLayout(Layout[KnotFit]):
         if len(knots) > 1:
             yield fit.with_knots(NONE)
 
-    def finish(self, fit: KnotFit) -> KnotFit:
-        """Put the knots where the loss itself is least, if the search has had a ceiling on it."""
-        if not fit.problem.loss.resists_outliers or not len(fit.knots):
-            return fit
-        y, w, loss = fit.problem.y, fit.problem.weights, fit.problem.loss
-
-        def aim(near: KnotFit) -> Array:
-            rows = loss.mimic(y, near.solution.eta, w, near.solution.labels)
-            return near.mimic(rows.residuals, rows.weights).polish(near.knots, thorough=False)[0]
-
-        return _descend(fit, aim, lambda trial: loss.deviances(y, trial.solution.eta, w).sum())
-
     def partition(self, fit: KnotFit) -> Partition:
         """Return the pieces in the user's units, with every row on the same side."""
         above = np.searchsorted(self.t, fit.knots)

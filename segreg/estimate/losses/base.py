@@ -115,10 +115,6 @@ class Loss:
         """Return each row's misfit."""
         return w * (y - eta) ** 2
 
-    def costs(self, y: Array, eta: Array, w: Array) -> Array:
-        """Return the misfit that partitions are compared by."""
-        return self.deviances(y, eta, w)
-
     def allows(self, eta: Array) -> bool:
         """Tell whether all means are within their range."""
         return True

@@ -13,7 +13,6 @@ from segreg.geometry.ranks import rows_by_piece
 from segreg.runtime.jit import Array
 
 BEND = 1.345  # Huber's constant, in robust standard deviations: 95% efficient for Gaussian noise.
-HOPELESS = 5.0  # Beyond this many, a row costs the search no more, so no piece is drawn around it.
 SEARCH_CLIP = 2.5  # The working rows must show jumps as well as hide outliers.
 HUBER_VARIANCE = 0.865  # E psi^2 / E psi', which puts a fall in the loss on a chi-squared scale.
 FEWEST_UNTIED = 0.12  # A smaller share of the rows, beside ties, is taken for outliers.
@@ -82,10 +81,6 @@ class Huber(Loss):
     def deviances(self, y: Array, eta: Array, w: Array) -> Array:
         """Return each row's misfit."""
         return self._loss(np.abs(y - eta) * np.sqrt(w))
-
-    def costs(self, y: Array, eta: Array, w: Array) -> Array:
-        """Return the misfit with a ceiling."""
-        return self._loss(np.minimum(np.abs(y - eta) * np.sqrt(w), HOPELESS * self.scale))
 
     def reweighted(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
         """Return the residuals, with less weight for those beyond the bend."""

@@ -13,7 +13,6 @@ from segreg.estimate.layout import Layout
 from segreg.estimate.regimes.borders import Borders
 from segreg.estimate.regimes.joining import joined, pair_losses, regime_charges, with_joined
 from segreg.geometry.partition import Partition
-from segreg.linalg.variance import shrink_variance
 from segreg.search import tuning
 from segreg.search.cost import rare_gain
 
@@ -44,13 +43,8 @@ class RegimeLayout(Layout[BoxFit]):
 
     @cached_property
     def first(self) -> BoxFit:
-        """The start. Pieces with a noise level of their own are weighted by that."""
-        fit, problem = self.start, self.start.problem
-        if not (problem.separable and problem.loss.is_quadratic) or fit.solution.is_exact:
-            return fit
-        rss = np.bincount(fit.labels, fit.solution.whitened**2, fit.size) / fit.noise.variance
-        levels = shrink_variance(rss, (fit.nobs - problem.own).clip(0), 1.0).clip(tuning.QUIETEST)
-        return fit.under(problem.errors.reweighted(problem.weights / levels[fit.labels]))
+        """The start."""
+        return self.start
 
     def cost(self, fit: BoxFit) -> float:
         """Return the deviance plus the charges for regimes, and smaller ones for pieces."""

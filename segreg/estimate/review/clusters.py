@@ -19,8 +19,8 @@ def clusterings(
     """
     found: dict[str | None, list[Array]] = {}
     covariance = options.covariance
-    if covariance.kind != "nonrobust":
-        found[None] = covariance.clusters(design) or [np.arange(len(design))]
+    if covariance.allows_dependence:
+        found[None] = covariance.clusters(design)
     if design.absorbed is None or options.correlation:
         return found
     # The units are the first factor, or one that has more levels.

@@ -6,16 +6,16 @@ could have made such a cut then shows.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
-from segreg.estimate.field.unevenness import fit_student
 from segreg.estimate.irls import fit_afresh
 from segreg.estimate.losses import loss_of
-from segreg.estimate.problem import Problem
+from segreg.estimate.review.refit import Refit
 from segreg.estimate.selection import Selection
 from segreg.estimate.solution import Solution
 from segreg.formula.candidates import FEWEST_PLACES
@@ -24,7 +24,7 @@ from segreg.formula.design import Design
 from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.boxes import neighbours
 from segreg.geometry.partition import Partition
-from segreg.geometry.ranks import dense_ranks, whole_groups
+from segreg.geometry.ranks import dense_ranks
 from segreg.runtime.jit import Array
 from segreg.search.cost import chance_gain
 from segreg.search.merge.cells import trace_curve
@@ -34,11 +34,8 @@ ALARM_ROWS = 1000  # so beyond so many rows, the level falls as that cost rises.
 SEPARATE_TESTS = 3  # The tests of one ordering of the rows overlap, and amount to about so many.
 BEYOND_DOUBT = 6  # In charges. Between false pieces, some cuts gain far less.
 PLACES_PER_PIECE = 3  # With fewer, the pieces may only be those places' random effects.
-SAMPLE_ROWS = 12_000
-ROWS_PER_COEFFICIENT = 10  # At least, in the sample.
 TAIL = 0.02  # Of the residuals, on each side.
 GROSS_CORRELATION, GROSS_DISPERSION = 0.1, 1.3  # Misplaced cuts seldom leave as much.
-FEWEST_UNITS = 50
 GROWTH = 3  # Of the blocks of neighbours, from one test to the next.
 
 
@@ -53,8 +50,6 @@ class Findings(NamedTuple):
     """Either kind is dependent along the frame's dates."""
     overdispersed: bool = False
     """Either kind varies more than the family allows."""
-    heavy_tailed: bool = False
-    """The pieces' own residuals have heavier tails than the normal. That alone is no dependence."""
     likeness: float = 0.0
     """The highest correlation of neighbours among the pieces' own residuals."""
     are_gross: bool = False
@@ -69,13 +64,13 @@ class Findings(NamedTuple):
 def screen(selection: Selection, design: Design) -> Findings:
     """Test the residuals of a search under independent errors, on a sample if rows are many."""
     encoder, partition, n = selection.encoder, selection.partition, len(design)
-    design = selection.allowances.reweighted(design.numbers_only())
-    wanted = max(SAMPLE_ROWS, ROWS_PER_COEFFICIENT * partition.n_pieces * len(encoder.terms))
-    if n > 2 * wanted:
-        design = design.take(_sample(design, wanted))
-    problem = Problem.under(design, encoder, loss_of(selection.options), None)
-    pieces = partition.locate(design.coordinates)
-    own = fit_afresh(problem, pieces, partition.n_pieces)
+    weights, tested = selection.allowances.weights, selection.tested
+    # Overdispersion must still show, unless it is only the caller's weights that overstate.
+    is_even = design.weights is None or not np.ptp(design.weights)
+    if weights.variance is not None and is_even and loss_of(selection.options).known_dispersion:
+        weights, tested = replace(weights, variance=None), None
+    design, own = tested or Refit(selection, weights.applied(design)).tested
+    problem, pieces = own.problem, own.labels
     if own.is_exact:
         return Findings()
     solutions = [own]
@@ -100,7 +95,6 @@ def screen(selection: Selection, design: Design) -> Findings:
     likeness = max(_adjacent(residuals, *view) for view in views + dated)
     is_wide = findings.overdispersed and np.mean(residuals**2) > GROSS_DISPERSION
     return findings._replace(
-        heavy_tailed=problem.loss.is_quadratic and fit_student(own.whitened) is not None,
         likeness=likeness,
         are_gross=bool(is_wide or (findings.in_pieces and likeness > GROSS_CORRELATION)),
     )
@@ -112,24 +106,9 @@ def _clipped(residuals: Array) -> Array:
     return clipped - clipped.mean() + residuals.mean() if np.ptp(clipped) > 0 else residuals
 
 
-def _sample(design: Design, size: int) -> Array:
-    """Choose whole absorbed units; or scattered rows, with slabs in which rows keep neighbours."""
-    if design.absorbed_units is not None:
-        return whole_groups(design.absorbed_units, size, FEWEST_UNITS)
-    n, axes = len(design), [*design.coordinates]
-    axes += [] if design.dates is None else [to_numbers(design.dates)]
-    rows, each = [np.random.default_rng(0).integers(n, size=size // 2)], size // 2 // len(axes)
-    for values in axes:
-        low, high = np.nanquantile(values[rows[0]], [0.5, 0.5 + each / n])
-        slab = np.flatnonzero((low <= values) & (values <= high))
-        rows.append(slab[:: len(slab) // (2 * each) + 1])
-    return np.unique(np.concatenate(rows))
-
-
 def _joined_in_doubt(partition: Partition, solution: Solution, design: Design, n: int) -> Array:
     """Return each piece's group, once the cuts in doubt are gone. `design` samples n rows."""
-    faces = [np.unique(values) for values in np.vstack(partition.bounds).T]
-    below, above, axes = neighbours(*partition.in_ranks(faces))
+    below, above, axes = neighbours(*partition.own_ranks())
     own, sizes = solution.problem.own, np.array([len(pd.unique(v)) for v in design.coordinates])
     gains = solution.wald_gains(below, above) / solution.dispersion(max(solution.degrees, 1))
     gains = own + (gains - own) * n / len(design)

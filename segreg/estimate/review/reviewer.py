@@ -11,14 +11,14 @@ import pandas as pd
 from segreg.estimate.review.allowances import Allowances, Inflation
 from segreg.estimate.review.clusters import clusterings
 from segreg.estimate.review.inflation import inflation
-from segreg.estimate.review.lone_rows import lone_rows
 from segreg.estimate.review.refit import Refit
-from segreg.estimate.review.weights import weight_cap
+from segreg.estimate.review.weighing import Weigher
+from segreg.estimate.review.weights import SearchWeights
 from segreg.estimate.selection import Selection
+from segreg.estimate.solution import Solution
 from segreg.formula.design import Design
+from segreg.formula.options import Options
 from segreg.runtime.jit import Array
-from segreg.search import tuning
-from segreg.search.cost import chance_gain
 from segreg.search.settings import Settings
 
 SAME_INFLATION = 1.1  # A smaller rise is not worth another search.
@@ -34,57 +34,42 @@ MOST_REVISIONS = 12  # Up to three are usual.
 class Reviewer:
     """Keeps the allowances. False pieces hide part of what is wrong, so those only grow."""
 
-    def __init__(self, design: Design, search: Settings) -> None:
+    def __init__(
+        self, design: Design, search: Settings, weights: SearchWeights | None = None
+    ) -> None:
+        """Take the rows, and any search weights that are known already and are to stay."""
         self.design, self.search = design, search
-        self.allowances = Allowances()
+        self._weigher = None if weights or search.sigma else Weigher(design, search)
+        self.allowances = Allowances(weights=weights or SearchWeights())
         self._revisions, self._has_measured = 0, False
         self._crowded_pieces = math.inf
+        self.tested: tuple[Design, Solution] | None = None
+        """The rows that the last search's residuals were tested on, and their fit."""
 
     def accepts(self, selection: Selection) -> bool:
         """Tell whether a search under the allowances can stand; if not, revise them."""
-        search, old = self.search, self.allowances
-        no_choice = not search.penalty or 1 in (search.max_pieces, search.n_pieces)
-        no_choice |= selection.options.given and not selection.options.regimes
-        if search.method == "merge" or no_choice or self._revisions == MOST_REVISIONS:
+        search, old, self.tested = self.search, self.allowances, None
+        if not has_choice(selection.options, search) or self._revisions == MOST_REVISIONS:
             return True
         self.allowances = new = self._revised(selection)
         before, after = old.inflation.of_charge, new.inflation.of_charge
         is_whole = selection.partition.n_pieces == 1 and not selection.is_draft
         # No higher charge could change one piece, and none a given count.
         is_settled = search.n_pieces or after == before or (is_whole and after > before)
-        if is_settled and (new.weight_cap, new.set_aside) == (old.weight_cap, old.set_aside):
+        if is_settled and new.weights is old.weights:
             return True
         self._revisions += 1
         return False
 
     def _revised(self, selection: Selection) -> Allowances:
-        """Revise one thing: wrong weights inflate the scores, and false pieces hold outliers."""
-        old, is_free = self.allowances, not self.search.n_pieces
-        refit = Refit(selection, old.reweighted(self.design))
-        # A given count asks for the best fit under the given weights.
-        if is_free and (cap := self._weight_cap(refit)) < old.weight_cap:
-            return replace(old, weight_cap=cap)
-        new = self._with_inflation(refit)
-        if is_free and new.inflation.of_charge != old.inflation.of_charge:
-            return new
-        rows = self._lone_rows(refit, new.inflation.of_charge[0])
-        return replace(new, set_aside=(*old.set_aside, *rows))
-
-    def _weight_cap(self, refit: Refit) -> float:
-        design, old = self.design, self.allowances
-        if design.weights is None or not np.ptp(design.weights):
-            return old.weight_cap
-        options = refit.selection.options
-        if options.correlation and options.family:
-            return old.weight_cap  # The nugget limits what a row is worth.
-        units = design.absorbed_units
-        rows, solution = refit.sample(np.arange(len(design)) if units is None else units)
-        if solution.is_exact:
-            return old.weight_cap
-        given, problem = design.weights[rows], solution.problem
-        pearson = solution.whitened * np.sqrt(given / problem.weights)
-        kept, known = np.isin(rows, old.set_aside, invert=True), problem.loss.known_dispersion
-        return weight_cap(pearson[kept], given[kept], known, old.weight_cap)
+        """Revise one thing, and the weights first, since wrong ones inflate the scores."""
+        old = self.allowances
+        refit = Refit(selection, old.weights.applied(self.design))
+        if self._weigher:
+            if (weights := self._weigher.revised(refit, old)) is not old.weights:
+                return replace(old, weights=weights)
+            self.tested = refit.tested
+        return self._with_inflation(refit)
 
     def _with_inflation(self, refit: Refit) -> Allowances:
         old = self.allowances
@@ -120,19 +105,11 @@ class Reviewer:
         # Pieces that a higher charge has not thinned out are real, unless each is one cluster.
         return each < (ALONE if pieces > STEADY * before else CROWDED)
 
-    def _lone_rows(self, refit: Refit, inflation: float) -> list[int]:
-        search, selection = self.search, refit.selection
-        if search.min_size or selection.options.correlation or selection.is_draft:
-            return []
-        if selection.options.given:
-            return []
-        if selection.best is None and not search.n_pieces:
-            return []  # The plain search has tested its small pieces itself.
-        if selection.partition.n_pieces == 1 or np.bincount(refit.labels).min() >= tuning.FEW_ROWS:
-            return []
-        values = [np.unique(axis) for axis in self.design.coordinates]
-        charge = chance_gain(len(self.design), refit.whole.problem.own, map(len, values))[-1]
-        return lone_rows(refit.whole, *selection.partition.in_ranks(values), inflation * charge)
+
+def has_choice(options: Options, search: Settings) -> bool:
+    """Tell whether the rows' noise has any say in the pieces."""
+    is_fixed = 1 in (search.max_pieces, search.n_pieces) or (options.given and not options.regimes)
+    return search.method != "merge" and bool(search.penalty) and not is_fixed
 
 
 def _clusters_in_a_piece(refit: Refit, clusters: Array) -> float:

@@ -1,39 +1,69 @@
-"""Learn how the variance really goes with the weights.
+"""One weight for each row, by which a search allows for untidy noise. The reported fit has none.
 
-Weights such as populations claim that it is b / w. It is often a + b / w, since no number of
-people averages away what sets their county apart. The heaviest rows then pass for regions.
+1. Rows with a wild value are set aside, and so are those on which a piece rests alone.
+2. The others are weighted by the inverse of a variance function.
+3. That is multiplied by `min(1, 2.5 / |z|)^2`, for the standardised residual z.
 """
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from segreg.formula.design import Design
+from segreg.geometry.ranks import dense_ranks
 from segreg.runtime.jit import Array
+from segreg.search.merge.cells import trace_curve
 
-CLEAR = 5.0  # In deviance; chance gives that once in 80 times.
-CAPS = 15
+NEXT_TO_NOTHING = 1e-9  # Of its weight. A row that is set aside still has a place in its piece.
+NEIGHBOURS = 31  # Whose mean log variance counts as the field's.
+COORDINATES, WEIGHTS, FITTED = "the coordinates", "the weights", "the fitted values"
 
 
-def weight_cap(residuals: Array, weights: Array, known_dispersion: bool, old: float) -> float:
-    """Return b / a by maximum likelihood, if that is clearly below the `old` value.
+@dataclass(frozen=True)
+class SearchWeights:
+    """A saved model keeps only the first two fields."""
 
-    The `residuals` are Pearson's, so their variance goes with 1 + w / cap.
-    """
-    if not np.ptp(weights) or not residuals.any():
-        return old
-    squares = residuals**2
+    uneven: tuple[str, ...] = ()
+    """What the variance goes with."""
+    heavy_tailed: bool = False
+    set_aside: tuple[int, ...] = ()
+    limits: Array | None = field(default=None, compare=False)
+    """The least and greatest tame value of each column of `[X y]`, if any has wild ones."""
+    variance: Array | None = field(default=None, compare=False)
+    """By row, beside what its own weight or its family says."""
+    trust: Array | None = field(default=None, compare=False)
+    """By row: under 1 for an outlier."""
 
-    def standardised(cap: float) -> tuple[Array, Array]:
-        variances = 1 + weights / cap
-        if not known_dispersion:
-            variances *= np.mean(squares / variances)
-        return squares / variances, variances
+    @property
+    def are_used(self) -> bool:
+        """Whether any row's weight is changed."""
+        return bool(self.set_aside) or self.trust is not None
 
-    def deviance(cap: float) -> float:
-        ratios, variances = standardised(cap)
-        return float(ratios.sum() + np.log(variances).sum())
+    def of_aside_only(self) -> "SearchWeights":
+        """Return weights that only set rows aside."""
+        return SearchWeights(set_aside=self.set_aside, limits=self.limits)
 
-    caps = np.geomspace(weights.min() / 30, 10 * weights.max(), CAPS)
-    rough, step = min(caps, key=deviance), caps[1] / caps[0]
-    best = float(min(np.geomspace(rough / step, rough * step, CAPS), key=deviance))
-    # Heavy tails make any model of the variance seem to gain more.
-    tails = max(np.var(standardised(best)[0]) / 2, 1.0)
-    return best if best < old and deviance(old) - deviance(best) > CLEAR * tails else old
+    def beside_a_field(self, design: Design) -> "SearchWeights":
+        """Keep only that part of the variance which differs from one row to the next.
+
+        Where all rows are louder, the field may be too. Its innovations will show that.
+        """
+        if self.variance is None or set(self.uneven) <= {COORDINATES}:
+            return replace(self, variance=None)
+        from scipy.ndimage import uniform_filter1d  # Slow to import.
+
+        ranks, values = dense_ranks(design.coordinates)
+        order, variance = trace_curve(ranks, list(map(len, values))).order, self.variance.copy()
+        variance[order] /= np.exp(uniform_filter1d(np.log(variance[order]), NEIGHBOURS))
+        return replace(self, variance=variance)
+
+    def applied(self, design: Design) -> Design:
+        """Return the rows with these weights. Wild values are clipped, lest a link overflow."""
+        if not self.are_used:
+            return design
+        worth = np.ones(len(design)) if self.trust is None else self.trust.copy()
+        worth /= 1.0 if self.variance is None else self.variance
+        worth[list(self.set_aside)] = NEXT_TO_NOTHING
+        table = design.table if self.limits is None else design.table.clip(*self.limits)
+        weights = worth if design.weights is None else worth * design.weights
+        return replace(design, table=table, weights=weights, worth=worth)

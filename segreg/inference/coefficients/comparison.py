@@ -5,6 +5,7 @@ import numpy as np
 from segreg.errors import SegregError
 from segreg.estimate.fits import NORMAL, TANGLED, Fits, two_sided
 from segreg.inference.coefficients.aliasing import NOTICEABLE, comparable_params, shared_null
+from segreg.inference.coefficients.selection import log_tries
 from segreg.inference.model import Model
 from segreg.runtime.jit import Array
 
@@ -32,6 +33,8 @@ def covariance_of(fits: Fits, regimes: Array) -> Array:
 def comparable_values(model: Model, fits: Fits, column: int) -> tuple[Array, Array, Array]:
     """Return a term's coefficients, their variances, and by pair whether they can be compared."""
     values, variances = comparable_params(model)[:, column], fits.bse[:, column] ** 2
+    if fits.bias is not None:  # The p-values allow for the search in their own way.
+        variances = variances - fits.bias[:, column]
     # Differences from one piece can be compared, also with that piece's 0.
     against = fits.baseline[:, column]
     values = np.where(against >= 0, fits.unshifted(fits.coefficients)[:, column], values)
@@ -43,7 +46,7 @@ def comparable_values(model: Model, fits: Fits, column: int) -> tuple[Array, Arr
 
 
 def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
-    """Test each pair of regimes, with Holm's adjustment."""
+    """Test each pair of regimes, adjusted by Holm's method or for all that the search has tried."""
     pieces, term = len(fits.rss), model.encoder.terms[column]
     if column in fits.shared:
         raise SegregError(
@@ -75,7 +78,10 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
     if model.options.regimes:
         found |= {"regime_a": a, "regime_b": b}
     found |= {"estimate": estimate, "std_error": error, "statistic": statistic}
-    return found | {"p_value": holm(two_sided(df, statistic))}
+    pvalues = two_sided(df, statistic)
+    with np.errstate(divide="ignore"):
+        searched = np.exp(np.minimum(np.log(pvalues) + log_tries(model, a, b), 0))
+    return found | {"p_value": np.maximum(holm(pvalues), searched)}
 
 
 def holm(pvalues: Array) -> Array:

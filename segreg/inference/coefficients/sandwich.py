@@ -92,12 +92,14 @@ def joint_regression(rows: Linearised, covariance: Covariance) -> Regression:
         clusters = covariance.clusters(rows.design) if covariance.kind == "cluster" else []
         counted, rank = levels.informative, rank + levels.counted(errors.rank, clusters)
     if covariance.kind in ("HC2", "HC3"):
-        if not errors.has_exact_leverage:
+        if not (errors.has_exact_leverage or covariance.is_default):
             raise SegregError(
                 f"cov_type={covariance.kind!r} needs each row's leverage, which is too costly for "
                 'absorbed factors of so many levels. Use "HC1" or "cluster".'
             )
         leverage = rows.leverage() * counted
+        if covariance.is_default:  # For effects of few rows HC2 is right, and HC3 far too wide.
+            leverage = 1 - (1 - leverage) / np.sqrt(1 - errors.effects_leverage() * counted + 1e-12)
     return Regression(
         blocks=rows.influential_rows,
         width=rows.basis.shape[1],

@@ -1,12 +1,15 @@
 """The summary's notes that need the rows. They are saved as text."""
 
 import numpy as np
-from scipy.special import chdtrc
+import pandas as pd
 
-from segreg.estimate.review.weights import weight_cap
+from segreg.estimate.review.noise import LEVEL
+from segreg.estimate.review.variance import CLIP, clearest
+from segreg.estimate.review.weights import WEIGHTS
 from segreg.formula.design import Design
 from segreg.inference.diagnostics.duplicates import duplicate_rows
 from segreg.inference.diagnostics.outliers import wild_rows
+from segreg.inference.diagnostics.rivals import simpler_cause
 from segreg.inference.diagnostics.row_order import row_order_warnings
 from segreg.inference.model import Model
 from segreg.inference.partition.cut_intervals import held_pieces
@@ -14,7 +17,6 @@ from segreg.inference.residuals import Residuals
 from segreg.runtime.jit import Array
 
 MOST_NAMED = 5
-UNEVEN, UNEVEN_PVALUE = 1.5, 0.01  # For the ratio of two pieces' variances.
 OVERDISPERSED = 1.2  # Pearson's statistic over its degrees of freedom,
 CLEAR = 3.3  # and how many standard errors that is above 1.
 
@@ -29,12 +31,12 @@ def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
         _wrong_family(rows),
         _on_boundary(rows),
         _no_scale(rows, exact),
-        _set_aside(model, searched),
         _unreviewed(rows),
-        _uneven_pieces(model, exact),
+        simpler_cause(rows, searched),
     ]
     notes += row_order_warnings(searched, model.encoder, model.covariance)
-    if not exact and len(wild := wild_rows(every)):
+    wild = np.zeros(0, int) if exact else wild_rows(every)
+    if len(wild):
         note = (
             f"{_rows(every.design, wild)} far from all others, and may decide the pieces and their "
             "coefficients. Look for a missing-value code such as -999 and set it to NaN, or "
@@ -50,6 +52,7 @@ def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
             "A few rows outside the sample are far from the fit, and may decide the pieces. "
             "Find them with resid.abs().nlargest(5).compute()."
         )
+    notes.append(_set_aside(model, searched, every.design.index[wild]))
     if len(copies := duplicate_rows(every)):
         notes.append(
             f"{_rows(every.design, copies)} exactly the same as an earlier row, in all that the "
@@ -76,18 +79,23 @@ def _rows(design: Design, which: Array) -> str:
     return f"Row {named} is" if len(which) == 1 else f"Rows {named} are"
 
 
-def _set_aside(model: Model, searched: Design) -> str | None:
-    if not (rows := model.call.allowances.set_aside):
+def _set_aside(model: Model, searched: Design, named: pd.Index) -> str | None:
+    """Say which rows the search did without, beside any that have been `named` as wild."""
+    rows = np.array(model.call.allowances.weights.set_aside, int)
+    if not len(rows):
         return None
+    others = rows[~searched.index[rows].isin(named)]
+    if not len(others):
+        return "The search set such rows aside, but the coefficients use all rows."
     return (
-        f"{_rows(searched, np.sort(rows))} outlying, so the search let no small piece rest there. "
-        "The coefficients still use all rows."
+        f"{_rows(searched, others)} outlying, and had no say in the pieces. The coefficients use "
+        "all rows."
     )
 
 
 def _unreviewed(rows: Residuals) -> str | None:
     """Say so if a search that cannot allow for clusters or wrong weights has met them."""
-    model, weights = rows.model, rows.design.weights
+    model = rows.model
     is_merge = model.options.search.method == "merge"
     if (
         model.partition.n_pieces == 1
@@ -102,27 +110,15 @@ def _unreviewed(rows: Residuals) -> str | None:
             f"{search} takes the rows as independent, whatever cov_type says, so pieces may be "
             f"spurious. {remedy}"
         )
-    if weights is not None and weight_cap(rows.weighted, weights, False, np.inf) < np.inf:
+    if rows.design.weights is None:
+        return None
+    squares = rows.weighted**2
+    if clearest(squares.clip(max=CLIP**2 * squares.mean()), {WEIGHTS: rows.design.weights}, LEVEL):
         return (
-            f"The weights overstate the precision of the heaviest rows. {search} does not allow "
-            f"for that, so pieces may be spurious. {remedy}"
+            f"The variance is not inverse to the weights. {search} does not allow for that, so "
+            f"pieces may be spurious. {remedy}"
         )
     return None
-
-
-def _uneven_pieces(model: Model, exact: bool) -> str | None:
-    """Say so if given pieces differ clearly in their noise, of which the fit has one level."""
-    is_classical = model.covariance.kind == "nonrobust" and model.loss.is_quadratic
-    if exact or not (model.options.given and is_classical) or model.field:
-        return None
-    rss, degrees = model.fits.rss, model.sums.nobs - model.plain.rank
-    rss, degrees = rss[degrees > 0].clip(1e-300), degrees[degrees > 0]
-    ratios = rss / degrees / (rss.sum() / max(degrees.sum(), 1))
-    if len(rss) < 2 or ratios.max() < UNEVEN * ratios.min():
-        return None
-    if chdtrc(len(rss) - 1, max(-degrees @ np.log(ratios), 0)) > UNEVEN_PVALUE:  # Bartlett's test.
-        return None
-    return 'The noise differs between the pieces, which the errors ignore. Pass cov_type="HC1".'
 
 
 def _on_boundary(rows: Residuals) -> str | None:
@@ -185,16 +181,13 @@ def _wrong_family(rows: Residuals) -> str | None:
     if model.rss - model.df_resid < CLEAR * spread or model.covariance.kind != "nonrobust":
         return None
     cause = f"The response varies {ratio:.1f} times as much as a {family.name} one (overdispersion)"
+    remedy = 'Use family="negativebinomial".'
     if structure := model.options.correlation:
-        return (
-            f'{cause}, so errors may be too small. Use correlation="{structure.formula} + nugget".'
-        )
-    remedy = 'Pass cov_type="HC0"' if family.name == "binomial" else 'Use family="negativebinomial"'
-    has_distances = not all(coordinate.levels for coordinate in model.encoder.coordinates)
-    if has_distances and not model.encoder.correlation and model.call.search_rows is None:
-        remedy += ', or correlation="auto" if rows near each other may be alike'
-    harm = "errors may be" if model.is_unsearched else "pieces may be spurious and errors"
-    return f"{cause}, so {harm} too small. {remedy}."
+        remedy = f'Use correlation="{structure.formula} + nugget".'
+    elif family.name == "binomial":
+        remedy = "" if model.covariance.is_default else "Leave out cov_type."
+    which = "prediction limits" if model.call.adjustments.uneven else "errors and limits"
+    return f"{cause}, which the {which} ignore. {remedy}".rstrip()
 
 
 def _minimum(rows: Residuals, searched: Design) -> str | None:

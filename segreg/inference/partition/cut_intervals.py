@@ -91,7 +91,10 @@ def cut_intervals(partition: Partition, design: Design, criticals: Array) -> Arr
 def intervals_of(model: Model, training: Training, alpha: float) -> Array:
     """Return (lower, upper) for each cut of any model, from the rows that chose them."""
     partition, allowances = model.partition, model.call.allowances
-    design, critical = allowances.reweighted(training.searched), critical_value(alpha)
+    design, critical = training.searched, critical_value(alpha)
+    if not model.chosen_under:
+        weights = allowances.weights
+        design = (weights.of_aside_only() if model.continuous else weights).applied(design)
     if partition.n_pieces == 1:
         return np.empty((0, 2))
     if model.options.given:

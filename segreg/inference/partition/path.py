@@ -13,6 +13,7 @@ from segreg.estimate.losses.base import gaussian_likelihood
 from segreg.estimate.losses.huber import HUBER_VARIANCE, Huber
 from segreg.estimate.review.allowances import Allowances
 from segreg.estimate.review.clusters import clusterings
+from segreg.estimate.review.weights import SearchWeights
 from segreg.estimate.selecting import select
 from segreg.estimate.selection import Selection
 from segreg.estimate.sums import sum_pieces
@@ -55,10 +56,13 @@ def best_of_each_count(
     rungs = _rungs(model, design, most, workers, is_free, own)
     table = pd.DataFrame(rungs).set_index("pieces").rename_axis("n_pieces")
     judged = table
-    if allowances.weight_cap < math.inf:
-        capped = replace(allowances, set_aside=()).reweighted(design)
-        judged = pd.DataFrame(_rungs(model, capped, most, workers, False))
+    if allowances.weights.are_used and not model.field:
+        weighted = allowances.weights.applied(design)
+        judged = pd.DataFrame(_rungs(model, weighted, most, workers, False))
         judged = judged.set_index("pieces").reindex(table.index)
+        # The criteria of the fit's own count stay its `aic` and `bic`.
+        shifts = table["misfit"] - judged["misfit"]
+        judged["misfit"] += shifts.get(model.partition.n_pieces, shifts.iloc[0])
     # Each parameter beyond the fit's own is priced as the search would price it.
     fitted = judged["parameters"].get(model.partition.n_pieces, judged["parameters"].iloc[0])
     parameters = fitted + allowances.inflation.level * (judged["parameters"] - fitted)
@@ -118,7 +122,7 @@ def _refitted_rungs(
         options = model.options.with_search(n_pieces=count, brief=guess is not None)
         best = start.best if start else None
         try:
-            found = select(design, model.encoder, options, workers, best, guess)
+            found = select(design, model.encoder, options, workers, best, guess, SearchWeights())
         except NoPartitionError:
             return None
         return found if found.partition.n_pieces == count else None
@@ -150,7 +154,7 @@ def _measured(model: Model, rows: Residuals) -> tuple[float, float]:
     if isinstance(model.loss, Huber):  # At one scale for all counts.
         loss, n = Huber(model.sigma), len(rows.labels)
         at = rows.weighted, np.zeros(n), np.ones(n)
-        misfit = loss.costs(*at).sum() / (HUBER_VARIANCE * variance)
+        misfit = loss.deviances(*at).sum() / (HUBER_VARIANCE * variance)
         return float(loss.deviances(*at).sum()), float(misfit)
     if math.isnan(statistics.llf):  # The deviance over the fitted model's dispersion stands in.
         return statistics.deviance, statistics.deviance / variance

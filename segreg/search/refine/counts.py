@@ -109,7 +109,7 @@ def _rungs(
     seeds = [refiner.whole(), shed[-1], *(refiner.tally(*s).without_flat() for s in starts)]
     large = len(rows.z) > tuning.SAMPLE_ABOVE and not rows.condensed
     if large:
-        sample, back = refiner.sampled(rows.z, refiner.sample_size, refiner.settings)
+        sample, back = refiner.sampled(refiner.settings)
         hints = sample.tally(
             ranks_of(back, shed[-1].lower), ranks_of(back, shed[-1].upper)
         ).without_flat()

@@ -16,14 +16,13 @@ from segreg.search.merge.cells import trace_curve
 from segreg.search.refine.align import align, turn_junctions
 from segreg.search.refine.fuse import is_smooth, polish, polish_briefly
 from segreg.search.refine.grids import effort, intervals
-from segreg.search.refine.prune import are_significant, chance_of_order, extra_charges, prune
+from segreg.search.refine.prune import chance_of_order, extra_charges, prune, wald
 from segreg.search.refine.regions import Regions
 from segreg.search.refine.retile import retile, retile_by_count
 from segreg.search.refine.rows import Rows, index_rows
 from segreg.search.refine.slide import slide
 from segreg.search.refine.sweep import Sweeper
 from segreg.search.refine.tiling import Tiling, tally
-from segreg.search.refine.uneven import is_uneven, noise_levels, squared_residuals
 from segreg.search.settings import Settings
 
 Boxes = tuple[Array, Array]
@@ -41,7 +40,7 @@ class Refiner:
     """Each step's name, and the cost before and after it."""
 
     def __post_init__(self) -> None:
-        self._given, self._omits_exact = self.rows, False
+        self._omits_exact = False
         self.n = float(self.rows.counts.sum())
         self.rank = self.rows.z.shape[1] - 1
         self.free_axes = max(1, int((self.rows.sizes > 1).sum()))
@@ -57,18 +56,13 @@ class Refiner:
         tiling = self._without_idle(self.search(start, close))
         return self._release(tiling if self.settings.rough else self._straighten(tiling))
 
-    @property
-    def sample_size(self) -> int:
-        """The rows that a large search begins on."""
-        return max(len(self.rows.z) // tuning.SAMPLE_STEP, tuning.SAMPLE_ROWS)
-
     def search(self, start: Boxes | None = None, close: bool = False) -> Tiling:
         """Lower the cost, and test the cuts."""
         if self.n < 2 * self.settings.min_size or self.rows.sizes.max() == 1:
             return self.whole()
         if start is None and len(self.rows.z) > tuning.SAMPLE_ABOVE and not self.can_be_exact():
             rough = replace(self.settings, enough=tuning.SAMPLE_PIECES, rough=True)
-            start = self._search_sample(self.rows.z, self.sample_size, rough)
+            start = self._search_sample(rough)
             close = len(start[0]) <= rough.enough
         if start is None:
             variance = self.settings.variance or self._cell_variance()
@@ -76,7 +70,6 @@ class Refiner:
             return self._tested(self._beside_exact(self._descend(self.whole())))
         tiling = self.update_sigma(self.tally(*start).without_flat())
         tiling = self.update_sigma(self._polish(tiling, set()))
-        tiling = self._even_out(tiling) if close else tiling
         sweeper = Sweeper(self.rows, self.workers)
         if close and not self.can_be_exact() and sweeper.is_final(tiling, self.cost):
             tiling = self._polish(self._turn(tiling), set(), pinwheels=True)
@@ -98,7 +91,7 @@ class Refiner:
         """Lower the cost until a sweep finds next to nothing."""
         is_sample = self.settings.enough < math.inf  # Its pieces are searched again in all rows.
         sweeper, pinwheels = Sweeper(self.rows, self.workers, thin=not is_sample), False
-        noise_checked, left, variance = False, tuning.MOST_SWEEPS, self.cost.variance
+        left, variance = tuning.MOST_SWEEPS, self.cost.variance
         while left:
             before, tiling = tiling.total(self.cost), self._sweep(tiling, sweeper)
             if tiling.size > self.settings.enough:
@@ -113,13 +106,6 @@ class Refiner:
                 continue
             if self.settings.rough:
                 break
-            # Only after a whole sweep at a settled charge, or misfit would be taken for noise.
-            if not noise_checked:
-                noise_checked, evened = True, self._even_out(tiling)
-                if self.rows is not sweeper.rows:
-                    sweeper, variance = Sweeper(self.rows, self.workers), self.cost.variance
-                    tiling, left = evened, tuning.WEIGHTED_SWEEPS
-                    continue
             per_piece = min(tiling.size / tuning.MANY_PIECES, tuning.SMALL_GAIN_PER_PIECE)
             enough = self.cost.charge[-1] * (tuning.SMALL_GAIN + tiling.size * per_piece)
             # Pinwheels hide regions from re-tiling, so they come last.
@@ -145,7 +131,7 @@ class Refiner:
             others = extra_charges(whole, self.cost) * (tiling.size - 2) / (tiling.size - 1)
             threshold = settings.penalty * self.chance_gains[-1] + tuning.GATE_LENIENCE * others
             threshold += self._chances_of_order(whole)
-            if not are_significant(self.rows, whole, self.cost, threshold):
+            if not wald(whole, self.cost) > threshold:
                 return self.whole()
         return tiling
 
@@ -196,7 +182,7 @@ class Refiner:
                 used[axis] = False
                 sizes = np.where(used, rows.sizes, 1).tolist()
                 flat = index_rows(rows.z, rows.ranks * used, sizes, None, self.workers)
-                found = Refiner(flat, replace(settings, even=True), self.workers).search()
+                found = Refiner(flat, settings, self.workers).search()
                 plain = self.tally(found.lower, np.where(used, found.upper, rows.sizes))
                 tiling = min(plain, tiling, key=cost)
         return tiling
@@ -209,53 +195,25 @@ class Refiner:
             self.free_axes == 1 and values <= tuning.MAX_LINES and work <= tuning.EXACT_RECTANGLES
         )
 
-    def sampled(self, z: Array, size: int, settings: Settings) -> tuple["Refiner", list[Array]]:
-        """Return a refiner of `size` rows of `z`, and where its ranks lie among ours."""
-        rows, rng = self.rows, np.random.default_rng(settings.seed)
-        chosen = np.sort(rng.choice(len(z), min(size, len(z)), replace=False))
+    def sampled(self, settings: Settings) -> tuple["Refiner", list[Array]]:
+        """Return a refiner of the rows that a large search begins on, and where its ranks lie."""
+        rows, n, rng = self.rows, len(self.rows.z), np.random.default_rng(settings.seed)
+        size = max(n // tuning.SAMPLE_STEP, tuning.SAMPLE_ROWS)
+        chosen = np.sort(rng.choice(n, min(size, n), replace=False))
         values, ranks = zip(
             *(np.unique(column, return_inverse=True) for column in rows.ranks[chosen].T),
             strict=True,
         )
-        sample = index_rows(z[chosen], np.column_stack(ranks), [len(v) for v in values])
-        least = settings.min_size if settings.even else ample_size(self.rank)
-        least = max(settings.min_size * len(chosen) // len(z), min(least, settings.min_size))
+        sample = index_rows(rows.z[chosen], np.column_stack(ranks), [len(v) for v in values])
+        least = min(ample_size(self.rank), settings.min_size)
+        least = max(settings.min_size * len(chosen) // n, least)
         lines = [np.r_[0, v[1:], size] for v, size in zip(values, rows.sizes, strict=True)]
         return Refiner(sample, replace(settings, min_size=least), self.workers), lines
 
-    def _search_sample(self, z: Array, size: int, settings: Settings) -> Boxes:
-        sample, lines = self.sampled(z, size, settings)
+    def _search_sample(self, settings: Settings) -> Boxes:
+        sample, lines = self.sampled(settings)
         found = sample.search()
         return on_lines(lines, found.lower), on_lines(lines, found.upper)
-
-    def _even_out(self, tiling: Tiling) -> Tiling:
-        """Weight the rows from now on if their noise clearly varies, as a second search finds."""
-        settings, rows = self.settings, self.rows
-        known = settings.even or settings.variance or not settings.penalty or rows.condensed
-        if (
-            known
-            or rows is not self._given
-            or self.cost.variance <= self.cost.slack
-            or not is_uneven(tiling)
-        ):
-            return tiling
-        pieces = rows.labels(tiling.lower, tiling.upper)
-        squares = squared_residuals(rows, tiling, pieces)
-        # Logarithms vary alike at any level; the offset keeps tiny residuals from standing out.
-        logs = np.log(squares + tuning.NOISE_OFFSET * np.median(squares) + self.cost.slack)
-        z = np.column_stack([np.ones(len(logs)), (logs - logs.mean()) / (logs.std() or 1.0)])
-        settings = Settings(
-            min_size=tuning.NOISE_MIN_SIZE,
-            unordered=settings.unordered,
-            seed=settings.seed,
-            even=True,
-        )
-        boxes = self._search_sample(z, tuning.NOISE_ROWS, settings)
-        if len(boxes[0]) == 1:
-            return tiling
-        levels = noise_levels(squares, rows.labels(*boxes), pieces)
-        self.rows = rows._replace(z=rows.z / np.sqrt(levels)[:, None])
-        return self.update_sigma(self.tally(tiling.lower, tiling.upper))
 
     def _cell_variance(self) -> float:
         """Estimate sigma^2 from above, in short runs of neighbours: some straddle an edge."""

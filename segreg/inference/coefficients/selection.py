@@ -1,0 +1,136 @@
+"""What the search for pieces adds to the uncertainty of their coefficients.
+
+A cut that barely earns its charge was kept because noise exaggerated it. So each coefficient's
+variance gains the square of a likely bias: a share of its distance from the fit without that cut.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from segreg.estimate.fits import ABSOLUTE, Fits
+from segreg.estimate.knots.layout import chance_of_bend
+from segreg.geometry import boxes
+from segreg.inference.model import Model
+from segreg.linalg.qr import covariance_root
+from segreg.runtime.jit import Array
+from segreg.search.cost import chance_gain, separate_tests
+
+BIAS = 0.42  # That share, for a cut that gains one charge or less. It falls in a straight line,
+CLEAR = 4.0  # to 0 at so many charges.
+SAMPLE_ROWS = 4000
+MORE_TRIES = 1.5  # Fits the simulated tails, with each piece's own noise level.
+
+
+def count_distinct(coordinates: Array, rows: int) -> tuple[int, ...]:
+    """Count each axis's values in a sample. If most are distinct, so are those of all `rows`."""
+    sample = coordinates
+    if coordinates.shape[1] > SAMPLE_ROWS:
+        sample = coordinates[
+            :, np.random.default_rng(0).integers(len(coordinates.T), size=SAMPLE_ROWS)
+        ]
+    counts = [len(np.unique(values)) for values in sample]
+    is_sample = sample.shape[1] < rows
+    return tuple(rows if is_sample and 2 * count > len(sample.T) else count for count in counts)
+
+
+def with_selection_bias(model: Model, fits: Fits) -> Fits:
+    """Add to each piece's covariance for each neighbour that does not clearly differ from it."""
+    one, other, could_join = _neighbouring_regimes(model)
+    own, charge = np.flatnonzero(fits.varying), _charge(model)
+    is_known = (fits.estimable | (fits.baseline > ABSOLUTE)) & np.isfinite(fits.spread).all(axis=2)
+    compared = (is_known[one] & is_known[other])[:, own]
+    if model.continuous:  # Lines that meet differ in their slopes alone.
+        compared[:, 0] = False
+    differences = (fits.coefficients[one] - fits.coefficients[other])[:, own] * compared
+    with_one, with_other = _covariances_with_difference(fits, one, other)
+    variance = (with_one - with_other) * compared[:, None] * compared[:, :, None]
+    errors = np.sqrt(variance.diagonal(axis1=1, axis2=2).clip(0))
+    errors = np.where(errors > 0, errors, np.inf)
+    scaled = variance / errors[:, None] / errors[:, :, None] + 1e-9 * np.eye(len(own))
+    solved = np.linalg.solve(scaled, (differences / errors)[..., None]) / errors[..., None]
+    gains = (differences * solved[..., 0]).sum(axis=1) / charge
+    shares = BIAS * ((CLEAR - gains) / (CLEAR - 1)).clip(0, 1)
+    # Around a corner, two pieces may be alike without the search having weighed them.
+    shares *= could_join | (gains > 0.5)
+    if not shares.any():
+        return fits
+    added = np.zeros((len(fits.rss), *[len(fits.varying)] * 2))
+    for pieces, covariances in ((one, with_one), (other, with_other)):
+        bias = np.zeros((len(pieces), len(fits.varying)))
+        bias[:, own] = shares[:, None] * (covariances @ solved)[..., 0]
+        np.add.at(added, pieces, bias[:, :, None] * bias[:, None])
+    return _with_added(fits, added) if added.any() else fits
+
+
+def _neighbouring_regimes(model: Model) -> tuple[Array, Array, Array]:
+    """List the pairs that touch, and tell which the search could have joined."""
+    partition = model.partition
+    corners = partition.own_ranks()
+    below, above, _ = boxes.neighbours(*corners)
+    if partition.ties is None:
+        return below, above, boxes.flush(*corners, below, above) | model.options.regimes
+    pairs = np.unique(np.sort(partition.ties[np.c_[below, above]]), axis=0)
+    one, other = pairs[pairs[:, 0] < pairs[:, 1]].T
+    return one, other, np.ones(len(one), bool)
+
+
+def _charge(model: Model) -> float:
+    """Return about what the search has asked of a cut, as a chi-squared value."""
+    if model.continuous:
+        charge = chance_of_bend(model.call.distinct[0])
+    else:
+        charge = chance_gain(model.nobs, int(model.fits.varying.sum()), model.call.distinct)[-1]
+    return float(charge * max(model.options.search.penalty, 1))
+
+
+def _covariances_with_difference(fits: Fits, one: Array, other: Array) -> tuple[Array, Array]:
+    """Return by pair the covariance of each piece's own coefficients with their difference."""
+    own = np.flatnonzero(fits.varying)
+    if fits.joint is None and not fits.shared:
+        roots = np.nan_to_num(fits.spread)
+        blocks = roots @ roots.transpose(0, 2, 1)
+        return blocks[one], -blocks[other]
+    joint, slots = fits.distinct_covariance, fits.slots[:, own]
+
+    def block(first: Array, second: Array) -> Array:
+        return joint[slots[first][:, :, None], slots[second][:, None]]
+
+    return block(one, one) - block(one, other), block(other, one) - block(other, other)
+
+
+def _with_added(fits: Fits, added: Array) -> Fits:
+    """Add a matrix to each piece's covariance, and note the variances for `compare`."""
+    roots = covariance_root(added)
+    if fits.joint is None and not fits.shared:
+        both = np.concatenate([np.nan_to_num(fits.spread), roots], axis=2)
+        spread = np.linalg.qr(both.transpose(0, 2, 1))[1].transpose(0, 2, 1)
+        wider = replace(fits, spread=spread)
+    else:
+        wider = fits.with_joint(fits.distinct_covariance + fits.in_slots(added))
+    spread = np.where(np.isnan(fits.spread), np.nan, wider.spread)
+    return replace(wider, spread=spread, bias=(fits.unshifted_root(roots) ** 2).sum(axis=2))
+
+
+def log_tries(model: Model, one: Array, other: Array) -> Array:
+    """Return for pairs of regimes the log of how many such comparisons the search could have made.
+
+    With two pieces those are the cuts. With more they are pairs of boxes, and the smaller the
+    boxes, the more of them there are.
+    """
+    partition, sizes, tries = model.partition, model.sums.nobs, np.zeros(len(one))
+    if model.is_unsearched or model.options.honest or partition.n_pieces == 1:
+        return tries
+    unordered = model.encoder.unordered
+    if not model.options.given:
+        tries += math.log(MORE_TRIES * sum(map(separate_tests, model.call.distinct)) or 1.0)
+        if partition.n_pieces > 2:
+            free_walls = partition.axes * min(partition.n_pieces - 2, 3) ** 2
+            tries += np.log(free_walls * (model.nobs / sizes[one]) * (model.nobs / sizes[other]))
+        parts = np.array([len(np.unique(faces)) for faces in partition.bounds[0].T])
+        tries += (np.log(parts) * np.array(model.call.distinct))[unordered].sum()
+    if partition.n_regimes < partition.n_pieces:  # The ways to group the pieces.
+        regimes = partition.n_regimes
+        tries += partition.n_pieces * math.log(regimes) - math.lgamma(regimes + 1)
+    return tries
