@@ -20,6 +20,7 @@ nav:
       - formulas.md
       - summary.md
       - correlation.md
+      - noise.md
       - panels.md
       - families.md
       - joined.md

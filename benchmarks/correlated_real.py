@@ -98,7 +98,9 @@ def beside_nlme(folder):
             subprocess.run(["Rscript", "-e", script], cwd=scratch, check=True, capture_output=True)
             theirs = pd.read_csv(Path(scratch, "table.csv"))
         formula = f"{terms} | seg({coordinate})"
-        ours = segreg.fit(formula, pd.read_csv(path), correlation=correlation, max_pieces=1).tidy()
+        ours = segreg.fit(
+            formula, pd.read_csv(path), correlation=correlation, max_pieces=1, cov_type="nonrobust"
+        ).tidy()
         away = ((ours["estimate"] - theirs["Value"]) / theirs["Std.Error"]).abs().max()
         ratio = (ours["std_error"] / theirs["Std.Error"] - 1).abs().max()
         lines.append({"Data": name, "correlation": correlation, "Coefficients, in errors": away})

@@ -53,7 +53,7 @@ result.plot("coef", term="rm")
 print(result.rectangles.join(result.params["rm"]).round(3))
 
 # %% [markdown]
-# In the suburbs a room goes with 8,000 to 10,000 dollars. At the centre the slope is far smaller,
+# In the suburbs a room goes with 7,000 to 10,000 dollars. At the centre the slope is far smaller,
 # and in two pieces it cannot be told from zero. The forest plot shows how well each is known.
 
 # %%
@@ -93,9 +93,9 @@ print(result.stability()["jaccard"].round(2).tolist())
 #
 # ## Honest intervals
 #
-# The intervals above take the rectangles as given. With `honest=True`, half of the rows choose the
-# rectangles and the other half estimate in them. Half the rows find fewer pieces, and the
-# intervals are for each piece's best linear fit.
+# The intervals above are widened where a cut is in doubt. With `honest=True`, half of the rows
+# choose the rectangles and the other half estimate in them. Half the rows find fewer pieces, and
+# the intervals are for each piece's best linear fit.
 
 # %%
 honest = segreg.fit(formula, boston, honest=True)
@@ -117,7 +117,7 @@ print("Unguarded:", result.predict(new, guard=False).round(1).tolist())
 # %% [markdown]
 # ## If the errors were independent
 #
-# `correlation=None` assumes that they are, and gives `lm`'s table in each piece. It finds more
+# `correlation=None` assumes that they are, and gives least squares in each piece. It finds more
 # pieces here, and its summary warns that some of them may be spurious.
 
 # %%

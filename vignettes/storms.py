@@ -44,8 +44,9 @@ result.plot("forest")
 # less further north. Nothing changes with longitude or time. A storm's errors fade over a few days.
 #
 # The summary also says what this model misses. Each storm has something of its own slope, so the
-# standard errors are too small by the factor shown. And different storms are a little alike where
-# their tracks meet.
+# standard errors are clustered by storm. And different storms are a little alike where
+# their tracks meet. A curve in the deficit fits as well as the cut, so the north may differ only
+# in the deficits that it sees.
 #
 # ## How sure are the cuts?
 #
