@@ -83,4 +83,6 @@ def _with_standard_errors(rows: Residuals, source: Source) -> Model:
     parts = with_robust_effects(model.parts, fits, rows.linearised, covariance)
     if model.allows_for_search and len(fits.rss) > 1:
         fits = with_selection_bias(model, fits)
-    return replace(model, call=replace(model.call, adjustments=adjustments), fits=fits, parts=parts)
+    call = replace(model.call, adjustments=adjustments)
+    classical = model.fits if covariance.is_default else None
+    return replace(model, call=call, fits=fits, parts=parts, classical=classical)

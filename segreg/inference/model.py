@@ -74,6 +74,8 @@ class Model:
     has_constant: bool
     """The design spans a constant, with an intercept or otherwise."""
     ranges: Ranges
+    classical: Fits | None = None
+    """The `fits` before the default errors widened them, which shrinkage goes by. Never saved."""
 
     def part(self, kind: type[P]) -> P | None:
         """Return the part of one kind, if the model has it."""

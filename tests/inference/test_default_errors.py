@@ -180,7 +180,27 @@ def test_real_steps_and_a_trend_along_a_coordinate_have_no_rival(cause, size):
         assert "One piece with" not in prose(result)
 
 
-def test_a_curve_in_the_coordinate_itself_goes_unremarked():
-    result = fit("y ~ x | seg(x)", with_cause(0, "curve", 1))
+def test_shrinkage_ignores_the_default_errors():
+    data = untidy(0, 0.8, "Proportional to x", "field", 600)[1]
+    default, classical = (segreg.fit(FORMULA, data, cov_type=k) for k in (None, "nonrobust"))
+    assert (default.bse["x"] > 1.1 * classical.bse["x"]).all()
+    assert_allclose(default.shrunk_params, classical.shrunk_params)
+
+
+def test_no_contrast_has_less_than_its_classical_variance():
+    data, formula = random_slopes(0, 6, 60, 1.0), "y ~ x + absorb(unit) | seg(a)"
+    default, classical = (
+        fit(formula, data, cuts={"a": [0.2, 0.4, 0.6, 0.8]}, cov_type=kind).cov_params()
+        for kind in (None, "nonrobust")
+    )
+    excess = np.linalg.eigvalsh((default - classical).fillna(0))
+    assert excess.max() > 0.1
+    assert excess.min() > -1e-9
+
+
+@pytest.mark.parametrize("coordinate", ["x", "exp_x"])
+def test_a_curve_in_the_coordinate_itself_goes_unremarked(coordinate):
+    data = with_cause(0, "curve", 1).eval("exp_x = exp(x)")
+    result = fit(f"y ~ x | seg({coordinate})", data)
     assert result.n_pieces > 1
     assert "One piece with" not in prose(result)

@@ -10,8 +10,7 @@ from segreg.estimate.review.allowances import Allowances
 from segreg.estimate.review.noise import Noise
 from segreg.estimate.review.refit import Refit
 from segreg.estimate.review.set_aside import fragile_pieces, lone_rows, tame_limits
-from segreg.estimate.review.variance import CLIP
-from segreg.estimate.review.weights import SearchWeights
+from segreg.estimate.review.weights import SearchWeights, only_far
 from segreg.estimate.solution import Solution
 from segreg.formula.design import Design
 from segreg.geometry.boxes import neighbours
@@ -26,7 +25,6 @@ PULSE = 3  # So many wild rows in a piece of their own are a real change.
 IN_DOUBT = 8  # In charges. Untidy noise seldom gives a small piece more.
 FEW_SAMPLED = 3  # A piece with fewer rows in a sample may rest on one or two of all.
 REFITS = 3  # Of the same pieces, between two searches.
-FAR = 10.0  # Standard deviations, which no field explains.
 
 
 class Weigher:
@@ -132,7 +130,7 @@ def learn_weights(noise: Noise, old: SearchWeights) -> SearchWeights:
         typical = 1.0 if solution.problem.loss.known_dispersion else np.median(found)
         trust[noise.rows], variance[noise.rows] = noise.trust(found), found / typical
         if is_shared:
-            trust[trust > (CLIP / FAR) ** 2] = 1.0
+            trust = only_far(trust)
             if not uneven and trust.min() == 1:
                 break
         is_heavy = noise.is_heavy_tailed(found)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from segreg.estimate.review.variance import CLIP
 from segreg.formula.design import Design
 from segreg.geometry.ranks import dense_ranks
 from segreg.runtime.jit import Array
@@ -16,6 +17,7 @@ from segreg.search.merge.cells import trace_curve
 
 NEXT_TO_NOTHING = 1e-9  # Of its weight. A row that is set aside still has a place in its piece.
 NEIGHBOURS = 31  # Whose mean log variance counts as the field's.
+FAR = 10.0  # Standard deviations, which no field explains.
 COORDINATES, WEIGHTS, FITTED = "the coordinates", "the weights", "the fitted values"
 
 
@@ -47,6 +49,7 @@ class SearchWeights:
         """Keep only that part of the variance which differs from one row to the next.
 
         Where all rows are louder, the field may be too. Its innovations will show that.
+        Outliers were judged by the whole variance, so only the far ones are still clipped.
         """
         if self.variance is None or set(self.uneven) <= {COORDINATES}:
             return replace(self, variance=None)
@@ -55,7 +58,8 @@ class SearchWeights:
         ranks, values = dense_ranks(design.coordinates)
         order, variance = trace_curve(ranks, list(map(len, values))).order, self.variance.copy()
         variance[order] /= np.exp(uniform_filter1d(np.log(variance[order]), NEIGHBOURS))
-        return replace(self, variance=variance)
+        assert self.trust is not None
+        return replace(self, variance=variance, trust=only_far(self.trust))
 
     def applied(self, design: Design) -> Design:
         """Return the rows with these weights. Wild values are clipped, lest a link overflow."""
@@ -67,3 +71,8 @@ class SearchWeights:
         table = design.table if self.limits is None else design.table.clip(*self.limits)
         weights = worth if design.weights is None else worth * design.weights
         return replace(design, table=table, weights=weights, worth=worth)
+
+
+def only_far(trust: Array) -> Array:
+    """Give full trust to all rows but the far outliers."""
+    return np.where(trust > (CLIP / FAR) ** 2, 1.0, trust)

@@ -167,9 +167,11 @@ def with_wider_errors(rows: Residuals, adjustments: Adjustments) -> Fits:
         meat = scores.T @ scores
         fits = replace(fits, df_term=_degrees(fits, rows.labels, clusters, leverage))
     bread = bread_of(regression)
-    meat = bread @ meat @ bread
-    meat += np.diag((floor - meat.diagonal()).clip(0))
-    wider = fits.with_joint(root @ meat @ root.T)
+    # Few clusters leave directions in which the sandwich would claim no error at all.
+    sizes = np.sqrt(floor).clip(1e-150)
+    values, vectors = np.linalg.eigh(bread @ meat @ bread / sizes / sizes[:, None])
+    root = root @ (sizes[:, None] * vectors * np.sqrt(values.clip(1)))
+    wider = fits.with_joint(root @ root.T)
     return replace(wider, spread=np.where(np.isnan(fits.spread), np.nan, wider.spread))
 
 

@@ -53,6 +53,7 @@ def _choose_strengths(problem: Hierarchy) -> Array:
 
 def shrink(model: Model) -> Shrunk:
     """Return the shrunk coefficients. Shared ones stay, and so do lines that meet."""
+    model = replace(model, fits=model.classical) if model.classical else model
     fits, pooled, sums, intercept = model.fits, model.own_pooled, model.own, model.own_intercept
     common = 1.0 if model.loss.known_dispersion else model.rss / max(fits.df_resid.sum(), 1)
     # With nothing to pull by, the guard falls back on each piece's own leverage.

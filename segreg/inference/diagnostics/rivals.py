@@ -21,6 +21,7 @@ from segreg.runtime.jit import Array
 
 MOST_TERMS = 3  # In one rival.
 FEWEST_VALUES = 8  # Of a term that may be curved, or a coordinate along which a slope may change.
+ENOUGH_ROWS = 2000  # To tell that a term follows a coordinate.
 CHANCE_GAIN = 8.0  # In deviance: what placing a further cut gains on noise alone.
 
 
@@ -28,9 +29,9 @@ def simpler_cause(rows: Residuals, searched: Design) -> str | None:
     """Say so if one piece with a spline, or with an interaction, fits as well as the pieces."""
     model, encoder = rows.model, rows.model.encoder
     pieces, correlation = model.partition.n_regimes, rows.linearised.errors.correlation
-    if pieces == 1 or model.options.given or model.continuous or not any(_terms(encoder)):
-        return None
     design = rows.design
+    if pieces == 1 or model.options.given or model.continuous or not any(_terms(design, encoder)):
+        return None
     if correlation is None:
         design = model.call.allowances.weights.applied(searched.numbers_only())
         design = sampled(design, pieces * len(encoder.terms))
@@ -49,7 +50,7 @@ def simpler_cause(rows: Residuals, searched: Design) -> str | None:
     trends = dict(_trends(design, encoder))
     products = {
         f"{name}:{axis}": design.table[:, columns] * trend
-        for name, columns, _ in _terms(encoder)
+        for name, columns, _ in _terms(design, encoder)
         for axis, trend in trends.items()
     }
     # A trend along a coordinate is what was asked for, and must not pass for a changing slope.
@@ -114,8 +115,8 @@ def _written(expression: Expression) -> str:
     return quoted(expression.column) if expression.column else expression.name
 
 
-def _terms(encoder: Encoder) -> Iterator[tuple[str, Array, bool]]:
-    """Yield each main effect that reads no coordinate, its columns, and whether it is a number."""
+def _terms(design: Design, encoder: Encoder) -> Iterator[tuple[str, Array, bool]]:
+    """Yield each main effect that is no coordinate, its columns, and whether it is a number."""
     parsed = encoder.parsed
     taken = {name for own in parsed.coordinates for name in own.columns.values()}
     factors = {factor.name: factor for factor in parsed.factors}
@@ -127,12 +128,21 @@ def _terms(encoder: Encoder) -> Iterator[tuple[str, Array, bool]]:
             and taken.isdisjoint(factors[names[0]].columns.values())
         ):
             is_number = len(columns) == 1 and names[0] not in encoder.levels
-            yield _written(factors[names[0]]), columns, is_number
+            if not (is_number and _follows_a_coordinate(design, columns[0])):
+                yield _written(factors[names[0]]), columns, is_number
+
+
+def _follows_a_coordinate(design: Design, column: int) -> bool:
+    """Tell whether a column only rises or falls with a coordinate, as its logarithm does."""
+    some = slice(None, None, len(design) // ENOUGH_ROWS + 1)
+    x = design.table[some, column]
+    steps = (np.diff(x[axis[some].argsort()]) for axis in design.coordinates)
+    return any((step >= 0).all() or (step <= 0).all() for step in steps)
 
 
 def _curves(design: Design, encoder: Encoder) -> Iterator[tuple[str, Array]]:
     """Yield what a cubic spline with a knot at the median adds to each term that is a number."""
-    for name, columns, is_number in _terms(encoder):
+    for name, columns, is_number in _terms(design, encoder):
         x = design.table[:, columns[0]]
         if is_number and len(np.unique(x)) >= FEWEST_VALUES:
             x = (x - np.median(x)) / x.std()
