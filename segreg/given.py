@@ -10,10 +10,11 @@ import pandas as pd
 
 from segreg.errors import SegregError
 from segreg.estimate.boxes.layout import most_pieces
-from segreg.formula.data.calendars import is_climate_date, ordinary_dates
-from segreg.formula.data.columns import level_of, to_seconds
+from segreg.formula.data.columns import as_type_of, first_present, plain
+from segreg.formula.data.frames import Frame
 from segreg.formula.encoding.coordinates import Coordinate
-from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.encoding.encoder import Encoder, labels_of
+from segreg.formula.evaluation.values import Block
 from segreg.geometry.partition import Partition
 from segreg.report.rules import Rules, cut_text
 from segreg.runtime.jit import Array
@@ -21,7 +22,7 @@ from segreg.runtime.jit import Array
 EXAMPLES = {"number": "37", "date": "'2005-01-10'", "duration": "'36h'"}
 
 
-def grid_of(cuts: Mapping[str, Any], encoder: Encoder) -> Partition:
+def grid_of(cuts: Mapping[str, Any], encoder: Encoder, frame: Frame) -> Partition:
     """Return the grid with a line at each cut. A row at a cut lies above it."""
     names = [coordinate.name for coordinate in encoder.coordinates]
     for name in cuts:
@@ -30,8 +31,8 @@ def grid_of(cuts: Mapping[str, Any], encoder: Encoder) -> Partition:
                 f"cuts= names {name!r}, which is not in seg(...). Choose from {', '.join(names)}."
             )
     lines = [
-        np.r_[-np.inf, _positions(coordinate, cuts.get(coordinate.name, [])), np.inf]
-        for coordinate in encoder.coordinates
+        np.r_[-np.inf, _positions(encoder, frame, axis, cuts.get(name, [])), np.inf]
+        for axis, name in enumerate(names)
     ]
     pieces, most = math.prod(len(own) - 1 for own in lines), most_pieces(int(encoder.varying.sum()))
     if pieces > most:
@@ -43,48 +44,63 @@ def grid_of(cuts: Mapping[str, Any], encoder: Encoder) -> Partition:
     return Partition.from_boxes(lower, upper)
 
 
-def _positions(coordinate: Coordinate, values: list[Any]) -> Array:
-    if coordinate.levels:
-        return _among_levels(coordinate, values)
+def _positions(encoder: Encoder, frame: Frame, axis: int, values: list[Any]) -> Array:
+    """Encode one coordinate's cuts as its rows were. A level that is named begins a piece."""
+    coordinate = encoder.coordinates[axis]
+    example = _example(encoder, frame, axis) if values else None
     positions = []
     for value in values:
         try:
-            positions.append(_position(coordinate, value))
+            position = _position(coordinate, as_type_of(example, value))
+            if isinstance(example, np.floating) and not coordinate.levels:
+                position = min(position, float(value))  # New rows in double precision agree too.
+            positions.append(position)
         except (TypeError, ValueError, OverflowError):
             positions.append(math.nan)
         if not math.isfinite(positions[-1]):
-            raise SegregError(
-                f"cuts= has {value!r} for {coordinate.name}, which holds {coordinate.kind}s. Give "
-                f"values such as {EXAMPLES[coordinate.kind]}."
-            )
-    return np.unique(positions)
+            raise _unusable(coordinate, value)
+    distinct = np.unique(positions)
+    return distinct[distinct > 0] - 0.5 if coordinate.levels else distinct
+
+
+def _example(encoder: Encoder, frame: Frame, axis: int) -> Any:
+    """Return a value of a coordinate, in the type in which the caller holds it."""
+    expression = encoder.parsed.coordinates[axis]
+    if not set(expression.columns.values()) <= set(frame.names):
+        return None
+    if expression.column or expression.labels_column:
+        example = frame.first_value(next(iter(expression.columns.values())), len(frame))
+        if type(example) is not float:  # Arrow and Polars hand out doubles at any precision.
+            return example
+    value = encoder.evaluator(frame, [expression]).value(expression)
+    return None if isinstance(value, Block) else first_present(labels_of(value, "").data.array)
 
 
 def _position(coordinate: Coordinate, value: Any) -> float:
-    is_number = isinstance(value, int | float | np.integer | np.floating)
-    if coordinate.kind == "number":
-        return float(value) if is_number else math.nan
-    if is_number and not isinstance(value, np.timedelta64):  # pandas would read nanoseconds.
-        return math.nan
-    if coordinate.kind == "duration":
-        return pd.Timedelta(value).total_seconds()
-    date = pd.Timestamp(ordinary_dates(pd.Series([value]))[0] if is_climate_date(value) else value)
-    if date.tzinfo is None or coordinate.zone is None:
-        date = date.tz_localize(coordinate.zone)
-    return float(to_seconds(pd.Series([date]), coordinate.origin)[0])
+    if isinstance(value, str) and coordinate.kind in ("date", "duration"):
+        value = pd.Timestamp(value) if coordinate.kind == "date" else pd.Timedelta(value)
+    column = plain([value], coordinate.name)
+    if (
+        coordinate.kind == "date"
+        and column.dtype.kind == "M"
+        and None in (column.dt.tz, coordinate.zone)
+    ):
+        column = column.dt.tz_localize(coordinate.zone)
+    return (
+        float(coordinate.encode(column, np.ones(1, bool))[0]) if column.notna().all() else math.nan
+    )
 
 
-def _among_levels(coordinate: Coordinate, values: list[Any]) -> Array:
-    """Let each level that is named begin a piece, as the first one does anyway."""
-    numbers = {level: at for at, level in enumerate(coordinate.levels)}
-    for value in values:
-        if level_of(value) not in numbers:
-            shown = ", ".join(map(repr, coordinate.levels[:8]))
-            raise SegregError(
-                f"cuts= has {value!r} for {coordinate.name}, which is not among its levels. Name "
-                f"those that begin a piece, such as {shown}."
-            )
-    return np.array(sorted({numbers[level_of(value)] for value in values} - {0})) - 0.5
+def _unusable(coordinate: Coordinate, value: Any) -> SegregError:
+    start = f"cuts= has {value!r} for {coordinate.name}, which"
+    if coordinate.levels:
+        shown = ", ".join(map(repr, coordinate.levels[:8]))
+        return SegregError(
+            f"{start} is not among its levels. Name those that begin a piece, such as {shown}."
+        )
+    return SegregError(
+        f"{start} holds {coordinate.kind}s. Give values such as {EXAMPLES[coordinate.kind]}."
+    )
 
 
 def check_filled(grid: Partition, encoder: Encoder, sizes: Array) -> None:

@@ -15,6 +15,7 @@ from segreg.estimate.ordering import learn_order, recode
 from segreg.estimate.selection import Selection
 from segreg.estimate.sums import Sums, shift_for, sum_pieces
 from segreg.formula.covariance import Covariance
+from segreg.formula.data.frames import Frame
 from segreg.formula.encoding.learning import learn_design
 from segreg.formula.options import Options
 from segreg.geometry.sparse_pieces import remove_sparse
@@ -62,7 +63,7 @@ class MemorySource:
         self.search_rows = len(self.searched) if options.honest else None
         search = replace(options.search.of_rows(len(self.searched)), unordered=encoder.unordered)
         if options.cuts is not None:
-            grid = grid_of(options.cuts, encoder)
+            grid = grid_of(options.cuts, encoder, Frame(data))
             pieces = grid.locate(self.searched.coordinates, workers)
             check_filled(grid, encoder, np.bincount(pieces, minlength=grid.n_pieces))
             search = search.held_to(grid)

@@ -72,7 +72,8 @@ def run(text: str, source: Source, options: Options, workers: Workers) -> tuple[
 def _with_standard_errors(rows: Residuals, source: Source) -> Model:
     """Give a model the standard errors that were named, or those that its data call for."""
     model, options = rows.model, rows.model.options
-    covariance, adjustments = options.covariance.under(options.family), Adjustments()
+    covariance = options.covariance.under(options.family, bool(model.encoder.absorbed))
+    adjustments = Adjustments()
     if covariance.is_default:
         adjustments = needed_adjustments(rows)
     if adjustments.clusters or (adjustments.uneven and model.field):

@@ -91,9 +91,10 @@ def pandas_data_class() -> Any:
     return PandasData
 
 
-def set_covariance(result: Any, covariance: Any) -> None:
-    """Replace the covariance behind a statsmodels result's errors and tests."""
-    getattr(result, "_results", result).cov_params_default = covariance
+def set_covariance(result: Any, covariance: Any, degrees: float) -> None:
+    """Replace the covariance and the degrees of freedom behind a statsmodels result's tests."""
+    inner = getattr(result, "_results", result)
+    inner.cov_params_default, inner.df_resid_inference = covariance, degrees
 
 
 def recast(result: Any, kind: type) -> Any:

@@ -69,7 +69,10 @@ class Dense:
         self.noise_group = np.zeros(len(data), int) if mix.together else self.labels
         self.correlation = np.eye(len(data))
         if mix.correlation:
+            # Weights divide the nugget alone, unless each row has a place of its own.
+            self.loads = np.sqrt(self.w / self.w.mean()) ** ("by=" not in mix.correlation)
             self.correlation = field_between(mix, data, data, length, nugget)
+            self.correlation = self.correlation * np.outer(self.loads, self.loads)
             self.correlation += nugget * np.eye(len(data))
         self.whitener = np.linalg.inv(np.linalg.cholesky(self.correlation))
         if mix.correlation == "group(unit)":  # A group's rows have no order.
@@ -201,8 +204,8 @@ class Dense:
         value, own, unknown = x @ theta + new["o"].to_numpy(), 1.0, 0.0
         if mix.correlation:
             # A new row gets the field of a row of typical weight.
-            roots, typical = np.sqrt(self.w), np.mean(self.w**-0.5)
-            across = field_between(mix, new, self.data, self.length, self.nugget)
+            roots, typical = np.sqrt(self.w), np.mean(self.loads * self.w**-0.5)
+            across = field_between(mix, new, self.data, self.length, self.nugget) * self.loads
             weights = linalg.solve(self.correlation, across.T).T
             value += typical * weights @ (roots * (self.y - self.offset - self.x @ theta))
             x = x - typical * weights @ (self.x * roots[:, None])

@@ -69,8 +69,9 @@ def test_statsmodels_goes_by_our_factorisation_and_covariance():
     result = OLSResults(model, peer.params, np.eye(2))
     assert_allclose(result.HC0_se, 2 * peer.HC0_se)
     assert (result.df_resid, result.condition_number) == (4, pytest.approx(peer.condition_number))
-    undocumented.set_covariance(result, np.diag([4.0, 9.0]))
+    undocumented.set_covariance(result, np.diag([4.0, 9.0]), 3)
     assert_allclose(result.bse, [2, 3])
+    assert result.t_test([1, 0], use_t=True).df_denom == 3
 
 
 def test_a_dateutil_zone_names_its_file():

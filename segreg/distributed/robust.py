@@ -157,12 +157,14 @@ def _meat_of_clusters(data: Any, task: Task, rows: int) -> Meat:
 
 def cluster_labels(part: pd.DataFrame, options: Options, keep: Array) -> pd.Index:
     """Return the kept rows' clusters, as values that mean the same in every partition."""
-    labels = pd.Index(Frame(part).read(options.groups[0]).array[keep])
-    return (
-        labels.astype(labels.categories.dtype)
-        if isinstance(labels, pd.CategoricalIndex)
-        else labels
-    )
+    labels = Frame(part).read(options.groups[0])[keep]
+    if isinstance(labels.dtype, pd.CategoricalDtype):
+        labels = (
+            labels.dtype.categories.to_series()
+            .convert_dtypes()
+            .array.take(labels.cat.codes.to_numpy(), allow_fill=True)
+        )
+    return pd.Index(labels)
 
 
 def _scores(design: Design, task: Task) -> tuple[Array, Array, Array]:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.data.columns import kind_of, level_of, refuse_misread
+from segreg.formula.data.cleaning import refuse_misread
+from segreg.formula.data.columns import kind_of, level_of
 from segreg.formula.data.frames import Frame
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.coordinates import MAX_LEVELS

@@ -21,6 +21,7 @@ from segreg.estimate.selecting import select
 from segreg.estimate.selection import Selection
 from segreg.estimate.sums import Sums
 from segreg.formula.covariance import Covariance
+from segreg.formula.data.frames import Frame, dummy_rows
 from segreg.formula.options import Options
 from segreg.geometry.partition import Partition
 from segreg.given import check_filled, grid_of
@@ -65,7 +66,8 @@ class DaskSource:
         sample, search = self.prepared.sample, options.search.of_rows(self.prepared.nobs)
         search = replace(search, unordered=self.encoder.unordered)
         if options.cuts is not None:
-            search = search.held_to(grid_of(options.cuts, self.encoder))
+            types = Frame(dummy_rows(self.prepared.data))
+            search = search.held_to(grid_of(options.cuts, self.encoder, types))
         self.options, self.workers = replace(options, search=search), workers
         self.has_constant = spans_constant(self.prepared.complete.table)
         self.extent = extent_of(sample.coordinates)

@@ -68,9 +68,9 @@ def assemble(
     if start:
         return layout, start.learner
     assert layout.order is not None
-    in_waves = waves(structure, design)
+    in_waves, layers = waves(structure, design), layers_of(structure, design, layout.order)
     return layout, Learner(
-        layers_of(structure, design, layout.order),
+        layers,
         layout.problem,
         sites and sites.take(layout.order),
         has_nugget,
@@ -78,8 +78,23 @@ def assemble(
         workers,
         None if sites else guess,
         None if in_waves is None else in_waves[layout.order],
-        None if sites or design.worth is None else design.worth[layout.order],
+        None if sites else _nugget_weights(design, structure, layers[0], layout.order),
     )
+
+
+def _nugget_weights(
+    design: Design, structure: Structure, finest: Layer, order: Array
+) -> Array | None:
+    """Return the factor in each row's weight that divides the nugget and no other term.
+
+    Weights belong to a row's own variance, as in `lmer`. A field that is named without a nugget,
+    over places of one row each, is the model of `gls`, whose weights divide the whole error.
+    """
+    is_gls = not (structure.auto or structure.names_nugget or finest.grouping.repeats)
+    if design.weights is None or is_gls:
+        return None if design.worth is None else design.worth[order]
+    given = design.weights if design.worth is None else design.weights / design.worth
+    return design.weights[order] / given.mean()
 
 
 def layers_of(structure: Structure, design: Design, order: Array) -> list[Layer]:

@@ -56,10 +56,13 @@ class Covariance:
         runs = periods // length
         return [runs if design.groups is None else design.groups[0] * (runs.max() + 1) + runs]
 
-    def under(self, family: Family | None) -> "Covariance":
-        """Return the kind that is computed. As in statsmodels, a GLM has HC0 for HC1 to HC3."""
+    def under(self, family: Family | None, has_effects: bool) -> "Covariance":
+        """Return the kind that is computed.
+
+        As in statsmodels, a GLM has HC0 for HC1 to HC3. Absorbed effects are too many for that.
+        """
         is_named = self.kind in HETEROSKEDASTIC and not self.is_default
-        return Covariance("HC0") if family and is_named else self
+        return Covariance("HC0") if family and is_named and not has_effects else self
 
     def inflated(self, residuals: Array, leverage: Array) -> Array:
         """Return the residuals that go into the sandwich."""

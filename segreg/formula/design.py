@@ -115,6 +115,11 @@ class Design:
         return replace(self, table=table, index=index, variables={}, dates=None, **extras)
 
     @property
+    def has_given_weights(self) -> bool:
+        """Whether the caller has weighted the rows, and not only the search."""
+        return self.weights is not None and not np.array_equal(self.weights, self.worth)  # type: ignore[arg-type]
+
+    @property
     def absorbed_units(self) -> Array | None:
         """Each row's level of the absorbed factor that has the most, if there is any."""
         return None if self.absorbed is None else max(self.absorbed, key=np.max)

@@ -1,5 +1,6 @@
 """Where each row lies in a term of `correlation=`."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from segreg.errors import SegregError
 from segreg.formula.correlation import Structure, Term
+from segreg.formula.data.cleaning import variant_labels
 from segreg.formula.data.columns import (
     Kind,
     Level,
@@ -143,6 +145,12 @@ class Locator:
                     "groups. Give the column the type that it had in training."
                 )
             units[at] = matches[0] if matches else -1
+        new = [unit for unit, known in zip(found, units, strict=True) if known < 0]
+        for position, name in enumerate(self.term.by):
+            own = {unit[position] for unit in self.units}
+            unseen = {unit[position] for unit in new} - own
+            if unseen and (warning := variant_labels(name, [*own, *unseen])):
+                warnings.warn(warning, stacklevel=7)
         return units
 
     def _units_of(self, source: Source) -> tuple[Array, list[Unit]]:

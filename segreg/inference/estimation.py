@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from segreg.estimate.final.coefficients import Rows
+from segreg.estimate.final.coefficients import Coefficients, Rows
 from segreg.estimate.final.covariance import Regression, with_every_slope, working_sums
 from segreg.estimate.final.linearised import Linearised
 from segreg.estimate.final.parts import parts_of
 from segreg.estimate.final.restrictions import free_directions, in_pooled_basis
 from segreg.estimate.final.statistics import FitStatistics
-from segreg.estimate.fits import fit_pieces
+from segreg.estimate.fits import Fits, fit_pieces
 from segreg.estimate.knots.fit import Bends
 from segreg.estimate.losses import loss_of
+from segreg.estimate.problem import independent_errors
 from segreg.estimate.selection import Selection
 from segreg.estimate.sums import Sums, sum_pieces
 from segreg.inference.model import Call, Model
@@ -78,15 +79,24 @@ def _beyond_least_squares(
     start, pooled_start = selection.starts(sums.shift[-1])
     pools_noise, bends, free = options.pools_noise(encoder), None, None
     rows = given = Rows(design, encoder, loss_of(options), errors, pools_noise)
+    if options.continuous:
+        bends = Bends.of(partition.position, design, encoder, options.flat)
+
+    def solved(rows: Rows, plain: Fits, start: Array | None) -> Coefficients:
+        if bends:
+            return rows.fit_hinges(bends, labels, plain.shift, start)
+        return rows.fit_boxes(labels, plain, start)
+
+    uncorrelated = None
     if sites := errors.working:
+        # Working rows never run off, but separation is the same with or without a correlation.
+        if np.isin(design.table[:, -1], (0, 1)).any():
+            independent = replace(rows, errors=independent_errors(design, encoder))
+            uncorrelated = solved(independent, plain, None)
         rows, given = given.working(sites), replace(given, loss=sites.loss)
         sums = sum_pieces(rows.design, labels, partition.n_regimes, sums.shift, workers)
         plain = fit_pieces(sums, encoder.intercept, encoder.shared, plain.estimable)
-    if options.continuous:
-        bends = Bends.of(partition.position, design, encoder, options.flat)
-        fit = rows.fit_hinges(bends, labels, sums.shift, start)
-    else:
-        fit = rows.fit_boxes(labels, plain, start)
+    fit = solved(rows, plain, start)
 
     groups = np.zeros_like(labels) if pools_noise else labels
     mimic = rows.loss.mimic(rows.response(plain), fit.eta, errors.weights, groups)
@@ -113,6 +123,9 @@ def _beyond_least_squares(
     statistics = FitStatistics.of_rows(
         given, loss, labels, fits, fit, one_piece, model.has_constant
     )
+    if uncorrelated:
+        runaways = loss.runaways(uncorrelated.eta, uncorrelated.moving, labels, statistics.typical)
+        statistics = replace(statistics, runaways=runaways)
     parts = parts_of(rows, labels, fits, fit.eta, regression, selection)
     # A fit that runs off, or ends on a boundary, is told of as such.
     is_explained = statistics.runaways or rows.loss.on_boundary(fit.eta, statistics.typical).any()

@@ -195,7 +195,7 @@ class Model:
     def span(self) -> Array:
         """Axes by (least, greatest): the `extent`, but out to the edges of any shapes."""
         span, reference = self.extent[:, ::2].copy(), self.encoder.reference
-        if reference and reference.bounds:
+        if reference and reference.bounds and reference.plane:
             ends = np.c_[span[list(reference.plane)], np.reshape(reference.bounds, (2, 2)).T]
             span[list(reference.plane)] = np.c_[ends.min(axis=1), ends.max(axis=1)]
         return span

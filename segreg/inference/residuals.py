@@ -131,16 +131,19 @@ class Residuals:
         model, fits, leverage = self.model, self.model.fits, self.linearised.leverage()
         leverage[leverage > 1 - 1e-10] = 1.0
         free, degrees = np.where(leverage < 1, 1 - leverage, np.nan), fits.df_resid[self.labels]
+        groups = self.labels
         if model.options.pools_noise(model.encoder):
-            degrees = np.full(len(free), fits.df_resid.sum())
+            degrees, groups = np.full(len(free), fits.df_resid.sum()), np.zeros_like(groups)
         with np.errstate(divide="ignore", invalid="ignore"):
             spread = np.sqrt(fits.variance[self.labels] * free)
             standard, pearson = self.whitened / spread, self._standard / spread
+            total = np.bincount(groups, self.whitened**2)[groups] / fits.variance[self.labels]
+            others = np.sqrt((total - standard**2) / np.where(degrees > 1, degrees - 1, np.nan))
             columns = {
                 "piece": self.pieces.astype(np.int64),
                 "leverage": leverage,
                 "std_resid": standard,
-                "student_resid": model.loss.studentised(standard, pearson, leverage, degrees),
+                "student_resid": model.loss.studentised(standard, pearson, leverage, others),
                 "cooks_d": pearson**2 * leverage / (free * fits.rank[self.labels]),
             }
         return pd.DataFrame(columns, index=self.design.index)

@@ -37,7 +37,8 @@ class Correlation:
     shares : pandas.Series
         The share of each term as it is written, and of `"nugget"`.
     variance : float
-        The variance that these are shares of; in a family, on the scale of the link.
+        The variance that these are shares of, for a row of mean weight. In a family it is on the
+        scale of the link.
     formula : str
         The text that asks for these terms, such as those that `"auto"` chose.
     """
@@ -70,7 +71,7 @@ def correlation_of(model: Model) -> Correlation | None:
     parts[NUGGET] = fitted.components.nugget - model.shape_as_nugget
     total = sum(parts.values())
     shares = pd.Series(parts, name="share") / total
-    variance = total * model.sigma**2
+    variance = total * (model.sigma * (1.0 if fitted.weights_scale_field else fitted.typical)) ** 2
     return Correlation(ranges, float(shares[NUGGET]), shares, variance, structure.formula)
 
 

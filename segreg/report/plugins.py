@@ -47,6 +47,7 @@ class MakeTables:
 
     def __maketables_stat__(self, key: str) -> Any:
         model = self._model
+        is_squares = model.options.minimises_squares
         rsquared = None if model.loss.has_link else model.share_explained
         own = {
             "N": model.nobs,
@@ -57,8 +58,9 @@ class MakeTables:
             "adj_r2": None if model.loss.has_link or model.field else model.rsquared_adj,
             "r2_within": model.rsquared_within,
             "Deviance explained": model.share_explained if model.loss.has_link else None,
+            "rmse": np.sqrt(model.statistics.unexplained / model.nobs) if is_squares else None,
         }
-        line, names = tables.glance(model).iloc[0], {"ll": "log_lik", "rmse": "sigma"}
+        line, names = tables.glance(model).iloc[0], {"ll": "log_lik"}
         value = own[key] if key in own else self._lines().get(key, line.get(names.get(key, key)))
         return None if pd.isna(value) else value
 

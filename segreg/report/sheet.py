@@ -122,7 +122,7 @@ def _kind_of_errors(model: Model) -> str:
         if not covariance.timed:
             return f"HAC, {lags} in the data's row order"
         return f"Newey-West within groups, {lags}" if covariance.ways else f"Driscoll-Kraay, {lags}"
-    if covariance.under(model.options.family).kind != kind:
+    if covariance.under(model.options.family, bool(model.encoder.absorbed)).kind != kind:
         kind = f"HC0, which statsmodels' GLM also gives for {kind}"
     return f"heteroskedasticity-robust ({kind})"
 

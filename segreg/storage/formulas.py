@@ -210,7 +210,7 @@ def _to_reference(content: Mapping[str, Any], axes: int) -> Reference:
     # pyproj would also take the name of a file to read.
     if len(plane) not in (0, 2) or (wkt and not re.match(r"[A-Z]+CRS\[", wkt)):
         raise ValueError("its coordinate reference system is invalid")
-    bounds = to_array(content["bounds"], (4 if content["bounds"] and plane else 0,))
+    bounds = to_array(content["bounds"], (4 if content["bounds"] else 0,))
     return Reference(wkt, expect(content["degrees"], bool), plane, tuple(bounds.tolist()))
 
 

@@ -173,7 +173,9 @@ def _from_version_6(content: Content) -> Content:
         "adjustments": {"uneven": False, "clusters": None},
         "distinct": [len(own["levels"]) or rows for own in content["coordinates"]],
     }
-    return content | {"call": call | changes, "pieces": content["pieces"] | {"bias": None}}
+    field = content["field"] and content["field"] | {"weights_scale_field": True}
+    pieces = content["pieces"] | {"bias": None}
+    return content | {"call": call | changes, "pieces": pieces, "field": field}
 
 
 STEPS: tuple[Callable[[Content], Content], ...] = (

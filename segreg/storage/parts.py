@@ -97,6 +97,7 @@ def _from_field(field: Field) -> dict[str, Any]:
         "dummies": _from_sparse(field.dummies),
         "gradual": list(field.gradual),
         "capped": field.capped,
+        "weights_scale_field": field.weights_scale_field,
     }
 
 
@@ -118,6 +119,7 @@ def _to_field(content: Content, encoder: Encoder, fits: Fits, earlier: list[Part
         to_array(content["means"], (pairs, len(encoder.terms) + 1)),
         _to_sparse(content["dummies"], (size, levels)),
         typical=number("typical"),
+        weights_scale_field=expect(content["weights_scale_field"], bool),
         noise=number("noise"),
         gradual=tuple(expect(piece, int) for piece in expect(content["gradual"], list)),
         dispersion=number("dispersion"),

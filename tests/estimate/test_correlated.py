@@ -46,7 +46,7 @@ def for_nlme(n=120):
             [1.7936490, 0.9916001, 0.2934419, 0.0968209, 1.2295984, 1 - 0.3055142],
         ),
         (  # corExp(form = ~t, nugget = TRUE), weights = varFixed(~ I(1 / w))
-            {"correlation": "auto", "weights": "w"},
+            {"correlation": "field(t)", "weights": "w"},
             [1.8105152, 0.9480512, 0.2539252, 0.0862197, 1.3079884, 5.900535, 0.4718762],
         ),
     ],

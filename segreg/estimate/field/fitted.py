@@ -47,7 +47,9 @@ class Field(Part):
     dummies: sparse.csr_array
     """By place: the same mean of the dummies of all levels, absorbed and then random."""
     typical: float
-    """The mean inverse root of the weights, which turns the field into the response's units."""
+    """The inverse root of a typical weight, which turns the terms into the response's units."""
+    weights_scale_field: bool
+    """Whether a row's weight divides the finest term's variance, and not only the nugget."""
     noise: float = 0.0
     """In a family: what a typical working row varies by, beside the nugget."""
     gradual: tuple[int, ...] = ()
@@ -101,8 +103,9 @@ class Field(Part):
         """Return what a new row of weight 1 varies by, as a multiple of the noise variance."""
         if is_kriged:
             return self.components.nugget
-        finest = self.components.finest().variance
-        return finest + self.typical**2 * (self.components.total - finest)
+        components = self.components
+        own = components.finest().variance if self.weights_scale_field else components.nugget
+        return own + self.typical**2 * (components.total - own)
 
     def residuals(self, coefficients: Array) -> Array:
         """Return each place's mean residual, for coefficients by piece and term."""

@@ -32,6 +32,7 @@ FAINT = 0.4  # A correlation of neighbours, below which a field's range is easil
 MANY_ROWS = 20_000  # With more, the parameters change little from one partition to the next.
 OTHER_PIECES = 1.5  # Times as many: the parameters are then tried on a grid again.
 MOST_ADAPTATIONS = 3
+NEGLIGIBLE_MOVE = 0.05  # Of the linear predictors' errors.
 ROUGH = 1.0  # In deviance: enough to choose the neighbours by.
 ENOUGH_LEVELS = 150  # Of a term, in the sample that a search goes by.
 MOST_POLISHED = 2000  # Levels. More say enough of their terms in a sample.
@@ -299,8 +300,8 @@ class Learner:
             earlier, components = components, self._maximised(solution, components, matcher.sites)
             if moved < effort.rest and abs(np.log(components.total / earlier.total)) < effort.rest:
                 break
-        else:
-            self.converged = False
+        else:  # Where the likelihood is flat, the turns can alternate between equally good fits.
+            self.converged &= moved < NEGLIGIBLE_MOVE
         return components, matcher.sites
 
     def _finished(self, solution: Solution, components: Components, sites: Sites | None) -> Errors:

@@ -34,7 +34,8 @@ class TermTests:
                 self._test(term, whole, chart.is_coarse)
             else:
                 self._test(term, sample, ~chart.is_coarse if whole else self._free)
-        if self.kept or not chart.has_own_nugget or (sample.sites and sample.sites.loss.shape):
+        sites = sample.sites
+        if self.kept or not (sites and sites.loss.can_be_overdispersed(sites.y, sites.trials)):
             return self.kept
         # Rows that vary more than their family allows need the nugget, and that needs a term.
         best = sample.maximise(self.point, free=self._free)

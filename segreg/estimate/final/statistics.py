@@ -137,8 +137,9 @@ def _null_deviance(rows: Rows, loss: Loss, w: Array, fits: Fits, has_constant: b
     y, offset = rows.response(fits), loss.offset_of(rows.design)
     if loss.resists_outliers:
         return math.nan
-    if not (has_constant or rows.errors.rank or loss.has_link):
-        return float(w @ y**2)
+    if not (has_constant or rows.errors.rank):  # As in R, the linear predictor is then the offset.
+        null = float(loss.deviances(y, np.zeros(len(y)) + offset, w).sum())
+        return null if np.isfinite(null) else math.nan
     if isinstance(offset, float):
         return float(loss.deviances(y, loss.constant(y, w), w).sum())
     return _at_best_level(y, offset, loss, w)

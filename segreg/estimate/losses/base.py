@@ -105,6 +105,10 @@ class Loss:
         """Tell whether a row's own effect on the link's scale can be told from its noise."""
         return False
 
+    def can_be_overdispersed(self, y: Array, w: Array) -> bool:
+        """Tell whether responses could vary too much. Events of 0 or 1 with an exposure cannot."""
+        return self.allows_nugget(w) and not (self.shape or np.isin(y, (0, 1)).all())
+
     def offset_of(self, design: Design) -> Array | float:
         """Return the offset that a design has not already taken from its response."""
         return 0.0
@@ -225,12 +229,12 @@ class Loss:
         """Return residuals of mean 0 that no outlier dominates if the loss resists those."""
         return pearson
 
-    def studentised(
-        self, standard: Array, pearson: Array, leverage: Array, degrees: Array
-    ) -> Array:
-        """Return R's `rstudent`, from the two kinds of standardised residuals."""
-        others = np.where(degrees > 1, degrees - 1, np.nan)
-        return standard * np.sqrt(others / (degrees - standard**2))
+    def studentised(self, standard: Array, pearson: Array, leverage: Array, others: Array) -> Array:
+        """Return R's `rstudent`, from the standardised deviance and Pearson residuals.
+
+        `others` is the noise level without each row, as a share of that with all.
+        """
+        return standard / others
 
     def row_variance(self, noise: Array) -> Array | float:
         """Return what a new row's own noise adds to the variance of its linear predictor."""

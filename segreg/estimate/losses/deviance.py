@@ -232,11 +232,10 @@ class Deviance(Loss):
             roots = self.family.distribution.resid_dev(y, mean, w)
         return np.where(self._in_range(eta, mean) & np.isfinite(roots), roots, np.inf)
 
-    def studentised(
-        self, standard: Array, pearson: Array, leverage: Array, degrees: Array
-    ) -> Array:
-        """Return R's approximation for a GLM."""
-        return standard * np.sqrt((1 + leverage * ((pearson / standard) ** 2 - 1)).clip(0))
+    def studentised(self, standard: Array, pearson: Array, leverage: Array, others: Array) -> Array:
+        """Return Williams' approximation, which R uses for a GLM."""
+        likelihood = standard * np.sqrt((1 + leverage * ((pearson / standard) ** 2 - 1)).clip(0))
+        return likelihood if self.family.name in ("binomial", "poisson") else likelihood / others
 
     def row_variance(self, noise: Array) -> float:
         """Return 0, since a row's own noise is on the scale of the response."""

@@ -155,9 +155,7 @@ class Huber(Loss):
         bound = SEARCH_CLIP * np.sqrt(variance)
         return np.clip(pearson, -bound, bound)
 
-    def studentised(
-        self, standard: Array, pearson: Array, leverage: Array, degrees: Array
-    ) -> Array:
+    def studentised(self, standard: Array, pearson: Array, leverage: Array, others: Array) -> Array:
         """Return the standardised residuals, since no one row moves the scale."""
         return standard
 

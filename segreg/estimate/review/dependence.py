@@ -202,7 +202,7 @@ def _alike(size: Array, total: Array, squares: Array, fourth: Array) -> tuple[fl
 def _overdispersion(solution: Solution) -> float:
     """Return the p-value of Pearson's statistic, in a family that a nugget could widen."""
     loss, squares = solution.problem.loss, solution.whitened**2
-    if loss.shape or not loss.allows_nugget(solution.problem.weights):
+    if not loss.can_be_overdispersed(solution.problem.y, solution.problem.weights):
         return 1.0
     spread = max(np.sqrt(len(squares)) * squares.std() / max(squares.mean(), 1), 1.0)
     return float(ndtr((solution.degrees - squares.sum()) / spread))

@@ -1,9 +1,12 @@
 """Dates in the calendars of climate models, as ordinary ones. cftime is not imported."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+FIELDS = {"year": 1, "month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0, "microsecond": 0}
 
 
 def is_climate_date(value: Any) -> bool:
@@ -27,3 +30,11 @@ def ordinary_dates(column: pd.Series) -> pd.Series:
     into_month = into_month * np.minimum(ours, length) // length
     found = months.astype("M8[us]") + into_month.astype("m8[us]")
     return pd.Series(np.r_[found, np.datetime64("NaT", "us")][codes])
+
+
+def in_calendar_of(example: Any, date: Any) -> Any:
+    """Return a date, or its text, with the same year, month and day in a cftime date's calendar."""
+    if not re.fullmatch(r"\d{4}[-\d :T]*", str(date)) or isinstance(date, int):
+        raise ValueError("It is not written as year-month-day.")
+    fields = dict(zip(FIELDS, map(int, re.findall(r"\d+", str(date))), strict=False))
+    return example.replace(**(FIELDS | fields))

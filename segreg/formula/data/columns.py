@@ -1,11 +1,9 @@
 """Bring columns of any dtype to a few plain kinds, and catch text that was meant as numbers."""
 
 import datetime
-import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
 from numbers import Number
 from typing import Any
 
@@ -14,14 +12,11 @@ import pandas as pd
 from pandas.api import types
 
 from segreg.errors import SegregError
-from segreg.formula.data.calendars import is_climate_date, ordinary_dates
+from segreg.formula.data.calendars import in_calendar_of, is_climate_date, ordinary_dates
 from segreg.runtime.jit import Array
 
 Level = str | int | float | bool
 
-_NUMBER = re.compile(r"[\s$€£+\-−<>]*[.,]?\d[\d\s.,']*([eE][+-]?\d+)?[\s%$€£]*")  # noqa: RUF001
-_DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?([./-])\d\d?\2\d{4}|\d\d?/\d\d?/\d\d)(\D.*)?")
-_WITH_UNIT = re.compile(_NUMBER.pattern + r"\D{1,12}")
 _KINDS = {"b": "boolean", "i": "number", "u": "number", "f": "number", "M": "date", "m": "duration"}
 
 
@@ -85,27 +80,43 @@ def plain(values: Any, name: str) -> pd.Series:
     return column
 
 
-def _first_present(values: Iterable[Any]) -> Any:
-    return next((v for v in values if not (types.is_scalar(v) and pd.isna(v))), None)
+def first_present(values: Iterable[Any]) -> Any:
+    """Return the first value that is not missing, or None."""
+    own = (value.as_py() if hasattr(value, "as_py") else value for value in values)
+    return next((value for value in own if not (types.is_scalar(value) and pd.isna(value))), None)
 
 
-def begins_with_dates(values: Iterable[Any]) -> bool:
-    """Tell whether the first value that is there is a date, or one as text in ISO 8601."""
-    first = _first_present(v.as_py() if hasattr(v, "as_py") else v for v in islice(values, 1000))
-    if isinstance(first, str):
-        return bool(re.match(r"\d{4}-\d\d-\d\d($|[ T]\d)", first))
-    return isinstance(first, datetime.date | np.datetime64 | pd.Period)
+def is_date(value: Any) -> bool:
+    """Tell whether a value is a date, or one as text in ISO 8601."""
+    if isinstance(value, str):
+        is_iso = pd.notna(pd.to_datetime(value, format="ISO8601", errors="coerce"))
+        return is_iso and value[4:5] in ("-", "/")  # A year alone, or "now", is only a label.
+    return isinstance(value, datetime.date | np.datetime64 | pd.Period)
+
+
+def as_type_of(example: Any, value: Any) -> Any:
+    """Return a value as it is compared with a column that holds the `example`."""
+    if isinstance(example, np.floating) and isinstance(value, Number):
+        return type(example)(str(value))
+    if is_climate_date(example):
+        return in_calendar_of(example, value)
+    if isinstance(value, str):
+        if isinstance(example, pd.Period):
+            return pd.Period(value, example.freq)
+        if isinstance(example, datetime.time) and ":" in value:
+            return datetime.time(*map(int, value.split(":")))  # type: ignore[arg-type]
+    return value
 
 
 def holds_shapes(values: Any) -> bool:
     """Tell whether a column, an array or a list has shapely's shapes."""
     kind = getattr(getattr(values, "dtype", None), "name", None)
     is_objects = kind == "object" or isinstance(values, list | tuple)
-    return kind == "geometry" or (is_objects and hasattr(_first_present(values), "geom_type"))
+    return kind == "geometry" or (is_objects and hasattr(first_present(values), "geom_type"))
 
 
 def _from_objects(column: pd.Series, name: str) -> pd.Series:
-    if is_climate_date(_first_present(column)):
+    if is_climate_date(first_present(column)):
         return ordinary_dates(column)
     present = column.notna()
     found = types.infer_dtype(column[present])
@@ -216,7 +227,7 @@ def meaning_of(level: Level) -> Level:
     """Return what a label stands for, whether it is held as text, a number or a date."""
     if isinstance(level, str):
         with suppress(ValueError, OverflowError):
-            if _DATE.fullmatch(level) and level.strip()[:4].isdigit():
+            if is_date(level):
                 time = pd.Timestamp(level)
                 return str(time.tz_convert(None) if time.tz else time)
             if level in ("True", "False"):
@@ -228,7 +239,7 @@ def meaning_of(level: Level) -> Level:
 def may_be_retyped(one: Level, other: Level) -> bool:
     """Tell whether labels of one meaning are one label; as text, "7" and "007" are two."""
     both_text = isinstance(one, str) and isinstance(other, str)
-    return one == other or not both_text or bool(_DATE.fullmatch(str(one)))
+    return one == other or not both_text or is_date(one)
 
 
 def odd_value(column: pd.Series) -> Level:
@@ -236,27 +247,3 @@ def odd_value(column: pd.Series) -> Level:
     values = pd.Series(np.asarray(column.dropna().unique(), object)[:100_000]).map(level_of)
     unreadable = values[pd.to_numeric(values, errors="coerce").isna()]
     return level_of((unreadable if len(unreadable) else values).iloc[0])
-
-
-def refuse_misread(column: pd.Series, name: str, role: str) -> None:
-    """Raise if a text column is mostly numbers or dates; as levels they would fit nonsense."""
-    if kind_of(column).name != "category" or isinstance(column.dtype, pd.CategoricalDtype):
-        return
-    counts = column.iloc[:: len(column) // 20_000 + 1].value_counts(sort=False)
-
-    def mostly(pattern: re.Pattern[str]) -> bool:
-        found = np.array([bool(pattern.fullmatch(str(text))) for text in counts.index], bool)
-        return bool(2 * found.sum() > len(found) or 2 * counts[found].sum() > counts.sum())
-
-    as_levels = f"If they are labels, write C({name if name.isidentifier() else f'`{name}`'})."
-    if mostly(_DATE):
-        raise SegregError(
-            f"Column {name!r} {role} holds dates as text, such as {counts.index[0]!r}. "
-            f"Convert it with pd.to_datetime. {as_levels}"
-        )
-    if mostly(_NUMBER) or (len(counts) > 100 and mostly(_WITH_UNIT)):
-        raise SegregError(
-            f"Column {name!r} {role} holds text such as {odd_value(column)!r}. Convert it to "
-            'numbers, for example with pd.to_numeric, or pd.read_csv(..., decimal=",", '
-            f"na_values=[...]). {as_levels}"
-        )

@@ -4,6 +4,7 @@ import difflib
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import narwhals.stable.v1 as nw
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.data.columns import begins_with_dates, plain
+from segreg.formula.data.columns import first_present, is_date, plain
 from segreg.formula.data.geometries import PARTS, centroids, shape_columns
 from segreg.formula.data.reference import Reference
 
@@ -31,6 +32,13 @@ def no_rows(data: Any) -> pd.DataFrame:
     from dask.dataframe.utils import make_meta  # type: ignore[attr-defined]
 
     return make_meta(data)
+
+
+def dummy_rows(data: Any) -> pd.DataFrame:
+    """Return made-up rows of a Dask frame's types."""
+    from dask.dataframe.utils import meta_nonempty  # type: ignore[attr-defined]
+
+    return meta_nonempty(no_rows(data))
 
 
 class Frame:
@@ -104,9 +112,21 @@ class Frame:
     def _holds_dates(self, name: str) -> bool:
         if self._counts[name] > 1 or name in self._parts:
             return False
-        is_column = name in self._keys
-        values = self._data[self._keys[name]] if is_column else self.index.get_level_values(name)
-        return pd.api.types.is_list_like(values) and begins_with_dates(values)
+        return is_date(self.first_value(name, 1000))
+
+    def first_value(self, name: str, rows: int) -> Any:
+        """Return the first value within a column's first `rows`, in the caller's own type."""
+        if name in self._keys:
+            values = self._data[self._keys[name]]
+        elif name in self._parts:
+            return None
+        else:
+            values = self.index if name == self._date_index else self.index.get_level_values(name)
+        if not pd.api.types.is_list_like(values):
+            return None
+        if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+            values = values.dtype.categories
+        return first_present(islice(getattr(values, "array", values), rows))
 
     def dates(self, name: str) -> pd.Series:
         """Return dates that no fit needs. They are NaT where unreadable, and all if not there."""

@@ -34,7 +34,8 @@ def centroids(column: Any, reference: Reference | None = None) -> Array:
 
     shapes = _as_array(column) if reference is None else reference.conformed(_as_array(column))
     points = shapely.centroid(np.where(pd.isna(shapes), None, np.asarray(shapes, object)))  # type: ignore[call-overload]
-    return np.asarray(shapely.bounds(points)[:, :2].T)
+    x, y = shapely.bounds(points)[:, :2].T
+    return np.array([x if reference is None else reference.wrapped(x), y])
 
 
 def _as_array(column: Any) -> Any:
@@ -75,8 +76,7 @@ def learn_reference(
     plane = tuple(int(axes[0]) for axes in found if len(axes))
     crs = systems[0]
     degrees = bool(crs and crs.is_geographic and not crs.is_derived)  # As a rotated pole is.
-    if len(set(plane)) != 2:
-        return Reference(crs and crs.to_wkt(), degrees, ())
+    plane = plane if len(set(plane)) == 2 else ()
     import shapely
 
     bounds = shapely.total_bounds(np.asarray(_as_array(data[read[0]]), object)[keep])

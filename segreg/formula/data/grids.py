@@ -48,7 +48,10 @@ def to_frame(data: Any, names: Iterable[str]) -> tuple[pd.DataFrame, Any]:
     data, wanted = _as_dataset(data), set(names)
     keys = [key for key in dict.fromkeys((*data.variables, *data.dims)) if str(key) in wanted]
     keys = sorted(keys or data.data_vars, key=lambda key: -data[key].ndim)
-    sizes = {dim: data.sizes[dim] for key in keys for dim in data[key].dims}
+    used = {dim for key in keys for dim in data[key].dims}
+    # Coordinates alone do not say in which order the grid's dimensions come.
+    leading = [key for key in keys if data[key].ndim > 1] + [*data.data_vars, *keys]
+    sizes = {dim: data.sizes[dim] for key in leading for dim in data[key].dims if dim in used}
     columns = {str(key): _by_cell(data[key].variable, sizes) for key in keys}
     import xarray
 

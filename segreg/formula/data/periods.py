@@ -11,6 +11,7 @@ from segreg.runtime.jit import Array
 
 ROUNDING = 1e-2  # Of a step. Times such as 1990.083 for a month are off by less.
 MOST_PERIODS = 1e9
+SHORTEST_MONTH = 25  # Days, as from one month's first working day to the next's.
 
 
 class Step(NamedTuple):
@@ -47,13 +48,16 @@ def _gaps(amounts: Array) -> Array:
 
 
 def learn_step(times: pd.Series) -> Step:
-    """Return the shortest step between two times. Dates four weeks or more apart go by months."""
+    """Return the shortest step between two times: in months, if dates follow the calendar."""
     gaps = _gaps(_amounts(times, False))
     if not len(gaps):
         return Step(1.0)
-    if kind_of(times).name == "date" and gaps.min() >= 25:
-        months = _gaps(_amounts(times, True))
-        if len(months) == len(gaps):
+    if kind_of(times).name == "date" and gaps.min() >= SHORTEST_MONTH:
+        months, dates = _gaps(_amounts(times, True)), times.dropna().dt
+        is_on_one_day = dates.day.nunique() == 1 or dates.is_month_end.all()
+        is_even = not (gaps.round() % gaps.round().min()).any()
+        is_monthly = len(months) == len(gaps) and np.median(months) == months.min()
+        if is_on_one_day or (is_monthly and not is_even):
             return Step(float(months.min()), True)
     return Step(float(gaps.min()))
 

@@ -5,9 +5,13 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from segreg.errors import SegregError
+from segreg.runtime.jit import Array
 
 EDGE_POINTS = 200  # Across the whole map, so that edges can bend in another CRS.
+SEAM = 1e-9  # Degrees. A point on the seam itself could be projected to either side.
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,11 @@ class Reference:
         """Return an array of new shapes in this CRS."""
         own = getattr(shapes, "crs", None)
         if self.wkt and own:
-            return shapes if own == self.wkt else shapes.to_crs(self.wkt)
+            if own == self.wkt:
+                return shapes
+            return (
+                _in_one_turn(shapes.to_crs(self.wkt)) if self.degrees else shapes.to_crs(self.wkt)
+            )
         if self.wkt or own:
             lacking = "new" if self.wkt else "training"
             warnings.warn(
@@ -40,6 +48,25 @@ class Reference:
                 stacklevel=7,
             )
         return shapes
+
+    def wrapped(self, x: Array) -> Array:
+        """Move longitudes by whole turns to the training shapes' side of the antimeridian."""
+        if not (self.degrees and self.bounds):
+            return x
+        west, _, east, _ = self.bounds
+        turns = np.round((x - (west + east) / 2) / 360)
+        return np.where((west <= x) & (x <= east), x, x - 360 * turns)
+
+
+def _in_one_turn(shapes: Any) -> Array:
+    """Keep each shape's longitudes together, where a conversion has wrapped some of them."""
+    import shapely
+
+    shapes = np.array(shapes, object)
+    points, owner = shapely.get_coordinates(shapes, return_index=True)
+    first = points[np.searchsorted(owner, owner), 0]
+    points[:, 0] -= 360 * np.round((points[:, 0] - first) / 360)
+    return np.asarray(shapely.set_coordinates(shapes, points))
 
 
 def parse_crs(crs: Any) -> Any:
@@ -54,8 +81,48 @@ def parse_crs(crs: Any) -> Any:
 
 def converted(table: Any, crs: Any) -> Any:
     """Return a GeoDataFrame of rectangles in another CRS, where their edges may bend."""
+    import shapely
+
     if crs is None or table.crs is None or table.crs == crs:
         return table
     west, south, east, north = table.total_bounds
-    step = max(east - west, north - south) / EDGE_POINTS or 1.0
-    return table.set_geometry(table.segmentize(step)).to_crs(crs)
+    source = table.segmentize(max(east - west, north - south) / EDGE_POINTS or 1.0)
+    shapes = source.to_crs(crs)
+    west, _, east, _ = shapes.total_bounds
+    points, part = shapely.get_coordinates(shapes.explode().to_numpy(), return_index=True)
+    is_jump = (np.abs(np.diff(points[:, 0])) > (east - west) / 4) & (np.diff(part) == 0)
+    if is_jump.any() and east - west > 0:  # Some edge crosses the CRS's seam.
+        geographic = shapes.crs.geodetic_crs
+        centre = _central_meridian(shapes.crs)
+        in_degrees = source.to_crs(geographic)
+        shapes = in_degrees.apply(_cut_at_seam, centre=centre).set_crs(geographic).to_crs(crs)
+    # Parts that were cut at another seam may touch here.
+    joined = [
+        s if s is None or s.is_valid else shapely.union_all(shapely.get_parts(s)) for s in shapes
+    ]
+    return table.set_geometry(joined, crs=shapes.crs)
+
+
+def _central_meridian(crs: Any) -> float:
+    parameters = crs.coordinate_operation.params if crs.is_projected else []
+    return next((float(p.value) for p in parameters if p.name.startswith("Longitude of")), 0.0)
+
+
+def _cut_at_seam(shape: Any, centre: float) -> Any:
+    """Return a polygon in degrees as parts that lie within 180 of a central meridian."""
+    import shapely
+
+    if shape is None or not shape.geom_type.endswith("Polygon"):
+        return shape
+    parts = []
+    for polygon in shapely.get_parts(shape):
+        ring = shapely.get_coordinates(polygon.exterior)
+        ring[:, 0] = np.unwrap(ring[:, 0], period=360)
+        if abs(ring[-1, 0] - ring[0, 0]) > 180:  # It goes round a pole.
+            pole = np.copysign(90, ring[:, 1].mean())
+            ring = np.vstack([ring, [[ring[-1, 0], pole], [ring[0, 0], pole]]])
+        for turn in (-720, -360, 0, 360, 720):
+            moved = shapely.make_valid(shapely.Polygon(ring + np.array([turn, 0])))
+            inside = moved & shapely.box(centre - 180 + SEAM, -90, centre + 180 - SEAM, 90)
+            parts += [part for part in shapely.get_parts(inside) if part.area]
+    return shapely.union_all(parts)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.data.columns import Level, kind_of, refuse_misread, to_numbers, to_seconds
+from segreg.formula.data.cleaning import refuse_misread
+from segreg.formula.data.columns import Level, kind_of, to_numbers, to_seconds
 from segreg.formula.encoding.levels import learn_levels, level_codes
 from segreg.formula.evaluation.transforms import Categorised
 from segreg.formula.evaluation.values import Block, Value

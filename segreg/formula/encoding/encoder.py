@@ -64,6 +64,8 @@ class Encoder:
     """Failure and success, if a binomial response has levels."""
     reference: Reference | None = None
     """The CRS, if the data had shapes."""
+    cautions: tuple[str, ...] = ()
+    """What looks mistyped in the training data. A saved model has it among its notes."""
 
     @property
     def parsed(self) -> Parsed:
@@ -113,6 +115,16 @@ class Encoder:
             columns, len(frame), self.context, self.state, kinds=self.kinds, trust=self.trust
         )
 
+    def _needed(self, regressors: bool) -> tuple[Expression, ...]:
+        parsed = self.parsed
+        terms = parsed.factors + parsed.offsets + parsed.absorbed
+        return parsed.coordinates + terms if regressors else parsed.coordinates
+
+    def columns_read(self, regressors: bool = True, field: bool = False) -> list[str]:
+        """List the columns of new data that `encode_new` reads with these arguments."""
+        names = [name for e in self._needed(regressors) for name in e.columns.values()]
+        return names + [name for own in self.locators.values() for name in own.columns if field]
+
     def encode_new(
         self, frame: Frame, regressors: bool = True, field: bool = False
     ) -> tuple[Design, Array]:
@@ -120,9 +132,7 @@ class Encoder:
 
         With `field`, they are placed in the field too.
         """
-        parsed = self.parsed
-        needed = parsed.coordinates
-        needed += parsed.factors + parsed.offsets + parsed.absorbed if regressors else ()
+        needed = self._needed(regressors)
         evaluator = self.evaluator(frame, needed)
         keep = np.ones(len(frame), bool)
         for expression in needed if len(frame) else ():

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.formula.data.columns import Level, kind_of, refuse_misread
+from segreg.formula.data.cleaning import missing_code, refuse_misread, variant_labels
+from segreg.formula.data.columns import Level, kind_of
 from segreg.formula.data.dtypes import learn_kind
 from segreg.formula.data.frames import Frame
 from segreg.formula.data.geometries import kept_shapes, learn_reference
@@ -36,6 +37,8 @@ from segreg.formula.parser.context import resolve
 from segreg.formula.parser.terms import Parsed, factor_names
 from segreg.runtime.jit import Array
 
+READ_AS_TYPED = {"C", "I", "lag", "isin", "where"}  # Other calls may clean the labels.
+
 
 class Screen:
     """Decides which rows of a frame are used, and counts the others."""
@@ -55,9 +58,11 @@ class Screen:
                     f"index {frame.index[negative[0]]}. Correct them, or use 0 to leave a row out."
                 )
         self.groups: list[pd.Series] = []
+        self.group_columns: dict[str, pd.Series] = {}
         for source in options.groups:
             name, column = self._read(frame, source, "groups")
             self.groups.append(column)
+            self.group_columns[name] = column
             self.gaps[name] = self.gaps.get(name, False) | column.isna().to_numpy()
         if options.time is not None:
             name, column = self._read(frame, options.time, "time")
@@ -203,7 +208,39 @@ def learn_design(
         locators = {term: Locator.learn(term, structure, source) for term in structure.terms}
         encoder = replace(encoder, correlation=structure, locators=locators)
         design = encoder.located(design, source.columns)
+    variants = _variant_labels(encoder, columns, screen)
+    for warning in variants:
+        warnings.warn(warning, stacklevel=4)
+    read = {n: c for n, c in (columns | screen.field).items() if isinstance(c, pd.Series)}
+    read = read if keep.all() else kept(read, keep)
+    cautions = (*variants, *map(missing_code, read, read.values()), *_own_labels(encoder, design))
+    encoder = replace(encoder, cautions=tuple(filter(None, cautions)))
     return encoder, screen.attach(design, keep), dropped
+
+
+def _variant_labels(encoder: Encoder, columns: Mapping[str, Any], screen: Screen) -> list[str]:
+    """Name the labels that look like one, wherever the fit uses labels."""
+    labels: dict[str, Iterable[Level]] = {c.name: c.levels for c in encoder.coordinates}
+    labels |= encoder.levels | encoder.absorbed
+    as_typed = screen.field | screen.group_columns
+    for expression in encoder.parsed.expressions:
+        if expression.calls() <= READ_AS_TYPED:
+            as_typed |= {name: columns[name] for name in expression.columns.values()}
+    for name, column in as_typed.items():
+        is_text = isinstance(column, pd.Series) and kind_of(column).name == "category"
+        if is_text and not labels.get(name) and not labels.get(f"C({name})"):
+            labels[name] = column.dropna().unique()
+    return list(filter(None, map(variant_labels, labels, labels.values())))
+
+
+def _own_labels(encoder: Encoder, design: Design) -> list[str]:
+    """Say so if an unordered coordinate has about a label for each row, as unread times do."""
+    return [
+        f"Nearly every row has its own label of {c.name}, and labels have no order, so a change "
+        "along them cannot be found. If they are times, convert them to dates or numbers."
+        for c in encoder.coordinates
+        if c.kind == "unordered" and 2 * len(c.levels) > len(design)
+    ]
 
 
 def _outcomes(value: Value, name: str, options: Options, keep: Array) -> tuple[Level, ...]:

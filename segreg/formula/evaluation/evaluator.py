@@ -11,7 +11,8 @@ import pandas as pd
 
 from segreg import undocumented
 from segreg.errors import SegregError
-from segreg.formula.data.columns import Kind, kind_of, plain, refuse_misread, to_numbers
+from segreg.formula.data.cleaning import refuse_misread
+from segreg.formula.data.columns import Kind, kind_of, plain, to_numbers
 from segreg.formula.data.dtypes import as_floats, as_trained, is_integer, is_whole, learn_kind
 from segreg.formula.evaluation import arithmetic, trusted
 from segreg.formula.evaluation.interpreter import Interpreter

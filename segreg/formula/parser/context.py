@@ -1,5 +1,6 @@
 """The caller's variables that a formula uses."""
 
+import ast
 import copy
 import sys
 from collections import ChainMap
@@ -16,7 +17,9 @@ from segreg.formula.data.frames import Frame, unknown_column
 from segreg.formula.evaluation.transforms import FUNCTIONS, VALUES
 from segreg.formula.evaluation.trusted import Module
 from segreg.formula.parser import r_functions
+from segreg.formula.parser.expressions import Expression
 from segreg.formula.parser.roles import own_functions
+from segreg.formula.parser.syntax import quoted
 from segreg.formula.parser.terms import Parsed, parse_formula
 
 
@@ -38,6 +41,7 @@ def resolve(
     extra: dict[str, Any] = {}
     context: dict[str, Any] = {}
     for expression in parsed.expressions:
+        _refuse_indexing(expression)
         absent = {name: False for name in expression.columns.values() if name not in frame.names}
         for name, called in (expression.free_names() | absent).items():
             value = variables.get(name)
@@ -71,6 +75,23 @@ def resolve(
             )
     names = dict.fromkeys(name for e in parsed.expressions for name in e.columns.values())
     return parsed, {n: extra[n] if n in extra else frame.read(n) for n in names}, context
+
+
+def _refuse_indexing(expression: Expression) -> None:
+    """Raise at fixest's `unit[t]`, which Python would take for one column indexed by another."""
+    nodes = list(ast.walk(expression.tree))
+    summarised = {node.value for node in nodes if isinstance(node, ast.Attribute)}
+    for node in nodes:
+        if not isinstance(node, ast.Subscript) or node in summarised:  # As in x[x > 0].mean().
+            continue
+        indices = [expression.columns.get(getattr(n, "id", "")) for n in ast.walk(node.slice)]
+        unit = expression.columns.get(getattr(node.value, "id", ""))
+        if unit and (slope := next(filter(None, indices), None)):
+            unit, slope = quoted(unit), quoted(slope)
+            raise SegregError(
+                f"{expression.name} would index one column by another. For fixest's slopes by "
+                f"unit, write shared(C({unit}):{slope}) + absorb({unit})."
+            )
 
 
 def keepable(value: Any) -> Any:

@@ -20,6 +20,18 @@ FUNCTIONS = {
     "as.integer": "{0}.astype(int)",
     "is.na": "{0}.isna()",
     "c": "[{0}, ...]",
+    "i": "C({0})",
+    "cbind": 'I(successes / trials) with family="binomial" and weights="trials"',
+    "strata": "absorb({0})",
+    "cluster": 'cov_type="cluster" with cov_kwds={{"groups": "{0}"}}',
+    "Error": 'correlation="group({0})"',
+    "frailty": 'correlation="group({0})"',
+    **dict.fromkeys(["rcs", "pspline", "lo"], _SPLINE),
+    **dict.fromkeys(["te", "ti"], 'correlation="field(a, b)" for a smooth surface'),
+    "Surv": (
+        'event ~ x + offset(np.log(time)) with family="poisson" for a constant hazard. There is '
+        "no Cox model, and no other model of censored data"
+    ),
 }
 VALUES = {
     "TRUE": "True",

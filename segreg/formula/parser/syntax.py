@@ -68,13 +68,17 @@ def split_formula(formula: object) -> Parts:
     sides = split_at(formula, "~")
     if len(sides) != 2 or not sides[0]:
         raise SegregError(f"The formula needs a response and one '~'. {FORM}")
+    _refuse_random_effects(sides[1])
     parts = split_at(sides[1], "|")
     if len(parts) == 1:
         known = "seg(" not in outline(sides[1]).replace(" ", "") and len(formula) < 60
         form = f"Write it as '{formula.strip()} | seg(lat, lon)'." if known else FORM
         raise SegregError(f"The formula has no '| seg(...)' to name the coordinates. {form}")
     if len(parts) > 2 or not re.fullmatch(r"seg\s*\(_*\)", outline(parts[1])):
-        raise SegregError(f"After the terms there must be one '|' and one seg(...) only. {FORM}")
+        raise SegregError(
+            f"After the terms there must be one '|' and one seg(...) only. {FORM} Fixed effects "
+            "go among the terms, as absorb(unit); there are no instrumental variables."
+        )
     if not parts[0]:
         raise SegregError(
             "The formula has no terms. For a constant in each piece, use 'y ~ 1 | ...'."
@@ -88,6 +92,20 @@ def split_formula(formula: object) -> Parts:
             "Keep those along which the model may change."
         )
     return Parts(sides[0], parts[0], tuple(coordinates))
+
+
+def _refuse_random_effects(text: str) -> None:
+    """Say what to write for lme4's `(1 | g)`."""
+    for match in re.finditer(r"(?:^|[+-])\s*\((_*)\)", outline(text)):
+        effect, *groups = split_at(text[match.start(1) : match.end(1)], "|")
+        if groups:
+            nested = [part.replace(":", ", ") for part in split_at(groups[-1], "/")]
+            terms = (f"group({', '.join(nested[:depth])})" for depth in range(1, len(nested) + 1))
+            slopes = " There are no random slopes, but the default errors allow for them."
+            raise SegregError(
+                f"({effect} | {groups[-1]}) is lme4's. Leave it out, and for a random intercept "
+                f'pass correlation="{" + ".join(terms)}".{slopes * (effect != "1")}'
+            )
 
 
 def tokens(text: str) -> list[tuple[bool, str]]:

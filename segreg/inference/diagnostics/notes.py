@@ -34,7 +34,10 @@ def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
         _unreviewed(rows),
         simpler_cause(rows, searched),
     ]
-    notes += row_order_warnings(searched, model.encoder, model.covariance)
+    notes += [
+        *model.encoder.cautions,
+        *row_order_warnings(searched, model.encoder, model.covariance),
+    ]
     wild = np.zeros(0, int) if exact else wild_rows(every)
     if len(wild):
         note = (
@@ -172,9 +175,8 @@ def _wrong_family(rows: Residuals) -> str | None:
             "The response is 0 or 1, so fitted values may leave that range and uneven noise may "
             'make false pieces. Try family="binomial".'
         )
-    single_outcomes = family.name == "binomial" and w.max() == 1
-    has_nugget = family.fits_shape or (model.field and model.field.components.nugget)
-    if not family.known_dispersion or ratio < OVERDISPERSED or single_outcomes or has_nugget:
+    has_nugget = model.field and model.field.components.nugget
+    if ratio < OVERDISPERSED or has_nugget or not model.loss.can_be_overdispersed(y, w):
         return None
     # For small means, Pearson's statistic varies far more than a chi-squared one does.
     spread = np.sqrt(np.sum(2 + 1 / (w * family.distribution.variance(rows.fitted)).clip(1e-2)))

@@ -1,9 +1,8 @@
 """The few wild rows that decide a fit."""
 
-import re
-
 import numpy as np
 
+from segreg.formula.data.cleaning import is_all_nines
 from segreg.inference.residuals import Residuals
 from segreg.linalg import qr
 from segreg.runtime.jit import Array
@@ -84,8 +83,8 @@ def _apart(column: Array) -> Array:
         ratio = (outer - inner) / np.where((span > 0) & (varied >= few), span, np.inf)
         at = int(ratio.argmax())
         result[sign * column >= outer[at]] += ratio[at]
-        if ratio[at] > APART[0] and re.fullmatch(r"9\.?9[9.]*", f"{abs(outer[at]):.7g}"):
-            result[sign * column >= outer[at]] = np.inf  # A code for a missing value.
+        if ratio[at] > APART[0] and is_all_nines(outer[at]):
+            result[sign * column >= outer[at]] = np.inf
     return result
 
 

@@ -27,7 +27,7 @@ def predict_new(data: Any, model: Model, request: Request) -> Any:
     if is_dask(data):
         return _lazily(data, model, lambda part: predict_new(part, model, request))
     if grids.is_xarray(data):
-        rows, grid = _cells(data, model)
+        rows, grid = grids.to_frame(data, model.encoder.columns_read(field=request.field))
         return grids.on_grid(predict_new(rows, model, request), grid)
     frame = Frame(data, model.encoder.reference)
     design, complete = model.encoder.encode_new(frame, field=request.field)
@@ -40,7 +40,7 @@ def augment_new(data: Any, model: Model) -> Any:
         return _lazily(
             data, model, lambda part: _nullable(augment_new(part, model), len(part.columns))
         )
-    data = _cells(data, model)[0] if grids.is_xarray(data) else data
+    data = grids.to_frame(data, model.encoder.columns_read())[0] if grids.is_xarray(data) else data
     frame = Frame(data, model.encoder.reference)
     request = Request(None, 0.05, guard=True, shrunk=None)
     design, complete = model.encoder.encode_new(frame)
@@ -71,18 +71,13 @@ def locate_new(data: Any, model: Model) -> Any:
         # Partitions must agree on a dtype, and only some may have gaps.
         return _lazily(data, model, lambda part: locate_new(part, model).astype("Int64"))
     if grids.is_xarray(data):
-        rows, grid = _cells(data, model)
+        rows, grid = grids.to_frame(data, model.encoder.columns_read(regressors=False))
         return grids.on_grid(locate_new(rows, model), grid)
     frame = Frame(data, model.encoder.reference)
     design, complete = model.encoder.encode_new(frame, regressors=False)
     labels = np.zeros(len(frame), np.int64) if complete.all() else np.full(len(frame), np.nan)
     labels[complete] = model.partition.locate(design.coordinates)
     return pd.Series(labels, frame.index, name="piece")
-
-
-def _cells(data: Any, model: Model) -> tuple[pd.DataFrame, Any]:
-    field = [name for locator in model.encoder.locators.values() for name in locator.columns]
-    return grids.to_frame(data, [*model.encoder.kinds, *field])
 
 
 def _nullable(augmented: pd.DataFrame, given: int) -> pd.DataFrame:

@@ -92,7 +92,28 @@ class GLMResults(_FromFrames, glm.GLMResults):  # type: ignore[misc]
 
 
 class RLMResults(_FromFrames, rlm.RLMResults):  # type: ignore[misc]
-    """The same for Huber's loss."""
+    """The same for Huber's loss. RLM has no weights, so its rows are scaled by their `roots`."""
+
+    roots: Array
+
+    def predict(self, exog: Any = None, *args: Any, **options: Any) -> Any:
+        """Predict from a frame or a matrix; by default, the piece's own rows."""
+        return self.fittedvalues if exog is None else super().predict(exog, *args, **options)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """On the scale of the response."""
+        return self.model.exog @ self.params / self.roots
+
+    @property
+    def resid(self) -> Any:
+        """On the scale of the response."""
+        return self.model.endog / self.roots - self.fittedvalues
+
+    @property
+    def sresid(self) -> Any:
+        """The weighted residuals over the scale."""
+        return self.resid * self.roots / (self.scale or np.inf)
 
     @property
     def bse(self) -> Any:

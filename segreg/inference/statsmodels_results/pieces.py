@@ -12,6 +12,7 @@ from segreg import undocumented
 from segreg.errors import SegregError
 from segreg.estimate.final.linearised import Linearised
 from segreg.estimate.fits import Fits, fit_pieces
+from segreg.estimate.losses.deviance import Deviance
 from segreg.estimate.sums import sum_pieces
 from segreg.formula.covariance import Covariance
 from segreg.formula.design import Design
@@ -40,12 +41,20 @@ def ols_result(model: Model, piece: int, design: Design) -> Any:
     return statsmodels_result(_least_squares(model, design), 0, design, encoder, covariance)
 
 
-def _least_squares(model: Model, design: Design) -> Fits:
+def _least_squares(model: Model, design: Design, curvatures: Array | None = None) -> Fits:
     """Fit some rows in one piece, with the model's kind of standard errors."""
     one = np.zeros(len(design), np.int32)
     sums = sum_pieces(design, one, 1, choose_shift(design.table, model.own_intercept))
     fits = fit_pieces(sums, model.own_intercept)
-    return with_sandwich(fits, Linearised.of_least_squares(design, one, fits), model.covariance)
+    rows = replace(Linearised.of_least_squares(design, one, fits), curvatures=curvatures)
+    return with_sandwich(fits, rows, model.covariance)
+
+
+def _set_errors(result: Any, fits: Fits, piece: int, kept: Array) -> None:
+    """Give a statsmodels result a piece's covariance, and the degrees of freedom of its tests."""
+    root = fits.unshifted_root(fits.spread[piece])[kept]
+    root[~fits.estimable[piece, kept]] = np.nan
+    undocumented.set_covariance(result, root @ root.T, fits.df_test[piece])
 
 
 def matching_result(model: Model, piece: int, design: Design) -> Any:
@@ -69,7 +78,10 @@ def matching_result(model: Model, piece: int, design: Design) -> Any:
             f"statsmodels cannot fit piece {piece}, as when its responses are all alike ({error}). "
             "Use params, bse and predict of the whole result."
         ) from None
-    undocumented.recast(result, kind).columns = classes.Columns(encoder, kept)
+    inner = undocumented.recast(result, kind)
+    inner.columns = classes.Columns(encoder, kept)
+    if not encoder.family:
+        inner.roots = design.root_weights()
     return result
 
 
@@ -90,9 +102,7 @@ def _rlm(model: Model, piece: int, design: Design, y: pd.Series, x: pd.DataFrame
         options["scale_est"] = GivenScale(scale)
     result = RLM(response, terms).fit(**options)
     if model.covariance.kind != "nonrobust":  # RLM has no cov_type.
-        root = fits.unshifted_root(fits.spread[piece])[kept]
-        root[~fits.estimable[piece, kept]] = np.nan
-        undocumented.set_covariance(result, root @ root.T)
+        _set_errors(result, fits, piece, kept)
     return result
 
 
@@ -118,14 +128,16 @@ def _glm(model: Model, piece: int, design: Design, y: pd.Series, x: pd.DataFrame
         cov_kwds=keywords,
         use_t=not family.known_dispersion,
     )
+    if piece in model.fits.notes:
+        _set_errors(result, model.fits, piece, kept)
     if (covariance.timed or covariance.ways > 1) and piece not in model.fits.notes:
         # statsmodels would count lags in rows, and correct two ways by another rule.
         eta = x.to_numpy() @ result.params.to_numpy() + offset
-        residuals, weights = model.loss.reweighted(y.to_numpy(), eta, design.root_weights() ** 2)
-        table = np.column_stack([design.table[:, :-1] * kept, residuals])
-        working = _least_squares(model, replace(design, table=table, weights=weights))
-        root = working.unshifted_root(working.spread[0])[kept]
-        undocumented.set_covariance(result, root @ root.T)
+        one = np.zeros(len(design), np.int32)
+        mimic = Deviance(family).mimic(y.to_numpy(), eta, design.root_weights() ** 2, one)
+        table = np.column_stack([design.table[:, :-1] * kept, mimic.residuals])
+        rows = replace(design, table=table, weights=mimic.weights)
+        _set_errors(result, _least_squares(model, rows, mimic.curvatures), 0, kept)
     return result
 
 
@@ -167,8 +179,7 @@ def statsmodels_result(
         use_t=True,
     )
     if covariance.kind != "nonrobust" or piece in fits.notes:
-        root = fits.unshifted_root(fits.spread[piece])[kept]
-        undocumented.set_covariance(result, root @ root.T)
+        _set_errors(result, fits, piece, kept)
     result.columns = classes.Columns(encoder, kept)
     model.data = classes.TermData(y, x, weights=design.weights, columns=result.columns)
     return lm.RegressionResultsWrapper(result)

@@ -20,6 +20,7 @@ from segreg.runtime.jit import Array
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#6b6b6b"  # Okabe and Ito's, safe for colour blindness.
 FAINT = "#b0b0b0"
 MOST_POINTS = 5000
+YEAR = 365.2425 * 86_400  # Seconds.
 MOST_TICKS = {"x": 25, "y": 60}
 FEWEST_TO_CLIP = 8
 WILD = 3.0  # Times the range of the middle 70%, from its centre.
@@ -181,12 +182,23 @@ class Ruler:
         units = ((86_400.0, "days"), (3600.0, "hours"), (60.0, "minutes"))
         return next((u for u in units if self.high - self.low > 3 * u[0]), (1.0, "seconds"))
 
+    @property
+    def has_dates(self) -> bool:
+        """Whether it holds dates that matplotlib can show. Others are drawn as numbers of years."""
+        first, last = self._years(np.array([self.low, self.high]))
+        return self.coordinate.kind == "date" and 100 < first <= last < 9000
+
+    def _years(self, values: Array) -> Array:
+        return 1970 + (self.coordinate.origin + values) / YEAR
+
     def place(self, values: Array) -> Array:
         """Return matplotlib's numbers for positions, which are clipped to the ruler."""
         values = np.clip(values, self.low, self.high)
-        if self.coordinate.kind == "date":
+        if self.has_dates:
             epoch = dates.date2num(np.datetime64(self.coordinate.origin, "s"))
             return np.asarray(epoch + values / 86_400)
+        if self.coordinate.kind == "date":
+            return self._years(values)
         return values / self.seconds[0] if self.coordinate.kind == "duration" else values
 
     def jittered(self, values: Array) -> Array:
@@ -199,10 +211,13 @@ class Ruler:
     def dress(self, ax: Any, which: str) -> None:
         """Give the "x" or "y" axis its range, ticks and name."""
         axis, coordinate = getattr(ax, f"{which}axis"), self.coordinate
-        getattr(ax, f"set_{which}lim")(*self.place(np.array([self.low, self.high])))
+        limits = self.place(np.array([self.low, self.high]))
+        getattr(ax, f"set_{which}lim")(*limits)
         unit = f" ({self.seconds[1]})" if coordinate.kind == "duration" else ""
+        if coordinate.kind == "date" and not self.has_dates:
+            unit = " (year)"
         write(axis.set_label_text, coordinate.name + unit)
-        if coordinate.kind == "date":
+        if self.has_dates:
             locator = dates.AutoDateLocator(coordinate.zone, minticks=3, maxticks=8)
             axis.set_major_locator(locator)
             axis.set_major_formatter(dates.ConciseDateFormatter(locator, coordinate.zone))
@@ -217,7 +232,5 @@ class Ruler:
             size = 7 if len(ticks) > 20 else None
             axis.set_ticks(ticks, names, parse_math=False, usetex=False, size=size, **slant)
         else:
-            axis.set_major_locator(
-                MaxNLocator(6, steps=[1, 2, 5, 10], integer=self.high - self.low > 4)
-            )
+            axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=np.ptp(limits) > 4))
             ax.ticklabel_format(axis=which, useOffset=False, scilimits=(-5, 8))
