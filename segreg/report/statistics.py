@@ -85,7 +85,7 @@ def _(loss: Deviance, model: Model) -> list[str]:
         return lines
     one_piece = statistics.one_piece_rank + model.n_effects
     deviances = {
-        "Null": (statistics.null, model.nobs - 1),
+        "Null": (statistics.null, model.nobs - bool(model.has_constant or model.n_effects)),
         "One-piece": (statistics.one_piece, model.nobs - one_piece),
         "Residual": (statistics.deviance, model.df_resid),
     }

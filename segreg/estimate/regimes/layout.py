@@ -92,11 +92,10 @@ class RegimeLayout(Layout[BoxFit]):
             if losses[at] < FAR * self.charge(fit):
                 yield self.improve(with_joined(fit, np.array([[one[at], other[at]]])))
 
-    def bars(self, fit: BoxFit, fewer: BoxFit) -> tuple[float, float]:
-        """Return the difference in their charges, as both."""
+    def bar(self, fit: BoxFit, fewer: BoxFit) -> float:
+        """Return the difference in their charges."""
         charge = self.charge(fit)
-        needed = self._charges(fit, charge) - self._charges(fewer, charge)
-        return needed, needed
+        return self._charges(fit, charge) - self._charges(fewer, charge)
 
     def partition(self, fit: BoxFit) -> Partition:
         """Return the pieces in the user's units, with their regimes."""
