@@ -12,7 +12,7 @@ from segreg.formula.data.geometries import spell_out
 from segreg.formula.family import parse_family
 from segreg.formula.options import FLAT, LOSSES, Options
 from segreg.formula.parser.context import caller_variables
-from segreg.formula.parser.roles import own_functions, split_roles
+from segreg.formula.parser.roles import split_roles
 from segreg.formula.parser.syntax import split_formula
 from segreg.memory import MemorySource
 from segreg.options import (
@@ -152,11 +152,11 @@ def fit(
     """
     variables = caller_variables()
     formula, correlation = spell_out(formula, correlation, data)
-    roles = split_roles(split_formula(formula).terms, own_functions(variables))
+    roles = split_roles(split_formula(formula).terms)
     covariance, groups, time = check_covariance(cov_type, cov_kwds)
     structure = None if correlation is None else parse_correlation(correlation)
     if grids.is_xarray(data):
-        names = grids.named_in(data, formula, own_functions(variables))
+        names = grids.named_in(data, formula)
         names += [name for term in (structure.terms if structure else ()) for name in term.names]
         names += [name for name in (weights, *groups, time) if isinstance(name, str)]
         data, grid = grids.to_frame(data, names)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import cpu_count
 
 from segreg import combinations
 from segreg.errors import SegregError
@@ -16,7 +17,6 @@ from segreg.formula.covariance import KINDS, Covariance
 from segreg.formula.data.columns import level_of
 from segreg.formula.options import Options
 from segreg.formula.parser.roles import Roles
-from segreg.runtime.workers import available_cores
 from segreg.search.settings import Settings
 
 COV_KEYWORDS = {
@@ -262,5 +262,5 @@ def _ways(groups: Any) -> tuple[Any, ...]:
 def count_threads(n_jobs: Any) -> int:
     """Return the number of threads: all cores for None or -1, all but one for -2, and so on."""
     if n_jobs is None or (isinstance(n_jobs, Integral) and int(n_jobs) < 0):
-        return max(available_cores() + 1 + int(n_jobs or -1), 1)
+        return max(cpu_count() + 1 + int(n_jobs or -1), 1)
     return min(whole("n_jobs (or -1 for all cores)", n_jobs) or 1, 256)

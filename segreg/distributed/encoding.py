@@ -19,7 +19,6 @@ from segreg.formula.evaluation.transforms import AGGREGATE, SCALERS, WIDE
 from segreg.formula.options import Options
 from segreg.formula.parser.context import resolve
 from segreg.formula.parser.expressions import Expression
-from segreg.formula.parser.roles import own_functions
 from segreg.formula.parser.terms import parse_formula
 from segreg.undocumented import relearn_scaler
 
@@ -53,7 +52,7 @@ def prepare(
 ) -> Prepared:
     """Scan the frame once, and learn the encoder from what that brings back."""
     empty = Frame(no_rows(data))
-    parsed = parse_formula(formula, empty.names, empty.columns, own_functions(variables))
+    parsed = parse_formula(formula, empty.names, empty.columns)
     for expression in parsed.expressions:
         for name in set(expression.columns.values()) - set(empty.names):
             if np.ndim(variables.get(name, 0)):

@@ -31,7 +31,6 @@ from segreg.runtime.jit import Array
 BUCKET_NUMBERS = 10_000_000  # In a bucket, if every row is a cluster.
 MOST_BUCKETS = 1024
 MEMORY_SHARE = 0.25  # Of the workers' memory, for the scores of one pass.
-TABLE_PER_ROW = 20  # Up to so many possible pairs, a table numbers them quicker than hashing.
 DENSE_SHARE = 0.05  # Of the pieces. Clusters that reach so many are squared as a dense matrix,
 DENSE_NUMBERS = 500_000  # in blocks of this size.
 MOST_JOINT = 2000  # Coefficients, up to which the covariance across pieces is kept.
@@ -85,15 +84,7 @@ class Clustered:
         """Sum the scores of each pair."""
         count = int(pieces.max()) + 1
         pairs = codes.astype(np.int64) * count + pieces
-        if len(labels) * count > TABLE_PER_ROW * len(pairs):
-            numbers, distinct = pd.factorize(pairs)
-        else:
-            is_seen = np.zeros(len(labels) * count, bool)
-            is_seen[pairs] = True
-            distinct = np.flatnonzero(is_seen)
-            table = np.empty(len(is_seen), np.int32)
-            table[distinct] = np.arange(len(distinct))
-            numbers = table.take(pairs)
+        numbers, distinct = pd.factorize(pairs)
         codes, pieces = (part.astype(np.int32) for part in np.divmod(distinct, count))
         return cls(pieces, codes, labels, sum_by(scores, numbers, len(distinct)))
 

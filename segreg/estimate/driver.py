@@ -13,7 +13,6 @@ from segreg.estimate.layout import SMALL_GAIN, F, Layout
 MOST_ROUNDS = 6  # Two or three are usual.
 MOST_TURNS = 5  # Of learning the correlation and moving the cuts.
 LEARNING_GAIN = 0.1  # In charges. A correlation that gains less moves no cut.
-FALSE_PIECES = 4  # A proposal of so many times the pieces that hold is the last.
 DECISIVE_GAIN = 20  # Pieces that gain this many charges each need no second start.
 
 
@@ -185,8 +184,7 @@ class Driver(Generic[F]):
             trial = self._settle(trial, improved=True)
         gain = layout.gain(best.fit, trial.fit)
         better = trial if gain > 0 else best
-        is_misled = best.learner is not None and proposal.size > FALSE_PIECES * (trial.fit.size + 1)
-        return better, not is_misled and layout.is_worth_another_round(best.fit, better.fit, gain)
+        return better, layout.is_worth_another_round(best.fit, better.fit, gain)
 
     def _settle(
         self,

@@ -18,7 +18,6 @@ MOST_STEPS = 200
 MOST_HALVINGS = 40
 TOLERANCE = 0.02  # In deviance: enough to compare partitions.
 RUNAWAY = 0.02  # A last step of this size on the link's scale, for no gain, is on its way out.
-START_ROWS = 20_000  # On many more, the first steps are taken on about so many.
 
 
 class Start(NamedTuple):
@@ -56,12 +55,7 @@ def fit_afresh(
     problem: Problem, labels: Array, pieces: int, tolerance: float = TOLERANCE
 ) -> Solution:
     """Fit with no estimate to go by. A loss with a scale gets that of the fit."""
-    starts, step = [], len(labels) // START_ROWS
-    if step > 1 and problem.errors.are_independent and not problem.loss.is_quadratic:
-        few = np.arange(0, len(labels), step)
-        coefficients = fit_afresh(problem.take(few), labels[few], pieces).coefficients
-        starts.append(Start(coefficients, by_row(problem.x, coefficients, labels) + problem.offset))
-    solution = fit_rows(problem, labels, pieces, starts, tolerance, [np.arange(len(labels))])
+    solution = fit_rows(problem, labels, pieces, (), tolerance, [np.arange(len(labels))])
     if problem.loss.is_quadratic:
         return solution
     loss = problem.loss_at(solution.eta)

@@ -9,7 +9,7 @@ from segreg.estimate.errors.base import Errors
 from segreg.estimate.fits import by_row
 from segreg.estimate.problem import Problem
 from segreg.linalg import moments
-from segreg.linalg.gram import Gram, GramFit, PieceRows
+from segreg.linalg.gram import GramFit, PieceRows
 from segreg.runtime.jit import Array
 
 
@@ -31,12 +31,10 @@ class Solution:
     converged: bool = True
 
     @classmethod
-    def of_squares(
-        cls, problem: Problem, labels: Array, pieces: int, near: Gram | None = None
-    ) -> "Solution":
-        """Fit by least squares. `near` has this problem's cross products in other pieces."""
+    def of_squares(cls, problem: Problem, labels: Array, pieces: int) -> "Solution":
+        """Fit by least squares."""
         rows = PieceRows(problem.x, problem.own, problem.y, labels, pieces)
-        normal = GramFit(problem.errors.gram(rows, near))
+        normal = GramFit(problem.errors.gram(rows))
         return cls(problem, labels, normal.coefficients, normal, problem.errors.misfit(normal.rss))
 
     def under(self, errors: Errors) -> "Solution":

@@ -1,7 +1,7 @@
 """All that least squares needs to know of each piece's rows. Sums of parts of the data add up."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -10,9 +10,8 @@ from segreg.formula.encoding.encoder import Encoder
 from segreg.geometry.ranks import rows_by_piece
 from segreg.linalg import qr
 from segreg.runtime.jit import Array
-from segreg.runtime.workers import SERIAL, Workers, blocks
+from segreg.runtime.workers import SERIAL, Workers
 
-STRETCH = 65_536  # Rows.
 BY_PIECE = ("nobs", "weight", "total", "factor", "plain_factor")
 
 
@@ -122,21 +121,6 @@ def sum_pieces(
 ) -> Sums:
     """Factor each piece's own rows."""
     table, weights = design.table, design.weights
-    # Gathering a piece's rows is quick only within a stretch that fits in cache.
-    parts = blocks(len(table), max(STRETCH, 4000 * pieces, 100 * table.shape[1] ** 2))
-    if len(parts) < 2:
-        return _sum_stretch(table, weights, labels, pieces, shift, workers)
-
-    def stretch(part: slice) -> Sums:
-        own = None if weights is None else weights[part]
-        return _sum_stretch(table[part], own, labels[part], pieces, shift, SERIAL)
-
-    return reduce(Sums.__add__, workers.map(stretch, parts))
-
-
-def _sum_stretch(
-    table: Array, weights: Array | None, labels: Array, pieces: int, shift: Array, workers: Workers
-) -> Sums:
     columns = table.shape[1]
     total, factor = np.zeros((pieces, columns)), np.zeros((pieces, columns, columns))
     plain = None if weights is None else factor.copy()

@@ -13,7 +13,8 @@ def dense_ranks(coordinates: Array, workers: Workers = SERIAL) -> tuple[Array, l
     ranks = np.empty(coordinates.shape, np.int32)
 
     def rank(axis: int) -> Array:
-        order, ordered = sorted_values(coordinates[axis])
+        order = np.argsort(coordinates[axis])
+        ordered = coordinates[axis].take(order)
         new = np.r_[True, ordered[1:] != ordered[:-1]]
         if new.all():
             ranks[axis][order] = np.arange(len(order), dtype=np.int32)
@@ -22,32 +23,6 @@ def dense_ranks(coordinates: Array, workers: Workers = SERIAL) -> tuple[Array, l
         return ordered[new]
 
     return ranks, workers.map(rank, range(len(coordinates)))
-
-
-def sorted_values(values: Array) -> tuple[Array, Array]:
-    """Return an order that sorts finite values, and the values in it.
-
-    Many values are sorted as integers that hold their place in the range and then their row, which
-    is several times quicker than `argsort`. That can leave near neighbours out of order, which a
-    merge sort is quick to mend.
-    """
-    n = len(values)
-    least, greatest = (float(values.min()), float(values.max())) if n else (0.0, 0.0)
-    if not 20_000 < n < 1 << 30 or not 1e-280 < greatest - least < 1e290:
-        order = np.argsort(values)
-        return order, values.take(order)
-    bits, places = (n - 1).bit_length(), values - least
-    places *= 2.0 ** (62 - bits) / (greatest - least)
-    keys = places.astype(np.int64)
-    keys <<= bits
-    keys |= np.arange(n, dtype=np.int32)
-    keys.sort()
-    keys &= (1 << bits) - 1
-    ordered = values.take(keys, out=places, mode="clip")
-    if (ordered[1:] < ordered[:-1]).any():
-        mended = np.argsort(ordered, kind="stable")
-        return keys.take(mended), ordered.take(mended)
-    return keys, ordered
 
 
 def ranks_of(values: list[Array], corners: Array) -> Array:
@@ -71,13 +46,7 @@ def group(keys: Array, size: int) -> tuple[Array, Array]:
     if len(keys) < FEW_ROWS:
         start = np.bincount(keys + 1, minlength=size + 1).cumsum(dtype=np.int32)
         return keys.argsort(kind="stable").astype(np.int32), start
-    order = np.full(len(keys), -1, np.int32)
-    if size == len(keys):  # Mostly each key is then there once.
-        start = np.arange(size + 1, dtype=np.int32)
-        order[keys] = start[:-1]
-        if order.min() == 0:
-            return order, start
-    start = np.zeros(size + 2, np.int32)
+    order, start = np.empty(len(keys), np.int32), np.zeros(size + 2, np.int32)
     _counting_sort(np.array(keys, np.int32), order, start)
     return order, start[:-1]
 
@@ -85,7 +54,8 @@ def group(keys: Array, size: int) -> tuple[Array, Array]:
 def sort_rows(keys: Array | list[Array]) -> Array:
     """Return `np.lexsort(keys)`, quickly where the last keys leave few ties."""
     first, *others = [key for key in keys[::-1] if np.ptp(key)] or [keys[0]]
-    order, ordered = sorted_values(np.ascontiguousarray(first, float))
+    order = np.argsort(first)
+    ordered = first.take(order)
     same = ordered[1:] == ordered[:-1]
     tied = np.flatnonzero(np.r_[same, False] | np.r_[False, same])
     rows = np.sort(order[tied])

@@ -164,8 +164,9 @@ def inverse_root(matrices: Array, sizes: Array) -> InverseRoot:
     root, kept = np.zeros(matrices.shape), np.zeros(sizes.shape, bool)
     if not sizes.size:
         return InverseRoot(root, kept, 0.0)
-    scales = np.sqrt(np.maximum(sizes, 1e-300))
     numbers = np.arange(sizes.shape[1])
+    # Among equal pivots the earlier column goes first, so that rounding never chooses the basis.
+    scales = np.sqrt(np.maximum(sizes, 1e-300) * (1 + 1e-11 * numbers))
     scaled = matrices * (numbers[:, None] <= numbers) / scales[:, :, None] / scales[:, None, :]
     # LAPACK accepts any first pivot above 0.
     for block in (scaled.diagonal(axis1=1, axis2=2).max(axis=1) > ALIASED).nonzero()[0].tolist():

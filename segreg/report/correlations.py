@@ -191,8 +191,6 @@ def verdict_line(model: Model, verdict: Verdict) -> str:
         return f"{title}: NA"
     finding = "slight dependence" if verdict.pvalue < CLEAR_PVALUE else "no clear dependence"
     finding = "clearly dependent" if _is_clear(model, verdict) else finding
-    if math.isnan(verdict.correlation):  # An older file may hold the verdict alone.
-        return f"{title}: {finding}"
     return f"{title}: {finding} (r = {verdict.correlation:z.2f}, {p_is(verdict.pvalue)})"
 
 

@@ -1,6 +1,5 @@
 """The threads of one fit."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -8,13 +7,6 @@ from typing import TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-
-def available_cores() -> int:
-    """Count the cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class Workers:
@@ -71,6 +63,4 @@ def _take(pending: deque[Item]) -> Item | None:
 
 def blocks(length: int, size: int) -> list[slice]:
     """Cover `range(length)` with slices of at most `size`."""
-    if 0 < length <= size:  # The usual case, in the innermost loops too.
-        return [slice(0, length)]
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]

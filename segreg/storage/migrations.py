@@ -1,17 +1,25 @@
 """Bring the content of an older file up to the current version."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from segreg.estimate.effects.fitted import balanced_variances
 from segreg.estimate.losses.base import gaussian_likelihood
 from segreg.formula.correlation import Term, parse_correlation
 from segreg.formula.encoding.coordinates import DAY
+from segreg.formula.parser.syntax import outline, split_at
+from segreg.formula.parser.terms import parse_formula
 from segreg.storage.statistics import INFINITE
 
 Content = dict[str, Any]
+UNSAVED_TEST = (
+    "A test whose statistic was not saved found the residuals clearly dependent, so pieces may be "
+    "spurious. Fit the model again."
+)
 
 
 def _from_version_1(content: Content) -> Content:
@@ -19,14 +27,13 @@ def _from_version_1(content: Content) -> Content:
     checks = content["residuals"]
     verdict = {"correlation": checks["moran"], "pvalue": checks["moran_pvalue"], "remedy": "auto"}
     shown_by_moran = (checks["moran"] or 0) > 0.05 and checks["moran_pvalue"] < 1e-3
-    if checks["dependent"] and not shown_by_moran:  # By a test whose statistic was not kept.
-        verdict |= {"correlation": None, "pvalue": 0.0}
+    notes = [UNSAVED_TEST] if checks["dependent"] and not shown_by_moran else []
     return content | {
         "correlation": None,
         "field": None,
         "call": content["call"] | {"converged": True},
         "pieces": content["pieces"] | {"shared": [], "joint": None, "df_term": None},
-        "residuals": checks | {"dependence": verdict},
+        "residuals": checks | {"dependence": verdict, "notes": notes},
     }
 
 
@@ -53,7 +60,7 @@ def _from_version_2(content: Content) -> Content:
         "pieces": pieces | changes,
         "trends": [[None, None]] * len(content["terms"]),
         "voids": [[None, None]] * len(content["coordinates"]),
-        "residuals": content["residuals"] | {"notes": []},
+        "residuals": {"notes": []} | content["residuals"],
     }
 
 
@@ -175,7 +182,57 @@ def _from_version_6(content: Content) -> Content:
     }
     field = content["field"] and content["field"] | {"weights_scale_field": True}
     pieces = content["pieces"] | {"bias": None}
+    content = content | _with_current_formula(content)
     return content | {"call": call | changes, "pieces": pieces, "field": field}
+
+
+def _with_current_formula(content: Content) -> Content:
+    """Spell out what earlier releases left implicit in a formula, its columns and its constants."""
+    formula, columns = content["formula"], content["columns"]
+    if own := {"shared", "absorb"}.intersection(content["variables"]):
+        response, terms = split_at(formula, "~")
+        formula = f"{response} ~ {_with_plain_calls(terms, own)}"
+    if any(column["kind"] == "number" and not column["form"] for column in columns):
+        # Up to version 2, an expression saw all numbers as floats, unless it took them as labels.
+        parsed = parse_formula(formula, tuple(c["name"] for c in columns), tuple(content["dot"]))
+        labels = {
+            name for e in parsed.expressions if e.labels_column for name in e.columns.values()
+        }
+        columns = [
+            c | {"form": "integer" if c["name"] in labels else "float64"}
+            if c["kind"] == "number" and not c["form"]
+            else c
+            for c in columns
+        ]
+    constants = {
+        key: {name: _with_units(value) for name, value in content[key].items()}
+        for key in ("variables", "state")
+    }
+    return {"formula": formula, "columns": columns} | constants
+
+
+def _with_plain_calls(terms: str, names: set[str]) -> str:
+    """Write calls of the user's own `shared` or `absorb` as code, which the parser leaves alone."""
+    calls = list(re.finditer(rf"(?<![\w.])({'|'.join(names)}|)\((_*)\)", outline(terms)))
+    for call in reversed(calls):
+        inner = terms[call.start(2) : call.end(2)]
+        new = f"{{({call[1]}({inner}))}}" if call[1] else f"({_with_plain_calls(inner, names)})"
+        terms = terms[: call.start()] + new + terms[call.end() :]
+    return terms
+
+
+def _with_units(value: Any) -> Any:
+    """Give each date and duration in a saved value the unit that pandas reads it in."""
+    match value:
+        case {"time": [str(text), zone]}:
+            return {"time": [text, zone, pd.Timestamp(text).unit]}
+        case {"duration": str(text)}:
+            return {"unit": pd.Timedelta(text).unit} | value
+        case dict():
+            return {key: _with_units(item) for key, item in value.items()}
+        case list():
+            return list(map(_with_units, value))
+    return value
 
 
 STEPS: tuple[Callable[[Content], Content], ...] = (

@@ -116,15 +116,13 @@ def to_value(value: Any) -> Any:
         case {"numpy": [str(kind), items]} if re.fullmatch(NUMPY_TYPES, kind):
             held = np.int64 if np.dtype(kind).kind in "mM" else kind
             return np.array(to_value(items), held).astype(kind)[()]
-        case {"time": [str(text), zone, *unit]}:
-            time = pd.Timestamp(text).as_unit(*unit) if unit else pd.Timestamp(text)
+        case {"time": [str(text), zone, unit]}:
+            time = pd.Timestamp(text).as_unit(unit)
             return time if zone is None else time.tz_convert(to_zone(zone))
         case {"date": str(text)}:
             return datetime.date.fromisoformat(text)
         case {"duration": str(text), "unit": unit}:
             return pd.Timedelta(text).as_unit(unit)
-        case {"duration": str(text)}:
-            return pd.Timedelta(text)
         case dict():
             raise ValueError("a value is of an unknown kind")
     return value

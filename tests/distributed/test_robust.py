@@ -51,7 +51,6 @@ def test_clusters_span_partitions_and_buckets(label, has_room, monkeypatch, tmp_
     if not has_room:
         monkeypatch.setattr(robust, "workers_memory", lambda: 1)
         monkeypatch.setattr(robust, "DENSE_SHARE", 2)
-        monkeypatch.setattr(robust, "TABLE_PER_ROW", 0)
     count = []
     monkeypatch.setattr(
         robust, "add_up_by_key", lambda *a: count.append(a[2]) or passes.add_up_by_key(*a)

@@ -1,3 +1,4 @@
+import json
 from itertools import combinations
 
 import numpy as np
@@ -11,7 +12,8 @@ from scipy.spatial.distance import cdist
 
 import segreg
 from segreg import SegregError
-from tests.helpers import autoregressive, prose, same_groups, two_regimes
+from segreg.storage.files import checksum
+from tests.helpers import autoregressive, fit_plain, prose, same_groups, two_regimes
 from tests.simulated import panel
 
 pytestmark = pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
@@ -226,13 +228,18 @@ def test_a_unit_never_seen_is_an_error_that_names_it():
     assert result.predict(data[:0], interval="prediction").empty
 
 
-def test_the_callers_own_function_wins(data):
+def test_an_older_file_keeps_the_callers_own_function_named_shared(data, tmp_path):
     def shared(values):
         return values**2
 
-    assert (
-        list(segreg.fit("y ~ x + shared(z) | seg(s)", data).tidy()["term"]).count("shared(z)") == 2
-    )
+    common, path = shared, tmp_path / "model.json"  # noqa: F841
+    result = fit_plain("y ~ x + (g + common(z)) | seg(s)", data)
+    result.save(path)
+    document = json.loads(path.read_text().replace("common", "shared")) | {"version": 6}
+    document["model"]["call"]["allowances"]["weight_cap"] = None
+    path.write_text(json.dumps(document | {"sha256": checksum(document["model"])}))
+    assert segreg.load(path, trust=True).predict(data).equals(result.predict(data))
+    assert segreg.fit("y ~ x + shared(z) | seg(s)", data).params["z"].nunique() == 1
 
 
 @pytest.mark.parametrize(

@@ -9,15 +9,14 @@ from scipy.signal import lfilter
 
 import segreg
 from segreg.datasets import make_piecewise
-from segreg.estimate.boxes import layout
 from segreg.estimate.boxes.fit import BoxFit
 from segreg.estimate.boxes.layout import BoxLayout
 from segreg.estimate.boxes.moves import Mover
-from segreg.estimate.driver import Candidate, Driver
+from segreg.estimate.driver import Driver
 from segreg.estimate.field import unevenness
 from segreg.estimate.field.conditioning import Parameters
 from segreg.estimate.field.learner import Learner
-from segreg.estimate.field.places import Finder, earlier_neighbours, group_rows
+from segreg.estimate.field.places import earlier_neighbours, group_rows
 from segreg.estimate.field.precision import make_precision
 from segreg.estimate.field.reml import Likelihood
 from segreg.inference.partition import stability
@@ -33,28 +32,21 @@ def in_a_field():
     return segreg.fit(truth.formula, data, correlation="field(s1, s2)")
 
 
+def of_stations():
+    return segreg.fit(STATIONS, stations(0, count=15, days=30), correlation="auto")
+
+
 def of_a_walk():
     data = {"t": np.arange(400), "y": np.random.default_rng(0).normal(size=400).cumsum()}
     return segreg.fit("y ~ 1 | seg(t)", data, correlation="field(t)")
 
 
-def of_stations():
-    return segreg.fit(STATIONS, stations(0, count=15, days=30), correlation="auto")
-
-
 SHORTCUTS = {
-    "boxes.moves.Mover._noted": (Mover.cost, in_a_field, BoxFit, "retiled"),
-    "field.places.REMEMBERED": (0, of_stations, Finder, "__call__"),
-    "boxes.removals.SWEEP_DOUBT": (np.inf, in_a_field, BoxFit, "retiled"),
-    "boxes.moves.SLIGHT_LOSS": (-np.inf, of_a_walk, BoxFit, "retiled"),
-    "driver.LEARNING_GAIN": (0.0, in_a_field, BoxLayout, "improve"),
-    "field.learner.OTHER_PIECES": (0.0, in_a_field, Likelihood, "__call__"),
-    "driver.Driver._many_pieces": (
-        lambda driver: Candidate(driver.draft, driver.learner),
-        of_stations,
-        Likelihood,
-        "__call__",
-    ),
+    "segreg.estimate.boxes.moves.Mover._noted": (Mover.cost, in_a_field, BoxFit, "retiled"),
+    "segreg.estimate.boxes.removals.SWEEP_DOUBT": (np.inf, in_a_field, BoxFit, "retiled"),
+    "segreg.estimate.boxes.moves.SLIGHT_LOSS": (-np.inf, of_a_walk, BoxFit, "retiled"),
+    "segreg.estimate.driver.LEARNING_GAIN": (0.0, in_a_field, BoxLayout, "improve"),
+    "segreg.estimate.field.learner.OTHER_PIECES": (0.0, in_a_field, Likelihood, "__call__"),
 }
 
 
@@ -63,29 +55,19 @@ def test_a_shortcut_saves_steps_and_changes_no_piece(name, monkeypatch):
     stand_in, fit, *step = SHORTCUTS[name]
     steps = counted(monkeypatch, *step)
     quick, few = fit(), len(steps)
-    monkeypatch.setattr(f"segreg.estimate.{name}", stand_in)
+    monkeypatch.setattr(name, stand_in)
     slow = fit()
     assert few < len(steps) - few
     assert same_groups(quick.labels, slow.labels)
     assert quick.llf == pytest.approx(slow.llf, abs=0.01)
 
 
-@pytest.mark.parametrize(("proposed", "goes_on"), [(8, True), (40, False)])
-def test_a_proposal_of_mostly_false_pieces_is_the_last(proposed, goes_on, monkeypatch):
-    data, truth = make_piecewise(800, n_pieces=2, n_regressors=1, noise_range=0.1, seed=0)
-    answers = []
-
-    def one_round(driver):
-        best = Candidate(driver.layout.first, driver.learner).relearned()
-        edges = np.linspace(0, len(data), proposed + 1).astype(np.intp)
-        lower, upper = np.c_[edges[:-1], 0 * edges[1:]], np.c_[edges[1:], 0 * edges[1:] + len(data)]
-        best, answer = driver._round(best, best.fit.retiled(lower, upper))
-        answers.append(answer)
-        return best
-
-    monkeypatch.setattr(Driver, "run", one_round)
-    assert segreg.fit(truth.formula, data, correlation="field(s1, s2)").n_pieces == 2
-    assert answers == [goes_on]
+def test_a_path_exchanges_fewer_cuts_and_loses_little(monkeypatch):
+    result, steps = in_a_field(), counted(monkeypatch, BoxFit, "retiled")
+    brief, few = result.path(6)["aic"], len(steps)
+    monkeypatch.setattr("segreg.estimate.boxes.layout.Mover", lambda *given: Mover(*given[:-1]))
+    assert brief.mean() == pytest.approx(result.path(6)["aic"].mean(), abs=3)
+    assert few < len(steps) - few
 
 
 @pytest.mark.parametrize(("gain", "goes_on"), [(0.5, False), (2.0, True)])
@@ -115,14 +97,6 @@ def test_a_path_learns_on_from_count_to_count_and_matches_searches_of_each(monke
     assert path[result.n_pieces] <= result.aic + 1e-6
 
 
-def test_a_path_exchanges_fewer_cuts_and_loses_little(monkeypatch):
-    result, steps = in_a_field(), counted(monkeypatch, BoxFit, "retiled")
-    brief, few = result.path(6)["aic"], len(steps)
-    monkeypatch.setattr(layout, "Mover", lambda *given: Mover(*given[:-1]))
-    assert brief.mean() == pytest.approx(result.path(6)["aic"].mean(), abs=3)
-    assert few < len(steps) - few
-
-
 def test_a_path_goes_on_where_auto_finds_no_correlation(monkeypatch):
     data, _ = make_piecewise(300, n_pieces=2, noise_range=0.1, seed=0)
     formula, supported = "y ~ x1 + shared(x2) | seg(s1, s2)", Learner.supported_terms
@@ -149,14 +123,13 @@ def test_normal_scores_are_those_of_the_fitted_t(degrees):
     assert unevenness.normal_scores(values)(values) == pytest.approx(expected, abs=5e-3)
 
 
-def test_a_series_leaves_out_only_the_neighbours_that_say_nothing():
+def test_twenty_neighbours_are_as_good_as_all_in_a_series():
     times, parameters = np.linspace(0, 1, 200), Parameters(np.array([0.05]), 0.002)
     grouping = group_rows(times[:, None], np.zeros(200, int))
     index = earlier_neighbours(grouping.places, np.arange(200), np.ones(1), 20)
     precision = make_precision(grouping, index, parameters)
     covariance = 0.998 * np.exp(-np.abs(times[:, None] - times) / 0.05) + 0.002 * np.eye(200)
     values = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=200))
-    assert precision.innovations.nnz < 8 * 200
     found = precision.times(values[:, None])[:, 0]
     assert found == pytest.approx(np.linalg.solve(covariance, values), abs=1e-6)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from segreg.estimate.errors.base import running_projection
 from segreg.estimate.fits import by_row
-from segreg.estimate.irls import START_ROWS, Start, fit_afresh, fit_rows
+from segreg.estimate.irls import Start, fit_afresh, fit_rows
 from segreg.estimate.layout import UNMEASURED, Fit
 from segreg.estimate.problem import Problem
 from segreg.estimate.solution import Solution
@@ -124,7 +124,7 @@ class BoxFit(Fit):
         solution, size = self.solution, len(lower) if ties is None else int(ties.max()) + 1
         if size != solution.pieces or not np.array_equal(tied, solution.labels):
             if self.problem.loss.is_quadratic:
-                solution = Solution.of_squares(self.problem, tied, size, solution.normal.gram)
+                solution = Solution.of_squares(self.problem, tied, size)
             else:
                 solution = self._reweighted(tied, size)
         nobs = np.bincount(labels, minlength=len(lower))
@@ -132,16 +132,9 @@ class BoxFit(Fit):
         return BoxFit(solution, self.noise, self.pooled, *tiling)
 
     def _labels_in(self, lower: Array, upper: Array) -> Array:
-        """Return each row's piece among other boxes. Only the new ones need their rows found."""
-        known = {key: piece for piece, key in enumerate(self.keys)}
-        renumbered, fresh = np.zeros(self.size, np.int32), []
-        for piece, corners in enumerate(np.concatenate([lower, upper], axis=1)):
-            if (old := known.get(corners.tobytes())) is None:
-                fresh.append(piece)
-            else:
-                renumbered[old] = piece
-        labels = renumbered.take(self.labels)
-        for piece in fresh:
+        """Return each row's piece among other boxes."""
+        labels = np.zeros(len(self.labels), np.int32)
+        for piece in range(1, len(lower)):
             labels[self.rows.within(lower[piece], upper[piece])] = piece
         return labels
 
@@ -181,11 +174,6 @@ class BoxFit(Fit):
             starts.append(
                 Start(self.pooled.coefficients.repeat(size, axis=0), self.pooled.eta[rows])
             )
-            if len(labels) > 4 * START_ROWS and errors.are_independent:
-                few = np.arange(0, len(labels), len(labels) // START_ROWS)
-                some = [Start(start.coefficients, start.eta[few]) for start in starts]
-                near = fit_rows(problem.take(few), labels[few], size, some).coefficients
-                starts[0] = Start(near, by_row(problem.x, near, labels) + problem.offset)
         return fit_rows(problem, labels, size, starts)
 
     def own_columns(self, rows: Array) -> Array:

@@ -14,8 +14,8 @@ from segreg.errors import SegregError
 from segreg.estimate.effects.levels import Levels
 from segreg.estimate.errors.base import BaseErrors
 from segreg.linalg.gram import PieceRows, inverse_root
-from segreg.linalg.sparse import SMALL, dense_if_cheaper, scale_rows, to_dense
-from segreg.runtime.jit import Array, as_argument, kernel, unsigned
+from segreg.linalg.sparse import dense_if_cheaper, scale_rows, to_dense
+from segreg.runtime.jit import Array
 
 DENSE_LEVELS = 3000
 RIDGE = 1e-13  # Lets conjugate gradients end on a singular system whose totals are rounding error.
@@ -106,18 +106,6 @@ class Absorber:
         """Return D'Q times a matrix, sparse or dense."""
         return dense_if_cheaper(self._left @ self.errors.factors(matrix))
 
-    def piece_totals(self, rows: PieceRows) -> Any:
-        """Return the `totals` of the joint design, with y last."""
-        slots, levels = rows.slots, self.levels
-        shape = levels.size, int(slots.max()) + 1
-        if not self.errors.are_independent or shape[0] * shape[1] > SMALL + 2 * rows.x.size:
-            return self.totals(rows.joint())
-        totals, labels = np.zeros(shape), rows.labels.astype(np.int32, copy=False)
-        arrays = rows.x, rows.y, self.errors.weights, labels, levels.codes
-        x, y, weights, labels, codes = map(as_argument, arrays)
-        _add_by_level(x, y, weights, labels, slots, codes, totals)
-        return totals
-
     def solve(self, totals: Array) -> Array:
         """Return the effects, by level, from the `totals` of a vector or of a dense matrix."""
         effects = scale_rows(totals, self.inverse_diagonal)
@@ -130,7 +118,7 @@ class Absorber:
 
     def explained(self, rows: PieceRows) -> Array:
         """Return the part of the joint design's cross products that the effects explain."""
-        totals = self.piece_totals(rows)
+        totals = self.totals(rows.joint())
         means = scale_rows(totals, self.inverse_diagonal)
         products = to_dense(totals.T @ means)
         if len(self._others):
@@ -174,16 +162,3 @@ def _untied_factor(levels: Levels, products: sparse.csr_array, independent: bool
         ties = (factor == levels.factor[entries.col]) & (entries.row != entries.col)
         counts[factor[ties & (entries.data != 0)]] = 0
     return int(counts.argmax()) if counts.any() else None
-
-
-@kernel
-def _add_by_level(
-    x: Array, y: Array, weights: Array, labels: Array, slots: Array, codes: Array, totals: Array
-) -> None:
-    """Add each weighted row of `[x y]` to its levels' totals, in its piece's `slots`."""
-    for factor in range(len(codes)):
-        for i in range(len(y)):
-            level, piece = unsigned(codes[factor, i]), unsigned(labels[i])
-            for j in range(x.shape[1]):
-                totals[level, unsigned(slots[piece, j])] += weights[i] * x[i, j]
-            totals[level, -1] += weights[i] * y[i]

@@ -53,7 +53,7 @@ class Effects(Part):
     @classmethod
     def of(cls, values: Array, rank: int, absorber: Absorber, rows: PieceRows) -> "Effects":
         """Take the effects' estimates, and the `rows` that they were fitted beside."""
-        levels, root, totals = absorber.levels, absorber.root, absorber.piece_totals(rows)[:, :-1]
+        levels, root, totals = absorber.levels, absorber.root, absorber.totals(rows.joint())[:, :-1]
         variances, centre = absorber.inverse_diagonal, np.zeros(totals.shape[1])
         if root is not None and not root.shape[1]:
             means = scale_rows(totals, variances)

@@ -115,8 +115,8 @@ class Errors(ABC):
         """
 
     @abstractmethod
-    def gram(self, rows: PieceRows, near: Gram | None = None) -> Gram:
-        """Return the cross products under Q. `near` has those of the same rows in other pieces."""
+    def gram(self, rows: PieceRows) -> Gram:
+        """Return the cross products under Q."""
 
     @abstractmethod
     def whitened_blocks(

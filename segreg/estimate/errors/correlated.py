@@ -10,24 +10,12 @@ from scipy import sparse
 from segreg.estimate.effects.levels import RandomLevels
 from segreg.estimate.errors.base import BLOCK_NUMBERS, BaseErrors
 from segreg.estimate.field.components import Components
-from segreg.estimate.field.precision import Labelled, Precision, label_rows
+from segreg.estimate.field.precision import Precision, label_rows
 from segreg.estimate.field.sites import Sites
 from segreg.linalg.gram import Gram, PieceRows
 from segreg.linalg.sparse import scale_rows, to_dense
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import blocks
-
-MATCHED_ROWS = 5000  # Enough to match pieces, since a poor match only costs time.
-MOST_MOVED = 0.3  # Of the rows. If more change pieces, summing afresh is quicker than an update.
-
-
-@dataclass(frozen=True, eq=False)
-class _UpdatableGram(Gram):
-    """A `Gram` with what it was summed from."""
-
-    labelled: Labelled
-    copies: Array
-    """The result of `Precision.gram`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,45 +117,18 @@ class Correlated(BaseErrors):
         roots = self.roots[rows]
         return scale_rows(self.precision.running(rows, scale_rows(values, roots)), roots)
 
-    def label(self, rows: PieceRows) -> Labelled:
-        """Return the weighted rows, as a `Precision` sums them."""
-        z = scale_rows(np.column_stack([rows.x, rows.y]), self.roots)
-        return label_rows(self.precision.grouping, z, rows.labels, rows.pieces)
-
-    def gram(self, rows: PieceRows, near: Gram | None = None) -> Gram:
-        """Return the cross products. Only what changes is summed if few rows have moved."""
-        if isinstance(near, _UpdatableGram):
-            grouping, before = self.precision.grouping, near.labelled
-            labelled = label_rows(grouping, before.z, rows.labels, rows.pieces, before.sums)
-            copies = self._updated(near, labelled)
-        else:
-            labelled = self.label(rows)
-            copies = self.precision.gram(labelled)
-        return _UpdatableGram(
-            **vars(gram_of_copies(copies, rows)), labelled=labelled, copies=copies
-        )
-
-    def _updated(self, near: _UpdatableGram, new: Labelled) -> Array:
-        old, terms = near.labelled, new.z.shape[1] - 1
-        # A new piece takes the number of the old one that it has most in common with.
-        some = slice(None, None, len(new.labels) // MATCHED_ROWS + 1)
-        pairs = old.labels[some].astype(np.intp) * new.pieces + new.labels[some]
-        common = np.bincount(pairs, minlength=old.pieces * new.pieces).reshape(old.pieces, -1)
-        parent, child = common.argmax(axis=0), common.argmax(axis=1)
-        if new.pieces < old.pieces and np.array_equal(child[old.labels], new.labels):
-            return _added_up(near.copies, _columns_of(child, terms), new.size)
-        inherits = child[parent] == np.arange(new.pieces)
-        number = np.where(inherits, parent, old.pieces + np.cumsum(~inherits) - 1).astype(np.int32)
-        labels, pieces = number[new.labels], old.pieces + int((~inherits).sum())
-        moved = np.flatnonzero(labels != old.labels)
-        if len(moved) > MOST_MOVED * len(labels):
-            return self.precision.gram(new)
-        whole = np.where(new.whole < 0, new.whole, number[new.whole])
-        after = Labelled(new.z, labels, new.sums, whole, pieces)
-        copies = self.precision.gram_change(old._replace(pieces=pieces), after, moved)
-        copies[: old.size, : old.size] += near.copies
-        columns = _columns_of(number, terms)
-        return copies.take(columns, axis=0).take(columns, axis=1)
+    def gram(self, rows: PieceRows) -> Gram:
+        """Return the cross products under Q, with the pieces' copies of each shared term joined."""
+        z, slots = scale_rows(np.column_stack([rows.x, rows.y]), self.roots), rows.slots
+        labelled = label_rows(self.precision.grouping, z, rows.labels, rows.pieces)
+        size = slots.item(-1) + 1
+        target = np.concatenate([[size - 1], slots[:, :-1].ravel()])
+        cells = (target[:, None] * size + target).ravel()
+        products = self.precision.gram(labelled).ravel()
+        matrix = np.bincount(cells, products, size**2).reshape(size, size)
+        sizes = np.empty(size)  # A term is judged aliased by its size in the largest piece.
+        sizes[slots] = matrix.diagonal()[slots].max(axis=0)
+        return Gram.dense(matrix, rows.pieces, rows.own, sizes)
 
     def whitened_blocks(
         self, matrix: sparse.csr_array, combinations: Array
@@ -189,28 +150,6 @@ class Correlated(BaseErrors):
     def factor_weights(self) -> Array:
         """The vector s of Q = F' diag(s) F."""
         return self.precision.factor_weights
-
-
-def _columns_of(pieces: Array, terms: int) -> Array:
-    """List the columns of y and of some pieces in the result of `Precision.gram`."""
-    return np.concatenate([[0], (terms * pieces[:, None] + np.arange(1, terms + 1)).ravel()])
-
-
-def _added_up(products: Array, target: Array, size: int) -> Array:
-    """Return the cross products once the columns that have the same `target` are added up."""
-    cells = (target[:, None] * size + target).ravel()
-    return np.bincount(cells, products.ravel(), size**2).reshape(size, size)
-
-
-def gram_of_copies(copies: Array, rows: PieceRows) -> Gram:
-    """Join the pieces' copies of each shared term in the result of `Precision.gram`."""
-    slots = rows.slots
-    size = slots.item(-1) + 1
-    matrix = _added_up(copies, np.concatenate([[size - 1], slots[:, :-1].ravel()]), size)
-    # A term has one size in all pieces, since updates leave one piece's rounding error in another.
-    sizes = np.empty(size)
-    sizes[slots] = matrix.diagonal()[slots].max(axis=0)
-    return Gram.dense(matrix, rows.pieces, rows.own, sizes)
 
 
 def _on_columns(function: Callable[[Array], Array], values: Array) -> Array:

@@ -43,7 +43,7 @@ class Independent(BaseErrors):
         """Return half of each weighted value."""
         return scale_rows(values, self.weights[rows] / 2)
 
-    def gram(self, rows: PieceRows, near: Gram | None = None) -> Gram:
+    def gram(self, rows: PieceRows) -> Gram:
         """Return each piece's weighted cross products."""
         return Gram.by_piece(rows, self.weights)
 

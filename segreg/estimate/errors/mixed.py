@@ -6,7 +6,7 @@ a few neighbours cannot stand for an effect that many rows share.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,13 +29,6 @@ EXACT_DIAGONAL = 2e8  # Entries of BD times levels.
 PROBES = 48
 
 
-@dataclass(frozen=True, eq=False)
-class _MixedGram(Gram):
-    """A `Gram` with that of the finest term, which can be updated."""
-
-    base: Gram
-
-
 @dataclass(eq=False)
 class Crossing:
     """What the levels and the finest term give together, whatever the penalty."""
@@ -43,7 +36,6 @@ class Crossing:
     base: Correlated
     absorbed: Profiled | None
     """Independent errors with the absorbed effects, if there are any."""
-    _last: tuple[PieceRows, Gram, Array] | None = field(default=None, repr=False)
 
     @cached_property
     def levels(self) -> Levels:
@@ -84,13 +76,6 @@ class Crossing:
         matrix = products.indptr, products.indices, products.data
         _add_rows(matrix, np.column_stack([rows.x, rows.y]), labels, slots, totals)
         return totals.T
-
-    def sums(self, rows: PieceRows, near: Gram | None) -> tuple[Gram, Array]:
-        """Return the finest term's cross products and the `totals`, which are kept for reuse."""
-        last = self._last
-        if last is None or last[0] is not rows:
-            self._last = last = rows, self.base.gram(rows, near), self.totals(rows)
-        return last[1:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,11 +233,10 @@ class Mixed(Errors):
             column -= own
         return result
 
-    def gram(self, rows: PieceRows, near: Gram | None = None) -> Gram:
+    def gram(self, rows: PieceRows) -> Gram:
         """Return the cross products of what the effects leave."""
-        base, totals = self.crossing.sums(rows, near.base if isinstance(near, _MixedGram) else None)
-        explained = self.factor.forward(totals)
-        return _MixedGram(**vars(base.less(explained.T @ explained)), base=base)
+        explained = self.factor.forward(self.crossing.totals(rows))
+        return self.base.gram(rows).less(explained.T @ explained)
 
     def whitened_blocks(
         self, matrix: sparse.csr_array, combinations: Array

@@ -21,13 +21,6 @@ SCAN_NUMBERS = 10_000_000  # Rows times effects times columns, for an exact scan
 
 
 @dataclass(frozen=True, eq=False)
-class _ProfiledGram(Gram):
-    """A `Gram` with that of the base errors, which those may be able to update."""
-
-    base: Gram
-
-
-@dataclass(frozen=True, eq=False)
 class Profiled(Errors):
     """With B the matrix of the `base` errors and D the levels' dummies, Q is B - BD(D'BD)^-D'B."""
 
@@ -153,11 +146,9 @@ class Profiled(Errors):
     def _all_times_root(self) -> Array:
         return self.base.times(self.absorbed.matrix @ self.absorber.root)
 
-    def gram(self, rows: PieceRows, near: Gram | None = None) -> Gram:
+    def gram(self, rows: PieceRows) -> Gram:
         """Return the cross products of what the effects leave."""
-        base = self.base.gram(rows, near.base if isinstance(near, _ProfiledGram) else None)
-        left = base.less(self.absorber.explained(rows))
-        return _ProfiledGram(**vars(left), base=base)
+        return self.base.gram(rows).less(self.absorber.explained(rows))
 
     def whitened_blocks(
         self, matrix: sparse.csr_array, combinations: Array

@@ -20,23 +20,13 @@ from segreg.estimate.field.sites import Sites
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
 
-REMEMBERED_ROWS = 100_000  # In all the errors that are kept for reuse.
-MOST_REMEMBERED = 8
 
-
-class Memory:
-    """Keeps the results that were asked for last."""
-
-    def __init__(self, capacity: int) -> None:
-        self._capacity, self._results = capacity, dict[Hashable, Any]()
-
-    def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        """Return the result for a key, made afresh if it is not kept."""
-        results = self._results
-        if key not in results and len(results) == self._capacity:
-            del results[next(iter(results))]
-        results[key] = results.pop(key) if key in results else make()
-        return results[key]
+def remembered(last: dict[Hashable, Any], key: Hashable, make: Callable[[], Any]) -> Any:
+    """Return `make()`, or the `last` result if that had the same key."""
+    if key not in last:
+        last.clear()
+        last[key] = make()
+    return last[key]
 
 
 class Builder:
@@ -59,13 +49,8 @@ class Builder:
         self.coarser, self.unit, self.workers = coarser, unit, workers
         self.levels = Levels.of_codes([layer.grouping.of_row for layer in coarser])
         self._site_weights: Array | None = None
-        self._errors, self._penalties = self.memory(), [Memory(MOST_REMEMBERED) for _ in coarser]
-
-    def memory(self) -> Memory:
-        """Return an empty one, for results as large as the rows."""
-        return Memory(
-            int(np.clip(REMEMBERED_ROWS // len(self.grouping.of_row), 1, MOST_REMEMBERED))
-        )
+        self._errors: dict[Hashable, Errors] = {}
+        self._penalties: list[dict[Hashable, Any]] = [{} for _ in coarser]
 
     @cached_property
     def dummies(self) -> list[sparse.csr_array]:
@@ -89,8 +74,8 @@ class Builder:
             return built_on(self.independent, correlation)
 
         if sites and sites.weights is not self._site_weights:
-            self._site_weights, self._errors = sites.weights, self.memory()
-        known = self._errors.get(self.key_of(components), afresh)
+            self._site_weights, self._errors = sites.weights, {}
+        known = remembered(self._errors, self.key_of(components), afresh)
         correlation = replace(known.correlation, components=components, random=random, sites=sites)
         return built_on(known, correlation)
 
@@ -110,7 +95,7 @@ class Builder:
         for layer, memory in zip(self.coarser, self._penalties, strict=True):
             parameters = components.of_layer(layer.terms)
             key = parameters.ranges.tobytes(), round(parameters.nugget, 14)
-            penalty, determinant = memory.get(key, partial(layer.penalty, parameters))
+            penalty, determinant = remembered(memory, key, partial(layer.penalty, parameters))
             variance = self.unit * parameters.variance
             penalties.append(penalty / variance)
             total += determinant + layer.size * np.log(variance)

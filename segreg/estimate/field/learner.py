@@ -89,11 +89,6 @@ class Learner:
         """Whether the nugget stands for a family's fitted shape."""
         return bool(self._sites and self._sites.loss.shape)
 
-    @property
-    def n_places(self) -> int:
-        """The finest term's, after any pooling."""
-        return len(self._neighbourhood.grouping.places)
-
     def afresh(self) -> "Learner":
         """Return one that has learned nothing, and measures no allowances."""
         return Learner(

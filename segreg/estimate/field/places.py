@@ -19,7 +19,6 @@ from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers, blocks
 
 GROWTH = 1.5  # Of the set of earlier places, from one tree to the next.
-REMEMBERED = 1_000_000  # Neighbours, of one set of places.
 PATCH_ROWS = 40  # The fewest in a patch.
 GRAIN = 2.0**-40  # Positions are rounded to this, so that a change of units breaks no tie.
 
@@ -63,11 +62,6 @@ class Places:
         """The spread of the places that have several rows, by axis."""
         repeats = (self.count - 1).clip(0)
         return repeats @ self.spread / max(repeats.sum(), 1)
-
-    @cached_property
-    def searches(self) -> dict[bytes, Array]:
-        """Results of `earlier_neighbours`, which each start and each count asks for again."""
-        return {}
 
     def take(self, some: Array | slice) -> "Places":
         """Return some of the places."""
@@ -213,9 +207,6 @@ def earlier_neighbours(
         same = (before >= 0) & (places.unit[before] == places.unit[targets, None])
         found[:, :-1] = np.where(same, before, -1)
         return found
-    known, key = places.searches, np.r_[count, ranges, targets].tobytes()
-    if key in known:
-        return known[key]
     turn, ends = sequence(places), [0]
     while count and ends[-1] < len(places):
         ends.append(max(int(ends[-1] * GROWTH), 2 * count))
@@ -232,8 +223,6 @@ def earlier_neighbours(
             found[batch[part], :-1] = np.take_along_axis(near, order, axis=1)
 
     workers.map(search, reversed(list(pairwise(ends))))
-    if found.size + sum(index.size for index in known.values()) <= REMEMBERED:
-        known[key] = found
     return found
 
 

@@ -39,14 +39,12 @@ class Labelled(NamedTuple):
         return 1 + self.pieces * (self.z.shape[1] - 1)
 
 
-def label_rows(
-    grouping: Grouping, z: Array, labels: Array, pieces: int, sums: Array | None = None
-) -> Labelled:
+def label_rows(grouping: Grouping, z: Array, labels: Array, pieces: int) -> Labelled:
     """Note which places lie wholly in one piece."""
     whole = labels[grouping.members[grouping.start[:-1]]]
     if grouping.repeats:
         whole[grouping.of_row[whole[grouping.of_row] != labels]] = -1
-    return Labelled(z, labels, grouping.sums(z) if sums is None else sums, whole, pieces)
+    return Labelled(z, labels, grouping.sums(z), whole, pieces)
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,52 +174,32 @@ class Precision:
 
     def gram(self, rows: Labelled) -> Array:
         """Return the joint matrix [y Z]'Q[y Z], where Z has each piece's own copy of the terms."""
-        return self.gram_between(rows) + self.gram_within(rows)
+        between = self._sum_outer(rows, self.index, self.coefficients, self.between)
+        return between + self._gram_within(rows)
 
-    def gram_between(self, rows: Labelled, chosen: Array | None = None) -> Array:
-        """Return the part of it that comes from the innovations, or from some."""
-        chosen = np.arange(len(self.index)) if chosen is None else chosen
-        return self._sum_outer(rows, self.index, self.coefficients, self.between, chosen)
-
-    def gram_within(self, rows: Labelled, moved: Array | None = None) -> Array:
-        """Return the part that comes from within places, or all that changes when rows move."""
+    def _gram_within(self, rows: Labelled) -> Array:
+        """Return the cross products of the rows' deviations from their places' means."""
         grouping, terms = self.grouping, rows.z.shape[1] - 1
         if not grouping.repeats:
             return np.zeros((rows.size, rows.size))
-        own, count = slice(None) if moved is None else moved, grouping.places.count
-        places = np.flatnonzero(grouping.sizes > 1) if moved is None else self._places_of(moved)
+        places, count = np.flatnonzero(grouping.sizes > 1), grouping.places.count
         index, weights = places[:, None].astype(np.int32), -self.within[places] / count[places]
-        gram = self._sum_outer(rows, index, np.ones(index.shape), weights, np.arange(len(places)))
-        z = rows.z[own] * np.sqrt(self.within[grouping.of_row[own], None])
-        squares = moments.unpack(moments.cell_moments(z, rows.labels[own], rows.pieces))
+        gram = self._sum_outer(rows, index, np.ones(index.shape), weights)
+        z = rows.z * np.sqrt(self.within[grouping.of_row, None])
+        squares = moments.unpack(moments.cell_moments(z, rows.labels, rows.pieces))
         at = np.c_[np.arange(1, rows.size).reshape(-1, terms), np.zeros(rows.pieces, int)]
         np.add.at(gram, (at[:, :, None], at[:, None]), squares)
         return gram
 
-    def gram_change(self, before: Labelled, after: Labelled, moved: Array) -> Array:
-        """Return the change in the joint matrix when the rows `moved` change pieces."""
-        marked = np.zeros(len(self.index), bool)
-        _mark(self._transposed.indptr, self._transposed.indices, self._places_of(moved), marked)
-        chosen = np.flatnonzero(marked)
-        old, new = (
-            self.gram_between(r, chosen) + self.gram_within(r, moved) for r in (before, after)
-        )
-        return new - old
-
-    def _places_of(self, rows: Array) -> Array:
-        marked = np.zeros(len(self.within), bool)
-        marked[self.grouping.of_row[rows]] = True
-        return np.flatnonzero(marked)
-
     def _sum_outer(
-        self, rows: Labelled, index: Array, coefficients: Array, weights: Array, chosen: Array
+        self, rows: Labelled, index: Array, coefficients: Array, weights: Array
     ) -> Array:
         gram, grouping = np.zeros((rows.size, rows.size)), self.grouping
         scratch = np.zeros(rows.size), np.zeros(rows.pieces, bool), np.empty(rows.size, np.intp)
         members = grouping.start, grouping.members
         if grouping.repeats:
             rows = rows._replace(z=grouping.load(rows.z))
-        _add_outer(rows, members, (index, coefficients, weights), chosen, scratch, gram)
+        _add_outer(rows, members, (index, coefficients, weights), scratch, gram)
         return gram + gram.T
 
 
@@ -237,14 +215,6 @@ def make_precision(
         coefficients /= places.count[index]
     within = (grouping.sizes > 1) / parameters.variance_within(places)
     return Precision(grouping, index, coefficients, 1 / variance, within)
-
-
-@kernel
-def _mark(start: Array, innovations: Array, places: Array, marked: Array) -> None:
-    """Mark the innovations that `places` enter; g enters `innovations[start[g]:start[g + 1]]`."""
-    for place in places:
-        for entry in range(start[place], start[place + 1]):
-            marked[unsigned(innovations[unsigned(entry)])] = True
 
 
 @kernel
@@ -286,11 +256,10 @@ def _add_outer(
     rows: Labelled,
     members: tuple[Array, Array],
     lines: tuple[Array, Array, Array],
-    chosen: Array,
     scratch: tuple[Array, Array, Array],
     gram: Array,
 ) -> None:
-    """Add to `gram` the weighted outer product of each chosen combination of places' sums of [y Z].
+    """Add to `gram` the weighted outer product of each combination of places' sums of [y Z].
 
     Each pair of columns is added once, in either order.
 
@@ -301,7 +270,7 @@ def _add_outer(
     z, labels, sums, whole, _ = rows
     (start, order), (index, coefficients, weights), (vector, seen, used) = members, lines, scratch
     terms = z.shape[1] - 1
-    for line in chosen:
+    for line in range(len(index)):
         used[0], count = 0, 1
         for a in range(index.shape[1]):
             place, coefficient = index[line, a], coefficients[line, a]

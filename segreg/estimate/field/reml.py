@@ -1,11 +1,12 @@
 """The restricted likelihood (REML) of a sum's ranges and variances."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from segreg.estimate.field.builder import Builder
+from segreg.estimate.field.builder import Builder, remembered
 from segreg.estimate.field.chart import START_NUGGETS, Chart
 from segreg.estimate.field.components import Components
 from segreg.estimate.field.newton import Minimum
@@ -45,7 +46,7 @@ class Likelihood:
         self._share = 1 / rows.pieces if is_sampled_series else 1.0
         self._kept: Array | None = None
         self._summed: tuple[sparse.csr_array, Array | float] | None = None
-        self._crosses = builder.memory()
+        self._crosses: dict[Hashable, Any] = {}
         if self._levels <= DENSE_LEVELS:
             self._columns = sparse.hstack([*builder.dummies, rows.joint()], format="csr")
 
@@ -72,7 +73,7 @@ class Likelihood:
     def _of_dense(self, components: Components) -> tuple[float, float, int]:
         """Return the same, from one factorisation."""
         key = self.builder.key_of(components)
-        cross, volume = self._crosses.get(key, lambda: self._cross(components))
+        cross, volume = remembered(self._crosses, key, lambda: self._cross(components))
         system, start = cross.copy(), self.builder.independent.rank
         if random := self.builder.random(components):
             volume += random.log_determinant

@@ -28,7 +28,6 @@ NEAR_SHARES = (0.0, 0.15, 0.4, 0.7)  # and of that, the nearest neighbours'.
 CLEAR = 12.0  # In deviance: what uneven noise must gain.
 CLEAR_TAILS = 5.0  # Less, since false cuts have hidden the wildest innovations.
 TAILS = (1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0)  # Degrees of freedom of Student's t.
-BINS_PER_LOG = 20  # Of the squared innovations, from e^-21 times their mean.
 KNOTS = np.linspace(0, 16, 400)  # Of a t value's inverse hyperbolic sine.
 MOST_ROWS = 20_000
 PATCHES = 200  # At most.
@@ -120,19 +119,13 @@ def fit_student(innovations: Array) -> Student | None:
     common = squares.mean()
     if not common > 0:
         return None
-    # Squares that are nearly alike count as one, which makes the fits far quicker.
-    bins = (np.log(squares / common + 1e-9) * BINS_PER_LOG + 21 * BINS_PER_LOG).astype(np.intp)
-    counts = np.bincount(bins)
-    means, counts = np.bincount(bins, squares)[counts > 0] / counts[counts > 0], counts[counts > 0]
     degrees = np.array(TAILS)
-    scales = np.full(
-        len(degrees), means[counts.cumsum().searchsorted(len(bins) / 2)] + common / 100
-    )
+    scales = np.full(len(degrees), np.median(squares) + common / 100)
     for _ in range(12):
-        weights = counts / (degrees[:, None] + means / scales[:, None])
-        scales = np.maximum(weights @ means / weights.sum(axis=1), common / 1e4)
+        weights = 1 / (degrees[:, None] + squares / scales[:, None])
+        scales = np.maximum(weights @ squares / weights.sum(axis=1), common / 1e4)
     constants = 2 * betaln(degrees / 2, 0.5) + np.log(degrees * scales)
-    misfits = (degrees + 1) * (np.log1p(means / (degrees * scales)[:, None]) @ counts)
+    misfits = (degrees + 1) * np.log1p(squares / (degrees * scales)[:, None]).sum(axis=1)
     best = np.argmin(deviances := len(squares) * constants + misfits)
     gain = len(squares) * (np.log(2 * np.pi * common) + 1) - deviances[best]
     if gain < CLEAR_TAILS:
@@ -145,14 +138,7 @@ def normal_scores(innovations: Array) -> Callable[[Array], Array] | None:
     if (student := fit_student(innovations)) is None:
         return None
     scores, scale = _scores_at_knots(student.degrees), student.scale
-
-    def to_scores(values: Array) -> Array:
-        # The knots are evenly spaced, so this is several times quicker than `np.interp`.
-        steps = np.minimum(np.arcsinh(np.abs(values) / scale), KNOTS[-1]) / KNOTS[1]
-        below = np.minimum(steps.astype(np.intp), len(KNOTS) - 2)
-        return scores.take(below) + (steps - below) * np.diff(scores).take(below)
-
-    return to_scores
+    return lambda values: np.interp(np.arcsinh(np.abs(values) / scale), KNOTS, scores)
 
 
 @cache

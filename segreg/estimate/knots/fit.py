@@ -22,14 +22,10 @@ TOLERANCE = 1e-5  # In deviance.
 
 def rate_along(x: Array, t: Array) -> float:
     """Return the change in x over one unit of t if it is a straight line, and otherwise 0."""
-    for step in (len(t) // 100 + 1, 1):  # A few rows rule out most terms.
-        some_x, some_t = x[::step], t[::step]
-        low, high = some_t.argmin(), some_t.argmax()
-        slope = float((some_x[high] - some_x[low]) / ((some_t[high] - some_t[low]) or np.inf))
-        rounding = 1e-9 * np.ptp(some_x) + 1e-14 * np.abs(some_x).max()
-        if np.abs(some_x - some_x[low] - slope * (some_t - some_t[low])).max() > rounding:
-            return 0.0
-    return slope
+    low, high = t.argmin(), t.argmax()
+    slope = float((x[high] - x[low]) / ((t[high] - t[low]) or np.inf))
+    rounding = 1e-9 * np.ptp(x) + 1e-14 * np.abs(x).max()
+    return slope if np.abs(x - x[low] - slope * (t - t[low])).max() <= rounding else 0.0
 
 
 def line_column(design: Design, encoder: Encoder) -> tuple[int, float]:

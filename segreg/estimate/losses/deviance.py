@@ -10,9 +10,7 @@ from segreg.estimate.losses.base import NODE_WEIGHTS, NODES, Loss, Mimic, Words
 from segreg.formula.design import Design
 from segreg.formula.family import Family
 from segreg.runtime.jit import Array
-from segreg.runtime.workers import blocks
 
-BLOCK = 16_384  # Rows. Longer temporary arrays would not stay in cache.
 TINY = 1e-20  # Keeps logarithms finite, as in statsmodels.
 SMALLEST = 1e-100  # Of a mean that has units.
 LARGEST_COUNT = 1e7  # Beyond it counts are as good as continuous, and scipy's quantiles can hang.
@@ -94,15 +92,9 @@ class Deviance(Loss):
 
     def deviances(self, y: Array, eta: Array, w: Array) -> Array:
         """Return each row's misfit; infinite where the mean is out of its range."""
-        result = np.empty(len(y))
-        for part in blocks(len(y), BLOCK):
-            result[part] = self._deviances(y[part], eta[part], w[part])
-        return result
-
-    def _deviances(self, y: Array, eta: Array, w: Array) -> Array:
         if self.family.name not in ("binomial", "poisson", "quasipoisson", "negative binomial"):
             return self.deviance_residuals(y, eta, w) ** 2
-        mean = self.mean(eta)  # These are written out, since statsmodels' take four times as long.
+        mean = self.mean(eta)  # statsmodels' deviances clip small means, whatever their units.
         with np.errstate(all="ignore"):
             tiny = TINY if self.family.name == "binomial" else SMALLEST
             half = y * np.log((y + tiny) / (mean + tiny))
@@ -134,12 +126,6 @@ class Deviance(Loss):
 
     def reweighted(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
         """Return the working residuals and weights of Fisher's scoring."""
-        residuals, weights = np.empty(len(y)), np.empty(len(y))
-        for part in blocks(len(y), BLOCK):
-            residuals[part], weights[part] = self._reweighted(y[part], eta[part], w[part])
-        return residuals, weights
-
-    def _reweighted(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
         mean = self.mean(eta)
         with np.errstate(all="ignore"):
             slope = self._slope(mean)

@@ -1,6 +1,6 @@
 """Move the borders between regimes. A new piece needs no coefficients, so it is cheap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,16 +18,14 @@ class Borders:
     """The `mover` has the charge for a piece and the limits, and slides the walls."""
 
     mover: Mover
-    scanned: set[bytes]
+    scanned: set[bytes] = field(default_factory=set)
     """The boxes that need no look."""
 
     def redraw(self, fit: BoxFit) -> BoxFit:
         """Hand parts of pieces over, fuse pieces and slide walls, until that gains little."""
-        finished = set(self.scanned)
         for _ in range(MOST_PASSES):
             before, fit = fit, self._fused(fit)
-            chosen = [piece for piece, key in enumerate(fit.keys) if key not in finished]
-            fit = self._handed_over(self.mover.slide(fit, chosen, sweeps=1))
+            fit = self._handed_over(self.mover.slide(fit, sweeps=1))
             if before.deviance - fit.deviance < self.mover.charge:
                 break
         return self._fused(fit)

@@ -78,9 +78,6 @@ def _best_corners(
     For those that gain, return the offer, the gain, the two lines, and whether it lies above each.
     """
     grids, found = grids.reshape(2, -1, BINS, BINS), []
-    # Most pieces have too little to gain, even if they could give away any cells.
-    hopeful = (grids[0].clip(0).sum(axis=(1, 2)) > charge) | (grids[0].sum(axis=(1, 2)) > 0)
-    offers, grids = np.flatnonzero(hopeful).tolist(), grids[:, hopeful]
     is_cut = np.arange(BINS) < BINS - 1
     for ends in product((False, True), repeat=2):
         turned = np.flip(grids, tuple(2 + k for k, is_above in enumerate(ends) if is_above))
@@ -93,5 +90,5 @@ def _best_corners(
         for at in np.flatnonzero(net.max(axis=1) > 1e-6).tolist():
             taken = 1 + np.array(divmod(net[at].argmax(), BINS))
             lines = np.where(ends, BINS - taken, taken)
-            found.append((offers[at], float(net[at].max()), lines, ends))
+            found.append((at, float(net[at].max()), lines, ends))
     return found

@@ -37,8 +37,6 @@ class RegimeLayout(Layout[BoxFit]):
         if is_given:
             charge = charge_among_given(self.problem.own, start.noise.degrees)
             self.base_charge = inflation * self.search.penalty * charge
-        self._drawn: set[tuple[bytes, int]] = set()
-        """Boxes whose borders are done, unless the rows of their regime have changed since."""
         self.share = inflation * self.search.penalty * PIECE_CHARGE / (self.base_charge or 1.0)
 
     @cached_property
@@ -71,10 +69,7 @@ class RegimeLayout(Layout[BoxFit]):
             return fit
         fewest = min(self.boxes.fewest, int(fit.nobs.min()))
         limits = fewest, 0, self.counts, np.zeros(0, bool), 0.0, self.boxes.workers
-        drawn = {key for key, _ in self._drawn.intersection(_with_sizes(fit))}
-        fit = Borders(Mover(self.share * self.charge(fit), *limits), drawn).redraw(fit)
-        self._drawn.update(_with_sizes(fit))
-        return fit
+        return Borders(Mover(self.share * self.charge(fit), *limits)).redraw(fit)
 
     def is_worth_another_round(self, before: BoxFit, after: BoxFit, gain: float) -> bool:
         """Tell whether the new borders have left regimes that could be joined."""
@@ -100,8 +95,3 @@ class RegimeLayout(Layout[BoxFit]):
     def partition(self, fit: BoxFit) -> Partition:
         """Return the pieces in the user's units, with their regimes."""
         return self.boxes.partition(fit)
-
-
-def _with_sizes(fit: BoxFit) -> Iterator[tuple[bytes, int]]:
-    """Yield each box with the number of rows in its regime."""
-    return zip(fit.keys, np.bincount(fit.regimes, fit.nobs)[fit.regimes].tolist(), strict=True)

@@ -27,7 +27,7 @@ class Kind:
     name: str
     zone: Any = None
     form: str = ""
-    """Its exact type, as `retyping.py` restores it. Empty in a model of format 1 or 2."""
+    """The exact type that `as_trained` restores; empty to take a column as it comes."""
     categories: tuple[Any, ...] = ()
 
 

@@ -19,14 +19,11 @@ def _as_dataset(data: Any) -> Any:
     return data if hasattr(data, "data_vars") else data.to_dataset(name=data.name or "values")
 
 
-def named_in(data: Any, formula: str, own: tuple[str, ...]) -> list[str]:
-    """List the variables that a formula reads; a '.' among terms stands for all data variables.
-
-    `own` are the special names that mean a function of the caller's.
-    """
+def named_in(data: Any, formula: str) -> list[str]:
+    """List the variables that a formula reads; a '.' among terms stands for all data variables."""
     data = _as_dataset(data)
     known = tuple(map(str, dict.fromkeys((*data.variables, *data.dims))))
-    parsed = parse_formula(formula, known, tuple(map(str, data.data_vars)), own)
+    parsed = parse_formula(formula, known, tuple(map(str, data.data_vars)))
     return [name for expression in parsed.expressions for name in expression.columns.values()]
 
 

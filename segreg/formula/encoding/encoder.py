@@ -23,7 +23,6 @@ from segreg.formula.evaluation.values import Block, Value
 from segreg.formula.family import Family
 from segreg.formula.locator import Locator, Source, kept, new_columns
 from segreg.formula.parser.expressions import LAGS, Expression
-from segreg.formula.parser.roles import SPECIAL
 from segreg.formula.parser.terms import Parsed, factor_names, parse_formula
 from segreg.runtime.jit import Array
 
@@ -70,8 +69,7 @@ class Encoder:
     @property
     def parsed(self) -> Parsed:
         """The formula's expressions and terms."""
-        own = tuple(name for name in SPECIAL if name in self.context)
-        return parse_formula(self.formula, tuple(self.kinds), self.dot, own)
+        return parse_formula(self.formula, tuple(self.kinds), self.dot)
 
     @property
     def varying(self) -> Array:

@@ -133,9 +133,7 @@ class Evaluator:
                 found[name] = column.copy()
                 continue
             kind = self.kinds.get(name) or learn_kind(column, in_expression=True)
-            if not kind.form and kind.name == "number" and not expression.labels_column:
-                kind = replace(kind, form="float64")  # As its release saw all numbers.
-            elif kind.categories and (expression.labels_column or name not in self.kinds):
+            if kind.categories and (expression.labels_column or name not in self.kinds):
                 kind = replace(kind, form="")
             found[name] = as_trained(column, kind, name, by_position)
         return found

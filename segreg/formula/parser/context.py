@@ -18,7 +18,6 @@ from segreg.formula.evaluation.transforms import FUNCTIONS, VALUES
 from segreg.formula.evaluation.trusted import Module
 from segreg.formula.parser import r_functions
 from segreg.formula.parser.expressions import Expression
-from segreg.formula.parser.roles import own_functions
 from segreg.formula.parser.syntax import quoted
 from segreg.formula.parser.terms import Parsed, parse_formula
 
@@ -36,8 +35,7 @@ def resolve(
 
     A variable with a value for each row counts as a column, which new data must then have.
     """
-    own = own_functions(variables)
-    parsed = parse_formula(formula, frame.names, frame.columns, own)
+    parsed = parse_formula(formula, frame.names, frame.columns)
     extra: dict[str, Any] = {}
     context: dict[str, Any] = {}
     for expression in parsed.expressions:
@@ -66,7 +64,7 @@ def resolve(
             elif not called and name not in VALUES:
                 raise unknown_column(name, frame.names)
     if extra:
-        parsed = parse_formula(formula, (*frame.names, *extra), frame.columns, own)
+        parsed = parse_formula(formula, (*frame.names, *extra), frame.columns)
     for expression in (parsed.response, *parsed.coordinates, *parsed.absorbed):
         if not expression.columns:
             raise SegregError(

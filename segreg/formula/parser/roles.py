@@ -1,13 +1,11 @@
 """Part a formula's terms into those that vary by piece, `shared(...)` and `absorb(...)`."""
 
 import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from segreg.errors import SegregError
 from segreg.formula.parser.syntax import outline, split_at, tokens
 
-SPECIAL = ("shared", "absorb")
 GAP = "gap"
 """Stands in the algebra where one of those was."""
 Tokens = list[tuple[bool, str]]
@@ -21,23 +19,18 @@ class Roles(NamedTuple):
     absorbed: list[str]
 
 
-def own_functions(variables: Mapping[str, Any]) -> tuple[str, ...]:
-    """Return the special names that the caller uses for functions of their own, which win."""
-    return tuple(name for name in SPECIAL if callable(variables.get(name)))
-
-
-def split_roles(terms: str, own: tuple[str, ...]) -> Roles:
+def split_roles(terms: str) -> Roles:
     """Take the special calls out of the terms."""
     found, roles, depth = tokens(terms), Roles([], [], []), 0
     texts = ["+", *(text for _, text in found), "+"]
     for at, (is_factor, text) in enumerate(found):
         depth += (text == "(") - (text == ")")
-        name = _special(text, own) if is_factor else None
+        name = _special(text) if is_factor else None
         if name is None:
             roles.varying.append((is_factor, text))
             continue
         inner = split_at(text[len(name) + 1 : -1], ",")
-        nested = any(_special(t, own) for part in inner for f, t in tokens(part) if f)
+        nested = any(_special(t) for part in inner for f, t in tokens(part) if f)
         if depth or nested or texts[at] != "+" or texts[at + 2] not in "+-":
             raise SegregError(
                 f"{name}(...) must be a term of its own, added with '+'. Write any interaction "
@@ -54,9 +47,9 @@ def split_roles(terms: str, own: tuple[str, ...]) -> Roles:
     return roles
 
 
-def _special(text: str, own: tuple[str, ...]) -> str | None:
+def _special(text: str) -> str | None:
     match = re.fullmatch(r"(shared|absorb)\(_*\)", outline(text))
-    return match[1] if match and match[1] not in own else None
+    return match[1] if match else None
 
 
 def _factors(text: str) -> list[str]:

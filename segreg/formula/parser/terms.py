@@ -56,15 +56,10 @@ def factor_names(term: Term) -> list[str]:
 
 
 @lru_cache(maxsize=32)
-def parse_formula(
-    formula: str, known: tuple[str, ...], dot: tuple[str, ...], own: tuple[str, ...] = ()
-) -> Parsed:
-    """Parse a formula over the `known` columns; '.' is those of `dot` but the response's.
-
-    `own` are the special names that mean a function of the caller's.
-    """
+def parse_formula(formula: str, known: tuple[str, ...], dot: tuple[str, ...]) -> Parsed:
+    """Parse a formula over the `known` columns; '.' is those of `dot` but the response's."""
     parts, names = split_formula(formula), set(known)
-    left, roles = tokens(parts.response), split_roles(parts.terms, own)
+    left, roles = tokens(parts.response), split_roles(parts.terms)
     if len(left) != 1 or not left[0][0]:
         raise SegregError(
             f"The response must be one column or one call, not {parts.response!r}. For arithmetic "

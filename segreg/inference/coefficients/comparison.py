@@ -85,9 +85,10 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
 
 
 def holm(pvalues: Array) -> Array:
-    """Adjust the p-values that exist for their number."""
-    order = np.argsort(pvalues)[: np.isfinite(pvalues).sum()]
-    adjusted = np.full(len(pvalues), np.nan)
-    multiplied = pvalues[order] * np.arange(len(order), 0, -1)
-    adjusted[order] = np.maximum.accumulate(multiplied).clip(max=1)
+    """Adjust the p-values that exist by Holm's method."""
+    from statsmodels.stats.multitest import multipletests  # Slow to import.
+
+    adjusted, exists = pvalues.copy(), np.isfinite(pvalues)
+    if exists.any():
+        adjusted[exists] = multipletests(pvalues[exists], method="holm")[1]
     return adjusted

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
-from segreg.geometry.ranks import sorted_values
 from segreg.inference.residuals import Residuals
 from segreg.runtime.jit import Array
 
@@ -18,7 +17,7 @@ def duplicate_rows(rows: Residuals) -> Array:
     in rows that have nearly the same fitted value, but differ otherwise.
     """
     design, y = rows.design, rows.design.table[:, -1]
-    if np.diff(sorted_values(np.ascontiguousarray(y))[1]).all():
+    if np.diff(np.sort(y)).all():
         return np.zeros(0, int)
     columns = [*design.table[:, :-1].T, *design.coordinates]
     places = [part for location in design.locations.values() for part in location]

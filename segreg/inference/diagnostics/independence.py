@@ -38,7 +38,7 @@ class Verdict:
     @property
     def dependent(self) -> bool:
         """Whether it is beyond doubt, and large enough to matter."""
-        return self.pvalue < CLEAR_PVALUE and not self.correlation <= CLEAR_CORRELATION
+        return self.pvalue < CLEAR_PVALUE and self.correlation > CLEAR_CORRELATION
 
 
 def judge_dependence(rows: Residuals, residuals: Array) -> Verdict:

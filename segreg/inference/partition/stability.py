@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 from segreg.errors import NoPartitionError
 from segreg.estimate.automatic import choose
@@ -100,7 +101,7 @@ def stability(
         found.append(refit(draw))
     rest = range(len(found), draws)
     if threads > 1 and (time.perf_counter() - start) * len(rest) > WORTH_PROCESSES:
-        from joblib import Parallel, delayed  # Much of a search holds the interpreter's lock.
+        # Processes, since much of a search holds the interpreter's lock.
 
         for result in Parallel(threads, return_as="generator")(map(delayed(refit), rest)):
             found.append(result)
