@@ -19,7 +19,6 @@ from segreg.pieces import Piece
 from segreg.report import correlations, tables
 from segreg.report.numbers import count
 from segreg.report.plugins import MakeTables
-from segreg.report.rules import Rules
 
 
 class Fitted(MakeTables):
@@ -57,12 +56,8 @@ class Fitted(MakeTables):
         return self._training
 
     @cached_property
-    def _rules(self) -> Rules:
-        return Rules.of(self._model)
-
-    @cached_property
     def _pieces(self) -> tuple[Piece, ...]:
-        return tuple(Piece(self._model, self._rules, k, self._rows) for k in range(self.n_pieces))
+        return tuple(Piece(self._model, k, self._rows) for k in range(self.n_pieces))
 
     @cached_property
     def _checks(self) -> Checks:
@@ -77,7 +72,7 @@ class Fitted(MakeTables):
     @cached_property
     def _across(self) -> Fits:
         """The fits, with the covariance between pieces that have clusters in common."""
-        fits = self._model.fits
+        fits = self._model.estimates
         if not self._model.lacks_joint:
             return fits
         comparison.check_width(fits.estimable.size, "A covariance across clusters")
@@ -123,7 +118,7 @@ class Fitted(MakeTables):
     @property
     def rectangles(self) -> pd.DataFrame:
         """By piece: `<coord>_lower` and `<coord>_upper`, or a categorical's levels; and `nobs`."""
-        table = self._rules.table().assign(nobs=self._model.sizes.copy())
+        table = self._model.rules.table().assign(nobs=self._model.sizes.copy())
         if self._model.options.regimes:
             return beside(table, {"regime": self.regimes})
         return table

@@ -15,8 +15,8 @@ from segreg.formula.data.frames import Frame
 from segreg.formula.encoding.coordinates import Coordinate
 from segreg.formula.encoding.encoder import Encoder, labels_of
 from segreg.formula.evaluation.values import Block
+from segreg.formula.rules import Rules, cut_text
 from segreg.geometry.partition import Partition
-from segreg.report.rules import Rules, cut_text
 from segreg.runtime.jit import Array
 
 EXAMPLES = {"number": "37", "date": "'2005-01-10'", "duration": "'36h'"}

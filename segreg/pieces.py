@@ -8,7 +8,6 @@ from typing import Any
 from segreg.inference.model import Model
 from segreg.inference.statsmodels_results.pieces import matching_result, ols_result
 from segreg.inference.training import Training
-from segreg.report.rules import Rules
 
 
 class Piece:
@@ -24,20 +23,18 @@ class Piece:
     1097.75
     """
 
-    def __init__(
-        self, model: Model, rules: Rules, number: int, training: Callable[[str], Training]
-    ) -> None:
-        self._model, self._rules, self._number, self._training = model, rules, number, training
+    def __init__(self, model: Model, number: int, training: Callable[[str], Training]) -> None:
+        self._model, self._number, self._training = model, number, training
 
     @property
     def rule(self) -> str:
         """The piece in words, with enough digits to select its training rows exactly."""
-        return self._rules.text(self._number)
+        return self._model.rules.text(self._number)
 
     @property
     def bounds(self) -> dict[str, tuple[Any, ...]]:
         """By coordinate, `(lower, upper)`; for a categorical coordinate, the levels."""
-        return self._rules.bounds(self._number)
+        return self._model.rules.bounds(self._number)
 
     @property
     def nobs(self) -> int:

@@ -14,6 +14,7 @@ from segreg.estimate.fits import check_share
 from segreg.fitted import Fitted
 from segreg.inference import bound
 from segreg.inference.coefficients import comparison
+from segreg.inference.coefficients.comparison import wald_test
 from segreg.inference.coefficients.percent_change import percent_changes
 from segreg.inference.partition.cut_intervals import intervals_of
 from segreg.inference.partition.knot_intervals import knot_errors
@@ -23,7 +24,6 @@ from segreg.inference.prediction import new_data
 from segreg.inference.prediction.predict import Request
 from segreg.inference.structure.bootstrap import StructureTest, working_structure_test
 from segreg.inference.structure.correlated import correlated_structure_test
-from segreg.inference.structure.wald import wald_test
 from segreg.inference.training import Training
 from segreg.options import amount, count_threads, one_of, whole
 from segreg.progress import progress_line

@@ -24,7 +24,12 @@ from segreg.formula.encoding.learning import encode_part
 from segreg.formula.options import Options
 from segreg.geometry.partition import Partition
 from segreg.geometry.ranks import rows_by_piece
-from segreg.linalg.qr import covariance_root
+from segreg.inference.coefficients.sandwich import (
+    Meat,
+    rescaled_joint,
+    sandwich_of,
+    with_piece_sandwiches,
+)
 from segreg.linalg.sparse import sum_by
 from segreg.runtime.jit import Array
 
@@ -47,7 +52,7 @@ class Task(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Meat:
+class ScoreProducts:
     """By piece: the scores' cross products, the clusters, and the highest leverage."""
 
     products: Array
@@ -59,8 +64,8 @@ class Meat:
     moved: int = 0
     """The scores that had to move between tasks."""
 
-    def __add__(self, other: "Meat") -> "Meat":
-        return Meat(
+    def __add__(self, other: "ScoreProducts") -> "ScoreProducts":
+        return ScoreProducts(
             self.products + other.products,
             self.clusters + other.clusters,
             np.maximum(self.leverage, other.leverage),
@@ -102,38 +107,33 @@ def with_robust_errors(data: Any, task: Task, nobs: Array, as_one: bool) -> Fits
     """Return the fits with the covariance of each piece's regression, or of all `as_one`."""
     fits, covariance = task.fits, task.covariance
     if covariance.kind == "cluster":
-        meat = _meat_of_clusters(data, task, int(nobs.sum()))
+        sums = _meat_of_clusters(data, task, int(nobs.sum()))
     else:
-        meat = add_up(data, _meat_part, task)
-    spread, df_test, notes = fits.spread.copy(), fits.df_test.copy(), dict(fits.notes)
-    roots = np.zeros(fits.inverse.shape)
-    for piece, clusters in enumerate(meat.clusters.tolist()):
-        if piece in notes or not fits.rank[piece]:
-            continue
-        if note := covariance.obstacle(nobs[piece], clusters, meat.leverage[piece]):
-            spread[piece], df_test[piece], notes[piece] = np.nan, np.nan, note
-            continue
-        rows, rank = int(nobs[piece]), fits.rank[piece]
-        if as_one:
-            rows, rank, clusters = int(nobs.sum()), fits.n_coefficients, meat.all_clusters
-        correction = covariance.correction(rows, rank, clusters)
-        roots[piece] = fits.inverse[piece] * math.sqrt(correction)
-        spread[piece] = roots[piece] @ covariance_root(meat.products[piece])
-        if np.isfinite(degrees := covariance.most_degrees(clusters)):
-            df_test[piece] = degrees
-    joint = None
-    if np.ndim(meat.across):
-        joint = fits.in_slots(roots) @ meat.across @ fits.in_slots(roots).T
-    return replace(fits, spread=spread, df_test=df_test, notes=notes, joint=joint)
+        sums = add_up(data, _meat_part, task)
+
+    def meat_of(piece: int) -> Meat:
+        counts = int(nobs[piece]), fits.rank[piece], int(sums.clusters[piece])
+        own = Meat(sums.products[piece], *counts, sums.leverage[piece])
+        if as_one and not covariance.obstacle(own.rows, own.clusters, own.leverage):
+            return own._replace(
+                rows=nobs.sum(), rank=fits.n_coefficients, clusters=sums.all_clusters
+            )
+        return own
+
+    robust = with_piece_sandwiches(fits, lambda piece: sandwich_of(meat_of(piece), covariance))
+    if not np.ndim(sums.across):
+        return robust
+    root = fits.in_slots(fits.inverse)
+    return replace(robust, joint=rescaled_joint(robust, root @ sums.across @ root.T))
 
 
-def _meat_of_clusters(data: Any, task: Task, rows: int) -> Meat:
+def _meat_of_clusters(data: Any, task: Task, rows: int) -> ScoreProducts:
     """Square the scores of all buckets. The first pass shows how many the next can take."""
     width = len(task.fits.shift) + 1
     buckets = min(math.ceil(rows * width / BUCKET_NUMBERS), MOST_BUCKETS)
     room = MEMORY_SHARE * workers_memory() / (8 * width)
     finish = partial(_squared, count=task.partition.n_regimes)
-    total: Meat | None = None
+    total: ScoreProducts | None = None
     done, in_a_bucket = 0, rows / buckets
     while done < buckets:
         some = range(done, min(done + max(int(room / in_a_bucket), 1), buckets))
@@ -167,16 +167,16 @@ def _scores(design: Design, task: Task) -> tuple[Array, Array, Array]:
     residuals = rows[:, -1] - by_row(rows[:, :-1], fits.coefficients, pieces)
     scores = orthonormal_rows(np.ascontiguousarray(rows[:, :-1]), fits, pieces)
     leverage = np.einsum("ij,ij->i", scores, scores)
-    scores *= task.covariance.inflated(residuals, np.minimum(leverage, 1 - 1e-12))[:, None]
+    scores *= task.covariance.inflated(residuals, leverage)[:, None]
     return pieces, scores, leverage
 
 
-def _meat_part(part: pd.DataFrame, number: int, task: Task) -> Meat:
+def _meat_part(part: pd.DataFrame, number: int, task: Task) -> ScoreProducts:
     design, count = encode_part(task.encoder, part, task.options)[0], task.partition.n_regimes
     pieces, scores, leverage = _scores(design, task)
     highest = np.zeros(count)
     np.maximum.at(highest, pieces, leverage)
-    return Meat(_products(scores, pieces, count), np.zeros(count, int), highest)
+    return ScoreProducts(_products(scores, pieces, count), np.zeros(count, int), highest)
 
 
 def _products(scores: Array, pieces: Array, count: int) -> Array:
@@ -218,7 +218,7 @@ def _clustered_part(
     return found
 
 
-def _squared(parts: list[Clustered] | None, count: int) -> Meat | None:
+def _squared(parts: list[Clustered] | None, count: int) -> ScoreProducts | None:
     if not parts:
         return None
     bucket = Clustered.joined(parts)
@@ -228,7 +228,7 @@ def _squared(parts: list[Clustered] | None, count: int) -> Meat | None:
         across = _across_pieces(scores, pieces, bucket.codes, count)
     clusters = np.bincount(pieces, minlength=count)
     products, moved = _products(scores, pieces, count), sum(len(part.pieces) for part in parts)
-    return Meat(products, clusters, np.zeros(count), across, len(bucket.labels), moved)
+    return ScoreProducts(products, clusters, np.zeros(count), across, len(bucket.labels), moved)
 
 
 def _across_pieces(scores: Array, pieces: Array, clusters: Array, count: int) -> Array:

@@ -9,7 +9,9 @@ from segreg.errors import NoPartitionError, SegregError
 from segreg.estimate.boxes.correlated import CorrelatedBoxLayout
 from segreg.estimate.boxes.layout import BoxLayout
 from segreg.estimate.driver import Candidate
+from segreg.estimate.field.cells import Neighbourhood
 from segreg.estimate.field.components import Components
+from segreg.estimate.field.data import RemlData
 from segreg.estimate.field.layers import Layer, arrange
 from segreg.estimate.field.learner import Learner
 from segreg.estimate.field.sites import Sites
@@ -68,18 +70,19 @@ def assemble(
     if start:
         return layout, start.learner
     assert layout.order is not None
-    in_waves, layers = waves(structure, design), layers_of(structure, design, layout.order)
-    return layout, Learner(
+    order, in_waves = layout.order, waves(structure, design)
+    layers, sites = layers_of(structure, design, order), sites and sites.take(order)
+    data = RemlData(
         layers,
-        layout.problem,
-        sites and sites.take(layout.order),
+        layout.problem.errors,
+        None if sites else _nugget_weights(design, structure, layers[0], order),
+        float(1 / sites.weights.mean()) if sites else None,
         has_nugget,
-        True,
+        Neighbourhood.first(layers[0]),
         workers,
-        None if sites else guess,
-        None if in_waves is None else in_waves[layout.order],
-        None if sites else _nugget_weights(design, structure, layers[0], layout.order),
     )
+    in_waves = None if in_waves is None else in_waves[order]
+    return layout, Learner(data, layout.problem, sites, True, None if sites else guess, in_waves)
 
 
 def _nugget_weights(

@@ -92,7 +92,7 @@ class Driver(Generic[F]):
         first = self.layout.first
         whole = Candidate(first, self.learner.afresh()).relearned(adapt=True)
         if self.learner.is_faint(whole.fit.solution):
-            other = Candidate(first, self.learner.on_coarse_cells()).relearned(adapt=True)
+            other = Candidate(first, self.learner.afresh(coarse=True)).relearned(adapt=True)
             return other if self.layout.gain(whole.fit, other.fit) > 0 else whole
         return whole
 
@@ -110,7 +110,7 @@ class Driver(Generic[F]):
         That is needed anyway, and saves many steps. A single field would keep too long a range.
         """
         assert self.learner is not None
-        is_sum = len(self.learner.layers) > 1 and not self.learner.is_of_a_family
+        is_sum = len(self.learner.data.layers) > 1 and not self.learner.sites
         if not (is_sum and self.draft.size > 1 and self._can_start_afresh):
             return Candidate(self.draft, self.learner)
         assert self._one_piece.learner is not None

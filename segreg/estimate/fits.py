@@ -1,8 +1,11 @@
 """The coefficients of all pieces, and least squares in each from its QR factor."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from segreg.errors import SegregError
@@ -10,13 +13,32 @@ from segreg.estimate.sums import Sums
 from segreg.geometry.ranks import rows_by_piece
 from segreg.linalg import qr
 from segreg.linalg.gram import slots_of
+from segreg.linalg.sparse import from_rows, to_dense
 from segreg.runtime.jit import Array, as_argument, kernel, unsigned
+from segreg.runtime.workers import blocks
 
 NO_DEGREES = "no residual degrees of freedom"
 NORMAL = 1e12
 """As degrees of freedom: the test is a z test."""
 ABSOLUTE, TANGLED = -1, -2
 """As a `baseline`: the coefficient is no difference, or it is one from several others."""
+
+
+ESTIMABLE = 1e-6  # Relative to a term's size: a smaller product with a null vector is rounding.
+BLOCK_NUMBERS = 2_000_000
+
+
+class NullVector(NamedTuple):
+    """A random vector v in the design's null space: L b is estimable exactly where L v = 0."""
+
+    values: Array
+    """By distinct coefficient, for the shifted columns."""
+    rounding: Array
+    """How far each of the `values` may be off."""
+
+    def changes(self, loadings: sparse.csr_array) -> Array:
+        """Mark the rows of some loadings on the distinct coefficients that are not estimable."""
+        return np.abs(loadings @ self.values) > abs(loadings) @ self.rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +78,8 @@ class Fits:
     """How many of the estimable coefficients follow from the others."""
     bias: Array | None = None
     """By piece and term: what allowing for the search has added to the variance of `params`."""
+    null: "NullVector | None" = None
+    """What the data cannot tell apart. `Model.estimates` has it; without it, all is estimable."""
 
     @property
     def baseline(self) -> Array:
@@ -124,6 +148,46 @@ class Fits:
         """The covariance of `coefficients`, as (piece, term, piece, term)."""
         return self.distinct_covariance[self.slots][:, :, self.slots]
 
+    def loadings(self, pieces: Array, values: Array) -> sparse.csr_array:
+        """Return a matrix L for `contrast`, whose row i weights one piece's terms by `values[i]`.
+
+        A single vector of `values` serves all rows. Such matrices can be added and subtracted.
+        """
+        k, p = self.estimable.shape
+        columns = np.asarray(pieces)[:, None] * p + np.arange(p)
+        matrix = from_rows(np.broadcast_to(values, columns.shape).astype(float), columns, k * p)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def contrast(self, matrix: Any) -> "Contrast":
+        """Estimate L b, where b is `params` piece after piece, in the user's own units."""
+        (k, p), matrix = self.estimable.shape, sparse.csr_array(matrix)
+        unshift = sparse.kron(sparse.eye_array(k), sparse.csr_array(self.unshifted_root(np.eye(p))))
+        to_distinct = from_rows(
+            np.ones((k * p, 1)), self.slots.reshape(-1, 1), self.slots.max() + 1
+        )
+        loadings = sparse.csr_array(matrix @ unshift @ to_distinct)
+        return Contrast(self, loadings, self.shift[-1] * matrix[:, ::p].sum(axis=1))
+
+    def variance_of(self, loadings: Any) -> Array:
+        """Return the diagonal of L V L' for loadings L on the distinct, shifted coefficients."""
+        if self.joint is None:  # Thousands of pieces can afford only a block for each.
+            products = sparse.csr_array(loadings) @ self._sparse_root
+            return products.multiply(products).sum(axis=1)
+        variance = np.empty(loadings.shape[0])
+        for rows in blocks(len(variance), BLOCK_NUMBERS // len(self.joint) + 1):
+            own = loadings[rows]
+            variance[rows] = np.einsum("ij,ij->i", own @ self.joint, to_dense(own))
+        return variance.clip(0)
+
+    @cached_property
+    def _sparse_root(self) -> sparse.csr_array:
+        """The pieces' roots as one root of the distinct coefficients' covariance."""
+        root, slots = np.nan_to_num(self.spread), self.slots
+        root[1:, ~self.varying] = 0.0  # Each piece repeats the shared terms' rows.
+        rows, columns = np.broadcast_arrays(slots[:, :, None], slots[:, None])
+        return sparse.csr_array((root.ravel(), (rows.ravel(), columns.ravel())))
+
     def covariance(self) -> Array:
         """Return that of `params`."""
         joint = self.shifted_covariance
@@ -186,6 +250,54 @@ class Fits:
         result = root.copy()
         result[..., 0, :] -= self.shift[:-1] @ root
         return result
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """Linear combinations L b of a fit's coefficients. What cannot be estimated is NaN."""
+
+    fits: Fits
+    loadings: sparse.csr_array
+    """L, for the distinct coefficients of the shifted columns."""
+    constant: Array
+    """What shifting the response has taken from L b."""
+
+    @cached_property
+    def is_estimable(self) -> Array:
+        """By row of L: all equally good fits give it the same value."""
+        null = self.fits.null
+        return np.ones(len(self.constant), bool) if null is None else ~null.changes(self.loadings)
+
+    @property
+    def estimate(self) -> Array:
+        """L b."""
+        values = self.loadings @ self.fits.distinct(self.fits.coefficients) + self.constant
+        return np.where(self.is_estimable, values, np.nan)
+
+    @cached_property
+    def variance(self) -> Array:
+        """The diagonal of L V L'; NaN where a coefficient that it needs has no standard error."""
+        lacking = self.fits.distinct(np.isnan(self.fits.spread.sum(axis=2)))
+        is_known = self.is_estimable & (abs(self.loadings) @ lacking == 0)
+        return np.where(is_known, self.fits.variance_of(self.loadings), np.nan)
+
+    @property
+    def std_error(self) -> Array:
+        """The root of the `variance`."""
+        return np.sqrt(self.variance)
+
+    def wald(self) -> tuple[float, int]:
+        """Return Wald's (L b)' (L V L')^- (L b) for differences L b, and the rank of L V L'."""
+        fits, covariance = self.fits, self.fits.distinct_covariance
+        errors = np.sqrt(covariance.diagonal().clip(0))
+        unscaled = fits.distinct(np.abs(fits.inverse).max(axis=2)).clip(1e-150)
+        errors = np.where(errors > 0, errors, unscaled)
+        # The same hypothesis in orthonormal form keeps digits that an intercept at 0 would lose.
+        rows = np.linalg.qr((self.loadings.toarray() * errors).T)[0].T / errors
+        values, vectors = np.linalg.eigh(rows @ covariance @ rows.T)
+        real = values > 1e-11 * values.max(initial=0)
+        scores = vectors[:, real].T @ rows @ fits.distinct(fits.coefficients)
+        return float(np.sum(scores**2 / values[real])), int(real.sum())
 
 
 def check_share(value: float, name: str) -> float:

@@ -112,7 +112,7 @@ class _Pieces(NamedTuple):
     def _is_safe(self, loss: Loss, eta: Array, move: Array, bar: float) -> bool:
         """Tell whether a last step does no harm. It can throw a row of next to no weight far."""
         if not loss.has_link or np.abs(move).max() <= 1:
-            return loss.allows(eta + move)
+            return loss.distribution.allows(eta + move)
         deviances = loss.deviances(self.problem.y, eta + move, self.problem.weights)
         return bool(self.totals(deviances).max() <= bar)
 

@@ -10,7 +10,7 @@ from segreg.estimate.errors.correlated import Correlated
 from segreg.estimate.errors.independent import Independent
 from segreg.estimate.errors.mixed import built_on
 from segreg.estimate.errors.profiled import Profiled
-from segreg.estimate.field.sites import Sites
+from segreg.estimate.field.sites import Sites, sites_of
 from segreg.estimate.losses.base import Loss
 from segreg.estimate.losses.working import Working
 from segreg.estimate.sums import shift_for
@@ -65,8 +65,8 @@ class Problem:
     ) -> "Problem":
         """Set a design up with its own weights and effects, and any correlation of its rows."""
         errors = independent_errors(design, encoder)
-        if correlation and correlation.sites:
-            working = cls.of(design, encoder, loss, errors).working(correlation.sites)
+        if correlation and (sites := sites_of(correlation)):
+            working = cls.of(design, encoder, loss, errors).working(sites)
             return working.with_errors(built_on(errors, correlation))
         if correlation:
             errors = built_on(errors, correlation.reweighted(errors.weights))
@@ -81,7 +81,7 @@ class Problem:
 
     def with_errors(self, errors: Errors) -> "Problem":
         """Return the problem under other errors. Those of working rows bring their response."""
-        sites = errors.working
+        sites = sites_of(errors)
         return replace(self, errors=errors, y=sites.response if sites else self.y)
 
     @property

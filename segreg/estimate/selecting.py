@@ -191,7 +191,7 @@ def _with_supported_terms(selection: Selection) -> Selection:
     learner = best.learner.copy()
     supported = learner.supported_terms(best.fit.solution)
     structure = replace(structure, terms=tuple(t for t in structure.terms if t in supported))
-    needs_naming = learner.has_nugget and not learner.has_shape and not structure.has_field
+    needs_naming = learner.data.has_nugget and not learner.has_shape and not structure.has_field
     if not selection.options.family and selection.design.has_given_weights:
         needs_naming = structure.has_field
     structure = replace(structure, names_nugget=needs_naming)

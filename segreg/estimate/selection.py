@@ -93,9 +93,9 @@ class Selection:
         assert self.layout is not None
         assert self.layout.order is not None
         is_wanted = structure.has_field or structure.names_nugget
-        has_nugget = learner.has_nugget and (is_wanted or learner.has_shape)
-        searched = sum(len(layer.terms) for layer in learner.layers)
-        if has_nugget == learner.has_nugget and len(structure.terms) == searched:
+        has_nugget = learner.data.has_nugget and (is_wanted or learner.has_shape)
+        searched = sum(len(layer.terms) for layer in learner.data.layers)
+        if has_nugget == learner.data.has_nugget and len(structure.terms) == searched:
             return learner.copy()
         return learner.with_layers(layers_of(structure, self.design, self.layout.order), has_nugget)
 

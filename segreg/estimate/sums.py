@@ -36,6 +36,11 @@ class Sums:
         """Weighted column means."""
         return np.asarray(self.total / self.weight[:, None])
 
+    @property
+    def term_means(self) -> Array:
+        """By piece: the weighted mean of each term, in the user's units."""
+        return self.mean[:, :-1] + self.shift[:-1]
+
     def __add__(self, other: "Sums") -> "Sums":
         def both(one: Array, two: Array) -> Array:
             return np.asarray(np.linalg.qr(np.concatenate([one, two], axis=1), mode="r"))

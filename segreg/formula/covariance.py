@@ -71,7 +71,7 @@ class Covariance:
             inflated = residuals / np.where(is_exact, 1.0, 1 - leverage)
             typical = np.sqrt(inflated @ inflated / max(len(inflated), 1))
             return np.where(is_exact, typical, inflated)
-        return residuals / (1 - leverage) ** {"HC2": 0.5, "HC3": 1}.get(self.kind, 0)
+        return residuals / (1 - leverage).clip(1e-12) ** {"HC2": 0.5, "HC3": 1}.get(self.kind, 0)
 
     def correction(self, rows: int, rank: int, clusters: int) -> float:
         """Return the factor for few rows and clusters. With `time`, periods count as clusters."""
@@ -86,11 +86,11 @@ class Covariance:
         limited = self.ties_pieces and self.options.get("df_correction", True)
         return clusters - 1 if limited else np.inf
 
-    def obstacle(self, rows: int, clusters: int, leverage: Array) -> str | None:
+    def obstacle(self, rows: int, clusters: int, leverage: float) -> str | None:
         """Say why a regression cannot have robust errors, if so."""
         if self.kind == "cluster" and clusters < 2:
             return ONE_CLUSTER
-        if self.kind in ("HC2", "HC3") and leverage.max() > EXACT and not self.is_default:
+        if self.kind in ("HC2", "HC3") and leverage > EXACT and not self.is_default:
             return f"a row has leverage 1, for which {self.kind} is undefined; HC1 is not"
         if self.kind == "HAC" and self.options["maxlags"] >= rows:
             return "it has no more rows than maxlags"

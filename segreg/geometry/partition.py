@@ -35,8 +35,8 @@ class Partition:
     children: Array
     gap: Array
     """For each node, the nearest observed values below and above it."""
-    ties: Array | None = None
-    """The `regimes`, unless each piece is its own."""
+    regimes: Array
+    """Each piece's regime: the number of the fit that it has. As a rule each piece is its own."""
 
     @classmethod
     def from_cuts(cls, axes: int, cuts: Sequence[Sequence[float]]) -> "Partition":
@@ -44,10 +44,11 @@ class Partition:
         table = np.array(cuts, float).reshape(-1, 4)
         axis, position = table[:, 0].astype(np.intp), table[:, 1].copy()
         children, gap = table[:, 2:].astype(np.intp), np.column_stack([position, position])
-        lower, _ = cls(axes, axis, position, children, gap).bounds
+        regimes = np.arange(-children.min(initial=-1), dtype=np.int32)
+        lower, _ = cls(axes, axis, position, children, gap, regimes).bounds
         number = np.argsort(np.lexsort(lower.T[::-1]))
         children[children < 0] = ~number[~children[children < 0]]
-        return cls(axes, axis, position, children, gap)
+        return cls(axes, axis, position, children, gap, regimes)
 
     @classmethod
     def from_boxes(cls, lower: Array, upper: Array, regimes: Array | None = None) -> "Partition":
@@ -76,8 +77,7 @@ class Partition:
     def with_regimes(self, regimes: Array) -> "Partition":
         """Tie the pieces that have the same number. Regimes are ordered by their first piece."""
         _, first, regimes = np.unique(regimes, return_index=True, return_inverse=True)
-        ties = np.argsort(np.argsort(first))[regimes].astype(np.int32)
-        return replace(self, ties=ties if len(first) < len(ties) else None)
+        return replace(self, regimes=np.argsort(np.argsort(first))[regimes].astype(np.int32))
 
     def in_units(self, values: list[Array]) -> "Partition":
         """Turn cuts at ranks into cuts midway between the two `values` that they part."""
@@ -101,23 +101,19 @@ class Partition:
         """The number of boxes."""
         return int(-self.children.min(initial=-1))
 
-    @cached_property
-    def regimes(self) -> Array:
-        """Each piece's regime: the number of the fit that it has."""
-        return np.arange(self.n_pieces, dtype=np.int32) if self.ties is None else self.ties
-
     @property
     def n_regimes(self) -> int:
         """The number of fits."""
         return int(self.regimes.max()) + 1
 
-    def regimes_of(self, pieces: Array) -> Array:
-        """Return the regime of each of some rows, given its piece."""
-        return pieces if self.ties is None else self.ties[pieces]
+    @property
+    def has_ties(self) -> bool:
+        """Whether any regime has several pieces."""
+        return self.n_regimes < self.n_pieces
 
     def locate_regimes(self, coordinates: Array) -> Array:
         """Return the regime of each point."""
-        return self.regimes_of(self.locate(coordinates))
+        return self.regimes[self.locate(coordinates)]
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:

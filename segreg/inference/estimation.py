@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from segreg.estimate.field.fitted import Field
+from segreg.estimate.field.sites import sites_of
 from segreg.estimate.final.coefficients import Coefficients, Rows
 from segreg.estimate.final.covariance import Regression, with_every_slope, working_sums
 from segreg.estimate.final.linearised import Linearised
@@ -44,8 +46,8 @@ def estimate(
     options = replace(selection.options, weights=None, groups=(), time=None)
     terms = options.correlation.terms if options.correlation else ()
     encoder = replace(encoder, locators={term: encoder.locators[term] for term in terms})
-    labels, sizes = partition.regimes_of(pieces), sums.nobs
-    sums = sums if partition.ties is None else sums.by_regime(partition.ties)
+    labels, sizes = partition.regimes[pieces], sums.nobs
+    sums = sums.by_regime(partition.regimes)
     plain = fit_pieces(sums, encoder.intercept, encoder.shared)
     model = Model(
         call,
@@ -55,7 +57,7 @@ def estimate(
         sizes,
         sums,
         plain,
-        FitStatistics.of_sums(sums, plain, encoder.intercept, has_constant),
+        FitStatistics.of_sums(sums, float(plain.rss.sum()), encoder.intercept, has_constant),
         (),
         extent,
         has_constant,
@@ -88,7 +90,7 @@ def _beyond_least_squares(
         return rows.fit_boxes(labels, plain, start)
 
     uncorrelated = None
-    if sites := errors.working:
+    if sites := sites_of(errors):
         # Working rows never run off, but separation is the same with or without a correlation.
         if np.isin(design.table[:, -1], (0, 1)).any():
             independent = replace(rows, errors=independent_errors(design, encoder))
@@ -124,11 +126,21 @@ def _beyond_least_squares(
         given, loss, labels, fits, fit, one_piece, model.has_constant
     )
     if uncorrelated:
-        runaways = loss.runaways(uncorrelated.eta, uncorrelated.moving, labels, statistics.typical)
+        runaways = loss.distribution.runaways(
+            uncorrelated.eta, uncorrelated.moving, labels, statistics.typical
+        )
         statistics = replace(statistics, runaways=runaways)
-    parts = parts_of(rows, labels, fits, fit.eta, regression, selection)
+    layers = selection.learner.data.layers if selection.learner else ()
+    parts = parts_of(rows, labels, fits, fit.eta, regression, layers)
+    if parts and isinstance(field := parts[0], Field):
+        parts = (
+            replace(field, gradual=selection.gradual_pieces, capped=selection.is_capped),
+            *parts[1:],
+        )
     # A fit that runs off, or ends on a boundary, is told of as such.
-    is_explained = statistics.runaways or rows.loss.on_boundary(fit.eta, statistics.typical).any()
+    is_explained = (
+        statistics.runaways or rows.loss.distribution.on_boundary(fit.eta, statistics.typical).any()
+    )
     converged = (selection.converged and fit.converged) or bool(is_explained)
     if loss.shape and options.family:
         family = options.family.with_alpha(loss.shape)

@@ -9,9 +9,10 @@ import numpy as np
 
 from segreg.estimate.field.fitted import Field
 from segreg.estimate.final.statistics import FitStatistics
-from segreg.estimate.fits import ABSOLUTE, Fits, fit_pieces
+from segreg.estimate.fits import ABSOLUTE, ESTIMABLE, TANGLED, Fits, NullVector, fit_pieces
 from segreg.estimate.losses import loss_of
 from segreg.estimate.losses.base import Loss
+from segreg.estimate.losses.distributions import Distribution
 from segreg.estimate.parts import Part
 from segreg.estimate.review.allowances import Allowances
 from segreg.estimate.sums import Sums
@@ -20,6 +21,7 @@ from segreg.formula.covariance import Covariance
 from segreg.formula.design import Dropped
 from segreg.formula.encoding.encoder import Encoder
 from segreg.formula.options import Options
+from segreg.formula.rules import Rules
 from segreg.geometry.partition import Partition
 from segreg.inference.ranges import Ranges
 from segreg.runtime.jit import Array
@@ -92,9 +94,19 @@ class Model:
         return self.options.correlation or self.call.allowances.correlation
 
     @cached_property
+    def rules(self) -> Rules:
+        """The pieces in the user's words and units."""
+        return Rules(self.partition, self.encoder.coordinates)
+
+    @cached_property
     def loss(self) -> Loss:
         """How misfit is measured."""
         return loss_of(self.options)
+
+    @property
+    def distribution(self) -> Distribution:
+        """The response's."""
+        return self.loss.distribution
 
     @property
     def shape_as_nugget(self) -> float:
@@ -104,7 +116,7 @@ class Model:
     @property
     def has_z_tests(self) -> bool:
         """Whether coefficients are tested against the normal distribution."""
-        return self.loss.has_z_tests and self.fits.df_term is None
+        return self.distribution.has_z_tests and self.fits.df_term is None
 
     @property
     def covariance(self) -> Covariance:
@@ -158,7 +170,7 @@ class Model:
     @property
     def residuals_name(self) -> str:
         """What the residuals that are shown are called."""
-        return "Whitened residuals" if self.field else self.loss.words.residuals
+        return "Whitened residuals" if self.field else self.distribution.words.residuals
 
     @property
     def lacks_joint(self) -> bool:
@@ -204,6 +216,46 @@ class Model:
     def intercept(self) -> bool:
         """Whether the first term is the intercept."""
         return self.encoder.intercept
+
+    @cached_property
+    def estimates(self) -> Fits:
+        """The `fits` with their null space, so that `contrast` knows what is estimable.
+
+        A term that is aliased even in one piece of all rows counts as left out of the model.
+        """
+        fits, rng = self.fits, np.random.default_rng(0)
+        sizes = np.where(self.sums.term_sizes > 0, self.sums.term_sizes, 1.0)
+        own, common = rng.uniform(1, 2, (2, *fits.estimable.shape)) / sizes
+        # Absorbed effects take up one coefficient of each set, and the others are differences.
+        of_baseline = np.take_along_axis(common, fits.baseline.clip(0), axis=0)
+        absorbed = np.where(fits.baseline == TANGLED, own, of_baseline) * (
+            fits.baseline != ABSOLUTE
+        )
+        absorbed[:, 0] += absorbed @ fits.shift[:-1]
+        null = self.null_vector(self.aliased_by_pieces) + absorbed
+        runaways = list(self.statistics.runaways)
+        null[runaways] += own[runaways] * fits.varying
+        rounding = ESTIMABLE * (np.abs(null) + 1 / sizes)
+        return replace(fits, null=NullVector(fits.distinct(null), fits.distinct(rounding)))
+
+    @property
+    def aliased_by_pieces(self) -> Array:
+        """By piece and term: the coefficient is aliased, but would not be in one piece."""
+        fits = self.fits
+        is_absolute = fits.baseline == ABSOLUTE
+        is_absolute = np.where(fits.varying, is_absolute, is_absolute.all(axis=0))
+        return ~fits.estimable & self.pooled.estimable & is_absolute & (not self.continuous)
+
+    def null_vector(self, aliased: Array) -> Array:
+        """Draw a change in some `aliased` coefficients, which the others make up for."""
+        fits, x = self.fits, self.sums.factor[:, :, :-1]
+        if not aliased.any():
+            return np.zeros(aliased.shape)
+        change = np.random.default_rng(0).uniform(1, 2, fits.slots.max() + 1)[fits.slots] * aliased
+        change /= self.sums.term_sizes.clip(1e-300)
+        effects = np.einsum("kij,kil,kl->kj", x @ fits.inverse, x, change)
+        effects[:, ~fits.varying] = effects[:, ~fits.varying].sum(axis=0)
+        return change - np.einsum("kij,kj->ki", fits.inverse, effects)
 
     @cached_property
     def pooled(self) -> Fits:

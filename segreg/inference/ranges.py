@@ -26,6 +26,12 @@ class Line(NamedTuple):
         """Return the term's values."""
         return self.start + self.rate * positions
 
+    def terms_at(self, positions: Array, terms: int) -> Array:
+        """Return design rows that have the intercept and this term, and 0 for all others."""
+        rows = np.zeros((len(positions), terms))
+        rows[:, 0], rows[:, self.column] = 1.0, self.at(positions)
+        return rows
+
 
 @dataclass(frozen=True, eq=False)
 class Ranges:

@@ -43,8 +43,7 @@ class Residuals:
     @cached_property
     def pieces(self) -> Array:
         """Each row's piece."""
-        partition = self.model.partition
-        return self.labels if partition.ties is None else partition.locate(self.design.coordinates)
+        return self.model.partition.locate(self.design.coordinates)
 
     @property
     def is_sample(self) -> bool:
@@ -91,18 +90,18 @@ class Residuals:
     @property
     def fitted(self) -> Array:
         """The fitted values."""
-        return self.model.loss.mean(self.eta)
+        return self.model.distribution.mean(self.eta)
 
     @cached_property
     def resid(self) -> Array:
         """Response less fitted value."""
         y, eta = self._shifted
-        return y - self.model.loss.mean(eta)
+        return y - self.model.distribution.mean(eta)
 
     @cached_property
     def weighted(self) -> Array:
         """The residuals times the root of their weights; in a family, Pearson's."""
-        return self.model.loss.pearson_residuals(*self.at_fit)
+        return self.model.distribution.pearson_residuals(*self.at_fit)
 
     @cached_property
     def _standard(self) -> Array:
@@ -115,12 +114,12 @@ class Residuals:
         """The same; but in a family with independent rows, the deviance residuals."""
         if self.linearised.errors.correlation:
             return self._standard
-        return self.model.loss.deviance_residuals(*self.at_fit)
+        return self.model.distribution.deviance_residuals(*self.at_fit)
 
     @property
     def tested(self) -> Array:
         """Residuals of mean 0 that no outlier dominates if the model itself resists those."""
-        return self.model.loss.tested(self._standard, self.model.fits.variance[self.labels])
+        return self.model.distribution.tested(self._standard, self.model.fits.variance[self.labels])
 
     @cached_property
     def influence(self) -> pd.DataFrame:
@@ -143,7 +142,9 @@ class Residuals:
                 "piece": self.pieces.astype(np.int64),
                 "leverage": leverage,
                 "std_resid": standard,
-                "student_resid": model.loss.studentised(standard, pearson, leverage, others),
+                "student_resid": model.distribution.studentised(
+                    standard, pearson, leverage, others
+                ),
                 "cooks_d": pearson**2 * leverage / (free * fits.rank[self.labels]),
             }
         return pd.DataFrame(columns, index=self.design.index)

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from segreg.formula.rules import Rules, resolution, time_text
 from segreg.inference.diagnostics.notes import pieces_named
 from segreg.inference.model import Model
 from segreg.report.notes import absorbed_terms, label_remarks, model_remarks
 from segreg.report.numbers import aligned, count, number, pvalue, stars
-from segreg.report.rules import Rules, resolution, time_text
 from segreg.runtime.jit import Array
 
 MOST_RULES = 8  # For one regime.
@@ -32,7 +32,7 @@ def coefficient_tables(model: Model, shown: list[int]) -> tuple[list[Table], lis
 
     A remark that several would have comes back as one note instead.
     """
-    fits, rules, tables = model.fits, Rules.of(model), []
+    fits, rules, tables = model.fits, model.rules, []
     numbers = np.array([fits.params, fits.bse, fits.tvalues, fits.pvalues])
     letter, names = "z" if model.has_z_tests else "t", np.array(_term_names(model))
     header = "", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", ""
@@ -89,7 +89,7 @@ def _aliased(missing: Array) -> list[str]:
 
 def _heading(model: Model, rules: Rules, regime: int) -> list[str]:
     """Give a title, the rows, any noise level of its own, and the rules of a regime's pieces."""
-    size, words = count(int(model.sums.nobs[regime]), "row"), model.loss.words
+    size, words = count(int(model.sums.nobs[regime]), "row"), model.distribution.words
     if not model.pools_noise and model.fits.df_resid[regime] > 0:
         size += f", {words.noise} {number(model.fits.variance[regime] ** words.noise_power)}"
     if not model.options.regimes:

@@ -7,11 +7,10 @@ import pandas as pd
 
 from segreg.estimate.field.chart import LONGEST_SEEN
 from segreg.estimate.field.fitted import Field
-from segreg.formula.correlation import AUTO, NUGGET, Term
+from segreg.formula.correlation import NUGGET, Term
 from segreg.formula.covariance import Covariance
-from segreg.formula.design import CLUSTERS
 from segreg.formula.encoding.coordinates import DAY
-from segreg.inference.diagnostics.independence import CLEAR_PVALUE, ROW_ORDER, UNKNOWN, Verdict
+from segreg.inference.diagnostics.independence import CLEAR_PVALUE, Verdict
 from segreg.inference.model import Model
 from segreg.report.numbers import number, p_is
 
@@ -178,7 +177,7 @@ def _length(value: float, kind: str) -> str:
     return f"{value / size:.3g} {name}"
 
 
-def _is_clear(model: Model, verdict: Verdict) -> bool:
+def is_clearly_dependent(model: Model, verdict: Verdict) -> bool:
     # No sum is quite right, and the search allows for a little that is left.
     is_sum = model.field and len(model.field.strata) > 1
     return verdict.dependent and not (is_sum and verdict.correlation < SLIGHT_IN_A_SUM)
@@ -190,79 +189,5 @@ def verdict_line(model: Model, verdict: Verdict) -> str:
     if math.isnan(verdict.pvalue):
         return f"{title}: NA"
     finding = "slight dependence" if verdict.pvalue < CLEAR_PVALUE else "no clear dependence"
-    finding = "clearly dependent" if _is_clear(model, verdict) else finding
+    finding = "clearly dependent" if is_clearly_dependent(model, verdict) else finding
     return f"{title}: {finding} (r = {verdict.correlation:z.2f}, {p_is(verdict.pvalue)})"
-
-
-def allowed_for(model: Model, verdict: Verdict) -> list[str]:
-    """Say in one line what dependence "auto" has allowed for."""
-    asked, chosen = model.encoder.correlation, model.chosen_under
-    if not (asked and asked.auto):
-        return []
-    if chosen and model.field:
-        return [f'Allowed for dependence: "auto" chose correlation="{chosen.formula}".']
-    if chosen:
-        terms = " + ".join(term.text for term in chosen.terms).replace(f"`{CLUSTERS}`", "cluster")
-        return [f"Allowed for dependence in choosing the pieces, and not in their fit: {terms}."]
-    if model.call.allowances.inflation.level > 1:  # The raised charge has a line of its own.
-        return []
-    finding = "no term for it" if _is_clear(model, verdict) else "none"
-    return [f'Allowed for no dependence: "auto" found {finding}.']
-
-
-def dependence_warnings(model: Model, verdict: Verdict) -> list[str]:
-    """Give the remedy, if the verdict is bad."""
-    if not _is_clear(model, verdict):
-        return []
-    if model.call.allowances.correlation:
-        return _warnings_of_named_fit(model)
-    if model.call.allowances.inflation.level > 1 and _has_clusters(model):
-        return ["Dependence between the clusters could still make spurious pieces."]
-    return [f"Warning: {_remedy(model, verdict)}"]
-
-
-def _has_clusters(model: Model) -> bool:
-    return model.covariance.allows_dependence or model.call.allowances.factor is not None
-
-
-def _warnings_of_named_fit(model: Model) -> list[str]:
-    """Warn of errors that leave out the dependence which the pieces were chosen under."""
-    if model.covariance.allows_dependence:
-        return ["The standard errors hold only if cov_type allows for all of that dependence."]
-    named = " and ".join(_in_the_way(model))
-    return [f"Warning: standard errors may be too small. Leave out {named} for those of GLS."]
-
-
-def _in_the_way(model: Model) -> list[str]:
-    """List the options that rule out a fit under named terms of `correlation=`."""
-    options, kind = model.options, model.covariance.kind
-    is_merge = options.search.method == "merge"
-    named = {
-        "honest=True": options.honest,
-        f'cov_type="{kind}"': kind not in ("nonrobust", "cluster"),
-        f'loss="{options.loss}"': options.loss,
-        'method="merge"': is_merge,
-        "sigma=": not is_merge and options.search.sigma is not None,
-    }
-    return [option for option, is_set in named.items() if is_set]
-
-
-def _remedy(model: Model, verdict: Verdict) -> str:
-    harm = "standard errors may be too small" if model.is_unsearched else "pieces may be spurious"
-    if model.options.given and model.covariance.allows_dependence:
-        return f"{harm}, unless cov_type allows for all of it."
-    if model.call.on_dask:
-        return f"{harm}. Fit a sample in memory, where the default allows for dependence."
-    advice = f'Try correlation="{verdict.remedy}"'
-    if verdict.remedy == ROW_ORDER:
-        harm = f"rows that follow each other are alike, so {harm}"
-        advice = "If that order is time, number the rows and name a field(...) in correlation="
-    elif verdict.remedy == UNKNOWN:
-        advice = "Name a group or a time that rows share in correlation="
-    elif model.encoder.correlation and (model.field or verdict.remedy == AUTO):
-        return "some dependence is left. Add a trend or season, or try another correlation=."
-    options = _in_the_way(model)
-    if verdict.remedy == AUTO and not model.options.given:  # It goes with any named fit.
-        options = [option for option in options if option.startswith(("method", "sigma"))]
-    advice += f", in place of {' and '.join(options)}" if options else ""
-    return f"{harm}. {advice}."

@@ -10,7 +10,6 @@ import pandas as pd
 from segreg.errors import SegregError
 from segreg.formula.parser.syntax import quoted
 from segreg.inference.model import Model
-from segreg.report.rules import Rules
 
 OCEAN = 60  # Degrees without a row.
 WORDS = {"lon": {"lon", "lng", "long", "longitude"}, "lat": {"lat", "latitude"}}
@@ -157,7 +156,7 @@ def geographic_axes(model: Model, lon: str | None, lat: str | None) -> tuple[int
 def features_of(model: Model, x: int, y: int, degrees: bool) -> list[dict[str, Any]]:
     """Return a feature for each piece, in the plane of two coordinates."""
     coordinates = model.encoder.coordinates
-    rules, params, features = Rules.of(model), model.fits.params[model.partition.regimes], []
+    rules, params, features = model.rules, model.fits.params[model.partition.regimes], []
     lower, upper = (c.clip(*model.span.T) for c in model.partition.bounds)
     for piece in range(model.partition.n_pieces):
         (west, south), (east, north) = lower[piece, [x, y]].tolist(), upper[piece, [x, y]].tolist()

@@ -50,7 +50,7 @@ def label_remarks(model: Model, piece: int) -> list[str]:
     if model.fits.estimable[piece].all():
         return []
     terms, holds, remarks = np.array(model.encoder.terms), taken_up(model, piece), []
-    share = model.sums.mean[piece, :-1] + model.sums.shift[:-1]
+    share = model.sums.term_means[piece]
     for factor, levels in model.encoder.levels.items():
         names = {f"{factor}[T.{level}]": level for level in levels}
         dummies = np.flatnonzero(np.isin(terms, list(names)) & model.fits.varying)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
+from segreg.formula.rules import interval_text
 from segreg.inference.model import Model
 from segreg.report import tables
-from segreg.report.rules import Rules, interval_text
 
 MOST_LISTED = 12  # Pieces whose rules, sizes and cuts get lines of their own.
 SPELLED = {"_": " ", "&": " and ", "%": " pct", "#": " no. ", "<": " below ", ">": " above "}
@@ -69,7 +69,7 @@ class MakeTables:
         model, lines = self._model, dict[str, Any]()
         if not 1 < model.partition.n_pieces <= MOST_LISTED:
             return lines
-        rules = Rules.of(model)
+        rules = model.rules
         for piece, regime in enumerate(model.partition.regimes):
             lines[f"Piece {piece}"] = _plain(rules.in_words(piece))
             lines[f"Observations in piece {piece}"] = int(model.sizes[piece])

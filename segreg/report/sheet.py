@@ -5,22 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from segreg.estimate.review.weights import COORDINATES
-from segreg.formula.covariance import Covariance
 from segreg.inference.bound import mse_bound
 from segreg.inference.diagnostics.checks import Checks
 from segreg.inference.model import Model
-from segreg.report.allowances import allowance_lines
+from segreg.report.advice import advice_lines
 from segreg.report.coefficients import Table, bend_tables, coefficient_tables
-from segreg.report.correlations import allowed_for, dependence_warnings, verdict_line
-from segreg.report.notes import model_notes
+from segreg.report.correlations import field_lines, verdict_line
 from segreg.report.numbers import count, number
-from segreg.report.parts import paragraph_of
 from segreg.report.statistics import fit_lines
 
 SHOW_ALL_UP_TO = 25
 SHOWN_OF_MANY = 10
-UNEVEN_PVALUE = 1e-4
 LEGEND = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 
 
@@ -52,15 +47,9 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
     quantiles = [format(value, "z" + style) for value in checks.quantiles]
     tables, repeated = coefficient_tables(model, shown.tolist())
     paragraphs = [[LEGEND], fit_lines(model) + _check_lines(model, checks)]
-    paragraphs += filter(None, (paragraph_of(part, model) for part in model.parts))
-    notes = [*repeated, *checks.notes, *model_notes(model, shown.tolist())]
-    advice = [
-        *allowed_for(model, checks.verdict),
-        *_caveats(model),
-        *allowance_lines(model),
-        *_warnings(model, checks),
-    ]
-    paragraphs += filter(None, [advice + [f"Note: {note}" for note in dict.fromkeys(notes)]])
+    if model.field:
+        paragraphs.append(field_lines(model.field, model))
+    paragraphs += filter(None, [advice_lines(model, checks, shown.tolist(), repeated)])
     if len(shown) < pieces:
         paragraphs[0].append(
             f"This shows {len(shown)} of {pieces:,} {model.noun}s, the largest. See them all with "
@@ -101,62 +90,3 @@ def _p(value: float) -> str:
     if math.isnan(value):
         return "NA"
     return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
-
-
-def _warnings(model: Model, checks: Checks) -> list[str]:
-    """Say what the residuals and the fit call for."""
-    lines = [] if checks.exact else dependence_warnings(model, checks.verdict)
-    is_classical = model.covariance == Covariance() and not model.field
-    is_uneven = set(model.call.allowances.weights.uneven) - {COORDINATES}
-    if is_classical and not lines and (is_uneven or checks.equal_variance < UNEVEN_PVALUE):
-        lines.append("The variance is uneven, which these errors ignore. Leave out cov_type.")
-    return lines + [f"Warning: {warning}" for warning in model.warnings]
-
-
-def _kind_of_errors(model: Model) -> str:
-    covariance, kind = model.covariance, model.covariance.kind
-    if kind == "cluster":
-        return "cluster-robust, two-way" if covariance.ways == 2 else "cluster-robust"
-    if kind == "HAC":
-        lags = count(covariance.options["maxlags"], "lag")
-        if not covariance.timed:
-            return f"HAC, {lags} in the data's row order"
-        return f"Newey-West within groups, {lags}" if covariance.ways else f"Driscoll-Kraay, {lags}"
-    if covariance.under(model.options.family, bool(model.encoder.absorbed)).kind != kind:
-        kind = f"HC0, which statsmodels' GLM also gives for {kind}"
-    return f"heteroskedasticity-robust ({kind})"
-
-
-def _allowed_for_in_errors(model: Model) -> list[str]:
-    """Say what the default standard errors allow for, if anything."""
-    (uneven, clusters), causes = model.call.adjustments, []
-    if uneven:
-        causes.append("overdispersion" if model.loss.known_dispersion else "uneven variance (HC3)")
-    if clusters:
-        causes.append(f"coefficients that vary by {clusters} (clustered)")
-    if model.fits.bias is not None:
-        causes.append("the search, since a cut is in doubt")
-    return [f"The standard errors allow for {', and for '.join(causes)}."] if causes else []
-
-
-def _caveats(model: Model) -> list[str]:
-    call, lines = model.call, _allowed_for_in_errors(model)
-    if model.covariance.kind != "nonrobust":
-        lines.append(f"Standard errors: {_kind_of_errors(model)}.")
-        if model.fits.notes:
-            lines.append(
-                f"{count(len(model.fits.notes), 'piece')} cannot support them, and show NA."
-            )
-    if call.search_rows is not None:
-        lines.append(
-            f"Honest inference: {count(call.search_rows, 'row')} chose the rectangles, and the "
-            f"other {model.nobs:,} gave everything above."
-        )
-    elif model.allows_for_search or model.is_unsearched or model.partition.n_pieces == 1:
-        return lines
-    elif model.continuous and not model.options.given:
-        lines.append("The standard errors allow for the bends' places, but not for their number.")
-    else:
-        given = "regimes" if model.options.given else "rectangles"
-        lines.append(f"The p-values take the {given} as given.")
-    return lines

@@ -3,13 +3,15 @@
 import math
 from functools import singledispatch
 
+import numpy as np
+
+from segreg.estimate.effects.fitted import Effects
 from segreg.estimate.losses.base import Loss
 from segreg.estimate.losses.deviance import Deviance
 from segreg.estimate.losses.huber import Huber
+from segreg.inference.coefficients.comparison import wald_test
 from segreg.inference.model import Model
-from segreg.inference.structure.wald import wald_test
 from segreg.report.numbers import count, number
-from segreg.report.parts import heading_lines
 
 
 def fit_lines(model: Model) -> list[str]:
@@ -24,8 +26,10 @@ def fit_lines(model: Model) -> list[str]:
     lines = [f"{pieces} on {count(model.nobs, 'row')}{how}"]
     if model.is_unsearched and model.partition.n_pieces > 1:
         lines.append(str(wald_test(model)))
-    for part in model.parts:
-        lines += heading_lines(part, model)
+    if (effects := model.part(Effects)) and effects.rank:
+        levels = np.add.reduceat(np.isfinite(effects.values), effects.start[:-1]).tolist()
+        pairs = zip(model.encoder.absorbed, levels, strict=True)
+        lines.append("Absorbed: " + ", ".join(f"{name} ({count(k, 'level')})" for name, k in pairs))
     lines += _statistic_lines(model.loss, model)
     reasons = (
         (dropped.missing, f"missing values in {', '.join(dropped.columns)}"),

@@ -115,7 +115,7 @@ def make_diagnostics(rows: Residuals) -> Diagnostics:
     notes, most = [], most_rows(rows.model.partition.axes)
     if rows.model.field:
         notes.append("Tests and influence are those of the whitened rows.")
-    if kind := rows.model.loss.words.tested:
+    if kind := rows.model.distribution.words.tested:
         notes.append(f"Tests use the {kind} residuals, which need not be normal.")
     if rows.is_sample:
         notes.append(

@@ -7,6 +7,7 @@ import pandas as pd
 
 from segreg.errors import SegregError
 from segreg.estimate.effects.fitted import Effects
+from segreg.estimate.fits import TANGLED
 from segreg.formula.data.columns import Kind, conform, kind_of
 from segreg.formula.encoding.encoder import Encoder
 from segreg.formula.encoding.matrix import Coded, column_names
@@ -15,7 +16,6 @@ from segreg.formula.evaluation.interpreter import refusal
 from segreg.formula.evaluation.values import Block
 from segreg.formula.parser.terms import MAX_COLUMNS
 from segreg.inference.model import Model
-from segreg.report.rules import Rules
 
 MOST_SECONDS = 9e12  # Microseconds in 64 bits.
 
@@ -92,11 +92,14 @@ def check_model(model: Model) -> None:
     if (
         bool(encoder.absorbed) != bool(model.n_effects)
         or bool(encoder.locators) != bool(model.field)
-        or (partition.ties is not None and not model.options.regimes)
+        or (partition.has_ties and not model.options.regimes)
         or is_sum != bool(effects and effects.system is not None)
     ):
         raise ValueError("its kind of model does not match its parts")
     _check_counts(model)
+    line = model.ranges.line
+    if line and not (0 <= line.column < len(encoder.terms) and line.rate and partition.axes == 1):
+        raise ValueError("its line is not among its terms")
     lower, upper = partition.bounds
     pending = [(0, np.full(partition.axes, -np.inf), np.full(partition.axes, np.inf))]
     for node, low, high in pending if len(partition.axis) else ():
@@ -123,7 +126,7 @@ def check_model(model: Model) -> None:
             if not abs(coordinate.origin) + np.abs(places).max() < MOST_SECONDS:
                 raise ValueError("a time is out of range")
             coordinate.decode(places)
-    Rules.of(model).table()
+    model.rules.table()
 
 
 def _check_counts(model: Model) -> None:
@@ -133,6 +136,8 @@ def _check_counts(model: Model) -> None:
     degrees = [fits.df_test, fits.df_term]
     is_possible = (
         (fits.df_resid <= nobs).all()
+        and fits.rss.min() >= 0
+        and TANGLED <= fits.baseline.min() <= fits.baseline.max() < len(nobs)
         and model.sizes.min() > 0
         and (np.bincount(model.partition.regimes, model.sizes) == nobs).all()
         and 0 <= fits.restrictions <= fits.estimable.sum()

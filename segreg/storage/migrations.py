@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from segreg.estimate.effects.fitted import balanced_variances
-from segreg.estimate.losses.base import gaussian_likelihood
+from segreg.estimate.final.statistics import FitStatistics
+from segreg.estimate.losses.distributions import gaussian_likelihood
 from segreg.formula.correlation import Term, parse_correlation
 from segreg.formula.encoding.coordinates import DAY
 from segreg.formula.parser.syntax import outline, split_at
 from segreg.formula.parser.terms import parse_formula
-from segreg.storage.statistics import INFINITE
+from segreg.storage.fields import INFINITE, write_fields
+from segreg.storage.schema import STATISTICS, read_sums
 
 Content = dict[str, Any]
 UNSAVED_TEST = (
@@ -182,8 +184,20 @@ def _from_version_6(content: Content) -> Content:
     }
     field = content["field"] and content["field"] | {"weights_scale_field": True}
     pieces = content["pieces"] | {"bias": None}
-    content = content | _with_current_formula(content)
+    content = content | _with_current_formula(content) | {"statistics": _all_statistics(content)}
     return content | {"call": call | changes, "pieces": pieces, "field": field}
+
+
+def _all_statistics(content: Content) -> Content:
+    """Fill in the statistics that a file lacks with those of least squares on its sums."""
+    if content["statistics"].keys() >= STATISTICS.keys():
+        return content["statistics"]
+    pieces, terms = content["pieces"], content["terms"]
+    sums = read_sums(content, len(pieces["nobs"]), len(terms))
+    intercept = terms[0] == "Intercept" and np.allclose(sums.total[:, 0], sums.weight)
+    with np.errstate(all="ignore"):
+        known = FitStatistics.of_sums(sums, sum(pieces["rss"]), intercept, content["has_constant"])
+    return write_fields(known, STATISTICS) | content["statistics"]
 
 
 def _with_current_formula(content: Content) -> Content:

@@ -15,34 +15,67 @@ from segreg.estimate.fits import Fits
 from segreg.estimate.parts import Part
 from segreg.formula.correlation import Term
 from segreg.formula.encoding.encoder import Encoder
-from segreg.storage.values import expect, from_array, texts, to_array
+from segreg.storage.fields import (
+    BOOL,
+    INT,
+    converted,
+    number_tuple,
+    numbers,
+    optional,
+    read_fields,
+    sparse_matrix,
+    write_fields,
+)
+from segreg.storage.values import texts, to_array
 
 Content = Mapping[str, Any]
-
-
-def _from_sparse(matrix: sparse.csr_array) -> dict[str, Any]:
-    entries = matrix.tocoo()
-    return {
-        "row": entries.row.tolist(),
-        "column": entries.col.tolist(),
-        "value": entries.data.tolist(),
-    }
-
-
-def _to_sparse(content: Content, shape: tuple[int, int]) -> sparse.csr_array:
-    size = (len(content["value"]),)
-    at = to_array(content["row"], size, np.intp), to_array(content["column"], size, np.intp)
-    return sparse.csr_array((to_array(content["value"], size), at), shape)
+SCALE = {"origin": numbers("columns"), "extent": numbers("columns")}
+PLACES = {
+    "points": numbers("places", "axes"),
+    "spread": numbers("places", "axes"),
+    "unit": numbers("places", dtype=np.intp),
+    "count": numbers("places"),
+}
+FIELD = {
+    "place": numbers("pairs", dtype=np.intp),
+    "piece": numbers("pairs", dtype=np.intp),
+    "means": numbers("pairs", "columns"),
+    "dummies": sparse_matrix("places", "levels"),
+    "typical": numbers(),
+    "weights_scale_field": BOOL,
+    "noise": numbers(),
+    "gradual": number_tuple(None, np.intp),
+    "dispersion": numbers(),
+    "capped": BOOL,
+}
+_SQUARE = sparse_matrix("levels", "levels")
+EFFECTS = {
+    "values": numbers("absorbed", gaps=True),
+    "rank": INT,
+    "variances": numbers("levels"),
+    "root": converted(numbers(None, "levels"), np.transpose, np.transpose),
+    "means": sparse_matrix("levels", "distinct"),
+    "centre": numbers("distinct"),
+    "system": optional(
+        converted(
+            _SQUARE, sparse.tril, lambda lower: sparse.csr_array(lower + sparse.tril(lower, -1).T)
+        )
+    ),
+    "leaning": optional(sparse_matrix("levels", "distinct")),
+    "null": optional(numbers("all")),
+}
 
 
 def _from_stratum(stratum: Stratum, components: Components) -> dict[str, Any]:
-    arrays = vars(stratum.scale) | {"labels": stratum.labels, "values": stratum.values}
-    for name in ("points", "spread", "unit", "count"):
-        arrays[name] = getattr(stratum.places, name)
-    arrays["ranges"] = components.terms[stratum.terms[0]].ranges
-    arrays["variances"] = np.array([components.terms[term].variance for term in stratum.terms])
-    content = {name: from_array(values) for name, values in arrays.items()}
-    return content | {"terms": [term.text for term in stratum.terms]}
+    return {
+        **write_fields(stratum.scale, SCALE),
+        **write_fields(stratum.places, PLACES),
+        "terms": [term.text for term in stratum.terms],
+        "labels": stratum.labels.tolist(),
+        "values": stratum.values.tolist(),
+        "ranges": components.terms[stratum.terms[0]].ranges.tolist(),
+        "variances": [float(components.terms[term].variance) for term in stratum.terms],
+    }
 
 
 def _to_stratum(
@@ -51,15 +84,10 @@ def _to_stratum(
     """Read a layer, checking all that compiled code or a sparse matrix will take on trust."""
     named = {term.text: term for term in encoder.locators}
     first, *others = terms = tuple(named[text] for text in texts(content["terms"]))
-    columns, size = (len(first.columns),), len(content["count"])
-    scale = Scale(to_array(content["origin"], columns), to_array(content["extent"], columns))
+    size = len(content["count"])
+    scale = Scale(**read_fields(content, SCALE, columns=len(first.columns)))
     axes = int((scale.extent > 0).sum())
-    places = Places(
-        to_array(content["points"], (size, axes)),
-        to_array(content["spread"], (size, axes)),
-        to_array(content["unit"], (size,), np.intp),
-        to_array(content["count"], (size,)),
-    )
+    places = Places(**read_fields(content, PLACES, places=size, axes=axes))
     labels = to_array(content["labels"], (size * len(others),), np.intp)
     values = to_array(content["values"], (0 if is_finest else size,))
     ranges = to_array(content["ranges"], (axes,))
@@ -90,41 +118,20 @@ def _check_ranges(*limits: tuple[Any, float, float]) -> None:
 
 
 def _from_field(field: Field) -> dict[str, Any]:
-    names = "place", "piece", "means", "typical", "noise", "dispersion"
-    return {name: from_array(getattr(field, name)) for name in names} | {
-        "layers": [_from_stratum(stratum, field.components) for stratum in field.strata],
-        "nugget": field.components.nugget,
-        "dummies": _from_sparse(field.dummies),
-        "gradual": list(field.gradual),
-        "capped": field.capped,
-        "weights_scale_field": field.weights_scale_field,
-    }
+    layers = [_from_stratum(stratum, field.components) for stratum in field.strata]
+    return write_fields(field, FIELD) | {"layers": layers, "nugget": field.components.nugget}
 
 
-def _to_field(content: Content, encoder: Encoder, fits: Fits, earlier: list[Part]) -> Field:
-    def number(name: str) -> float:
-        return float(to_array(content[name], ()))
-
+def _to_field(content: Content, encoder: Encoder, fits: Fits) -> Field:
     layers = [_to_stratum(c, encoder, not at) for at, c in enumerate(content["layers"])]
     strata, terms = tuple(s for s, _ in layers), {t: c for _, own in layers for t, c in own.items()}
     if not 0 < sum(len(s.terms) for s in strata) == len(terms) == len(encoder.locators):
         raise ValueError("its field does not match its correlation")
     size, pairs = len(strata[0].places), len(content["place"])
     levels = int(level_starts(encoder)[-1]) + sum(len(stratum.places) for stratum in strata[1:])
-    field = Field(
-        Components(terms, number("nugget")),
-        strata,
-        to_array(content["place"], (pairs,), np.intp),
-        to_array(content["piece"], (pairs,), np.intp),
-        to_array(content["means"], (pairs, len(encoder.terms) + 1)),
-        _to_sparse(content["dummies"], (size, levels)),
-        typical=number("typical"),
-        weights_scale_field=expect(content["weights_scale_field"], bool),
-        noise=number("noise"),
-        gradual=tuple(expect(piece, int) for piece in expect(content["gradual"], list)),
-        dispersion=number("dispersion"),
-        capped=expect(content["capped"], bool),
-    )
+    sizes = {"pairs": pairs, "columns": len(encoder.terms) + 1, "places": size, "levels": levels}
+    components = Components(terms, float(to_array(content["nugget"], ())))
+    field = Field(components, strata, **read_fields(content, FIELD, **sizes))
     _check_ranges(
         (
             np.array([len(stratum.places) for stratum in strata]),
@@ -142,43 +149,21 @@ def _to_field(content: Content, encoder: Encoder, fits: Fits, earlier: list[Part
     return field
 
 
-def _from_effects(effects: Effects) -> dict[str, Any]:
-    names = "values", "variances", "centre"
-    content = {name: from_array(getattr(effects, name)) for name in names}
-    root, means = from_array(effects.root.T), _from_sparse(effects.means)
-    system = None if effects.system is None else _from_sparse(sparse.tril(effects.system))
-    return content | {
-        "rank": int(effects.rank),
-        "root": root,
-        "means": means,
-        "system": system,
-        "leaning": None if effects.leaning is None else _from_sparse(effects.leaning),
-        "null": None if effects.null is None else from_array(effects.null),
+def _to_effects(content: Content, encoder: Encoder, fits: Fits, field: Field | None) -> Effects:
+    start, distinct = level_starts(encoder), int(fits.slots.max()) + 1
+    absorbed = levels = int(start[-1])
+    if field:  # The random levels follow the absorbed ones.
+        levels = (
+            field.dummies.shape[1] if field.has_places else max(len(content["variances"]), absorbed)
+        )
+    sizes = {
+        "absorbed": absorbed,
+        "levels": levels,
+        "distinct": distinct,
+        "all": absorbed + distinct,
     }
-
-
-def _to_effects(content: Content, encoder: Encoder, fits: Fits, earlier: list[Part]) -> Effects:
-    start, slots = level_starts(encoder), int(fits.slots.max()) + 1
-    absorbed, system = int(start[-1]), None
-    levels = next((p.dummies.shape[1] for p in earlier if isinstance(p, Field)), absorbed)
-    if any(isinstance(part, Field) and not part.has_places for part in earlier):
-        levels = max(len(content["variances"]), absorbed)
-    if content["system"] is not None:
-        lower = _to_sparse(content["system"], (levels, levels))
-        system = sparse.csr_array(lower + sparse.tril(lower, -1).T)
-    effects = Effects(
-        start,
-        to_array(content["values"], (absorbed,), gaps=True),
-        expect(content["rank"], int),
-        to_array(content["variances"], (levels,)),
-        to_array(content["root"], (len(content["root"]), levels)).T,
-        _to_sparse(content["means"], (levels, slots)),
-        to_array(content["centre"], (slots,)),
-        system,
-        None if content["leaning"] is None else _to_sparse(content["leaning"], (levels, slots)),
-        None if content["null"] is None else to_array(content["null"], (absorbed + slots,)),
-    )
-    if set(content) != set(vars(effects)) - {"start"}:
+    effects = Effects(start, **read_fields(content, EFFECTS, **sizes))
+    if set(content) != set(EFFECTS):
         raise ValueError("its effects have parts that this version lacks")
     if not levels or not np.diff(start).all() or not bool(absorbed) <= effects.rank <= absorbed:
         raise ValueError("its absorbed effects do not match their levels")
@@ -188,29 +173,22 @@ def _to_effects(content: Content, encoder: Encoder, fits: Fits, earlier: list[Pa
     return effects
 
 
-WRITERS: dict[type[Part], Any] = {
-    Field: ("field", _from_field),
-    Effects: ("effects", _from_effects),
-}
-READERS = {"field": _to_field, "effects": _to_effects}
-"""In the order in which a model holds them."""
-
-
 def encode(parts: tuple[Part, ...]) -> dict[str, Any]:
-    """Write each part under the name of its kind."""
-    content: dict[str, Any] = dict.fromkeys(READERS)
-    for part in parts:
-        name, write = WRITERS[type(part)]
-        content[name] = write(part)
-    return content
+    """Write any field and any effects, each under its own key."""
+    field = next((_from_field(part) for part in parts if isinstance(part, Field)), None)
+    effects = next(
+        (write_fields(part, EFFECTS) for part in parts if isinstance(part, Effects)), None
+    )
+    return {"field": field, "effects": effects}
 
 
 def decode(content: Content, encoder: Encoder, fits: Fits) -> tuple[Part, ...]:
-    """Read the parts."""
-    if fits.joint is None and any(content[name] is not None for name in READERS):
+    """Read any field and any effects, in the order in which a model holds them."""
+    field = effects = None
+    if content["field"] is not None:
+        field = _to_field(content["field"], encoder, fits)
+    if content["effects"] is not None:
+        effects = _to_effects(content["effects"], encoder, fits, field)
+    if fits.joint is None and (field or effects):
         raise ValueError("its parts do not match its pieces")
-    parts: list[Part] = []
-    for name, read in READERS.items():
-        if content[name] is not None:
-            parts.append(read(content[name], encoder, fits, parts))
-    return tuple(parts)
+    return tuple(filter(None, (field, effects)))

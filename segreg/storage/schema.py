@@ -12,7 +12,7 @@ import numpy as np
 
 from segreg.estimate.effects.fitted import Effects
 from segreg.estimate.final.statistics import FitStatistics
-from segreg.estimate.fits import TANGLED, Fits
+from segreg.estimate.fits import Fits
 from segreg.estimate.parts import Part
 from segreg.estimate.review.allowances import Allowances, Inflation
 from segreg.estimate.review.weights import SearchWeights
@@ -30,12 +30,125 @@ from segreg.inference.model import Adjustments, Call, Model
 from segreg.inference.ranges import Line, Ranges
 from segreg.report.sheet import make_sheet
 from segreg.search.settings import Settings
-from segreg.storage import formulas, parts, statistics
+from segreg.storage import formulas, parts
 from segreg.storage.consistency import check_model
-from segreg.storage.values import expect, from_array, texts, to_array
+from segreg.storage.fields import (
+    BOOL,
+    INT,
+    STATISTIC,
+    TEXT,
+    TEXT_BY_PIECE,
+    TEXTS,
+    Codec,
+    keyed,
+    number_tuple,
+    numbers,
+    one_of,
+    optional,
+    plain,
+    read_fields,
+    record,
+    write_fields,
+)
+from segreg.storage.values import expect, texts, to_array
 
-COUNTS = ("max_pieces", "min_size", "stop", "k", "n_pieces", "ample")
-TESTS = ("normality", "equal_variance", "equal_variance_in_space")
+# Shapes are in regimes k, terms p, the columns of [X y], distinct coefficients, cuts and axes.
+SUMS = {
+    "nobs": numbers("k", dtype=np.int64),
+    "weight": numbers("k"),
+    "total": numbers("k", "columns"),
+    "factor": numbers("k", "columns", "columns"),
+    "plain_factor": optional(numbers("k", "columns", "columns")),
+}
+ALL_SUMS = {"shift": numbers("columns"), "log_weight": numbers()}
+ESTIMATES = {
+    "estimable": numbers("k", "p", dtype=bool),
+    "coefficients": numbers("k", "p"),
+    "rss": numbers("k"),
+    "df_resid": numbers("k"),
+    "inverse": numbers("k", "p", "p"),
+    "spread": keyed("spread", numbers("k", "p", "p", gaps=True)),
+    "df_test": numbers("k", gaps=True),
+    "notes": TEXT_BY_PIECE,
+    "joint": optional(numbers("distinct", "distinct")),
+    "df_term": optional(numbers("k", "p", gaps=True)),
+    "scale": optional(numbers("k", gaps=True)),
+    "against": keyed("baseline", optional(numbers("k", "p", dtype=np.intp))),
+    "bias": optional(numbers("k", "p")),
+}
+SHRUNK = {
+    "coefficients": keyed("shrunk", numbers("k", "p")),
+    "leverage_root": keyed("shrunk_reach", numbers("k", "p", "p", gaps=True)),
+}
+CUTS = {
+    "axis": numbers("cuts", dtype=np.intp),
+    "position": numbers("cuts"),
+    "children": numbers("cuts", 2, dtype=np.intp),
+    "gap": numbers("cuts", 2),
+}
+STATISTICS = {
+    **dict.fromkeys(("deviance", "unexplained", "null", "one_piece", "llf"), STATISTIC),
+    **dict.fromkeys(("sigma", "bias", "levelled", "within"), STATISTIC),
+    "pooled": numbers("p"),
+    "one_piece_rank": INT,
+    "typical": numbers("k"),
+    "rates": optional(numbers("k")),
+    "runaways": TEXT_BY_PIECE,
+}
+MODEL = {
+    "sizes": numbers("pieces", dtype=np.int64),
+    "statistics": record(FitStatistics, STATISTICS),
+    "extent": numbers("axes", 3),
+    "has_constant": BOOL,
+}
+RANGES = {
+    "trends": numbers("p", 2, gaps=True),
+    "voids": numbers("axes", 2, gaps=True),
+    "line": optional(
+        Codec(list, lambda v, _: Line(expect(v[0], int), *to_array(v[1:], (2,)).tolist()))
+    ),
+}
+DROPPED = {"missing": INT, "zero_weight": INT, "columns": TEXTS, "separated": INT}
+CALL = {
+    "text": TEXT,
+    "dropped": record(Dropped, DROPPED),
+    "distinct": number_tuple("axes", np.int64),
+    "search_rows": optional(INT),
+    "on_dask": BOOL,
+    "converged": BOOL,
+    "adjustments": record(Adjustments, {"uneven": BOOL, "clusters": optional(TEXT)}),
+}
+OPTIONS = {"loss": one_of(LOSSES), "continuous": BOOL, "flat": one_of(FLAT), "regimes": BOOL}
+COVARIANCE = {
+    "kind": keyed("cov_type", one_of(KINDS)),
+    "options": keyed("cov_kwds", plain(dict)),
+    "ways": keyed("cov_ways", INT),
+    "timed": keyed("cov_timed", BOOL),
+    "is_default": keyed("cov_default", BOOL),
+}
+COUNT = Codec(lambda count: count or None, lambda value, _: expect(value, int, True) or 0)
+SEARCH = {
+    **dict.fromkeys(("max_pieces", "stop", "k", "n_pieces"), optional(INT)),
+    "min_size": COUNT,
+    "ample": COUNT,
+    "method": TEXT,
+    "penalty": numbers(),
+    "sigma": optional(numbers()),
+}
+SEARCH_WEIGHTS = {
+    "uneven": TEXTS,
+    "heavy_tailed": BOOL,
+}  # The rows' own are of no use without them.
+VERDICT = {"correlation": STATISTIC, "pvalue": STATISTIC, "remedy": TEXT}
+CHECKS = {
+    **dict.fromkeys(("normality", "equal_variance", "equal_variance_in_space"), STATISTIC),
+    "quantiles": number_tuple(5),
+    "verdict": keyed("dependence", record(Verdict, VERDICT)),
+    "exact": BOOL,
+    "nobs": INT,
+    "notes": TEXTS,
+    "bends": numbers(None, 3, gaps=True),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,180 +172,88 @@ def without_rows(model: Model) -> Model:
 
 
 def encode(saved: Saved) -> dict[str, Any]:
-    """Return plain lists and dicts."""
-    model, checks, allowances = saved.model, saved.checks, saved.model.call.allowances
-    call, sums, fits, partition = model.call, model.sums, model.fits, model.partition
-    structure = model.options.correlation
+    """Return a model as plain lists and dicts."""
+    model, options, allowances = saved.model, saved.model.options, saved.model.call.allowances
     guiding = allowances.correlation.terms if allowances.correlation else ()
-    arrays = {
-        "nobs": sums.nobs,
-        "weight": sums.weight,
-        "total": sums.total,
-        "factor": sums.factor,
-        "estimable": fits.estimable.astype(int),
-        "coefficients": fits.coefficients,
-        "shrunk": saved.shrunk.coefficients,
-        "shrunk_reach": saved.shrunk.leverage_root,
-        "rss": fits.rss,
-        "inverse": fits.inverse,
-        "spread": fits.spread,
-        "df_test": fits.df_test,
-        "df_resid": fits.df_resid.astype(float),
-        "plain_factor": sums.plain_factor,
-        "scale": fits.scale,
-        "joint": fits.joint,
-        "df_term": fits.df_term,
-        "baseline": fits.against,
-        "bias": fits.bias,
+    call = {
+        **write_fields(model.call, CALL),
+        **write_fields(options, OPTIONS),
+        **write_fields(options.covariance, COVARIANCE),
+        "search": write_fields(options.search, SEARCH),
+        "seed": options.search.seed,
+        "given": options.given,
+        "names_nugget": bool(options.correlation and options.correlation.names_nugget),
+        "allowances": {
+            **write_fields(allowances.weights, SEARCH_WEIGHTS),
+            "inflation": list(allowances.inflation),
+            "factor": allowances.factor,
+            "terms": [[list(term.columns), list(term.by)] for term in guiding],
+        },
     }
-    by_piece = {name: None if a is None else from_array(a) for name, a in arrays.items()}
-    return formulas.encode(model.encoder) | {
-        "call": {
-            "text": call.text,
-            "search": _from_search(model.options.search),
-            "allowances": {
-                "inflation": list(allowances.inflation),
-                "factor": allowances.factor,
-                "terms": [[list(term.columns), list(term.by)] for term in guiding],
-                "uneven": list(allowances.weights.uneven),
-                "heavy_tailed": allowances.weights.heavy_tailed,
-            },
-            "loss": model.options.loss,
-            "continuous": model.continuous,
-            "flat": model.options.flat,
-            "given": model.options.given,
-            "regimes": model.options.regimes,
-            "names_nugget": bool(structure and structure.names_nugget),
-            "cov_type": model.covariance.kind,
-            "cov_kwds": model.covariance.options,
-            "cov_ways": model.covariance.ways,
-            "cov_timed": model.covariance.timed,
-            "cov_default": model.covariance.is_default,
-            "adjustments": call.adjustments._asdict(),
-            "distinct": list(call.distinct),
-            "seed": model.options.search.seed,
-            "dropped": vars(call.dropped) | {"columns": list(call.dropped.columns)},
-            "search_rows": call.search_rows,
-            "on_dask": call.on_dask,
-            "converged": call.converged,
-        },
-        "cuts": {
-            name: from_array(getattr(partition, name))
-            for name in ("axis", "position", "children", "gap")
-        },
-        "pieces": by_piece | {"notes": [[piece, note] for piece, note in fits.notes.items()]},
-        "regimes": from_array(partition.regimes),
-        "sizes": from_array(model.sizes),
-        "restrictions": fits.restrictions,
-        "line": model.ranges.line and list(model.ranges.line),
-        "shift": from_array(sums.shift),
-        "log_weight": sums.log_weight,
-        "extent": from_array(model.extent),
-        "has_constant": model.has_constant,
-        "trends": from_array(model.ranges.trends),
-        "voids": from_array(model.ranges.voids),
-        "statistics": statistics.encode(model.statistics),
+    return {
+        **formulas.encode(model.encoder),
+        **write_fields(model, MODEL),
+        **write_fields(model.ranges, RANGES),
+        **write_fields(model.sums, ALL_SUMS),
         **parts.encode(model.parts),
-        "residuals": {name: from_array(getattr(checks, name)) for name in ("quantiles", *TESTS)}
-        | {
-            "exact": checks.exact,
-            "bends": from_array(np.where(np.isfinite(checks.bends), checks.bends, np.nan)),
-            "nobs": checks.nobs,
-            "notes": list(checks.notes),
-            "dependence": {
-                "correlation": from_array(checks.verdict.correlation),
-                "pvalue": from_array(checks.verdict.pvalue),
-                "remedy": checks.verdict.remedy,
-            },
-        },
+        "call": call,
+        "cuts": write_fields(model.partition, CUTS),
+        "regimes": model.partition.regimes.tolist(),
+        "restrictions": model.fits.restrictions,
+        "pieces": write_fields(model.sums, SUMS)
+        | write_fields(model.fits, ESTIMATES)
+        | write_fields(saved.shrunk, SHRUNK),
+        "residuals": write_fields(saved.checks, CHECKS),
     }
-
-
-def _from_search(search: Settings) -> dict[str, Any]:
-    counts = {name: getattr(search, name) or None for name in COUNTS}
-    return counts | {"method": search.method, "penalty": search.penalty, "sigma": search.sigma}
 
 
 def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> Saved:
     """Rebuild a model, checking every type and shape."""
     encoder = formulas.decode(content, variables)
-    partition = _partition(content["cuts"], len(encoder.coordinates))
-    regimes = to_array(content["regimes"], (partition.n_pieces,), np.int32)
-    partition = partition.with_regimes(regimes)
-    if (partition.regimes != regimes).any():
-        raise ValueError("its regimes are out of order")
-    pieces, k, p = content["pieces"], partition.n_regimes, len(encoder.terms)
-    square, slots = (k, p + 1, p + 1), k * p - (k - 1) * len(encoder.shared)
-    sums = Sums(
-        to_array(content["shift"], (p + 1,)),
-        to_array(pieces["nobs"], (k,), np.int64),
-        to_array(pieces["weight"], (k,)),
-        to_array(pieces["total"], (k, p + 1)),
-        to_array(pieces["factor"], square),
-        None if pieces["plain_factor"] is None else to_array(pieces["plain_factor"], square),
-        float(to_array(content["log_weight"], ())),
-    )
-    estimable = to_array(pieces["estimable"], (k, p), bool)
+    partition, pieces = _partition(content, len(encoder.coordinates)), content["pieces"]
+    k, p = partition.n_regimes, len(encoder.terms)
+    sizes = {"k": k, "p": p, "columns": p + 1, "distinct": k * p - (k - 1) * len(encoder.shared)}
+    sizes |= {"axes": partition.axes, "pieces": partition.n_pieces}
+    sums = read_sums(content, k, p)
     fits = Fits(
         sums.shift,
-        estimable,
-        to_array(pieces["coefficients"], (k, p)),
-        to_array(pieces["rss"], (k,)),
-        to_array(pieces["df_resid"], (k,)),
-        to_array(pieces["inverse"], (k, p, p)),
-        to_array(pieces["spread"], (k, p, p), gaps=True),
-        to_array(pieces["df_test"], (k,), gaps=True),
-        {expect(piece, int): expect(note, str) for piece, note in pieces["notes"]},
-        encoder.shared,
-        None if pieces["joint"] is None else to_array(pieces["joint"], (slots, slots)),
-        None if pieces["df_term"] is None else to_array(pieces["df_term"], (k, p), gaps=True),
-        None if pieces["scale"] is None else to_array(pieces["scale"], (k,), gaps=True),
-        None if pieces["baseline"] is None else to_array(pieces["baseline"], (k, p), np.intp),
-        expect(content["restrictions"], int),
-        None if pieces["bias"] is None else to_array(pieces["bias"], (k, p)),
+        shared=encoder.shared,
+        restrictions=expect(content["restrictions"], int),
+        **read_fields(pieces, ESTIMATES, **sizes),
     )
-    if not TANGLED <= fits.baseline.min() <= fits.baseline.max() < k:
-        raise ValueError("a coefficient is the difference from no piece")
-    if sums.nobs.min() < 1 or sums.weight.min() <= 0 or fits.rss.min() < 0:
-        raise ValueError("a piece has no rows, or a negative sum of squares")
-    extent = to_array(content["extent"], (partition.axes, 3))
-    has_constant = expect(content["has_constant"], bool)
-    ranges = Ranges(
-        to_array(content["trends"], (p, 2), gaps=True),
-        to_array(content["voids"], (partition.axes, 2), gaps=True),
-        None if content["line"] is None else _line(content["line"], encoder),
-    )
-    call = _call(content["call"], partition.axes)
-    with np.errstate(all="ignore"):
-        least_squares = FitStatistics.of_sums(sums, fits, encoder.intercept, has_constant)
+    call = content["call"]
     model = Model(
-        call,
-        _options(content, encoder),
-        encoder,
-        partition,
-        to_array(content["sizes"], (partition.n_pieces,), np.int64),
-        sums,
-        fits,
-        statistics.decode(content["statistics"], least_squares),
-        parts.decode(content, encoder, fits),
-        extent,
-        has_constant,
-        ranges,
+        call=Call(allowances=_allowances(call["allowances"]), **read_fields(call, CALL, **sizes)),
+        options=_options(call, encoder),
+        encoder=encoder,
+        partition=partition,
+        sums=sums,
+        fits=fits,
+        parts=parts.decode(content, encoder, fits),
+        ranges=Ranges(**read_fields(content, RANGES, **sizes)),
+        **read_fields(content, MODEL, **sizes),
     )
     check_model(model)
-    leverage_root = to_array(pieces["shrunk_reach"], (k, p, p), gaps=True)
-    shrunk = Shrunk(to_array(pieces["shrunk"], (k, p)), leverage_root)
-    saved = Saved(model, _checks(content["residuals"]), shrunk)
+    checks = Checks(**read_fields(content["residuals"], CHECKS))
     with np.errstate(all="ignore"):
-        make_sheet(model, saved.checks, None)  # It reads nearly everything, so faults show now.
-    return saved
+        make_sheet(model, checks, None)  # It reads nearly everything, so faults show now.
+    return Saved(model, checks, Shrunk(**read_fields(pieces, SHRUNK, **sizes)))
 
 
-def _partition(cuts: Mapping[str, Any], axes: int) -> Partition:
-    """Check that the cuts form a tree; compiled code follows them without looking."""
-    size = len(cuts["axis"])
-    axis = to_array(cuts["axis"], (size,), np.intp)
-    children = to_array(cuts["children"], (size, 2), np.intp)
+def read_sums(content: Mapping[str, Any], k: int, p: int) -> Sums:
+    """Read the sums of k regimes of p terms."""
+    by_piece = read_fields(content["pieces"], SUMS, k=k, columns=p + 1)
+    sums = Sums(**by_piece, **read_fields(content, ALL_SUMS, columns=p + 1))
+    if sums.nobs.min() < 1 or sums.weight.min() <= 0:
+        raise ValueError("a piece has no rows")
+    return sums
+
+
+def _partition(content: Mapping[str, Any], axes: int) -> Partition:
+    """Read the cuts, and check that they form a tree, since compiled code will trust it."""
+    size = len(content["cuts"]["axis"])
+    cuts = read_fields(content["cuts"], CUTS, cuts=size)
+    axis, children = cuts["axis"], cuts["children"]
     inner, leaves = children >= 0, np.unique(~children[children < 0])
     if (
         ((axis < 0) | (axis >= axes)).any()
@@ -241,102 +262,34 @@ def _partition(cuts: Mapping[str, Any], axes: int) -> Partition:
         or not np.array_equal(leaves, np.arange(len(leaves)))
     ):
         raise ValueError("its cuts do not form a tree")
-    position, gap = to_array(cuts["position"], (size,)), to_array(cuts["gap"], (size, 2))
-    return Partition(axes, axis, position, children, gap)
-
-
-def _line(content: Any, encoder: Encoder) -> Line:
-    line = Line(expect(content[0], int), *to_array(content[1:], (2,)).tolist())
-    if not 0 <= line.column < len(encoder.terms) or not line.rate or len(encoder.coordinates) > 1:
-        raise ValueError("its line is not among its terms")
-    return line
-
-
-def _search(search: Mapping[str, Any], seed: int) -> Settings:
-    counts: dict[str, Any] = {
-        name: expect(search[name], int) for name in COUNTS if search[name] is not None
-    }
-    sigma = None if search["sigma"] is None else float(to_array(search["sigma"], ()))
-    penalty = float(to_array(search["penalty"], ()))
-    return Settings(
-        expect(search["method"], str), penalty=penalty, sigma=sigma, seed=seed, **counts
-    )
-
-
-def _call(call: Mapping[str, Any], axes: int) -> Call:
-    dropped, adjusted = call["dropped"], call["adjustments"]
-    return Call(
-        expect(call["text"], str),
-        _allowances(call["allowances"]),
-        Dropped(
-            expect(dropped["missing"], int),
-            expect(dropped["zero_weight"], int),
-            texts(dropped["columns"]),
-            expect(dropped["separated"], int),
-        ),
-        tuple(to_array(call["distinct"], (axes,), np.int64).tolist()),
-        expect(call["search_rows"], int, True),
-        expect(call["on_dask"], bool),
-        expect(call["converged"], bool),
-        Adjustments(expect(adjusted["uneven"], bool), expect(adjusted["clusters"], str, True)),
-    )
+    regimes = to_array(content["regimes"], (max(len(leaves), 1),), np.int32)
+    partition = Partition(axes, regimes=regimes, **cuts)
+    if (partition.with_regimes(regimes).regimes != regimes).any():
+        raise ValueError("its regimes are out of order")
+    return partition
 
 
 def _allowances(content: Mapping[str, Any]) -> Allowances:
-    """Read all but the rows' weights, which mean nothing without the rows."""
     inflation = Inflation(*to_array(content["inflation"], (3,)).tolist())
-    weights = SearchWeights(texts(content["uneven"]), expect(content["heavy_tailed"], bool))
     if not 1 <= inflation.slopes <= inflation.level or inflation.discount <= 0:
         raise ValueError("its search's allowances are out of range")
     terms = tuple(Term.of(texts(columns), texts(by)) for columns, by in content["terms"])
+    weights = SearchWeights(**read_fields(content, SEARCH_WEIGHTS))
     guide = Structure(AUTO, terms) if terms else None
     return Allowances(inflation, expect(content["factor"], str, True), weights, guide)
 
 
-def _options(content: Mapping[str, Any], encoder: Encoder) -> Options:
-    call, structure = content["call"], None
+def _options(call: Mapping[str, Any], encoder: Encoder) -> Options:
+    structure = None
     if encoder.correlation and encoder.locators:
         terms, names_nugget = tuple(encoder.locators), expect(call["names_nugget"], bool)
         structure = Structure(encoder.correlation.text, terms, names_nugget)
-    covariance = Covariance(
-        KINDS[KINDS.index(call["cov_type"])],
-        expect(call["cov_kwds"], dict),
-        expect(call["cov_ways"], int),
-        expect(call["cov_timed"], bool),
-        expect(call["cov_default"], bool),
-    )
     return Options(
-        search=_search(call["search"], expect(call["seed"], int)),
+        search=Settings(seed=expect(call["seed"], int), **read_fields(call["search"], SEARCH)),
         correlation=structure,
         family=encoder.family,
-        loss=LOSSES[LOSSES.index(call["loss"])],
-        continuous=expect(call["continuous"], bool),
-        flat=FLAT[FLAT.index(call["flat"])],
         cuts={} if expect(call["given"], bool) else None,
-        regimes=expect(call["regimes"], bool),
-        covariance=covariance,
+        covariance=Covariance(**read_fields(call, COVARIANCE)),
         honest=call["search_rows"] is not None,
-    )
-
-
-def _checks(checks: Mapping[str, Any]) -> Checks:
-    def statistic(value: Any) -> float:
-        return float(to_array(value, (), gaps=True))
-
-    found = checks["dependence"]
-    normality, in_terms, in_space = (statistic(checks[name]) for name in TESTS)
-    return Checks(
-        tuple(to_array(checks["quantiles"], (5,)).tolist()),
-        normality,
-        in_terms,
-        in_space,
-        Verdict(
-            statistic(found["correlation"]),
-            statistic(found["pvalue"]),
-            expect(found["remedy"], str),
-        ),
-        expect(checks["exact"], bool),
-        expect(checks["nobs"], int),
-        texts(checks["notes"]),
-        to_array(checks["bends"], (len(checks["bends"]), 3), gaps=True),
+        **read_fields(call, OPTIONS),
     )

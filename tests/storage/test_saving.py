@@ -84,7 +84,9 @@ def test_an_old_verdict_without_its_statistic_is_kept(tmp_path):
     (tmp_path / "old.json").write_text(
         json.dumps(document | {"sha256": checksum(document["model"])})
     )
-    assert "Independence: clearly dependent\n" in str(segreg.load(tmp_path / "old.json").summary())
+    assert "A test whose statistic was not saved" in str(
+        segreg.load(tmp_path / "old.json").summary()
+    )
 
 
 def test_the_file_holds_no_rows_and_says_so(tmp_path):

@@ -110,7 +110,7 @@ class BoxFit(Fit):
 
     def at(self, partition: Partition, values: list[Array]) -> "BoxFit":
         """Fit a partition, given each axis's distinct values."""
-        return self.retiled(*partition.in_ranks(values), partition.ties)
+        return self.retiled(*partition.in_ranks(values), partition.regimes)
 
     def retiled(self, lower: Array, upper: Array, regimes: Array | None = None) -> "BoxFit":
         """Fit other boxes, of which flat ones are left out. By default none are tied."""

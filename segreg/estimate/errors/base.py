@@ -15,7 +15,7 @@ from segreg.runtime.jit import Array
 if TYPE_CHECKING:
     from segreg.estimate.effects.levels import Levels
     from segreg.estimate.errors.correlated import Correlated
-    from segreg.estimate.field.sites import Sites
+    from segreg.estimate.field.pseudo import GaussianRows
 
 BLOCK_NUMBERS = 2_000_000
 ANNIHILATED = 1e-6  # Of a column's largest value.
@@ -52,7 +52,7 @@ class Errors(ABC):
         return None
 
     @property
-    def working(self) -> "Sites | None":
+    def working(self) -> "GaussianRows | None":
         """A family's working rows, if these are their correlated errors."""
         return self.correlation.sites if self.correlation else None
 

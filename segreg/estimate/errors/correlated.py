@@ -11,7 +11,7 @@ from segreg.estimate.effects.levels import RandomLevels
 from segreg.estimate.errors.base import BLOCK_NUMBERS, BaseErrors
 from segreg.estimate.field.components import Components
 from segreg.estimate.field.precision import Precision, label_rows
-from segreg.estimate.field.sites import Sites
+from segreg.estimate.field.pseudo import GaussianRows
 from segreg.linalg.gram import Gram, PieceRows
 from segreg.linalg.sparse import scale_rows, to_dense
 from segreg.runtime.jit import Array
@@ -27,7 +27,7 @@ class Correlated(BaseErrors):
     components: Components
     random: RandomLevels | None = None
     """Those of any coarser terms, which `Mixed` adds to these errors."""
-    sites: Sites | None = None
+    sites: GaussianRows | None = None
     """In a family: the working rows that these are the errors of."""
     dispersion: float = 1.0
     """How many times more the coefficients vary within pieces than the errors explain."""
@@ -48,7 +48,7 @@ class Correlated(BaseErrors):
     @property
     def has_known_scale(self) -> bool:
         """Whether these are the working rows of a family that has no dispersion."""
-        return self.sites is not None and self.sites.loss.known_dispersion
+        return self.sites is not None and self.sites.known_dispersion
 
     def diagonal(self) -> Array:
         """Return that of Q."""

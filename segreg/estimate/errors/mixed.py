@@ -5,7 +5,6 @@ for H = D'BD + P. Absorbed effects are levels with no penalty. None of this is a
 a few neighbours cannot stand for an effect that many rows share.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,8 +17,9 @@ from segreg.estimate.effects.levels import Levels
 from segreg.estimate.errors.base import BLOCK_NUMBERS, Errors
 from segreg.estimate.errors.correlated import Correlated
 from segreg.estimate.errors.profiled import Profiled
+from segreg.estimate.errors.projected import Projected
 from segreg.linalg.cholesky import Triangle, cholesky, cholesky_like, is_better_dense
-from segreg.linalg.gram import Gram, PieceRows
+from segreg.linalg.gram import PieceRows
 from segreg.linalg.sparse import to_dense
 from segreg.runtime.jit import Array, as_argument, kernel, unsigned
 from segreg.runtime.workers import blocks
@@ -79,16 +79,11 @@ class Crossing:
 
 
 @dataclass(frozen=True, eq=False)
-class Mixed(Errors):
+class Mixed(Projected):
     """`crossing` may come from other errors that differ only in the penalty."""
 
     base: Correlated
     crossing: Crossing
-
-    @property
-    def weights(self) -> Array:  # type: ignore[override]
-        """Those of the finest term and the nugget."""
-        return self.base.weights
 
     @property
     def rank(self) -> int:
@@ -99,21 +94,6 @@ class Mixed(Errors):
     def levels(self) -> Levels | None:
         """Those of the absorbed effects."""
         return self.crossing.absorbed.levels if self.crossing.absorbed else None
-
-    @property
-    def correlation(self) -> Correlated:
-        """The finest term, with the random levels."""
-        return self.base
-
-    @property
-    def inflation(self) -> float:
-        """That of the finest term."""
-        return self.base.inflation
-
-    @property
-    def has_known_scale(self) -> bool:
-        """As for the finest term."""
-        return self.base.has_known_scale
 
     @cached_property
     def log_volume(self) -> float:
@@ -171,34 +151,11 @@ class Mixed(Errors):
         base, absorbed = self.base.take(rows), self.crossing.absorbed
         return Mixed(base, Crossing(base, absorbed and absorbed.take(rows)))
 
-    def effects_of(self, values: Array) -> Array:
-        """Return the effects of all levels that some values lead one to expect."""
-        return self.factor.solve(self.crossing.products.T @ values)
-
     def effects_in(self, values: Array) -> Array | float:
         """Return, by row, the part of some values that absorbed effects explain."""
         if self.levels is None:
             return 0.0
         return self.levels.matrix @ self.effects_of(values)[: self.levels.size]
-
-    def _taken_out(self, totals: Array) -> Array:
-        return self._halfway.backward(self.factor.forward(totals))
-
-    def decorrelate(self, values: Array) -> Array:
-        """Return values whose errors are independent, and still have their weights."""
-        crossing = self.crossing
-        effects = self._taken_out(crossing.products.T @ values)
-        return self.base.decorrelate(values - crossing.dummies @ effects)
-
-    def whiten_transposed(self, values: Array) -> Array:
-        """Return W'v."""
-        result, crossing = self.base.whiten_transposed(values), self.crossing
-        effects = self.factor.backward(self._halfway.forward(crossing.dummies.T @ result))
-        return result - crossing.products @ effects
-
-    def times(self, values: Array) -> Array:
-        """Return Qv."""
-        return self.base.times(values) - self.crossing.products @ self.effects_of(values)
 
     def diagonal(self) -> Array:
         """Return that of Q. With many levels, their part of it is estimated from random signs."""
@@ -233,18 +190,24 @@ class Mixed(Errors):
             column -= own
         return result
 
-    def gram(self, rows: PieceRows) -> Gram:
-        """Return the cross products of what the effects leave."""
-        explained = self.factor.forward(self.crossing.totals(rows))
-        return self.base.gram(rows).less(explained.T @ explained)
+    @property
+    def dummies(self) -> sparse.csr_array:
+        return self.crossing.dummies
 
-    def whitened_blocks(
-        self, matrix: sparse.csr_array, combinations: Array
-    ) -> Iterator[tuple[slice, Array]]:
-        """Yield `W @ matrix @ combinations`, in runs of rows."""
-        effects = self._taken_out(to_dense(self.crossing.products.T @ matrix) @ combinations)
-        both = sparse.hstack([matrix, self.crossing.dummies], format="csr")
-        return self.base.whitened_blocks(both, np.vstack([combinations, -effects]))
+    def totals(self, values: Any) -> Array:
+        return self.crossing.products.T @ values
+
+    def solve(self, totals: Array) -> Array:
+        return self.factor.solve(totals)
+
+    def whitening_effects(self, totals: Array, transposed: bool = False) -> Array:
+        if transposed:
+            return self.factor.backward(self._halfway.forward(totals))
+        return self._halfway.backward(self.factor.forward(totals))
+
+    def explained(self, rows: PieceRows) -> Array:
+        root = self.factor.forward(self.crossing.totals(rows))
+        return root.T @ root
 
     def effects_leverage(self) -> Array | float:
         """Return each row's leverage on the absorbed effects, as if its errors were independent."""

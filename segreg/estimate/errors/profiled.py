@@ -1,18 +1,18 @@
 """Errors from which absorbed effects are profiled out."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from segreg.estimate.effects.absorber import Absorber
 from segreg.estimate.effects.levels import Levels
-from segreg.estimate.errors.base import BLOCK_NUMBERS, BaseErrors, Errors, running_projection
-from segreg.estimate.errors.correlated import Correlated
+from segreg.estimate.errors.base import BLOCK_NUMBERS, running_projection
+from segreg.estimate.errors.projected import Projected
 from segreg.geometry.ranks import group
-from segreg.linalg.gram import Gram, PieceRows
+from segreg.linalg.gram import PieceRows
 from segreg.linalg.sparse import scale_rows
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import blocks
@@ -21,18 +21,12 @@ SCAN_NUMBERS = 10_000_000  # Rows times effects times columns, for an exact scan
 
 
 @dataclass(frozen=True, eq=False)
-class Profiled(Errors):
+class Profiled(Projected):
     """With B the matrix of the `base` errors and D the levels' dummies, Q is B - BD(D'BD)^-D'B."""
 
-    base: BaseErrors
     absorbed: Levels
     known_rank: int | None = None
     """Other weights or another correlation do not change it, though rounding might."""
-
-    @property
-    def weights(self) -> Array:  # type: ignore[override]
-        """Those of the base errors."""
-        return self.base.weights
 
     @cached_property
     def absorber(self) -> Absorber:
@@ -49,30 +43,15 @@ class Profiled(Errors):
         """Those of the absorbed effects."""
         return self.absorbed
 
-    @property
-    def correlation(self) -> Correlated | None:
-        """The correlation of the base errors."""
-        return self.base.correlation
-
     @cached_property
     def log_volume(self) -> float:
         """That of the contrasts which are free of the effects, as in REML."""
         effects = self.absorber.log_determinant - self.rank * np.log(self.weights.mean())
         return float(self.base.log_volume + effects)
 
-    @property
-    def has_known_scale(self) -> bool:
-        """As for the base errors."""
-        return self.base.has_known_scale
-
     def diagonal(self) -> Array:
         """Return that of the base errors."""
         return self.base.diagonal()
-
-    @property
-    def inflation(self) -> float:
-        """That of the base errors."""
-        return self.base.inflation
 
     def reweighted(self, weights: Array) -> "Profiled":
         """Return the same errors with other weights."""
@@ -84,26 +63,9 @@ class Profiled(Errors):
         """Return the errors of some rows."""
         return Profiled(self.base.take(rows), self.absorbed.take(rows))
 
-    def effects_of(self, values: Array) -> Array:
-        """Return the effects, by level, that explain some values best."""
-        return self.absorber.solve(self.absorbed.matrix.T @ self.base.times(values))
-
     def effects_in(self, values: Array) -> Array:
         """Return, by row, the part of some values that the effects explain."""
         return self.absorbed.matrix @ self.effects_of(values)
-
-    def decorrelate(self, values: Array) -> Array:
-        """Return what the effects leave of the values, without the base errors' correlation."""
-        return self.base.decorrelate(values - self.effects_in(values))
-
-    def whiten_transposed(self, values: Array) -> Array:
-        """Return W'v."""
-        products, dummies = self.base.whiten_transposed(values), self.absorbed.matrix
-        return products - self.base.times(dummies @ self.absorber.solve(dummies.T @ products))
-
-    def times(self, values: Array) -> Array:
-        """Return Qv."""
-        return self.base.times(values - self.effects_in(values))
 
     def running(self, rows: Array, values: Array, steps: Array | None = None) -> Array:
         """Return the running sums of Q times the values.
@@ -146,17 +108,20 @@ class Profiled(Errors):
     def _all_times_root(self) -> Array:
         return self.base.times(self.absorbed.matrix @ self.absorber.root)
 
-    def gram(self, rows: PieceRows) -> Gram:
-        """Return the cross products of what the effects leave."""
-        return self.base.gram(rows).less(self.absorber.explained(rows))
+    @property
+    def dummies(self) -> sparse.csr_array:
+        return self.absorbed.matrix
 
-    def whitened_blocks(
-        self, matrix: sparse.csr_array, combinations: Array
-    ) -> Iterator[tuple[slice, Array]]:
-        """Yield `W @ matrix @ combinations`, in runs of rows."""
-        effects = self.absorber.solve(self.absorber.totals(matrix) @ combinations)
-        both = sparse.hstack([matrix, self.absorbed.matrix], format="csr")
-        return self.base.whitened_blocks(both, np.vstack([combinations, -effects]))
+    def totals(self, values: Any) -> Array:
+        if sparse.issparse(values):
+            return self.absorber.totals(values)
+        return self.dummies.T @ self.base.times(values)
+
+    def solve(self, totals: Array) -> Array:
+        return self.absorber.solve(totals)
+
+    def explained(self, rows: PieceRows) -> Array:
+        return self.absorber.explained(rows)
 
     @property
     def has_exact_leverage(self) -> bool:

@@ -16,7 +16,7 @@ from segreg.estimate.field.components import Components
 from segreg.estimate.field.layers import Layer
 from segreg.estimate.field.places import Grouping
 from segreg.estimate.field.precision import make_precision
-from segreg.estimate.field.sites import Sites
+from segreg.estimate.field.pseudo import GaussianRows
 from segreg.runtime.jit import Array
 from segreg.runtime.workers import SERIAL, Workers
 
@@ -65,7 +65,7 @@ class Builder:
         ranges, variance = next(iter(components.terms.values()))
         return ranges.tobytes(), variance, components.nugget
 
-    def errors(self, components: Components, sites: Sites | None) -> Errors:
+    def errors(self, components: Components, sites: GaussianRows | None) -> Errors:
         """Return the errors, with any absorbed effects. In a family they are those of `sites`."""
         random = self.random(components)
 
@@ -79,7 +79,7 @@ class Builder:
         correlation = replace(known.correlation, components=components, random=random, sites=sites)
         return built_on(known, correlation)
 
-    def finest(self, components: Components, sites: Sites | None) -> Correlated:
+    def finest(self, components: Components, sites: GaussianRows | None) -> Correlated:
         """Return the errors of the finest term and the nugget alone."""
         weights, grouping, noise = self.independent.weights, self.grouping, 0.0
         if sites is not None:
@@ -102,7 +102,7 @@ class Builder:
         return RandomLevels(self.levels, tuple(penalties), float(total)) if penalties else None
 
 
-def typical_noise(components: Components, sites: Sites | None) -> float:
+def typical_noise(components: Components, sites: GaussianRows | None) -> float:
     """Return what a family adds to the nugget, for a working row of mean precision."""
     if sites is None:
         return 0.0

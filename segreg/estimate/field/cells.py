@@ -1,13 +1,14 @@
 """Cells: places so near that the field hardly varies between them, beside the nugget."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from segreg.estimate.field.conditioning import Parameters
 from segreg.estimate.field.layers import Layer
-from segreg.estimate.field.places import Grouping, cell_numbers, group_rows
+from segreg.estimate.field.places import Grouping, cell_numbers, earlier_neighbours, group_rows
 from segreg.runtime.jit import Array
+from segreg.runtime.workers import Workers
 
 FEW_PLACES = 600  # These can afford so many neighbours that cells are not needed.
 CELL_LOSS = 0.1  # How much the field may vary within a cell, as a share of the nugget,
@@ -17,7 +18,8 @@ FEWEST_CELLS = 200  # On fewer, a range that is too long could never be correcte
 CELL_SAVING = 0.8  # Cells that leave more than this share of the places are not worth having.
 
 
-class Neighbourhood(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
     """The finest term's places, and which are near. Only fits on the same one can be compared."""
 
     grouping: Grouping
@@ -25,6 +27,18 @@ class Neighbourhood(NamedTuple):
     """The ranges, up to a factor, by which neighbours are near."""
     cells: Array | None = None
     """Their number on each axis, if the places are cells."""
+
+    _found: dict[int, Array] = field(default_factory=dict, init=False)
+
+    def neighbours(self, count: int, workers: Workers) -> Array:
+        """Return `earlier_neighbours` of all places. The search and the report often share them."""
+        if count not in self._found:
+            places = self.grouping.places
+            self._found.clear()
+            self._found[count] = earlier_neighbours(
+                places, np.arange(len(places)), self.shape, count, workers
+            )
+        return self._found[count]
 
     @classmethod
     def first(cls, layer: Layer) -> "Neighbourhood":

@@ -12,7 +12,6 @@ import numpy as np
 
 from segreg.estimate.field.components import Component, Components
 from segreg.estimate.field.layers import Layer
-from segreg.estimate.field.newton import Descent
 from segreg.estimate.field.places import Places
 from segreg.formula.correlation import Term
 from segreg.runtime.jit import Array
@@ -101,7 +100,7 @@ class Chart:
         for number, layer in enumerate(coarser, 1):
             for term in layer.terms:
                 layers[self.slots[term]] = number
-        self.is_coarse, self.descent = layers > 0, Descent(self.bounds, layers)
+        self.blocks, self.is_coarse = layers, layers > 0
 
     def _unit(self, term: Term, ranges: Array) -> float:
         """Return a variance, against the noise, that hardly matters."""

@@ -3,8 +3,7 @@
 import numpy as np
 
 from segreg.estimate.errors.base import Errors
-from segreg.estimate.field.reml import Likelihood
-from segreg.estimate.field.sites import Posterior, Sites
+from segreg.estimate.field.sites import Posterior, Sites, sites_of
 from segreg.estimate.solution import Solution
 from segreg.runtime.jit import Array
 
@@ -30,20 +29,21 @@ class Matcher:
         return float(np.sqrt(squares / posterior.dispersion) / self._share)
 
 
-def limit_growth(likelihood: Likelihood, variance: float) -> None:
-    """Keep the terms near the `variance` at which the working rows were matched.
+def variance_ceiling(sites: Sites | None, variance: float) -> float | None:
+    """Return how far the terms' total variance may grow from that at which the rows were matched.
 
-    To those, each rare event looks like a huge random effect.
+    To the pseudo-data, each rare event looks like a huge random effect.
     """
-    if likelihood.sites and likelihood.sites.loss.has_unitless_link:
-        likelihood.ceiling = max(GROWTH * variance, FIRST_VARIANCE)
+    if sites and sites.loss.distribution.has_unitless_link:
+        return max(GROWTH * variance, FIRST_VARIANCE)
+    return None
 
 
 def posterior_of(solution: Solution, errors: Errors) -> Posterior:
     """Return what a fit's pieces, under a family's errors, say of each linear predictor."""
     assert errors.correlation is not None
-    assert errors.correlation.sites is not None
-    sites, components = errors.correlation.sites, errors.correlation.components
+    sites, components = sites_of(errors), errors.correlation.components
+    assert sites is not None
     solution = solution.under(errors)
     # A fitted shape stands where the nugget would, but is no part of the linear predictor.
     noise = sites.own_variance(components.nugget if sites.loss.shape else 0.0)

@@ -1,7 +1,7 @@
 """The restricted likelihood (REML) of a sum's ranges and variances."""
 
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +9,8 @@ from scipy import sparse
 from segreg.estimate.field.builder import Builder, remembered
 from segreg.estimate.field.chart import START_NUGGETS, Chart
 from segreg.estimate.field.components import Components
-from segreg.estimate.field.newton import Minimum
-from segreg.estimate.field.sites import Sites
+from segreg.estimate.field.newton import Descent, Minimum
+from segreg.estimate.field.pseudo import GaussianRows
 from segreg.linalg.cholesky import cholesky
 from segreg.linalg.gram import Gram, GramFit, PieceRows
 from segreg.linalg.moments import CANCELLATION
@@ -27,18 +27,23 @@ class Likelihood:
     """Minus twice the restricted log-likelihood of a builder's innovations, for one partition.
 
     With few levels, their dummies and the design are summed as one matrix, which is far quicker
-    than building errors that could do more.
+    than building errors that could do more. A total variance beyond any `ceiling` is penalised.
     """
 
     def __init__(
-        self, chart: Chart, builder: Builder, rows: PieceRows, sites: Sites | None
+        self,
+        chart: Chart,
+        builder: Builder,
+        optimiser: Descent,
+        rows: PieceRows,
+        sites: GaussianRows | None,
+        ceiling: float | None = None,
     ) -> None:
-        self.chart, self.builder, self.rows, self.sites = chart, builder, rows, sites
+        self.chart, self.builder, self.optimiser = chart, builder, optimiser
+        self.rows, self.sites, self.ceiling = rows, sites, ceiling
         errors = builder.independent
         self.degrees = len(builder.index) + builder.grouping.repeats - errors.rank
         self._levels = errors.rank + builder.levels.size
-        self.ceiling: float | None = None
-        """A whole variance beyond which the working rows of a family are not to be trusted."""
         # A sample of a series' innovations misses most jumps. Under a random walk nothing else
         # tells of the pieces' intercepts, and REML would reward that. So one piece's share counts.
         places = builder.grouping.places
@@ -58,7 +63,7 @@ class Likelihood:
             rss, volume, rank = measure(components)
         except np.linalg.LinAlgError:
             return HOPELESS
-        if self.sites and self.sites.loss.known_dispersion:
+        if self.sites and self.sites.known_dispersion:
             excess = max(np.log(components.total / self.ceiling), 0.0) if self.ceiling else 0.0
             return float(rss + volume + self.degrees * excess**2)
         degrees = max(self.degrees - self._share * rank, 1)
@@ -122,13 +127,13 @@ class Likelihood:
     ) -> Minimum:
         """Climb from `start`, in the `free` parameters or in all."""
         free = np.ones(len(start), bool) if free is None else free
-        return self.chart.descent.minimise(self, start, tolerance, free)
+        return self.optimiser.minimise(self, start, tolerance, free)
 
     def one_error_away(self, estimate: Array, free: Array) -> Iterator[Array]:
         """Yield points one standard error from the estimate, in independent `free` directions."""
         low, high = self.chart.bounds.T
         centre = np.where(free, estimate.clip(low + 0.1, high - 0.1), estimate)
-        curvature = self.chart.descent.curvature(self, centre, self(centre), None, free)
+        curvature = self.optimiser.curvature(self, centre, self(centre), None, free)
         values, directions = np.linalg.eigh(curvature[free][:, free])
         moves = (directions * np.sqrt(2 / values.clip(2 / WIDEST_ERROR**2))).T
         for move in moves @ np.eye(len(estimate))[free]:
@@ -147,3 +152,18 @@ class Likelihood:
                     best, lowest = point, value
         others = [np.r_[best[:-1], size] for size in START_NUGGETS if chart.has_own_nugget]
         return min([best, *others], key=self) if others else best
+
+
+class RemlEstimate(NamedTuple):
+    """The parameters at the restricted likelihood's maximum."""
+
+    components: Components
+    converged: bool
+
+
+def reml(
+    likelihood: Likelihood, start: Components, tolerance: float, free: Array | None = None
+) -> RemlEstimate:
+    """Maximise the restricted likelihood from a `start`, in the `free` parameters or in all."""
+    found = likelihood.maximise(likelihood.chart.point(start), tolerance, free)
+    return RemlEstimate(likelihood.chart.components(found.point), found.converged)

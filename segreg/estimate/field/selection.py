@@ -24,7 +24,7 @@ class TermTests:
         self.kept = list(chart.slots)
         self._free = np.ones(len(point), bool)
 
-    def run(self, sample: Likelihood, whole: Likelihood | None) -> list[Term]:
+    def run(self, sample: Likelihood, whole: Likelihood | None, is_counts: bool) -> list[Term]:
         """Return the terms kept. The coarser ones are tested on the `whole` rows, if given."""
         chart = self.chart
         terms = [term for layer in (*self.layers[1:], self.layers[0]) for term in layer.terms]
@@ -34,8 +34,7 @@ class TermTests:
                 self._test(term, whole, chart.is_coarse)
             else:
                 self._test(term, sample, ~chart.is_coarse if whole else self._free)
-        sites = sample.sites
-        if self.kept or not (sites and sites.loss.can_be_overdispersed(sites.y, sites.trials)):
+        if self.kept or not is_counts:
             return self.kept
         # Rows that vary more than their family allows need the nugget, and that needs a term.
         best = sample.maximise(self.point, free=self._free)

@@ -7,11 +7,13 @@ the variances and the slopes of 0/1 data.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from segreg.estimate.losses.base import NODE_WEIGHTS, NODES, Loss
+from segreg.estimate.errors.base import Errors
+from segreg.estimate.losses.base import Loss
+from segreg.estimate.losses.distributions import NODE_WEIGHTS, NODES
 from segreg.runtime.jit import Array
 
 TYPICAL_VARIANCE = 0.25  # Of the terms on the link's scale, before anything is known of them.
@@ -52,11 +54,15 @@ class Sites:
     def near(cls, y: Array, trials: Array, offset: Array, loss: Loss, eta: Array) -> "Sites":
         """Begin at a fit without the terms, drawn toward each response that says much."""
         information = TYPICAL_VARIANCE * loss.reweighted(y, eta, trials)[1]
-        mean = loss.mean(eta)
-        nearer = loss.link(mean + (y - mean) * information / (1 + information))
+        mean = loss.distribution.mean(eta)
+        nearer = loss.distribution.link(mean + (y - mean) * information / (1 + information))
         eta = np.where(np.isfinite(nearer), nearer, eta)
         residuals, weights = loss.reweighted(y, eta, trials)
         return cls(y, trials, offset, loss, eta, eta, eta - offset + residuals, weights)
+
+    @property
+    def known_dispersion(self) -> bool:
+        return self.loss.known_dispersion
 
     def take(self, rows: Array) -> "Sites":
         """Return some of the rows."""
@@ -77,7 +83,7 @@ class Sites:
         Beyond that, as in a piece with no events, a row's weight would vanish and not its score.
         """
         loss, eta = self.loss.with_shape(nugget), self._step_toward(posterior.mean)
-        if loss.has_unitless_link:
+        if loss.distribution.has_unitless_link:
             eta = eta.clip(self.first - reach, self.first + reach)
         score, weights = np.zeros(len(eta)), np.zeros(len(eta))
         for share, at in self._nodes(eta, posterior.variance):
@@ -119,10 +125,15 @@ class Sites:
     def _nodes(self, eta: Array, variance: Array) -> list[tuple[float, Array]]:
         """Return the weights and the points by which a mean over the posterior is taken."""
         spread = np.sqrt(variance.clip(0, MOST_VARIANCE))
-        if not self.loss.has_whole_line:
+        if not self.loss.distribution.has_whole_line:
             spread = np.minimum(spread, np.abs(eta) / (2 * NODES.max()))
             for end in (NODES.min(), NODES.max()):
                 spread *= np.isfinite(self.loss.deviances(self.y, eta + end * spread, self.trials))
         return [
             (share, eta + node * spread) for node, share in zip(NODES, NODE_WEIGHTS, strict=True)
         ]
+
+
+def sites_of(errors: Errors) -> Sites | None:
+    """Return the pseudo-data that some errors belong to, if they are a family's."""
+    return cast(Sites | None, errors.working)

@@ -1,5 +1,6 @@
 """The parts of a reported fit: what it keeps of any correlation, and of any effects."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,6 @@ from segreg.estimate.final.coefficients import Rows
 from segreg.estimate.final.covariance import Regression
 from segreg.estimate.fits import Fits, by_row
 from segreg.estimate.parts import Part
-from segreg.estimate.selection import Selection
 from segreg.linalg.gram import PieceRows
 from segreg.linalg.sparse import scale_rows
 from segreg.runtime.jit import Array
@@ -32,7 +32,7 @@ def parts_of(
     fits: Fits,
     eta: Array,
     regression: Regression,
-    selection: Selection,
+    layers: Sequence[Layer],
 ) -> tuple[Part, ...]:
     """Return any field and any effects, in the order in which a prediction needs them."""
     errors, working = rows.errors, regression.errors
@@ -58,7 +58,7 @@ def parts_of(
         effects = replace(effects, null=null)
     parts: list[Part] = [effects] if effects else []
     if errors.correlation:
-        parts.insert(0, _field(table, random, labels, errors, selection))
+        parts.insert(0, _field(table, random, labels, errors, layers))
     return tuple(parts)
 
 
@@ -89,13 +89,12 @@ def _field(
     random: Array,
     labels: Array,
     errors: Errors,
-    selection: Selection,
+    layers: Sequence[Layer],
 ) -> Field:
     """Keep what kriging needs of the shifted rows `[X y]`, and of the `random` effects."""
-    correlation, pieces = errors.correlation, selection.partition.n_regimes
+    correlation, pieces = errors.correlation, int(labels.max()) + 1
     assert correlation is not None
-    assert selection.learner is not None
-    grouping, (finest, *coarser) = correlation.precision.grouping, selection.learner.layers
+    grouping, (finest, *coarser) = correlation.precision.grouping, layers
     shares = errors.roots / grouping.places.count[grouping.of_row]
     pairs, pair = np.unique(grouping.of_row.astype(np.int64) * pieces + labels, return_inverse=True)
     place, piece = np.divmod(pairs, pieces)
@@ -115,9 +114,7 @@ def _field(
         typical=1.0 if correlation.sites else float(np.mean(grouping.load(1 / errors.roots))),
         weights_scale_field=grouping.loads is None,
         noise=typical_noise(correlation.components, correlation.sites),
-        gradual=selection.gradual_pieces,
         dispersion=correlation.dispersion,
-        capped=selection.is_capped,
         has_lone_rows=bool(np.bincount(pair).min() == 1),
     )
 

@@ -7,10 +7,12 @@ import numpy as np
 
 from segreg.estimate.errors.independent import Independent
 from segreg.estimate.errors.mixed import built_on
+from segreg.estimate.field.sites import sites_of
 from segreg.estimate.final.coefficients import Coefficients, Rows
 from segreg.estimate.fits import Fits, fit_pieces
 from segreg.estimate.irls import fit_rows
-from segreg.estimate.losses.base import Loss, gaussian_likelihood
+from segreg.estimate.losses.base import Loss
+from segreg.estimate.losses.distributions import gaussian_likelihood
 from segreg.estimate.problem import Problem, independent_errors, least_variance
 from segreg.estimate.sums import Sums
 from segreg.runtime.jit import Array
@@ -49,10 +51,10 @@ class FitStatistics:
 
     @classmethod
     def of_sums(
-        cls, sums: Sums, fits: Fits, intercept: bool, has_constant: bool
+        cls, sums: Sums, rss: float, intercept: bool, has_constant: bool
     ) -> "FitStatistics":
         """Return those of least squares, without a look at the rows."""
-        pooled, rss = fit_pieces(sums.pooled, intercept), float(fits.rss.sum())
+        pooled = fit_pieces(sums.pooled, intercept)
         return cls(
             deviance=rss,
             unexplained=rss,
@@ -78,11 +80,11 @@ class FitStatistics:
         """Return those of any model. `loss` is at the fit's own scale."""
         y, w, correlation = rows.response(fits), rows.errors.weights, rows.errors.correlation
         eta, pooled, rss = found.eta, one_piece.eta, float(fits.rss.sum())
-        degrees, sites = float(fits.df_resid.sum()), rows.errors.working
+        degrees, sites = float(fits.df_resid.sum()), sites_of(rows.errors)
         if sites:
             w, eta, pooled = sites.trials, eta + sites.offset, pooled + sites.offset
         deviance = unexplained = float(loss.deviances(y, eta, w).sum())
-        llf = loss.log_likelihood(y, sites.eta if sites else eta, w, rss, degrees)
+        llf = loss.distribution.log_likelihood(y, sites.eta if sites else eta, w, rss, degrees)
         if correlation:
             # The likelihood is at the absorbed effects' estimates, and not of their contrasts.
             errors = built_on(Independent(w), correlation) if rows.errors.rank else rows.errors
@@ -92,7 +94,7 @@ class FitStatistics:
                 deviance += scale * (volume - loss.cost_of_shape(y, w))
                 volume = (deviance - loss.deviances(y, sites.eta, w).sum()) / scale
             llf -= volume / 2
-        typical = loss.typical(rows.design.table[:, -1], w, labels)
+        typical = loss.distribution.typical(rows.design.table[:, -1], w, labels)
         levelled, within, rates = math.nan, math.nan, None
         if correlation and (has_constant or rows.errors.rank):
             levelled = _at_best_level(y, eta, loss, w)
@@ -111,9 +113,9 @@ class FitStatistics:
             one_piece_rank=one_piece.rank,
             typical=typical,
             llf=llf,
-            sigma=loss.sigma(y, eta, w),
+            sigma=loss.distribution.sigma(y, eta, w),
             bias=loss.inflation(w, rows.errors.rank) - 1,
-            runaways=loss.runaways(eta, found.moving, labels, typical),
+            runaways=loss.distribution.runaways(eta, found.moving, labels, typical),
             levelled=levelled,
             within=within,
             rates=rates,

@@ -3,33 +3,15 @@
 `eta` is the linear predictor with any offset, and `w` are the caller's weights.
 """
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
 
 from segreg.estimate.fits import NORMAL
+from segreg.estimate.losses.distributions import Distribution
 from segreg.formula.design import Design
 from segreg.runtime.jit import Array
-
-NODES, NODE_WEIGHTS = hermegauss(7)
-"""Gauss and Hermite's rule for a mean over a standard normal."""
-NODE_WEIGHTS /= NODE_WEIGHTS.sum()
-
-
-class Words(NamedTuple):
-    """What the summary and the plots call a loss's quantities."""
-
-    residuals: str = "Residuals"
-    tested: str | None = None
-    """The kind that the diagnostics test, if those need not be normal."""
-    predictor: str = "Fitted values"
-    typical: str = "mean"
-    noise: str = "residual standard error"
-    noise_power: float = 0.5
-    """That of the variance which `noise` names."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +41,6 @@ class NoiseLevels(NamedTuple):
 class Loss:
     """How a row's misfit is measured."""
 
-    words: ClassVar[Words] = Words()
     is_quadratic: ClassVar[bool] = False
     """Whether one step of least squares is the whole fit."""
     has_link: ClassVar[bool] = False
@@ -74,11 +55,6 @@ class Loss:
         return False
 
     @property
-    def has_z_tests(self) -> bool:
-        """Whether coefficients are tested against the normal distribution."""
-        return self.known_dispersion
-
-    @property
     def shape(self) -> float:
         """A parameter of the variance that is fitted with the coefficients; 0 if there is none."""
         return 0.0
@@ -90,16 +66,6 @@ class Loss:
     def cost_of_shape(self, y: Array, w: Array) -> float:
         """Return what must be added to deviances to compare them across shapes."""
         return 0.0
-
-    @property
-    def has_whole_line(self) -> bool:
-        """Whether every linear predictor has a mean."""
-        return True
-
-    @property
-    def has_unitless_link(self) -> bool:
-        """Whether the linear predictor is on a scale of its own, as under a log or a logit."""
-        return False
 
     def allows_nugget(self, w: Array) -> bool:
         """Tell whether a row's own effect on the link's scale can be told from its noise."""
@@ -113,15 +79,14 @@ class Loss:
         """Return the offset that a design has not already taken from its response."""
         return 0.0
 
-    # The search.
+    @property
+    def distribution(self) -> Distribution:
+        """What the loss takes the response to follow."""
+        return Distribution()
 
     def deviances(self, y: Array, eta: Array, w: Array) -> Array:
         """Return each row's misfit."""
         return w * (y - eta) ** 2
-
-    def allows(self, eta: Array) -> bool:
-        """Tell whether all means are within their range."""
-        return True
 
     def starts(self, y: Array, w: Array) -> list[tuple[Array, Array]]:
         """Return linear predictors to fit a first estimate to, with weights."""
@@ -165,8 +130,6 @@ class Loss:
         """Tell whether a row says so little that a piece needs more of them."""
         return False
 
-    # The reported fit.
-
     def mimic(self, y: Array, eta: Array, w: Array, groups: Array) -> Mimic:
         """Return the problem that mimics a fit; `groups` numbers the rows of each noise level."""
         return Mimic(y - eta, w, None, self)
@@ -181,77 +144,9 @@ class Loss:
         variance = squares / np.where(degrees > 0, degrees, np.nan)
         return NoiseLevels(variance, degrees, variance)
 
-    def sigma(self, y: Array, eta: Array, w: Array) -> float:
-        """Return the noise level of all rows, or NaN if it follows from the RSS."""
-        return math.nan
-
     def constant(self, y: Array, w: Array) -> Array:
         """Return the linear predictor of the mean response."""
         return np.full(len(y), np.average(y, weights=w))
-
-    def log_likelihood(self, y: Array, eta: Array, w: Array, rss: float, degrees: float) -> float:
-        """Return that of independent rows, or NaN if the model has none."""
-        return gaussian_likelihood(rss, len(y), float(np.log(w).sum()))
-
-    def typical(self, y: Array, w: Array, labels: Array) -> Array:
-        """Return each piece's mean response."""
-        return np.bincount(labels, w * y) / np.bincount(labels, w)
-
-    def runaways(
-        self, eta: Array, moving: Array | bool, labels: Array, typical: Array
-    ) -> dict[int, str]:
-        """Say which pieces have no finite estimate, given the rows whose fit was still `moving`."""
-        return {}
-
-    def on_boundary(self, eta: Array, typical: Array) -> Array:
-        """Mark the rows whose mean is at a limit that finite coefficients reach."""
-        return np.zeros(len(eta), bool)
-
-    # Residuals and predictions.
-
-    def mean(self, eta: Array) -> Array:
-        """Undo the link."""
-        return eta
-
-    def link(self, mean: Array) -> Array:
-        """Return the linear predictor of a mean."""
-        return mean
-
-    def pearson_residuals(self, y: Array, eta: Array, w: Array) -> Array:
-        """Return the residuals over their standard deviations, but for the dispersion."""
-        return (y - eta) * np.sqrt(w)
-
-    def deviance_residuals(self, y: Array, eta: Array, w: Array) -> Array:
-        """Return the residuals that R's summary would show."""
-        return self.pearson_residuals(y, eta, w)
-
-    def tested(self, pearson: Array, variance: Array) -> Array:
-        """Return residuals of mean 0 that no outlier dominates if the loss resists those."""
-        return pearson
-
-    def studentised(self, standard: Array, pearson: Array, leverage: Array, others: Array) -> Array:
-        """Return R's `rstudent`, from the standardised deviance and Pearson residuals.
-
-        `others` is the noise level without each row, as a share of that with all.
-        """
-        return standard / others
-
-    def row_variance(self, noise: Array) -> Array | float:
-        """Return what a new row's own noise adds to the variance of its linear predictor."""
-        return noise
-
-    def on_response_scale(self, linear: Array) -> Array:
-        """Undo the link of predictions and of any limits beside them."""
-        return linear
-
-    def row_limits(
-        self, means: Array, spread: Array, noise: Array, alpha: float, is_latent: bool
-    ) -> Array:
-        """Return predictions with limits for a new row, unless `row_variance` has seen to that.
-
-        With `is_latent`, `spread` has random terms in it, and may be too wide for a tangent.
-        """
-        return means
 
 
 class Squares(Loss):
@@ -261,10 +156,3 @@ class Squares(Loss):
 
 
 SQUARES = Squares()
-
-
-def gaussian_likelihood(rss: float, nobs: int, log_weight: float) -> float:
-    """Return the log-likelihood at the best noise level."""
-    if rss <= 0:
-        return math.inf
-    return (log_weight - nobs * (math.log(2 * math.pi * rss / nobs) + 1)) / 2

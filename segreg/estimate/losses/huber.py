@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from segreg.estimate.fits import NORMAL
-from segreg.estimate.losses.base import Loss, Mimic, NoiseLevels, Words
+from segreg.estimate.losses.base import Loss, Mimic, NoiseLevels
+from segreg.estimate.losses.distributions import Distribution, Words
 from segreg.geometry.ranks import rows_by_piece
 from segreg.runtime.jit import Array
 
@@ -51,6 +52,38 @@ def _beside_ties(sizes: Array, y: Array) -> float:
     return float(min(factor * spread, np.sqrt(np.mean(inexact**2))))
 
 
+class HeavyTailed(Distribution):
+    """A response with outliers, for which Huber's loss assumes no likelihood."""
+
+    words = Words(tested="clipped", typical="median", noise="robust scale")
+
+    @property
+    def has_z_tests(self) -> bool:
+        """Yes, as in statsmodels."""
+        return True
+
+    def sigma(self, y: Array, eta: Array, w: Array) -> float:
+        """Return the robust scale."""
+        return robust_scale((y - eta) * np.sqrt(w), y)
+
+    def log_likelihood(self, y: Array, eta: Array, w: Array, rss: float, degrees: float) -> float:
+        """Return NaN."""
+        return math.nan
+
+    def typical(self, y: Array, w: Array, labels: Array) -> Array:
+        """Return each piece's median response."""
+        return np.array([np.median(y[rows]) for rows in rows_by_piece(labels, labels.max() + 1)])
+
+    def tested(self, pearson: Array, variance: Array) -> Array:
+        """Return clipped residuals."""
+        bound = SEARCH_CLIP * np.sqrt(variance)
+        return np.clip(pearson, -bound, bound)
+
+    def studentised(self, standard: Array, pearson: Array, leverage: Array, others: Array) -> Array:
+        """Return the standardised residuals, since no one row moves the scale."""
+        return standard
+
+
 @dataclass(frozen=True, eq=False)
 class Huber(Loss):
     """Squares up to `BEND` times the scale, and linear beyond."""
@@ -58,14 +91,12 @@ class Huber(Loss):
     scale: Any = np.inf
     """A number, or one for each row."""
 
-    words = Words(tested="clipped", typical="median", noise="robust scale")
     resists_outliers = True
     final_tolerance = 1e-13  # Its steps shrink slowly.
 
     @property
-    def has_z_tests(self) -> bool:
-        """Yes, as in statsmodels."""
-        return True
+    def distribution(self) -> HeavyTailed:
+        return HeavyTailed()
 
     def _loss(self, size: Array) -> Array:
         inner = np.minimum(size, BEND * self.scale)
@@ -137,27 +168,6 @@ class Huber(Loss):
         correction = 1 + (rows - degrees) / rows * (1 - share) / share
         variance = super().noise_levels(mimic, groups, squares, degrees).variance
         return NoiseLevels(variance * correction**2, np.where(degrees > 0, NORMAL, 0), scale)
-
-    def sigma(self, y: Array, eta: Array, w: Array) -> float:
-        """Return the robust scale."""
-        return robust_scale((y - eta) * np.sqrt(w), y)
-
-    def log_likelihood(self, y: Array, eta: Array, w: Array, rss: float, degrees: float) -> float:
-        """Return NaN."""
-        return math.nan
-
-    def typical(self, y: Array, w: Array, labels: Array) -> Array:
-        """Return each piece's median response."""
-        return np.array([np.median(y[rows]) for rows in rows_by_piece(labels, labels.max() + 1)])
-
-    def tested(self, pearson: Array, variance: Array) -> Array:
-        """Return clipped residuals."""
-        bound = SEARCH_CLIP * np.sqrt(variance)
-        return np.clip(pearson, -bound, bound)
-
-    def studentised(self, standard: Array, pearson: Array, leverage: Array, others: Array) -> Array:
-        """Return the standardised residuals, since no one row moves the scale."""
-        return standard
 
 
 @dataclass(frozen=True, eq=False)

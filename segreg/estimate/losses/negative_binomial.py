@@ -47,7 +47,7 @@ class NegativeBinomial(Deviance):
         """Return the loss at the shape that is most likely for these means."""
         from scipy.optimize import brentq  # Slow to import.
 
-        mean = self.mean(eta)
+        mean = self.distribution.mean(eta)
         counts, which = np.unique(y, return_inverse=True)
         totals = np.bincount(which, w)
 
@@ -92,7 +92,7 @@ class QuasiCounts(NegativeBinomial):
     ) -> Self:
         """Return the loss at the shape that suits the squared residuals, if one clearly does."""
         some = slice(None, None, len(y) // MOST_ROWS + 1)
-        mean = self.mean(eta[some]).clip(1e-100)
+        mean = self.distribution.mean(eta[some]).clip(1e-100)
         squares, typical = w[some] * (y[some] - mean) ** 2 / mean, float(mean.mean())
         shapes = np.r_[0.0, np.geomspace(0.1, 1000, 13)] / typical
         growth = 1 + shapes[:, None] * mean

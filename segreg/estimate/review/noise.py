@@ -58,7 +58,7 @@ class Noise:
         left = 1 - slopes / np.bincount(labels).clip(1)[labels]
         if units is not None:
             left *= 1 - weights / np.bincount(units, weights)[units]
-        squares = weights * (problem.y - problem.loss.mean(solution.eta)) ** 2
+        squares = weights * (problem.y - problem.loss.distribution.mean(solution.eta)) ** 2
         is_exact = np.bincount(labels, squares) <= 1e-14 * squares.sum()  # As a run of zeros is.
         is_aside = weights <= 2 * NEXT_TO_NOTHING * self.given
         return np.where((left < 0.1) | is_exact[labels] | is_aside, 0.0, left)
@@ -79,7 +79,10 @@ class Noise:
         loss, rows = self.solution.problem.loss, self.rows
         at = self.solution.problem.y[rows], self.solution.eta[rows], self.given[rows]
         if loss.has_link:
-            squares = loss.deviances(*at).clip(0, 1e100), loss.pearson_residuals(*at) ** 2
+            squares = (
+                loss.deviances(*at).clip(0, 1e100),
+                loss.distribution.pearson_residuals(*at) ** 2,
+            )
             return squares[0] / self._left[rows], squares[1] / self._left[rows]
         return self._own**2, self._own**2
 

@@ -1,8 +1,9 @@
 """What a piece cannot tell apart, and what that does to its other coefficients."""
 
 import numpy as np
+from scipy import sparse
 
-from segreg.estimate.fits import ABSOLUTE, Fits
+from segreg.estimate.fits import Fits
 from segreg.estimate.sums import Sums
 from segreg.inference.model import Model
 from segreg.linalg import qr
@@ -55,30 +56,8 @@ def _holds(sums: Sums, fits: Fits, piece: int) -> Array:
     return (np.abs(slopes) * sizes[:, None] > NOTICEABLE * sizes) & kept[:, None] & ~kept & present
 
 
-def shared_null(model: Model) -> Array:
-    """Return, by piece and term, a random change in the coefficients that changes no fitted value.
-
-    It is 0 unless the pieces' own terms take up a shared one, as their intercepts do the dummy of
-    a unit that lies within one piece. Shared terms that one piece could not estimate are left out.
-    """
-    fits, x = model.fits, model.sums.factor[:, :, :-1]
-    is_absolute = (fits.baseline == ABSOLUTE).all(axis=0)
-    lost = ~fits.varying & ~fits.estimable[0] & model.pooled.estimable[0] & is_absolute
-    if not lost.any() or model.continuous:
-        return np.zeros(fits.estimable.shape)
-    change = np.zeros(len(lost))
-    change[lost] = np.random.default_rng(0).uniform(1, 2, lost.sum()) / model.sums.term_sizes[lost]
-    effects = np.einsum("kij,ki->kj", x @ fits.inverse, x @ change)
-    effects[:, ~fits.varying] = effects[:, ~fits.varying].sum(axis=0)
-    return change - np.einsum("kij,kj->ki", fits.inverse, effects)
-
-
 def comparable_params(model: Model) -> Array:
     """Return the coefficients, with NaN for those that mean something else than their label."""
-    params = model.fits.params
-    for piece in np.flatnonzero(~model.fits.estimable.all(axis=1)).tolist():
-        params[piece, taken_up(model, piece).any(axis=1)] = np.nan
-    params[model.fits.baseline != ABSOLUTE] = np.nan
-    for piece in model.statistics.runaways:
-        params[piece, model.fits.varying] = np.nan
-    return params
+    fits = model.estimates
+    is_estimable = fits.contrast(sparse.eye_array(fits.estimable.size)).is_estimable
+    return np.where(is_estimable.reshape(fits.estimable.shape), fits.params, np.nan)

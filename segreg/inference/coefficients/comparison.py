@@ -1,12 +1,14 @@
 """The covariance of coefficients across pieces, and tests of their differences."""
 
 import numpy as np
+from scipy import sparse
+from scipy.special import chdtrc, fdtrc
 
 from segreg.errors import SegregError
-from segreg.estimate.fits import NORMAL, TANGLED, Fits, two_sided
-from segreg.inference.coefficients.aliasing import NOTICEABLE, comparable_params, shared_null
+from segreg.estimate.fits import NORMAL, Fits, two_sided
 from segreg.inference.coefficients.selection import log_tries
 from segreg.inference.model import Model
+from segreg.inference.structure.bootstrap import StructureTest
 from segreg.runtime.jit import Array
 
 MOST_COEFFICIENTS = 6000
@@ -30,19 +32,10 @@ def covariance_of(fits: Fits, regimes: Array) -> Array:
     return np.where(np.outer(known, known), covariance, np.nan)
 
 
-def comparable_values(model: Model, fits: Fits, column: int) -> tuple[Array, Array, Array]:
-    """Return a term's coefficients, their variances, and by pair whether they can be compared."""
-    values, variances = comparable_params(model)[:, column], fits.bse[:, column] ** 2
-    if fits.bias is not None:  # The p-values allow for the search in their own way.
-        variances = variances - fits.bias[:, column]
-    # Differences from one piece can be compared, also with that piece's 0.
-    against = fits.baseline[:, column]
-    values = np.where(against >= 0, fits.unshifted(fits.coefficients)[:, column], values)
-    variances = np.where(against == np.arange(len(values)), 0.0, variances)
-    alike = (against[:, None] == against) & (against != TANGLED)
-    null = fits.unshifted_root(shared_null(model)[:, :, None])[:, column, 0]
-    size = model.sums.term_sizes[column]
-    return values, variances, alike & (np.abs(null[:, None] - null) * size <= NOTICEABLE)
+def _difference(fits: Fits, column: int, one: Array, other: Array) -> sparse.csr_array:
+    """Return the L that takes one term's coefficient in each `other` piece from that in `one`."""
+    term = np.arange(len(fits.varying)) == column
+    return fits.loadings(one, term) - fits.loadings(other, term)
 
 
 def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
@@ -55,14 +48,15 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
     if pieces > MOST_COMPARED:
         raise SegregError(f"compare() takes at most {MOST_COMPARED:,} pieces. Fit fewer.")
     a, b = np.triu_indices(pieces, 1)
-    values, own, are_alike = comparable_values(model, fits, column)
-    degrees, alike = np.broadcast_to(fits.degrees, fits.estimable.shape)[:, column], are_alike[a, b]
-    variance, df = own[a] + own[b], np.minimum(degrees[a], degrees[b])
+    contrast = fits.contrast(_difference(fits, column, a, b))
+    estimate = np.where(model.pooled.estimable[0, column], contrast.estimate, np.nan)
+    # The p-values allow for the search in their own way.
+    bias = np.zeros(pieces) if fits.bias is None else fits.bias[:, column]
+    variance, own = contrast.variance - bias[a] - bias[b], fits.bse[:, column] ** 2 - bias
+    degrees = np.broadcast_to(fits.degrees, fits.estimable.shape)[:, column]
+    df = np.minimum(degrees[a], degrees[b])
     with np.errstate(divide="ignore", invalid="ignore"):
-        if fits.joint is not None or fits.shared:
-            check_width(fits.estimable.size, "compare()")
-            variance -= 2 * fits.covariance()[a, column, b, column]
-        elif not model.options.pools_noise(model.encoder):
+        if fits.joint is None and not model.options.pools_noise(model.encoder):
             # Welch's, since each piece has its own noise.
             welch = variance**2 / (own[a] ** 2 / degrees[a] + own[b] ** 2 / degrees[b])
             df = np.where(df == NORMAL, df, welch)
@@ -70,7 +64,6 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
         if model.ignores_units:
             is_level = column == 0 and model.intercept
             variance *= allowances.inflation.level if is_level else allowances.inflation.slopes
-        estimate = np.where(alike, values[a] - values[b], np.nan)
         error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance.clip(0)))
         statistic = estimate / error
     first = np.unique(model.partition.regimes, return_index=True)[1]
@@ -92,3 +85,33 @@ def holm(pvalues: Array) -> Array:
     if exists.any():
         adjusted[exists] = multipletests(pvalues[exists], method="holm")[1]
     return adjusted
+
+
+def wald_test(model: Model) -> StructureTest:
+    """Test that given pieces are alike, by Wald's test. Under classical errors it is Chow's."""
+    fits = model.estimates
+    statistic, tested = fits.contrast(_estimable_differences(model)).wald()
+    if not tested or model.is_exact:
+        return StructureTest(np.nan, np.nan, 0, model.nobs, (0,))
+    degrees = float(
+        np.nanmin(fits.df_test if fits.df_term is None else fits.df_term[:, fits.varying])
+    )
+    if degrees == NORMAL:
+        return StructureTest(statistic, float(chdtrc(tested, statistic)), 0, model.nobs, (tested,))
+    pvalue = float(fdtrc(tested, degrees, statistic / tested))
+    return StructureTest(statistic / tested, pvalue, 0, model.nobs, (tested, degrees))
+
+
+def _estimable_differences(model: Model) -> sparse.csr_array:
+    """Set each coefficient against that of the first piece with which it can be compared."""
+    fits = model.estimates
+    found = [sparse.csr_array((0, fits.estimable.size))]
+    # Lines that meet and have one slope are one line.
+    for column in np.flatnonzero(fits.varying)[int(model.continuous) :]:
+        left = np.arange(len(fits.rss) * model.pooled.estimable[0, column])
+        while len(left) > 1:
+            matrix = _difference(fits, column, left[1:], left[:1].repeat(len(left) - 1))
+            is_known = np.isfinite(fits.contrast(matrix).variance)
+            found.append(matrix[is_known])
+            left = left[1:][~is_known]
+    return sparse.vstack(found, format="csr")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from segreg.errors import SegregError
-from segreg.estimate.fits import ABSOLUTE, Fits, check_share, critical_t
+from segreg.estimate.fits import Fits, check_share, critical_t
 from segreg.inference.coefficients.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.inference.ranges import Line, terms_of_coordinate
@@ -36,23 +36,17 @@ def percent_changes(model: Model, fits: Fits, per: float, alpha: float) -> Array
 
 def _average(model: Model, fits: Fits, line: Line, slopes: Array) -> tuple[float, float]:
     """Weight the slopes by their pieces' lengths. Return that with its standard error."""
-    (low, _, high), column = model.extent[0], line.column
+    (low, _, high), regimes = model.extent[0], model.partition.regimes
     shares = np.diff(np.hstack(model.partition.bounds).clip(low, high))[:, 0] / (high - low)
-    loadings = np.zeros(fits.estimable.shape)
+    weights = np.zeros(fits.estimable.shape)
     if model.continuous:  # It is then the rise from end to end, whose error allows for the bends.
-        ends = line.at(np.array([low, high])) - fits.shift[column]
-        loadings[-1, [0, column]] += np.array([1, ends[1]]) / (ends[1] - ends[0])
-        loadings[0, [0, column]] -= np.array([1, ends[0]]) / (ends[1] - ends[0])
-        is_known = np.isfinite(fits.bse[[0, -1], column]).all()
-        is_known &= (fits.estimable[1:, 0] | (fits.baseline[1:, 0] == ABSOLUTE)).all()
+        first, last = line.terms_at(np.array([low, high]), len(fits.varying))
+        weights[0] -= first
+        weights[-1] += last
+        weights /= (last - first)[line.column]
     else:
-        loadings[:, column] = np.bincount(model.partition.regimes, shares)
-        is_known = np.isfinite(fits.bse[:, column]).all()
-    if fits.joint is None and not fits.shared:
-        variance = np.sum(np.einsum("ki,kij->kj", loadings, np.nan_to_num(fits.spread)) ** 2)
-    else:
-        variance = np.einsum("ki,kilj,lj", loadings, fits.shifted_covariance, loadings)
-    return float(shares @ slopes), math.sqrt(max(variance, 0)) if is_known else math.nan
+        weights[:, line.column] = np.bincount(regimes, shares)
+    return float(shares @ slopes), float(fits.contrast(weights.reshape(1, -1)).std_error[0])
 
 
 def _line_of(model: Model) -> Line:

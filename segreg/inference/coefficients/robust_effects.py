@@ -43,7 +43,7 @@ def with_robust_effects(
     ways = covariance.clusters(rows.design) if covariance.kind == "cluster" else []
     is_nested = any(levels.nested_factors(way) for way in ways)
     is_costly = levels.size > MOST_LEVELS or len(rows.labels) * regression.width**2 > MOST_WORK
-    if is_nested or is_costly or covariance.obstacle(counted, clusters, regression.leverage):
+    if is_nested or is_costly or covariance.obstacle(counted, clusters, regression.leverage.max()):
         return (_by_own_noise(effects, errors, regression.residuals, noise),)
     residuals = covariance.inflated(regression.residuals, regression.leverage)
     correction = covariance.correction(counted, regression.rank, clusters)

@@ -32,13 +32,54 @@ class Regression(NamedTuple):
     rank: int
 
 
+class Meat(NamedTuple):
+    """The summed products of one regression's scores, with the counts that its corrections need."""
+
+    products: Array
+    rows: int
+    rank: int
+    clusters: int
+    leverage: float
+    """The highest of any row."""
+
+
 class Sandwich(NamedTuple):
-    """The covariance of a `Regression`'s coefficients."""
+    """The robust covariance of one regression's coefficients, in its orthonormal basis."""
 
     covariance: Array
     degrees: float
     """The most degrees of freedom that its tests have."""
     obstacle: str | None = None
+
+
+def sandwich_of(meat: Meat, covariance: Covariance, bread: Array | None = None) -> Sandwich:
+    """Return c B M B, where c corrects for few rows and clusters. Least squares has B = I."""
+    products, nothing = meat.products, np.zeros(meat.products.shape)
+    if cause := covariance.obstacle(meat.rows, meat.clusters, meat.leverage):
+        return Sandwich(nothing, np.inf, cause)
+    values, vectors = np.linalg.eigh(products)
+    if values.min(initial=0) < -1e-10 * np.trace(products):
+        if covariance.kind == "HAC":
+            return Sandwich(nothing, np.inf, NEGATIVE)
+        products = vectors * values.clip(0) @ vectors.T  # Two ways of few clusters can give that.
+    products = products if bread is None else bread @ products @ bread
+    correction = covariance.correction(meat.rows, meat.rank, meat.clusters)
+    return Sandwich(products * correction, covariance.most_degrees(meat.clusters))
+
+
+def with_piece_sandwiches(fits: Fits, of_piece: Callable[[int], Sandwich]) -> Fits:
+    """Give each piece that has standard errors the sandwich of its own rows."""
+    spread, df_test, notes = fits.spread.copy(), fits.df_test.copy(), dict(fits.notes)
+    for piece in range(len(spread)):
+        if piece in notes or not fits.rank[piece]:
+            continue
+        found = of_piece(piece)
+        spread[piece] = fits.inverse[piece] @ qr.covariance_root(found.covariance)
+        if found.obstacle:
+            spread[piece], notes[piece] = np.nan, found.obstacle
+        if df_test[piece] != NORMAL:
+            df_test[piece] = np.nan if found.obstacle else min(found.degrees, df_test[piece])
+    return replace(fits, spread=spread, df_test=df_test, notes=notes, df_term=None)
 
 
 def with_sandwich(fits: Fits, rows: Linearised, covariance: Covariance) -> Fits:
@@ -47,29 +88,22 @@ def with_sandwich(fits: Fits, rows: Linearised, covariance: Covariance) -> Fits:
         return fits
     members, notes = rows_by_piece(rows.labels, len(fits.rss)), dict(fits.notes)
     if rows.root is None:
-        spread, most, own_rows = fits.spread.copy(), np.full(len(members), np.inf), rows.own_rows()
-        for piece, own in enumerate(members):
-            if piece not in notes and fits.rank[piece]:
-                found = _sandwich(_of_piece(rows, own_rows, piece, own, covariance))
-                spread[piece] = fits.inverse[piece] @ qr.covariance_root(found.covariance)
-                most[piece] = found.degrees
-                if found.obstacle:
-                    spread[piece], most[piece], notes[piece] = np.nan, np.nan, found.obstacle
-        df_test = np.minimum(most, fits.df_test)
-    else:
-        found = _sandwich(joint_regression(rows, covariance))
-        missing = np.isnan(fits.spread) | np.isnan(fits.df_test)[:, None, None]
-        root = rows.root @ qr.covariance_root(found.covariance)  # No variance can then be negative.
-        fits = fits.with_joint(root @ root.T)
-        spread = np.where(missing | bool(found.obstacle), np.nan, fits.spread)
-        df_test = np.minimum(found.degrees, fits.df_test)
-        for piece, own in enumerate(members):
-            cause = found.obstacle
-            if covariance.kind == "cluster" and _dependence(rows, own, covariance).count() < 2:
-                cause = cause or ONE_CLUSTER
-            if cause:
-                spread[piece, fits.varying], notes[piece] = np.nan, cause
-    df_test = np.where(fits.df_test == NORMAL, NORMAL, df_test)
+        x = rows.own_rows()
+        return with_piece_sandwiches(
+            fits, lambda piece: _sandwich(_of_piece(rows, x, piece, members[piece], covariance))
+        )
+    found = _sandwich(joint_regression(rows, covariance))
+    missing = np.isnan(fits.spread) | np.isnan(fits.df_test)[:, None, None]
+    root = rows.root @ qr.covariance_root(found.covariance)  # No variance can then be negative.
+    fits = fits.with_joint(root @ root.T)
+    spread = np.where(missing | bool(found.obstacle), np.nan, fits.spread)
+    for piece, own in enumerate(members):
+        cause = found.obstacle
+        if covariance.kind == "cluster" and _dependence(rows, own, covariance).count() < 2:
+            cause = cause or ONE_CLUSTER
+        if cause:
+            spread[piece, fits.varying], notes[piece] = np.nan, cause
+    df_test = np.where(fits.df_test == NORMAL, NORMAL, np.minimum(found.degrees, fits.df_test))
     return replace(fits, spread=spread, df_test=df_test, notes=notes, df_term=None)
 
 
@@ -140,21 +174,12 @@ def bread_of(regression: Regression) -> Array:
 
 
 def _sandwich(regression: Regression) -> Sandwich:
-    dependence, n = regression.dependence, int(regression.counted.sum())
-    covariance, clusters = dependence.covariance, dependence.count(regression.counted)
-    nothing = np.zeros((regression.width, regression.width))
-    if cause := covariance.obstacle(n, clusters, regression.leverage):
-        return Sandwich(nothing, np.inf, cause)
-    residuals = covariance.inflated(regression.residuals, regression.leverage)
-    meat = dependence.meat((part, x * residuals[part, None]) for part, x in regression.blocks())
-    values, vectors = np.linalg.eigh(meat)
-    if values.min(initial=0) < -1e-10 * np.trace(meat):
-        if covariance.kind == "HAC":
-            return Sandwich(nothing, np.inf, NEGATIVE)
-        meat = vectors * values.clip(0) @ vectors.T  # Two ways of few clusters can give that.
-    bread = bread_of(regression)
-    correction = covariance.correction(n, regression.rank, clusters)
-    return Sandwich(bread @ meat @ bread * correction, covariance.most_degrees(clusters))
+    dependence, counted, leverage = regression.dependence, regression.counted, regression.leverage
+    residuals = dependence.covariance.inflated(regression.residuals, leverage)
+    products = dependence.meat((part, x * residuals[part, None]) for part, x in regression.blocks())
+    counts = int(counted.sum()), regression.rank, dependence.count(counted)
+    meat = Meat(products, *counts, leverage.max())
+    return sandwich_of(meat, dependence.covariance, bread_of(regression))
 
 
 def across_pieces(fits: Fits, rows: Linearised, covariance: Covariance) -> Array:
@@ -168,7 +193,11 @@ def across_pieces(fits: Fits, rows: Linearised, covariance: Covariance) -> Array
         )
     joint = joint_design(scores, rows.labels, fits.slots)
     meat = _dependence(rows, slice(None), covariance).meat([(slice(None), joint)])
-    # Each piece keeps its own errors, which hold its corrections.
+    return rescaled_joint(fits, meat)
+
+
+def rescaled_joint(fits: Fits, meat: Array) -> Array:
+    """Scale a covariance of all pieces to each one's own errors, which hold its corrections."""
     variances, wanted = meat.diagonal().clip(0), np.nan_to_num((fits.spread**2).sum(axis=2)).ravel()
     scales = np.sqrt(wanted / np.where(variances > 0, variances, np.inf))
     meat *= np.outer(scales, scales)

@@ -69,9 +69,9 @@ def _neighbouring_regimes(model: Model) -> tuple[Array, Array, Array]:
     partition = model.partition
     corners = partition.own_ranks()
     below, above, _ = boxes.neighbours(*corners)
-    if partition.ties is None:
+    if not partition.has_ties:
         return below, above, boxes.flush(*corners, below, above) | model.options.regimes
-    pairs = np.unique(np.sort(partition.ties[np.c_[below, above]]), axis=0)
+    pairs = np.unique(np.sort(partition.regimes[np.c_[below, above]]), axis=0)
     one, other = pairs[pairs[:, 0] < pairs[:, 1]].T
     return one, other, np.ones(len(one), bool)
 

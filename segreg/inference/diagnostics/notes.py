@@ -126,7 +126,7 @@ def _unreviewed(rows: Residuals) -> str | None:
 
 def _on_boundary(rows: Residuals) -> str | None:
     model = rows.model
-    at_limit = model.loss.on_boundary(rows.at_fit[1], model.statistics.typical)
+    at_limit = model.distribution.on_boundary(rows.at_fit[1], model.statistics.typical)
     if not at_limit.any():
         return None
     link = "logit" if model.encoder.family and model.encoder.family.limits[1] == 1 else "log"
@@ -197,7 +197,7 @@ def _minimum(rows: Residuals, searched: Design) -> str | None:
     model, search = rows.model, rows.model.options.search
     if not search.min_size or 1 in (search.max_pieces, search.n_pieces):
         return None
-    if model.options.given or model.partition.ties is not None:
+    if model.options.given or model.partition.has_ties:
         return None
     size, least = search.min_size, int(model.own_pooled.rank[0]) + 1
     least = 1 if model.continuous else least

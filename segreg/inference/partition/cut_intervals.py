@@ -100,7 +100,7 @@ def intervals_of(model: Model, training: Training, alpha: float) -> Array:
     if model.options.given:
         return np.array([[cut.position] * 2 for cut in partition.cuts])
     criticals = np.full(len(partition.cuts), critical * allowances.inflation.level)
-    are_apart = model.is_plain and partition.ties is None and not training.guide
+    are_apart = model.is_plain and not partition.has_ties and not training.guide
     if are_apart and allowances.inflation.level == 1:
         return cut_intervals(partition, design, criticals)
     correlation = training.residuals.linearised.errors.correlation or training.guide

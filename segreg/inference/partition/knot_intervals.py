@@ -15,23 +15,18 @@ PATIENCE = 3  # Times the critical value: a profile this high does not come back
 
 
 def knot_errors(model: Model) -> Array:
-    """Return each bend's standard error in the coordinate's units, by the delta method."""
-    fits, line = model.fits, model.ranges.line
+    """Return each bend's standard error in the coordinate's units, by the delta method.
+
+    It is the error of the gap between the two lines at the bend, over their difference in slope.
+    """
+    fits, line, positions = model.estimates, model.ranges.line, model.partition.position
     assert line is not None
     if model.options.given:
-        return np.zeros(len(model.partition.position))
-    column, slope = line.column, line.rate
-    at = line.at(model.partition.position) - fits.shift[column]
-    covariance, errors = fits.shifted_covariance, np.full(len(at), np.nan)
-    for k, place in enumerate(at):
-        gap = np.zeros(fits.coefficients.shape)
-        gap[k, [0, column]], gap[k + 1, [0, column]] = (1, place), (-1, -place)
-        if np.isnan(fits.bse[k : k + 2, column]).any():
-            continue
-        change = slope * (fits.coefficients[k + 1, column] - fits.coefficients[k, column])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            errors[k] = np.sqrt(np.einsum("ki,kilj,lj", gap, covariance, gap)) / abs(change)
-    return errors
+        return np.zeros(len(positions))
+    x, below = line.terms_at(positions, len(fits.varying)), np.arange(len(positions))
+    gaps = fits.contrast(fits.loadings(below + 1, x) - fits.loadings(below, x))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return gaps.std_error / np.abs(line.rate * np.diff(fits.coefficients[:, line.column]))
 
 
 def knot_intervals(model: Model, design: Design, problem: Problem, alpha: float) -> Array:

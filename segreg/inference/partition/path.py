@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import NoPartitionError, SegregError
-from segreg.estimate.losses.base import gaussian_likelihood
+from segreg.estimate.losses.distributions import gaussian_likelihood
 from segreg.estimate.losses.huber import HUBER_VARIANCE, Huber
 from segreg.estimate.review.allowances import Allowances
 from segreg.estimate.review.clusters import clusterings
@@ -49,9 +49,9 @@ def best_of_each_count(
     free = replace(free, unordered=model.encoder.unordered)
     model = replace(model, options=replace(model.options, search=free, regimes=False))
     design, allowances = training.searched, _allowances(model, training, workers)
-    is_free = training.asked == free and allowances == Allowances() and model.partition.ties is None
+    is_free = training.asked == free and allowances == Allowances() and not model.partition.has_ties
     own = None
-    if model.field and model.partition.ties is None and not model.options.continuous:
+    if model.field and not model.partition.has_ties and not model.options.continuous:
         own = Rung(model.partition.n_pieces, *_measured(model, training.residuals), model.n_counted)
     rungs = _rungs(model, design, most, workers, is_free, own)
     table = pd.DataFrame(rungs).set_index("pieces").rename_axis("n_pieces")

@@ -8,10 +8,10 @@ import numpy as np
 
 from segreg.estimate.effects.fitted import Effects
 from segreg.estimate.effects.levels import Levels, level_starts
-from segreg.estimate.fits import Fits, by_row, critical_t
+from segreg.estimate.fits import ESTIMABLE, Fits, by_row, critical_t
 from segreg.estimate.parts import Addition
 from segreg.formula.design import Design
-from segreg.inference.coefficients.aliasing import NOTICEABLE, leverage_in, shared_null
+from segreg.inference.coefficients.aliasing import leverage_in
 from segreg.inference.coefficients.shrinkage import Shrunk
 from segreg.inference.model import Model
 from segreg.inference.prediction.guard import predict_pieces
@@ -64,7 +64,7 @@ def predict_in_full(model: Model, design: Design, request: Request) -> tuple[Arr
         if for_new_row and model.field:
             variance += noise * (model.field.row_variance(request.field) - model.shape_as_nugget)
         elif for_new_row:
-            variance += loss.row_variance(noise)
+            variance += loss.distribution.row_variance(noise)
         # The range's own error matters for a mean, unless kriging makes up for the level.
         degrees = fits.df_test if for_new_row or request.field else fits.degrees.min(axis=1)
         # The interval always contains the plain one, however far the fit was moved.
@@ -78,7 +78,7 @@ def predict_in_full(model: Model, design: Design, request: Request) -> tuple[Arr
     if design.offset is not None:
         result += design.offset[:, None]
     if not request.link:
-        is_known, result = np.isfinite(result[:, 0]), loss.on_response_scale(result)
+        is_known, result = np.isfinite(result[:, 0]), loss.distribution.on_response_scale(result)
         if beyond := int((is_known & np.isnan(result[:, 0])).sum()):
             warnings.warn(
                 f"{beyond:,} of the rows get NaN, since no mean has their linear predictor under "
@@ -86,7 +86,7 @@ def predict_in_full(model: Model, design: Design, request: Request) -> tuple[Arr
                 stacklevel=5,
             )
         if for_new_row:
-            result = loss.row_limits(
+            result = loss.distribution.row_limits(
                 result, np.sqrt(variance), noise, request.alpha, bool(model.field)
             )
     return result, pieces.guarded
@@ -118,16 +118,15 @@ def _additions(model: Model, design: Design) -> list[Addition]:
 
 def _joint_variance(fits: Fits, x: Array, labels: Array, additions: list[Addition]) -> Array:
     """Return the variance of predictions whose parts were fitted beside the coefficients."""
-    assert fits.joint is not None
     design = joint_design(x, labels, fits.slots)
     variance = fits.variance[labels] * sum(addition.variance() for addition in additions)
-    for rows in blocks(len(x), BLOCK_NUMBERS // len(fits.joint) + 1):
+    for rows in blocks(len(x), BLOCK_NUMBERS // design.shape[1] + 1):
         loadings = design[rows].toarray()
         for addition in additions:
             loadings -= (addition.carriers[rows] @ addition.means).toarray()
             if addition.leaning is not None:
                 loadings += addition.leaning[rows].toarray()
-        variance[rows] += np.einsum("ij,ij->i", loadings @ fits.joint, loadings).clip(0)
+        variance[rows] += fits.variance_of(loadings)
     return variance
 
 
@@ -162,10 +161,8 @@ def _mind_unlinked_rows(
     """Give NaN to rows whose prediction is not the same for all equally good fits."""
     if not len(x) or not model.options.pools_noise(model.encoder):
         return
-    null = shared_null(model)
-    unlinked = np.abs(by_row(x, null, labels)) > NOTICEABLE * (
-        by_row(abs(x), abs(null), labels) + 1
-    )
+    null = model.null_vector(model.aliased_by_pieces & ~model.fits.varying)
+    unlinked = np.abs(by_row(x, null, labels)) > ESTIMABLE * (by_row(abs(x), abs(null), labels) + 1)
     if effects := model.part(Effects):
         unlinked |= effects.unknowable(design, joint_design(x, labels, model.fits.slots))
     unlinked &= np.isfinite(result[:, 0])

@@ -32,7 +32,7 @@ def _common_part(model: Model, design: Design) -> Array:
 def ols_result(model: Model, piece: int, design: Design) -> Any:
     """Return OLS on the terms that vary, with all else as an offset."""
     encoder, covariance = model.encoder, model.covariance
-    if model.is_plain and model.partition.ties is None:
+    if model.is_plain and not model.partition.has_ties:
         return statsmodels_result(model.fits, piece, design, encoder, covariance)
     table = design.table * np.r_[model.fits.varying, 1]
     if not model.loss.has_link:

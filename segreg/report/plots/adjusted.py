@@ -34,7 +34,7 @@ def adjusted_rows(rows: Residuals, shown: Array, held: Array) -> tuple[Array, Ar
     x[:, held] = model.sums.pooled.mean[0, :-1][held]
     eta = by_row(x, fits.coefficients, rows.labels[shown])
     fitted, resid = (
-        model.loss.mean(eta + level_of_effects(model) + fits.shift[-1]),
+        model.distribution.mean(eta + level_of_effects(model) + fits.shift[-1]),
         rows.resid[shown],
     )
     if model.encoder.family and model.encoder.family.link_name == "log":

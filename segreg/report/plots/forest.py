@@ -11,7 +11,6 @@ from segreg.estimate.fits import ABSOLUTE
 from segreg.inference.coefficients.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.report.plots import canvas
-from segreg.report.rules import Rules
 from segreg.report.text import printable
 
 MOST_TERMS = 16
@@ -30,7 +29,7 @@ def draw(model: Model, column: int | None, ax: Any) -> Any:
     )
     if len(columns) > (MOST_TERMS if ax is None else len(canvas.given_axes(ax))):
         raise SegregError(f"{len(columns)} terms need more panels than there are. Pass term=.")
-    names, rules = [], Rules.of(model)
+    names, rules = [], model.rules
     for piece in range(pieces if pieces <= MOST_NAMED else 0):
         own = np.flatnonzero(model.partition.regimes == piece).tolist()
         text = printable(

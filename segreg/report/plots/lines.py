@@ -14,7 +14,6 @@ from segreg.report.numbers import count
 from segreg.report.plots import canvas
 from segreg.report.plots.adjusted import adjusted_rows, level_of_effects, response_label
 from segreg.report.plots.canvas import Ruler
-from segreg.report.rules import Rules
 from segreg.report.text import printable
 from segreg.runtime.jit import Array
 
@@ -89,18 +88,14 @@ def _draw_slopes(
 
     Against the coordinate, a threshold in that slope would not show.
     """
-    shown, rules, shift = (
-        canvas.some_rows(len(rows.design), rows.pieces),
-        Rules.of(model),
-        model.fits.shift,
-    )
+    shown, rules = canvas.some_rows(len(rows.design), rows.pieces), model.rules
     values, (y, fitted) = rows.design.table[shown, column], adjusted_rows(rows, shown, held)
     for piece, regime in enumerate(model.partition.regimes):
         own = rows.pieces[shown] == piece
         canvas.scatter(ax, values[own], y[own], color=PALETTE[regime], alpha=0.35)
-        x = np.tile(model.sums.pooled.mean[0, :-1], (POINTS_PER_LINE, 1))
+        x = np.tile(model.sums.pooled.term_means[0], (POINTS_PER_LINE, 1))
         places = np.linspace(values[own].min(), values[own].max(), POINTS_PER_LINE)
-        x[:, column] = places - shift[column]
+        x[:, column] = places
         label = printable(f"{piece}: {rules.text(piece)}")
         _draw_curve(ax, places, _curve(model, piece, x), PALETTE[regime], label)
     _keep_in_view(ax, y, fitted, model.loss.resists_outliers)
@@ -129,45 +124,40 @@ def _keep_in_view(ax: Any, y: Array, fitted: Array, robust: bool) -> None:
 
 
 def _along(model: Model, rows: Residuals | None, piece: int, follows: Array) -> tuple[Array, Array]:
-    """Return places along a piece, and the shifted terms there; all others are at their means."""
+    """Return places along a piece, and the terms there; all others are at their means."""
     fits, sums = model.fits, model.sums
     ruler, ends = Ruler.of(model, 0), np.array(model.partition.bounds)[:, piece, 0]
     regime = int(model.partition.regimes[piece])
     places = np.linspace(max(ends[0], ruler.low), min(ends[1], ruler.high), POINTS_PER_LINE)
     x = np.tile(
-        np.where(fits.varying, sums.mean[regime, :-1], sums.pooled.mean[0, :-1]), (len(places), 1)
+        np.where(fits.varying, sums.term_means[regime], sums.pooled.term_means[0]), (len(places), 1)
     )
     line = model.ranges.line
     if line and follows.sum() == follows[line.column] == 1:
-        x[:, line.column] = line.at(places) - fits.shift[line.column]
+        x[:, line.column] = line.at(places)
     elif rows is not None and follows.any() and len(members := rows.piece_members[piece]) > 1:
         members = members[np.argsort(rows.design.coordinates[0, members])]
         members = members[np.linspace(0, len(members) - 1, POINTS_PER_LINE).astype(int)]
         places = rows.design.coordinates[0, members]
-        x[:, follows] = (rows.design.table[members, :-1] - fits.shift[:-1])[:, follows]
+        x[:, follows] = rows.design.table[members, :-1][:, follows]
     return places, x
 
 
 def _curve(model: Model, piece: int, x: Array) -> Array:
-    """Return a piece's fit and its limits, at some shifted terms."""
+    """Return a piece's fit and its 95% limits at some rows of terms.
+
+    Absorbed effects take up the level, so the limits are then of the distance from the mean fit.
+    """
     fits, regime = model.fits, int(model.partition.regimes[piece])
-    value = x @ fits.coefficients[regime] + level_of_effects(model) + fits.shift[-1]
-    half = critical_t(fits.degrees.min(axis=1), 0.05)[regime] * _errors_along(model, regime, x)
+    matrix = fits.loadings(np.full(len(x), regime), x)
+    value = fits.contrast(matrix).estimate + level_of_effects(model)
+    if model.n_effects:
+        shares = model.sums.weight / model.sums.weight.sum()
+        matrix = matrix.toarray() - (shares[:, None] * model.sums.term_means).ravel()
+    half = critical_t(fits.degrees.min(axis=1), 0.05)[regime] * fits.contrast(matrix).std_error
     if regime in model.statistics.runaways:
         half = np.full(len(x), np.nan)
-    return model.loss.on_response_scale(np.c_[value, value - half, value + half])
-
-
-def _errors_along(model: Model, piece: int, x: Array) -> Array:
-    """Return the standard errors of a piece's fit; with effects, of its distance from the mean."""
-    fits, sums = model.fits, model.sums
-    if not model.n_effects:
-        return np.linalg.norm(x @ fits.spread[piece], axis=1)
-    assert fits.joint is not None
-    mean = np.bincount(fits.slots.ravel(), sums.total[:, :-1].ravel()) / sums.weight.sum()
-    loadings = np.tile(-mean, (len(x), 1))
-    loadings[:, fits.slots[piece]] += x
-    return np.sqrt(np.einsum("ij,ij->i", loadings @ fits.joint, loadings).clip(0))
+    return model.distribution.on_response_scale(np.c_[value, value - half, value + half])
 
 
 def draw_coefficient(model: Model, column: int, ax: Any) -> Any:

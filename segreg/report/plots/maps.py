@@ -108,7 +108,7 @@ def _label_of_levels(model: Model, axis: Any, largest: float) -> str:
     if model.statistics.rates is not None:
         return response_label(model, axis, largest)
     is_less_offset = model.encoder.parsed.offsets and not model.loss.has_link
-    label = f"{model.loss.words.typical} {model.encoder.parsed.response.name}"
+    label = f"{model.distribution.words.typical} {model.encoder.parsed.response.name}"
     return f"{label} less offset" if is_less_offset else label
 
 
@@ -149,9 +149,12 @@ class Map:
     def one_of_each_shape(self, pieces: Array) -> Array:
         """Choose among some pieces the largest in each connected part of a regime."""
         partition = self.model.partition
-        if partition.ties is None:
+        if not partition.has_ties:
             return np.arange(len(pieces))
-        ties, corners = partition.ties[pieces], self.corners(*(c[pieces] for c in partition.bounds))
+        ties, corners = (
+            partition.regimes[pieces],
+            self.corners(*(c[pieces] for c in partition.bounds)),
+        )
         shapes = connected_components(_touching(corners)[0] & (ties[:, None] == ties))[1]
         largest_first = np.argsort(-self.model.sizes[pieces], kind="stable")
         return largest_first[np.unique(shapes[largest_first], return_index=True)[1]]
@@ -167,7 +170,8 @@ class Map:
             "linewidths": width,
             "zorder": 3,
         }
-        if (ties := self.model.partition.ties) is not None:
+        if self.model.partition.has_ties:
+            ties = self.model.partition.regimes
             touch, stretches = _touching(corners)
             borders = list(stretches[touch & (ties[pieces, None] < ties[pieces])])
             ax.add_collection(LineCollection(borders, colors=INK, linewidths=width, zorder=3))
@@ -220,7 +224,7 @@ class Map:
             return centres
         if not fills.fill_grid(panel):
             points, own = fills.draw_points(panel)
-            if model.partition.ties is None:
+            if not model.partition.has_ties:
                 areas = {piece: fills.hull(points[own == piece]) for piece in areas}
             else:
                 within = fills.hull(points)

@@ -16,7 +16,7 @@ BINS = 15
 def draw(rows: Residuals, ax: Any) -> Any:
     """Draw residuals against fitted values, normal quantiles, scale, and leverage."""
     panels, kind = canvas.panels(ax, 4, 2, (4.2, 3.5)), rows.model.residuals_name
-    fitted, influence, across = rows.eta, rows.influence, rows.model.loss.words.predictor
+    fitted, influence, across = rows.eta, rows.influence, rows.model.distribution.words.predictor
     standard, leverage = influence["std_resid"].to_numpy(), influence["leverage"].to_numpy()
     cooks = np.nan_to_num(influence["cooks_d"].to_numpy())
     # A sample of the bulk, but every extreme: those are what the panels are for.

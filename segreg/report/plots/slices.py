@@ -11,7 +11,6 @@ from segreg.errors import SegregError
 from segreg.formula.data.columns import Kind, conform, plain
 from segreg.inference.model import Model
 from segreg.report.geography import axis_named, map_axes
-from segreg.report.rules import Rules
 from segreg.runtime.jit import Array
 
 MOST_PANELS = 12
@@ -30,7 +29,7 @@ class Slice(NamedTuple):
     def title(self, model: Model) -> str:
         """Describe it as a rule; nothing if it is the whole space."""
         bounded = np.isfinite([self.lower, self.upper]).any()
-        return Rules.of(model).describe(self.lower, self.upper) if bounded else ""
+        return model.rules.describe(self.lower, self.upper) if bounded else ""
 
 
 def choose_plane(model: Model, coords: Sequence[str] | None, at: Mapping[str, Any]) -> list[int]:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from segreg.formula.encoding.coordinates import DAY, Coordinate
 from segreg.geometry.partition import Partition
-from segreg.inference.model import Model
 from segreg.runtime.jit import Array
 
 SIGNS = "{low} <= {name} < {high}", "{name} >= {low}", "{name} < {high}"
@@ -74,11 +73,6 @@ class Rules:
         self.lower, self.upper = partition.bounds
         places = zip(partition.axis.tolist(), partition.position.tolist(), strict=True)
         self._gaps = dict(zip(places, partition.gap.tolist(), strict=True))
-
-    @classmethod
-    def of(cls, model: Model) -> "Rules":
-        """Return those of a fitted model."""
-        return cls(model.partition, model.encoder.coordinates)
 
     def text(self, piece: int) -> str:
         """Return a rule such as `lat < 42.3 and -71.1 <= lon < -70.9`."""

@@ -1,0 +1,219 @@
+"""The summary's last paragraph: what the fit allowed for, and what the user should know or do.
+
+Each of `CHECKS` yields notes, and `advice_lines` prints the first note of each code.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from segreg.estimate.review.weights import COORDINATES
+from segreg.formula.correlation import AUTO
+from segreg.formula.covariance import Covariance
+from segreg.formula.design import CLUSTERS
+from segreg.inference.diagnostics.checks import Checks
+from segreg.inference.diagnostics.independence import ROW_ORDER, UNKNOWN, Verdict
+from segreg.inference.diagnostics.notes import listed
+from segreg.inference.model import Model
+from segreg.report.correlations import is_clearly_dependent
+from segreg.report.notes import model_notes
+from segreg.report.numbers import count
+
+UNEVEN_PVALUE = 1e-4
+SAME = 1.25  # Factors within this ratio are shown as one.
+NONE = 1.05  # A smaller factor would print as 1.0.
+DEFAULT_ERRORS = "Leave out cov_type."
+
+
+class Note(NamedTuple):
+    """One finding. Notes of one `code` are about the same thing, so only the first is shown."""
+
+    code: str
+    text: str
+    remedy: str = ""
+
+
+def _dependence_allowed_for(model: Model, checks: Checks) -> Iterator[Note]:
+    asked, chosen = model.encoder.correlation, model.chosen_under
+    if not (asked and asked.auto):
+        return
+    if chosen and model.field:
+        yield Note("auto", f'Allowed for dependence: "auto" chose correlation="{chosen.formula}".')
+    elif chosen:
+        terms = " + ".join(term.text for term in chosen.terms).replace(f"`{CLUSTERS}`", "cluster")
+        text = f"Allowed for dependence in choosing the pieces, and not in their fit: {terms}."
+        yield Note("auto", text)
+    elif model.call.allowances.inflation.level == 1:  # A design effect has a line of its own.
+        finding = "no term for it" if is_clearly_dependent(model, checks.verdict) else "none"
+        yield Note("auto", f'Allowed for no dependence: "auto" found {finding}.')
+
+
+def _standard_errors(model: Model, checks: Checks) -> Iterator[Note]:
+    (uneven, clusters), causes = model.call.adjustments, []
+    if uneven:
+        causes.append("overdispersion" if model.loss.known_dispersion else "uneven variance (HC3)")
+    if clusters:
+        causes.append(f"coefficients that vary by {clusters} (clustered)")
+    if model.fits.bias is not None:
+        causes.append("the search, since a cut is in doubt")
+    if causes:
+        yield Note("errors", f"The standard errors allow for {', and for '.join(causes)}.")
+    if model.covariance.kind != "nonrobust":
+        yield Note("errors", f"Standard errors: {_kind_of_errors(model)}.")
+        if lacking := len(model.fits.notes):
+            yield Note("no errors", f"{count(lacking, 'piece')} cannot support them, and show NA.")
+
+
+def _kind_of_errors(model: Model) -> str:
+    covariance, kind = model.covariance, model.covariance.kind
+    if kind == "cluster":
+        return "cluster-robust, two-way" if covariance.ways == 2 else "cluster-robust"
+    if kind == "HAC":
+        lags = count(covariance.options["maxlags"], "lag")
+        if not covariance.timed:
+            return f"HAC, {lags} in the data's row order"
+        return f"Newey-West within groups, {lags}" if covariance.ways else f"Driscoll-Kraay, {lags}"
+    if covariance.under(model.options.family, bool(model.encoder.absorbed)).kind != kind:
+        kind = f"HC0, which statsmodels' GLM also gives for {kind}"
+    return f"heteroskedasticity-robust ({kind})"
+
+
+def _inference_after_search(model: Model, checks: Checks) -> Iterator[Note]:
+    if (rows := model.call.search_rows) is not None:
+        text = (
+            f"Honest inference: {count(rows, 'row')} chose the rectangles, and the other "
+            f"{model.nobs:,} gave everything above."
+        )
+    elif model.allows_for_search or model.is_unsearched or model.partition.n_pieces == 1:
+        return
+    elif model.continuous and not model.options.given:
+        text = "The standard errors allow for the bends' places, but not for their number."
+    else:
+        text = (
+            f"The p-values take the {'regimes' if model.options.given else 'rectangles'} as given."
+        )
+    yield Note("search", text)
+
+
+def _search_adjustments(model: Model, checks: Checks) -> Iterator[Note]:
+    if model.call.allowances.inflation.level > 1:
+        yield Note("design effect", _inflation_line(model))
+        if model.ignores_units:
+            yield Note("units", "The standard errors do not allow for that.", DEFAULT_ERRORS)
+    weights, causes = model.call.allowances.weights, []
+    if weights.uneven:
+        causes.append(f"a variance that goes with {listed(list(weights.uneven))}")
+    if weights.heavy_tailed:
+        causes.append("heavy tails")
+    if causes:
+        yield Note("weights", f"The search weighted the rows for {', and for '.join(causes)}.")
+
+
+def _inflation_line(model: Model) -> str:
+    allowances, kind = model.call.allowances, model.covariance.kind
+    if allowances.factor is not None:
+        cause = f"errors are dependent within each {allowances.factor}"
+    elif kind == "cluster":
+        cause = "errors are dependent within clusters"
+    else:
+        cause = "errors are dependent over time" if kind == "HAC" else "the variance is uneven"
+    if model.loss.known_dispersion:
+        cause += ", or overdispersed"
+    slopes, level = allowances.inflation.of_charge
+    if model.options.search.n_pieces or level < NONE:
+        times = _times(allowances.inflation.slopes, allowances.inflation.level)
+        return f"What a cut gains by chance is raised {times}, since {cause}."
+    return f"The charge for a piece was raised {_times(slopes, level)}, since {cause}."
+
+
+def _times(slopes: float, level: float) -> str:
+    if level <= SAME * slopes:
+        return f"{(slopes + level) / 2:.1f} times"
+    if slopes < NONE:
+        return f"{level:.1f} times for levels"
+    return f"{slopes:.1f} times for slopes and {level:.1f} times for levels"
+
+
+def _dependence_left(model: Model, checks: Checks) -> Iterator[Note]:
+    if checks.exact or not is_clearly_dependent(model, checks.verdict):
+        return
+    allowances, is_robust = model.call.allowances, model.covariance.allows_dependence
+    if allowances.correlation and is_robust:
+        text = "The standard errors hold only if cov_type allows for all of that dependence."
+        yield Note("residuals", text)
+    elif allowances.correlation:
+        remedy = f"Leave out {' and '.join(_in_the_way(model))} for those of GLS."
+        yield Note("residuals", "Warning: standard errors may be too small.", remedy)
+    elif allowances.inflation.level > 1 and (is_robust or allowances.factor is not None):
+        yield Note("residuals", "Dependence between the clusters could still make spurious pieces.")
+    else:
+        harm, remedy = _harm_of_dependence(model, checks.verdict)
+        yield Note("residuals", f"Warning: {harm}.", remedy)
+
+
+def _harm_of_dependence(model: Model, verdict: Verdict) -> tuple[str, str]:
+    """Say what dependence that nothing allows for may do, and the remedy."""
+    harm = "standard errors may be too small" if model.is_unsearched else "pieces may be spurious"
+    if model.options.given and model.covariance.allows_dependence:
+        return f"{harm}, unless cov_type allows for all of it", ""
+    if model.call.on_dask:
+        return harm, "Fit a sample in memory, where the default allows for dependence."
+    remedy = f'Try correlation="{verdict.remedy}"'
+    if verdict.remedy == ROW_ORDER:
+        harm = f"rows that follow each other are alike, so {harm}"
+        remedy = "If that order is time, number the rows and name a field(...) in correlation="
+    elif verdict.remedy == UNKNOWN:
+        remedy = "Name a group or a time that rows share in correlation="
+    elif model.encoder.correlation and (model.field or verdict.remedy == AUTO):
+        return "some dependence is left", "Add a trend or season, or try another correlation=."
+    options = _in_the_way(model)
+    if verdict.remedy == AUTO and not model.options.given:  # It goes with any named fit.
+        options = [option for option in options if option.startswith(("method", "sigma"))]
+    return harm, f"{remedy}, in place of {' and '.join(options)}." if options else f"{remedy}."
+
+
+def _in_the_way(model: Model) -> list[str]:
+    """List the options that rule out a fit under named terms of `correlation=`."""
+    options, kind = model.options, model.covariance.kind
+    is_merge = options.search.method == "merge"
+    named = {
+        "honest=True": options.honest,
+        f'cov_type="{kind}"': kind not in ("nonrobust", "cluster"),
+        f'loss="{options.loss}"': options.loss,
+        'method="merge"': is_merge,
+        "sigma=": not is_merge and options.search.sigma is not None,
+    }
+    return [option for option, is_set in named.items() if is_set]
+
+
+def _uneven_variance(model: Model, checks: Checks) -> Iterator[Note]:
+    is_classical = model.covariance == Covariance() and not model.field
+    is_uneven = set(model.call.allowances.weights.uneven) - {COORDINATES}
+    if is_classical and (is_uneven or checks.equal_variance < UNEVEN_PVALUE):
+        yield Note(
+            "residuals", "The variance is uneven, which these errors ignore.", DEFAULT_ERRORS
+        )
+
+
+def _unsafe_numbers(model: Model, checks: Checks) -> Iterator[Note]:
+    return (Note(warning, f"Warning: {warning}") for warning in model.warnings)
+
+
+CHECKS = (
+    _dependence_allowed_for,
+    _standard_errors,
+    _inference_after_search,
+    _search_adjustments,
+    _dependence_left,
+    _uneven_variance,
+    _unsafe_numbers,
+)
+
+
+def advice_lines(model: Model, checks: Checks, shown: list[int], remarks: list[str]) -> list[str]:
+    """Return the paragraph, given the pieces `shown` and the `remarks` that their tables share."""
+    notes = [note for check in CHECKS for note in check(model, checks)]
+    texts = *remarks, *checks.notes, *model_notes(model, shown)
+    lines: dict[str, str] = {}
+    for code, text, remedy in notes + [Note(text, f"Note: {text}") for text in texts]:
+        lines.setdefault(code, f"{text} {remedy}".rstrip())
+    return list(lines.values())
