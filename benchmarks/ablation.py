@@ -27,7 +27,7 @@ WITHOUT = {
     "Dropping slivers": ("fuse._drop_slivers", unchanged),
     "Making neighbours flush": ("fuse.move_face", lambda *_: False),
     "Optimism": ("sweep.tuning.OPTIMISM", 1.0),
-    "Grids of one axis": ("shapes.tuning.FINE_AXIS", np.inf),
+    "Grids of one axis": ("grids.tuning.FINE_AXIS", np.inf),
 }
 LAYOUTS = {name: design for name, design in TRUTHS.items() if "n" not in design} | {
     "Noisy rectangles": {"sigma": 4.0},

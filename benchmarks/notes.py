@@ -5,7 +5,7 @@ from common import arguments, show
 
 import segreg
 from segreg.datasets import make_piecewise
-from segreg.report.notes import model_notes
+from segreg.report.advice import model_notes
 
 DESIGNS = {
     "30 rows, one line": {"n": 30, "n_pieces": 1, "n_coords": 1, "n_regressors": 1},

@@ -5,15 +5,16 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from segreg import pipeline, storage
+from segreg.core.progress import progress_line
+from segreg.core.workers import Workers
 from segreg.formula.correlation import parse_correlation
-from segreg.formula.data import grids
-from segreg.formula.data.frames import is_dask
-from segreg.formula.data.geometries import spell_out
+from segreg.formula.evaluator import caller_variables
 from segreg.formula.family import parse_family
+from segreg.formula.frames import is_dask, is_xarray, named_in, on_rows, to_frame
 from segreg.formula.options import FLAT, LOSSES, Options
-from segreg.formula.parser.context import caller_variables
-from segreg.formula.parser.roles import split_roles
-from segreg.formula.parser.syntax import split_formula
+from segreg.formula.shapes import spell_out
+from segreg.formula.syntax import split_formula
+from segreg.formula.terms import split_roles
 from segreg.memory import MemorySource
 from segreg.options import (
     call_text,
@@ -25,9 +26,7 @@ from segreg.options import (
     one_of,
     without_idle_auto,
 )
-from segreg.progress import progress_line
 from segreg.results import Results
-from segreg.runtime.workers import Workers
 
 
 def fit(
@@ -155,13 +154,13 @@ def fit(
     roles = split_roles(split_formula(formula).terms)
     covariance, groups, time = check_covariance(cov_type, cov_kwds)
     structure = None if correlation is None else parse_correlation(correlation)
-    if grids.is_xarray(data):
-        names = grids.named_in(data, formula)
+    if is_xarray(data):
+        names = named_in(data, formula)
         names += [name for term in (structure.terms if structure else ()) for name in term.names]
         names += [name for name in (weights, *groups, time) if isinstance(name, str)]
-        data, grid = grids.to_frame(data, names)
-        weights, time = grids.on_rows(weights, grid), grids.on_rows(time, grid)
-        groups = tuple(grids.on_rows(way, grid) for way in groups)
+        data, grid = to_frame(data, names)
+        weights, time = on_rows(weights, grid), on_rows(time, grid)
+        groups = tuple(on_rows(way, grid) for way in groups)
     options = Options(
         search=check_search(method, max_pieces, min_size, penalty, stop, k, sigma, n_pieces, seed),
         correlation=structure,

@@ -6,19 +6,20 @@ from typing import Any
 
 import pandas as pd
 
-from segreg import storage, undocumented
+from segreg import storage
+from segreg.core import undocumented
 from segreg.errors import SegregError
-from segreg.estimate.fits import Fits
-from segreg.inference.coefficients import comparison, shrinkage
-from segreg.inference.coefficients.sandwich import across_pieces
-from segreg.inference.diagnostics.checks import Checks, check_residuals
+from segreg.inference import comparison, shrinkage
+from segreg.inference.diagnostics import Checks, check_residuals
 from segreg.inference.model import Model
-from segreg.inference.prediction.new_data import beside
-from segreg.inference.training import Training
+from segreg.inference.prediction import beside
+from segreg.inference.residuals import Training
+from segreg.model.estimates import Fits
+from segreg.model.sandwich import across_pieces
 from segreg.pieces import Piece
 from segreg.report import correlations, tables
 from segreg.report.numbers import count
-from segreg.report.plugins import MakeTables
+from segreg.report.tables import MakeTables
 
 
 class Fitted(MakeTables):

@@ -7,28 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from segreg.estimate.automatic import choose
-from segreg.estimate.effects.separation import without_separated_levels
-from segreg.estimate.fits import Fits
-from segreg.estimate.honest import split_rows
-from segreg.estimate.ordering import learn_order, recode
-from segreg.estimate.selection import Selection
-from segreg.estimate.sums import Sums, shift_for, sum_pieces
-from segreg.formula.covariance import Covariance
-from segreg.formula.data.frames import Frame
-from segreg.formula.encoding.learning import learn_design
-from segreg.formula.options import Options
-from segreg.geometry.sparse_pieces import remove_sparse
-from segreg.given import check_filled, grid_of
-from segreg.inference.coefficients.sandwich import with_sandwich
-from segreg.inference.diagnostics.row_order import row_order_warnings
-from segreg.inference.ranges import extent_of
-from segreg.inference.residuals import Residuals
-from segreg.inference.training import InMemory
-from segreg.linalg.qr import spans_constant
+from segreg.core.jit import Array
+from segreg.core.partition import remove_sparse
+from segreg.core.qr import spans_constant
+from segreg.core.workers import Workers
+from segreg.formula.frames import Frame
+from segreg.formula.learning import learn_design
+from segreg.formula.options import Covariance, Options
+from segreg.inference.independence import row_order_warnings
+from segreg.inference.model import extent_of
+from segreg.inference.residuals import InMemory, Residuals
+from segreg.model.estimates import Fits
+from segreg.model.sandwich import with_sandwich
+from segreg.model.sums import Sums, shift_for, sum_pieces
 from segreg.options import check_min_size
-from segreg.runtime.jit import Array
-from segreg.runtime.workers import Workers
+from segreg.selection.automatic import choose
+from segreg.selection.given import check_filled, grid_of
+from segreg.selection.result import Selection
+from segreg.selection.rows import learn_order, recode, split_rows, without_separated_levels
 
 
 class MemorySource:

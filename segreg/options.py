@@ -1,7 +1,7 @@
 """Check the options of `fit`, before any work is done."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -10,14 +10,57 @@ import numpy as np
 import pandas as pd
 from joblib import cpu_count
 
-from segreg import combinations
 from segreg.errors import SegregError
+from segreg.formula.columns import level_of
 from segreg.formula.correlation import Structure
-from segreg.formula.covariance import KINDS, Covariance
-from segreg.formula.data.columns import level_of
-from segreg.formula.options import Options
-from segreg.formula.parser.roles import Roles
+from segreg.formula.options import KINDS, Covariance, Options
+from segreg.formula.terms import Roles
 from segreg.search.settings import Settings
+
+DASK, MERGE, HONEST, ROBUST, SIGMA = "Dask", 'method="merge"', "honest=True", "cov_type=", "sigma="
+CORRELATION, SHARED, ABSORB = "correlation=", "shared(...)", "absorb(...)"
+FAMILY, LOSS, CONTINUOUS = "family=", 'loss="huber"', "continuous=True"
+REGIMES, CUTS = "regimes=True", "cuts="
+MODELS = (CORRELATION, SHARED, ABSORB, FAMILY, LOSS, CONTINUOUS)
+
+REFUSED = {
+    **{
+        (MERGE, model): "The paper's method is least squares in each piece, with independent errors"
+        for model in MODELS
+    },
+    **{(SIGMA, model): "The noise is estimated with the model" for model in MODELS},
+    (HONEST, CORRELATION): "The two halves of the rows would share their errors",
+    (ROBUST, CORRELATION): 'The errors already allow for it, and only "cluster" adds to that',
+    (LOSS, CORRELATION): "Huber's loss has no likelihood to learn a correlation by",
+    (LOSS, FAMILY): "A family has its own deviance",
+    (HONEST, CONTINUOUS): "The standard errors already allow for the estimated bends",
+    (REGIMES, CONTINUOUS): "Two stretches of a line that bends cannot be the same line",
+    (MERGE, REGIMES): "The paper's method has a fit for each piece",
+    (SIGMA, REGIMES): "The noise is estimated with the model",
+    **{(option, CUTS): "Given cuts need no search" for option in (MERGE, SIGMA, HONEST)},
+}
+NOT_ON_DASK = (MERGE, HONEST, *MODELS)
+
+
+def refuse_mixes(used: Collection[str], cov_type: str) -> None:
+    """Raise at the first pair that does not work."""
+
+    def shown(name: str) -> str:
+        return f"cov_type={cov_type!r}" if name == ROBUST else name
+
+    if DASK in used:
+        for name in (*NOT_ON_DASK, ROBUST) if cov_type == "HAC" else NOT_ON_DASK:
+            if name in used:
+                raise SegregError(
+                    f"{shown(name)} is not supported with a Dask frame. Leave it out, or fit in "
+                    "memory after .compute()."
+                )
+    for (one, other), reason in REFUSED.items():
+        if one in used and other in used:
+            raise SegregError(
+                f"{shown(one)} cannot be combined with {other}. {reason}. Leave one of them out."
+            )
+
 
 COV_KEYWORDS = {
     "cluster": ("groups", "use_correction", "df_correction"),
@@ -45,21 +88,21 @@ def check_mix(options: Options, roles: Roles, dask: bool) -> None:
     """Refuse what cannot be combined."""
     search, kind = options.search, options.covariance.kind
     used = {
-        combinations.DASK: dask,
-        combinations.MERGE: search.method == "merge",
-        combinations.HONEST: options.honest,
-        combinations.ROBUST: kind not in ("nonrobust", "cluster"),
-        combinations.SIGMA: search.sigma,
-        combinations.CORRELATION: options.correlation and not options.correlation.auto,
-        combinations.SHARED: roles.shared,
-        combinations.ABSORB: roles.absorbed,
-        combinations.FAMILY: options.family,
-        combinations.LOSS: options.loss,
-        combinations.CONTINUOUS: options.continuous,
-        combinations.REGIMES: options.regimes,
-        combinations.CUTS: options.given,
+        DASK: dask,
+        MERGE: search.method == "merge",
+        HONEST: options.honest,
+        ROBUST: kind not in ("nonrobust", "cluster"),
+        SIGMA: search.sigma,
+        CORRELATION: options.correlation and not options.correlation.auto,
+        SHARED: roles.shared,
+        ABSORB: roles.absorbed,
+        FAMILY: options.family,
+        LOSS: options.loss,
+        CONTINUOUS: options.continuous,
+        REGIMES: options.regimes,
+        CUTS: options.given,
     }
-    combinations.refuse_mixes([name for name, value in used.items() if value], kind)
+    refuse_mixes([name for name, value in used.items() if value], kind)
     if options.flat and not options.continuous:
         raise SegregError("flat= is for lines that meet. Add continuous=True.")
     # A penalty still says how readily given pieces join.

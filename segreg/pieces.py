@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 from segreg.inference.model import Model
-from segreg.inference.statsmodels_results.pieces import matching_result, ols_result
-from segreg.inference.training import Training
+from segreg.inference.residuals import Training
+from segreg.inference.statsmodels_results import matching_result, ols_result
 
 
 class Piece:

@@ -4,22 +4,20 @@ import warnings
 from dataclasses import replace
 from typing import Protocol
 
-from segreg.estimate.assembly import check_count
-from segreg.estimate.fits import Fits
-from segreg.estimate.selection import Selection
-from segreg.estimate.sums import Sums
-from segreg.formula.covariance import Covariance
+from segreg.core.jit import Array
+from segreg.core.workers import Workers
 from segreg.formula.design import Dropped
-from segreg.formula.options import Options
-from segreg.inference.coefficients.adaptive import needed_adjustments, with_wider_errors
-from segreg.inference.coefficients.robust_effects import with_robust_effects
-from segreg.inference.coefficients.selection import count_distinct, with_selection_bias
+from segreg.formula.options import Covariance, Options
+from segreg.inference.comparison import count_distinct, with_selection_bias
+from segreg.inference.default_errors import needed_adjustments, with_wider_errors
 from segreg.inference.estimation import estimate
 from segreg.inference.model import Adjustments, Call, Model
-from segreg.inference.residuals import Residuals
-from segreg.inference.training import Training
-from segreg.runtime.jit import Array
-from segreg.runtime.workers import Workers
+from segreg.inference.residuals import Residuals, Training
+from segreg.model.estimates import Fits
+from segreg.model.sandwich import with_robust_effects
+from segreg.model.sums import Sums
+from segreg.selection.assembly import check_count
+from segreg.selection.result import Selection
 
 
 class Source(Protocol):

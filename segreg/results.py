@@ -9,28 +9,29 @@ from typing import Any
 import pandas as pd
 
 from segreg import storage
+from segreg.core.progress import progress_line
+from segreg.core.workers import Workers
 from segreg.errors import SegregError
-from segreg.estimate.fits import check_share
 from segreg.fitted import Fitted
-from segreg.inference import bound
-from segreg.inference.coefficients import comparison
-from segreg.inference.coefficients.comparison import wald_test
-from segreg.inference.coefficients.percent_change import percent_changes
-from segreg.inference.partition.cut_intervals import intervals_of
-from segreg.inference.partition.knot_intervals import knot_errors
-from segreg.inference.partition.path import best_of_each_count
-from segreg.inference.partition.stability import stability
-from segreg.inference.prediction import new_data
-from segreg.inference.prediction.predict import Request
-from segreg.inference.structure.bootstrap import StructureTest, working_structure_test
-from segreg.inference.structure.correlated import correlated_structure_test
-from segreg.inference.training import Training
+from segreg.inference import bound, comparison
+from segreg.inference.comparison import wald_test
+from segreg.inference.cut_intervals import intervals_of, knot_errors
+from segreg.inference.path import best_of_each_count
+from segreg.inference.percent_change import percent_changes
+from segreg.inference.prediction import Request, augment_new, locate_new, predict_new
+from segreg.inference.residuals import Training
+from segreg.inference.stability import stability
+from segreg.inference.structure import (
+    StructureTest,
+    correlated_structure_test,
+    working_structure_test,
+)
+from segreg.model.estimates import check_share
 from segreg.options import amount, count_threads, one_of, whole
-from segreg.progress import progress_line
-from segreg.report import geodata, tables
+from segreg.report import tables
+from segreg.report.geography import to_geodataframe, to_geojson
 from segreg.report.sheet import make_sheet
 from segreg.report.summary import Diagnostics, Summary, make_diagnostics
-from segreg.runtime.workers import Workers
 
 MOST_SAVED = 300  # Coefficients, up to which their covariance across clusters is saved.
 
@@ -266,7 +267,7 @@ class Results(Fitted):
         """
         if new is None:
             return self._rows("augment()").augment()
-        return new_data.augment_new(new, self._model)
+        return augment_new(new, self._model)
 
     def locate(self, new: Any) -> pd.Series:
         """Return the piece of each row of `new`, or NaN where a coordinate is missing.
@@ -278,7 +279,7 @@ class Results(Fitted):
         >>> result.locate({"year": [1880, 1950]}).tolist()
         [0, 1]
         """
-        return new_data.locate_new(new, self._model)
+        return locate_new(new, self._model)
 
     def predict(
         self,
@@ -345,7 +346,7 @@ class Results(Fitted):
             )
         if new is None:
             return self._rows("predict() without new data").predict(request)
-        return new_data.predict_new(new, self._model, request)
+        return predict_new(new, self._model, request)
 
     def diagnostics(self) -> Diagnostics:
         """Return residual tests, overall and by piece, and each row's influence.
@@ -478,7 +479,7 @@ class Results(Fitted):
         >>> result.to_geodataframe().crs.to_epsg()
         4326
         """
-        return geodata.to_geodataframe(self._model, x, y, crs)
+        return to_geodataframe(self._model, x, y, crs)
 
     def to_geojson(self, *, lon: str | None = None, lat: str | None = None) -> dict[str, Any]:
         """Return the pieces as a GeoJSON FeatureCollection in WGS 84, ready for `json.dump`.
@@ -493,7 +494,7 @@ class Results(Fitted):
         >>> len(result.to_geojson()["features"]) == result.n_pieces
         True
         """
-        return geodata.to_geojson(self._model, lon, lat)
+        return to_geojson(self._model, lon, lat)
 
     def save(self, path: str | os.PathLike[str], *, data: bool | None = None) -> None:
         """Write the model to a JSON file for `segreg.load`.

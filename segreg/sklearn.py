@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from segreg import api
+from segreg.core.jit import Array
 from segreg.errors import SegregError
-from segreg.formula.parser.syntax import MAX_COORDINATES
-from segreg.runtime.jit import Array
+from segreg.formula.syntax import MAX_COORDINATES
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
 import segreg
-from segreg.geometry.ranks import dense_ranks
+from segreg.core.ranks import dense_ranks
 from segreg.search.cost import chance_gain, make_cost
 from segreg.search.refine.rows import index_rows
 

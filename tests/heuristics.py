@@ -170,26 +170,30 @@ def nothing(*_):
     return iter(())
 
 
-# By name: what is replaced in segreg.estimate, by what, and the designs that it could affect.
+# By name: what is replaced in segreg, by what, and the designs that it could affect.
 HEURISTICS = {
-    "Exchanging cuts": ("boxes.moves.Mover.swap", unchanged, GIVEN),
-    "Optimism": ("boxes.moves.OPTIMISM", 1.0, BOXES),
-    "Sweeping a face": ("boxes.removals._faces", nothing, {"long panel": of_panel}),
-    "Terms less their effects": ("errors.profiled.Profiled.stand_ins", as_they_are, PANELS),
-    "Larger pieces of weak rows": ("boxes.layout.tuning.WEAK_ROWS", 1.0, FEW_OUTCOMES),
+    "Exchanging cuts": ("selection.box_moves.Mover.swap", unchanged, GIVEN),
+    "Optimism": ("selection.box_moves.OPTIMISM", 1.0, BOXES),
+    "Sweeping a face": ("selection.box_moves._faces", nothing, {"long panel": of_panel}),
+    "Terms less their effects": (
+        "covariance.fixed_effects.Profiled.stand_ins",
+        as_they_are,
+        PANELS,
+    ),
+    "Larger pieces of weak rows": ("selection.boxes.tuning.WEAK_ROWS", 1.0, FEW_OUTCOMES),
     "The bias of a binomial's effects": (
-        "losses.deviance.Deviance.inflation",
+        "model.losses.Deviance.inflation",
         lambda *_: 1.0,
         {"short binary panel": short_binary_panel},
     ),
-    "Starting over-cut": ("boxes.correlated.CorrelatedBoxLayout.draft", unchanged, FIELDS),
+    "Starting over-cut": ("selection.boxes.CorrelatedBoxLayout.draft", unchanged, FIELDS),
     "Starting again from one piece": (
-        "driver.Driver._has_a_rival",
+        "selection.driver.Driver._has_a_rival",
         lambda *_: False,
         FIELDS | {"a persistent line": partial(free_bends, rho=0.9)},
     ),
     "Weighting places": (
-        "field.unevenness.local_weights",
+        "model.misfit.local_weights",
         lambda *_: None,
         {
             "growing shocks": partial(series, shocks="growing"),
@@ -197,24 +201,24 @@ HEURISTICS = {
         },
     ),
     "Normal scores": (
-        "driver.normal_scores",
+        "selection.driver.normal_scores",
         lambda _: None,
         {
             "heavy shocks": partial(series, shocks="heavy"),
             "series with a jump": FIELDS["series with a jump"],
         },
     ),
-    "Allowing for drift": ("field.unevenness.dispersion", lambda _: 1.0, SITES),
+    "Allowing for drift": ("model.misfit.dispersion", lambda _: 1.0, SITES),
     "Gradual steps": (
-        "boxes.correlated.cut_gradual_steps",
+        "selection.boxes.cut_gradual_steps",
         lambda fit, *_: fit,
         {
             "a gradual step": partial(series, jump=40.0, width=12),
             "a random walk": partial(series, rho=1.0),
         },
     ),
-    "Searching the slopes alone": ("boxes.layout.MINOR_LEVELS", 0.0, CLUSTERED),
-    "Looking ahead": ("knots.search.LOOK_AHEAD", 1, FREE_BENDS),
+    "Searching the slopes alone": ("selection.boxes.MINOR_LEVELS", 0.0, CLUSTERED),
+    "Looking ahead": ("selection.hinges.LOOK_AHEAD", 1, FREE_BENDS),
 }
 
 
@@ -223,7 +227,7 @@ def error_of(design, seed, without=None):
     hook = nullcontext()
     if without:
         target, stand_in, _ = HEURISTICS[without]
-        hook = patch(f"segreg.estimate.{target}", stand_in)
+        hook = patch(f"segreg.{target}", stand_in)
     with hook, warnings.catch_warnings(action="ignore"):
         return float(design(seed))
 

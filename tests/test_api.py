@@ -17,9 +17,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import segreg
-from segreg import SegregError, progress
+from segreg import SegregError
+from segreg.core import jit, progress
 from segreg.datasets import make_piecewise
-from segreg.runtime import jit
 from segreg.search.refine import sweep
 from tests.helpers import FORMULA, fit_plain, two_regimes
 

@@ -11,10 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import segreg
-from segreg.estimate.review.inflation import inflation
-from segreg.estimate.review.refit import Refit
-from segreg.estimate.review.weights import SearchWeights
-from segreg.estimate.selection import Selection
+from segreg.selection.design_effect import inflation
+from segreg.selection.result import Refit, Selection
+from segreg.selection.weights import SearchWeights
 from segreg.storage.migrations import migrate
 from tests.helpers import fit_plain
 

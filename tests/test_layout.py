@@ -2,39 +2,46 @@ import ast
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import segreg
-from segreg.runtime import jit
+from segreg.core import jit
 
 ROOT = Path(segreg.__file__).parent
-LAYERS = [
-    *("errors", "undocumented", "runtime", "linalg", "geometry", "search", "formula", "estimate"),
-    *(
-        "inference",
-        "report",
-        "storage",
-        "combinations",
-        "options",
-        "given",
-        "progress",
-        "pieces",
-        "fitted",
-        "results",
-        "pipeline",
-    ),
-    *("memory", "distributed", "api", "sklearn", "datasets", "__init__"),
+ROOMS = [
+    *("errors", "core", "search", "formula", "covariance", "model", "selection", "inference"),
+    *("report", "storage", "options", "pieces", "fitted", "results", "pipeline", "memory"),
+    *("distributed", "api", "sklearn", "datasets", "__init__"),
 ]
 
 
-def test_each_layer_imports_only_earlier_ones():
+def module_of(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts)
+
+
+def imports_of(path):
+    """Yield the package's modules that a file imports, at any depth of its code."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("segreg"):
+            folder = ROOT.parent.joinpath(*node.module.split("."))
+            for name in node.names:
+                files = [folder / f"{name.name}.py", folder / name.name / "__init__.py"]
+                files += [folder.with_suffix(".py"), folder / "__init__.py"]
+                yield module_of(next(file for file in files if file.exists()))
+
+
+def test_each_room_imports_only_earlier_ones():
     for path in ROOT.rglob("*.py"):
-        layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("segreg"):
-                used = node.module.split(".")[1:2] or [name.name for name in node.names]
-                assert max(map(LAYERS.index, used)) <= LAYERS.index(layer), path
-        assert layer not in jit.ARRAY_LAYERS or "import pandas" not in path.read_text(), path
+        room = module_of(path).split(".")[1]
+        for used in imports_of(path):
+            assert ROOMS.index(used.split(".")[1]) <= ROOMS.index(room), (path, used)
+        assert room not in jit.ARRAY_LAYERS or "import pandas" not in path.read_text(), path
+
+
+def test_no_files_import_each_other():
+    imports = {module_of(path): set(imports_of(path)) for path in ROOT.rglob("*.py")}
+    assert set(TopologicalSorter(imports).static_order()) == set(imports)
 
 
 def test_dir_lists_only_public_names():
@@ -43,18 +50,18 @@ def test_dir_lists_only_public_names():
 
 def test_a_cached_kernel_is_not_run_after_one_that_it_calls_has_changed(tmp_path):
     package = tmp_path / "package"
-    for folder in ("runtime", "linalg", "estimate"):
+    for folder in ("core", "search", "model"):
         (package / folder).mkdir(parents=True)
-    shutil.copy(jit.__file__, package / "runtime")
-    head = "from package.runtime.jit import kernel\n"
-    (package / "estimate/outer.py").write_text(
-        f"{head}from package.linalg.inner import inner\n@kernel\ndef outer():\n    return inner()"
+    shutil.copy(jit.__file__, package / "core")
+    head = "from package.core.jit import kernel\n"
+    (package / "model/outer.py").write_text(
+        f"{head}from package.search.inner import inner\n@kernel\ndef outer():\n    return inner()"
     )
 
     def release(value):
         source = f"{head}@kernel\ndef inner():\n    return {value}"
-        (package / "linalg/inner.py").write_text(source)
-        code = "from package.estimate.outer import outer as f; print(f(), len(f.stats.cache_hits))"
+        (package / "search/inner.py").write_text(source)
+        code = "from package.model.outer import outer as f; print(f(), len(f.stats.cache_hits))"
         return subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path).split()
 
     assert [release(1), release(1), release(2)] == [[b"1", b"0"], [b"1", b"1"], [b"2", b"0"]]

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from segreg.core.jit import Array
+from segreg.core.partition import Partition
+from segreg.covariance.places import earlier_neighbours, group_rows, sequence
+from segreg.covariance.vecchia import Parameters, condition
 from segreg.errors import SegregError
-from segreg.estimate.field.conditioning import Parameters, condition
-from segreg.estimate.field.places import earlier_neighbours, group_rows, sequence
-from segreg.geometry.partition import Partition
-from segreg.runtime.jit import Array
 
 LAYOUTS = ("random", "checkerboard", "pinwheel", "grid")
 FIELD_NEIGHBOURS = 20

@@ -6,18 +6,99 @@ and each cell becomes a handful of rows with the same moments.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from segreg.distributed.totals import Totals
+from segreg.core import moments
+from segreg.core.jit import Array, as_argument, kernel, unsigned
+from segreg.core.moments import Basis, find_basis
+from segreg.core.partition import Partition
+from segreg.core.ranks import dense_ranks, midway, rows_by_piece
+from segreg.core.workers import Workers
+from segreg.distributed.scanning import Prepared, add_up
 from segreg.formula.design import Design
-from segreg.geometry.partition import Partition
-from segreg.geometry.ranks import midway, rows_by_piece
-from segreg.linalg import moments
-from segreg.linalg.basis import Basis
-from segreg.runtime.jit import Array, as_argument, kernel, unsigned
+from segreg.formula.encoder import Encoder
+from segreg.formula.learning import encode_part
+from segreg.formula.options import Options
+from segreg.model.sums import Sums, sum_pieces
+from segreg.search.cost import ample_size
+from segreg.search.finding import find_partition
+from segreg.search.refine.counts import refine
+from segreg.search.refine.refiner import Refiner
+from segreg.search.refine.rows import index_rows
+from segreg.search.refine.tiling import Tiling
+from segreg.search.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """Each piece's sums, and its least and greatest value on each axis."""
+
+    sums: Sums
+    least: Array
+    greatest: Array
+
+    @classmethod
+    def of(cls, design: Design, labels: Array, pieces: int, shift: Array) -> "Totals":
+        """Sum some rows."""
+        least = np.full((len(design.coordinates), pieces), np.inf)
+        greatest = -least
+        for axis, values in enumerate(design.coordinates):
+            np.minimum.at(least[axis], labels, values)
+            np.maximum.at(greatest[axis], labels, values)
+        return cls(sum_pieces(design, labels, pieces, shift), least.T, greatest.T)
+
+    def __add__(self, other: "Totals") -> "Totals":
+        least = np.minimum(self.least, other.least)
+        return Totals(self.sums + other.sums, least, np.maximum(self.greatest, other.greatest))
+
+    def regrouped(self, partition: Partition, loose: Design) -> "Totals | None":
+        """Return the totals of another partition, unless it cuts through a piece's rows.
+
+        The last piece stands for the `loose` rows, which may go anywhere.
+        """
+        filled = np.flatnonzero(self.sums.nobs[:-1])
+        target = partition.locate(self.least[filled].T)
+        if (target != partition.locate(self.greatest[filled].T)).any():
+            return None
+        labels = partition.locate(loose.coordinates)
+        new = Totals.of(loose, labels, partition.n_pieces, self.sums.shift)
+        np.minimum.at(new.least, target, self.least[filled])
+        np.maximum.at(new.greatest, target, self.greatest[filled])
+        sums = new.sums.absorbing(self.sums, filled, target)
+        return replace(new, sums=replace(sums, log_weight=self.sums.log_weight))
+
+    def centred(self, partition: Partition) -> Partition:
+        """Put each cut midway between the rows on its two sides; no row changes its piece."""
+        lower, upper = partition.bounds
+        position, gap = partition.position.copy(), partition.gap.copy()
+        for cut, (axis, place) in enumerate(zip(partition.axis, partition.position, strict=True)):
+            below = self.greatest[upper[:, axis] == place, axis].max()
+            above = self.least[lower[:, axis] == place, axis].min()
+            others = partition.position[(partition.axis == axis) & (partition.position != place)]
+            if ((below <= others) & (others <= above)).any():  # Cuts must not pass each other.
+                margin = min(place - below, above - place)
+                gap[cut] = place - margin, place + margin
+            else:
+                position[cut], gap[cut] = midway(below, above), (below, above)
+        return replace(partition, position=position, gap=gap)
+
+
+def total_part(
+    part: pd.DataFrame,
+    number: int,
+    encoder: Encoder,
+    options: Options,
+    partition: Partition,
+    shift: Array,
+) -> Totals | None:
+    """Sum one partition of the frame."""
+    design, _ = encode_part(encoder, part, options)
+    labels = partition.locate(design.coordinates)
+    return Totals.of(design, labels, partition.n_pieces, shift) if len(design) else None
+
 
 CELL_NUMBERS = 200_000  # Floats in all the cells' moments, which then stay in cache;
 FEWEST_CELLS = 100  # but a piece has at least so many cells, up to five times that many floats.
@@ -166,3 +247,109 @@ def _find_cells(plan: tuple[Array, ...], cells: Array) -> None:
                 span -= half
             cell = cell * shape[piece, axis] + column
         cells[i] = first_cell[piece] + cell if inside else -1
+
+
+MOST_PASSES = 6
+FINEST_SHARE = 1e-4  # By default no piece has less than this share of the rows.
+SMALL_GAIN = 1.0  # In sigma^2 per piece: not worth another pass.
+
+
+def search_partitioned(
+    prepared: Prepared, options: Options, shift: Array, workers: Workers
+) -> tuple[Partition, Settings, Totals | None]:
+    """Search the sample, then settle pieces and cuts on all rows.
+
+    Also return the pieces' totals of the columns less `shift`, if the last pass gives them.
+    """
+    sample, search, n = prepared.sample, options.search, prepared.nobs
+    basis = find_basis(prepared.complete.table, prepared.complete.weights, workers)
+    usual = ample_size(basis.rank)
+    search = replace(search, min_size=search.min_size or max(usual, int(n * FINEST_SHARE)))
+    settings = search.of_basis(basis.rank, basis.scale)
+    in_sample = max(math.ceil(settings.min_size * len(sample) / n), min(usual, settings.min_size))
+    arrays = sample.table, sample.weights, sample.coordinates
+    partition, _ = find_partition(*arrays, replace(search, min_size=in_sample), workers)
+
+    # Each pass measures the partition that it starts from exactly, but not the one it proposes.
+    measured: list[tuple[Partition, Tiling]] = []
+    for turn in range(MOST_PASSES):
+        workers.report(f"placing {partition.n_pieces} pieces on all rows")
+        plan = make_plan(partition, sample.coordinates, n, basis.rank + 1, turn)
+        condensed = add_up(
+            prepared.data, _condense_part, prepared.encoder, options, basis, shift, plan
+        )
+        refiner, before, found, partition = _search_condensed(
+            plan, condensed, basis, settings, workers
+        )
+        measured.append((plan.partition, before))
+        cost = refiner.cost
+        gain = before.repriced(cost).total(cost) - found.total(cost)
+        if turn + 1 >= min(plan.turns, MOST_PASSES):
+            if _moved_within_bands(plan, partition):
+                return partition, search, condensed.totals.regrouped(partition, condensed.loose)
+            if gain < SMALL_GAIN * cost.variance * before.size and found.size == before.size:
+                break
+    totals = [tiling.repriced(cost).total(cost) for _, tiling in measured]
+    if np.isinf(totals).all():
+        return Partition.from_cuts(partition.axes, []), search, None
+    partition = measured[int(np.argmin(totals))][0]
+    return partition, search, condensed.totals.regrouped(partition, condensed.loose)
+
+
+def _condense_part(
+    part: pd.DataFrame,
+    number: int,
+    encoder: Encoder,
+    options: Options,
+    basis: Basis,
+    shift: Array,
+    plan: Plan,
+) -> Condensed | None:
+    design, _ = encode_part(encoder, part, options)
+    if not len(design):
+        return None
+    return plan.condense(design, basis, shift)
+
+
+def _search_condensed(
+    plan: Plan, condensed: Condensed, basis: Basis, settings: Settings, workers: Workers
+) -> tuple[Refiner, Tiling, Tiling, Partition]:
+    """Run the in-memory search on the stand-in rows, starting from the plan's partition."""
+    coordinates, z, counts = plan.as_rows(condensed, basis)
+    ranks, values = dense_ranks(coordinates, workers)
+    order = np.argsort(ranks[0], kind="stable")
+    sizes = [len(distinct) for distinct in values]
+    rows = index_rows(z[order], ranks.T[order], sizes, counts[order], workers)
+    old = plan.partition
+    lower, upper = old.in_ranks(values)
+    start = Refiner(rows, settings, workers).tally(lower, upper)
+    solid = start.without_flat()
+    found, refiner = refine(rows, settings, workers, (solid.lower, solid.upper), close=True)
+    found = found.repriced(refiner.cost)
+
+    in_ranks = Partition.from_boxes(found.lower, found.upper)
+    new = in_ranks.in_units(values)
+    # A cut that has not moved must stay exactly where it was, between the cells.
+    position = new.position.copy()
+    for axis, place in zip(old.axis, old.position, strict=True):
+        rank = np.searchsorted(values[axis], place)
+        position[(in_ranks.axis == axis) & (in_ranks.position == rank)] = place
+    return refiner, start, found, replace(new, position=position)
+
+
+def _moved_within_bands(plan: Plan, new: Partition) -> bool:
+    """Tell whether every face stayed well among the rows kept, which makes the result exact."""
+    if (
+        new.n_pieces != plan.partition.n_pieces
+        or not (plan.core[..., 0] <= plan.core[..., 1]).all()
+    ):
+        return False
+    labels: list[Array] = []
+    for side, face in enumerate(plan.partition.bounds):
+        face = face if side == 0 else np.nextafter(face, -np.inf)
+        corner = np.where(np.isinf(plan.core[..., side]), 0.0, face)
+        inward = np.where(
+            np.isinf(plan.core[..., side]), plan.core[..., side], plan.core[..., side] - corner
+        )
+        labels.append(new.locate((corner + 0.8 * inward).T))
+    return bool((labels[0] == labels[1]).all() and len(set(labels[0])) == new.n_pieces)

@@ -14,24 +14,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from segreg.distributed.passes import add_up, add_up_by_key, workers_memory
-from segreg.estimate.fits import Fits, by_row, orthonormal_rows
-from segreg.formula.covariance import Covariance
-from segreg.formula.data.frames import Frame
+from segreg.core.jit import Array
+from segreg.core.partition import Partition
+from segreg.core.ranks import rows_by_piece
+from segreg.core.sparse import sum_by
+from segreg.distributed.scanning import add_up, add_up_by_key, workers_memory
 from segreg.formula.design import Design
-from segreg.formula.encoding.encoder import Encoder
-from segreg.formula.encoding.learning import encode_part
-from segreg.formula.options import Options
-from segreg.geometry.partition import Partition
-from segreg.geometry.ranks import rows_by_piece
-from segreg.inference.coefficients.sandwich import (
-    Meat,
-    rescaled_joint,
-    sandwich_of,
-    with_piece_sandwiches,
-)
-from segreg.linalg.sparse import sum_by
-from segreg.runtime.jit import Array
+from segreg.formula.encoder import Encoder
+from segreg.formula.frames import Frame
+from segreg.formula.learning import encode_part
+from segreg.formula.options import Covariance, Options
+from segreg.model.estimates import Fits, by_row, orthonormal_rows
+from segreg.model.sandwich import Meat, rescaled_joint, sandwich_of, with_piece_sandwiches
 
 BUCKET_NUMBERS = 10_000_000  # In a bucket, if every row is a cluster.
 MOST_BUCKETS = 1024

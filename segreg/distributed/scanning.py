@@ -1,26 +1,103 @@
 """The first pass: count the rows, draw a sample, and meet every level."""
 
 import ast
-from collections.abc import Mapping
+import functools
+import operator
+import sys
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 
+from segreg.core.jit import Array
+from segreg.core.undocumented import relearn_scaler
 from segreg.errors import SegregError
-from segreg.formula.data.cleaning import refuse_misread
-from segreg.formula.data.columns import kind_of, level_of
-from segreg.formula.data.frames import Frame
-from segreg.formula.design import Dropped
-from segreg.formula.encoding.coordinates import MAX_LEVELS
-from segreg.formula.encoding.learning import Screen
-from segreg.formula.evaluation.evaluator import Evaluator
-from segreg.formula.evaluation.transforms import SCALERS, SPLINES, WIDE, Categorised
+from segreg.formula.columns import kind_of, level_of, refuse_misread
+from segreg.formula.coordinates import MAX_LEVELS
+from segreg.formula.design import Design, Dropped
+from segreg.formula.encoder import Encoder
+from segreg.formula.evaluator import Evaluator, resolve
+from segreg.formula.frames import Frame, no_rows
+from segreg.formula.learning import Screen, encode_part, learn_design, no_rows_left
 from segreg.formula.options import Options
-from segreg.formula.parser.expressions import Expression
-from segreg.formula.parser.terms import Parsed
-from segreg.runtime.jit import Array
+from segreg.formula.syntax import Expression
+from segreg.formula.terms import Parsed, parse_formula
+from segreg.formula.transforms import AGGREGATE, SCALERS, SPLINES, WIDE, Categorised
+from segreg.selection.rows import learn_order, recode
+
+FAN_IN = 6
+USUAL_MEMORY = 8 * 2**30  # Bytes, where no limit is stated.
+delayed: Any = dask.delayed  # type: ignore[attr-defined]
+
+
+def add_up(data: Any, function: Callable[..., Any], *shared: Any) -> Any:
+    """Return the sum of `function(partition, its number, *shared)`; a None counts as nothing.
+
+    The order of additions does not depend on the scheduler, so neither does the result, and
+    whatever a lost worker held can be computed again.
+    """
+    return _total(_mapped(data, function, shared)).compute()
+
+
+def add_up_by_key(
+    data: Any, function: Callable[..., Any], keys: int, finish: Callable[[Any], Any], *shared: Any
+) -> list[Any]:
+    """Add up what is too large for one worker: `function` returns a list, with an item by key.
+
+    Each key's items are added up apart, and what `finish` makes of each sum is returned.
+    """
+    lists = _mapped(data, function, shared)
+    by_key = [[delayed(_item)(items, key) for items in lists] for key in range(keys)]
+    finished = [delayed(finish)(delayed(_add)(*items)) for items in by_key]
+    return list(delayed(list)(finished).compute())
+
+
+def workers_memory() -> int:
+    """Return the bytes that the active cluster's workers have together."""
+    distributed = sys.modules.get("distributed")  # Without it there is no cluster.
+    try:
+        workers = distributed.get_client().scheduler_info()["workers"] if distributed else {}
+    except ValueError:
+        workers = {}
+    limits = [worker["memory_limit"] or USUAL_MEMORY for worker in workers.values()]
+    return int(sum(limits)) or USUAL_MEMORY
+
+
+def _mapped(data: Any, function: Callable[..., Any], shared: tuple[Any, ...]) -> list[Any]:
+    constants = delayed(_Shared(shared), traverse=False)
+    return [
+        delayed(_apply)(function, part, number, constants)
+        for number, part in enumerate(data.to_delayed())
+    ]
+
+
+def _total(level: list[Any]) -> Any:
+    while len(level) > 1:
+        level = [delayed(_add)(*level[at : at + FAN_IN]) for at in range(0, len(level), FAN_IN)]
+    return level[0]
+
+
+def _item(items: list[Any] | None, key: int) -> Any:
+    return items[key] if items else None
+
+
+class _Shared:
+    """Keeps Dask from taking dataclasses apart, and puts one copy of them in the graph."""
+
+    def __init__(self, values: tuple[Any, ...]) -> None:
+        self.values = values
+
+
+def _apply(function: Callable[..., Any], part: Any, number: int, shared: _Shared) -> Any:
+    return function(part, number, *shared.values) if len(part) else None
+
+
+def _add(*parts: Any) -> Any:
+    present = [part for part in parts if part is not None]
+    return functools.reduce(operator.add, present) if present else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,3 +252,101 @@ def scan_part(
     return Scan(
         dropped, len(rows), sizes[1], sample, keys[keys < cutoff], cutoff, witnesses, spreads
     )
+
+
+SAMPLE_ROWS = 200_000
+SAMPLE_NUMBERS = 8_000_000  # A wide design gets fewer rows.
+FEWEST_ROWS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A Dask frame, ready for the search."""
+
+    data: Any
+    """Only the columns that are used."""
+    encoder: Encoder
+    nobs: int
+    dropped: Dropped
+    sample: Design
+    """Uniform over all rows."""
+    complete: Design
+    """The sample and a row of every level, so that it spans what the whole design spans."""
+    as_read: Design
+    """The sample, with the levels of its coordinates not yet ordered by the response."""
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    options: Options,
+    variables: Mapping[str, Any],
+) -> Prepared:
+    """Scan the frame once, and learn the encoder from what that brings back."""
+    empty = Frame(no_rows(data))
+    parsed = parse_formula(formula, empty.names, empty.columns)
+    for expression in parsed.expressions:
+        for name in set(expression.columns.values()) - set(empty.names):
+            if np.ndim(variables.get(name, 0)):
+                raise SegregError(f"With a Dask frame, {name!r} must be a column. Use .assign().")
+    parsed, columns, context = resolve(formula, empty, variables)
+    names = list(dict.fromkeys([*columns, *filter(None, (options.weights, *options.groups))]))
+    for name in names:
+        empty.read(name)
+    data = data[[column for column in data.columns if str(column) in names]]
+    size = int(np.clip(SAMPLE_NUMBERS // len(names), FEWEST_ROWS, SAMPLE_ROWS))
+    share = int(np.clip(4 * size // data.npartitions, FEWEST_ROWS, size))
+    scan: Scan | None = add_up(
+        data, scan_part, parsed, names, context, options, (share, size), options.search.seed
+    )
+    if scan is None or not scan.nobs:
+        raise no_rows_left(scan.dropped if scan else Dropped())
+
+    def with_witnesses(sample: Any) -> Any:
+        whole = len(sample) == scan.nobs
+        frames = [sample] if whole else [sample, scan.witnesses]
+        return join_frames([frame.reset_index(drop=True) for frame in frames])
+
+    # The formula's width is not known before its levels are, so it is learned from few rows first.
+    sample = scan.sample
+    if len(sample) > FEWEST_ROWS:
+        few = sample[scan.keys < np.partition(scan.keys, FEWEST_ROWS)[FEWEST_ROWS]]
+        width = len(learn_design(formula, with_witnesses(few), options, variables)[0].terms)
+        sample = sample[
+            scan.keys < scan.cutoff * max(SAMPLE_NUMBERS / width, FEWEST_ROWS) / len(sample)
+        ]
+    encoder, design, _ = learn_design(formula, with_witnesses(sample), options, variables)
+    _refuse_whole_column_terms(encoder)
+    for key, spread in scan.spreads.items():
+        name = key.rpartition("#")[0]
+        if not any(e.name == name and _nests_transforms(e) for e in parsed.expressions):
+            relearn_scaler(encoder.state[key], spread.count, spread.mean, spread.squares)
+    as_read, encoder = encoder, learn_order(encoder, design, options)
+    uniform, complete = (
+        encode_part(encoder, rows, options, with_groups=True)[0]
+        for rows in (sample, with_witnesses(sample))
+    )
+    return Prepared(
+        data, encoder, scan.nobs, scan.dropped, uniform, complete, recode(uniform, encoder, as_read)
+    )
+
+
+def _refuse_whole_column_terms(encoder: Encoder) -> None:
+    aggregates = [
+        key.rpartition("#")[0] for key, state in encoder.state.items() if AGGREGATE in state
+    ]
+    for name in (*encoder.not_row_wise, *aggregates):
+        raise SegregError(
+            f"{name} depends on other rows, which is not supported with a Dask frame. "
+            "Use center() or scale(), or compute it as a column first."
+        )
+
+
+def _nests_transforms(expression: Expression) -> bool:
+    """Tell whether one transform feeds another; the scan then saw the wrong input."""
+
+    def transforms(root: ast.AST) -> list[ast.Call]:
+        calls = (node for node in ast.walk(root) if isinstance(node, ast.Call))
+        return [call for call in calls if ast.unparse(call.func) in (*SCALERS, *WIDE)]
+
+    return any(len(transforms(call)) > 1 for call in transforms(expression.tree))

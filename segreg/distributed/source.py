@@ -1,37 +1,107 @@
 """The rows of a Dask frame, as the pipeline's `Source`."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from segreg.distributed.encoding import prepare
-from segreg.distributed.lazy import Partitioned
-from segreg.distributed.passes import add_up
-from segreg.distributed.robust import Task, with_robust_errors
-from segreg.distributed.scanning import feeds_on_transform
-from segreg.distributed.settling import search_partitioned
-from segreg.distributed.totals import Totals, total_part
+from segreg.core.jit import Array
+from segreg.core.partition import Partition
+from segreg.core.qr import choose_shift, spans_constant
+from segreg.core.workers import Workers
+from segreg.distributed.condensing import Totals, search_partitioned, total_part
+from segreg.distributed.robust import Task, cluster_labels, with_robust_errors
+from segreg.distributed.scanning import add_up, feeds_on_transform, prepare
 from segreg.errors import SegregError
-from segreg.estimate.fits import Fits
-from segreg.estimate.regimes.joining import regimes_of_sums
-from segreg.estimate.regimes.layout import charge_among_given
-from segreg.estimate.selecting import select
-from segreg.estimate.selection import Selection
-from segreg.estimate.sums import Sums
-from segreg.formula.covariance import Covariance
-from segreg.formula.data.frames import Frame, dummy_rows
-from segreg.formula.options import Options
-from segreg.geometry.partition import Partition
-from segreg.given import check_filled, grid_of
-from segreg.inference.ranges import extent_of
+from segreg.formula.design import Design
+from segreg.formula.frames import Frame, dummy_rows, no_rows
+from segreg.formula.learning import encode_part
+from segreg.formula.options import Covariance, Options
+from segreg.inference.model import Model, extent_of
+from segreg.inference.prediction import Request
 from segreg.inference.residuals import Residuals
-from segreg.linalg.qr import choose_shift, spans_constant
+from segreg.model.estimates import Fits
+from segreg.model.sums import Sums
 from segreg.options import check_min_size
-from segreg.runtime.jit import Array
-from segreg.runtime.workers import Workers
 from segreg.search.cost import chance_gain
+from segreg.search.settings import Settings
+from segreg.selection.given import check_filled, grid_of
+from segreg.selection.regimes import charge_among_given, regimes_of_sums
+from segreg.selection.result import Selection
+from segreg.selection.selecting import select
+
+MOST_GATHERED = 20_000_000  # Numbers in one piece's design.
+
+
+@dataclass(frozen=True, eq=False)
+class Partitioned:
+    """What has a value for each row is lazy; tests use the sample in `residuals`."""
+
+    data: Any
+    options: Options
+    residuals: Residuals
+    whole: Design
+    asked: Settings
+    guide = None
+
+    @property
+    def searched(self) -> Design:
+        """The sample."""
+        return self.residuals.design
+
+    def series(self, name: str) -> Any:
+        """Return `piece`, `fitted` or `resid` for every row."""
+        return self._lazily(lambda rows, _: rows.series(name))
+
+    def augment(self) -> Any:
+        """Return the formula's columns beside each row's results."""
+        return self._lazily(Residuals.augment)
+
+    def predict(self, request: Request) -> Any:
+        """Predict the rows."""
+        return self._lazily(lambda rows, _: rows.predict(request))
+
+    def piece(self, piece: int) -> Design:
+        """Gather the rows of one piece."""
+        model = self.residuals.model
+        rows, most = model.sizes[piece], MOST_GATHERED // (len(model.encoder.terms) + 1)
+        if rows > most:
+            raise SegregError(
+                f"Piece {piece} has {rows:,} rows, and pieces[i].ols gathers at most {most:,} of "
+                "this width. Use params, bse and tidy(), which come from all of its rows."
+            )
+        parts, clusters = zip(
+            *add_up(self.data, _gather_part, model, self.options, piece), strict=True
+        )
+        return Design(
+            np.vstack([part.table for part in parts]),
+            np.hstack([part.coordinates for part in parts]),
+            parts[0].index.append([part.index for part in parts[1:]]),
+            np.hstack([part.weights for part in parts]) if self.options.weights else None,
+            groups=clusters[0].append(list(clusters[1:])).factorize()[0][None]
+            if self.options.groups
+            else None,
+        )
+
+    def _lazily(self, function: Callable[[Residuals, pd.DataFrame], Any]) -> Any:
+        model, options = self.residuals.model, self.options
+
+        def of_part(part: pd.DataFrame) -> Any:
+            design, keep = encode_part(model.encoder, part, options)
+            return function(Residuals.of(model, design), part[keep])
+
+        return self.data.map_partitions(of_part, meta=of_part(no_rows(self.data)))
+
+
+def _gather_part(
+    part: pd.DataFrame, number: int, model: Model, options: Options, piece: int
+) -> list[tuple[Design, pd.Index | None]]:
+    design, keep = encode_part(model.encoder, part, options)
+    rows = np.flatnonzero(model.partition.locate(design.coordinates) == piece)
+    clusters = cluster_labels(part, options, keep).take(rows) if options.groups else None
+    return [(design.take(rows), clusters)]
 
 
 class DaskSource:

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 from segreg.errors import SegregError
-from segreg.formula.parser.syntax import MAX_COORDINATES, NAME, quoted
+from segreg.formula.syntax import MAX_COORDINATES, NAME, quoted
 
 AUTO, NUGGET = "auto", "nugget"
 FORMS = (

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from segreg.core.jit import Array
+from segreg.formula.columns import holds_shapes
 from segreg.formula.correlation import Term
-from segreg.formula.data.columns import holds_shapes
-from segreg.runtime.jit import Array
 
 CLUSTERS = "<cluster>"  # What the groups of `cov_kwds` are called as a column.
 

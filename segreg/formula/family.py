@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from segreg.core.jit import Array
 from segreg.errors import SegregError
-from segreg.runtime.jit import Array
 
 NAMED = ("gaussian", "binomial", "poisson", "quasipoisson", "negativebinomial", "gamma")
 CLASSES = {

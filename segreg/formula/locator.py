@@ -7,10 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from segreg.core.jit import Array
 from segreg.errors import SegregError
-from segreg.formula.correlation import Structure, Term
-from segreg.formula.data.cleaning import variant_labels
-from segreg.formula.data.columns import (
+from segreg.formula.columns import (
     Kind,
     Level,
     conform,
@@ -21,12 +20,13 @@ from segreg.formula.data.columns import (
     odd_value,
     to_numbers,
     to_seconds,
+    variant_labels,
 )
-from segreg.formula.data.frames import Frame
+from segreg.formula.coordinates import Coordinate
+from segreg.formula.correlation import Structure, Term
 from segreg.formula.design import Location
-from segreg.formula.encoding.coordinates import Coordinate
-from segreg.formula.parser.syntax import quoted
-from segreg.runtime.jit import Array
+from segreg.formula.frames import Frame
+from segreg.formula.syntax import quoted
 
 Unit = tuple[Level, ...]
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from segreg.formula.encoding.coordinates import DAY, Coordinate
-from segreg.geometry.partition import Partition
-from segreg.runtime.jit import Array
+from segreg.core.jit import Array
+from segreg.core.partition import Partition
+from segreg.formula.coordinates import DAY, Coordinate
 
 SIGNS = "{low} <= {name} < {high}", "{name} >= {low}", "{name} < {high}"
 WORDS = "{name} from {low} to {high}", "{name} from {low}", "{name} below {high}"

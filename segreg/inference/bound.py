@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from segreg.estimate.fits import check_share
 from segreg.inference.model import Model
+from segreg.model.estimates import check_share
 
 
 @dataclass(frozen=True)

@@ -4,25 +4,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from segreg.estimate.field.fitted import Field
-from segreg.estimate.field.sites import sites_of
-from segreg.estimate.final.coefficients import Coefficients, Rows
-from segreg.estimate.final.covariance import Regression, with_every_slope, working_sums
-from segreg.estimate.final.linearised import Linearised
-from segreg.estimate.final.parts import parts_of
-from segreg.estimate.final.restrictions import free_directions, in_pooled_basis
-from segreg.estimate.final.statistics import FitStatistics
-from segreg.estimate.fits import Fits, fit_pieces
-from segreg.estimate.knots.fit import Bends
-from segreg.estimate.losses import loss_of
-from segreg.estimate.problem import independent_errors
-from segreg.estimate.selection import Selection
-from segreg.estimate.sums import Sums, sum_pieces
-from segreg.inference.model import Call, Model
-from segreg.inference.ranges import find_ranges
+from segreg.core.jit import Array
+from segreg.core.workers import Workers
+from segreg.inference.model import Call, Model, find_ranges
 from segreg.inference.residuals import Residuals
-from segreg.runtime.jit import Array
-from segreg.runtime.workers import Workers
+from segreg.model.bends import Bends, free_directions, in_pooled_basis
+from segreg.model.coefficients import (
+    Coefficients,
+    Linearised,
+    Regression,
+    Rows,
+    with_every_slope,
+    working_sums,
+)
+from segreg.model.estimates import Fits, fit_pieces
+from segreg.model.parts import Field
+from segreg.model.problem import independent_errors, loss_of
+from segreg.model.pseudo_data import sites_of
+from segreg.model.statistics import FitStatistics, parts_of
+from segreg.model.sums import Sums, sum_pieces
+from segreg.selection.result import Selection
 
 
 def estimate(

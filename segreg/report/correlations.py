@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from segreg.estimate.field.chart import LONGEST_SEEN
-from segreg.estimate.field.fitted import Field
+from segreg.covariance.reml import LONGEST_SEEN
+from segreg.formula.coordinates import DAY
 from segreg.formula.correlation import NUGGET, Term
-from segreg.formula.covariance import Covariance
-from segreg.formula.encoding.coordinates import DAY
-from segreg.inference.diagnostics.independence import CLEAR_PVALUE, Verdict
+from segreg.formula.options import Covariance
+from segreg.inference.independence import CLEAR_PVALUE, Verdict
 from segreg.inference.model import Model
+from segreg.model.parts import Field
 from segreg.report.numbers import number, p_is
 
 RANGE = "correlation falls by 63% over a range"

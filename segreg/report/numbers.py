@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from segreg.runtime.jit import Array
+from segreg.core.jit import Array
 
 
 def count(number: int, noun: str) -> str:

@@ -2,17 +2,240 @@
 
 import math
 from dataclasses import dataclass
+from functools import singledispatch
 
 import numpy as np
+import pandas as pd
 
+from segreg.core.jit import Array
+from segreg.formula.rules import Rules, resolution, time_text
 from segreg.inference.bound import mse_bound
-from segreg.inference.diagnostics.checks import Checks
+from segreg.inference.comparison import wald_test
+from segreg.inference.diagnostics import Checks
 from segreg.inference.model import Model
-from segreg.report.advice import advice_lines
-from segreg.report.coefficients import Table, bend_tables, coefficient_tables
+from segreg.inference.notes import pieces_named
+from segreg.model.huber import Huber
+from segreg.model.losses import Deviance, Loss
+from segreg.model.parts import Effects
+from segreg.report.advice import absorbed_terms, advice_lines, label_remarks, model_remarks
 from segreg.report.correlations import field_lines, verdict_line
-from segreg.report.numbers import count, number
-from segreg.report.statistics import fit_lines
+from segreg.report.numbers import aligned, count, number, pvalue, stars
+
+MOST_RULES = 8  # For one regime.
+SECONDS = {"D": 86_400, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Each line has a name, four numbers and a significance code."""
+
+    title: str
+    remarks: list[str]
+    header: tuple[str, ...]
+    lines: list[tuple[str, ...]]
+
+
+def coefficient_tables(model: Model, shown: list[int]) -> tuple[list[Table], list[str]]:
+    """Return one for each of some regimes, and one for any shared terms.
+
+    A remark that several would have comes back as one note instead.
+    """
+    fits, rules, tables = model.fits, model.rules, []
+    numbers = np.array([fits.params, fits.bse, fits.tvalues, fits.pvalues])
+    letter, names = "z" if model.has_z_tests else "t", np.array(_term_names(model))
+    header = "", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", ""
+
+    def lines(regime: int, chosen: Array) -> list[tuple[str, ...]]:
+        params, bse, tvalues, pvalues = numbers[:, regime, chosen]
+        cells, found = aligned(np.r_[params, bse]), list[tuple[str, ...]]()
+        for at, column in enumerate(np.flatnonzero(chosen)):
+            t, p = tvalues[at], pvalues[at]
+            test = f"{t:.3f}" if abs(t) < 1e5 else number(t), pvalue(p), stars(p)
+            # Nobody asks whether a bent line, drawn on to year 0, would pass through 0.
+            if model.continuous and (column == 0 or params[at] == bse[at] == 0):
+                test = "", "", ""
+            found.append((str(names[column]), cells[at], cells[len(params) + at], *test))
+        return found
+
+    said: dict[str, list[int]] = {}
+    for regime in shown:
+        causes = [f"No standard errors: {fits.notes[regime]}."] if regime in fits.notes else []
+        for remark in (*label_remarks(model, regime), *model_remarks(model, regime), *causes):
+            said.setdefault(remark, []).append(regime)
+    for regime in shown:
+        listed, absorbed = fits.varying, absorbed_terms(model, regime)
+        # That effects take up the intercept goes without saying.
+        listed[0] &= not (model.intercept and absorbed[0] and listed.sum() > 1)
+        title, *remarks = _heading(model, rules, regime)
+        remarks += _aliased(~fits.estimable[regime] & fits.varying & ~absorbed)
+        remarks += [remark for remark, where in said.items() if where == [regime]]
+        tables.append(Table(title, remarks, header, lines(regime, listed)))
+    if fits.shared:
+        remarks = _aliased(~fits.estimable[0] & ~fits.varying)
+        tables.append(Table("Shared by all pieces", remarks, header, lines(0, ~fits.varying)))
+    notes = [
+        f"In {pieces_named(where, model.noun)}: {remark}"
+        for remark, where in said.items()
+        if where[1:]
+    ]
+    return tables, notes
+
+
+def _term_names(model: Model) -> list[str]:
+    encoder = model.encoder
+    times = {
+        factor.name
+        for factor in encoder.parsed.factors
+        if (kind := encoder.kinds.get(factor.column or "")) and kind.name in ("date", "duration")
+    }
+    return [f"{term} (per day)" if times & {*term.split(":")} else term for term in encoder.terms]
+
+
+def _aliased(missing: Array) -> list[str]:
+    return [f"({missing.sum()} not defined because of singularities)"] if missing.any() else []
+
+
+def _heading(model: Model, rules: Rules, regime: int) -> list[str]:
+    """Give a title, the rows, any noise level of its own, and the rules of a regime's pieces."""
+    size, words = count(int(model.sums.nobs[regime]), "row"), model.distribution.words
+    if not model.pools_noise and model.fits.df_resid[regime] > 0:
+        size += f", {words.noise} {number(model.fits.variance[regime] ** words.noise_power)}"
+    if not model.options.regimes:
+        return [f"Piece {regime}: {rules.text(regime)}", size]
+    pieces = np.flatnonzero(model.partition.regimes == regime)
+    largest = np.sort(pieces[np.argsort(-model.sizes[pieces], kind="stable")[:MOST_RULES]])
+    lines = [f"Regime {regime}: {count(len(pieces), 'piece')}, {size}"]
+    lines += [f"  Piece {piece}: {rules.text(piece)}" for piece in largest]
+    if left := len(pieces) - len(largest):
+        lines.append(f"  and {count(left, 'smaller piece')}, which rectangles lists")
+    return lines
+
+
+def bend_tables(model: Model, bends: Array) -> list[Table]:
+    """Return the table of any bends, given each one's standard error and limits."""
+    if not len(bends):
+        return []
+    coordinate, partition, lines = model.encoder.coordinates[0], model.partition, []
+    header = "", "Estimate", "Std. Error", "2.5%", "97.5%", ""
+    if coordinate.kind == "number":
+        for position, (error, lower, upper) in zip(partition.position, bends, strict=True):
+            decimals = _decimals(error, np.ptp(model.extent[0]))
+            values = position, error, lower, upper
+            lines.append([f"{v:z.{decimals}f}" if np.isfinite(v) else number(v) for v in values])
+    else:
+        unit = resolution(coordinate.decode(np.r_[partition.gap.ravel(), model.extent[0, ::2]]))
+        for position, (error, lower, upper) in zip(partition.position, bends, strict=True):
+            times = coordinate.decode(np.array([position, lower, upper]))
+            at, *limits = (
+                time_text(time, unit, rounding) if pd.notna(time) else "NA"
+                for time, rounding in zip(times, ("ceil", "floor", "ceil"), strict=True)
+            )
+            lines.append([at, _duration(error / SECONDS[unit], unit), *limits])
+    named = [(f"Piece {k} to {k + 1}", *cells, "") for k, cells in enumerate(lines)]
+    return [Table(f"Bends in {coordinate.name}", [], header, named)]
+
+
+def _decimals(error: float, extent: float) -> int:
+    """Return the decimal places that give a standard error three digits."""
+    size = max(error if np.isfinite(error) else extent / 100, 1e-9 * extent)
+    return max(2 - math.floor(math.log10(size)), 0)
+
+
+def _duration(amount: float, unit: str) -> str:
+    if not np.isfinite(amount):
+        return number(amount)
+    return f"{amount:,.{int(amount < 10)}f} {'days' if unit == 'D' else unit}"
+
+
+def fit_lines(model: Model) -> list[str]:
+    """Give the method, the fit statistics that hold for the model, and the rows dropped."""
+    search, dropped = model.options.search, model.call.dropped
+    how = " (cuts as given)" if model.options.given else ""
+    if search.method == "merge":
+        how = f" (method merge, stop={search.stop}, sigma={number(search.sigma or 0.0)})"
+    pieces = count(model.partition.n_pieces, "piece")
+    if model.options.regimes:
+        pieces = f"{count(model.partition.n_regimes, 'regime')} in {pieces}"
+    lines = [f"{pieces} on {count(model.nobs, 'row')}{how}"]
+    if model.is_unsearched and model.partition.n_pieces > 1:
+        lines.append(str(wald_test(model)))
+    if (effects := model.part(Effects)) and effects.rank:
+        levels = np.add.reduceat(np.isfinite(effects.values), effects.start[:-1]).tolist()
+        pairs = zip(model.encoder.absorbed, levels, strict=True)
+        lines.append("Absorbed: " + ", ".join(f"{name} ({count(k, 'level')})" for name, k in pairs))
+    lines += _statistic_lines(model.loss, model)
+    reasons = (
+        (dropped.missing, f"missing values in {', '.join(dropped.columns)}"),
+        (dropped.zero_weight, "zero weight"),
+        (dropped.separated, "absorbed levels whose responses are all zeros or all ones"),
+    )
+    return lines + [f"({count(rows, 'row')} dropped for {why})" for rows, why in reasons if rows]
+
+
+@singledispatch
+def _statistic_lines(loss: Loss, model: Model) -> list[str]:
+    """Give those of least squares."""
+    within = []
+    if not math.isnan(model.rsquared_within):
+        within.append(f"Within R-squared: {number(model.rsquared_within)}")
+    if model.field:
+        explaining = "the pieces and effects" if model.n_effects else "the pieces"
+        return [
+            f"Errors' standard deviation, the field included: {number(model.sigma)}",
+            f"R-squared of {explaining}, without the field: {number(model.share_explained)}",
+            *within,
+        ]
+    label, adjusted = "R-squared", "Adjusted R-squared"
+    if model.n_effects:
+        label, adjusted = "R-squared, with the effects", "Adjusted"
+    one_piece = number(round(model.explained(model.statistics.one_piece), 12))
+    explained = f"{label}: {number(model.rsquared)} (one piece: {one_piece})"
+    return [
+        f"Residual standard error: {number(model.sigma)} on {model.df_resid:,} degrees of freedom",
+        f"{explained},  {adjusted}: {number(model.rsquared_adj)}",
+        *within,
+    ]
+
+
+@_statistic_lines.register
+def _(loss: Huber, model: Model) -> list[str]:
+    return [f"Huber's loss; robust residual scale: {number(model.sigma)}"]
+
+
+@_statistic_lines.register
+def _(loss: Deviance, model: Model) -> list[str]:
+    encoder, family, statistics = model.encoder, loss.family, model.statistics
+    lines = [f"Family: {family.name}, {family.link_name} link"]
+    if encoder.outcomes:
+        lines[0] += f"; success is {encoder.parsed.response.name} = {encoder.outcomes[1]}"
+    dispersion = "taken to be 1" if family.known_dispersion else number(model.sigma**2)
+    if loss.shape:
+        theta = number(1 / loss.shape) if loss.shape > 1e-7 else "infinite, as in a Poisson"
+        lines.append(f"Shape (theta): {theta}; a count's variance is mean + mean^2 / theta")
+    else:
+        lines.append(f"Dispersion: {dispersion}")
+    if model.field:
+        share = number(round(model.share_explained, 12))
+        lines.append(f"Deviance explained by the pieces, without the field: {share}")
+        if not math.isnan(model.aic):
+            lines.append(f"AIC, by an approximate likelihood: {_deviance(model.aic)}")
+        return lines
+    one_piece = statistics.one_piece_rank + model.n_effects
+    deviances = {
+        "Null": (statistics.null, model.nobs - bool(model.has_constant or model.n_effects)),
+        "One-piece": (statistics.one_piece, model.nobs - one_piece),
+        "Residual": (statistics.deviance, model.df_resid),
+    }
+    for name, (value, degrees) in deviances.items():
+        lines.append(f"{name} deviance: {_deviance(value)} on {degrees:,} degrees of freedom")
+    if not math.isnan(model.aic):
+        lines.append(f"AIC: {_deviance(model.aic)}")
+    return lines
+
+
+def _deviance(value: float) -> str:
+    return f"{value:,.1f}" if 100 <= abs(value) < 1e12 else number(value)
+
 
 SHOW_ALL_UP_TO = 25
 SHOWN_OF_MANY = 10

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from segreg.linalg import moments
-from segreg.runtime.jit import Array, inner_kernel, unsigned
+from segreg.core import moments
+from segreg.core.jit import Array, inner_kernel, unsigned
 from segreg.search import tuning
 
 

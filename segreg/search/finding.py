@@ -4,18 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from segreg.geometry.partition import Partition
-from segreg.geometry.ranks import dense_ranks, ranks_of, rows_by_piece
-from segreg.linalg.basis import Basis, find_basis
-from segreg.runtime.jit import Array
-from segreg.runtime.workers import SERIAL, Workers
+from segreg.core.jit import Array
+from segreg.core.moments import Basis, find_basis
+from segreg.core.partition import Partition
+from segreg.core.ranks import dense_ranks, ranks_of, rows_by_piece
+from segreg.core.workers import SERIAL, Workers
 from segreg.search import tuning
-from segreg.search.merge.algorithm import merge
-from segreg.search.merge.stop import theory_stop
-from segreg.search.refine.arrange import Arrangement, arrange_rows
+from segreg.search.merge.algorithm import merge, theory_stop
 from segreg.search.refine.counts import best_by_count, refine
 from segreg.search.refine.refiner import Refiner
-from segreg.search.refine.rows import Rows
+from segreg.search.refine.rows import Arrangement, Rows, arrange_rows
 from segreg.search.refine.slide import centre_walls
 from segreg.search.settings import Settings
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from segreg.linalg import moments
-from segreg.linalg.basis import find_basis
-from segreg.runtime.jit import Array
+from segreg.core import moments
+from segreg.core.jit import Array
+from segreg.core.moments import find_basis
 from segreg.search import tuning
 
 

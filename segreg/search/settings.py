@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from segreg.geometry.partition import Partition
-from segreg.runtime.jit import Array
+from segreg.core.jit import Array
+from segreg.core.partition import Partition
 from segreg.search.cost import ample_size
 
 

@@ -6,16 +6,15 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
-from segreg.estimate.effects.fitted import Effects
-from segreg.estimate.fits import TANGLED
-from segreg.formula.data.columns import Kind, conform, kind_of
-from segreg.formula.encoding.encoder import Encoder
-from segreg.formula.encoding.matrix import Coded, column_names
-from segreg.formula.evaluation.evaluator import Evaluator
-from segreg.formula.evaluation.interpreter import refusal
-from segreg.formula.evaluation.values import Block
-from segreg.formula.parser.terms import MAX_COLUMNS
+from segreg.formula.columns import Kind, conform, kind_of
+from segreg.formula.encoder import Coded, Encoder, column_names
+from segreg.formula.evaluator import Evaluator
+from segreg.formula.interpreter import refusal
+from segreg.formula.terms import MAX_COLUMNS
+from segreg.formula.values import Block
 from segreg.inference.model import Model
+from segreg.model.estimates import TANGLED
+from segreg.model.parts import Effects
 
 MOST_SECONDS = 9e12  # Microseconds in 64 bits.
 

@@ -8,21 +8,64 @@ import numpy as np
 import pandas as pd
 
 from segreg.errors import SegregError
+from segreg.formula.columns import Kind, Level, level_of
+from segreg.formula.coordinates import KINDS, Coordinate
 from segreg.formula.correlation import Structure, Term, parse_correlation
-from segreg.formula.data.columns import Kind, Level, level_of
-from segreg.formula.data.dtypes import FORMS
-from segreg.formula.data.reference import Reference
-from segreg.formula.encoding.coordinates import KINDS, Coordinate
-from segreg.formula.encoding.encoder import Encoder
-from segreg.formula.evaluation.arguments import is_scalar
-from segreg.formula.evaluation.interpreter import MODULES
-from segreg.formula.evaluation.signatures import CALLS, CONTRASTS, function_named, name_of
-from segreg.formula.evaluation.trusted import Module
+from segreg.formula.encoder import Encoder
+from segreg.formula.evaluator import keepable
+from segreg.formula.family import CLASSES, Family
+from segreg.formula.interpreter import CALLS, CONTRASTS, MODULES, function_named, is_scalar, name_of
 from segreg.formula.locator import Locator
-from segreg.formula.parser.context import keepable
-from segreg.storage import families
+from segreg.formula.shapes import Reference
+from segreg.formula.trusted import Module
+from segreg.formula.values import FORMS
 from segreg.storage.consistency import check_encoder
-from segreg.storage.values import expect, from_value, from_zone, texts, to_array, to_value, to_zone
+from segreg.storage.fields import expect, from_value, from_zone, texts, to_array, to_value, to_zone
+
+LINKS = (
+    *("Identity", "Log", "Logit", "Probit", "CLogLog", "LogLog", "LogC", "Cauchy", "Sqrt"),
+    *("InversePower", "InverseSquared", "Power", "NegativeBinomial"),
+)
+PARAMETERS = {"Power": "power", "NegativeBinomial": "alpha", "Tweedie": "var_power"}
+
+
+def from_family(family: Family) -> dict[str, Any]:
+    """Write a family by the names of statsmodels' classes."""
+    kinds = type(family.distribution), type(family.link)
+    link = next((kind.__name__ for kind in kinds[1].__mro__ if kind.__name__ in LINKS), "")
+    ours = all(kind.__module__.startswith("statsmodels.") for kind in kinds)
+    if ours and link in ("Probit", "Cauchy"):  # These can be given another distribution.
+        ours = getattr(family.link.dbn, "name", "") == {"Probit": "norm", "Cauchy": "cauchy"}[link]
+    if not ours or not link or kinds[1].__name__ == "CDFLink":
+        raise SegregError(
+            "A family or link of your own cannot be saved. Use statsmodels', or pickle it."
+        )
+    parts = (family.distribution, CLASSES[family.name]), (family.link, link)
+    own, of_link = (
+        float(getattr(part, PARAMETERS[name])) if name in PARAMETERS else None
+        for part, name in parts
+    )
+    content = {"name": family.name, "parameter": own, "link": link, "link_parameter": of_link}
+    return content | {"fits_shape": family.fits_shape}
+
+
+def to_family(content: Mapping[str, Any]) -> Family:
+    """Read a family."""
+    from statsmodels.genmod import families  # Slow to import.
+
+    def options(name: str, key: str) -> dict[str, float]:
+        return {PARAMETERS[name]: float(to_array(content[key], ()))} if name in PARAMETERS else {}
+
+    name, kind = LINKS[LINKS.index(content["link"])], CLASSES[content["name"]]
+    link = getattr(families.links, name)(**options(name, "link_parameter"))
+    fits_shape = expect(content["fits_shape"], bool)
+    if fits_shape and (kind != "NegativeBinomial" or not content["parameter"] > 0):
+        raise ValueError("its family has no shape")
+    return Family(
+        content["name"],
+        getattr(families, kind)(link, check_link=False, **options(kind, "parameter")),
+        fits_shape,
+    )
 
 
 def encode(encoder: Encoder) -> dict[str, Any]:
@@ -49,7 +92,7 @@ def encode(encoder: Encoder) -> dict[str, Any]:
         "not_row_wise": list(encoder.not_row_wise),
         "shared": list(encoder.shared),
         "absorbed": [[name, from_value(levels)] for name, levels in encoder.absorbed.items()],
-        "family": encoder.family and families.from_family(encoder.family),
+        "family": encoder.family and from_family(encoder.family),
         "outcomes": from_value(encoder.outcomes),
         "reference": encoder.reference
         and vars(encoder.reference)
@@ -194,7 +237,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> E
         trust=variables is not None,
         shared=tuple(range(len(content["terms"]))[expect(term, int)] for term in content["shared"]),
         absorbed={expect(name, str): _levels(levels) for name, levels in content["absorbed"]},
-        family=None if content["family"] is None else families.to_family(content["family"]),
+        family=None if content["family"] is None else to_family(content["family"]),
         outcomes=_levels(content["outcomes"]),
         reference=None
         if content["reference"] is None

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from segreg.estimate.effects.fitted import balanced_variances
-from segreg.estimate.final.statistics import FitStatistics
-from segreg.estimate.losses.distributions import gaussian_likelihood
+from segreg.formula.coordinates import DAY
 from segreg.formula.correlation import Term, parse_correlation
-from segreg.formula.encoding.coordinates import DAY
-from segreg.formula.parser.syntax import outline, split_at
-from segreg.formula.parser.terms import parse_formula
+from segreg.formula.syntax import outline, split_at
+from segreg.formula.terms import parse_formula
+from segreg.model.distributions import gaussian_likelihood
+from segreg.model.parts import balanced_variances
+from segreg.model.statistics import FitStatistics
 from segreg.storage.fields import INFINITE, write_fields
 from segreg.storage.schema import STATISTICS, read_sums
 

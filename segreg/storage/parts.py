@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from segreg.estimate.effects.fitted import Effects
-from segreg.estimate.effects.levels import level_starts
-from segreg.estimate.field.components import Component, Components
-from segreg.estimate.field.fitted import Field, Stratum
-from segreg.estimate.field.places import Places, Scale
-from segreg.estimate.fits import Fits
-from segreg.estimate.parts import Part
+from segreg.covariance.components import Component, Components
+from segreg.covariance.levels import level_starts
+from segreg.covariance.places import Places, Scale
 from segreg.formula.correlation import Term
-from segreg.formula.encoding.encoder import Encoder
+from segreg.formula.encoder import Encoder
+from segreg.model.estimates import Fits
+from segreg.model.parts import Effects, Field, Part, Stratum
 from segreg.storage.fields import (
     BOOL,
     INT,
@@ -24,9 +22,10 @@ from segreg.storage.fields import (
     optional,
     read_fields,
     sparse_matrix,
+    texts,
+    to_array,
     write_fields,
 )
-from segreg.storage.values import texts, to_array
 
 Content = Mapping[str, Any]
 SCALE = {"origin": numbers("columns"), "extent": numbers("columns")}

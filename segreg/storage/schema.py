@@ -10,26 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from segreg.estimate.effects.fitted import Effects
-from segreg.estimate.final.statistics import FitStatistics
-from segreg.estimate.fits import Fits
-from segreg.estimate.parts import Part
-from segreg.estimate.review.allowances import Allowances, Inflation
-from segreg.estimate.review.weights import SearchWeights
-from segreg.estimate.sums import Sums
+from segreg.core.partition import Partition
 from segreg.formula.correlation import AUTO, Structure, Term
-from segreg.formula.covariance import KINDS, Covariance
 from segreg.formula.design import Dropped
-from segreg.formula.encoding.encoder import Encoder
-from segreg.formula.options import FLAT, LOSSES, Options
-from segreg.geometry.partition import Partition
-from segreg.inference.coefficients.shrinkage import Shrunk
-from segreg.inference.diagnostics.checks import Checks
-from segreg.inference.diagnostics.independence import Verdict
-from segreg.inference.model import Adjustments, Call, Model
-from segreg.inference.ranges import Line, Ranges
+from segreg.formula.encoder import Encoder
+from segreg.formula.options import FLAT, KINDS, LOSSES, Covariance, Options
+from segreg.inference.diagnostics import Checks
+from segreg.inference.independence import Verdict
+from segreg.inference.model import Adjustments, Call, Line, Model, Ranges
+from segreg.inference.shrinkage import Shrunk
+from segreg.model.estimates import Fits
+from segreg.model.parts import Effects, Part
+from segreg.model.statistics import FitStatistics
+from segreg.model.sums import Sums
 from segreg.report.sheet import make_sheet
 from segreg.search.settings import Settings
+from segreg.selection.weights import Allowances, Inflation, SearchWeights
 from segreg.storage import formulas, parts
 from segreg.storage.consistency import check_model
 from segreg.storage.fields import (
@@ -40,6 +36,7 @@ from segreg.storage.fields import (
     TEXT_BY_PIECE,
     TEXTS,
     Codec,
+    expect,
     keyed,
     number_tuple,
     numbers,
@@ -48,9 +45,10 @@ from segreg.storage.fields import (
     plain,
     read_fields,
     record,
+    texts,
+    to_array,
     write_fields,
 )
-from segreg.storage.values import expect, texts, to_array
 
 # Shapes are in regimes k, terms p, the columns of [X y], distinct coefficients, cuts and axes.
 SUMS = {

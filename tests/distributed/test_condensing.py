@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
+from segreg.core.moments import Basis
+from segreg.core.partition import Partition
 from segreg.distributed.condensing import make_plan
 from segreg.formula.design import Design
-from segreg.geometry.partition import Partition
-from segreg.linalg.basis import Basis
 
 
 def test_condensed_rows_have_the_moments_of_the_rows_in_every_cell():

@@ -12,16 +12,17 @@ from numpy.testing import assert_allclose
 import segreg
 from segreg import SegregError
 from segreg.datasets import make_piecewise
-from segreg.distributed import encoding, passes, settling
-from segreg.distributed import lazy as lazy_rows
+from segreg.distributed import condensing, scanning
+from segreg.distributed import source as lazy_rows
+from segreg.distributed.scanning import add_up
 from tests.helpers import FORMULA, same_groups, two_regimes
 
 
 @pytest.fixture
 def small_sample(monkeypatch):
     """Make modest data as much larger than the sample as large data is."""
-    monkeypatch.setattr(encoding, "SAMPLE_ROWS", 3000)
-    monkeypatch.setattr(encoding, "FEWEST_ROWS", 3000)
+    monkeypatch.setattr(scanning, "SAMPLE_ROWS", 3000)
+    monkeypatch.setattr(scanning, "FEWEST_ROWS", 3000)
     monkeypatch.setattr("segreg.distributed.condensing.BAND_NUMBERS", 60_000)
     monkeypatch.setattr("segreg.distributed.condensing.CELL_NUMBERS", 50_000)
 
@@ -34,7 +35,7 @@ def from_parts(parts):
 
 def test_a_million_rows_give_the_in_memory_fit(monkeypatch):
     count = []
-    monkeypatch.setattr(settling, "add_up", lambda *a: count.append(1) or passes.add_up(*a))
+    monkeypatch.setattr(condensing, "add_up", lambda *a: count.append(1) or add_up(*a))
     data, truth = make_piecewise(1_000_000, n_regressors=2)
     result = segreg.fit(truth.formula, dd.from_pandas(data, npartitions=7))
     local = segreg.fit(truth.formula, data)

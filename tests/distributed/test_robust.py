@@ -6,7 +6,8 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import segreg
-from segreg.distributed import encoding, passes, robust
+from segreg.distributed import robust, scanning
+from segreg.distributed.scanning import add_up_by_key
 from tests.helpers import FORMULA, prose, two_regimes
 
 LABELS = {
@@ -28,8 +29,8 @@ def panel(n=3000):
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("kind", ["HC0", "HC1", "HC2", "HC3", "cluster"])
 def test_errors_from_all_rows_are_those_of_statsmodels(kind, weights, monkeypatch):
-    monkeypatch.setattr(encoding, "SAMPLE_ROWS", 500)
-    monkeypatch.setattr(encoding, "FEWEST_ROWS", 500)
+    monkeypatch.setattr(scanning, "SAMPLE_ROWS", 500)
+    monkeypatch.setattr(scanning, "FEWEST_ROWS", 500)
     data, keywords = panel(), {"groups": "c"} if kind == "cluster" else None
     options = {"cov_type": kind, "cov_kwds": keywords, "weights": weights}
     result = segreg.fit(FORMULA, dd.from_pandas(data, 8), **options)
@@ -52,9 +53,7 @@ def test_clusters_span_partitions_and_buckets(label, has_room, monkeypatch, tmp_
         monkeypatch.setattr(robust, "workers_memory", lambda: 1)
         monkeypatch.setattr(robust, "DENSE_SHARE", 2)
     count = []
-    monkeypatch.setattr(
-        robust, "add_up_by_key", lambda *a: count.append(a[2]) or passes.add_up_by_key(*a)
-    )
+    monkeypatch.setattr(robust, "add_up_by_key", lambda *a: count.append(a[2]) or add_up_by_key(*a))
     data = panel().assign(c=lambda d: LABELS[label](d["c"]))
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "c"}}
     result, local = (segreg.fit(FORMULA, d, **options) for d in (dd.from_pandas(data, 7), data))

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg import SegregError
-from segreg.formula.parser.syntax import split_formula
-from segreg.formula.parser.terms import parse_formula
+from segreg.formula.syntax import split_formula
+from segreg.formula.terms import parse_formula
 from tests.helpers import fit_plain, two_regimes
 
 

@@ -11,8 +11,8 @@ import pytest
 import xarray
 
 import segreg
-from segreg.formula.data.frames import Frame
-from segreg.given import _positions
+from segreg.formula.frames import Frame
+from segreg.selection.given import _positions
 from tests.helpers import fit_plain, prose, two_regimes
 
 

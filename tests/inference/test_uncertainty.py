@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg.datasets import make_piecewise
-from segreg.inference.partition.cut_intervals import critical_value
+from segreg.inference.cut_intervals import critical_value
 from tests.helpers import FORMULA, fit_plain, rss_and_rank, two_regimes
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import segreg
-from segreg.report.text import width
+from segreg.report.summary import width
 from tests.helpers import FORMULA, fit_plain
 
 AWKWARD = ["<b>", "a_b%", "$x$", r"\input{x}&#~^", "[a]"]

@@ -55,7 +55,7 @@ CASES = {
         1.0,
         partial(true_count, 45, n=1000, sigma=0.05, n_pieces=8, n_regressors=0),
     ),
-    "shapes.tuning.FINE_AXIS": (
+    "grids.tuning.FINE_AXIS": (
         np.inf,
         partial(true_count, 0, n=3000, n_pieces=1, n_regressors=1, strip=1.5),
     ),

@@ -10,14 +10,11 @@ from numpy.testing import assert_allclose
 
 from segreg.datasets import make_piecewise
 from segreg.search.refine import grids as grids_module
-from segreg.search.refine.grids import intervals
-from segreg.search.refine.lines import candidate_grids
-from segreg.search.refine.prune import wald
+from segreg.search.refine.fuse import wald
+from segreg.search.refine.grids import candidate_grids, grid_shape, intervals
 from segreg.search.refine.refiner import Refiner
-from segreg.search.refine.regions import Regions
 from segreg.search.refine.retile import Solution
-from segreg.search.refine.shapes import grid_shape
-from segreg.search.refine.tiling import tally
+from segreg.search.refine.tiling import Regions, tally
 from segreg.search.settings import Settings
 from tests.helpers import engine_input, moments_of, tiling_price
 from tests.search.test_sliding import PINWHEEL, lattice

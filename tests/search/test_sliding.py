@@ -4,11 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from segreg.geometry.partition import Partition
-from segreg.geometry.walls import wall_at
-from segreg.search.refine.align import turn_junctions
+from segreg.core.boxes import wall_at
+from segreg.core.partition import Partition
 from segreg.search.refine.fuse import polish
-from segreg.search.refine.slide import EVERY_ROW, Slider, slide
+from segreg.search.refine.slide import EVERY_ROW, Slider, slide, turn_junctions
 from segreg.search.refine.tiling import tally
 from tests.helpers import box_price, engine_input, tiling_price
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from segreg.core.partition import Partition
 from segreg.datasets import make_piecewise
-from segreg.geometry.partition import Partition
 from segreg.search.finding import find_partition
 from segreg.search.settings import Settings
 from tests.helpers import fit_plain, same_groups

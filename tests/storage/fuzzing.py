@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import segreg
-from segreg.formula.evaluation import signatures
-from segreg.formula.parser.expressions import parse_expression
+from segreg.formula.interpreter import CALLS, METHODS
+from segreg.formula.syntax import parse_expression
 from segreg.storage.files import checksum
 
 SPARE_MEMORY = 1 << 30
@@ -52,9 +52,9 @@ def draw(rng, depth):
         case 1 | 2:
             return f"({draw(rng, depth - 1)} {rng.choice(OPERATORS)} {draw(rng, depth - 1)})"
         case 3:
-            name, signature = rng.choice(list(signatures.METHODS.items()))
+            name, signature = rng.choice(list(METHODS.items()))
             return f"({draw(rng, depth - 1)}).{name}({arguments(signature, 0)})"
-    name, signature = rng.choice(list(signatures.CALLS.items()))
+    name, signature = rng.choice(list(CALLS.items()))
     return f"{name}({arguments(signature, 1)})"
 
 

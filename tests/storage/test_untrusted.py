@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg import SegregError
-from segreg.formula.evaluation.signatures import _UNARY
+from segreg.formula.interpreter import _UNARY
 from segreg.storage.files import checksum
 from tests.helpers import fit_plain, two_regimes
 
@@ -71,7 +71,7 @@ def test_what_save_writes_from_the_listed_functions_loads_and_never_meets_eval(
     result = fit_plain(f"y ~ {terms} | seg(s)", data, max_pieces=1)
     result.save(tmp_path / "model.json")
     expected = result.predict(data)
-    monkeypatch.setattr("segreg.formula.evaluation.trusted.eval", pytest.fail, raising=False)
+    monkeypatch.setattr("segreg.formula.trusted.eval", pytest.fail, raising=False)
     assert_allclose(segreg.load(tmp_path / "model.json").predict(data), expected, rtol=1e-12)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from segreg.errors import SegregError
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
-from segreg.report.plots import choices, fieldmap, forest, lines, maps, panels
+from segreg.report.plots import fieldmap, lines, maps
+from segreg.report.plots.charts import draw_forest, draw_path, draw_residuals, draw_stability
 
 OPTIONS = {
     "partition": ("coords", "at"),
@@ -59,13 +60,13 @@ def _draw(
         return fieldmap.draw(model, ax, coords, term)
     column = None if term is None else model.encoder.column_of(term)
     if kind == "residuals" and rows is not None:
-        return panels.draw(rows, ax)
+        return draw_residuals(rows, ax)
     if kind == "forest":
-        return forest.draw(model, column, ax)
+        return draw_forest(model, column, ax)
     if kind == "path":
-        return choices.draw_path(model, costly(kind), ax)
+        return draw_path(model, costly(kind), ax)
     if kind == "stability":
-        return choices.draw_stability(model, costly(kind), ax)
+        return draw_stability(model, costly(kind), ax)
     if kind == "coef" and column is None:
         varying = np.flatnonzero(model.fits.varying)
         column = int(varying[int(model.own_intercept and len(varying) > 1)])

@@ -7,16 +7,15 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from segreg.core.jit import Array
 from segreg.errors import SegregError
-from segreg.estimate.effects.fitted import Effects
-from segreg.estimate.field.fitted import Field
+from segreg.formula.coordinates import Coordinate
 from segreg.formula.correlation import Term
-from segreg.formula.encoding.coordinates import Coordinate
 from segreg.inference.model import Model
+from segreg.model.parts import Effects, Field
 from segreg.report.geography import WORDS, aspect_of
 from segreg.report.plots import canvas
 from segreg.report.plots.canvas import Ruler
-from segreg.runtime.jit import Array
 
 PIXELS = 120
 LINE_POINTS = 600

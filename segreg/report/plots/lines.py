@@ -5,17 +5,15 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from segreg.estimate.fits import critical_t
-from segreg.inference.coefficients.aliasing import comparable_params
-from segreg.inference.model import Model
-from segreg.inference.ranges import terms_of_coordinate
+from segreg.core.jit import Array
+from segreg.inference.aliasing import comparable_params
+from segreg.inference.model import Model, terms_of_coordinate
 from segreg.inference.residuals import Residuals
+from segreg.model.estimates import critical_t
 from segreg.report.numbers import count
 from segreg.report.plots import canvas
-from segreg.report.plots.adjusted import adjusted_rows, level_of_effects, response_label
-from segreg.report.plots.canvas import Ruler
-from segreg.report.text import printable
-from segreg.runtime.jit import Array
+from segreg.report.plots.canvas import Ruler, adjusted_rows, level_of_effects, response_label
+from segreg.report.summary import printable
 
 PALETTE = (canvas.BLUE, canvas.ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 POINTS_PER_LINE = 200

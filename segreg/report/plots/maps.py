@@ -2,23 +2,239 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.collections import LineCollection, PolyCollection
+import pandas as pd
+from matplotlib.collections import LineCollection, PathCollection, PolyCollection
+from matplotlib.path import Path
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import ConvexHull, QhullError
 
-from segreg.geometry.boxes import overlapping
-from segreg.inference.coefficients.aliasing import comparable_params
+from segreg.core.boxes import overlapping
+from segreg.core.jit import Array
+from segreg.errors import SegregError
+from segreg.formula.columns import Kind, conform, plain
+from segreg.inference.aliasing import comparable_params
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
-from segreg.report.geography import aspect_of
+from segreg.report.geography import aspect_of, axis_named, map_axes
 from segreg.report.numbers import count
-from segreg.report.plots import canvas, fills
-from segreg.report.plots.adjusted import response_label
-from segreg.report.plots.canvas import Ruler
-from segreg.report.plots.slices import Slice, choose_plane, choose_slices
-from segreg.runtime.jit import Array
+from segreg.report.plots import canvas
+from segreg.report.plots.canvas import Ruler, response_label
+
+MOST_PANELS = 12
+
+
+class Slice(NamedTuple):
+    """A box of the space, unbounded in the plane."""
+
+    lower: Array
+    upper: Array
+
+    def holds(self, coordinates: Array) -> Array:
+        """Tell which rows lie in it."""
+        return np.all((self.lower <= coordinates.T) & (self.upper > coordinates.T), axis=1)
+
+    def title(self, model: Model) -> str:
+        """Describe it as a rule; nothing if it is the whole space."""
+        bounded = np.isfinite([self.lower, self.upper]).any()
+        return model.rules.describe(self.lower, self.upper) if bounded else ""
+
+
+def choose_plane(model: Model, coords: Sequence[str] | None, at: Mapping[str, Any]) -> list[int]:
+    """Return the horizontal and the vertical axis."""
+    fixed = {axis_named(model, name) for name in at}
+    if coords is not None:
+        plane = [
+            axis_named(model, name) for name in ([coords] if isinstance(coords, str) else coords)
+        ]
+    else:
+        plane = [axis for axis in map_axes(model) if axis is not None]
+        if len(set(plane) - fixed) < 2:
+            coordinates = model.encoder.coordinates
+            free = [a for a in _most_cut(model) if a not in fixed]
+            # A coordinate of a few levels makes better panels than an axis.
+            free.sort(key=lambda axis: 0 < len(coordinates[axis].levels) <= MOST_PANELS)
+            plane = sorted(
+                free[:2],
+                key=lambda a: (coordinates[a].kind != "date", bool(coordinates[a].levels), a),
+            )
+    if len(plane) != 2 or len(set(plane) - fixed) != 2:
+        raise SegregError("A map needs two coordinates in coords=, neither of them fixed by at=.")
+    return plane
+
+
+def _most_cut(model: Model) -> list[int]:
+    cuts = np.bincount(model.partition.axis, minlength=model.partition.axes)
+    return list(np.argsort(-cuts, kind="stable").tolist())
+
+
+def _edges(model: Model, axis: int) -> Array:
+    partition = model.partition
+    return np.unique(np.r_[-np.inf, partition.position[partition.axis == axis], np.inf])
+
+
+def choose_slices(
+    model: Model, plane: list[int], at: Mapping[str, Any], most: int | None
+) -> list[Slice]:
+    """Fix coordinates at `at`, and part the most cut of the others at its cuts.
+
+    If those are more than `most` panels can show, neighbouring ranges share a panel.
+    """
+    axes, coordinates = model.partition.axes, model.encoder.coordinates
+    lower, upper = np.full(axes, -np.inf), np.full(axes, np.inf)
+    for name, value in at.items():
+        axis = axis_named(model, name)
+        place, edges = _encoded(model, axis, value), _edges(model, axis)
+        if coordinates[axis].levels:
+            edges = np.array([place - 0.5, place + 0.5])
+        above = np.searchsorted(edges, place, "right")
+        lower[axis], upper[axis] = edges[above - 1 : above + 1]
+    others = [a for a in _most_cut(model) if a not in plane and coordinates[a].name not in at]
+    if not others:
+        return [Slice(lower, upper)]
+    edges, here = _edges(model, others[0]), np.arange(axes) == others[0]
+    if len(edges) - 1 > (most := most or MOST_PANELS):
+        edges = edges[np.linspace(0, len(edges) - 1, most + 1).round().astype(int)]
+    return [
+        Slice(np.where(here, low, lower), np.where(here, high, upper))
+        for low, high in pairwise(edges)
+    ]
+
+
+def _encoded(model: Model, axis: int, value: Any) -> float:
+    coordinate = model.encoder.coordinates[axis]
+    if coordinate.kind == "date" and isinstance(value, str):
+        value = pd.Timestamp(value, tz=coordinate.zone)
+    column = plain([value], coordinate.name)
+    if column.isna().any():
+        raise SegregError(f"at= has no value for {coordinate.name!r}. Give one, or leave it out.")
+    if not coordinate.levels:
+        column = conform(column, Kind(coordinate.kind, coordinate.zone), coordinate.name)
+    return float(coordinate.encode(column, np.ones(1, bool))[0])
+
+
+HATCH = {"facecolors": "none", "edgecolors": "#909090", "linewidths": 0, "hatch": "///"}
+FEWEST_LINES = 4  # Of a grid, on each axis,
+LEAST_FILLED = 0.25  # and the share of its cells that have rows.
+MOST_CELLS = 4_000_000
+
+
+class Panel(NamedTuple):
+    """One map, with the rows that it shows. Colours and doubts are by piece."""
+
+    ax: Any
+    rulers: list[Ruler]
+    positions: Array
+    """The two axes by rows."""
+    pieces: Array
+    colours: Array
+    unsure: Array
+
+
+def _ink(colours: Array) -> Array:
+    """Return for each colour a white or a black that shows on it."""
+    is_dark = colours[:, :3] @ [0.3, 0.6, 0.1] < 0.4
+    return np.where(is_dark[:, None], [1, 1, 1, 0.6], [0, 0, 0, 0.6])
+
+
+def fill_polygons(panel: Panel, shapes: Array) -> None:
+    """Colour each row's polygon; one that several rows have is drawn once."""
+    import shapely  # It comes with the shapes.
+
+    rows = np.unique(np.vstack([panel.positions, panel.pieces]), axis=1, return_index=True)[1]
+    paths = []
+    for shape in shapely.normalize(shapes[rows]):  # Holes must run the other way round.
+        rings = shapely.get_rings(shapely.get_parts(shape))
+        parts = [Path(shapely.get_coordinates(ring), closed=True) for ring in rings]
+        paths.append(Path.make_compound_path(*parts))
+    pieces, width = panel.pieces[rows], 0.3 if len(rows) <= 1000 else 0.05
+    style: dict[str, Any] = {"linewidths": width, "zorder": 1.5}
+    faces = panel.colours[pieces]
+    filled = PathCollection(paths, facecolors=faces, edgecolors=_ink(faces), **style)
+    doubtful = [path for path, piece in zip(paths, pieces, strict=True) if panel.unsure[piece]]
+    for collection in (filled, PathCollection(doubtful, zorder=1.6, **HATCH)):  # type: ignore[arg-type]
+        collection.set_transform(panel.ax.transData)
+        panel.ax.add_collection(collection, autolim=False)
+
+
+def are_polygons(shapes: Array) -> bool:
+    """Tell whether every shape has an area."""
+    import shapely  # It comes with the shapes.
+
+    return bool(len(shapes) and (shapely.get_dimensions(shapes) == 2).all())
+
+
+def fill_grid(panel: Panel) -> bool:
+    """Colour the cells of a grid, if the rows lie on one; tell whether they do."""
+    (across, x), (up, y) = (np.unique(values, return_inverse=True) for values in panel.positions)
+    size = len(across) * len(up)
+    if min(len(across), len(up)) < FEWEST_LINES or size > min(len(x) / LEAST_FILLED, MOST_CELLS):
+        return False
+    cells = np.full((len(up), len(across)), -1)
+    cells[y, x] = panel.pieces
+    if np.mean(cells >= 0) < LEAST_FILLED:
+        return False
+    colours = np.vstack([panel.colours, np.zeros(4)])[cells]
+    edges = [
+        r.place(_cell_edges(lines)) for r, lines in zip(panel.rulers, (across, up), strict=True)
+    ]
+    panel.ax.pcolormesh(*edges, colours, zorder=1.5, rasterized=True)
+    return True
+
+
+def _cell_edges(lines: Array) -> Array:
+    """Return the borders of cells that are centred on some lines."""
+    middles = (lines[1:] + lines[:-1]) / 2
+    return np.r_[2 * lines[0] - middles[0], middles, 2 * lines[-1] - middles[-1]]
+
+
+def draw_points(panel: Panel) -> tuple[Array, Array]:
+    """Draw the rows, or some of them. Return where they are, and their pieces."""
+    shown = canvas.some_rows(len(panel.pieces), panel.pieces)
+    pairs = zip(panel.rulers, panel.positions[:, shown], strict=True)
+    points, pieces = np.column_stack([r.jittered(at) for r, at in pairs]), panel.pieces[shown]
+    distinct = max(len(np.unique(points, axis=0)), 1)
+    size = np.clip(1000 * panel.ax.get_position().width / distinct**0.7, 1.5, 36)
+    faces, style = panel.colours[pieces], {"linewidths": size / 30, "rasterized": len(shown) > 1000}
+    panel.ax.scatter(*points.T, size, facecolors=faces, edgecolors=_ink(faces), zorder=2, **style)
+    return points, pieces
+
+
+def fill_areas(panel: Panel, areas: dict[int, Array], within: Array | None = None) -> None:
+    """Colour an area for each of some pieces, but only `within` any outline."""
+    pieces = [piece for piece, area in areas.items() if len(area)]
+    shapes = [areas[piece] for piece in pieces]
+    # Smoothed edges would leave a seam between the pieces of a regime.
+    style = {"facecolors": panel.colours[pieces], "linewidths": 0, "antialiaseds": within is None}
+    _add(panel.ax, PolyCollection(shapes, zorder=1.5, **style), within)  # type: ignore[arg-type]
+
+
+def hatch_areas(panel: Panel, areas: dict[int, Array], within: Array | None = None) -> None:
+    """Hatch those of the pieces that are unsure."""
+    shapes = [area for piece, area in areas.items() if len(area) and panel.unsure[piece]]
+    if shapes:
+        _add(panel.ax, PolyCollection(shapes, zorder=1.6, **HATCH), within)  # type: ignore[arg-type]
+
+
+def _add(ax: Any, collection: Any, within: Array | None) -> None:
+    ax.add_collection(collection, autolim=False)
+    if within is not None and len(within):
+        collection.set_clip_path(Path(np.vstack([within, within[:1]]), closed=True), ax.transData)
+
+
+def hull(points: Array) -> Array:
+    """Return the outline of some points; nothing if they span no area."""
+    if len(points) < 3:
+        return points[:0]
+    try:
+        scaled = (points - points[0]) / np.ptp(points, axis=0).clip(1e-300)
+        return points[ConvexHull(scaled).vertices]
+    except QhullError:
+        return points[:0]
+
 
 MOST_NUMBERED = 60
 INK = "#333333"
@@ -206,31 +422,31 @@ class Map:
         areas, within = dict(zip(pieces.tolist(), corners, strict=True)), None
         centres = corners.mean(axis=1)
         if rows is None:
-            panel = fills.Panel(ax, rulers, np.empty((2, 0)), pieces[:0], colours, unsure)
-            fills.fill_areas(panel, areas)
-            fills.hatch_areas(panel, areas)
+            panel = Panel(ax, rulers, np.empty((2, 0)), pieces[:0], colours, unsure)
+            fill_areas(panel, areas)
+            hatch_areas(panel, areas)
             return centres
         inside = np.flatnonzero(part.holds(rows.design.coordinates))
         positions, own = rows.design.coordinates[self.plane][:, inside], rows.pieces[inside]
-        panel = fills.Panel(ax, rulers, positions, own, colours, unsure)
+        panel = Panel(ax, rulers, positions, own, colours, unsure)
         counts = np.bincount(own, minlength=len(colours))[pieces]
         for axis, (ruler, values) in enumerate(zip(rulers, positions, strict=True)):
             means = np.bincount(own, values, len(colours))[pieces] / counts.clip(1)
             centres[counts > 0, axis] = ruler.place(means[counts > 0])
         shapes, reference = rows.design.shapes, model.encoder.reference
         is_mapped = reference and list(reference.plane) == self.plane
-        if is_mapped and shapes is not None and fills.are_polygons(shapes[inside]):
-            fills.fill_polygons(panel, shapes[inside])
+        if is_mapped and shapes is not None and are_polygons(shapes[inside]):
+            fill_polygons(panel, shapes[inside])
             return centres
-        if not fills.fill_grid(panel):
-            points, own = fills.draw_points(panel)
+        if not fill_grid(panel):
+            points, own = draw_points(panel)
             if not model.partition.has_ties:
-                areas = {piece: fills.hull(points[own == piece]) for piece in areas}
+                areas = {piece: hull(points[own == piece]) for piece in areas}
             else:
-                within = fills.hull(points)
+                within = hull(points)
             if not is_overlay:
-                fills.fill_areas(panel, areas, within)
-        fills.hatch_areas(panel, areas, within)
+                fill_areas(panel, areas, within)
+        hatch_areas(panel, areas, within)
         return centres
 
 

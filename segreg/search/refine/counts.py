@@ -1,21 +1,155 @@
 """The search under a limit on the number of pieces, or for one exact number."""
 
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from segreg.core.jit import Array
+from segreg.core.ranks import on_lines, ranks_of
+from segreg.core.workers import SERIAL, Workers
 from segreg.errors import NoPartitionError
-from segreg.geometry.ranks import on_lines, ranks_of
-from segreg.runtime.workers import SERIAL, Workers
 from segreg.search import tuning
-from segreg.search.refine.fuse import polish
-from segreg.search.refine.ladder import Ladder
+from segreg.search.cost import Cost
+from segreg.search.refine.fuse import fusing_losses, joined, polish
+from segreg.search.refine.grids import candidate_grids
 from segreg.search.refine.refiner import Boxes, Refiner
-from segreg.search.refine.retile import retile_by_count
+from segreg.search.refine.retile import Solution, retile_by_count
 from segreg.search.refine.rows import Rows
+from segreg.search.refine.slide import slide
 from segreg.search.refine.sweep import Sweeper
-from segreg.search.refine.tiling import Tiling
+from segreg.search.refine.tiling import Regions, Tiling, join
 from segreg.search.settings import Settings
+
+
+@dataclass
+class Ladder:
+    """Its rungs are the counts in `counts`. The cost has no charges."""
+
+    rows: Rows
+    cost: Cost
+    counts: range
+    goal: int | None
+    """The count asked for. The rungs near it get a closer look."""
+    charge: float
+    """The default charge, as a share of the RSS."""
+    supported: int
+    """The count that the search finds with no limit."""
+    workers: Workers
+    best: dict[int, Tiling] = field(default_factory=dict)
+    _open: set[int] = field(default_factory=set)
+    _seen: set[bytes] = field(default_factory=set)
+    _options: dict[bytes, list[Tiling]] = field(default_factory=dict)
+
+    def offer(self, tiling: Tiling, sure: bool = False) -> None:
+        """Slide a partition if it is `sure` or promising, and keep it if it beats its rung."""
+        hopeful = tiling.size in self.counts and tiling.price.sum() < self._bar(tiling.size)
+        if not (sure or hopeful) or (key := tiling.key()) in self._seen:
+            return
+        self._seen.add(key)
+        # Sliding can sweep a piece away.
+        care = 1 if self._is_idle(tiling.size) else tuning.RUNG_CARE
+        for found in (tiling, slide(self.rows, tiling, self.cost, care=care)):
+            before = self.best[found.size].total(self.cost) if found.size in self.best else np.inf
+            if found.total(self.cost) < before - self.cost.slack:
+                self.best[found.size] = found
+                if found.total(self.cost) < before - tuning.RUNG_GAIN * self.cost.variance:
+                    self._open.add(found.size)
+
+    def climb(self, hints: Tiling) -> None:
+        """Improve the rungs until none changes. The cuts of `hints` are worth trying."""
+        visits = Counter[int]()
+        if self.counts.start == 1:
+            self._retile_whole(hints)
+        while self._open:
+            count = min(self._open, key=lambda count: (visits[count], -count))
+            self._open.remove(count)
+            visits[count] += 1
+            if visits[count] <= (1 if self._is_idle(count) else tuning.RUNG_VISITS):
+                self.workers.report(f"the best partition into {count} pieces")
+                proposals = list(
+                    self._variations(self.best[count], hints if self._is_close(count) else None)
+                )
+                for proposal in sorted(proposals, key=lambda p: self.cost.coarse(p.price.sum())):
+                    self.offer(proposal)
+
+    def _is_close(self, count: int) -> bool:
+        return self.goal is not None and abs(count - self.goal) <= 1
+
+    def _is_idle(self, count: int) -> bool:
+        """Tell whether a rung's last cuts only fit noise, and no count near it was asked for."""
+        return self.goal is None and count > self.supported
+
+    def _bar(self, count: int) -> float:
+        promise = tuning.RUNG_PROMISE[self._is_close(count)] * self.charge
+        promise *= tuning.IDLE_PROMISE if self._is_idle(count) else 1
+        return self.best[count].total(self.cost) * (1 + promise) if count in self.best else np.inf
+
+    def _retile_whole(self, hints: Tiling) -> None:
+        limits, whole = np.array([min(self.counts[-1], tuning.MOST_LAYERS)]), self.best[1]
+        for found in self._solutions(Regions.of([whole]), hints, limits, tuning.ROOT_RECTANGLES):
+            for entry in found.counted():
+                self.offer(found.tiling(*entry), sure=True)
+
+    def _solutions(
+        self, regions: Regions, hints: Tiling | None, limits: Array, budget: float
+    ) -> Iterator[Solution]:
+        rows = self.rows
+        members = list(map(rows.within, regions.lower, regions.upper))
+        grids = candidate_grids(rows, members, regions, [budget] * len(regions), hints)
+        for part in grids.parts(rows.z.shape[1]):
+            yield Solution(rows, part, self.cost, self.workers, limits=limits[part.region])
+
+    def _retiled(self, regions: Regions, hints: Tiling | None) -> list[list[Tiling]]:
+        """Return each region's cheapest partition of each count, up to a few more than it has."""
+        close = hints is not None
+        limits = regions.sizes + 1 + (close | (regions.sizes == 1))
+        options: list[list[Tiling]] = [[] for _ in range(len(regions))]
+        for found in self._solutions(regions, hints, limits, tuning.RUNG_RECTANGLES[close]):
+            totals, region_of = self.cost.coarse(found.totals).T, found.grids.region.tolist()
+            entries = sorted(found.counted(), key=totals.item, reverse=True)
+            cheapest = {(region_of[grid], layer): grid for grid, layer in entries}
+            for (region, layer), grid in cheapest.items():
+                options[region].append(found.tiling(grid, layer))
+        return options
+
+    def _variations(self, tiling: Tiling, hints: Tiling | None) -> Iterator[Tiling]:
+        """Yield it shaken, with one small region re-tiled, or with two neighbours fused."""
+        close = hints is not None
+        if (tight := tiling.nobs < self.cost.min_size + 2).any():
+            # A piece that cannot lose a row ties its walls together, so each alone is stuck.
+            loose = np.broadcast_to(~tight[:, None, None], tiling.settled.shape)
+            for factor in tuning.RUNG_SHAKES:
+                cost = self.cost._replace(min_size=factor * self.cost.min_size)
+                shaken = slide(self.rows, tiling._replace(settled=loose), cost, 2)
+                shaken.settled[shaken.nobs < max(cost.min_size, self.cost.min_size) + 2] = False
+                yield slide(self.rows, shaken, self.cost)
+        regions = _small_regions(tiling, tuning.RUNG_REGION[close])
+        boxes = zip(regions.lower, regions.upper, regions.sizes.tolist(), strict=True)
+        keys = [low.tobytes() + high.tobytes() + bytes([size, close]) for low, high, size in boxes]
+        if new := [k for k, key in enumerate(keys) if key not in self._options]:
+            found = self._retiled(regions.take(np.array(new)), hints)
+            self._options |= {keys[k]: options for k, options in zip(new, found, strict=True)}
+        for key, lower, upper in zip(keys, regions.lower, regions.upper, strict=True):
+            rest = tiling.take(~tiling.overlapping(lower, upper))
+            yield from (join([rest, option]) for option in self._options[key])
+        if tiling.size > 1:
+            *pairs, loss = fusing_losses(tiling, self.cost)
+            order = np.argsort(self.cost.coarse(loss), kind="stable")[: tuning.RUNG_FUSIONS]
+            for pair in np.column_stack(pairs)[order].tolist():
+                if fewer := joined(self.rows, tiling, self.cost, *pair):
+                    yield fewer.without_flat()
+
+
+def _small_regions(tiling: Tiling, most: int) -> Regions:
+    """Return the small groups of pieces that make up a box, as halving again and again finds."""
+    levels = [Regions.of([tiling])]
+    while (is_divided := levels[-1].sizes > 1).any():
+        levels.append(levels[-1].take(is_divided).halves())
+    sizes = np.concatenate([level.sizes for level in levels])
+    regions = Regions(join([level.pieces for level in levels]), sizes)
+    return regions.take((sizes <= most) & regions.are_boxes())
 
 
 def refine(

@@ -1,16 +1,26 @@
-"""Many grids in flat arrays, and the moments of their cells."""
+"""Grids of candidate cuts over regions: their shapes, their lines and their cells' moments.
 
+Where the lines of some regions' grids go: at the current cuts, and then at quantiles.
+
+A *slot* is one axis of one region, or of one grid. It stands above a rank in one integer, so that
+one sort orders the ranks of all slots.
+"""
+
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import pairwise
-from typing import Any
+from functools import cached_property, lru_cache
+from itertools import combinations, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from segreg.geometry.ragged import is_first, offsets, ranges
-from segreg.linalg.moments import NONE, add_row, row_blocks, width
-from segreg.runtime.jit import ZERO, Array, kernel, unsigned
+from segreg.core.jit import ZERO, Array, kernel, unsigned
+from segreg.core.moments import NONE, add_row, row_blocks, width
+from segreg.core.ranks import is_first, offsets, ranges
+from segreg.search import tuning
 from segreg.search.refine.rows import Rows
+from segreg.search.refine.tiling import Regions, Tiling
 
 PART = 250_000  # Rectangles and rows that are worked on together. More would take much memory.
 
@@ -147,3 +157,183 @@ def _add_to_cells(
         for i in range(size):
             count = counts[unsigned(first + i)] if len(counts) else 1.0
             add_row(sums, scratch[0, i] + ZERO, z, first + i, count, 1.0)
+
+
+class Survey(NamedTuple):
+    """What is known of a region. The lists are by axis."""
+
+    pieces: int
+    rows: int
+    distinct: list[int]
+    """The values in a sample of the rows."""
+    cuts: list[int]
+    """The positions that are cut now,"""
+    use: list[float]
+    """and the rows beside those cuts."""
+
+    def shape(self, axes: list[int], budget: float) -> list[int]:
+        """Return the cells on every axis, for a grid with lines on some."""
+        wanted = [self.cuts[axis] + 1 for axis in axes]
+        possible = [min(self.distinct[axis] + self.cuts[axis], tuning.MAX_LINES) for axis in axes]
+        shape = [1] * len(self.cuts)
+        chosen = grid_shape(tuple(wanted), tuple(possible), int(budget))
+        for axis, cells in zip(axes, chosen, strict=True):
+            shape[axis] = cells
+        return shape
+
+
+def candidate_shapes(
+    survey: Survey, budget: float, discount: float, has_hints: bool, thin: bool
+) -> Iterator[list[int]]:
+    """Yield the cells by axis of each grid that a region is tried on.
+
+    `budget` is in rectangles of a narrow design, of which a wider one gets 1 / `discount`. Without
+    `thin`, two axes get no grids for thin strips.
+    """
+    budget = max(budget / discount, tuning.FEWEST_RECTANGLES)
+    pieces, rows, distinct, cuts, use = survey
+    free = [axis for axis, count in enumerate(distinct) if count > 1 or cuts[axis]]
+    used = sorted([axis for axis in free if cuts[axis]], key=use.__getitem__, reverse=True)
+    if len(used) == 1 and pieces >= tuning.MANY_STRIPS:
+        free = used  # The other axes are tried in its parts.
+    if len(free) <= 3:
+        if free:
+            yield survey.shape(free, budget)
+    elif used:
+        yield survey.shape(used[: tuning.MAX_AXES], budget)
+    if len(used) < len(free) and len(free) > 2:
+        # Pairs see a checkerboard that no single axis shows.
+        if pieces == 1 or not used:
+            groups = [list(pair) for pair in combinations(free, 2)]
+            groups = groups[: max(3, tuning.PAIR_ROWS // rows)]
+        else:
+            groups = [[*used[:2], axis] for axis in free if axis not in used and len(free) > 3]
+        for axes in groups:
+            yield survey.shape(axes, 2 * budget / (len(groups) + 1))
+    if len(free) > 1 and (pieces == 1 or has_hints):
+        # One axis at a time affords lines close enough to see a thin strip.
+        least = min(tuning.RECTANGLES_PER_ROW * rows, tuning.STRIP_RECTANGLES) / discount
+        share = budget if has_hints else max(budget, least) / (2 * len(free))
+        for axis in free:
+            if len(free) > 2 or (thin and distinct[axis] > tuning.FINE_AXIS) or has_hints:
+                yield survey.shape([axis], share)
+
+
+@lru_cache(maxsize=4096)
+def grid_shape(wanted: tuple[int, ...], possible: tuple[int, ...], budget: int) -> list[int]:
+    """Choose cells per axis: `wanted` if the budget allows, then as many and as even as it does."""
+    if len(wanted) == 1:
+        return [max(2, min(possible[0], math.isqrt(2 * budget)))]
+    shape = list(map(min, wanted, possible))
+    while _rectangles(shape) > 2 * budget and max(shape) > 2:
+        shape[shape.index(max(shape))] -= 1
+    # Most of the growth can be had in one step.
+    even = min(int(math.sqrt(2 * budget ** (1 / len(shape))) - 0.5), tuning.LONG_AXIS)
+    grown = [max(cells, min(even, most)) for cells, most in zip(shape, possible, strict=True)]
+    shape = grown if _rectangles(grown) <= budget else shape
+    while open_axes := [axis for axis, cells in enumerate(shape) if cells < possible[axis]]:
+        axis = min(open_axes, key=shape.__getitem__)
+        shape[axis] += 1
+        if shape[axis] > 2 and _rectangles(shape) * max(1, shape[axis] / tuning.LONG_AXIS) > budget:
+            shape[axis] -= 1
+            break
+    return shape
+
+
+def _rectangles(shape: list[int]) -> int:
+    count = 1
+    for cells in shape:
+        count *= cells * (cells + 1) // 2
+    return count
+
+
+RANK_BITS = 32
+RANK = (1 << RANK_BITS) - 1
+
+
+def candidate_grids(
+    rows: Rows,
+    members: list[Array],
+    regions: Regions,
+    budgets: list[float],
+    hints: Tiling | None = None,
+    thin: bool = True,
+) -> Grids:
+    """Lay grids over regions whose rows are `members`. The cuts of `hints` count as current.
+
+    `budgets` and `thin` are as in `candidate_shapes`.
+    """
+    axes, discount = len(rows.sizes), effort(rows.z.shape[1]) ** tuning.WIDTH_DISCOUNT
+    sample, cuts = _Sample(rows, members), _Cuts(regions, hints)
+    by_axis = (own.reshape(-1, axes).tolist() for own in (sample.distinct, cuts.count, cuts.use))
+    surveys = map(Survey, regions.sizes.tolist(), map(len, members), *by_axis)
+    plans = [
+        [number, *shape]
+        for number, (survey, budget) in enumerate(zip(surveys, budgets, strict=True))
+        for shape in candidate_shapes(survey, budget, discount, hints is not None, thin)
+    ]
+    table = np.array(plans, np.intp).reshape(-1, 1 + axes)
+    region, inner = table[:, 0], table[:, 1:].ravel() - 1
+    slots = _slots(region, axes).ravel()
+    kept = np.minimum(inner, cuts.count[slots])
+    spread = np.minimum(inner - kept, sample.distinct[slots] - 1)
+    marks = np.arange(len(slots)) << RANK_BITS
+    ends = [marks + corner.ravel()[slots] for corner in (regions.lower, regions.upper)]
+    at_cuts = marks.repeat(kept) + cuts.positions[ranges(cuts.start[slots], kept)]
+    lines = np.concatenate([*ends, at_cuts, marks.repeat(spread) + sample.quantiles(slots, spread)])
+    lines.sort()
+    lines = lines[is_first(lines)]
+    shape = np.bincount(lines >> RANK_BITS).reshape(-1, axes) - 1
+    return Grids.of(members, region, shape, lines & RANK)
+
+
+def _slots(regions: Array, axes: int) -> Array:
+    return regions[:, None] * axes + np.arange(axes)
+
+
+class _Sample:
+    """The sorted ranks of each slot, in some of its region's rows."""
+
+    def __init__(self, rows: Rows, members: list[Array]) -> None:
+        chosen = [own[:: len(own) // tuning.QUANTILE_ROWS + 1] for own in members]
+        sizes, axes = np.array([len(own) for own in chosen]), len(rows.sizes)
+        keys = (_slots(np.arange(len(members)), axes) << RANK_BITS).repeat(sizes, axis=0).ravel()
+        keys += rows.ranks.take(np.concatenate(chosen), axis=0).ravel()
+        keys.sort()
+        self._keys, self._start = keys, offsets(sizes.repeat(axes))
+        self._news = np.flatnonzero(is_first(keys))
+        self._first_new = self._news.searchsorted(self._start)
+        self.distinct = self._first_new[1:] - self._first_new[:-1]
+
+    def quantiles(self, slots: Array, counts: Array) -> Array:
+        """Return so many lines that part each slot's ranks evenly, or else all its values."""
+        slot, parts, k = slots.repeat(counts), (counts + 1).repeat(counts), ranges(1, counts)
+        first, end = self._start[slot], self._start[slot + 1]
+        at_values = self._news[self._first_new[slot] + k]
+        at = np.where(parts == self.distinct[slot], at_values, first + k * (end - first) // parts)
+        # A line at the least value parts nothing; move it past the ties.
+        return np.maximum(self._keys[at], self._keys[first] + 1) & RANK
+
+
+class _Cuts:
+    """The inner faces of each slot, those beside the most rows first."""
+
+    def __init__(self, regions: Regions, hints: Tiling | None) -> None:
+        pieces, region = regions.pieces, regions.of_piece
+        faces, weights = np.array([pieces.lower, pieces.upper]), pieces.nobs
+        if hints is not None:
+            near, hint = hints.overlapping(regions.lower[:, None], regions.upper[:, None]).nonzero()
+            faces = np.concatenate([faces, [hints.lower[hint], hints.upper[hint]]], axis=1)
+            weights = np.append(weights, hints.nobs[hint] / (2 * hints.nobs.sum()))
+            region = np.append(region, near)
+        side, piece, axis = np.nonzero(
+            (regions.lower[region] < faces) & (faces < regions.upper[region])
+        )
+        keys = (region[piece] * faces.shape[2] + axis << RANK_BITS) + faces[side, piece, axis]
+        order = keys.argsort(kind="stable")
+        firsts = np.flatnonzero(is_first(keys[order]))
+        keys, use = keys[order[firsts]], np.add.reduceat(weights[piece[order]], firsts)
+        slots = keys >> RANK_BITS
+        self.positions = keys[np.lexsort([-use, slots])] & RANK
+        self.count = np.bincount(slots, minlength=regions.lower.size)
+        self.use, self.start = np.bincount(slots, use, regions.lower.size), offsets(self.count)

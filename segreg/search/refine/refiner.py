@@ -6,23 +6,28 @@ from functools import partial
 
 import numpy as np
 
-from segreg.geometry.ranks import on_lines
-from segreg.linalg.moments import cell_moments, least_squares
-from segreg.runtime.jit import Array
-from segreg.runtime.workers import SERIAL, Workers
+from segreg.core.jit import Array
+from segreg.core.moments import cell_moments, least_squares
+from segreg.core.ranks import on_lines
+from segreg.core.workers import SERIAL, Workers
 from segreg.search import tuning
 from segreg.search.cost import Cost, ample_size, chance_gain, make_cost
 from segreg.search.merge.cells import trace_curve
-from segreg.search.refine.align import align, turn_junctions
-from segreg.search.refine.fuse import is_smooth, polish, polish_briefly
+from segreg.search.refine.fuse import (
+    chance_of_order,
+    extra_charges,
+    is_smooth,
+    polish,
+    polish_briefly,
+    prune,
+    wald,
+)
 from segreg.search.refine.grids import effort, intervals
-from segreg.search.refine.prune import chance_of_order, extra_charges, prune, wald
-from segreg.search.refine.regions import Regions
 from segreg.search.refine.retile import retile, retile_by_count
 from segreg.search.refine.rows import Rows, index_rows
-from segreg.search.refine.slide import slide
+from segreg.search.refine.slide import align, slide, turn_junctions
 from segreg.search.refine.sweep import Sweeper
-from segreg.search.refine.tiling import Tiling, tally
+from segreg.search.refine.tiling import Regions, Tiling, tally
 from segreg.search.settings import Settings
 
 Boxes = tuple[Array, Array]

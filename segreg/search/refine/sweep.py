@@ -6,17 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from segreg.runtime.jit import Array
-from segreg.runtime.workers import SERIAL, Workers
+from segreg.core.jit import Array
+from segreg.core.workers import SERIAL, Workers
 from segreg.search import tuning
 from segreg.search.cost import Cost
 from segreg.search.refine.fuse import is_smooth, polish, polish_briefly
-from segreg.search.refine.grids import Grids, effort, intervals
-from segreg.search.refine.lines import candidate_grids
-from segreg.search.refine.regions import Regions
+from segreg.search.refine.grids import Grids, candidate_grids, effort, intervals
 from segreg.search.refine.retile import Solution
 from segreg.search.refine.rows import Rows
-from segreg.search.refine.tiling import Tiling, join
+from segreg.search.refine.tiling import Regions, Tiling, join
 
 
 @dataclass

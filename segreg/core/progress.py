@@ -1,0 +1,83 @@
+"""What the user sees during a long wait: a notice of compiling, and a progress line."""
+
+import gc
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from numba.core import event
+
+PATIENCE = 2.0  # Seconds.
+NOTICE = "segreg is compiling its routines. That takes a few seconds, and later runs reuse them."
+
+
+def is_watched() -> bool:
+    """Tell whether someone reads the output as it comes: in a terminal or a notebook."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or bool(sys.stderr and sys.stderr.isatty())
+
+
+class Compiling(event.Listener):  # type: ignore[misc]
+    """Listens to numba, which compiles in one thread at a time. Other packages are left alone."""
+
+    def __init__(self) -> None:
+        self.seconds, self.has_told = 0.0, False
+        self._depth, self._since, self._was_collecting = 0, 0.0, False
+
+    def on_start(self, started: Any) -> None:
+        """Pause the garbage collector, which would spend a tenth of the time finding little."""
+        if not _is_ours(started):
+            return
+        if not self._depth:
+            self._since, self._was_collecting = time.monotonic(), gc.isenabled()
+            gc.disable()
+        self._depth += 1
+
+    def on_end(self, ended: Any) -> None:
+        """Add up the time, and say once what is happening."""
+        if not _is_ours(ended):
+            return
+        self._depth -= 1
+        if not self._depth and self._was_collecting:
+            gc.enable()
+        now = time.monotonic()
+        self.seconds, self._since = self.seconds + now - self._since, now
+        if self.seconds > PATIENCE and not self.has_told and is_watched():
+            self.has_told = True
+            print(f"\r{NOTICE}", file=sys.stderr, flush=True)  # Over any progress line.
+
+
+def _is_ours(compiling: Any) -> bool:
+    return str(compiling.data["dispatcher"].py_func.__module__).startswith("segreg.")
+
+
+event.register("numba:compile", Compiling())
+
+
+DELAY = 2.0  # Seconds before it shows by itself.
+
+
+@contextmanager
+def progress_line(wanted: bool | None) -> Iterator[Callable[[str], None]]:
+    """Yield a function to report each step to. The number of steps is not known in advance."""
+    start, bars = time.monotonic(), list[Any]()
+    possible = is_watched() if wanted is None else wanted
+
+    def report(status: str) -> None:
+        if bars:
+            bars[0].set_description_str(status, refresh=False)
+            bars[0].update()
+        elif possible and (wanted or time.monotonic() - start >= DELAY):
+            from tqdm import tqdm  # Plain text works in notebooks too, without ipywidgets.
+
+            layout = "segreg: {desc} [step {n}, {elapsed}]"
+            bars.append(tqdm(desc=status, initial=1, bar_format=layout, leave=False, miniters=1))
+            bars[0].start_t -= time.monotonic() - start
+
+    try:
+        yield report
+    finally:
+        for bar in bars:
+            bar.close()

@@ -1,0 +1,1 @@
+"""The covariance of the errors: fixed and random effects, Vecchia, REML and kriging."""

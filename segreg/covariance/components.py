@@ -1,0 +1,271 @@
+"""The variance components of a sum of fields and groups: their parameters and their places."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from segreg.core.jit import Array
+from segreg.core.sparse import ALWAYS_DENSE, cholesky, scale_rows
+from segreg.core.workers import Workers
+from segreg.covariance.places import (
+    Grouping,
+    Places,
+    Scale,
+    cell_numbers,
+    earlier_neighbours,
+    group_rows,
+)
+from segreg.covariance.vecchia import Parameters, make_precision
+from segreg.formula.correlation import Term
+from segreg.formula.design import Location
+
+JITTER = 1e-9  # Of a field's variance: keeps places that nearly coincide apart.
+
+
+class Component(NamedTuple):
+    """Those of one term."""
+
+    ranges: Array
+    """By axis, as shares of the data's extent."""
+    variance: float
+
+
+class Components(NamedTuple):
+    """Variances are multiples of the noise variance; in a family, of the dispersion."""
+
+    terms: dict[Term, Component]
+    """The finest comes first."""
+    nugget: float
+
+    @property
+    def total(self) -> float:
+        """The whole variance."""
+        return self.nugget + sum(component.variance for component in self.terms.values())
+
+    def scaled(self, factor: float) -> "Components":
+        """Multiply all variances."""
+        terms = {t: c._replace(variance=factor * c.variance) for t, c in self.terms.items()}
+        return Components(terms, factor * self.nugget)
+
+    def finest(self, noise: float = 0.0) -> Parameters:
+        """Return the finest term with the nugget, and with any further `noise` of a row."""
+        return _together(next(iter(self.terms.values())), self.nugget + noise)
+
+    def of_layer(self, terms: Sequence[Term]) -> Parameters:
+        """Return a coarser term. A second one is a group on its places, and acts as a nugget."""
+        first, own = self.terms[terms[0]], sum(self.terms[term].variance for term in terms[1:])
+        return _together(first, own + JITTER * first.variance)
+
+
+def _together(field: Component, own: float) -> Parameters:
+    total = field.variance + own
+    return Parameters(field.ranges, min(own / total, 1 - 1e-14), total)
+
+
+NEIGHBOURS = 20
+EXACT_LEVELS = 200  # So few are inverted at once, more quickly than by their neighbours.
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """A term with its rows' places. A group on the same places is the same layer's second term."""
+
+    terms: tuple[Term, ...]
+    scale: Scale
+    points: Array
+    """Rows by axes, on that scale."""
+    units: Array
+    labels: Array | None = None
+    """By row: its unit in the second term."""
+
+    @classmethod
+    def of(cls, term: Term, location: Location) -> "Layer":
+        """Take one term."""
+        scale = Scale.of(location.positions)
+        return cls((term,), scale, scale(location.positions), location.units)
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        """The rows at each point."""
+        return group_rows(self.points, self.units)
+
+    @property
+    def size(self) -> int:
+        """The number of places."""
+        return len(self.grouping.places)
+
+    @property
+    def axes(self) -> int:
+        """The number of axes along which the rows differ."""
+        return self.points.shape[1]
+
+    def take(self, rows: Array) -> "Layer":
+        """Return some of the rows."""
+        labels = None if self.labels is None else self.labels[rows]
+        return replace(self, points=self.points[rows], units=self.units[rows], labels=labels)
+
+    def has_places_of(self, other: "Layer") -> bool:
+        """Tell whether both group the rows alike."""
+        own = self.grouping
+        theirs = other.grouping.of_row
+        return self.size == other.size and bool(
+            (theirs[own.members[own.start[:-1]]][own.of_row] == theirs).all()
+        )
+
+    @cached_property
+    def _levels(self) -> Grouping:
+        """The places as rows of their own."""
+        places, each = self.grouping.places, np.arange(self.size + 1, dtype=np.int32)
+        return Grouping(as_levels(places), each[:-1], each[:-1], each)
+
+    @cached_property
+    def index(self) -> Array:
+        """Each place's earlier neighbours, and then itself."""
+        count = NEIGHBOURS if self.axes else 0
+        if self.axes == 1 and len(self.terms) == 1:  # With no nugget, the last place says all.
+            count = 1
+        return earlier_neighbours(
+            self._levels.places, np.arange(self.size), np.ones(self.axes), count
+        )
+
+    def penalty(self, parameters: Parameters) -> tuple[Any, float]:
+        """Return the inverse of the places' covariance at a variance of 1, and its determinant."""
+        if not self.axes:
+            is_small = self.size <= ALWAYS_DENSE
+            return np.eye(self.size) if is_small else sparse.eye_array(self.size, format="csr"), 0.0
+        parameters = parameters._replace(variance=1.0)
+        if self.size <= EXACT_LEVELS:
+            factor = cholesky(_correlations(self.grouping.places, parameters))
+            inverse = lapack.dpotri(factor.lower, lower=True)[0]
+            return inverse + np.tril(inverse, -1).T, factor.log_determinant
+        precision = make_precision(self._levels, self.index, parameters)
+        if self.size <= ALWAYS_DENSE:
+            identity = sparse.eye_array(self.size, format="csr")
+            return precision.cross_between(identity), precision.log_determinant
+        root = scale_rows(precision.innovations, np.sqrt(precision.between))
+        return sparse.csr_array(root.T) @ root, precision.log_determinant
+
+
+def as_levels(places: Places) -> Places:
+    """Return places whose values are known, however many rows each has."""
+    return replace(places, count=np.ones(len(places)))
+
+
+def _correlations(places: Places, parameters: Parameters) -> Array:
+    from scipy.spatial.distance import cdist  # Slow to import.
+
+    points = places.points / parameters.ranges
+    matrix = (1 - parameters.nugget) * np.exp(-cdist(points, points).clip(max=100))
+    matrix *= places.unit[:, None] == places.unit
+    np.fill_diagonal(matrix, 1.0)
+    return matrix
+
+
+def arrange(layers: Sequence[Layer]) -> list[Layer]:
+    """Order and join single terms. The first has the most places, and among equals is a field."""
+    finest, *others = sorted(layers, key=lambda layer: (-layer.size, -layer.axes))
+    coarser: list[Layer] = []
+    for layer in others:
+        for at, host in enumerate(coarser):
+            is_free = host.axes and len(host.terms) == 1
+            if is_free and not layer.terms[0].columns and layer.has_places_of(host):
+                coarser[at] = replace(host, terms=host.terms + layer.terms, labels=layer.units)
+                break
+        else:
+            coarser.append(layer)
+    return [finest, *coarser]
+
+
+FEW_PLACES = 600  # These can afford so many neighbours that cells are not needed.
+CELL_LOSS = 0.1  # How much the field may vary within a cell, as a share of the nugget,
+CELL_TOTAL = 0.3  # and all its rows together; more would look like a jump to a cut through it.
+LARGEST_CELL = 0.5  # In ranges.
+FEWEST_CELLS = 200  # On fewer, a range that is too long could never be corrected.
+CELL_SAVING = 0.8  # Cells that leave more than this share of the places are not worth having.
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    """The finest term's places, and which are near. Only fits on the same one can be compared."""
+
+    grouping: Grouping
+    shape: Array
+    """The ranges, up to a factor, by which neighbours are near."""
+    cells: Array | None = None
+    """Their number on each axis, if the places are cells."""
+
+    _found: dict[int, Array] = field(default_factory=dict, init=False)
+
+    def neighbours(self, count: int, workers: Workers) -> Array:
+        """Return `earlier_neighbours` of all places. The search and the report often share them."""
+        if count not in self._found:
+            places = self.grouping.places
+            self._found.clear()
+            self._found[count] = earlier_neighbours(
+                places, np.arange(len(places)), self.shape, count, workers
+            )
+        return self._found[count]
+
+    @classmethod
+    def first(cls, layer: Layer) -> "Neighbourhood":
+        """Return one for any ranges. Where places are seen at many times, both give neighbours."""
+        shape, points = np.ones(layer.axes), layer.grouping.places.points
+        distinct = [len(np.unique(values)) for values in points.T]
+        crossed = {}
+        for axis in range(layer.axes if layer.axes > 1 else 0):
+            if 2 * distinct[axis] <= layer.size:
+                others = np.delete(points, axis, axis=1)
+                crossed[axis] = len(group_rows(others, np.zeros(layer.size, int)).places)
+        if crossed and 2 * min(crossed.values()) <= layer.size:
+            axis = min(crossed, key=crossed.__getitem__)
+            shape[axis] = crossed[axis] ** (1 / (layer.axes - 1)) / distinct[axis]
+        return cls(layer.grouping, _rounded(shape / shape.min(initial=1)))
+
+    @classmethod
+    def coarse(cls, layer: Layer) -> "Neighbourhood":
+        """Return one of a few equal cells."""
+        cells = np.full(layer.axes, np.ceil(min(FEW_PLACES, layer.size / 3) ** (1 / layer.axes)))
+        return cls(group_rows(layer.points, layer.units, cells), np.ones(layer.axes), cells)
+
+    def adapted(self, layer: Layer, parameters: Parameters) -> "Neighbourhood":
+        """Return one that suits the parameters; this one, unless it is off by a factor of two."""
+        if not layer.axes:
+            return self
+        shape = _rounded(parameters.ranges / parameters.ranges.min())
+        grouping, cells = layer.grouping, None
+        if layer.size > FEW_PLACES:
+            grouping, cells = self._cells_for(layer, parameters)
+        if grouping is self.grouping and np.ptp(np.log2(shape / self.shape)) < 0.75:
+            return self
+        return Neighbourhood(grouping, shape, cells)
+
+    def _cells_for(self, layer: Layer, parameters: Parameters) -> tuple[Grouping, Array | None]:
+        """Return the largest cells that lose next to nothing, and their number on each axis."""
+        (ranges, nugget, _), exact = parameters, layer.grouping.places
+        # Over a cell of this side, in ranges, the field varies by as much as the nugget.
+        unit = nugget / (1 - nugget) / np.sqrt(len(ranges) / 6)
+        side = float(np.clip(CELL_LOSS * unit, 1e-9, LARGEST_CELL))
+        cell = cell_numbers(exact.points, exact.unit, np.ceil(_rounded(1 / (side * ranges))))
+        cell = np.unique(cell, return_inverse=True)[1]
+        others = np.average(np.bincount(cell, exact.count)[cell] - exact.count, weights=exact.count)
+        side /= max(others * side / (CELL_TOTAL * unit + 1e-300), 1) ** (1 / (len(ranges) + 1))
+        count = np.maximum(1 / (side * ranges), 1).prod() * (exact.unit.max() + 1)
+        side *= min(count / FEWEST_CELLS, 1) ** (1 / len(ranges))
+        cells = np.ceil(_rounded(1 / (side * ranges)))
+        if self.cells is not None and np.abs(np.log2(cells / self.cells)).max() < 0.75:
+            return self.grouping, self.cells
+        if cell.max() < CELL_SAVING * len(exact):
+            coarse = group_rows(layer.points, layer.units, cells)
+            if len(coarse.places) < CELL_SAVING * len(exact):
+                return coarse, cells
+        return layer.grouping, None
+
+
+def _rounded(values: Array) -> Array:
+    """Round to steps of root 2, so that rounding error in an estimate changes no neighbour."""
+    return 2 ** (np.round(2 * np.log2(values)) / 2)

@@ -1,1 +1,0 @@
-"""The layout of rectangles, each with coefficients of its own."""

@@ -1,1 +1,0 @@
-"""Fixed effects of any number of levels, without their columns."""

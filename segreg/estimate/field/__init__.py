@@ -1,1 +1,0 @@
-"""A field of correlated errors: its precision, its parameters, and kriging."""

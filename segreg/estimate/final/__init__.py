@@ -1,1 +1,0 @@
-"""The reported fit of a partition."""

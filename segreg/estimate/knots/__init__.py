@@ -1,1 +1,0 @@
-"""The layout of lines that meet at knots."""

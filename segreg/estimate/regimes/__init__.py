@@ -1,1 +1,0 @@
-"""Pieces that cannot be told apart, tied to one fit."""

@@ -1,1 +1,0 @@
-"""What a search's residuals say of its assumptions: dependence, weights and outliers."""

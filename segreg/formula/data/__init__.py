@@ -1,1 +1,0 @@
-"""Columns from any kind of frame, in a few plain types."""

@@ -1,1 +1,0 @@
-"""Evaluated expressions in, the arrays of a `Design` out."""

@@ -1,1 +1,0 @@
-"""The value of an expression: run as Python if it is trusted, and otherwise interpreted."""

@@ -1,1 +1,0 @@
-"""The text of a formula in, its terms and expressions out."""

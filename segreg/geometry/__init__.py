@@ -1,1 +1,0 @@
-"""Boxes that tile a space, with no response in sight: ranks, partitions and walls."""

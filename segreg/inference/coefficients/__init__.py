@@ -1,1 +1,0 @@
-"""The coefficients' covariance, their comparison and their shrinkage."""

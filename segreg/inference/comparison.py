@@ -1,0 +1,248 @@
+"""The covariance of coefficients across pieces, and tests of their differences.
+
+What the search for pieces adds to the uncertainty of their coefficients.
+
+A cut that barely earns its charge was kept because noise exaggerated it. So each coefficient's
+variance gains the square of a likely bias: a share of its distance from the fit without that cut.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.special import chdtrc, fdtrc
+
+from segreg.core import boxes
+from segreg.core.jit import Array
+from segreg.core.qr import covariance_root
+from segreg.errors import SegregError
+from segreg.inference.model import Model
+from segreg.inference.structure import StructureTest
+from segreg.model.estimates import ABSOLUTE, NORMAL, Fits, two_sided
+from segreg.search.cost import chance_gain, separate_tests
+from segreg.selection.knots import chance_of_bend
+
+BIAS = 0.42  # That share, for a cut that gains one charge or less. It falls in a straight line,
+CLEAR = 4.0  # to 0 at so many charges.
+SAMPLE_ROWS = 4000
+MORE_TRIES = 1.5  # Fits the simulated tails, with each piece's own noise level.
+
+
+def count_distinct(coordinates: Array, rows: int) -> tuple[int, ...]:
+    """Count each axis's values in a sample. If most are distinct, so are those of all `rows`."""
+    sample = coordinates
+    if coordinates.shape[1] > SAMPLE_ROWS:
+        sample = coordinates[
+            :, np.random.default_rng(0).integers(len(coordinates.T), size=SAMPLE_ROWS)
+        ]
+    counts = [len(np.unique(values)) for values in sample]
+    is_sample = sample.shape[1] < rows
+    return tuple(rows if is_sample and 2 * count > len(sample.T) else count for count in counts)
+
+
+def with_selection_bias(model: Model, fits: Fits) -> Fits:
+    """Add to each piece's covariance for each neighbour that does not clearly differ from it."""
+    one, other, could_join = _neighbouring_regimes(model)
+    own, charge = np.flatnonzero(fits.varying), _charge(model)
+    is_known = (fits.estimable | (fits.baseline > ABSOLUTE)) & np.isfinite(fits.spread).all(axis=2)
+    compared = (is_known[one] & is_known[other])[:, own]
+    if model.continuous:  # Lines that meet differ in their slopes alone.
+        compared[:, 0] = False
+    differences = (fits.coefficients[one] - fits.coefficients[other])[:, own] * compared
+    with_one, with_other = _covariances_with_difference(fits, one, other)
+    variance = (with_one - with_other) * compared[:, None] * compared[:, :, None]
+    errors = np.sqrt(variance.diagonal(axis1=1, axis2=2).clip(0))
+    errors = np.where(errors > 0, errors, np.inf)
+    scaled = variance / errors[:, None] / errors[:, :, None] + 1e-9 * np.eye(len(own))
+    solved = np.linalg.solve(scaled, (differences / errors)[..., None]) / errors[..., None]
+    gains = (differences * solved[..., 0]).sum(axis=1) / charge
+    shares = BIAS * ((CLEAR - gains) / (CLEAR - 1)).clip(0, 1)
+    # Around a corner, two pieces may be alike without the search having weighed them.
+    shares *= could_join | (gains > 0.5)
+    if not shares.any():
+        return fits
+    added = np.zeros((len(fits.rss), *[len(fits.varying)] * 2))
+    for pieces, covariances in ((one, with_one), (other, with_other)):
+        bias = np.zeros((len(pieces), len(fits.varying)))
+        bias[:, own] = shares[:, None] * (covariances @ solved)[..., 0]
+        np.add.at(added, pieces, bias[:, :, None] * bias[:, None])
+    return _with_added(fits, added) if added.any() else fits
+
+
+def _neighbouring_regimes(model: Model) -> tuple[Array, Array, Array]:
+    """List the pairs that touch, and tell which the search could have joined."""
+    partition = model.partition
+    corners = partition.own_ranks()
+    below, above, _ = boxes.neighbours(*corners)
+    if not partition.has_ties:
+        return below, above, boxes.flush(*corners, below, above) | model.options.regimes
+    pairs = np.unique(np.sort(partition.regimes[np.c_[below, above]]), axis=0)
+    one, other = pairs[pairs[:, 0] < pairs[:, 1]].T
+    return one, other, np.ones(len(one), bool)
+
+
+def _charge(model: Model) -> float:
+    """Return about what the search has asked of a cut, as a chi-squared value."""
+    if model.continuous:
+        charge = chance_of_bend(model.call.distinct[0])
+    else:
+        charge = chance_gain(model.nobs, int(model.fits.varying.sum()), model.call.distinct)[-1]
+    return float(charge * max(model.options.search.penalty, 1))
+
+
+def _covariances_with_difference(fits: Fits, one: Array, other: Array) -> tuple[Array, Array]:
+    """Return by pair the covariance of each piece's own coefficients with their difference."""
+    own = np.flatnonzero(fits.varying)
+    if fits.joint is None and not fits.shared:
+        roots = np.nan_to_num(fits.spread)
+        blocks = roots @ roots.transpose(0, 2, 1)
+        return blocks[one], -blocks[other]
+    joint, slots = fits.distinct_covariance, fits.slots[:, own]
+
+    def block(first: Array, second: Array) -> Array:
+        return joint[slots[first][:, :, None], slots[second][:, None]]
+
+    return block(one, one) - block(one, other), block(other, one) - block(other, other)
+
+
+def _with_added(fits: Fits, added: Array) -> Fits:
+    """Add a matrix to each piece's covariance, and note the variances for `compare`."""
+    roots = covariance_root(added)
+    if fits.joint is None and not fits.shared:
+        both = np.concatenate([np.nan_to_num(fits.spread), roots], axis=2)
+        spread = np.linalg.qr(both.transpose(0, 2, 1))[1].transpose(0, 2, 1)
+        wider = replace(fits, spread=spread)
+    else:
+        wider = fits.with_joint(fits.distinct_covariance + fits.in_slots(added))
+    spread = np.where(np.isnan(fits.spread), np.nan, wider.spread)
+    return replace(wider, spread=spread, bias=(fits.unshifted_root(roots) ** 2).sum(axis=2))
+
+
+def log_tries(model: Model, one: Array, other: Array) -> Array:
+    """Return for pairs of regimes the log of how many such comparisons the search could have made.
+
+    With two pieces those are the cuts. With more they are pairs of boxes, and the smaller the
+    boxes, the more of them there are.
+    """
+    partition, sizes, tries = model.partition, model.sums.nobs, np.zeros(len(one))
+    if model.is_unsearched or model.options.honest or partition.n_pieces == 1:
+        return tries
+    unordered = model.encoder.unordered
+    if not model.options.given:
+        tries += math.log(MORE_TRIES * sum(map(separate_tests, model.call.distinct)) or 1.0)
+        if partition.n_pieces > 2:
+            free_walls = partition.axes * min(partition.n_pieces - 2, 3) ** 2
+            tries += np.log(free_walls * (model.nobs / sizes[one]) * (model.nobs / sizes[other]))
+        parts = np.array([len(np.unique(faces)) for faces in partition.bounds[0].T])
+        tries += (np.log(parts) * np.array(model.call.distinct))[unordered].sum()
+    if partition.n_regimes < partition.n_pieces:  # The ways to group the pieces.
+        regimes = partition.n_regimes
+        tries += partition.n_pieces * math.log(regimes) - math.lgamma(regimes + 1)
+    return tries
+
+
+MOST_COEFFICIENTS = 6000
+MOST_COMPARED = 1000
+
+
+def check_width(coefficients: int, what: str) -> None:
+    """Refuse a matrix that would not fit in memory."""
+    if coefficients > MOST_COEFFICIENTS:
+        raise SegregError(
+            f"{what} needs a matrix of {coefficients:,} coefficients a side; the limit is "
+            f"{MOST_COEFFICIENTS:,}. Use bse, or fit fewer pieces."
+        )
+
+
+def covariance_of(fits: Fits, regimes: Array) -> Array:
+    """Return the covariance of `params` as one matrix, with NaN where there is none."""
+    known = np.isfinite(fits.bse)[regimes].ravel()
+    check_width(len(known), "cov_params()")
+    covariance = fits.covariance()[regimes][:, :, regimes].reshape(len(known), -1)
+    return np.where(np.outer(known, known), covariance, np.nan)
+
+
+def _difference(fits: Fits, column: int, one: Array, other: Array) -> sparse.csr_array:
+    """Return the L that takes one term's coefficient in each `other` piece from that in `one`."""
+    term = np.arange(len(fits.varying)) == column
+    return fits.loadings(one, term) - fits.loadings(other, term)
+
+
+def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
+    """Test each pair of regimes, adjusted by Holm's method or for all that the search has tried."""
+    pieces, term = len(fits.rss), model.encoder.terms[column]
+    if column in fits.shared:
+        raise SegregError(
+            f"{term} is shared, so it is the same in all pieces. Compare another term."
+        )
+    if pieces > MOST_COMPARED:
+        raise SegregError(f"compare() takes at most {MOST_COMPARED:,} pieces. Fit fewer.")
+    a, b = np.triu_indices(pieces, 1)
+    contrast = fits.contrast(_difference(fits, column, a, b))
+    estimate = np.where(model.pooled.estimable[0, column], contrast.estimate, np.nan)
+    # The p-values allow for the search in their own way.
+    bias = np.zeros(pieces) if fits.bias is None else fits.bias[:, column]
+    variance, own = contrast.variance - bias[a] - bias[b], fits.bse[:, column] ** 2 - bias
+    degrees = np.broadcast_to(fits.degrees, fits.estimable.shape)[:, column]
+    df = np.minimum(degrees[a], degrees[b])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if fits.joint is None and not model.options.pools_noise(model.encoder):
+            # Welch's, since each piece has its own noise.
+            welch = variance**2 / (own[a] ** 2 / degrees[a] + own[b] ** 2 / degrees[b])
+            df = np.where(df == NORMAL, df, welch)
+        allowances = model.call.allowances
+        if model.ignores_units:
+            is_level = column == 0 and model.intercept
+            variance *= allowances.inflation.level if is_level else allowances.inflation.slopes
+        error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance.clip(0)))
+        statistic = estimate / error
+    first = np.unique(model.partition.regimes, return_index=True)[1]
+    found = {"piece_a": first[a], "piece_b": first[b]}
+    if model.options.regimes:
+        found |= {"regime_a": a, "regime_b": b}
+    found |= {"estimate": estimate, "std_error": error, "statistic": statistic}
+    pvalues = two_sided(df, statistic)
+    with np.errstate(divide="ignore"):
+        searched = np.exp(np.minimum(np.log(pvalues) + log_tries(model, a, b), 0))
+    return found | {"p_value": np.maximum(holm(pvalues), searched)}
+
+
+def holm(pvalues: Array) -> Array:
+    """Adjust the p-values that exist by Holm's method."""
+    from statsmodels.stats.multitest import multipletests  # Slow to import.
+
+    adjusted, exists = pvalues.copy(), np.isfinite(pvalues)
+    if exists.any():
+        adjusted[exists] = multipletests(pvalues[exists], method="holm")[1]
+    return adjusted
+
+
+def wald_test(model: Model) -> StructureTest:
+    """Test that given pieces are alike, by Wald's test. Under classical errors it is Chow's."""
+    fits = model.estimates
+    statistic, tested = fits.contrast(_estimable_differences(model)).wald()
+    if not tested or model.is_exact:
+        return StructureTest(np.nan, np.nan, 0, model.nobs, (0,))
+    degrees = float(
+        np.nanmin(fits.df_test if fits.df_term is None else fits.df_term[:, fits.varying])
+    )
+    if degrees == NORMAL:
+        return StructureTest(statistic, float(chdtrc(tested, statistic)), 0, model.nobs, (tested,))
+    pvalue = float(fdtrc(tested, degrees, statistic / tested))
+    return StructureTest(statistic / tested, pvalue, 0, model.nobs, (tested, degrees))
+
+
+def _estimable_differences(model: Model) -> sparse.csr_array:
+    """Set each coefficient against that of the first piece with which it can be compared."""
+    fits = model.estimates
+    found = [sparse.csr_array((0, fits.estimable.size))]
+    # Lines that meet and have one slope are one line.
+    for column in np.flatnonzero(fits.varying)[int(model.continuous) :]:
+        left = np.arange(len(fits.rss) * model.pooled.estimable[0, column])
+        while len(left) > 1:
+            matrix = _difference(fits, column, left[1:], left[:1].repeat(len(left) - 1))
+            is_known = np.isfinite(fits.contrast(matrix).variance)
+            found.append(matrix[is_known])
+            left = left[1:][~is_known]
+    return sparse.vstack(found, format="csr")

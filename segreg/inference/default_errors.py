@@ -1,0 +1,196 @@
+"""The standard errors of `cov_type=None`: classical, unless the residuals show a need.
+
+If coefficients vary by unit beyond what the model has, the errors are clustered by that unit.
+Otherwise, if the variance goes with the terms, they are HC3.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from segreg.core.jit import Array
+from segreg.core.ranks import whole_groups
+from segreg.core.sparse import sum_by
+from segreg.covariance.places import patches_of
+from segreg.formula.options import Covariance
+from segreg.inference.model import Adjustments, Model
+from segreg.inference.residuals import Residuals
+from segreg.model.coefficients import Linearised
+from segreg.model.estimates import NORMAL, Fits, by_row
+from segreg.model.sandwich import bread_of, joint_regression
+from segreg.selection.variance import CLIP, MOST_ROWS, clearest
+
+UNEVEN_LEVEL, CLUSTER_LEVEL = 0.02, 0.06  # A false alarm costs only a little precision.
+LEAST_EFFECT = 1.1  # A smaller design effect changes an error by under 5%.
+FEWEST_CLUSTERS = 5
+TESTED_ROWS, TESTED_UNITS = 10_000, 200  # Enough whole units for the test.
+PATCHES = 50
+PLACE = "place"
+HC0 = Covariance("HC0")
+
+
+def needed_adjustments(rows: Residuals) -> Adjustments:
+    """Test the residuals."""
+    model = rows.model
+    if model.is_exact or not model.df_resid > 0:
+        return Adjustments()
+    candidates = dict(_clusterings(rows))
+    effects = _design_effects(rows.linearised, candidates) if candidates else {}
+    if (factor := model.call.allowances.factor) in candidates:  # The search has shown that need.
+        effects.setdefault(str(factor), 1.0)
+    if effects:
+        return Adjustments(clusters=max(effects, key=effects.__getitem__))
+    # A wild value has so much leverage that its residual shows nothing.
+    return Adjustments(uneven=model.call.allowances.weights.limits is not None or _is_uneven(rows))
+
+
+def _is_uneven(rows: Residuals) -> bool:
+    """Tell whether the variance goes with the terms or the weights, or outdoes its family's."""
+    model, design, linearised = rows.model, rows.design, rows.linearised
+    some = np.arange(0, len(design), len(design) // MOST_ROWS + 1)
+    labels, table = rows.labels[some], design.table[some] - model.fits.shift
+    fitted = by_row(table[:, :-1], model.fits.coefficients, labels)
+    if linearised.known_residuals is None:
+        residuals = (table[:, -1] - fitted) * linearised.errors.roots[some]
+    else:
+        residuals = linearised.errors.whiten(linearised.residuals)[some]
+    squares = residuals**2
+    if model.loss.known_dispersion:
+        squares *= len(design) / model.df_resid
+        is_binary = design.table[:, -1].max() <= 1 and design.root_weights().max() <= 1
+        excess = squares.mean() - 2 * squares.std() / np.sqrt(len(some))
+        return bool(not is_binary and excess > 1 and squares.mean() > LEAST_EFFECT)
+    variables = dict(list(zip(model.encoder.terms, table.T, strict=False))[model.intercept :])
+    if len(variables) > 1:
+        variables["fitted"] = fitted
+    if design.weights is not None:
+        variables["weights"] = design.weights[some]
+    groups = labels
+    if model.pools_noise:
+        variables["pieces"], groups = labels, np.zeros_like(labels)
+    means = np.bincount(groups, squares) / np.bincount(groups).clip(1)
+    squares = np.minimum(squares / means[groups].clip(1e-300), 2 * CLIP**2)
+    return clearest(squares, variables, UNEVEN_LEVEL) is not None
+
+
+def _clusterings(rows: Residuals) -> Iterator[tuple[str, Array]]:
+    """Yield the model's own ways to group its rows, each with its name."""
+    design, correlation = rows.design, rows.linearised.errors.correlation
+    found: dict[str, Array] = {}
+    if design.absorbed is not None:
+        found |= dict(zip(rows.model.encoder.absorbed, design.absorbed, strict=True))
+    for term in rows.model.encoder.locators if correlation else ():
+        positions, units = design.locations[term]
+        if term.by:
+            found[", ".join(term.by)] = units
+        elif 3 * len(set(positions[0, :MOST_ROWS])) < min(len(design), MOST_ROWS):
+            found[", ".join(term.columns)] = pd.MultiIndex.from_arrays(positions).factorize()[0]
+    if correlation and (grouping := correlation.precision.grouping).places.points.shape[1]:
+        found[PLACE] = patches_of(grouping.places, PATCHES)[grouping.of_row]
+    for name, codes in found.items():
+        if FEWEST_CLUSTERS <= np.count_nonzero(np.bincount(codes)) <= 0.75 * len(design):
+            yield name, codes
+
+
+def _design_effects(rows: Linearised, candidates: dict[str, Array]) -> dict[str, float]:
+    """Return the largest design effect of any term, for each clustering in which one is clear.
+
+    That is the variance of its coefficients' scores, summed by cluster, over what independent rows
+    would give, even with uneven noise.
+    """
+    units, chosen = rows.design.absorbed_units, np.arange(len(rows.labels))
+    if units is not None and len(units) > 2 * TESTED_ROWS and not rows.errors.correlation:
+        rows = rows.take(chosen := whole_groups(units, TESTED_ROWS, TESTED_UNITS))
+    assert rows.root is not None
+    residuals, slots = rows.errors.whiten(rows.residuals), rows.fits.slots
+    residuals *= np.sqrt(len(residuals) / max(len(residuals) - rows.errors.rank, 1))
+    directions = rows.root / np.linalg.norm(rows.root, axis=1, keepdims=True).clip(1e-300)
+    clusters = {name: pd.factorize(codes[chosen])[0] for name, codes in candidates.items()}
+    sums = dict.fromkeys(clusters, np.zeros(1))
+    for part, x in rows.influential_rows():
+        influence = x @ directions.T
+        scores = influence * residuals[part, None]
+        values = np.hstack([scores, scores**2, influence**2])
+        for name, codes in clusters.items():
+            sums[name] = sums[name] + sum_by(values, codes[part], codes.max() + 1)
+    found: dict[str, float] = {}
+    for name, totals in sums.items():
+        scores, squares, shares = np.split(totals, 3, axis=1)
+        left = 1 - shares / shares.sum(axis=0).clip(1e-300)  # The fit takes up the rest.
+        for own in map(np.unique, slots.T):
+            expected = squares[:, own] * left[:, own]
+            if not expected.sum() > 1e-6 * squares[:, own].sum():
+                continue
+            effect = (scores[:, own] ** 2).sum() / expected.sum()
+            # Satterthwaite's degrees of freedom, fewer if the coefficients are correlated.
+            overlap = ((directions[own] @ directions[own].T) ** 2).sum() / len(own)
+            sizes = (left * (1 - left))[:, own] * shares[:, own].any(axis=0)
+            degrees = sizes.sum() ** 2 / (sizes**2).sum() / max(overlap, 1)
+            tests = slots.shape[1] * len(sums)
+            if effect > LEAST_EFFECT and chdtrc(degrees, effect * degrees) < CLUSTER_LEVEL / tests:
+                found[name] = max(found.get(name, 0.0), float(effect))
+    return found
+
+
+def with_wider_errors(rows: Residuals, adjustments: Adjustments) -> Fits:
+    """Give one regression a sandwich, by cluster or by row, that never falls below its own errors.
+
+    Each cluster's score is scaled up for what the fit takes of it, much as in Bell and McCaffrey's
+    CR2. The degrees of freedom are the effective number of clusters, less one.
+    """
+    model, linearised, fits = rows.model, rows.linearised, rows.model.fits
+    regression, root = joint_regression(linearised, HC0), linearised.root
+    assert root is not None
+    n, residuals = len(rows.labels), regression.residuals
+    noise = _noise_by_row(model, rows.labels, residuals)
+    clusters = dict(_clusterings(rows))[adjustments.clusters] if adjustments.clusters else None
+    meat, floor, leverage = (
+        np.zeros((regression.width,) * 2),
+        np.zeros(regression.width),
+        np.zeros(n),
+    )
+    sums = np.zeros(1)
+    for part, x in regression.blocks():
+        squares, scores = x**2, x * residuals[part, None]
+        floor, leverage[part] = floor + noise[part] @ squares, squares.sum(axis=1)
+        if clusters is None:
+            scores /= (1 - leverage[part, None]).clip(1e-6)
+            meat += scores.T @ scores * n / max(n - linearised.errors.rank, 1)
+        else:
+            sums = sums + sum_by(np.hstack([scores, squares]), clusters[part], clusters.max() + 1)
+    if clusters is not None:
+        scores, shares = np.split(sums, 2, axis=1)
+        scores /= np.sqrt((1 - shares).clip(0.05))
+        meat = scores.T @ scores
+        fits = replace(fits, df_term=_degrees(fits, rows.labels, clusters, leverage))
+    bread = bread_of(regression)
+    # Few clusters leave directions in which the sandwich would claim no error at all.
+    sizes = np.sqrt(floor).clip(1e-150)
+    values, vectors = np.linalg.eigh(bread @ meat @ bread / sizes / sizes[:, None])
+    root = root @ (sizes[:, None] * vectors * np.sqrt(values.clip(1)))
+    wider = fits.with_joint(root @ root.T)
+    return replace(wider, spread=np.where(np.isnan(fits.spread), np.nan, wider.spread))
+
+
+def _noise_by_row(model: Model, labels: Array, residuals: Array) -> Array:
+    """Return the variance of each whitened residual that the classical errors go by."""
+    if model.loss.known_dispersion:
+        return np.ones(len(labels))
+    overall = residuals @ residuals / model.df_resid
+    own = np.nan_to_num(model.fits.variance, nan=overall)
+    return np.full(len(labels), overall) if model.pools_noise else own[labels]
+
+
+def _degrees(fits: Fits, labels: Array, clusters: Array, leverage: Array) -> Array:
+    """Return them by piece and term, from each cluster's share of the leverage."""
+    pieces = len(fits.rss)
+    cells, pairs = pd.factorize(clusters.astype(np.int64) * pieces + labels)
+    shares, piece = np.bincount(cells, leverage), pairs % pieces
+    own = np.bincount(piece, shares) ** 2 / np.bincount(piece, shares**2).clip(1e-300)
+    overall = leverage.sum() ** 2 / (np.bincount(clusters, leverage) ** 2).sum()
+    effective = np.where(fits.varying, own[:, None], overall)
+    # A piece that is one cluster has that cluster's own coefficients, and keeps its errors.
+    return np.minimum(fits.degrees, np.where(effective > 1.3, (effective - 1).clip(1), NORMAL))

@@ -1,1 +1,0 @@
-"""What the residuals and the rows say against a fit."""

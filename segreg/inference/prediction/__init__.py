@@ -1,1 +1,0 @@
-"""Predictions and their intervals, for new rows of any kind of frame."""

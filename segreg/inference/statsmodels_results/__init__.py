@@ -1,1 +1,0 @@
-"""Each piece as a result of statsmodels."""

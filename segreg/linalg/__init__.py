@@ -1,1 +1,0 @@
-"""Least squares on arrays: additive moments for the search, QR for the reported fit."""

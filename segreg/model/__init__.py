@@ -1,0 +1,1 @@
+"""A model in given pieces: losses, IRLS, the estimates and the sandwich."""

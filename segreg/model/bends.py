@@ -1,0 +1,106 @@
+"""Lines that meet: where they bend, and the restrictions on their coefficients.
+
+Linear restrictions on the coefficients of lines that meet: a flat end, and given knots.
+
+Knots that are estimated restrict nothing: to first order, each can move to where two free lines
+cross.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, null_space
+
+from segreg.core.gram import Gram, GramFit
+from segreg.core.jit import Array
+from segreg.errors import SegregError
+from segreg.formula.design import Design
+from segreg.formula.encoder import Encoder
+from segreg.formula.options import Options
+from segreg.model.estimates import Fits, fit_pieces
+from segreg.model.sums import Sums
+
+EXAMPLE = "as in 'y ~ x + shared(w) | seg(x)'"
+
+
+def rate_along(x: Array, t: Array) -> float:
+    """Return the change in x over one unit of t if it is a straight line, and otherwise 0."""
+    low, high = t.argmin(), t.argmax()
+    slope = float((x[high] - x[low]) / ((t[high] - t[low]) or np.inf))
+    rounding = 1e-9 * np.ptp(x) + 1e-14 * np.abs(x).max()
+    return slope if np.abs(x - x[low] - slope * (t - t[low])).max() <= rounding else 0.0
+
+
+def line_column(design: Design, encoder: Encoder) -> tuple[int, float]:
+    """Find the term that is the coordinate, and its change over one unit of that."""
+    own, t = np.flatnonzero(encoder.varying), design.coordinates[0]
+    if len(encoder.coordinates) > 1 or encoder.coordinates[0].levels:
+        raise SegregError(f"continuous=True needs one coordinate, of numbers or dates, {EXAMPLE}.")
+    if not encoder.intercept or 0 in encoder.shared:
+        raise SegregError(f"continuous=True needs an intercept that is not shared, {EXAMPLE}.")
+    if not np.ptp(t):
+        raise SegregError("continuous=True needs a coordinate with more than one value.")
+    for column in own[1:]:
+        if slope := rate_along(design.table[:, column], t):
+            if others := [encoder.terms[j] for j in own[1:] if j != column]:
+                raise SegregError(
+                    f"With continuous=True only the coordinate's slope may vary, but {others[0]} "
+                    f"would too. Put the other terms in shared(...), {EXAMPLE}."
+                )
+            return int(column), slope
+    raise SegregError(
+        f"continuous=True needs the coordinate {encoder.coordinates[0].name} among the terms that "
+        f"vary, {EXAMPLE}."
+    )
+
+
+class Bends(NamedTuple):
+    """Where lines meet, in the values of their term."""
+
+    column: int
+    knots: Array
+    flat: str | None
+
+    @classmethod
+    def of(cls, positions: Array, design: Design, encoder: Encoder, flat: str | None) -> "Bends":
+        """Take the bends' positions along the coordinate."""
+        (column, slope), t = line_column(design, encoder), design.coordinates[0]
+        knots = design.table[t.argmin(), column] + slope * (np.sort(positions) - t.min())
+        return cls(column, knots, flat)
+
+
+def without_line(design: Design, encoder: Encoder) -> Design:
+    """Return the rows with 0 for the coordinate's term, so that only hinges give a slope."""
+    table = design.table.copy()
+    table[:, line_column(design, encoder)[0]] = 0.0
+    return replace(design, table=table)
+
+
+def in_pooled_basis(fits: Fits, sums: Sums) -> Fits:
+    """Give each piece the basis of all rows, since its neighbours tell what its own rows cannot."""
+    pooled, pieces = fit_pieces(sums.pooled, True, fits.shared), len(fits.rss)
+    estimable, inverse = (a.repeat(pieces, axis=0) for a in (pooled.estimable, pooled.inverse))
+    return replace(fits, estimable=estimable, inverse=inverse)
+
+
+def free_directions(options: Options, fits: Fits, bends: Bends) -> Array | None:
+    """Span the changes that are allowed, in the basis of `fits.inverse`; None if all are."""
+    slots, (column, knots, _) = fits.slots, bends
+    unit, restrictions = np.eye(slots.max() + 1), []
+    if options.flat:
+        restrictions.append(unit[slots[options.flat_piece, column]])
+    for piece, knot in enumerate(knots - fits.shift[column] if options.given else ()):
+        step = unit[slots[piece + 1]] - unit[slots[piece]]
+        restrictions.append(step[0] + knot * step[column])
+    if not restrictions:
+        return None
+    rows = np.vstack([restrictions @ fits.in_slots(fits.inverse), unit[slots[~fits.estimable]]])
+    return null_space(rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300), 1e-12)
+
+
+def restricted(gram: Gram, free: Array) -> GramFit:
+    """Regress on some combinations of the joint design's columns."""
+    columns = block_diag(free, 1.0)
+    products, sizes = columns.T @ gram.matrix() @ columns, gram.sizes @ columns**2
+    return GramFit(Gram.dense(products, 1, free.shape[1], sizes))

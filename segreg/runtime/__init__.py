@@ -1,1 +1,0 @@
-"""How kernels are compiled, and the threads that run them."""

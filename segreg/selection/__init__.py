@@ -1,0 +1,1 @@
+"""Which pieces, under any model. Start at `selecting.py`."""

@@ -1,0 +1,133 @@
+"""Put a model together from its loss, errors and layout."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from segreg.core.jit import Array
+from segreg.core.workers import Workers
+from segreg.covariance.components import Components, Layer, Neighbourhood, arrange
+from segreg.covariance.reml_data import RemlData
+from segreg.errors import NoPartitionError, SegregError
+from segreg.formula.correlation import Structure
+from segreg.formula.design import Design
+from segreg.formula.encoder import Encoder
+from segreg.formula.options import Options
+from segreg.model.bends import line_column, without_line
+from segreg.model.irls import fit_afresh
+from segreg.model.losses import searched_by
+from segreg.model.problem import Problem, independent_errors, loss_of
+from segreg.model.pseudo_data import Sites
+from segreg.model.updating import Learner
+from segreg.selection.boxes import BoxLayout, CorrelatedBoxLayout
+from segreg.selection.candidates import waves
+from segreg.selection.driver import Candidate
+from segreg.selection.knots import KnotLayout
+from segreg.selection.layout import Layout
+
+
+def assemble(
+    design: Design,
+    encoder: Encoder,
+    options: Options,
+    workers: Workers,
+    start: Candidate[Any] | None = None,
+    guess: Components | None = None,
+) -> tuple[Layout[Any], Learner | None]:
+    """Return a model's layout, and what learns any correlation from a `start` or a `guess`."""
+    loss, errors = loss_of(options), independent_errors(design, encoder)
+    structure, search, sites = options.correlation, options.search, None
+    if not (structure or options.continuous or search.n_pieces):
+        loss = searched_by(loss)
+    rows = without_line(design, encoder) if options.flat else design
+    problem = Problem.of(rows, encoder, loss, errors, workers)
+    problem = replace(problem, level_share=search.level_share)
+    if errors.rank and problem.degrees(0) <= 0:
+        raise SegregError(
+            f"absorb(...) has {errors.rank:,} effects for {len(design):,} rows, which leaves "
+            "nothing to estimate the terms from. Absorb labels that rows share."
+        )
+    has_nugget = problem.loss.allows_nugget(errors.weights)
+    if structure and problem.loss.has_link:
+        pooled = fit_afresh(problem, np.zeros(len(design), np.int32), 1)
+        offset = np.broadcast_to(problem.offset, len(design))
+        sites = Sites.near(problem.y, errors.weights, offset, pooled.problem.loss, pooled.eta)
+        problem = problem.working(sites)
+    layout: Layout[Any]
+    if options.continuous:
+        layout = KnotLayout(design, problem, search, workers, options.flat)
+    elif structure:
+        layout = CorrelatedBoxLayout(design, problem, search, workers)
+    else:
+        layout = BoxLayout(design, problem, search, workers)
+    if structure is None:
+        return layout, None
+    if start:
+        return layout, start.learner
+    assert layout.order is not None
+    order, in_waves = layout.order, waves(structure, design)
+    layers, sites = layers_of(structure, design, order), sites and sites.take(order)
+    data = RemlData(
+        layers,
+        layout.problem.errors,
+        None if sites else _nugget_weights(design, structure, layers[0], order),
+        float(1 / sites.weights.mean()) if sites else None,
+        has_nugget,
+        Neighbourhood.first(layers[0]),
+        workers,
+    )
+    in_waves = None if in_waves is None else in_waves[order]
+    return layout, Learner(data, layout.problem, sites, True, None if sites else guess, in_waves)
+
+
+def _nugget_weights(
+    design: Design, structure: Structure, finest: Layer, order: Array
+) -> Array | None:
+    """Return the factor in each row's weight that divides the nugget and no other term.
+
+    Weights belong to a row's own variance, as in `lmer`. A field that is named without a nugget,
+    over places of one row each, is the model of `gls`, whose weights divide the whole error.
+    """
+    is_gls = not (structure.auto or structure.names_nugget or finest.grouping.repeats)
+    if design.weights is None or is_gls:
+        return None if design.worth is None else design.worth[order]
+    given = design.weights if design.worth is None else design.weights / design.worth
+    return design.weights[order] / given.mean()
+
+
+def layers_of(structure: Structure, design: Design, order: Array) -> list[Layer]:
+    """Return the terms of a correlation, over a design's rows in some order."""
+    return arrange([Layer.of(t, design.locations[t].take(order)) for t in structure.terms])
+
+
+def check_line(design: Design, encoder: Encoder) -> None:
+    """Refuse a formula in which no line can bend."""
+    x = design.table[:, line_column(design, encoder)[0]]
+    x, errors = x - x.mean(), independent_errors(design, encoder)
+    if np.abs(x - errors.effects_in(x)).max() <= 1e-7 * np.abs(x).max():
+        raise SegregError(
+            f"absorb(...) takes up all of {encoder.coordinates[0].name}, so continuous=True has no "
+            "line to bend. Absorb only factors within whose levels it varies."
+        )
+
+
+def one_piece_rows(design: Design, encoder: Encoder, options: Options) -> Design:
+    """Return the rows on which least squares mimics one piece of the model, with no correlation."""
+    if options.minimises_squares and not (encoder.shared or encoder.absorbed):
+        return design
+    problem = Problem.under(design, encoder, loss_of(options), None)
+    pooled = fit_afresh(problem, np.zeros(len(design), np.int32), 1)
+    table, weights = pooled.working_rows()
+    return replace(design, table=table, weights=weights, variables={})
+
+
+def check_count(wanted: int | None, found: int, honest: bool) -> None:
+    """Raise unless `n_pieces` was met."""
+    if wanted and found != wanted:
+        cause = f"the most found within the limits on a piece's size is {found}"
+        if honest:
+            cause = "the estimating half has too few rows in some of them"
+        raise NoPartitionError(
+            f"There is no partition into n_pieces={wanted}: {cause}. Lower n_pieces."
+        )

@@ -1,0 +1,275 @@
+"""Choose the pieces: search, look at the residuals, and repeat until nothing changes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from segreg.core.partition import Partition
+from segreg.core.workers import Workers
+from segreg.covariance.components import Components
+from segreg.formula.design import Design
+from segreg.formula.encoder import Encoder
+from segreg.formula.options import Options
+from segreg.search import tuning
+from segreg.search.finding import find_partition
+from segreg.selection.assembly import assemble, check_line
+from segreg.selection.box_fit import BoxFit
+from segreg.selection.boxes import BoxLayout
+from segreg.selection.candidates import usable_terms
+from segreg.selection.driver import Candidate, Driver
+from segreg.selection.layout import Fit
+from segreg.selection.regimes import RegimeLayout
+from segreg.selection.result import Selection
+from segreg.selection.review import Reviewer, has_choice
+from segreg.selection.weights import SearchWeights
+
+MOST_UNSEEN = 8  # Pieces. Exact moves among more take longer than a look at the residuals.
+MOST_AFRESH = 30  # Pieces. A search for more is too slow to begin again under new weights.
+OVERDISPERSED = 1.3
+LEARNING_TURNS = 2  # The first residuals are those of independent errors.
+
+
+def select(
+    design: Design,
+    encoder: Encoder,
+    options: Options,
+    workers: Workers,
+    start: Candidate[Any] | None = None,
+    guess: Components | None = None,
+    weights: SearchWeights | None = None,
+) -> Selection:
+    """Find the partition of any model.
+
+    Under a correlation, `start` has pieces of the same rows that need only be adjusted, and `guess`
+    has parameters to begin learning from. Search `weights` are learned unless they are given.
+    """
+    selection = reviewed_search(design, encoder, options, workers, start, guess, weights)
+    if options.correlation and not selection.options.correlation:  # "auto" has kept no term.
+        return select(design, encoder, replace(options, correlation=None), workers)
+    return completed(selection, design, options, workers)
+
+
+def reviewed_search(
+    design: Design,
+    encoder: Encoder,
+    options: Options,
+    workers: Workers,
+    start: Candidate[Any] | None = None,
+    guess: Components | None = None,
+    weights: SearchWeights | None = None,
+    is_hopeless: Callable[[Selection], bool] | None = None,
+) -> Selection:
+    """Search, and search again until the residuals ask for no further allowance.
+
+    A draft that `is_hopeless` is returned as it is, and so is a search that is not worth repeating.
+    """
+    if options.continuous:
+        check_line(design, encoder)
+    if options.correlation and not options.correlation.auto:
+        usable_terms(options.correlation, design, encoder)
+    if weights is None and options.correlation and has_choice(options, options.search):
+        weights = _weights_of_free_search(design, encoder, options, workers)
+    reviewer, last = Reviewer(design, options.search, weights), None
+    pieces = 1
+    while True:
+        before = reviewer.allowances.weights
+        rows, search = reviewer.allowances.applied(design, options.search)
+        # Where most pieces are small, they follow a curve and not the noise.
+        untidy = before.trust is not None and len(design) > 2 * tuning.FEW_ROWS * pieces
+        allowing = replace(options, search=replace(search, untidy=untidy))
+        selection = _search(rows, encoder, allowing, workers, start, guess, last)
+        if options.correlation and not selection.options.correlation:
+            return selection  # "auto" has kept no term, so there is nothing to review.
+        is_accepted, pieces = reviewer.accepts(selection), selection.partition.n_pieces
+        after = reviewer.allowances.weights
+        last = None if after is before else selection.partition
+        if after.trust is not before.trust and pieces == search.max_pieces:
+            # The residuals may hold the pieces that the limit has ruled out.
+            weights = _weights_of_free_search(design, encoder, options, workers)
+            reviewer = Reviewer(design, options.search, weights)
+            continue
+        is_costly = selection.is_draft or (not is_accepted and pieces > MOST_UNSEEN)
+        if is_hopeless and is_costly and after.limits is before.limits:
+            draft = replace(selection, is_draft=True, allowances=reviewer.allowances)
+            if (is_accepted or after is not before) and is_hopeless(draft):
+                selection = draft
+                break
+        if is_accepted and selection.is_draft:
+            selection = _finished(selection)
+            is_accepted = reviewer.accepts(selection)
+        if is_accepted:
+            selection = replace(selection, tested=reviewer.tested)
+            break
+    used = replace(selection.options.search, level_share=1.0, untidy=False)
+    used = replace(used, penalty=options.search.penalty)
+    options = replace(selection.options, search=used)
+    return replace(selection, options=options, allowances=reviewer.allowances)
+
+
+def _weights_of_free_search(
+    design: Design, encoder: Encoder, options: Options, workers: Workers
+) -> SearchWeights:
+    """Learn the weights under independent errors, whose pieces leave about each row's own noise."""
+    search = options.search if options.given else options.search.without_limits()
+    free = replace(options, correlation=None, search=search)
+    found = reviewed_search(design, encoder, free, workers, is_hopeless=lambda _: True)
+    return weights_for(options, design, found.allowances.weights)
+
+
+def weights_for(options: Options, design: Design, learned: SearchWeights) -> SearchWeights:
+    """Keep as much of the weights of a plain search as another has use for."""
+    if options.search.n_pieces:
+        return learned.of_aside_only()
+    if options.correlation and options.family:  # Its nugget takes up overdispersion.
+        return replace(learned, uneven=(), variance=None)
+    return learned.beside_a_field(design) if options.correlation else learned
+
+
+def completed(selection: Selection, design: Design, asked: Options, workers: Workers) -> Selection:
+    """Find any regimes among the pieces, and undo the search's own weights."""
+    if asked.regimes and selection.partition.n_pieces > 1:
+        selection = _with_regimes(selection, design, asked, workers)
+    return _under_given_weights(selection, design, asked, workers)
+
+
+def _search(
+    design: Design,
+    encoder: Encoder,
+    options: Options,
+    workers: Workers,
+    start: Candidate[Any] | None,
+    guess: Components | None,
+    last: Partition | None,
+) -> Selection:
+    """Search the rows as they are. Where finishing would take long, stop at a draft.
+
+    Least squares goes on from the pieces of a `last` search with other weights, if they are many.
+    """
+    search = options.search
+    if options.is_least_squares(encoder) and search.level_share == 1:
+        partition = search.given
+        if partition is None:
+            arrays = design.table, design.weights, design.coordinates
+            last = last if last and last.n_pieces > MOST_AFRESH else None
+            partition, search = find_partition(*arrays, search, workers, last)
+        return Selection(partition, replace(options, search=search), design, encoder)
+    if search.given:
+        selection = fitted_in(search.given, design, encoder, options, workers, guess)
+    else:
+        layout, learner = assemble(design, encoder, options, workers, start, guess)
+        driver = Driver(layout, learner)
+        is_draft = learner is None and _would_take_long(driver.draft, search.penalty)
+        if is_draft:
+            best = Candidate(driver.draft)
+        else:
+            best = driver.adjust(start.fit) if start else driver.run()
+        options = replace(options, search=layout.search)
+        partition = layout.partition(best.fit)
+        selection = Selection(partition, options, design, encoder, layout, best, is_draft)
+    is_auto = options.correlation and options.correlation.auto
+    return _with_supported_terms(selection) if is_auto else selection
+
+
+def _finished(draft: Selection) -> Selection:
+    """Take a search from its draft to its end."""
+    layout = draft.layout
+    assert layout is not None
+    assert draft.best is not None
+    best = Driver(layout, draft=draft.best.fit).run()
+    options, partition = replace(draft.options, search=layout.search), layout.partition(best.fit)
+    return replace(draft, partition=partition, options=options, best=best, is_draft=False)
+
+
+def _with_supported_terms(selection: Selection) -> Selection:
+    """Keep those terms of the correlation that earn their parameters."""
+    structure, best = selection.options.correlation, selection.best
+    assert structure is not None
+    assert best is not None
+    assert best.learner is not None
+    learner = best.learner.copy()
+    supported = learner.supported_terms(best.fit.solution)
+    structure = replace(structure, terms=tuple(t for t in structure.terms if t in supported))
+    needs_naming = learner.data.has_nugget and not learner.has_shape and not structure.has_field
+    if not selection.options.family and selection.design.has_given_weights:
+        needs_naming = structure.has_field
+    structure = replace(structure, names_nugget=needs_naming)
+    options = replace(selection.options, correlation=structure if structure.terms else None)
+    return replace(selection, options=options, best=replace(best, learner=learner))
+
+
+def _would_take_long(draft: Fit, penalty: float) -> bool:
+    """Tell whether a draft has many pieces, or will get them since it varies too much."""
+    solution = draft.solution
+    if draft.size > MOST_UNSEEN:
+        return True
+    known = solution.problem.loss.known_dispersion
+    return known and bool(np.mean(solution.whitened**2) > OVERDISPERSED * penalty)
+
+
+def fitted_in(
+    partition: Partition,
+    design: Design,
+    encoder: Encoder,
+    options: Options,
+    workers: Workers,
+    guess: Components | None = None,
+) -> Selection:
+    """Fit a partition as a search that had ended in it would have."""
+    layout, learner = assemble(design, encoder, options, workers, guess=guess)
+    fit = layout.at(layout.one_piece(layout.problem.errors), partition).rescaled()
+    best = Candidate(fit, learner)
+    for _ in range(LEARNING_TURNS):
+        best = best.relearned(adapt=True)
+    options = replace(options, search=layout.search)
+    return Selection(partition, options, design, encoder, layout, best)
+
+
+def _with_regimes(
+    selection: Selection, design: Design, asked: Options, workers: Workers
+) -> Selection:
+    """Tie the pieces that cannot be told apart, under the search's allowances."""
+    partition, allowances, given = selection.partition, selection.allowances, asked.search.given
+    if selection.gradual_pieces:  # The likelihood cannot see those cuts.
+        return selection
+    searched = selection
+    if selection.best is None:
+        rows, search = allowances.applied(design, asked.search)
+        options = replace(selection.options, search=search)
+        searched = fitted_in(partition, rows, selection.encoder, options, workers)
+    assert isinstance(searched.layout, BoxLayout)
+    assert searched.best is not None
+    assert isinstance(searched.best.fit, BoxFit)
+    # A search for a given count has left its charge as it was.
+    inflation = allowances.inflation.of_charge[1] if asked.search.n_pieces else 1.0
+    layout = RegimeLayout(searched.layout, searched.best.fit.rescaled(), inflation, bool(given))
+    fit = Driver(layout).run().fit
+    if fit.solution.pieces == fit.size == partition.n_pieces:
+        return selection
+    partition = given.with_regimes(fit.regimes) if given else layout.partition(fit)
+    best = selection.best and replace(selection.best, fit=fit)
+    return replace(selection, partition=partition, best=best)
+
+
+def _under_given_weights(
+    selection: Selection, design: Design, asked: Options, workers: Workers
+) -> Selection:
+    """Estimate a correlation and the places of bends again, if the search had other weights."""
+    options, allowances = replace(selection.options, search=asked.search), selection.allowances
+    weights, best = allowances.weights, selection.best
+    if options.continuous and not options.correlation:
+        if weights.trust is None:
+            return selection
+        design = weights.of_aside_only().applied(design)
+    elif not (options.correlation and weights.are_used):
+        return selection
+    correlation = best.fit.problem.errors.correlation if best else None
+    guess = correlation.components if correlation else None
+    refit = fitted_in(selection.partition, design, selection.encoder, options, workers, guess)
+    assert refit.layout is not None
+    assert selection.layout is not None
+    refit.layout.gradual = selection.layout.gradual
+    if options.continuous and not options.given:
+        refit = replace(refit, partition=refit.fitted_partition)
+    return replace(refit, options=selection.options, allowances=allowances)
