@@ -23,7 +23,7 @@ from segreg.report.tables import MakeTables
 
 
 class Fitted(MakeTables):
-    """It only hands work on, and remembers what was costly."""
+    """The attributes of a result. They hand the work on, and remember what was costly."""
 
     _model: Model
     _training: Training | None

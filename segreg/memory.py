@@ -28,7 +28,10 @@ from segreg.selection.rows import learn_order, recode, split_rows, without_separ
 
 
 class MemorySource:
-    """`searched` chooses the partition and `estimated` is fitted in it; they differ if honest."""
+    """The rows of a frame in memory.
+
+    `searched` chooses the partition and `estimated` is fitted in it; they differ if honest.
+    """
 
     is_partitioned = False
 
@@ -68,7 +71,6 @@ class MemorySource:
         self.has_constant = encoder.intercept or spans_constant(self.estimated.table)
 
     def select(self) -> Selection:
-        """Search for the partition."""
         return choose(self.searched, self.encoder, self.options, self.workers)
 
     def sum_pieces(self, selection: Selection) -> tuple[Selection, Sums, Array]:
@@ -88,10 +90,8 @@ class MemorySource:
         return replace(selection.on(rows), partition=partition), sums, pieces
 
     def with_covariance(self, rows: Residuals, covariance: Covariance) -> Fits:
-        """Return the fits with one kind of standard errors."""
         return with_sandwich(rows.model.fits, rows.linearised, covariance)
 
     def training(self, residuals: Residuals, selection: Selection) -> InMemory:
-        """Return what the fitted model may ask of the rows."""
         searched = selection.design if selection.options.correlation else self.searched
         return InMemory(residuals, searched, self.whole, self.options.search, selection.guide)

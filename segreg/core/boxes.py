@@ -96,7 +96,10 @@ def with_cut(
 
 
 class Wall(NamedTuple):
-    """A wall that reaches `lowest` or `highest` flattens a piece, which removes it."""
+    """The faces of several pieces at one position on an axis, which must move together.
+
+    A wall that reaches `lowest` or `highest` flattens a piece, which removes it.
+    """
 
     axis: int
     position: int

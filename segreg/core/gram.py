@@ -78,7 +78,7 @@ class Gram:
 
     @classmethod
     def by_piece(cls, rows: PieceRows, weights: Array) -> "Gram":
-        """Sum independent rows."""
+        """Sum the weighted cross products of independent rows, piece by piece."""
         products, own = _weighted_products(rows, weights), rows.own
         squares = products.diagonal(axis1=1, axis2=2)[:, :own]
         # A column that is 0 in a piece holds nothing but rounding error there.
@@ -110,7 +110,7 @@ class Gram:
         return np.block([[_block_diagonal(self.varying), cross], [cross.T, self.common]])
 
     def less(self, explained: Array) -> "Gram":
-        """Return what is left after something else has explained a part of `matrix`."""
+        """Return the cross products less the part that effects have `explained`."""
         return Gram.dense(self.matrix() - explained, self.pieces, self.own, self.sizes)
 
     def with_blocks(self, kept: Array, changed: Array, new: "Gram") -> "Gram":
@@ -154,7 +154,7 @@ class InverseRoot(NamedTuple):
     """For each of some matrices G, a matrix R such that RR' inverts G on the columns `kept`."""
 
     root: Array
-    """Its rows and columns are 0 where not kept."""
+    """R, whose rows and columns are 0 where not kept."""
     kept: Array
     log_determinant: float
 
@@ -206,7 +206,7 @@ class GramFit:
 
     @property
     def log_determinant(self) -> float:
-        """That of the cross products of the columns kept."""
+        """The log-determinant of the cross products of the columns kept."""
         return self.varying.log_determinant + self.shared.log_determinant
 
     @cached_property

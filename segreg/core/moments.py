@@ -152,14 +152,14 @@ def add_row(sums: Array, slot: int, z: Array, row: int, count: float, sign: floa
 
 @kernel
 def _accumulate(z: Array, counts: Array, cells: Array, moments: Array) -> None:
-    """Do the work of `add_rows`. `counts` is empty if all are 1."""
+    """Add each row of z to its cell's moments. `counts` is empty if all are 1."""
     for i in range(len(z)):
         add_row(moments, cells[i] + ZERO, z, i, counts[i] if len(counts) else 1.0, 1.0)
 
 
 @kernel
 def _fit_each(moments: Array, floor: Array, batch: Array, rss: Array, rank: Array) -> None:
-    """Do the work of `least_squares`, in a `batch` of one lane."""
+    """Fill `rss` and `rank` for each moment vector, using a `batch` of one lane."""
     for i in range(len(moments)):
         for k in range(moments.shape[1]):
             batch[k, 0] = moments[i, k]
@@ -281,7 +281,7 @@ class Basis:
         return int(self.matrix.shape[1] - 1)
 
     def residuals(self, table: Array, workers: Workers = SERIAL) -> Array:
-        """Return the last column of z, without weights."""
+        """Return the last column of z, the one-piece fit's scaled residuals, without weights."""
         residuals, size = np.empty(len(table)), 4 * qr.block_rows(table.shape[1])
         shift = self._shifts(min(size, len(table)))
 

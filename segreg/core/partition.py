@@ -1,4 +1,4 @@
-"""What both methods return: a binary tree of cuts in flat arrays, whose leaves map to pieces."""
+"""A partition: a binary tree of cuts in flat arrays, whose leaves map to pieces."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -20,7 +20,7 @@ def is_watched() -> bool:
 
 
 class Compiling(event.Listener):  # type: ignore[misc]
-    """Listens to numba, which compiles in one thread at a time. Other packages are left alone."""
+    """Times numba's compiling of our kernels, which happens in one thread at a time."""
 
     def __init__(self) -> None:
         self.seconds, self.has_told = 0.0, False
@@ -36,7 +36,7 @@ class Compiling(event.Listener):  # type: ignore[misc]
         self._depth += 1
 
     def on_end(self, ended: Any) -> None:
-        """Add up the time, and say once what is happening."""
+        """Add up the time, and explain a long wait once."""
         if not _is_ours(ended):
             return
         self._depth -= 1
@@ -56,7 +56,7 @@ def _is_ours(compiling: Any) -> bool:
 event.register("numba:compile", Compiling())
 
 
-DELAY = 2.0  # Seconds before it shows by itself.
+DELAY = 2.0  # Seconds before the progress line shows unasked.
 
 
 @contextmanager

@@ -45,7 +45,7 @@ def factor_rows(
 def factor_some(
     table: Array, rows: Array | slice, shift: Array, weights: Array | None
 ) -> tuple[Array, Array]:
-    """Return that factor for some rows, and their weighted column sums."""
+    """Return the factor of `sqrt(weights) * (table - shift)` in some rows, and its sums."""
     columns = table.shape[1]
     factor, total = np.zeros((columns, columns)), np.zeros(columns)
     count = len(table[rows] if isinstance(rows, slice) else rows)

@@ -99,14 +99,14 @@ def is_nested(inner: Array, outer: Array) -> bool:
 
 
 def offsets(lengths: Array | list[int]) -> Array:
-    """Return where each list starts, and then where the last one ends."""
+    """Return where each of some lists, kept end to end, starts; and where the last one ends."""
     start = np.zeros(len(lengths) + 1, np.intp)
     np.add.accumulate(lengths, out=start[1:])
     return start
 
 
 def owners(lengths: Array) -> Array:
-    """Return the list that each element is in."""
+    """Return for each element of some lists, kept end to end, the list that it is in."""
     return np.arange(len(lengths)).repeat(lengths)
 
 

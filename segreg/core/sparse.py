@@ -111,14 +111,14 @@ def is_better_dense(size: int, entries: int) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Triangle:
-    """A square matrix S whose rows, taken in some `order`, are `lower` triangular."""
+    """A Cholesky factor S, whose rows are `lower` triangular when taken in some `order`."""
 
     lower: Any
     order: Array | None = None
 
     @property
     def log_determinant(self) -> float:
-        """That of SS'."""
+        """The log-determinant of SS'."""
         return float(2 * np.log(self.lower.diagonal()).sum())
 
     def __add__(self, other: "Triangle") -> "Triangle":

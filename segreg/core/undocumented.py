@@ -1,6 +1,6 @@
 """Every use of a name that another library does not document, so that one test can watch them.
 
-tests/test_undocumented.py states what each is relied on to do.
+tests/core/test_undocumented.py states what each is relied on to do.
 """
 
 import sys
@@ -38,7 +38,7 @@ def is_stateful(function: Any) -> bool:
 
 
 def call_with_state(function: Callable[..., Any], state: Any, /, *args: Any, **options: Any) -> Any:
-    """Call such a transform. It fills an empty `state`, and otherwise goes by it."""
+    """Call a stateful transform. It fills an empty `state`, and otherwise goes by it."""
     return function(*args, _state=state, **options)
 
 

@@ -28,7 +28,7 @@ JITTER = 1e-9  # Of a field's variance: keeps places that nearly coincide apart.
 
 
 class Component(NamedTuple):
-    """Those of one term."""
+    """The parameters of one term of the correlation."""
 
     ranges: Array
     """By axis, as shares of the data's extent."""
@@ -36,10 +36,13 @@ class Component(NamedTuple):
 
 
 class Components(NamedTuple):
-    """Variances are multiples of the noise variance; in a family, of the dispersion."""
+    """The covariance parameters, lme4's theta: each term's ranges and variance, and the nugget.
+
+    Variances are multiples of the noise variance; in a family, of the dispersion.
+    """
 
     terms: dict[Term, Component]
-    """The finest comes first."""
+    """By term, the finest first."""
     nugget: float
 
     @property
@@ -57,7 +60,7 @@ class Components(NamedTuple):
         return _together(next(iter(self.terms.values())), self.nugget + noise)
 
     def of_layer(self, terms: Sequence[Term]) -> Parameters:
-        """Return a coarser term. A second one is a group on its places, and acts as a nugget."""
+        """Return a coarser component's parameters. A group on its places acts as its nugget."""
         first, own = self.terms[terms[0]], sum(self.terms[term].variance for term in terms[1:])
         return _together(first, own + JITTER * first.variance)
 
@@ -68,24 +71,24 @@ def _together(field: Component, own: float) -> Parameters:
 
 
 NEIGHBOURS = 20
-EXACT_LEVELS = 200  # So few are inverted at once, more quickly than by their neighbours.
+EXACT_LEVELS = 200  # So few levels are inverted at once, more quickly than by their neighbours.
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """A term with its rows' places. A group on the same places is the same layer's second term."""
+    """A term with its rows' places. A group on the same places joins it as a second term."""
 
     terms: tuple[Term, ...]
     scale: Scale
     points: Array
-    """Rows by axes, on that scale."""
+    """Rows by axes, on the `scale`."""
     units: Array
     labels: Array | None = None
     """By row: its unit in the second term."""
 
     @classmethod
     def of(cls, term: Term, location: Location) -> "Layer":
-        """Take one term."""
+        """Make the component of a single term."""
         scale = Scale.of(location.positions)
         return cls((term,), scale, scale(location.positions), location.units)
 
@@ -134,7 +137,7 @@ class Layer:
         )
 
     def penalty(self, parameters: Parameters) -> tuple[Any, float]:
-        """Return the inverse of the places' covariance at a variance of 1, and its determinant."""
+        """Return the places' precision at a variance of 1, and their covariance's log-determinant."""
         if not self.axes:
             is_small = self.size <= ALWAYS_DENSE
             return np.eye(self.size) if is_small else sparse.eye_array(self.size, format="csr"), 0.0
@@ -181,9 +184,9 @@ def arrange(layers: Sequence[Layer]) -> list[Layer]:
     return [finest, *coarser]
 
 
-FEW_PLACES = 600  # These can afford so many neighbours that cells are not needed.
-CELL_LOSS = 0.1  # How much the field may vary within a cell, as a share of the nugget,
-CELL_TOTAL = 0.3  # and all its rows together; more would look like a jump to a cut through it.
+FEW_PLACES = 600  # So few places can afford so many neighbours that cells are not needed.
+CELL_LOSS = 0.1  # How much the field may vary within a cell, as a share of the nugget.
+CELL_TOTAL = 0.3  # The same limit for a cell's rows together. More would look like a jump.
 LARGEST_CELL = 0.5  # In ranges.
 FEWEST_CELLS = 200  # On fewer, a range that is too long could never be corrected.
 CELL_SAVING = 0.8  # Cells that leave more than this share of the places are not worth having.
@@ -197,7 +200,7 @@ class Neighbourhood:
     shape: Array
     """The ranges, up to a factor, by which neighbours are near."""
     cells: Array | None = None
-    """Their number on each axis, if the places are cells."""
+    """The number of cells on each axis, if the places are cells."""
 
     _found: dict[int, Array] = field(default_factory=dict, init=False)
 
@@ -213,7 +216,7 @@ class Neighbourhood:
 
     @classmethod
     def first(cls, layer: Layer) -> "Neighbourhood":
-        """Return one for any ranges. Where places are seen at many times, both give neighbours."""
+        """Return a neighbourhood for any ranges. Where places recur, times give neighbours too."""
         shape, points = np.ones(layer.axes), layer.grouping.places.points
         distinct = [len(np.unique(values)) for values in points.T]
         crossed = {}
@@ -228,12 +231,12 @@ class Neighbourhood:
 
     @classmethod
     def coarse(cls, layer: Layer) -> "Neighbourhood":
-        """Return one of a few equal cells."""
+        """Return a neighbourhood of a few equal cells."""
         cells = np.full(layer.axes, np.ceil(min(FEW_PLACES, layer.size / 3) ** (1 / layer.axes)))
         return cls(group_rows(layer.points, layer.units, cells), np.ones(layer.axes), cells)
 
     def adapted(self, layer: Layer, parameters: Parameters) -> "Neighbourhood":
-        """Return one that suits the parameters; this one, unless it is off by a factor of two."""
+        """Return a neighbourhood that suits the parameters; itself, unless off by a factor of 2."""
         if not layer.axes:
             return self
         shape = _rounded(parameters.ranges / parameters.ranges.min())

@@ -1,4 +1,4 @@
-"""What every kind of errors can do."""
+"""The errors' inverse covariance Q: its interface, and independent and correlated errors."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -64,7 +64,7 @@ class Errors(ABC):
 
     @property
     def levels(self) -> "Levels | None":
-        """Those of the absorbed effects, if there are any."""
+        """The levels of the absorbed effects, if there are any."""
         return None
 
     @property
@@ -74,7 +74,7 @@ class Errors(ABC):
 
     @property
     def working(self) -> "GaussianRows | None":
-        """A family's working rows, if these are their correlated errors."""
+        """A family's pseudo-data, if these are their correlated errors."""
         return self.correlation.sites if self.correlation else None
 
     @property
@@ -100,7 +100,7 @@ class Errors(ABC):
 
     @property
     def inflation(self) -> float:
-        """How many times more a cut gains by chance than Q leads one to expect."""
+        """The design effect: how many times more a cut gains by chance than Q leads one to expect."""
         return 1.0
 
     @abstractmethod
@@ -150,7 +150,7 @@ class Errors(ABC):
         return 0.0
 
     def diagonal(self) -> Array:
-        """Return that of Q, as if any absorbed effects were known."""
+        """Return the diagonal of Q, as if any absorbed effects were known."""
         return self.weights
 
     def effects_leverage(self) -> Array | float:
@@ -212,67 +212,57 @@ def running_projection(basis: Array, values: Array, before: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Independent(BaseErrors):
-    """Q is the diagonal matrix of the weights."""
+    """Independent errors, whose Q is the diagonal matrix of the weights."""
 
     weights: Array
     are_independent = True
 
     def reweighted(self, weights: Array) -> "Independent":
-        """Return the same errors with other weights."""
         return self if weights is self.weights else Independent(weights)
 
     def take(self, rows: Array) -> "Independent":
-        """Return the errors of some rows."""
         return Independent(self.weights[rows])
 
     def decorrelate(self, values: Array) -> Array:
-        """Return the values as they are."""
         return values
 
     def whiten_transposed(self, values: Array) -> Array:
-        """Return W'v."""
         return self.whiten(values)
 
     def times(self, values: Array) -> Array:
-        """Return Qv."""
         return scale_rows(values, self.weights)
 
     def running(self, rows: Array, values: Array, steps: Array | None = None) -> Array:
-        """Return half of each weighted value."""
         return scale_rows(values, self.weights[rows] / 2)
 
     def gram(self, rows: PieceRows) -> Gram:
-        """Return each piece's weighted cross products."""
         return Gram.by_piece(rows, self.weights)
 
     def whitened_blocks(
         self, matrix: sparse.csr_array, combinations: Array
     ) -> Iterator[tuple[slice, Array]]:
-        """Yield `W @ matrix @ combinations`, in runs of rows."""
         for part in blocks(matrix.shape[0], BLOCK_NUMBERS // (combinations.shape[1] + 1) + 1):
             yield part, scale_rows(matrix[part] @ combinations, self.roots[part])
 
     def factors(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        """Return the matrix as it is."""
         return matrix
 
     @property
     def factor_weights(self) -> Array:
-        """The weights."""
         return self.weights
 
 
 @dataclass(frozen=True, eq=False)
 class Correlated(BaseErrors):
-    """The finest term and the nugget. The weights divide the variance of both alike."""
+    """Errors that are the finest term plus a nugget, by Vecchia's sparse precision."""
 
     weights: Array
     precision: Precision
     components: Components
     random: RandomLevels | None = None
-    """Those of any coarser terms, which `Mixed` adds to these errors."""
+    """The levels of any coarser terms, which `Mixed` adds to these errors."""
     sites: GaussianRows | None = None
-    """In a family: the working rows that these are the errors of."""
+    """In a family: the pseudo-data that these are the errors of."""
     dispersion: float = 1.0
     """How many times more the coefficients vary within pieces than the errors explain."""
 
@@ -295,12 +285,10 @@ class Correlated(BaseErrors):
         return self.sites is not None and self.sites.known_dispersion
 
     def diagonal(self) -> Array:
-        """Return that of Q."""
         return self.weights * self.precision.diagonal()
 
     @property
     def inflation(self) -> float:
-        """The dispersion."""
         return self.dispersion
 
     def reweighted(self, weights: Array) -> "Correlated":
@@ -325,7 +313,6 @@ class Correlated(BaseErrors):
         )
 
     def take(self, rows: Array) -> "Correlated":
-        """Return the errors of all rows, in another order."""
         precision = replace(self.precision, grouping=self.precision.grouping.reordered(rows))
         return replace(
             self,
@@ -336,19 +323,15 @@ class Correlated(BaseErrors):
         )
 
     def whiten(self, values: Array) -> Array:
-        """Return Wv."""
         return _on_columns(self.precision.whiten, scale_rows(values, self.roots))
 
     def decorrelate(self, values: Array) -> Array:
-        """Return values whose errors are independent, and still have their weights."""
         return scale_rows(self.whiten(values), 1 / self.roots)
 
     def whiten_transposed(self, values: Array) -> Array:
-        """Return W'v."""
         return scale_rows(_on_columns(self.precision.whiten_transposed, values), self.roots)
 
     def times(self, values: Array) -> Array:
-        """Return Qv."""
         weighted = scale_rows(values, self.roots)
         return scale_rows(_on_columns(self.precision.times, weighted), self.roots)
 
@@ -357,7 +340,6 @@ class Correlated(BaseErrors):
         return scale_rows(self.precision.times_sparse(scale_rows(matrix, self.roots)), self.roots)
 
     def running(self, rows: Array, values: Array, steps: Array | None = None) -> Array:
-        """Return the running sums of Q times the values."""
         roots = self.roots[rows]
         return scale_rows(self.precision.running(rows, scale_rows(values, roots)), roots)
 
@@ -377,7 +359,6 @@ class Correlated(BaseErrors):
     def whitened_blocks(
         self, matrix: sparse.csr_array, combinations: Array
     ) -> Iterator[tuple[slice, Array]]:
-        """Yield `W @ matrix @ combinations`, in runs of rows."""
         weighted, place = scale_rows(matrix, self.roots), self.precision.grouping.of_row
         by_place, scale = self.precision.whiten_by_place(weighted)
         for part in blocks(len(place), BLOCK_NUMBERS // (combinations.shape[1] + 1) + 1):
@@ -387,12 +368,10 @@ class Correlated(BaseErrors):
             yield part, shared + scale_rows(weighted[part] @ combinations, scale[place[part]])
 
     def factors(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        """Return F times a matrix."""
         return self.precision.factors(scale_rows(matrix, self.roots))
 
     @property
     def factor_weights(self) -> Array:
-        """The vector s of Q = F' diag(s) F."""
         return self.precision.factor_weights
 
 

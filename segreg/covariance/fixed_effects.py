@@ -1,9 +1,8 @@
 """Absorbed fixed effects of any number of levels, profiled out without their columns.
 
-Solve for the effects of any number of levels.
-
-The largest factor whose levels the errors do not tie together is eliminated exactly. What is left
-for the other levels is a small dense system or, if they are many, goes to conjugate gradients.
+By Frisch, Waugh and Lovell, the coefficients are those of the residuals from the effects. The
+largest factor whose levels the errors do not tie together is eliminated exactly. What is left for
+the other levels is a small dense system or, if they are many, goes to conjugate gradients.
 """
 
 from abc import abstractmethod
@@ -115,7 +114,7 @@ MOST_ROOT_NUMBERS = 50_000_000
 
 
 class Absorber:
-    """With D the levels' dummies and Q the matrix of the `errors`, this inverts D'QD.
+    """Inverts D'QD, for the levels' dummies D and the matrix Q of the `errors`.
 
     That inverse is `diag(inverse_diagonal) + root @ root.T`.
     """
@@ -170,7 +169,7 @@ class Absorber:
 
     @property
     def kept(self) -> Array | None:
-        """By level: it is one of `rank` that can be told apart. None if they are too many."""
+        """By level: it is one of `rank` that can be told apart. None if the levels are too many."""
         if self._others_root is None:
             return None
         kept = self._eliminated.copy()
@@ -261,11 +260,11 @@ SCAN_NUMBERS = 10_000_000  # Rows times effects times columns, for an exact scan
 
 @dataclass(frozen=True, eq=False)
 class Profiled(Projected):
-    """With B the matrix of the `base` errors and D the levels' dummies, Q is B - BD(D'BD)^-D'B."""
+    """Errors with absorbed effects taken out: Q is B - BD(D'BD)^-D'B."""
 
     absorbed: Levels
     known_rank: int | None = None
-    """Other weights or another correlation do not change it, though rounding might."""
+    """The `rank` of like errors. Other weights do not change it, though rounding might."""
 
     @cached_property
     def absorber(self) -> Absorber:
@@ -274,36 +273,30 @@ class Profiled(Projected):
 
     @property
     def rank(self) -> int:
-        """The number of effects that can be told apart."""
         return self.absorber.rank if self.known_rank is None else self.known_rank
 
     @property
     def levels(self) -> Levels:
-        """Those of the absorbed effects."""
         return self.absorbed
 
     @cached_property
     def log_volume(self) -> float:
-        """That of the contrasts which are free of the effects, as in REML."""
+        """The log-determinant for the contrasts that are free of the effects, as in REML."""
         effects = self.absorber.log_determinant - self.rank * np.log(self.weights.mean())
         return float(self.base.log_volume + effects)
 
     def diagonal(self) -> Array:
-        """Return that of the base errors."""
         return self.base.diagonal()
 
     def reweighted(self, weights: Array) -> "Profiled":
-        """Return the same errors with other weights."""
         if weights is self.weights:
             return self
         return replace(self, base=self.base.reweighted(weights), known_rank=self.rank)
 
     def take(self, rows: Array) -> "Profiled":
-        """Return the errors of some rows."""
         return Profiled(self.base.take(rows), self.absorbed.take(rows))
 
     def effects_in(self, values: Array) -> Array:
-        """Return, by row, the part of some values that the effects explain."""
         return self.absorbed.matrix @ self.effects_of(values)
 
     def running(self, rows: Array, values: Array, steps: Array | None = None) -> Array:
@@ -364,7 +357,6 @@ class Profiled(Projected):
 
     @property
     def has_exact_leverage(self) -> bool:
-        """Whether the absorber has a root."""
         return self.absorber.root is not None
 
     def effects_leverage(self) -> Array:

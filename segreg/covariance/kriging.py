@@ -1,4 +1,7 @@
-"""The field at new rows, from the residuals of their nearest places."""
+"""Kriging: the field at new rows, from the residuals of their nearest places.
+
+The weights are c' C^-1, for the covariance C of those places and their covariance c with the row.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""The rows' levels of the absorbed factors."""
+"""The rows' levels of absorbed factors and of random effects."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,7 +21,7 @@ def level_starts(encoder: Encoder) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """The levels of all factors are numbered in one sequence, in the order of the formula."""
+    """Each row's level of some factors, all numbered in one sequence in the formula's order."""
 
     codes: Array
     """Factors by rows."""
@@ -107,13 +107,13 @@ class Levels:
 
 @dataclass(frozen=True, eq=False)
 class RandomLevels:
-    """Levels whose effects are drawn from a normal distribution, with one factor for each layer."""
+    """Levels whose effects are normal, with one factor for each variance component."""
 
     levels: Levels
     penalties: tuple[Any, ...]
     """By factor: the inverse of the effects' covariance, sparse or dense."""
     log_determinant: float
-    """That of the covariance."""
+    """The log-determinant of the effects' covariance."""
 
     def take(self, rows: Array) -> "RandomLevels":
         """Return the levels of some rows."""

@@ -32,7 +32,7 @@ PROBES = 48
 
 @dataclass(eq=False)
 class Crossing:
-    """What the levels and the finest term give together, whatever the penalty."""
+    """The products of the levels' dummies D with the finest term's B, whatever the penalty."""
 
     base: Correlated
     absorbed: Profiled | None
@@ -40,7 +40,7 @@ class Crossing:
 
     @cached_property
     def levels(self) -> Levels:
-        """The absorbed ones, and then the random ones."""
+        """The absorbed levels, and then the random ones."""
         assert self.base.random is not None
         random = self.base.random.levels
         return self.absorbed.levels.followed_by(random) if self.absorbed else random
@@ -60,7 +60,7 @@ class Crossing:
 
     @cached_property
     def products(self) -> sparse.csr_array:
-        """BD."""
+        """BD, rows by levels."""
         return self.base.times_sparse(self.dummies)
 
     @cached_property
@@ -81,24 +81,25 @@ class Crossing:
 
 @dataclass(frozen=True, eq=False)
 class Mixed(Projected):
-    """`crossing` may come from other errors that differ only in the penalty."""
+    """Errors with random effects, by Henderson's mixed model equations.
+
+    `crossing` may come from other errors that differ only in the penalty.
+    """
 
     base: Correlated
     crossing: Crossing
 
     @property
     def rank(self) -> int:
-        """The absorbed effects that can be told apart."""
         return int(self.crossing.free.sum())
 
     @property
     def levels(self) -> Levels | None:
-        """Those of the absorbed effects."""
         return self.crossing.absorbed.levels if self.crossing.absorbed else None
 
     @cached_property
     def log_volume(self) -> float:
-        """That of the contrasts which are free of any absorbed effects, as in REML."""
+        """The log-determinant for the contrasts that are free of absorbed effects, as in REML."""
         assert self.base.random is not None
         effects = self.factor.log_determinant - self.rank * np.log(self.weights.mean())
         return float(self.base.log_volume + self.base.random.log_determinant + effects)
@@ -143,23 +144,20 @@ class Mixed(Projected):
         return factor + Triangle(root.lower @ sparse.diags_array(penalised[factor.order]))
 
     def reweighted(self, weights: Array) -> "Mixed":
-        """Return the same errors with other weights."""
         base = self.base.reweighted(weights)
         return self if base is self.base else Mixed(base, Crossing(base, self.crossing.absorbed))
 
     def take(self, rows: Array) -> "Mixed":
-        """Return the errors of all rows, in another order."""
         base, absorbed = self.base.take(rows), self.crossing.absorbed
         return Mixed(base, Crossing(base, absorbed and absorbed.take(rows)))
 
     def effects_in(self, values: Array) -> Array | float:
-        """Return, by row, the part of some values that absorbed effects explain."""
         if self.levels is None:
             return 0.0
         return self.levels.matrix @ self.effects_of(values)[: self.levels.size]
 
     def diagonal(self) -> Array:
-        """Return that of Q. With many levels, their part of it is estimated from random signs."""
+        """Return the diagonal of Q. With many levels, their part is Hutchinson's estimate."""
         products, size = self.crossing.products, self.crossing.levels.size
         if size * products.nnz <= EXACT_DIAGONAL and size**2 <= BLOCK_NUMBERS:
             probes = np.eye(size)
@@ -289,10 +287,11 @@ def remembered(last: dict[Hashable, Any], key: Hashable, make: Callable[[], Any]
 
 
 class Builder:
-    """It keeps its last results, since an optimiser changes one term at a time.
+    """Builds the errors of some rows from the covariance parameters.
 
     `independent` are the rows' errors without the correlation, `grouping` their places in the
-    finest term, and `index` those places' neighbours. `unit` is the variance of a typical row.
+    finest term, and `index` those places' neighbours. `unit` is the variance of a typical row. The
+    last results are kept, since an optimiser changes one term at a time.
     """
 
     def __init__(
@@ -313,7 +312,7 @@ class Builder:
 
     @cached_property
     def dummies(self) -> list[sparse.csr_array]:
-        """Those of the absorbed levels that can be told apart, and of the random ones, if any."""
+        """The dummies of the absorbed levels that can be told apart, and of any random ones."""
         absorbed = self.independent.levels
         found = [absorbed.matrix[:, free_levels(self.independent)]] if absorbed else []
         return found + ([self.levels.matrix] if self.coarser else [])
@@ -325,7 +324,7 @@ class Builder:
         return ranges.tobytes(), variance, components.nugget
 
     def errors(self, components: Components, sites: GaussianRows | None) -> Errors:
-        """Return the errors, with any absorbed effects. In a family they are those of `sites`."""
+        """Return the errors, with any absorbed effects; in a family, of the pseudo-data."""
         random = self.random(components)
 
         def afresh() -> Errors:

@@ -19,7 +19,7 @@ MOST_STEPS, MOST_HALVINGS = 100, 5
 
 
 class Minimum(NamedTuple):
-    """Where a descent ended."""
+    """Where the optimiser ended."""
 
     point: Array
     value: float
@@ -27,9 +27,10 @@ class Minimum(NamedTuple):
 
 
 class Descent:
-    """`bounds` has each parameter's two, and `blocks` numbers its block.
+    """A damped Newton optimiser with BFGS updates, within bounds.
 
-    It keeps the curvature, which the next function of a similar sequence can begin with.
+    `bounds` has each parameter's two, and `blocks` numbers its block. The curvature is kept, for
+    the next of a sequence of similar functions to begin with.
     """
 
     def __init__(self, bounds: Array, blocks: Array) -> None:

@@ -33,11 +33,11 @@ class Scale:
 
     @classmethod
     def of(cls, positions: Array) -> "Scale":
-        """Return that of some positions, axes by rows."""
+        """Return the scale that spans some positions, axes by rows."""
         return cls(positions.min(axis=1), np.ptp(positions, axis=1))
 
     def __call__(self, positions: Array) -> Array:
-        """Take axes by rows in the user's units to rows by axes on that scale."""
+        """Take axes by rows in the user's units to rows by axes from 0 to 1."""
         used = self.extent > 0
         shares = (positions[used].T - self.origin[used]) / self.extent[used]
         return np.ascontiguousarray(np.round(shares.clip(-1e6, 1e6) / GRAIN) * GRAIN)
@@ -45,12 +45,15 @@ class Scale:
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """By place. Positions are shares of the data's extent, and units are the levels of `by`."""
+    """The places of a field, in arrays by place.
+
+    Positions are shares of the data's extent, and units are the levels of `by`.
+    """
 
     points: Array
     """Places by axes: the rows' mean position."""
     spread: Array
-    """Places by axes: their mean squared distance from it."""
+    """Places by axes: the rows' mean squared distance from the place's point."""
     unit: Array
     count: Array
     """The rows; if those differ in their own variance, as many typical ones as they are worth."""

@@ -1,9 +1,12 @@
-"""The restricted likelihood (REML) of a sum's ranges and variances.
+"""Restricted maximum likelihood (REML) for the ranges and variances of a sum of terms.
 
-The optimiser's scale for a sum's parameters.
+For the covariance sigma^2 V, n rows and a design X of rank p, with sigma^2 profiled out,
 
-It has the log ranges, and each variance as the term's change over one step between neighbours,
-against the noise. The data then tell the two apart, and no variance is an end like any other.
+    -2 log L = (n - p) log(r'V^-1 r) + log det V + log det X'V^-1 X
+
+up to a constant, where r are the GLS residuals. The optimiser sees the log ranges, and each
+variance as the term's change over one step between neighbours, against the noise. The data then
+tell the two apart, and a variance of 0 is a bound like any other.
 """
 
 import math
@@ -29,15 +32,15 @@ LONGEST_RANGE = 1000.0  # In extents of the data. The field is then constant alo
 LONGEST_SEEN = 3.0  # A longer range comes with a variance that no row shows, and swamps shares.
 SHORTEST_RANGE = 0.02  # In steps between neighbours, which are then independent.
 NUGGET_UNIT = 0.1  # Of the field's change over a step: a smaller nugget hardly matters.
-LOWEST, HIGHEST = 1e-6, 25.0  # Of a variance, on this scale.
+LOWEST, HIGHEST = 1e-6, 25.0  # Of a variance, on the optimiser's scale.
 HIGHEST_COARSE = 18.0  # Beyond it, crossed effects would leave their system singular.
-START_NUGGETS = (0.7, 4.0)  # On this scale.
+START_NUGGETS = (0.7, 4.0)  # On the optimiser's scale.
 START_SIZES = (0.05, 1.0)  # Of a term's change over a step, against the noise.
 FAINT = 0.3  # In standard errors of a variance of 0: a smaller one hardly matters.
 
 
 class Steps(NamedTuple):
-    """How a term's places lie."""
+    """The spacing of a term's places."""
 
     step: Array
     """By axis: the usual distance between neighbours."""
@@ -71,11 +74,12 @@ def _bounded(ranges: Array) -> Array:
 
 
 class Chart:
-    """A point has each term's log ranges and then its size; the finest term comes first.
+    """The transform between the covariance parameters and the optimiser's points.
 
-    Under least squares the finest term and the nugget have the variance 1 together, and that
-    term's size is the nugget's. In a family, whose working rows have some `noise`, any nugget is
-    one more size at the end.
+    A point has each term's log ranges and then its size; the finest term comes first. Under least
+    squares the finest term and the nugget have the variance 1 together, and that term's size is the
+    nugget's. In a family, whose pseudo-data have some `noise`, any nugget is one more size at the
+    end.
     """
 
     def __init__(
@@ -144,7 +148,7 @@ class Chart:
         return axes == {term: len(own.step) for term, own in self.steps.items()}
 
     def point(self, components: Components) -> Array:
-        """Do the reverse. Terms that this chart lacks are left out."""
+        """Return the point of some parameters. Terms that this transform lacks are left out."""
         point, local = np.empty(len(self.bounds)), self._local(components.terms[self.finest])
         for term, slots in self.slots.items():
             ranges, variance = components.terms[term]
@@ -203,7 +207,7 @@ DENSE_LEVELS = 1000
 
 
 class Likelihood:
-    """Minus twice the restricted log-likelihood of a builder's innovations, for one partition.
+    """Minus twice the restricted log-likelihood, for one partition.
 
     With few levels, their dummies and the design are summed as one matrix, which is far quicker
     than building errors that could do more. A total variance beyond any `ceiling` is penalised.
@@ -235,7 +239,7 @@ class Likelihood:
             self._columns = sparse.hstack([*builder.dummies, rows.joint()], format="csr")
 
     def __call__(self, point: Array) -> float:
-        """Return the deviance at a point of the chart."""
+        """Return the deviance at one of the optimiser's points."""
         components = self.chart.components(point)
         try:
             measure = self._of_dense if self._levels <= DENSE_LEVELS else self._of_errors
@@ -255,7 +259,7 @@ class Likelihood:
         return fit.rss, errors.log_volume + self._share * fit.log_determinant, fit.rank
 
     def _of_dense(self, components: Components) -> tuple[float, float, int]:
-        """Return the same, from one factorisation."""
+        """Return the RSS, the log-determinants and the rank, from one dense factorisation."""
         key = self.builder.key_of(components)
         cross, volume = remembered(self._crosses, key, lambda: self._cross(components))
         system, start = cross.copy(), self.builder.independent.rank
@@ -304,7 +308,7 @@ class Likelihood:
     def maximise(
         self, start: Array, tolerance: float = TOLERANCE, free: Array | None = None
     ) -> Minimum:
-        """Climb from `start`, in the `free` parameters or in all."""
+        """Maximise the likelihood from `start`, in the `free` parameters or in all."""
         free = np.ones(len(start), bool) if free is None else free
         return self.optimiser.minimise(self, start, tolerance, free)
 
@@ -355,20 +359,20 @@ class Effort(NamedTuple):
     """How closely the likelihood is approximated. Work is places times neighbours squared."""
 
     innovations: int
-    """The most that the parameters are learned from; up to four times as many for large data."""
+    """The most that the parameters are estimated from; up to 4 times as many for large data."""
     learning_work: float
     precision_work: float
     most_neighbours: int
     tolerance: float
     """In deviance."""
     rows: int = 10_000
-    """With effects, the parameters are learned from about so many."""
+    """With effects, the parameters are estimated from about so many rows."""
     turns: int = 40
-    """In a family: the most of matching the working rows and learning from them,"""
+    """In a family: the most variational updates of the pseudo-data."""
     rest: float = 1e-3
-    """which end when the linear predictors move by this share of their errors."""
+    """The updates end when the linear predictors move by this share of their errors."""
     reach: float = 15.0
-    """How far a linear predictor may be matched from where it began."""
+    """How far the updates may move a linear predictor from where it began."""
 
     def neighbours(self, places: int, work: float) -> int:
         """Return how many neighbours so many places can afford."""
@@ -376,7 +380,7 @@ class Effort(NamedTuple):
 
 
 SEARCHING = Effort(2000, 2e4, 3e6, 20, TOLERANCE, 5000, 8, 0.1, 4.0)
-REPORTING = {  # By the most places that each is for.
+REPORTING = {  # Each serves up to so many places.
     FEW_PLACES: Effort(FEW_PLACES, 5e5, 4e7, 60, 1e-5),
     20_000: Effort(5000, 5e5, 4e7, 30, 1e-3, rest=0.01),
     np.inf: Effort(4000, 4e5, 4e7, 20, 0.02, rest=0.02),

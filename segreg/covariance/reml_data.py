@@ -1,4 +1,4 @@
-"""The rows that REML goes by."""
+"""The rows that REML goes by: all of them, or a sample that keeps neighbours and levels whole."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,14 +17,14 @@ from segreg.covariance.places import Places, earlier_neighbours, group_rows, seq
 from segreg.covariance.reml import SEARCHING, Chart, Effort, Steps
 from segreg.covariance.vecchia import Parameters
 
-FEWEST_LEVELS = 30  # Of each layer, or of the absorbed units.
-ROWS_PER_LEVEL = 25  # A layer keeps at most one level for so many rows of the sample,
-LEAST_SHARE = 0.25  # unless that would leave less than this share of those rows.
+FEWEST_LEVELS = 30  # Of each component, or of the absorbed units.
+ROWS_PER_LEVEL = 25  # A layer keeps at most one level for so many rows of the sample.
+LEAST_SHARE = 0.25  # Of the sample's rows: what thinning a component's levels must leave.
 PATCHES = 6
 
 
 def some_innovations(places: Places, most: int) -> Array:
-    """Choose about so many places."""
+    """Choose about `most` places whose innovations the likelihood sums."""
     if len(places) <= most or not places.points.shape[1]:
         return np.arange(len(places))
     # Early places have distant neighbours, and so tell the most about long ranges.
@@ -34,7 +34,7 @@ def some_innovations(places: Places, most: int) -> Array:
 
 
 def some_rows(layers: Sequence[Layer], absorbed: Levels | None, most: int) -> Array | None:
-    """Choose about so many rows, in whole levels; None if all will do.
+    """Choose about `most` rows, in whole levels; None if all will do.
 
     An effect shows in the innovations of all its rows, so those cannot be sampled.
     """

@@ -25,7 +25,10 @@ FAR = 40.0  # In ranges: independent, to rounding error.
 
 
 class Parameters(NamedTuple):
-    """Errors have the covariance `variance * (1 - nugget) * exp(-d)` within a unit."""
+    """The parameters of an exponential field with a nugget.
+
+    Errors have the covariance `variance * (1 - nugget) * exp(-d)` within a unit.
+    """
 
     ranges: Array
     """By axis, as shares of the data's extent; d is the distance in these."""
@@ -164,7 +167,10 @@ def label_rows(grouping: Grouping, z: Array, labels: Array, pieces: int) -> Labe
 
 @dataclass(frozen=True, eq=False)
 class Precision:
-    """Innovation i is `coefficients[i] @ (the places' sums)[index[i]]`."""
+    """Vecchia's precision matrix Q, held as the innovations' coefficients and variances.
+
+    Innovation i is `coefficients[i] @ (the places' sums)[index[i]]`.
+    """
 
     grouping: Grouping
     index: Array
@@ -177,7 +183,7 @@ class Precision:
 
     @cached_property
     def log_determinant(self) -> float:
-        """That of the correlation matrix."""
+        """The log-determinant of the correlation matrix."""
         between = np.log(self.grouping.places.count).sum() - np.log(self.between).sum()
         if not self.grouping.repeats:
             return float(between)
@@ -185,7 +191,7 @@ class Precision:
         return float(between - (sizes[sizes > 1] - 1) @ np.log(self.within[sizes > 1]))
 
     def diagonal(self) -> Array:
-        """Return that of Q."""
+        """Return the diagonal of Q."""
         grouping, matrix = self.grouping, self.innovations
         by_place = self.between @ matrix.multiply(matrix) - self.within / grouping.places.count
         place = grouping.of_row
@@ -257,7 +263,7 @@ class Precision:
 
     @property
     def factor_weights(self) -> Array:
-        """Those of the innovations and, if places repeat, of the places' sums and of the rows."""
+        """The weights of the innovations and, if places repeat, of the places' sums and rows."""
         if not self.grouping.repeats:
             return self.between
         count, place = self.grouping.places.count, self.grouping.of_row

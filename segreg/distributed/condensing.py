@@ -100,8 +100,8 @@ def total_part(
     return Totals.of(design, labels, partition.n_pieces, shift) if len(design) else None
 
 
-CELL_NUMBERS = 200_000  # Floats in all the cells' moments, which then stay in cache;
-FEWEST_CELLS = 100  # but a piece has at least so many cells, up to five times that many floats.
+CELL_NUMBERS = 200_000  # Floats in all the cells' moments, which then stay in cache.
+FEWEST_CELLS = 100  # In a piece, unless that takes over five times `CELL_NUMBERS`.
 BAND_NUMBERS = 2_500_000  # Floats in all the rows kept as they are.
 MOST_CELLS_PER_AXIS = 512
 
@@ -164,7 +164,7 @@ class Condensed:
     sums: Array
     loose: Design
     totals: Totals
-    """Those of each piece's cells, and last those of the rows kept. They can save a pass."""
+    """The totals of each piece's cells, and last of the rows kept. They can save a pass."""
 
     def __add__(self, other: "Condensed") -> "Condensed":
         cells = np.union1d(self.cells, other.cells)

@@ -30,8 +30,8 @@ from segreg.model.sandwich import Meat, rescaled_joint, sandwich_of, with_piece_
 BUCKET_NUMBERS = 10_000_000  # In a bucket, if every row is a cluster.
 MOST_BUCKETS = 1024
 MEMORY_SHARE = 0.25  # Of the workers' memory, for the scores of one pass.
-DENSE_SHARE = 0.05  # Of the pieces. Clusters that reach so many are squared as a dense matrix,
-DENSE_NUMBERS = 500_000  # in blocks of this size.
+DENSE_SHARE = 0.05  # Of the pieces. Clusters that reach so many are squared as a dense matrix.
+DENSE_NUMBERS = 500_000  # In each block of that dense matrix.
 MOST_JOINT = 2000  # Coefficients, up to which the covariance across pieces is kept.
 
 

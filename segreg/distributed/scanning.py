@@ -1,4 +1,4 @@
-"""The first pass: count the rows, draw a sample, and meet every level."""
+"""Passes over a Dask frame, and the first one: count the rows, draw a sample, meet every level."""
 
 import ast
 import functools
@@ -170,7 +170,7 @@ def join_frames(frames: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _cutoff(keys: Array, size: int) -> float:
-    """Return the key under which `size` of them lie."""
+    """Return the value under which `size` of some random keys lie."""
     few = keys[keys < 1.2 * size / len(keys)]  # Keys are uniform, and selecting is slow.
     keys = few if len(few) > size else keys
     return float(np.partition(keys, size)[size]) if len(keys) > size else 1.0

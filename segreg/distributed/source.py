@@ -37,7 +37,10 @@ MOST_GATHERED = 20_000_000  # Numbers in one piece's design.
 
 @dataclass(frozen=True, eq=False)
 class Partitioned:
-    """What has a value for each row is lazy; tests use the sample in `residuals`."""
+    """Training rows that stay in a Dask frame.
+
+    What has a value for each row is lazy; tests use the sample in `residuals`.
+    """
 
     data: Any
     options: Options
@@ -48,23 +51,18 @@ class Partitioned:
 
     @property
     def searched(self) -> Design:
-        """The sample."""
         return self.residuals.design
 
     def series(self, name: str) -> Any:
-        """Return `piece`, `fitted` or `resid` for every row."""
         return self._lazily(lambda rows, _: rows.series(name))
 
     def augment(self) -> Any:
-        """Return the formula's columns beside each row's results."""
         return self._lazily(Residuals.augment)
 
     def predict(self, request: Request) -> Any:
-        """Predict the rows."""
         return self._lazily(lambda rows, _: rows.predict(request))
 
     def piece(self, piece: int) -> Design:
-        """Gather the rows of one piece."""
         model = self.residuals.model
         rows, most = model.sizes[piece], MOST_GATHERED // (len(model.encoder.terms) + 1)
         if rows > most:
@@ -105,7 +103,7 @@ def _gather_part(
 
 
 class DaskSource:
-    """Runs on the active Dask scheduler, without ever gathering the rows."""
+    """The rows of a Dask frame. Passes run on the active scheduler, and never gather the rows."""
 
     search_rows: int | None = None
     is_partitioned = True
@@ -206,7 +204,6 @@ class DaskSource:
         return with_robust_errors(self.prepared.data, task, model.sums.nobs, options.given)
 
     def training(self, residuals: Residuals, selection: Selection) -> Partitioned:
-        """Return what the fitted model may ask of the rows."""
         return Partitioned(
             self.prepared.data,
             self.options,

@@ -66,12 +66,12 @@ class Structure:
         return any(term.columns for term in self.terms)
 
     def refuse(self, cause: str) -> SegregError:
-        """Make an error about it."""
+        """Make an error that quotes the option."""
         return SegregError(f"correlation={self.text!r}: {cause} {FORMS}")
 
 
 def parse_correlation(text: object) -> Structure:
-    """Read the option."""
+    """Parse the text of `correlation=`."""
     if not isinstance(text, str):
         raise SegregError(f"correlation must be text or None, not {text!r}. {FORMS}")
     asked = Structure(text.strip())

@@ -22,7 +22,7 @@ class Location(NamedTuple):
     """By row; -1 is one that no training row had."""
 
     def take(self, rows: Array) -> "Location":
-        """Return that of some rows."""
+        """Return the location of some rows."""
         return Location(self.positions.take(rows, axis=1), self.units[rows])
 
 
@@ -33,13 +33,13 @@ class Dropped:
     missing: int = 0
     zero_weight: int = 0
     columns: tuple[str, ...] = ()
-    """Where values were missing."""
+    """The columns in which values were missing."""
     separated: int = 0
-    """Those of absorbed levels whose responses are all at a limit of the family's range."""
+    """The rows of absorbed levels whose responses are all at a limit of the family's range."""
 
     @property
     def total(self) -> int:
-        """All of them."""
+        """The number of rows left out."""
         return self.missing + self.zero_weight + self.separated
 
     def __add__(self, other: "Dropped") -> "Dropped":
@@ -49,7 +49,7 @@ class Dropped:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Complete rows only. Nothing in it shares memory with the caller's frame."""
+    """The arrays of a frame's complete rows. None shares memory with the caller's frame."""
 
     table: Array
     """`[X y]`, rows by columns, with any offset taken from y, except in a family.

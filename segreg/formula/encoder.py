@@ -160,12 +160,12 @@ def _materialise(terms: tuple[FormulaicTerm, ...], factors: Factors, rows: Any, 
         ) from error
 
 
-LARGEST = 1e70  # And its inverse is the smallest, so that squares of ratios stay finite.
+LARGEST = 1e70  # The largest value allowed, and its inverse the smallest, so that squares of ratios stay finite.
 
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
-    """Plain values only, so that it can be pickled and saved."""
+    """What a formula learned from the training rows, as plain values that can be saved."""
 
     formula: str
     kinds: dict[str, Kind | None]
@@ -181,9 +181,9 @@ class Encoder:
     not_row_wise: tuple[str, ...] = ()
     """Expressions whose value in one row depends on the other rows."""
     correlation: Structure | None = None
-    """As it was asked for."""
+    """`correlation=`, as it was asked for."""
     locators: dict[Term, Locator] = field(default_factory=dict)
-    """How rows are placed in each of its terms."""
+    """How rows are placed in each term of the correlation."""
     sources: tuple[int, ...] = ()
     """By design column, its place in `parsed.terms`. A loaded model has no use for it."""
     trust: bool = True

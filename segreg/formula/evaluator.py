@@ -364,7 +364,7 @@ PROBED = 50
 def not_row_wise(
     expressions: tuple[Expression, ...], evaluator: Evaluator, keep: Array
 ) -> tuple[str, ...]:
-    """Name those that call a method known for it, or give other values on a few rows alone."""
+    """Name the expressions whose value in one row depends on the other rows, as a rank does."""
     computed = [e for e in expressions if not e.column and not e.labels_column]
     rows = np.flatnonzero(keep)[1::3] if computed else np.zeros(0, int)
     rows = rows[:: len(rows) // PROBED + 1]
@@ -385,7 +385,7 @@ def _differs(expression: Expression, every: Evaluator, rows: Array) -> bool:
 
 
 def _fills(expression: Expression, every: Evaluator, rows: Array) -> bool:
-    """Try it on rows with gaps, which may be too rare in the data to show what fills them."""
+    """Tell whether an expression fills gaps, by a trial on rows that are given some."""
     few = every.on_rows(rows)
     gaps = np.arange(len(rows)) % 3 == 1
     few.columns = {

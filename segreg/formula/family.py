@@ -91,7 +91,7 @@ class Family:
 
 
 def parse_family(family: Any) -> Family | None:
-    """Check the option; None is least squares."""
+    """Parse `family=`; None is least squares."""
     if family is None or (isinstance(family, str) and family.lower() == "gaussian"):
         return None
     from statsmodels.genmod import families  # Slow to import.

@@ -1,11 +1,9 @@
 """Evaluate an expression from a file that is not trusted, without ever running it as Python.
 
-Names, attributes and parameters come from `signatures.py` alone, each value is checked before it
+Names, attributes and parameters come from the tables of signatures alone, each value is checked before it
 is passed on, and all work is counted.
 
-All that a formula from a file may call, with every parameter that it may pass.
-
-A parameter is `name:kind`, and those after `*` go by name only. The kinds:
+In a signature, a parameter is `name:kind`, and those after `*` go by name only. The kinds:
 
 | | Takes |
 |---|---|
@@ -169,7 +167,7 @@ def is_values(value: Any) -> bool:
 
 
 def is_numeric(value: Any) -> bool:
-    """Tell whether it holds no text, which * and % would repeat or pad."""
+    """Tell whether a value holds no text, which * and % would repeat or pad."""
     if isinstance(value, list | tuple):
         return all(is_scalar(item) and is_numeric(item) for item in value)
     if is_scalar(value):

@@ -38,7 +38,7 @@ class Source:
     columns: Mapping[str, pd.Series]
     coordinates: tuple[Coordinate, ...]
     values: Array
-    """Of the coordinates, axes by rows."""
+    """The coordinates' values, axes by rows."""
 
     def take(self, rows: Array) -> "Source":
         """Return the rows that a mask marks."""
@@ -99,7 +99,7 @@ class Locator:
 
     @property
     def columns(self) -> list[str]:
-        """Those that it reads from a frame."""
+        """The columns that it reads from a frame."""
         return [name for name in self.term.names if name not in self.axes]
 
     def locate(self, source: Source) -> Location:

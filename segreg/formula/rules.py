@@ -83,7 +83,7 @@ class Rules:
         return self.describe(self.lower[piece], self.upper[piece], WORDS)
 
     def describe(self, lower: Array, upper: Array, forms: tuple[str, ...] = SIGNS) -> str:
-        """Return that of any box whose faces are cuts, or lie between levels."""
+        """Return the rule of any box whose faces are cuts, or lie between levels."""
         conditions = []
         for axis, coordinate in enumerate(self.coordinates):
             ends = float(lower[axis]), float(upper[axis])

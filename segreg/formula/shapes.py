@@ -20,7 +20,7 @@ SEAM = 1e-9  # Degrees. A point on the seam itself could be projected to either 
 
 @dataclass(frozen=True)
 class Reference:
-    """That of a GeoDataFrame."""
+    """The coordinate reference system (CRS) of a GeoDataFrame."""
 
     wkt: str | None
     degrees: bool
@@ -74,7 +74,7 @@ def _in_one_turn(shapes: Any) -> Array:
 
 
 def parse_crs(crs: Any) -> Any:
-    """Read the caller's name for one."""
+    """Parse the caller's name for a CRS."""
     import pyproj  # It comes with geopandas, which is optional.
 
     try:

@@ -200,7 +200,10 @@ READS_OTHER_ROWS = (
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """In `tree`, columns are placeholders, so their names can be anything and shadow nothing."""
+    """One factor, coordinate or response, parsed as Python.
+
+    In `tree`, columns are placeholders, so their names can be anything and shadow nothing.
+    """
 
     name: str
     tree: ast.expr

@@ -26,7 +26,7 @@ from segreg.formula.syntax import (
 )
 
 GAP = "gap"
-"""Stands in the algebra where one of those was."""
+"""Stands in the algebra where `shared(...)` or `absorb(...)` was."""
 Tokens = list[tuple[bool, str]]
 
 

@@ -1,8 +1,6 @@
-"""The covariance of coefficients across pieces, and tests of their differences.
+"""The covariance of coefficients across pieces, and tests that allow for the search.
 
-What the search for pieces adds to the uncertainty of their coefficients.
-
-A cut that barely earns its charge was kept because noise exaggerated it. So each coefficient's
+A cut that barely earns its penalty was kept because noise exaggerated it. So each coefficient's
 variance gains the square of a likely bias: a share of its distance from the fit without that cut.
 """
 
@@ -23,8 +21,8 @@ from segreg.model.estimates import ABSOLUTE, NORMAL, Fits, two_sided
 from segreg.search.cost import chance_gain, separate_tests
 from segreg.selection.knots import chance_of_bend
 
-BIAS = 0.42  # That share, for a cut that gains one charge or less. It falls in a straight line,
-CLEAR = 4.0  # to 0 at so many charges.
+BIAS = 0.42  # The share of that distance, for a cut that gains one penalty or less.
+CLEAR = 4.0  # In penalties: the gain at which the share has fallen to 0, in a straight line.
 SAMPLE_ROWS = 4000
 MORE_TRIES = 1.5  # Fits the simulated tails, with each piece's own noise level.
 

@@ -33,7 +33,7 @@ HC0 = Covariance("HC0")
 
 
 def needed_adjustments(rows: Residuals) -> Adjustments:
-    """Test the residuals."""
+    """Test the residuals for clusters and for uneven noise."""
     model = rows.model
     if model.is_exact or not model.df_resid > 0:
         return Adjustments()
@@ -185,7 +185,7 @@ def _noise_by_row(model: Model, labels: Array, residuals: Array) -> Array:
 
 
 def _degrees(fits: Fits, labels: Array, clusters: Array, leverage: Array) -> Array:
-    """Return them by piece and term, from each cluster's share of the leverage."""
+    """Return degrees of freedom by piece and term, from each cluster's share of the leverage."""
     pieces = len(fits.rss)
     cells, pairs = pd.factorize(clusters.astype(np.int64) * pieces + labels)
     shares, piece = np.bincount(cells, leverage), pairs % pieces

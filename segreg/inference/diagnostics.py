@@ -38,7 +38,7 @@ class Checks:
 
 
 def jarque_bera(residuals: Array) -> Test:
-    """Test normality. Importing statsmodels' version would add a quarter to a short script."""
+    """Test normality by n (S^2 + K^2 / 4) / 6. statsmodels' version is slow to import."""
     if len(residuals) < 3 or np.ptp(residuals) <= 1e-9 * np.abs(residuals).max():
         return UNDEFINED
     scores = (residuals - residuals.mean()) / residuals.std()

@@ -49,7 +49,7 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Ranges:
-    """NaN stands for "does not apply", and is all that an older file knows."""
+    """Where the rows lie, for maps and forecasts. NaN is "does not apply", or an older file."""
 
     trends: Array
     """By design column that is a trend, its least and greatest value."""
@@ -128,7 +128,7 @@ def _is_trend(encoder: Encoder, design: Design) -> Array:
     return found
 
 
-NOTICEABLE_BIAS = 0.055  # That of 19 rows for each effect.
+NOTICEABLE_BIAS = 0.055  # A binomial's bias with 19 rows for each effect.
 MOST_NAMED = 3
 P = TypeVar("P", bound=Part)
 
@@ -137,9 +137,9 @@ class Adjustments(NamedTuple):
     """What the default standard errors allow for, beside the search."""
 
     uneven: bool = False
-    """A variance that goes with the terms, or outdoes its family's."""
+    """The variance goes with the terms, or outdoes its family's."""
     clusters: str | None = None
-    """Coefficients that vary by this."""
+    """The grouping by which the coefficients vary."""
 
 
 @dataclass(frozen=True)
@@ -160,7 +160,10 @@ class Call:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Its `sums`, `fits`, `statistics` and `parts` are by regime; as a rule each piece is one."""
+    """A fitted model.
+
+    Its `sums`, `fits`, `statistics` and `parts` are by regime; as a rule each piece is one.
+    """
 
     call: Call
     options: Options
@@ -169,7 +172,7 @@ class Model:
     sizes: Array
     """The rows of each piece."""
     sums: Sums
-    """Those of the working rows, with no allowance for any `parts`."""
+    """The sums of the working rows, with no allowance for any `parts`."""
     fits: Fits
     statistics: FitStatistics
     parts: tuple[Part, ...]
@@ -207,7 +210,7 @@ class Model:
 
     @property
     def distribution(self) -> Distribution:
-        """The response's."""
+        """The response's distribution."""
         return self.loss.distribution
 
     @property
@@ -394,7 +397,7 @@ class Model:
 
     @cached_property
     def own_pooled(self) -> Fits:
-        """The same in one piece."""
+        """Least squares on `own` in one piece."""
         return fit_pieces(self.own.pooled, self.own_intercept) if self.fits.shared else self.pooled
 
     @property
@@ -449,7 +452,7 @@ class Model:
 
     @property
     def share_explained(self) -> float:
-        """The same, but a field may set the overall level."""
+        """R-squared of the fitted values, where a field may set the overall level."""
         levelled = self.statistics.levelled
         return self.rsquared if math.isnan(levelled) else self.explained(levelled)
 
@@ -475,10 +478,10 @@ class Model:
 
     @property
     def aic(self) -> float:
-        """As in statsmodels, sigma is not counted."""
+        """Akaike's criterion. As in statsmodels, sigma is not counted."""
         return 2 * self.n_counted - 2 * self.statistics.llf
 
     @property
     def bic(self) -> float:
-        """As in statsmodels, sigma is not counted."""
+        """Schwarz's criterion. As in statsmodels, sigma is not counted."""
         return math.log(self.nobs) * self.n_counted - 2 * self.statistics.llf

@@ -59,8 +59,8 @@ def _codes(columns: list[Array]) -> Array:
 
 FEW = 0.05  # Of the rows.
 FEWEST_ROWS = 10
-WILD = 8.0  # Robust standard deviations,
-SHARE_OF_RSS = 0.25  # if such rows hold this much of the squared error.
+WILD = 8.0  # In robust standard deviations: a wild residual.
+SHARE_OF_RSS = 0.25  # Wild rows decide a fit if they hold this much of the squared error.
 APART = (1.0, 8.0)  # A gap, in ranges of the other rows: enough with a misfit, and without one.
 MISFIT = 5.0  # Standard errors of prediction, from the other rows.
 
@@ -109,7 +109,7 @@ def _far_from_fit(rows: Residuals, size: Array) -> Array:
 
 
 def _has_gap(column: Array) -> bool:
-    """Tell whether `_apart` might find one, without sorting a long column."""
+    """Tell whether `_apart` might find a gap, without sorting a long column."""
     sample = np.sort(column[:: len(column) // 2000 + 1])
     low, high = sample[[len(sample) // 10, -1 - len(sample) // 10]]
     margin = APART[0] * (high - low) / 2
@@ -156,8 +156,8 @@ def _misfit(rows: Residuals, own: Array, suspect: Array, piece: int) -> Array:
 
 
 MOST_NAMED = 5
-OVERDISPERSED = 1.2  # Pearson's statistic over its degrees of freedom,
-CLEAR = 3.3  # and how many standard errors that is above 1.
+OVERDISPERSED = 1.2  # Pearson's statistic over its degrees of freedom.
+CLEAR = 3.3  # The standard errors by which an overdispersed ratio exceeds 1.
 
 
 def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
@@ -204,7 +204,7 @@ def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
 
 
 def listed(items: list[str]) -> str:
-    """Name the first few."""
+    """Write the first few of some items, and count the others."""
     named = ", ".join(items[:MOST_NAMED])
     return named if len(items) <= MOST_NAMED else f"{named} and {len(items) - MOST_NAMED:,} more"
 
@@ -236,7 +236,7 @@ def _set_aside(model: Model, searched: Design, named: pd.Index) -> str | None:
 
 
 def _unreviewed(rows: Residuals) -> str | None:
-    """Say so if a search that cannot allow for clusters or wrong weights has met them."""
+    """Warn if a search that cannot allow for clusters or wrong weights has met them."""
     model = rows.model
     is_merge = model.options.search.method == "merge"
     if (
@@ -277,7 +277,7 @@ def _on_boundary(rows: Residuals) -> str | None:
 
 
 def _no_scale(rows: Residuals, exact: bool) -> str | None:
-    """Say so if ties have made Huber's scale vanish, or have had to be left out of it."""
+    """Warn if ties have made Huber's scale vanish, or have had to be left out of it."""
     model = rows.model
     if exact or not model.loss.resists_outliers:
         return None
@@ -303,7 +303,7 @@ def _no_scale(rows: Residuals, exact: bool) -> str | None:
 
 
 def _wrong_family(rows: Residuals) -> str | None:
-    """Say so if the response is 0 or 1 with no family, or varies too much for its family."""
+    """Warn if the response is 0 or 1 with no family, or varies too much for its family."""
     model, y, w = rows.model, rows.design.table[:, -1], rows.design.root_weights() ** 2
     family, ratio = model.encoder.family, model.rss / max(model.df_resid, 1)
     if family is None:
@@ -332,7 +332,7 @@ def _wrong_family(rows: Residuals) -> str | None:
 
 
 def _minimum(rows: Residuals, searched: Design) -> str | None:
-    """Say so if `min_size` rules out every cut, or holds one in place."""
+    """Warn if `min_size` rules out every cut, or holds one in place."""
     model, search = rows.model, rows.model.options.search
     if not search.min_size or 1 in (search.max_pieces, search.n_pieces):
         return None

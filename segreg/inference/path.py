@@ -1,4 +1,4 @@
-"""The best partition of each number of pieces, with its deviance and criteria."""
+"""The solution path: the best partition of each number of pieces, with its deviance and criteria."""
 
 import math
 from collections.abc import Iterator
@@ -61,7 +61,7 @@ def best_of_each_count(
         # The criteria of the fit's own count stay its `aic` and `bic`.
         shifts = table["misfit"] - judged["misfit"]
         judged["misfit"] += shifts.get(model.partition.n_pieces, shifts.iloc[0])
-    # Each parameter beyond the fit's own is priced as the search would price it.
+    # Each parameter beyond the fit's own pays the search's own penalty.
     fitted = judged["parameters"].get(model.partition.n_pieces, judged["parameters"].iloc[0])
     parameters = fitted + allowances.inflation.level * (judged["parameters"] - fitted)
     return table[["deviance"]].assign(
@@ -71,7 +71,7 @@ def best_of_each_count(
 
 
 def _allowances(model: Model, training: Training, workers: Workers) -> Allowances:
-    """Return those of the search without limits or a correlation, which change the residuals."""
+    """Return the adjustments of a search without limits or a correlation."""
     design, options = training.searched, model.options
     is_doubted = design.weights is not None or clusterings(design, model.encoder, options)
     is_known = training.asked == options.search and not model.call.allowances.correlation

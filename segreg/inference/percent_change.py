@@ -34,7 +34,7 @@ def percent_changes(model: Model, fits: Fits, per: float, alpha: float) -> Array
 
 
 def _average(model: Model, fits: Fits, line: Line, slopes: Array) -> tuple[float, float]:
-    """Weight the slopes by their pieces' lengths. Return that with its standard error."""
+    """Return the slopes' mean, weighted by their pieces' lengths, and its standard error."""
     (low, _, high), regimes = model.extent[0], model.partition.regimes
     shares = np.diff(np.hstack(model.partition.bounds).clip(low, high))[:, 0] / (high - low)
     weights = np.zeros(fits.estimable.shape)

@@ -23,16 +23,16 @@ from segreg.model.parts import Addition, Effects
 
 
 class OfPieces(NamedTuple):
-    """By row, for the shifted response."""
+    """The pieces' own predictions, by row, for the shifted response."""
 
     value: Array
     """Shrunk and guarded, as asked for."""
     unguarded: Array
-    """By the fitted coefficients alone,"""
+    """The prediction by the fitted coefficients alone."""
     variance: Array
-    """with this variance."""
+    """The variance of `unguarded`."""
     unseen: Array
-    """What a term that is aliased in the piece adds to that."""
+    """What a term that is aliased in the piece adds to the `variance`."""
     guarded: Array
     """Whether the guard acted."""
 
@@ -116,7 +116,7 @@ def predict(model: Model, design: Design, request: Request) -> Array:
 
 
 def predict_in_full(model: Model, design: Design, request: Request) -> tuple[Array, Array]:
-    """Return those, and whether the guard changed each row's."""
+    """Return the predictions, and whether the guard changed each row's."""
     fits, loss = model.fits, model.loss
     labels = model.partition.locate_regimes(design.coordinates)
     x, for_new_row = design.table[:, :-1] - fits.shift[:-1], request.interval == "prediction"
@@ -167,7 +167,7 @@ def predict_in_full(model: Model, design: Design, request: Request) -> tuple[Arr
 
 
 def _additions(model: Model, design: Design) -> list[Addition]:
-    """Walk the model's parts."""
+    """Return what each of the model's parts adds to some rows."""
     additions: list[Addition] = []
     if not len(design) or not model.parts:
         return additions

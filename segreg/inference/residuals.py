@@ -113,7 +113,7 @@ class Residuals:
 
     @cached_property
     def whitened(self) -> Array:
-        """The same; but in a family with independent rows, the deviance residuals."""
+        """The `_standard` residuals; in a family with independent rows, the deviance residuals."""
         if self.linearised.errors.correlation:
             return self._standard
         return self.model.distribution.deviance_residuals(*self.at_fit)
@@ -220,17 +220,13 @@ class InMemory:
     guide: Correlated | None
 
     def series(self, name: str) -> Any:
-        """Return `piece`, `fitted` or `resid` for every row."""
         return self.residuals.series(name)
 
     def augment(self) -> Any:
-        """Return the formula's columns beside each row's results."""
         return self.residuals.augment(self.residuals.design.frame())
 
     def predict(self, request: Request) -> Any:
-        """Predict the rows."""
         return self.residuals.predict(request)
 
     def piece(self, piece: int) -> Design:
-        """Return the rows of one piece."""
         return self.residuals.design.numbers_only().take(self.residuals.piece_members[piece])

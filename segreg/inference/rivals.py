@@ -24,7 +24,7 @@ CHANCE_GAIN = 8.0  # In deviance: what placing a further cut gains on noise alon
 
 
 def simpler_cause(rows: Residuals, searched: Design) -> str | None:
-    """Say so if one piece with a spline, or with an interaction, fits as well as the pieces."""
+    """Return a note if one piece with a spline or an interaction fits as well as the pieces."""
     model, encoder = rows.model, rows.model.encoder
     pieces, correlation = model.partition.n_regimes, rows.linearised.errors.correlation
     design = rows.design

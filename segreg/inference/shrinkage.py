@@ -1,11 +1,8 @@
 """Pull each piece's coefficients toward its parent's, down a tree of the pieces.
 
-The result is the posterior mean under `hierarchy.py`, with strengths chosen by marginal likelihood.
-
-The posterior of the pieces' coefficients, when each node of a tree steps from its parent.
-
-A step is Gaussian. Its precision has a strength for the level at the node's centre, and one for
-each slope.
+In this hierarchical model each node steps from its parent by a Gaussian amount, whose precision has
+a strength for the level at the node's centre and one for each slope. The result is the posterior
+mean, with the strengths chosen by marginal likelihood.
 """
 
 from dataclasses import dataclass, replace
@@ -125,7 +122,7 @@ class Hierarchy:
 
 
 class JointHierarchy(Hierarchy):
-    """The same for estimates that are correlated between pieces, by dense algebra."""
+    """The hierarchy for estimates that are correlated between pieces, by dense algebra."""
 
     def __init__(self, model: Model, variance: Array) -> None:
         super().__init__(model.partition, model.own, model.own_intercept, variance)
@@ -158,14 +155,12 @@ class JointHierarchy(Hierarchy):
         return prior, np.linalg.cholesky(self.covariance + self._both_sides(self.design, prior))
 
     def deviance(self, strengths: Array) -> float:
-        """Return minus twice the log marginal likelihood."""
         factor = self._solve(strengths)[1]
         rows = qr.triangle(solve_triangular(factor, np.c_[self.design, self.estimate], lower=True))
         volume = np.log(np.abs(np.r_[factor.diagonal(), rows.diagonal()[:-1]])).sum()
         return float(2 * volume + rows[-1, -1] ** 2)
 
     def posterior(self, strengths: Array) -> tuple[Array, Array]:
-        """Return the pieces' posterior means and covariances."""
         prior, factor = self._solve(strengths)
         cross = self._one_side(self.design, prior)
         design, estimate, cross = (
@@ -191,7 +186,7 @@ LIKE_THE_OTHERS = 0.5  # The prior's charge on a slope's squared log strength, a
 
 @dataclass(frozen=True, eq=False)
 class Shrunk:
-    """By piece, for the shifted columns."""
+    """The shrunk coefficients by piece, for the shifted columns."""
 
     coefficients: Array
     leverage_root: Array

@@ -34,7 +34,7 @@ class Stability:
     """What the subsamples gave."""
 
     jaccard: Array
-    """By piece."""
+    """Each piece's mean overlap with its best match."""
     partitions: list[Partition]
 
 
@@ -49,7 +49,7 @@ class Resampler:
     options: Options
     seed: int
     correlation: Components | None
-    """The fit's, as a start. Starting from its pieces too would make them look stable."""
+    """The fit's parameters, as a start. Starting from its pieces would make them look stable."""
 
     def __call__(self, draw: int) -> tuple[Array, Partition]:
         """Refit a subsample, and return each regime's overlap with its best match on those rows."""

@@ -33,7 +33,7 @@ class Columns:
 
     @property
     def names(self) -> list[str]:
-        """Those of the columns."""
+        """The names of the columns."""
         return np.array(self.encoder.terms)[self.kept].tolist()  # type: ignore[no-any-return]
 
     def is_matrix(self, exog: Any) -> bool:
@@ -76,24 +76,24 @@ class _FromFrames:
         return super().predict(self.columns.of(exog), *args, **options)  # type: ignore[misc]
 
     def get_prediction(self, exog: Any = None, *args: Any, **options: Any) -> Any:
-        """Do the same, with intervals."""
+        """Predict from a frame or a matrix, with intervals."""
         return super().get_prediction(self.columns.of(exog), *args, **options)  # type: ignore[misc]
 
 
 class OLSResults(_FromFrames, lm.OLSResults):  # type: ignore[misc]
-    """statsmodels' own, whose `predict` also takes a frame."""
+    """statsmodels' OLS results, whose `predict` also takes a frame."""
 
 
 class RegressionResults(_FromFrames, lm.RegressionResults):  # type: ignore[misc]
-    """The same with weights."""
+    """statsmodels' WLS results, whose `predict` also takes a frame."""
 
 
 class GLMResults(_FromFrames, glm.GLMResults):  # type: ignore[misc]
-    """The same for a family."""
+    """statsmodels' GLM results, whose `predict` also takes a frame."""
 
 
 class RLMResults(_FromFrames, rlm.RLMResults):  # type: ignore[misc]
-    """The same for Huber's loss. RLM has no weights, so its rows are scaled by their `roots`."""
+    """statsmodels' RLM results. RLM has no weights, so its rows are scaled by their `roots`."""
 
     roots: Array
 
@@ -103,12 +103,12 @@ class RLMResults(_FromFrames, rlm.RLMResults):  # type: ignore[misc]
 
     @property
     def fittedvalues(self) -> Any:
-        """On the scale of the response."""
+        """The fitted values, on the scale of the response."""
         return self.model.exog @ self.params / self.roots
 
     @property
     def resid(self) -> Any:
-        """On the scale of the response."""
+        """The residuals, on the scale of the response."""
         return self.model.endog / self.roots - self.fittedvalues
 
     @property
@@ -136,7 +136,7 @@ class TermData(undocumented.pandas_data_class()):  # type: ignore[misc]
 
 
 class GivenScale(HuberScale):  # type: ignore[misc]
-    """Always the same. It is a `HuberScale`, since statsmodels 0.14 can call no other estimator."""
+    """A fixed scale. It is a `HuberScale`, since statsmodels 0.14 can call no other estimator."""
 
     def __init__(self, scale: float) -> None:
         super().__init__()

@@ -90,7 +90,7 @@ def matching_result(model: Model, piece: int, design: Design) -> Any:
 
 
 def _rlm(model: Model, piece: int, design: Design, y: pd.Series, x: pd.DataFrame) -> Any:
-    """Fit it, with the model's own scale where ties would make statsmodels' vanish."""
+    """Fit an RLM, with the model's own scale where ties would make statsmodels' vanish."""
     from statsmodels.robust.robust_linear_model import RLM  # Slow to import.
 
     from segreg.inference.statsmodels_classes import GivenScale

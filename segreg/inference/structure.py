@@ -1,9 +1,7 @@
 """One piece against several: a wild bootstrap of the best gain over a fixed set of partitions.
 
-One piece against several, when errors are correlated.
-
-Slopes get the wild bootstrap, on whitened rows. Those barely show a jump in level, so the level is
-scanned along each coordinate, against Gaussian draws.
+Under correlated errors, slopes get the wild bootstrap on whitened rows. Those barely show a jump in
+level, so the level is scanned along each coordinate, against Gaussian draws.
 """
 
 from collections.abc import Iterator

@@ -1,9 +1,7 @@
-"""Lines that meet: where they bend, and the restrictions on their coefficients.
+"""Lines that meet: where they bend, and the linear restrictions on their coefficients.
 
-Linear restrictions on the coefficients of lines that meet: a flat end, and given knots.
-
-Knots that are estimated restrict nothing: to first order, each can move to where two free lines
-cross.
+A flat end and given knots each restrict the coefficients. Knots that are estimated restrict
+nothing: to first order, each can move to where two free lines cross.
 """
 
 from dataclasses import replace

@@ -28,21 +28,21 @@ LEAST_CURVATURE = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Rows with their working weights and residuals."""
+    """A fit as weighted least squares: rows with their working weights and residuals."""
 
     design: Design
     labels: Array
     fits: Fits
-    """Its `inverse` makes the design orthonormal under those weights."""
+    """The estimates, whose `inverse` makes the design orthonormal under the working weights."""
     errors: Errors
     known_residuals: Array | None = None
-    """Plain least squares leaves them until they are asked for."""
+    """The working residuals. Plain least squares leaves them until they are asked for."""
     curvatures: Array | None = None
     """The observed information over the expected, where they differ."""
     basis: Array | None = None
-    """If the pieces are one regression: what makes their joint design orthonormal under Q,"""
+    """If the pieces are one regression: what makes their joint design orthonormal under Q."""
     root: Array | None = None
-    """and what takes that basis's coefficients to the distinct ones of `fits`."""
+    """What takes coefficients in the `basis` to the distinct ones of `fits`."""
 
     @classmethod
     def of_least_squares(cls, design: Design, labels: Array, fits: Fits) -> "Linearised":
@@ -105,7 +105,7 @@ ONE_PIECE_TOLERANCE = 1e-3  # In deviance. That fit is only compared with.
 
 
 class Coefficients(NamedTuple):
-    """Where a fit ended."""
+    """The coefficients at which IRLS ended."""
 
     values: Array
     """Pieces by terms, for the shifted columns."""
@@ -129,7 +129,7 @@ class Rows:
     pools_noise: bool
 
     def working(self, sites: Sites) -> "Rows":
-        """Return the Gaussian rows that stand for a family's under its correlated errors."""
+        """Return the pseudo-data that stand for a family's rows under correlated errors."""
         table = np.column_stack([self.design.table[:, :-1], sites.response])
         design = replace(self.design, table=table, weights=self.errors.weights, offset=None)
         return replace(self, design=design, loss=Working.of(self.loss, sites.y, sites.trials))
@@ -297,7 +297,7 @@ class Regression:
         return self._aliasing.root(root)
 
     def with_errors(self, groups: Array, pools_noise: bool) -> tuple[Fits, Linearised]:
-        """Return the fits with their covariance. `groups` numbers each row's noise level."""
+        """Return the estimates with their covariance. `groups` numbers each row's noise level."""
         fits, errors, nobs = self.fits, self.errors, self._sums.nobs
         squares = errors.whiten(self._mimic.residuals) ** 2
         rss = np.bincount(self._rows.labels, squares, len(nobs))
@@ -323,9 +323,10 @@ class Regression:
         return fits.with_joint(scaled @ scaled.T), replace(self._rows, basis=self._basis, root=root)
 
     def satterthwaite(self, fits: Fits, others: Iterable[Errors]) -> Array:
-        """Return degrees of freedom by piece and term, given errors one standard error away.
+        """Return Satterthwaite's degrees of freedom, 2 / Var(log se^2), by piece and term.
 
-        A level's error rests on the range, which few independent stretches of the data may show.
+        `others` are the errors one standard error from the estimate. A level's error rests on the
+        range, which few independent stretches of the data may show.
         """
         assert self._basis is not None
         own = self._standard_errors(self._normal, self._basis)
@@ -337,7 +338,7 @@ class Regression:
         return np.maximum(2 / variance, np.minimum(FEWEST_DEGREES, fits.df_test[:, None]))
 
     def _standard_errors(self, normal: GramFit, basis: Array) -> Array:
-        """Return them but for a constant factor."""
+        """Return the standard errors, but for a constant factor."""
         root = self.fits.unshifted_root(self._root(basis)[self.fits.slots])
         noise = 1.0 if self.errors.has_known_scale else np.sqrt(normal.rss)
         return noise * np.linalg.norm(root, axis=2) * self.fits.estimable

@@ -21,7 +21,7 @@ TINY = 1e-20  # Keeps logarithms finite, as in statsmodels.
 SMALLEST = 1e-100  # Of a mean that has units.
 LARGEST_COUNT = 1e7  # Beyond it counts are as good as continuous, and scipy's quantiles can hang.
 EDGE = 1e-7  # Of the mean response: a fitted mean so near a limit is at it.
-BOUNDARY = 1e-4  # The same for a limit that steps are only shortened toward.
+BOUNDARY = 1e-4  # The `EDGE` of a limit that steps are only shortened toward.
 
 
 class Words(NamedTuple):
@@ -29,12 +29,12 @@ class Words(NamedTuple):
 
     residuals: str = "Residuals"
     tested: str | None = None
-    """The kind that the diagnostics test, if those need not be normal."""
+    """The kind of residuals that the diagnostics test, if those need not be normal."""
     predictor: str = "Fitted values"
     typical: str = "mean"
     noise: str = "residual standard error"
     noise_power: float = 0.5
-    """That of the variance which `noise` names."""
+    """The power of the variance that `noise` names."""
 
 
 class Distribution:
@@ -43,7 +43,7 @@ class Distribution:
     words: ClassVar[Words] = Words()
 
     def log_likelihood(self, y: Array, eta: Array, w: Array, rss: float, degrees: float) -> float:
-        """Return that of independent rows, or NaN if the model has none."""
+        """Return the log-likelihood of independent rows, or NaN if the model has none."""
         return gaussian_likelihood(rss, len(y), float(np.log(w).sum()))
 
     def typical(self, y: Array, w: Array, labels: Array) -> Array:
@@ -147,12 +147,10 @@ class ExponentialFamily(Distribution):
         return self.family.known_dispersion
 
     def mean(self, eta: Array) -> Array:
-        """Undo the link."""
         with np.errstate(all="ignore"):
             return np.asarray(self.family.link.inverse(eta))
 
     def link(self, mean: Array) -> Array:
-        """Return the linear predictor of a mean."""
         with np.errstate(all="ignore"):
             return (
                 np.log(mean.clip(SMALLEST)) if self.is_log else np.asarray(self.family.link(mean))
@@ -164,7 +162,7 @@ class ExponentialFamily(Distribution):
         return self.family.link_name == "log"
 
     def variance(self, mean: Array) -> Array:
-        """Return the family's; that of statsmodels' negative binomial is clipped too."""
+        """Return the variance function; statsmodels would clip the negative binomial's."""
         if self.family.name == "negative binomial":
             return mean * (1 + self.family.distribution.alpha * mean)
         return self.family.distribution.variance(mean)
@@ -175,7 +173,6 @@ class ExponentialFamily(Distribution):
 
     @property
     def has_whole_line(self) -> bool:
-        """Whether every linear predictor has a mean."""
         return getattr(self.family.link, "power", 1) == 1 and self.allows(np.array([-20.0, 20.0]))
 
     @property
@@ -192,7 +189,6 @@ class ExponentialFamily(Distribution):
         return inside
 
     def allows(self, eta: Array) -> bool:
-        """Tell whether all means are within their range."""
         ends = np.array([eta.min(), eta.max()])
         return bool(self._in_range(ends, self.mean(ends)).all())
 
@@ -219,7 +215,6 @@ class ExponentialFamily(Distribution):
         return 1.0 if self.family.known_dispersion else math.nan
 
     def log_likelihood(self, y: Array, eta: Array, w: Array, rss: float, degrees: float) -> float:
-        """Return it, or NaN for a family that has none."""
         mean = self.mean(eta)
         if self.family.name == "binomial":  # statsmodels' leaves the trials out.
             won, lost = w * y, w * (1 - y)
@@ -246,7 +241,6 @@ class ExponentialFamily(Distribution):
         return remarks
 
     def on_boundary(self, eta: Array, typical: Array) -> Array:
-        """Mark the rows whose mean is at a limit that finite coefficients reach."""
         limits = [limit for limit in self.family.limits if not self._is_endless(limit)]
         return self._at(limits, eta, typical, BOUNDARY)
 
@@ -260,7 +254,6 @@ class ExponentialFamily(Distribution):
             return (np.abs(mean[:, None] - np.array(limits)) < near * unit).any(axis=1)
 
     def pearson_residuals(self, y: Array, eta: Array, w: Array) -> Array:
-        """Return the residuals over their standard deviations, but for the dispersion."""
         mean = self.mean(eta)
         spread = np.sqrt(self.family.distribution.variance(mean)).clip(1e-100)
         return (y - mean) * np.sqrt(w) / spread
@@ -284,7 +277,6 @@ class ExponentialFamily(Distribution):
         return 0.0
 
     def on_response_scale(self, linear: Array) -> Array:
-        """Undo the link of predictions and of any limits beside them."""
         means, power = self.mean(linear), getattr(self.family.link, "power", 1)
         if power != 1 and self.family.limits[0] == 0:
             # Past 0 a power link has no mean. A limit there is that of the mean's own range.
@@ -317,7 +309,7 @@ class ExponentialFamily(Distribution):
 
 
 def _quantiles(family: Family, tails: Array, mean: Array, variance: Array) -> Array:
-    """Return those of a distribution that has the family's range, and a given mean and variance."""
+    """Return the quantiles of a distribution with the family's range, mean and variance."""
     from scipy import stats  # Slow to import.
 
     if family.name == "binomial":

@@ -1,4 +1,4 @@
-"""The coefficients of all pieces, and least squares in each from its QR factor."""
+"""The estimates of all pieces: coefficients, their covariance, contrasts and aliasing."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -43,7 +43,7 @@ class NullVector(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fits:
-    """By piece, or by regime if pieces are tied.
+    """The coefficients and their covariance, in arrays by regime; as a rule each piece is one.
 
     Coefficients are for the shifted columns, and are 0 where not `estimable`.
     """
@@ -93,7 +93,7 @@ class Fits:
 
     @property
     def slots(self) -> Array:
-        """By piece and term, the number of the coefficient."""
+        """By piece and term, the index among the distinct coefficients. Shared terms have one."""
         return slots_of(len(self.rss), self.varying)
 
     def with_joint(self, joint: Array) -> "Fits":
@@ -189,7 +189,7 @@ class Fits:
         return sparse.csr_array((root.ravel(), (rows.ravel(), columns.ravel())))
 
     def covariance(self) -> Array:
-        """Return that of `params`."""
+        """Return the covariance of `params`, as (piece, term, piece, term)."""
         joint = self.shifted_covariance
         unshift = self.unshifted_root(np.eye(joint.shape[1]))
         return np.einsum("ai,kilj,bj->kalb", unshift, joint, unshift, optimize=True)
@@ -231,7 +231,7 @@ class Fits:
 
     @property
     def pvalues(self) -> Array:
-        """Two-sided."""
+        """The two-sided p-values."""
         return two_sided(self.degrees, self.tvalues)
 
     def interval(self, alpha: float) -> tuple[Array, Array]:
@@ -246,7 +246,7 @@ class Fits:
         return result
 
     def unshifted_root(self, root: Array) -> Array:
-        """Do the same for the root of a covariance matrix."""
+        """Move the shift into the intercept, in the root of a covariance matrix."""
         result = root.copy()
         result[..., 0, :] -= self.shift[:-1] @ root
         return result
@@ -270,7 +270,7 @@ class Contrast:
 
     @property
     def estimate(self) -> Array:
-        """L b."""
+        """L b, or NaN where it is not estimable."""
         values = self.loadings @ self.fits.distinct(self.fits.coefficients) + self.constant
         return np.where(self.is_estimable, values, np.nan)
 
@@ -412,7 +412,7 @@ class Aliasing:
     term: Array
     """The coefficients that are dropped."""
     null: Array
-    """For each: the change in the distinct coefficients that raises it by 1 and changes no fit."""
+    """For each one dropped: the change in the coefficients that raises it by 1, and no fit."""
 
     @classmethod
     def of(cls, fits: Fits, normal: GramFit, sums: Sums, intercept: bool) -> "Aliasing":
@@ -426,7 +426,7 @@ class Aliasing:
 
     @classmethod
     def along(cls, null: Array, fits: Fits, sums: Sums, intercept: bool) -> "Aliasing":
-        """Take orthonormal changes in that basis's coefficients that change no fit."""
+        """Take orthonormal changes that change no fit, in the basis of `fits.inverse`."""
         null = fits.in_slots(fits.inverse) @ null
         piece, term = _dropped(null, fits, sums, intercept)
         if len(piece) < null.shape[1]:  # The rows of a piece that has run off have no weight left.
@@ -440,7 +440,7 @@ class Aliasing:
         return coefficients - (self.null @ dropped)[self.fits.slots]
 
     def root(self, root: Array) -> Array:
-        """Do the same for a root of the distinct coefficients' covariance."""
+        """Return a root of the chosen solution's covariance, given that of any other."""
         dropped = self.fits.unshifted_root(root[self.fits.slots])[self.piece, self.term]
         return root - self.null @ dropped
 

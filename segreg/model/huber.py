@@ -59,23 +59,18 @@ class HeavyTailed(Distribution):
 
     @property
     def has_z_tests(self) -> bool:
-        """Yes, as in statsmodels."""
         return True
 
     def sigma(self, y: Array, eta: Array, w: Array) -> float:
-        """Return the robust scale."""
         return robust_scale((y - eta) * np.sqrt(w), y)
 
     def log_likelihood(self, y: Array, eta: Array, w: Array, rss: float, degrees: float) -> float:
-        """Return NaN."""
         return math.nan
 
     def typical(self, y: Array, w: Array, labels: Array) -> Array:
-        """Return each piece's median response."""
         return np.array([np.median(y[rows]) for rows in rows_by_piece(labels, labels.max() + 1)])
 
     def tested(self, pearson: Array, variance: Array) -> Array:
-        """Return clipped residuals."""
         bound = SEARCH_CLIP * np.sqrt(variance)
         return np.clip(pearson, -bound, bound)
 
@@ -86,10 +81,10 @@ class HeavyTailed(Distribution):
 
 @dataclass(frozen=True, eq=False)
 class Huber(Loss):
-    """Squares up to `BEND` times the scale, and linear beyond."""
+    """Huber's loss: r^2 up to c = `BEND` times the scale, and 2c|r| - c^2 beyond."""
 
     scale: Any = np.inf
-    """A number, or one for each row."""
+    """One scale for all rows, or one for each."""
 
     resists_outliers = True
     final_tolerance = 1e-13  # Its steps shrink slowly.
@@ -110,7 +105,6 @@ class Huber(Loss):
         return np.abs(y - eta) * np.sqrt(w) <= BEND * self.scale
 
     def deviances(self, y: Array, eta: Array, w: Array) -> Array:
-        """Return each row's misfit."""
         return self._loss(np.abs(y - eta) * np.sqrt(w))
 
     def reweighted(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
@@ -118,7 +112,6 @@ class Huber(Loss):
         return y - eta, w / np.maximum(np.abs(y - eta) * np.sqrt(w) / (BEND * self.scale), 1)
 
     def linearised(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
-        """Return clipped residuals."""
         return self._clipped(y, eta, w, SEARCH_CLIP), w
 
     def step_variance(self, residuals: Array, weights: Array) -> float:
@@ -126,7 +119,6 @@ class Huber(Loss):
         return float(np.min(self.scale) ** 2)
 
     def dispersion(self, y: Array, eta: Array, w: Array, degrees: float) -> float:
-        """Return the fall in the misfit that an idle coefficient gives on average."""
         squares = w @ self._clipped(y, eta, w, BEND) ** 2 / degrees
         inside = max(self._inside(y, eta, w).mean(), 0.5)
         return float(max(squares / inside, HUBER_VARIANCE * self.scale**2))
@@ -148,7 +140,7 @@ class Huber(Loss):
         return abs(math.log(self.scale) - math.log(other.scale)) < SAME_SCALE
 
     def has_weak_rows(self, y: Array, w: Array) -> bool:
-        """Say yes, since any row may be an outlier."""
+        """Return True, since any row may be an outlier."""
         return True
 
     def mimic(self, y: Array, eta: Array, w: Array, groups: Array) -> "_HuberMimic":
@@ -161,7 +153,7 @@ class Huber(Loss):
     def noise_levels(
         self, mimic: Mimic, groups: Array, squares: Array, degrees: Array
     ) -> NoiseLevels:
-        """Return them with Huber's correction for few rows."""
+        """Return the noise levels, with Huber's correction for few rows."""
         assert isinstance(mimic, _HuberMimic)
         rows = np.bincount(groups)
         share, scale = (np.bincount(groups, v) / rows for v in (mimic.share, mimic.loss.scale**2))

@@ -20,7 +20,10 @@ from segreg.model.pseudo_data import Posterior, Sites, sites_of
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Near the estimate, the misfit is r'Qr for the working residuals r and the `errors`' Q."""
+    """The fit of a problem in some pieces.
+
+    Near the estimate, the misfit is r'Qr for the working residuals r and the `errors`' Q.
+    """
 
     problem: Problem
     labels: Array
@@ -30,7 +33,7 @@ class Solution:
     """The normal equations of the last step."""
     misfit: float
     known_eta: Array | None = None
-    """Least squares needs no pass over the rows, and leaves this until it is asked for."""
+    """The linear predictor. Least squares leaves it until it is asked for."""
     moving: Array | None = None
     """By row: the fit had not come to rest there, as where it runs off to infinity."""
     converged: bool = True
@@ -115,7 +118,7 @@ class Solution:
         return moments.explained(gram) * self.problem.errors.volume
 
     def working_rows(self) -> tuple[Array, Array]:
-        """Return `[X y]` and weights on which least squares in each piece mimics this fit."""
+        """Return the working `[X y]` and weights, on which least squares has this fit."""
         problem, residuals, errors = self.problem, self.residuals, self.errors
         residuals, own = errors.decorrelate(residuals), self.coefficients[:, : problem.own]
         x = errors.stand_ins(problem.x[:, : problem.own])
@@ -262,19 +265,19 @@ class _Pieces(NamedTuple):
         return Solution(problem, self.labels, coefficients, normal, misfit, eta, moving, converged)
 
 
-FIRST_VARIANCE, GROWTH = 1.0, 2.5  # On the link's scale; and in one turn.
+FIRST_VARIANCE, GROWTH = 1.0, 2.5  # The first ceiling on a variance, and its growth per update.
 SWING = 0.8  # Steps that undo more of the one before will not settle unless they are shortened.
 
 
 class Matcher:
-    """Moves the `sites` in turns, each no further than `reach` from where it began."""
+    """Variational updates of the pseudo-data, damped if they swing, and within a `reach`."""
 
     def __init__(self, sites: Sites, reach: float) -> None:
         self.sites, self._reach, self._share = sites, reach, 1.0
         self._last_step: Array = np.zeros(len(sites.eta))
 
     def turn(self, posterior: Posterior, nugget: float) -> float:
-        """Match the sites again, and return how far they would move, as a share of their errors."""
+        """Update the pseudo-data; return how far they would move, as a share of their errors."""
         before, step = self.sites, posterior.mean - self.sites.eta
         if step @ self._last_step < -SWING * (self._last_step @ self._last_step):
             self._share /= 2
@@ -285,7 +288,7 @@ class Matcher:
 
 
 def variance_ceiling(sites: Sites | None, variance: float) -> float | None:
-    """Return how far the terms' total variance may grow from that at which the rows were matched.
+    """Return how far the terms' total variance may grow before the next variational update.
 
     To the pseudo-data, each rare event looks like a huge random effect.
     """

@@ -1,7 +1,5 @@
 """How misfit is measured: least squares, or a family's deviance.
 
-What every loss can do. The defaults are those of least squares.
-
 `eta` is the linear predictor with any offset, and `w` are the caller's weights.
 """
 
@@ -22,7 +20,7 @@ from segreg.model.estimates import NORMAL
 
 @dataclass(frozen=True, eq=False)
 class Mimic:
-    """By row: the least-squares problem that has a fit's estimate and standard errors."""
+    """The working residuals and weights, on which least squares has a fit's estimate and errors."""
 
     residuals: Array
     weights: Array
@@ -33,31 +31,31 @@ class Mimic:
 
 
 class NoiseLevels(NamedTuple):
-    """For each group of pieces that has one noise level."""
+    """The noise variance, for each group of pieces that has one noise level."""
 
     variance: Array
     """What multiplies the coefficients' unscaled covariance."""
     degrees: Array
-    """Those of the coefficients' tests."""
+    """The degrees of freedom of the coefficients' tests."""
     scale: Array
     """The variance or dispersion of a row."""
 
 
 @dataclass(frozen=True, eq=False)
 class Loss:
-    """How a row's misfit is measured."""
+    """How a row's misfit is measured. The defaults are those of least squares."""
 
     is_quadratic: ClassVar[bool] = False
     """Whether one step of least squares is the whole fit."""
     has_link: ClassVar[bool] = False
-    """If not, any fit may be taken from the response without changing the residuals."""
+    """Without a link, any fit may be taken from the response and leave the same residuals."""
     resists_outliers: ClassVar[bool] = False
     final_tolerance: ClassVar[float] = 1e-9
     """In deviance. Less would take the weights of separated rows to rounding error."""
 
     @property
     def known_dispersion(self) -> bool:
-        """Whether it is 1."""
+        """Whether the dispersion is 1."""
         return False
 
     @property
@@ -66,7 +64,7 @@ class Loss:
         return 0.0
 
     def with_shape(self, shape: float) -> Self:
-        """Return the loss at another value of that."""
+        """Return the loss at another `shape`."""
         return self
 
     def cost_of_shape(self, y: Array, w: Array) -> float:
@@ -103,7 +101,7 @@ class Loss:
         return y - eta, w
 
     def linearised(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
-        """Return those on which least squares has this model's gains."""
+        """Return the residuals and weights on which least squares has this model's gains."""
         return self.reweighted(y, eta, w)
 
     def step_variance(self, residuals: Array, weights: Array) -> float:
@@ -137,13 +135,13 @@ class Loss:
         return False
 
     def mimic(self, y: Array, eta: Array, w: Array, groups: Array) -> Mimic:
-        """Return the problem that mimics a fit; `groups` numbers the rows of each noise level."""
+        """Return a fit's working response; `groups` numbers the rows of each noise level."""
         return Mimic(y - eta, w, None, self)
 
     def noise_levels(
         self, mimic: Mimic, groups: Array, squares: Array, degrees: Array
     ) -> NoiseLevels:
-        """Return them, given each group's residual sum of squares and degrees of freedom."""
+        """Return the noise levels, given each group's RSS and degrees of freedom."""
         if self.known_dispersion:
             ones = np.ones(len(squares))
             return NoiseLevels(ones, NORMAL * ones, ones)
@@ -166,7 +164,7 @@ SQUARES = Squares()
 
 @dataclass(frozen=True, eq=False)
 class Deviance(Loss):
-    """That of one family and link."""
+    """The deviance of a generalised linear model."""
 
     family: Family
 
@@ -174,7 +172,6 @@ class Deviance(Loss):
 
     @property
     def known_dispersion(self) -> bool:
-        """Whether it is 1."""
         return self.family.known_dispersion
 
     @cached_property
@@ -189,11 +186,10 @@ class Deviance(Loss):
         return 0.0 if design.offset is None else design.offset
 
     def allows_nugget(self, w: Array) -> bool:
-        """Say yes for counts, and for proportions of several trials."""
+        """Return True for counts, and for proportions of several trials."""
         return self.known_dispersion and (self.family.name != "binomial" or bool(w.max() > 1))
 
     def constant(self, y: Array, w: Array) -> Array:
-        """Return the linear predictor of the mean response."""
         low, high = self.family.limits
         middle = np.average(y, weights=w)
         if not low < middle < high:
@@ -255,7 +251,10 @@ MOST_ROWS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class NegativeBinomial(Deviance):
-    """A count of mean m has the variance m + shape m^2; R's theta is 1 / shape."""
+    """The negative binomial with one shape for all rows, estimated as in R's `glm.nb`.
+
+    A count of mean m has the variance m + shape m^2; R's theta is 1 / shape.
+    """
 
     typical_mean: float = 1.0
 
@@ -263,11 +262,9 @@ class NegativeBinomial(Deviance):
 
     @property
     def shape(self) -> float:
-        """The current estimate."""
         return float(self.family.distribution.alpha)
 
     def with_shape(self, shape: float) -> Self:
-        """Return the loss at another shape."""
         return type(self)(self.family.with_alpha(float(np.clip(shape, *SHAPES))), self.typical_mean)
 
     def cost_of_shape(self, y: Array, w: Array) -> float:
@@ -319,7 +316,6 @@ class QuasiCounts(NegativeBinomial):
 
     @property
     def known_dispersion(self) -> bool:
-        """No."""
         return False
 
     def scaled(
@@ -357,7 +353,7 @@ def _digamma_rise(counts: Array, theta: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Working(Squares):
-    """It keeps what the family knows of the noise."""
+    """Least squares on a family's pseudo-data, with what the family knows of the noise."""
 
     has_dispersion: bool
     is_weak: bool
@@ -369,9 +365,7 @@ class Working(Squares):
 
     @property
     def known_dispersion(self) -> bool:
-        """Whether it is 1."""
         return not self.has_dispersion
 
     def has_weak_rows(self, y: Array, w: Array) -> bool:
-        """Answer for the family's rows."""
         return self.is_weak

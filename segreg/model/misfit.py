@@ -22,19 +22,19 @@ from segreg.covariance.vecchia import Precision
 from segreg.model.irls import Solution
 
 NEAR = 2  # Neighbours on each side that show a burst of noise.
-LOCAL_SHARES = (0.25, 0.5, 0.7, 0.85, 0.95, 0.99)  # Of a local variance, against the overall one;
-NEAR_SHARES = (0.0, 0.15, 0.4, 0.7)  # and of that, the nearest neighbours'.
+LOCAL_SHARES = (0.25, 0.5, 0.7, 0.85, 0.95, 0.99)  # A local variance's weight, against the overall.
+NEAR_SHARES = (0.0, 0.15, 0.4, 0.7)  # The nearest neighbours' weight in a local variance.
 CLEAR = 12.0  # In deviance: what uneven noise must gain.
-CLEAR_TAILS = 5.0  # Less, since false cuts have hidden the wildest innovations.
+CLEAR_TAILS = 5.0  # What heavy tails must gain. False cuts hide the wildest innovations.
 TAILS = (1.0, 1.5, 2.0, 3.0, 4.5, 7.0, 12.0, 25.0)  # Degrees of freedom of Student's t.
 KNOTS = np.linspace(0, 16, 400)  # Of a t value's inverse hyperbolic sine.
 MOST_ROWS = 20_000
-PATCHES = 200  # At most.
+PATCHES = 200  # The most that a slope's drift is measured between.
 LEVEL_PATCHES, MOST_CELLS = 60, 400
 
 
 class Unevenness(NamedTuple):
-    """What the search adds to a correlation."""
+    """What the search adds to a correlation: weights for uneven noise, and a design effect."""
 
     weights: Array | None = None
     """By row, from `local_weights`."""
@@ -42,7 +42,7 @@ class Unevenness(NamedTuple):
 
     @classmethod
     def of(cls, solution: Solution, errors: Errors) -> "Unevenness":
-        """Measure it in a fit's pieces, under correlated `errors`."""
+        """Measure the heterogeneity in a fit's pieces, under correlated `errors`."""
         assert errors.correlation is not None
         solution, precision, own = solution.under(errors), errors.correlation.precision, cls()
         # A family says itself how the noise varies.
@@ -53,7 +53,7 @@ class Unevenness(NamedTuple):
         return own._replace(dispersion=dispersion(solution))
 
     def added_to(self, errors: Errors) -> Errors:
-        """Return correlated errors that allow for it."""
+        """Return correlated errors with these weights and this dispersion."""
         assert errors.correlation is not None
         correlation = replace(errors.correlation, dispersion=self.dispersion)
         if self.weights is not None:
@@ -113,7 +113,7 @@ class Student(NamedTuple):
 
 
 def fit_student(innovations: Array) -> Student | None:
-    """Fit it by maximum likelihood; return None unless the tails are clearly heavy."""
+    """Fit Student's t by maximum likelihood; return None unless the tails are clearly heavy."""
     squares = innovations[:: len(innovations) // MOST_ROWS + 1] ** 2
     common = squares.mean()
     if not common > 0:
@@ -181,7 +181,7 @@ def dispersion(solution: Solution) -> float:
 
 
 def _drift_of_level(solution: Solution, patches: Array) -> float:
-    """Return the same from what a level for each patch would gain.
+    """Return the dispersion of a level, from what a level for each patch would gain.
 
     In a sum, the finest field follows the quick changes. Slow ones, such as a station's seasons,
     are then left over.

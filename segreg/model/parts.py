@@ -1,4 +1,4 @@
-"""What a fitted model has beside its coefficients, as plain values."""
+"""What a fitted model has beside its coefficients: absorbed effects and a field, as plain values."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -35,7 +35,7 @@ class Addition(NamedTuple):
 
     value: Array
     variance: Callable[[], Array]
-    """That of its error if the coefficients were known, as a share of the noise variance."""
+    """The variance of its error if the coefficients were known, over the noise variance."""
     carriers: sparse.csr_array
     means: sparse.csr_array
     dummies: sparse.csr_array
@@ -49,12 +49,12 @@ class Part(ABC):
 
     @property
     def degrees_used(self) -> int:
-        """The residual degrees of freedom that it takes."""
+        """The residual degrees of freedom that the part takes."""
         return 0
 
     @property
     def n_parameters(self) -> int:
-        """Its parameters beyond those, for AIC."""
+        """Its parameters beyond the `degrees_used`, for AIC."""
         return 0
 
     def fitted(self, design: Design) -> Array | float:
@@ -78,7 +78,10 @@ NEARLY_CROSSED = 0.7  # The share of two factors' combinations that occur.
 
 @dataclass(frozen=True, eq=False)
 class Effects(Part):
-    """The levels of all factors are in one sequence, in the order of the formula."""
+    """The estimates of absorbed effects, and what they add to a prediction's error.
+
+    The levels of all factors are in one sequence, in the order of the formula.
+    """
 
     start: Array
     """Where each factor's levels begin, and where the last one's end."""
@@ -89,9 +92,9 @@ class Effects(Part):
     root: Array
     """If the coefficients were known, the unscaled covariance is diag(variances) + root root'."""
     means: sparse.csr_array
-    """By level: its effect on each column of the joint design,"""
+    """By level: its effect on each column of the joint design."""
     centre: Array
-    """and what those of several factors count too often."""
+    """What the `means` of several factors count too often."""
     system: sparse.csr_array | None = None
     """Beside random effects, whose levels follow the absorbed ones in all but `values`: the
     inverse of the covariance, in place of `variances` and `root`."""
@@ -118,7 +121,7 @@ class Effects(Part):
 
     @classmethod
     def among_random(cls, values: Array, errors: Mixed, rows: PieceRows) -> "Effects":
-        """Do the same for errors that have random effects, and maybe absorbed ones."""
+        """Take the effects' estimates under errors with random effects, and maybe absorbed ones."""
         size, free, levels = len(values), errors.crossing.free, errors.levels
         absorbed, start = values[: len(free)], levels.start if levels else np.zeros(1, int)
         if levels:
@@ -131,7 +134,7 @@ class Effects(Part):
 
     @cached_property
     def factor(self) -> Triangle | None:
-        """That of the `system`."""
+        """The Cholesky factor of the `system`."""
         return None if self.system is None else cholesky(self.system)
 
     def with_variance_times(self, factor: float) -> "Effects":
@@ -159,7 +162,6 @@ class Effects(Part):
         return replace(self, means=means)
 
     def at(self, design: Design, fits: Fits, dummies: sparse.csr_array) -> Addition:
-        """Return the rows' effects."""
         dummies = self._widened(dummies)
         overall = dummies.sum(axis=1) / max(len(self.start) - 1, 1)
         carriers = sparse.hstack([dummies, sparse.csr_array(-overall[:, None])], format="csr")
@@ -226,7 +228,7 @@ def _from_first_levels(values: Array, start: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Stratum:
-    """A layer's places, without its rows."""
+    """A fitted variance component: its places and their effects, without the rows."""
 
     terms: tuple[Term, ...]
     scale: Scale
@@ -239,7 +241,7 @@ class Stratum:
 
 @dataclass(frozen=True, eq=False)
 class Field(Part):
-    """All that kriging and the summary need."""
+    """A fitted correlation: its parameters, and all that kriging needs to know of its places."""
 
     components: Components
     strata: tuple[Stratum, ...]
@@ -252,7 +254,7 @@ class Field(Part):
     Any effects are taken from y, and rows are multiplied by the roots of their weights.
     """
     dummies: sparse.csr_array
-    """By place: the same mean of the dummies of all levels, absorbed and then random."""
+    """By place: the mean of the dummies of all levels, absorbed and then random."""
     typical: float
     """The inverse root of a typical weight, which turns the terms into the response's units."""
     weights_scale_field: bool
@@ -300,7 +302,7 @@ class Field(Part):
         return next(stratum for stratum in self.strata if term in stratum.terms)
 
     def ranges(self, term: Term) -> Array:
-        """Return a term's, in the positions' own units; NaN for an axis of one value."""
+        """Return a term's ranges, in the positions' own units; NaN for an axis of one value."""
         extent = self.stratum_of(term).scale.extent[: len(term.columns)]
         ranges = np.full(len(extent), np.nan)
         ranges[extent > 0] = self.components.terms[term].ranges

@@ -25,7 +25,7 @@ ENOUGH_ROWS = 20_000  # To measure the response's spread.
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The columns are well scaled."""
+    """A regression with its loss and errors, in well-scaled columns."""
 
     x: Array
     own: int
@@ -39,7 +39,7 @@ class Problem:
     scale: float = 1.0
     """A residual here is the design's over this."""
     level_share: float = 1.0
-    """How much it counts, against its slopes, that a piece has a level of its own."""
+    """The weight on what the pieces' own intercepts gain, against their slopes."""
 
     @classmethod
     def of(
@@ -72,14 +72,14 @@ class Problem:
         return cls.of(design, encoder, loss, errors)
 
     def working(self, sites: Sites) -> "Problem":
-        """Return least squares on the working rows of a family's problem."""
+        """Return least squares on the pseudo-data of a family's problem."""
         loss, errors = Working.of(self.loss, self.y, self.weights), self.errors
         return replace(
             self, y=sites.response, offset=0.0, loss=loss, errors=errors.reweighted(sites.weights)
         )
 
     def with_errors(self, errors: Errors) -> "Problem":
-        """Return the problem under other errors. Those of working rows bring their response."""
+        """Return the problem under other errors. Those of pseudo-data bring their response."""
         sites = sites_of(errors)
         return replace(self, errors=errors, y=sites.response if sites else self.y)
 

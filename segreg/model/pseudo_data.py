@@ -1,4 +1,4 @@
-"""A family's rows as Gaussian ones, so that all that is built for correlated errors serves it too.
+"""A family's rows as Gaussian pseudo-data, so that the code for correlated errors serves it too.
 
 Each row's likelihood is replaced by the normal curve that matches it where the row's linear
 predictor is likely to lie. At its fixed point this is the Gaussian variational approximation. With
@@ -33,7 +33,7 @@ class Posterior(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """A family's rows, and the Gaussian ones that stand for them."""
+    """A family's rows, and the Gaussian pseudo-data that stand for them."""
 
     y: Array
     trials: Array
@@ -41,9 +41,9 @@ class Sites:
     offset: Array
     loss: Loss
     first: Array
-    """The linear predictors that matching began at."""
+    """The linear predictors that the updates began at."""
     eta: Array
-    """Where each row was matched."""
+    """The linear predictor at which each row's likelihood is matched."""
     response: Array
     """The working response, without the offset."""
     weights: Array
@@ -71,14 +71,14 @@ class Sites:
         return Sites(y, trials, offset, self.loss, self.first[rows], eta, *working, self.surplus)
 
     def own_variance(self, nugget: float) -> Array:
-        """Return each working row's, with the nugget. That stands for a shape that is fitted."""
+        """Return each row's variance with the nugget, which stands for any fitted shape."""
         if not self.loss.shape:
             return 1 / self.weights + nugget
         rise = (nugget - self.loss.shape) / self.trials
         return np.maximum(1 / self.weights + rise, 1e-9 / self.weights)
 
     def matched(self, posterior: Posterior, nugget: float, reach: float) -> "Sites":
-        """Return the rows matched where the `posterior` has them, or within `reach` of the first.
+        """Make a variational update: match the rows at the `posterior`, or as near as `reach`.
 
         Beyond that, as in a piece with no events, a row's weight would vanish and not its score.
         """

@@ -1,4 +1,4 @@
-"""Robust and clustered covariances of any fit in memory."""
+"""Robust and clustered covariances: the sandwich B M B of White, Liang and Zeger, and Newey-West."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -37,7 +37,7 @@ class Dependence(NamedTuple):
         return 0 if ways is None else min(len(np.unique(way[counted])) for way in ways)
 
     def meat(self, scores: Iterable[tuple[slice, Any]]) -> Array:
-        """Return it from runs of rows of scores, which may be sparse."""
+        """Return the meat M, the covariance of the summed scores, from runs of rows of scores."""
         if not self.covariance.allows_dependence:
             return to_dense(sum(values.T @ values for _, values in scores))  # type: ignore[arg-type]
         _, first, cells = np.unique(self._keys(), return_index=True, return_inverse=True)
@@ -96,7 +96,7 @@ class Meat(NamedTuple):
     rank: int
     clusters: int
     leverage: float
-    """The highest of any row."""
+    """The highest leverage of any row."""
 
 
 class Sandwich(NamedTuple):
@@ -139,7 +139,7 @@ def with_piece_sandwiches(fits: Fits, of_piece: Callable[[int], Sandwich]) -> Fi
 
 
 def with_sandwich(fits: Fits, rows: Linearised, covariance: Covariance) -> Fits:
-    """Replace the classical covariance."""
+    """Replace the classical covariance by the kind that was named."""
     if covariance.kind == "nonrobust":
         return fits
     members, notes = rows_by_piece(rows.labels, len(fits.rss)), dict(fits.notes)
@@ -312,7 +312,7 @@ def _sizes(root: Array) -> Array:
 
 
 def _joint_covariance(errors: Profiled, regression: Regression, residuals: Array) -> Array:
-    """Return that of the effects given the coefficients, and of the orthonormal coefficients."""
+    """Return the covariance of the effects given the coefficients, and of the coefficients."""
     dummies, size = scale_rows(errors.levels.matrix, errors.roots), errors.levels.size
     meat = regression.dependence.meat(
         (part, scale_rows(sparse.hstack([dummies[part], x], format="csr"), residuals[part]))

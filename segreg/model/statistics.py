@@ -1,4 +1,4 @@
-"""The statistics of a whole fit."""
+"""The statistics of a whole fit, and what it keeps of any correlation and effects."""
 
 import math
 from collections.abc import Sequence
@@ -28,18 +28,18 @@ from segreg.model.sums import Sums
 
 @dataclass(frozen=True, eq=False)
 class FitStatistics:
-    """NaN stands for one that the model does not have."""
+    """The statistics of a whole fit. NaN stands for one that the model does not have."""
 
     deviance: float
     """The misfit that was minimised."""
     unexplained: float
-    """The misfit of the fitted values, with no allowance for a correlation,"""
+    """The misfit of the fitted values, with no allowance for a correlation."""
     null: float
-    """and the same for a constant,"""
+    """The `unexplained` misfit of a constant."""
     one_piece: float
-    """and for one piece,"""
+    """The `unexplained` misfit of one piece."""
     pooled: Array
-    """which has these coefficients."""
+    """The coefficients of one piece."""
     one_piece_rank: int
     typical: Array
     """Each piece's mean response; its median under Huber's loss."""
@@ -53,7 +53,7 @@ class FitStatistics:
     levelled: float = math.nan
     """Under a correlation: `unexplained` at the best overall level, which the field can hide."""
     within: float = math.nan
-    """Under least squares with absorbed effects: the misfit of those alone."""
+    """Under least squares with absorbed effects: the misfit of the effects alone."""
     rates: Array | None = None
     """With an exposure: each piece's responses over its exposure."""
 
@@ -61,7 +61,7 @@ class FitStatistics:
     def of_sums(
         cls, sums: Sums, rss: float, intercept: bool, has_constant: bool
     ) -> "FitStatistics":
-        """Return those of least squares, without a look at the rows."""
+        """Return the statistics of least squares, without a look at the rows."""
         pooled = fit_pieces(sums.pooled, intercept)
         return cls(
             deviance=rss,
@@ -85,7 +85,7 @@ class FitStatistics:
         one_piece: Coefficients,
         has_constant: bool,
     ) -> "FitStatistics":
-        """Return those of any model. `loss` is at the fit's own scale."""
+        """Return the statistics of any model. `loss` is at the fit's own scale."""
         y, w, correlation = rows.response(fits), rows.errors.weights, rows.errors.correlation
         eta, pooled, rss = found.eta, one_piece.eta, float(fits.rss.sum())
         degrees, sites = float(fits.df_resid.sum()), sites_of(rows.errors)

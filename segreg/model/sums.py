@@ -17,7 +17,7 @@ BY_PIECE = ("nobs", "weight", "total", "factor", "plain_factor")
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """By piece, of the columns `[X y] - shift`."""
+    """The sufficient statistics of least squares by piece, for the columns `[X y] - shift`."""
 
     shift: Array
     """Zero without an intercept. Otherwise it keeps digits in columns far from zero."""
@@ -28,7 +28,7 @@ class Sums:
     factor: Array
     """R of the QR factorisation of the weighted rows."""
     plain_factor: Array | None
-    """The same without weights, if there are any; the guard measures distance by it."""
+    """The `factor` without weights, if there are any; the guard measures distance by it."""
     log_weight: float
 
     @property

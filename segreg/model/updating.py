@@ -1,4 +1,4 @@
-"""Keep a partition's errors up to date: learn the parameters, and choose places to suit them."""
+"""Estimate the errors' correlation as the pieces change, and choose places to suit it."""
 
 from collections.abc import Iterator, Sequence
 from copy import copy

@@ -29,7 +29,7 @@ MANY_DUMMIES, ROWS_PER_DUMMY = 10, 25
 
 
 def model_notes(model: Model, shown: list[int]) -> list[str]:
-    """Return those on the whole model; the pieces `shown` have remarks of their own."""
+    """Return the notes on the whole model; the pieces `shown` have remarks of their own."""
     notes, terms = list(model.encoder.parsed.notes), np.array(model.encoder.terms)
     if (model.partition.n_pieces > 1 or model.field) and (remedy := crossing_remedy(model)):
         notes.append(remedy)
@@ -110,7 +110,7 @@ def model_remarks(model: Model, piece: int) -> list[str]:
 
 
 def _dummies_by_piece(model: Model) -> list[str]:
-    """Say so if a factor's dummies make every piece so costly that a real change may be lost."""
+    """Warn if a factor's dummies make every piece so costly that a real change may be lost."""
     encoder, search = model.encoder, model.options.search
     if search.method == "merge" or search.sigma or search.n_pieces:
         return []

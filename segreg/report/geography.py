@@ -95,7 +95,7 @@ def crossing_remedy(model: Model) -> str | None:
 
 
 def field_crossings(model: Model) -> list[str]:
-    """Do the same for the longitudes of the fields that `correlation=` names."""
+    """Say how to shift any longitudes in `correlation=` whose seam runs through the data."""
     notes, reference = {}, model.encoder.reference
     for stratum in model.field.strata if model.field else ():
         locator, scale = model.encoder.locators[stratum.terms[0]], stratum.scale

@@ -27,7 +27,7 @@ SECONDS = {"D": 86_400, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6}
 
 @dataclass(frozen=True)
 class Table:
-    """Each line has a name, four numbers and a significance code."""
+    """A table in which each line has a name, four numbers and a significance code."""
 
     title: str
     remarks: list[str]
@@ -36,7 +36,7 @@ class Table:
 
 
 def coefficient_tables(model: Model, shown: list[int]) -> tuple[list[Table], list[str]]:
-    """Return one for each of some regimes, and one for any shared terms.
+    """Return a table for each of some regimes, and one for any shared terms.
 
     A remark that several would have comes back as one note instead.
     """
@@ -174,7 +174,7 @@ def fit_lines(model: Model) -> list[str]:
 
 @singledispatch
 def _statistic_lines(loss: Loss, model: Model) -> list[str]:
-    """Give those of least squares."""
+    """Give the fit statistics of least squares."""
     within = []
     if not math.isnan(model.rsquared_within):
         within.append(f"Within R-squared: {number(model.rsquared_within)}")

@@ -13,7 +13,10 @@ from segreg.search import tuning
 
 
 class Cost(NamedTuple):
-    """In units of RSS, on a response scaled to a one-piece RSS of 1 per row."""
+    """The penalty and the limits on a piece, in units of RSS.
+
+    The response is scaled so that one piece has an RSS of 1 per row.
+    """
 
     charge: Array
     """The charge for a piece, by its rank."""
@@ -26,7 +29,7 @@ class Cost(NamedTuple):
     surcharge: float
 
     def prices(self, sums: Array, floor: Array | None = None) -> Array:
-        """Return RSS plus charge for each moment vector."""
+        """Return the penalised RSS of each moment vector."""
         rss, rank = moments.least_squares(sums, floor)
         prices = rss + self.charge[rank]
         return prices + self.surcharges(sums[:, -1]) if self.surcharge else prices

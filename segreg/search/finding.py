@@ -1,4 +1,4 @@
-"""The search's front door: arrays in the user's units in, a partition out."""
+"""Find the partition of some arrays by least squares. This is the way into the search."""
 
 from dataclasses import replace
 

@@ -12,7 +12,10 @@ from segreg.search.cost import ample_size
 
 @dataclass(frozen=True)
 class Settings:
-    """The first nine are the arguments of `fit`. A search fills in those that the data choose."""
+    """What steers a search.
+
+    The first nine are the arguments of `fit`. A search fills in those that the data choose.
+    """
 
     method: str = "refine"
     max_pieces: int | None = None
@@ -39,7 +42,7 @@ class Settings:
     untidy: bool = False
     """The rows' weights were learned from their noise, so a small piece needs more evidence."""
     enough: float = math.inf
-    """With more pieces, the search ends at once, since it only makes a start for another."""
+    """With more pieces than this, a search that only makes a start for another ends."""
     rough: bool = False
     """One sweep will do, since other moves finish the result."""
     brief: bool = False

@@ -113,7 +113,7 @@ def check_line(design: Design, encoder: Encoder) -> None:
 
 
 def one_piece_rows(design: Design, encoder: Encoder, options: Options) -> Design:
-    """Return the rows on which least squares mimics one piece of the model, with no correlation."""
+    """Return the working rows of the model in one piece, with no correlation."""
     if options.minimises_squares and not (encoder.shared or encoder.absorbed):
         return design
     problem = Problem.under(design, encoder, loss_of(options), None)

@@ -4,11 +4,9 @@
 2. Otherwise search under the terms that the layout of the rows suggests.
 3. Choose between the two by a criterion that is fair to both.
 
-Schwarz's criterion for pieces, which is fair to many pieces and to a correlation alike.
-
 The search's charge for a piece is a threshold for one more cut among all that could be tried. It is
 too high where cuts are many, so by it a staircase passes for a random walk. For k pieces of s
-slopes each, in n rows and d coordinates, and m parameters of the correlation, this criterion is
+slopes each, in n rows and d coordinates, and m parameters of the correlation, Schwarz's criterion is
 
     -2 log L  +  sum(log rows of a piece)  +  (k - 1) (s log(n) + 2 log(d n / k))  +  m log(n) / 2
 
@@ -34,7 +32,7 @@ from segreg.selection.dependence import Findings, screen
 from segreg.selection.result import Refit, Selection
 from segreg.selection.selecting import completed, fitted_in, reviewed_search, select, weights_for
 
-MOST_ROWS = 100  # That a piece counts for. Among larger ones, only a faint step is ever in doubt.
+MOST_ROWS = 100  # The most that a piece counts for. In larger ones only faint steps are in doubt.
 
 
 def advantage(one: Selection, other: Selection) -> float:
@@ -109,11 +107,11 @@ def _cost_of_steps(selection: Selection) -> float:
 
 
 # Independent errors must win the criterion by a margin, since few rows hide a correlation well.
-MARGIN = 2.5  # It is this, and as much again for each further piece,
-MARGIN_ROWS = 800  # but in all at most this over the number of rows,
-DEPENDENT_MARGIN = 2.0  # and this much more for each such piece if their residuals are dependent.
-FEW_ROWS = 1000  # Beyond these, a piece's margin tends to the next number. The criterion takes
-LATE_MARGIN = -1.25  # a cut's position as exact, which overcharges the faint cuts of many rows.
+MARGIN = 2.5  # For the first cut, and as much again for each further piece.
+MARGIN_ROWS = 800  # The whole margin is at most this over the number of rows.
+DEPENDENT_MARGIN = 2.0  # More for each further piece, if the pieces' residuals are dependent.
+FEW_ROWS = 1000  # With more rows, a piece's margin tends to `LATE_MARGIN`.
+LATE_MARGIN = -1.25  # The criterion takes a cut's position as exact, which is harsh on faint cuts.
 WALK_LIKE = 0.7  # Errors of which neighbours are so alike could have made the steps too.
 
 

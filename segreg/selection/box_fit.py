@@ -31,7 +31,7 @@ def index_problem(
 
 @dataclass(frozen=True, eq=False)
 class BoxFit(Fit):
-    """Each regime of boxes has its own coefficients. The `solution` knows only the regimes."""
+    """A fit with coefficients for each regime of boxes. Its `solution` knows only the regimes."""
 
     rows: Rows
     lower: Array
@@ -53,7 +53,6 @@ class BoxFit(Fit):
 
     @property
     def size(self) -> int:
-        """The number of pieces."""
         return len(self.lower)
 
     @property
@@ -102,7 +101,6 @@ class BoxFit(Fit):
         return [piece for piece, key in enumerate(self.keys) if key not in theirs]
 
     def refitted(self, problem: Problem) -> "BoxFit":
-        """Return the fit of the same boxes, with another loss or other errors."""
         old = self.solution
         starts = [] if problem.loss.is_quadratic else [Start(old.coefficients, old.eta)]
         return replace(self, solution=fit_rows(problem, old.labels, old.pieces, starts))

@@ -1,9 +1,8 @@
 """Improve a partition under a model's exact cost: slide walls, split pieces, and remove them.
 
-The exact change in r'Qr for every position of a new cut, or of a wall, from running sums.
-
-Working rows can miss what these see: under a field, the evidence for a jump in level lies across
-the edge, and a shared trend takes up most of a step.
+Running sums give the exact change in r'Qr for every position of a new cut, or of a wall. Working
+rows can miss what these see: under a field, the evidence for a jump in level lies across the edge,
+and a shared trend takes up most of a step.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,8 +23,8 @@ from segreg.search.refine.fuse import chance_of_order
 from segreg.search.refine.refiner import Boxes
 from segreg.selection.box_fit import BoxFit
 
-SCAN_NUMBERS = 100_000  # In all the positions' moments; beyond it, positions are skipped,
-SCAN_NUMBERS_PER_ROW = 16  # but never for a level alone, whose evidence can be in one row.
+SCAN_NUMBERS = 100_000  # In all the positions' moments; beyond it, positions are skipped.
+SCAN_NUMBERS_PER_ROW = 16  # Enough for every position of a level, whose evidence can be one row.
 
 
 class Split(NamedTuple):
@@ -40,7 +39,7 @@ NO_SPLIT = Split(-1.0, 0, 0)
 
 
 def best_split(fit: BoxFit, piece: int, min_size: int) -> Split:
-    """Scan a piece along each axis."""
+    """Return the best cut through a piece, by a scan along each axis."""
     best, terms = NO_SPLIT, fit.problem.own
     if fit.nobs[piece] < 2 * min_size:
         return best
@@ -191,7 +190,7 @@ SWEEP_DOUBT = 2.0  # The estimate of a sweep's loss can be this many times too h
 def removals(
     fit: BoxFit, most_loss: float, tried: set[bytes], slight: float = -np.inf
 ) -> Iterator[Boxes]:
-    """Yield them, the most promising first, and note them as `tried`.
+    """Yield ways to do with fewer boxes, the most promising first, and note them as `tried`.
 
     The first makes all fusions of a `slight` loss together, if there are several.
     """
@@ -230,7 +229,7 @@ def removals(
 
 
 def _first_choices(pairs: Array) -> list[Array]:
-    """List those of some sorted pairs that come first for both of their pieces."""
+    """List the sorted pairs that come first for both of their pieces."""
     seen, chosen = set[int](), []
     for pair in pairs:
         if seen.isdisjoint(pair.tolist()):
@@ -285,7 +284,7 @@ class Mover:
     """Moves under one estimate of the noise. It remembers what was tried in vain."""
 
     charge: float
-    """For a piece, in deviance."""
+    """The penalty for a piece, in deviance."""
     min_size: int
     ample: int
     """Pieces of fewer rows pay a surcharge, as in the plain search."""

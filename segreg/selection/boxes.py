@@ -1,10 +1,4 @@
-"""Boxes: the plain search proposes them, and exact moves finish them.
-
-Steps in a series that take several rows, so that no single jump shows them.
-
-The likelihood takes such a step for a random walk. But a random walk, the most persistent of all
-fields, seldom comes close to two flat stretches, and a straight trend never does.
-"""
+"""Boxes: the plain search proposes them, and exact moves finish them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -33,12 +27,10 @@ from segreg.selection.driver import Driver
 from segreg.selection.layout import SMALL_GAIN, Layout
 
 EFFORT = 3.0  # The exact moves try every position.
-MINOR_LEVELS = 0.7  # Of their gain. Levels that count for more need no search without them.
-MOST_COEFFICIENTS = 2000  # They are solved for together, after every move.
+MINOR_LEVELS = 0.7  # With a larger `level_share`, the slopes need no search of their own.
+MOST_COEFFICIENTS = 2000  # All are solved for together after every move.
 MOST_GROWN = 60  # Pieces. Among more, the search alone proposes new cuts.
-LEAST_SHARE = (
-    0.02  # Of many rows, in the first sample; twice that in a family, whose rows say less.
-)
+LEAST_SHARE = 0.02  # Of many rows, in the first sample. A family's rows say less, and get twice it.
 MOST_SHARE = 0.25
 FEWEST_SAMPLED_UNITS = 60
 
@@ -49,15 +41,15 @@ def most_pieces(terms: int) -> int:
 
 
 def effort_of(problem: Problem) -> float:
-    """Return how many times more cuts its search tries than the plain one."""
+    """Return how many times more cuts a problem's search tries than the plain one."""
     return 1.0 if problem.separable and problem.loss.is_quadratic else EFFORT
 
 
 class BoxLayout(Layout[BoxFit]):
-    """The rows of `problem` are those of `design`."""
+    """Rectangles that each have their own coefficients. `problem` has the rows of `design`."""
 
     is_rough = False
-    """Whether working rows mimic the model too loosely to be worth a full search."""
+    """Whether the working rows follow the model too loosely to be worth a full search."""
 
     def __init__(
         self, design: Design, problem: Problem, search: Settings, workers: Workers
@@ -110,11 +102,9 @@ class BoxLayout(Layout[BoxFit]):
         )
 
     def cost(self, fit: BoxFit) -> float:
-        """Return the deviance plus the charges; infinity if a piece is too small."""
         return self._mover(fit).cost(fit)
 
     def one_piece(self, errors: Errors) -> BoxFit:
-        """Fit one piece."""
         return BoxFit.whole(self.rows, self.problem.with_errors(errors))
 
     def at(self, fit: BoxFit, partition: Partition) -> BoxFit:
@@ -227,7 +217,9 @@ FEWEST_PLACES = 15
 def cut_gradual_steps(fit: BoxFit, min_size: int, limit: int) -> BoxFit:
     """Cut each piece of a single series whose OLS residuals are nearly two levels.
 
-    The new pieces come last.
+    The likelihood takes a step that is spread over several rows for a random walk. But a random
+    walk seldom comes close to two flat stretches, and a straight trend never does. New pieces come
+    last.
     """
     problem = fit.problem
     correlation = problem.errors.correlation
@@ -258,13 +250,16 @@ def cut_gradual_steps(fit: BoxFit, min_size: int, limit: int) -> BoxFit:
 
 
 SERIES_EFFORT = 15.0  # A jump shows in one step of a series, so each step is a separate test.
-START_ROWS = 4000  # The first partition only has to hold the large jumps,
-START_PIECES = 50  # in so few pieces that the field shows within them.
+START_ROWS = 4000  # The first partition only has to hold the large jumps.
+START_PIECES = 50  # So few that the field shows within the first partition's pieces.
 START_ROWS_OF_A_SUM = 1000  # Whole places and times stand out in it, and only slow the search.
 
 
 class CorrelatedBoxLayout(BoxLayout):
-    """Its rows are ordered by what they hold, so that the caller's order cannot matter."""
+    """Boxes under correlated errors, where the evidence for a jump lies along its edge.
+
+    Its rows are ordered by what they hold, so that the caller's order cannot matter.
+    """
 
     is_rough = True
     beyond_doubt = 60  # A jump of about 30 standard deviations.
@@ -304,7 +299,7 @@ class CorrelatedBoxLayout(BoxLayout):
         return self.at(fit, find_partition(*arrays, search, self.workers)[0])
 
     def is_worth_another_round(self, before: BoxFit, after: BoxFit, gain: float) -> bool:
-        """Tell it as for any boxes, unless walls have moved too little to change the proposals."""
+        """Return False also if walls have moved too little to change the proposals."""
         # A given count never changes, so other pieces can hide behind a small gain.
         can_tell = self.asked.brief or not self.asked.n_pieces
         if can_tell and before.size == after.size and gain <= self.charge(before):

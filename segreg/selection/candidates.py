@@ -1,4 +1,4 @@
-"""The terms that `correlation="auto"` tries, given how the rows are laid out."""
+"""The terms that `correlation="auto"` tries, and those that the rows cannot identify."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -302,7 +302,7 @@ def _alone(
 
 
 def _in_a_sum(layers: list[Layer], design: Design, errors: Errors) -> str | None:
-    """Do the same for the last of some terms, beside those before it."""
+    """Give the cause and the remedy, if the last of some terms cannot stand beside the others."""
     finest, layer, text = layers[0], layers[-1], layers[-1].terms[0].text
     if _is_taken_up(layer, design, errors):
         return f"the formula's terms already give each of its places a level. Drop {text}."

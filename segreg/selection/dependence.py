@@ -27,8 +27,8 @@ from segreg.search.cost import chance_gain
 from segreg.search.merge.cells import trace_curve
 from segreg.selection.result import Refit, Selection
 
-LEVEL = 0.05  # Of all the tests together. A false alarm costs a search, and seldom more;
-ALARM_ROWS = 1000  # so beyond so many rows, the level falls as that cost rises.
+LEVEL = 0.05  # Of all the tests together. A false alarm costs a search, and seldom more.
+ALARM_ROWS = 1000  # Beyond so many rows the level falls, as the cost of a search rises.
 SEPARATE_TESTS = 3  # The tests of one ordering of the rows overlap, and amount to about so many.
 BEYOND_DOUBT = 6  # In charges. Between false pieces, some cuts gain far less.
 PLACES_PER_PIECE = 3  # With fewer, the pieces may only be those places' random effects.
@@ -43,11 +43,11 @@ class Findings(NamedTuple):
     in_pieces: bool = False
     """The pieces' own residuals are dependent."""
     across_cuts: bool = False
-    """They are dependent once the cuts in doubt are taken out."""
+    """The residuals are dependent once the cuts in doubt are taken out."""
     over_dates: bool = False
-    """Either kind is dependent along the frame's dates."""
+    """With or without those cuts, they are dependent along the frame's dates."""
     overdispersed: bool = False
-    """Either kind varies more than the family allows."""
+    """They vary more than the family allows."""
     likeness: float = 0.0
     """The highest correlation of neighbours among the pieces' own residuals."""
     are_gross: bool = False

@@ -1,4 +1,4 @@
-"""How many times more a cut gains by chance where the rows of a cluster are dependent.
+"""The design effect of clusters: how many times more a cut gains by chance than if independent.
 
 A cut's gain is the squared length of its score: the residuals' products with the columns that it
 adds, made orthonormal. Summed by cluster, the score shows the variance that it really has.
@@ -142,7 +142,7 @@ class Scores:
 
 
 def inflation(refit: Refit, ways: list[Array], evidence: float) -> Inflation:
-    """Measure it on trial cuts. The excesses of several `ways` of clustering add up.
+    """Measure the design effect on trial cuts. The excesses of several `ways` to cluster add up.
 
     `evidence` is the level of the test that independent rows must fail.
     """
@@ -169,7 +169,7 @@ def inflation(refit: Refit, ways: list[Array], evidence: float) -> Inflation:
 def _ratios(
     solution: Solution, clusters: Array, places: Array, bends: bool, evidence: float
 ) -> Array:
-    """Return those of the slopes and of the level, for each kind of cut; 1 if none is clear."""
+    """Return the design effects of the slopes and the level, by kind of cut; 1 if none is clear."""
     problem, rows = solution.problem, ClusteredRows.of(solution, clusters)
     kinds = list(product(range(len(places)), (False, True) if len(places) > 1 else (False,)))
     one_piece, first_slope = rows.orthonormal(problem.x), int(problem.has_level and not bends)

@@ -13,7 +13,7 @@ from segreg.selection.layout import SMALL_GAIN, F, Layout
 MOST_ROUNDS = 6  # Two or three are usual.
 MOST_TURNS = 5  # Of learning the correlation and moving the cuts.
 LEARNING_GAIN = 0.1  # In charges. A correlation that gains less moves no cut.
-DECISIVE_GAIN = 20  # Pieces that gain this many charges each need no second start.
+DECISIVE_GAIN = 20  # Pieces that gain this many penalties each need no second start.
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ class Driver(Generic[F]):
         return whole
 
     def _one_piece_like(self, other: Candidate[F]) -> Candidate[F]:
-        """Return one piece with another's allowances for untidy noise, so that costs compare."""
+        """Return one piece with another's heterogeneity, so that their costs can be compared."""
         assert other.learner is not None
         assert self._one_piece.learner is not None
         whole, learner = self._one_piece.fit, self._one_piece.learner.copy()
@@ -145,7 +145,7 @@ class Driver(Generic[F]):
         return self.layout.gain(fit, whole) < -DECISIVE_GAIN * charges
 
     def _is_worse(self, fit: F, whole: F) -> bool:
-        """Tell whether some pieces fail to beat one, even by the charges with no allowance."""
+        """Tell whether some pieces fail to beat one, even with no design effect on the penalty."""
         layout = self.layout
         allowance = layout.charge(fit) * (1 - 1 / fit.problem.errors.inflation) * (fit.size - 1)
         return (
@@ -193,7 +193,7 @@ class Driver(Generic[F]):
         learned: bool = False,
         improved: bool = False,
     ) -> Candidate[F]:
-        """Learn the correlation and move the cuts in turn, until the pieces stay.
+        """Estimate the correlation and move the cuts in turn, until the pieces stay.
 
         One of the two may have been done already: the fit is then `learned`, or `improved`.
         """

@@ -1,9 +1,7 @@
-"""Least squares on a line and hinges max(t - knot, 0), and the exact best place for one knot.
+"""Least squares on a line and hinges max(t - knot, 0), and the search for the best knots.
 
-Starts for every number of knots, by a dynamic program over a grid of places.
-
-The cost of the rows up to a knot is a quadratic in the fit's value there. An exact program would
-keep every quadratic that is lowest somewhere. This one keeps a few for each place.
+One knot's best place is exact, as in Hudson's method. All knots move together by Muggeo's
+iteration, which adds a step at each. Starts come from a dynamic program over a grid of places.
 """
 
 from dataclasses import dataclass, field
@@ -30,7 +28,7 @@ class HingeFit(NamedTuple):
     residuals: Array
     rss: float
     coefficients: Array
-    """Of the hinges, and then of the steps."""
+    """The coefficients of the hinges, and then of the steps."""
 
 
 def hinge_columns(t: Array, knots: Array, steps: Array = NONE, flat: str | None = None) -> Array:
@@ -50,7 +48,10 @@ def hinge_columns(t: Array, knots: Array, steps: Array = NONE, flat: str | None 
 
 @dataclass(frozen=True, eq=False)
 class HingeModel:
-    """Rows sorted by `t`, which runs from 0 to 1. A row at a knot lies above it."""
+    """Least squares on a line with hinges.
+
+    Rows sorted by `t`, which runs from 0 to 1. A row at a knot lies above it.
+    """
 
     t: Array
     base: Array
@@ -60,9 +61,9 @@ class HingeModel:
     min_size: int
     flat: str | None = None
     counts: Array | None = None
-    """The data rows behind each row, if they were pooled,"""
+    """The data rows behind each row, if they were pooled."""
     within: float = 0.0
-    """and the RSS that this hides."""
+    """The RSS that pooling hides."""
 
     @cached_property
     def starts(self) -> Array:
@@ -76,7 +77,7 @@ class HingeModel:
 
     @cached_property
     def middles(self) -> Array:
-        """The middle of each gap between those."""
+        """The middle of each gap between the distinct values."""
         return (self.values[1:] + self.values[:-1]) / 2
 
     @cached_property
@@ -138,7 +139,7 @@ class HingeModel:
 
     @cached_property
     def _squares(self) -> tuple[Array, Array]:
-        """By gap: the cross products of those two less the line's share, and their rounding."""
+        """By gap: the products of a step and t times it, less the line's share; and rounding."""
         order, at = self._inward
         pair = np.column_stack([np.ones(len(self.t)), self.t])[order]
         half = self.errors.running(np.arange(len(pair))[order], pair, pair[:, 1])
@@ -254,7 +255,11 @@ PROBES = (-2.5, 2.5)  # In standard errors of the value at a knot.
 
 
 class GridSearch:
-    """Over rows without shared terms."""
+    """The best knots among a grid of places, for rows without shared terms.
+
+    The cost of the rows up to a knot is a quadratic in the fit's value there. An exact program
+    would keep every quadratic that is lowest somewhere. This one keeps a few for each place.
+    """
 
     def __init__(self, model: HingeModel, variance: float) -> None:
         count, weights = len(model.values), model.errors.weights
@@ -327,8 +332,8 @@ class GridSearch:
         return list(np.sort(np.array(knots).T, axis=1))
 
 
-POOL_ABOVE = 3000  # Rows. With more, the search begins on means of runs of rows,
-RUNS = 1500  # of which there are so many.
+POOL_ABOVE = 3000  # Rows. With more, the search begins on means of runs of rows.
+RUNS = 1500  # The number of runs that many rows are pooled into.
 STARTS = 5  # From the grid.
 POLISHED = 3
 FEW_KNOTS = 8  # With more, one start must do.
@@ -337,7 +342,7 @@ LOOK_AHEAD = 3  # A jump takes two knots, and a spike three.
 
 @dataclass
 class KnotSearch:
-    """Remembers the best knots of each count."""
+    """The search over the number of knots, which remembers the best knots of each count."""
 
     model: HingeModel
     grid: GridSearch | None

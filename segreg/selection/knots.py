@@ -26,7 +26,7 @@ TOLERANCE = 1e-5  # In deviance.
 
 @dataclass(frozen=True, eq=False)
 class KnotFit(Fit):
-    """Its problem has one piece. The columns are the line's, the shared terms, then the hinges."""
+    """Lines that meet, fitted as one piece: the line, the shared terms, and then the hinges."""
 
     t: Array
     """The coordinate, sorted, from 0 to 1."""
@@ -47,7 +47,6 @@ class KnotFit(Fit):
 
     @property
     def size(self) -> int:
-        """The number of pieces."""
         return len(self.knots) + 1
 
     @property
@@ -57,7 +56,7 @@ class KnotFit(Fit):
 
     @cached_property
     def model(self) -> HingeModel:
-        """The least squares that mimics the model here."""
+        """Least squares on the working response at this fit."""
         return self.known_model or self.mimic(self.solution.residuals, self.solution.errors.weights)
 
     def mimic(self, residuals: Array, weights: Array) -> HingeModel:
@@ -68,7 +67,6 @@ class KnotFit(Fit):
         return HingeModel(self.t, problem.x[:, : self.terms], y, errors, self.min_size, self.flat)
 
     def refitted(self, problem: Problem) -> "KnotFit":
-        """Return the fit at the same knots, with another loss or other errors."""
         return replace(self._fit(problem), known_model=None)
 
     def with_knots(self, knots: Array, steps: Array = NONE) -> "KnotFit":
@@ -91,13 +89,13 @@ class KnotFit(Fit):
 
 MOST_PIECES = 50
 FEWEST_ROWS = 3  # In a piece, by default. For a given count, fewer need strong evidence.
-STRONG = 3  # In charges: that evidence, which a spike of three bends must have too.
+STRONG = 3  # In penalties: what a piece of under `FEWEST_ROWS` must gain.
 MOST_TURNS = 20
 FAR = 50  # In charges: no refit wins back such a loss.
-BEND_RARITY = 80  # Chance pays for a bend in one line once in so many data sets,
-JUMPS_PER_VALUE = 0.1  # and many values leave room for steps and spikes, of two or three bends.
-PERSISTENT = (0.7, 0.9)  # Between these lag-1 correlations of the residuals, the charge rises
-WALK_CHARGE = 1.7  # to so many times its own, which keeps a random walk one line.
+BEND_RARITY = 80  # Chance pays for a bend in one line once in so many data sets.
+JUMPS_PER_VALUE = 0.1  # Many values leave room for steps and spikes, of two or three bends.
+PERSISTENT = (0.7, 0.9)  # The lag-1 correlations of the residuals over which the penalty rises.
+WALK_CHARGE = 1.7  # The highest factor on the penalty, which keeps a random walk one line.
 
 
 def chance_of_bend(values: int) -> float:
@@ -111,7 +109,7 @@ def chance_of_bend(values: int) -> float:
 
 
 class KnotLayout(Layout[KnotFit]):
-    """Its rows are in order along the coordinate."""
+    """Lines that meet at knots. The rows are in order along the coordinate."""
 
     def __init__(
         self, design: Design, problem: Problem, search: Settings, workers: Workers, flat: str | None
@@ -151,7 +149,6 @@ class KnotLayout(Layout[KnotFit]):
         return super().charge(fit) * float(np.interp(persistence, PERSISTENT, (1, WALK_CHARGE)))
 
     def cost(self, fit: KnotFit) -> float:
-        """Return the deviance plus the charges."""
         return fit.deviance + self.charge(fit) * len(fit.knots)
 
     def gain(self, fit: KnotFit, trial: KnotFit) -> float:
@@ -172,7 +169,6 @@ class KnotLayout(Layout[KnotFit]):
         return _descend(fit, lambda near: near.model.newton(near.knots)[0], _misfit)
 
     def propose(self, fit: KnotFit) -> KnotFit:
-        """Search the least squares that mimics a fit."""
         found = self._best(fit, self.min_size)
         if self._prefers_larger:
             strict = replace(found, min_size=FEWEST_ROWS, known_model=None)
@@ -216,7 +212,7 @@ class KnotLayout(Layout[KnotFit]):
         )
 
     def is_worth_another_round(self, before: KnotFit, after: KnotFit, gain: float) -> bool:
-        """Tell whether the least squares that mimics the fit has changed enough."""
+        """Tell whether the working response has changed enough."""
         problem = after.problem
         exact = self._line_alone and problem.loss.is_quadratic and problem.errors.are_independent
         return gain > SMALL_GAIN and not exact

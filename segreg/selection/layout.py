@@ -25,7 +25,7 @@ class Noise(NamedTuple):
     misfit: float
     variance: float
     degrees: float
-    """Infinite if the variance is known."""
+    """Its degrees of freedom; infinite if the variance is known."""
 
     def deviance(self, misfit: Any) -> Any:
         """Put a rival's misfit on the scale of chi-squared values; that of the fit itself is 0."""
@@ -63,7 +63,7 @@ class Fit(ABC):
 
     @property
     def problem(self) -> Problem:
-        """What was fitted."""
+        """The problem that was fitted."""
         return self.solution.problem
 
     @property
@@ -114,7 +114,7 @@ class Layout(ABC, Generic[F]):
     search: Settings
     """The options, with what was chosen from the data."""
     base_charge: float
-    """For a piece, in deviance, if the errors are as they claim."""
+    """The penalty for a piece, in deviance, if the errors are as they claim."""
     counts: range
     """The numbers of pieces that are allowed."""
     gradual: Array | None = None
@@ -151,7 +151,7 @@ class Layout(ABC, Generic[F]):
 
     @abstractmethod
     def propose(self, fit: F) -> F:
-        """Search the least squares that mimics a fit."""
+        """Search by least squares on a fit's working response."""
 
     @abstractmethod
     def improve(self, fit: F) -> F:

@@ -116,11 +116,11 @@ MOST_PASSES = 3
 
 @dataclass
 class Borders:
-    """The `mover` has the charge for a piece and the limits, and slides the walls."""
+    """Redraws the borders between regimes. The `mover` has the limits, and slides the walls."""
 
     mover: Mover
     scanned: set[bytes] = field(default_factory=set)
-    """The boxes that need no look."""
+    """The boxes that have been tried for a handover."""
 
     def redraw(self, fit: BoxFit) -> BoxFit:
         """Hand parts of pieces over, fuse pieces and slide walls, until that gains little."""
@@ -249,8 +249,8 @@ def regimes_of_sums(sums: Sums, intercept: bool, charge: float) -> Array:
 
 
 PIECE_CHARGE = 8.0  # In deviance: for one more piece of a regime that exists.
-MOST_DOUBTED = 2  # Pairs of regimes,
-FAR = 4  # unless joining them would lose so many charges.
+MOST_DOUBTED = 2  # The pairs of regimes that are tried as one, with their borders redrawn.
+FAR = 4  # In penalties. A pair of regimes that would lose more by joining is not tried.
 FALSE_REGIMES = 0.02  # The chance that two given pieces which are alike stay apart.
 
 
@@ -260,7 +260,10 @@ def charge_among_given(terms: int, degrees: float) -> float:
 
 
 class RegimeLayout(Layout[BoxFit]):
-    """It begins at `start`, a fit in some `boxes`. Errors raise the charges by `inflation`."""
+    """Pieces that are tied in regimes.
+
+    It begins at `start`, a fit in some `boxes`. The penalties are raised by `inflation`.
+    """
 
     def __init__(self, boxes: BoxLayout, start: BoxFit, inflation: float, is_given: bool) -> None:
         self.boxes, self.start, self.is_given = boxes, start, is_given
@@ -273,7 +276,6 @@ class RegimeLayout(Layout[BoxFit]):
 
     @cached_property
     def first(self) -> BoxFit:
-        """The start."""
         return self.start
 
     def cost(self, fit: BoxFit) -> float:
@@ -284,11 +286,9 @@ class RegimeLayout(Layout[BoxFit]):
         return regime_charges(fit.regimes, charge) + self.share * charge * fit.size
 
     def one_piece(self, errors: Errors) -> BoxFit:
-        """Fit one piece."""
         return self.boxes.one_piece(errors)
 
     def at(self, fit: BoxFit, partition: Partition) -> BoxFit:
-        """Fit a partition, from another fit."""
         return self.boxes.at(fit, partition)
 
     def propose(self, fit: BoxFit) -> BoxFit:
@@ -320,7 +320,6 @@ class RegimeLayout(Layout[BoxFit]):
                 yield self.improve(with_joined(fit, np.array([[one[at], other[at]]])))
 
     def bar(self, fit: BoxFit, fewer: BoxFit) -> float:
-        """Return the difference in their charges."""
         charge = self.charge(fit)
         return self._charges(fit, charge) - self._charges(fewer, charge)
 

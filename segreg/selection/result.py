@@ -101,7 +101,7 @@ class Selection:
         return learner.with_layers(layers_of(structure, self.design, self.layout.order), has_nugget)
 
     def errors(self) -> Errors:
-        """Return the errors to report, with any correlation learned closely."""
+        """Return the errors to report, with any correlation estimated to full accuracy."""
         independent = independent_errors(self.design, self.encoder)
         if self.learner is None or self.best is None:
             return independent
@@ -153,10 +153,10 @@ class Selection:
         return tuple(np.unique(self.partition.locate_regimes(rows)).tolist())
 
 
-SAMPLE_ROWS = 12_000  # With twice as many, about so many are enough,
-SAMPLE_GROUPS = 50  # in at least so many whole groups,
-ROWS_PER_COEFFICIENT = 10  # if they have so many for each coefficient;
-ROWS_PER_SCORE = 30  # or so many, where scores are summed by group.
+SAMPLE_ROWS = 12_000  # With twice as many rows, about so many are enough to test residuals on.
+SAMPLE_GROUPS = 50  # The fewest whole groups in a sample.
+ROWS_PER_COEFFICIENT = 10  # The fewest sampled rows for each coefficient.
+ROWS_PER_SCORE = 30  # The fewest for each coefficient, where scores are summed by group.
 
 
 def sampled(design: Design, coefficients: int) -> Design:
@@ -181,7 +181,10 @@ def sampled(design: Design, coefficients: int) -> Design:
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    """Lines need not meet here, which leaves their residuals much the same."""
+    """A search's pieces, fitted again on all rows or on a sample, for their residuals.
+
+    Lines need not meet here, which leaves their residuals much the same.
+    """
 
     selection: Selection
     design: Design

@@ -1,4 +1,4 @@
-"""Revise a search's allowances by the residuals of the pieces that it found."""
+"""Revise a search's weights and design effect by the residuals of the pieces that it found."""
 
 import math
 from collections.abc import Iterable
@@ -29,7 +29,7 @@ from segreg.selection.weights import (
     tame_limits,
 )
 
-WEIGHINGS = 2  # Each is followed by a search.
+WEIGHINGS = 2  # The most times that weights are learned. Each is followed by a search.
 SAME_PIECES = 0.98  # If this share of the rows stays together, the weights would stay too.
 PULSE = 3  # So many wild rows in a piece of their own are a real change.
 IN_DOUBT = 8  # In charges. Untidy noise seldom gives a small piece more.
@@ -163,17 +163,17 @@ def _agreement(one: Array, other: Array) -> float:
 
 
 SAME_INFLATION = 1.1  # A smaller rise is not worth another search.
-CROWDED = 3.5  # With more pieces than this, and fewer clusters in each,
-GUESS = 3.0  # the charge is multiplied by this until they are large enough to measure.
-STEADY = 0.8  # If this share of the pieces is left, they count as real,
-ALONE = 1.7  # given so many clusters in each.
-EVIDENCE = 0.03  # The level at which absorbed units must show dependence,
-NAMED_EVIDENCE = 0.15  # and clusters that the caller has named.
+CROWDED = 3.5  # More pieces than this, with fewer clusters in each, can hide the dependence.
+GUESS = 3.0  # The factor on the penalty, until crowded pieces are large enough to measure.
+STEADY = 0.8  # If this share of the pieces is left, they count as real.
+ALONE = 1.7  # The clusters that each steady piece needs to count as real.
+EVIDENCE = 0.03  # The level at which absorbed units must show dependence.
+NAMED_EVIDENCE = 0.15  # The level for clusters that the caller has named.
 MOST_REVISIONS = 12  # Up to three are usual.
 
 
 class Reviewer:
-    """Keeps the allowances. False pieces hide part of what is wrong, so those only grow."""
+    """Keeps a search's adjustments. False pieces hide part of what is wrong, so they only grow."""
 
     def __init__(
         self, design: Design, search: Settings, weights: SearchWeights | None = None
@@ -254,7 +254,7 @@ def has_choice(options: Options, search: Settings) -> bool:
 
 
 def _clusters_in_a_piece(refit: Refit, clusters: Array) -> float:
-    """Return their mean number, or a lower bound if that is enough."""
+    """Return the mean number of clusters in a piece, or a lower bound if that is enough."""
     pieces = refit.selection.partition.n_pieces
     fewest = np.count_nonzero(np.bincount(clusters)) / pieces
     if fewest >= CROWDED:

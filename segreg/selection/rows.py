@@ -1,9 +1,4 @@
-"""Before the search: split the sample, drop separated levels, and order the categories.
-
-Absorbed levels whose responses are all at one limit of a family's range, such as all zeros.
-
-Their effects are infinite, so their rows say nothing of the coefficients.
-"""
+"""Before the search: split the sample, drop separated levels, and order the categories."""
 
 from dataclasses import replace
 
@@ -42,7 +37,11 @@ def split_rows(design: Design, seed: int, covariance: Covariance) -> tuple[Desig
 
 
 def without_separated_levels(design: Design, encoder: Encoder) -> Design:
-    """Leave out the rows of such levels, and of any that are such once those are gone."""
+    """Leave out the absorbed levels whose responses are all at a limit, such as all zeros.
+
+    Their effects are infinite, so their rows say nothing of the coefficients. Others may become
+    separated once those are gone.
+    """
     if design.absorbed is None or encoder.family is None:
         return design
     y, keep, kept = design.table[:, -1], np.ones(len(design), bool), len(design) + 1

@@ -15,10 +15,10 @@ from segreg.core.jit import Array
 from segreg.search.finding import find_partition
 from segreg.search.settings import Settings
 
-CLIP = 2.5  # Standard deviations. Gaussian noise then keeps
-CLIPPED_MEAN = 0.9776  # this much of its variance.
+CLIP = 2.5  # In standard deviations.
+CLIPPED_MEAN = 0.9776  # The share of its variance that Gaussian noise keeps when clipped.
 FEWEST_ROWS = 20  # Fewer say too little of a variance.
-MOST_ROWS = 5000  # That a test or a search for boxes reads.
+MOST_ROWS = 5000  # The most that a test or a search for boxes reads.
 LEAST_SHARE = 0.01  # Of the squares' variation. A variable that explains less does not matter.
 BOX_ROWS = 15  # The fewest in a box of one noise level.
 QUIETEST = 0.001  # Of the median variance. Rounded stretches must not outweigh the rest.
@@ -71,7 +71,7 @@ def _knots_by_rank(n: int) -> Array:
 
 @lru_cache(maxsize=4)
 def _basis_by_rank(n: int) -> Array:
-    """Return their hat functions, made orthonormal."""
+    """Return the hat functions of n ranks, made orthonormal."""
     position = _knots_by_rank(n)[:, None]
     hats = (1 - np.abs(position - np.arange(round(position.max()) + 1))).clip(0)
     return hats @ np.linalg.inv(np.linalg.cholesky(hats.T @ hats)).T
@@ -143,7 +143,7 @@ def fit_variance(
 
 
 def fit_scale(clipped: Callable[[float], Array], variance: float) -> float:
-    """Do the same for one variance of all rows."""
+    """Improve one `variance` for all rows, given a function from it to the `clipped` squares."""
     for _ in range(MOST_STEPS):
         ratio = float(clipped(variance).mean()) / CLIPPED_MEAN
         variance *= max(ratio, 0.1)

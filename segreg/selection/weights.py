@@ -40,7 +40,7 @@ COORDINATES, WEIGHTS, FITTED = "the coordinates", "the weights", "the fitted val
 
 @dataclass(frozen=True)
 class SearchWeights:
-    """A saved model keeps only the first two fields."""
+    """The weights of one search. A saved model keeps only the first two fields."""
 
     uneven: tuple[str, ...] = ()
     """What the variance goes with."""
@@ -101,10 +101,7 @@ FEWEST_RESIDUALS = 8
 MOST_VARIABLES = 4  # Of the variance function.
 SHARED = 0.4  # Residuals whose neighbours correlate by more are no row's own noise.
 SERIES = 0.8  # Rows are a series if this share of their one coordinate's values is distinct.
-LOCAL_SHARES = (
-    0.02,
-    0.95,
-)  # Of the residuals. With less left, a series has no noise.
+LOCAL_SHARES = (0.02, 0.95)  # Of the residuals. With less left, a series has no noise.
 DOMINANT, FEWEST_OTHERS = 0.45, 5  # A share of responses that tie, and the rows beside them.
 OVERDISPERSED = 1.15
 
@@ -140,7 +137,7 @@ class Noise:
 
     @cached_property
     def rows(self) -> Array:
-        """Those whose residuals say something of the noise. All other arrays are of these."""
+        """The rows whose residuals say something of the noise. All other arrays are of these."""
         return np.flatnonzero(self._left)
 
     @property
@@ -399,13 +396,13 @@ def lone_rows(
 
 
 class Inflation(NamedTuple):
-    """How many times more a cut gains by chance than among independent rows."""
+    """The design effect: how many times more a cut gains by chance than among independent rows."""
 
     slopes: float = 1.0
     level: float = 1.0
     """Errors that persist often move a piece's level far more than its slopes; never less."""
     discount: float = 1.0
-    """The charge needs only this share of those, since fewer cuts part whole clusters."""
+    """The share of both that the penalty needs, since fewer cuts part whole clusters."""
 
     @property
     def of_charge(self) -> tuple[float, float]:
@@ -415,7 +412,10 @@ class Inflation(NamedTuple):
 
 @dataclass(frozen=True)
 class Allowances:
-    """They change the search, and what is said of its cuts. The reported fit ignores them."""
+    """What a search allows for: a design effect, weights and a correlation.
+
+    They change the search, and what is said of its cuts. The reported fit ignores them.
+    """
 
     inflation: Inflation = field(default_factory=Inflation)
     factor: str | None = None
@@ -425,7 +425,7 @@ class Allowances:
     """The terms that "auto" chose the pieces under, if the caller has named another fit."""
 
     def applied(self, design: Design, search: Settings) -> tuple[Design, Settings]:
-        """Return the rows and the settings of a search that allows for all this."""
+        """Return the rows and the settings of a search with these adjustments."""
         if not search.n_pieces:
             slopes, level = self.inflation.of_charge
             if search.sigma:  # Only the plain search takes that, and it cannot tell the two apart.

@@ -91,7 +91,7 @@ def _from_version_3(content: Content) -> Content:
 
 
 def _statistics_of_version_3(content: Content) -> Content:
-    """Return those that are not least squares' own."""
+    """Return the statistics of a version 3 file that are not least squares' own."""
     pieces, field, overall, family = (content[k] for k in ("pieces", "field", "overall", "family"))
     if field is not None:
         combination = np.c_[-np.array(pieces["coefficients"], float), np.ones(len(pieces["rss"]))]

@@ -133,10 +133,7 @@ SEARCH = {
     "penalty": numbers(),
     "sigma": optional(numbers()),
 }
-SEARCH_WEIGHTS = {
-    "uneven": TEXTS,
-    "heavy_tailed": BOOL,
-}  # The rows' own are of no use without them.
+SEARCH_WEIGHTS = {"uneven": TEXTS, "heavy_tailed": BOOL}
 VERDICT = {"correlation": STATISTIC, "pvalue": STATISTIC, "remedy": TEXT}
 CHECKS = {
     **dict.fromkeys(("normality", "equal_variance", "equal_variance_in_space"), STATISTIC),

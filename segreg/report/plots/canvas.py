@@ -244,7 +244,7 @@ BASES = (100_000, 1000)  # In which small rates are usually given.
 
 
 def level_of_effects(model: Model) -> float:
-    """Return their mean over the rows. They take up the level, so lines are drawn at that."""
+    """Return the absorbed effects' mean over the rows, at which level lines are drawn."""
     sums = model.sums
     if not model.n_effects:
         return 0.0

@@ -77,7 +77,7 @@ def draw_forest(model: Model, column: int | None, ax: Any) -> Any:
 
 
 def _draw_term(ax: Any, model: Model, column: int, odd: Any) -> bool:
-    """Tell whether some estimate is off the axis."""
+    """Draw one term's estimates, and tell whether some estimate is off the axis."""
     values = model.fits.params[:, column]
     low, high = (limit[:, column] for limit in model.fits.interval(0.05))
     pieces = np.arange(len(values))

@@ -20,8 +20,8 @@ from segreg.report.plots.canvas import Ruler
 PIXELS = 120
 LINE_POINTS = 600
 MOST_LINES = 60
-KNOWN = 0.2  # The map fades where less of the field's variance is explained,
-LEAST_REACH = 0.03  # and away from the rows; but not within this share of their extent.
+KNOWN = 0.2  # The map fades where less of the field's variance is explained.
+LEAST_REACH = 0.03  # Of the rows' extent: the map does not fade within this distance of them.
 
 
 def draw(model: Model, ax: Any, coords: Sequence[str] | None, term: str | None) -> Any:
@@ -100,7 +100,7 @@ class _Picture:
         return weights @ self.known, variance
 
     def _error(self, points: Array, units: Array) -> Array:
-        """Return its standard error, given the coefficients and the other terms' parameters."""
+        """Return the term's standard error, given the coefficients and other parameters."""
         weights, variance = self.field.krige(self.stratum, points, units)
         effects = self.model.part(Effects)
         if effects and not self.is_finest:

@@ -38,7 +38,7 @@ class Slice(NamedTuple):
         return np.all((self.lower <= coordinates.T) & (self.upper > coordinates.T), axis=1)
 
     def title(self, model: Model) -> str:
-        """Describe it as a rule; nothing if it is the whole space."""
+        """Describe the slice as a rule; nothing if it is the whole space."""
         bounded = np.isfinite([self.lower, self.upper]).any()
         return model.rules.describe(self.lower, self.upper) if bounded else ""
 
@@ -117,8 +117,8 @@ def _encoded(model: Model, axis: int, value: Any) -> float:
 
 
 HATCH = {"facecolors": "none", "edgecolors": "#909090", "linewidths": 0, "hatch": "///"}
-FEWEST_LINES = 4  # Of a grid, on each axis,
-LEAST_FILLED = 0.25  # and the share of its cells that have rows.
+FEWEST_LINES = 4  # Of a grid, on each axis.
+LEAST_FILLED = 0.25  # The share of a grid's cells that must have rows.
 MOST_CELLS = 4_000_000
 
 
@@ -337,7 +337,7 @@ class Map:
 
     @property
     def rulers(self) -> list[Ruler]:
-        """The horizontal and the vertical one."""
+        """The horizontal and the vertical axis."""
         return [Ruler.of(self.model, axis) for axis in self.plane]
 
     def size(self, panels: int) -> tuple[float, float]:

@@ -6,9 +6,9 @@
 | A set of sibling leaves | A candidate: the cell that is their parent |
 | Its regularised error, RSS - sigma^2 * rows | `Merger.score` |
 | While many sets remain, merge all but the 2k' of largest error | `Merger.unmerged` |
-| 2k' | `stop`, from `stop.py` |
-| sigma, which it takes as known | `noise.py` |
-| Return the leaves | `leaves.py` |
+| 2k' | `stop`, from `theory_stop` or `cheapest_stop` |
+| sigma, which it takes as known | `robust_variance` |
+| Return the leaves | `cut_tree` in `cells.py` |
 """
 
 import math
@@ -79,7 +79,7 @@ def theory_stop(k: int, n: int, axes: int) -> int:
 
 
 class Trial(NamedTuple):
-    """What one `stop` gives. Degrees of freedom count the choosing of the leaves too."""
+    """The fit that one value of `stop` gives. Degrees of freedom count the choice of leaves too."""
 
     stop: int
     rss: float

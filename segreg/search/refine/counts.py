@@ -25,13 +25,17 @@ from segreg.search.settings import Settings
 
 @dataclass
 class Ladder:
-    """Its rungs are the counts in `counts`. The cost has no charges."""
+    """The solution path: the best partition into k pieces, for each k in `counts`.
+
+    Each is re-tiled in parts, which also proposes partitions for the neighbouring counts. The cost
+    has no penalty.
+    """
 
     rows: Rows
     cost: Cost
     counts: range
     goal: int | None
-    """The count asked for. The rungs near it get a closer look."""
+    """The count asked for. The counts near it get a closer look."""
     charge: float
     """The default charge, as a share of the RSS."""
     supported: int
@@ -43,7 +47,7 @@ class Ladder:
     _options: dict[bytes, list[Tiling]] = field(default_factory=dict)
 
     def offer(self, tiling: Tiling, sure: bool = False) -> None:
-        """Slide a partition if it is `sure` or promising, and keep it if it beats its rung."""
+        """Slide a partition if it is `sure` or promising, and keep it if it is its count's best."""
         hopeful = tiling.size in self.counts and tiling.price.sum() < self._bar(tiling.size)
         if not (sure or hopeful) or (key := tiling.key()) in self._seen:
             return
@@ -58,7 +62,7 @@ class Ladder:
                     self._open.add(found.size)
 
     def climb(self, hints: Tiling) -> None:
-        """Improve the rungs until none changes. The cuts of `hints` are worth trying."""
+        """Improve the best partitions until none changes. The cuts of `hints` are worth trying."""
         visits = Counter[int]()
         if self.counts.start == 1:
             self._retile_whole(hints)
@@ -78,7 +82,7 @@ class Ladder:
         return self.goal is not None and abs(count - self.goal) <= 1
 
     def _is_idle(self, count: int) -> bool:
-        """Tell whether a rung's last cuts only fit noise, and no count near it was asked for."""
+        """Tell whether a count's last cuts only fit noise, and no count near it was asked for."""
         return self.goal is None and count > self.supported
 
     def _bar(self, count: int) -> float:
@@ -115,7 +119,7 @@ class Ladder:
         return options
 
     def _variations(self, tiling: Tiling, hints: Tiling | None) -> Iterator[Tiling]:
-        """Yield it shaken, with one small region re-tiled, or with two neighbours fused."""
+        """Yield a tiling shaken, with one small region re-tiled, or with two neighbours fused."""
         close = hints is not None
         if (tight := tiling.nobs < self.cost.min_size + 2).any():
             # A piece that cannot lose a row ties its walls together, so each alone is stuck.

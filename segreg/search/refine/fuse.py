@@ -1,9 +1,7 @@
-"""Moves that remove a piece: fusing two neighbours, and sweeping a wall over a sliver.
+"""Moves that remove a piece: fusing neighbours, sweeping a wall over a sliver, and pruning.
 
-The test that a cut must pass after the search, against the noise of its own pieces.
-
-The cost assumes one noise level. Where the noise is larger, it pays for pieces that hold nothing
-else.
+The cost assumes one noise level, so where the noise is larger it pays for pieces that hold nothing
+else. After the search, `prune` therefore tests each cut against the noise of its own pieces.
 """
 
 from collections.abc import Callable

@@ -1,9 +1,7 @@
 """Grids of candidate cuts over regions: their shapes, their lines and their cells' moments.
 
-Where the lines of some regions' grids go: at the current cuts, and then at quantiles.
-
-A *slot* is one axis of one region, or of one grid. It stands above a rank in one integer, so that
-one sort orders the ranks of all slots.
+A grid's lines go at the current cuts, and then at quantiles. A *slot* is one axis of one region, or
+of one grid. It stands above a rank in one integer, so that one sort orders the ranks of all slots.
 """
 
 import math
@@ -31,7 +29,7 @@ def intervals(cells: Any) -> Any:
 
 
 def effort(columns: int) -> float:
-    """Return the time to price a rectangle, relative to that for a few columns."""
+    """Return the time to evaluate a rectangle, relative to that for a few columns."""
     return 0.5 + columns**2 / 150 + columns**3 / 2500
 
 
@@ -45,7 +43,7 @@ class Grids:
     members: list[Array]
     """The rows of each region."""
     region: Array
-    """Each grid's, in order."""
+    """Each grid's region, in increasing order."""
     axes: Array
     shape: Array
     """The number of cells, grids by their axes."""
@@ -82,7 +80,7 @@ class Grids:
 
     @cached_property
     def first_rectangle(self) -> Array:
-        """Their offsets in an array by rectangle."""
+        """The offsets of the grids, in an array by rectangle."""
         return offsets(np.prod(intervals(self.shape), axis=1))
 
     def parts(self, columns: int) -> list["Grids"]:
@@ -167,9 +165,9 @@ class Survey(NamedTuple):
     distinct: list[int]
     """The values in a sample of the rows."""
     cuts: list[int]
-    """The positions that are cut now,"""
+    """The number of positions that are cut now."""
     use: list[float]
-    """and the rows beside those cuts."""
+    """The number of rows beside those positions."""
 
     def shape(self, axes: list[int], budget: float) -> list[int]:
         """Return the cells on every axis, for a grid with lines on some."""

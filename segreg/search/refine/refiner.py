@@ -155,7 +155,7 @@ class Refiner:
         return align(self.rows, tiling, self.cost)
 
     def _release(self, tiling: Tiling) -> Tiling:
-        """Slide without the surcharge: it decides whether a piece exists, not where it ends."""
+        """Slide without the small-piece penalty, which is no guide to where a piece ends."""
         if not self.cost.surcharge or tiling.size == 1:
             return tiling
         cost = self.cost._replace(surcharge=0.0)
@@ -232,7 +232,7 @@ class Refiner:
         return float(rss.sum() / max(len(run) - rank.sum(), 1))
 
     def update_sigma(self, tiling: Tiling) -> Tiling:
-        """Take the noise level from a tiling, and return that at the new cost."""
+        """Take the noise level from a tiling, and return the tiling under the new cost."""
         self.cost = self._cost_at(self._variance_in(tiling))
         return tiling.repriced(self.cost)
 
@@ -252,7 +252,7 @@ class Refiner:
         return make_cost(self.n, self.chance_gains, variance, *asked)
 
     def tally(self, lower: Array, upper: Array) -> Tiling:
-        """Sum and price the rows of some boxes."""
+        """Return the tiling of some boxes, with their moments and penalised RSS."""
         return tally(self.rows, lower, upper, self.cost, self.workers)
 
     def _sweep(self, tiling: Tiling, sweeper: Sweeper) -> Tiling:

@@ -1,8 +1,7 @@
 """The cheapest recursive partition of a grid, found exactly by dynamic programming.
 
-This is the optimal tree of Chatterjee and Goswami. Rectangles are numbered as in `pricing.py`.
-
-The price of every rectangle of some grids.
+This is the optimal tree of Chatterjee and Goswami: a rectangle costs the least of its own penalised
+RSS and, over all cuts, the sum of its two parts' costs.
 
 The interval from line i to line j of an axis has the number j(j - 1)/2 + (j - 1 - i), so that its
 parts come before it. A rectangle's number has one such digit per axis. A *strip* is the rectangles
@@ -94,7 +93,7 @@ def _price_strips(
     scratch: tuple[Array, Array, Array, Array],
     prices: Array,
 ) -> None:
-    """Price one turn's share of the intervals on each grid's first axis, in all its strips.
+    """Evaluate one turn's share of the intervals on each grid's first axis, in all its strips.
 
     `prefix` has the moments below each crossing. The scratch `spans` has, for each crossing of the
     other axes, those of some intervals side by side, as `batch` has. That has one lane if the
@@ -166,7 +165,7 @@ def retile(rows: Rows, cost: Cost, workers: Workers = SERIAL) -> Tiling:
 
 
 def retile_by_count(rows: Rows, cost: Cost, most: int, workers: Workers = SERIAL) -> list[Tiling]:
-    """Do the same for each possible number of pieces up to `most`."""
+    """Return the cheapest partition of all rows into each number of pieces up to `most`."""
     workers.report("exact search")
     found = Solution(rows, _finest_grid(rows), cost, workers, limits=np.array([most]))
     return [found.tiling(*entry) for entry in found.counted()]
@@ -322,7 +321,7 @@ def _solve_chains(
 def _solve_trees(
     shape: Array, plan: tuple[Array, Array, Array, Array], limited: bool, lines: Array, best: Array
 ) -> None:
-    """Lower each rectangle's price in `best`, layers by rectangles, to its cheapest partition's.
+    """Lower `best`, layers by rectangles, to the cost of each rectangle's cheapest partition.
 
     Each cut is tried for a run of rectangles at once. `lines` is scratch, axes by 2.
     """

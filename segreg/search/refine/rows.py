@@ -12,7 +12,10 @@ from segreg.core.workers import SERIAL, Workers
 
 
 class Rows(NamedTuple):
-    """Ranks r to s on an axis are the rows `order[axis, start[axis, r]:start[axis, s]]`."""
+    """The rows of a search, sorted along each axis.
+
+    Ranks r to s on an axis are the rows `order[axis, start[axis, r]:start[axis, s]]`.
+    """
 
     z: Array
     """Rows by columns: `[X y]` in a `Basis`."""
@@ -119,7 +122,7 @@ class Arrangement(NamedTuple):
         return self._flip(lower[:, self.axes], upper[:, self.axes])
 
     def undo(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Take them back."""
+        """Take corners, pieces by axes, from the search's ranks to the caller's."""
         (lower, upper), back = self._flip(lower, upper), np.argsort(self.axes)
         return lower[:, back], upper[:, back]
 

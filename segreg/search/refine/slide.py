@@ -1,9 +1,7 @@
-"""Move walls between observed values, one row at a time.
+"""Move walls between observed values, one row at a time, and put walls in line.
 
-Put walls in line where the data cannot tell their positions apart.
-
-Edges often run on past several pieces. Each wall's own estimate is then one noisy look at a
-shared position, and pooling the looks removes most of that error.
+Edges often run on past several pieces. Each wall's own estimate is then one noisy look at a shared
+position, and pooling the looks by `align` removes most of that error.
 """
 
 from dataclasses import dataclass
@@ -116,7 +114,7 @@ def centre_walls(rows: Rows, lower: Array, upper: Array) -> tuple[Array, Array]:
 
 
 class Slider:
-    """Prices the positions of one wall, or moves it. `detail` is as in `walk`."""
+    """Evaluates the positions of one wall, or moves it. `detail` is as in `walk`."""
 
     def __init__(self, rows: Rows, tiling: Tiling, cost: Cost, wall: Wall) -> None:
         scratch = new_scratch(rows, len(wall.pieces))
@@ -155,7 +153,7 @@ def walk(
     patience: float,
     level: float,
 ) -> tuple[int, float, int]:
-    """Carry rows across a wall as it goes from `position` to `target`, and price it on the way.
+    """Carry rows across a wall from `position` to `target`, and evaluate it on the way.
 
     Parameters
     ----------

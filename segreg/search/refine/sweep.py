@@ -19,7 +19,7 @@ from segreg.search.refine.tiling import Regions, Tiling, join
 
 @dataclass
 class Sweeper:
-    """Holds what was tried in vain, so that later sweeps visit only what has changed.
+    """Re-tiles regions, and remembers its failures so that later sweeps skip them.
 
     The regions of one level are re-tiled together, since most are too small to be worth a call.
     """
@@ -29,7 +29,7 @@ class Sweeper:
     divide: bool = True
     """Whether to try dividing single pieces."""
     thin: bool = True
-    """Whether to look for thin strips within them."""
+    """Whether to look for thin strips within single pieces."""
     failed: set[bytes] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -65,7 +65,7 @@ class Sweeper:
         return tiling.total(cost) < np.inf and all(own.size == 1 for own in better.values())
 
     def _are_exact(self, regions: Regions) -> Array:
-        """Tell for each whether there is one coordinate, and it gets a line at each value."""
+        """Tell for each region whether there is one coordinate, with a line at each value."""
         if not self.is_line:
             return np.zeros(len(regions), bool)
         values = (regions.upper - regions.lower).max(axis=1)

@@ -18,7 +18,7 @@ from segreg.search.refine.rows import Rows
 
 
 class Tiling(NamedTuple):
-    """One line per piece. There is no tree, so pieces can fuse and slide across branches."""
+    """Boxes in arrays with one line per piece. With no tree, any neighbours can fuse or slide."""
 
     lower: Array
     upper: Array
@@ -26,7 +26,7 @@ class Tiling(NamedTuple):
     moments: Array
     """Pieces by the width of a moment vector."""
     price: Array
-    """RSS plus charge."""
+    """Each piece's penalised RSS."""
     settled: Array
     """Pieces by axes by (lower, upper): sliding that face would gain nothing."""
 
@@ -106,7 +106,10 @@ def join(tilings: list[Tiling]) -> Tiling:
 
 
 class Regions:
-    """Region k is the next `sizes[k]` of the `pieces`. Regions may overlap."""
+    """Groups of pieces, held together so that one NumPy call serves them all.
+
+    Region k is the next `sizes[k]` of the `pieces`. Regions may overlap.
+    """
 
     def __init__(self, pieces: Tiling, sizes: Array) -> None:
         self.pieces, self.sizes, self.start = pieces, sizes, offsets(sizes)
@@ -134,7 +137,7 @@ class Regions:
 
     @cached_property
     def upper(self) -> Array:
-        """The upper corner."""
+        """The upper corner of the box around each region, regions by axes."""
         return np.maximum.reduceat(self.pieces.upper, self.start[:-1])
 
     def sums(self, values: Array) -> Array:
@@ -147,7 +150,7 @@ class Regions:
         return self.sums(np.where(is_small, np.inf, self.pieces.price))
 
     def are_boxes(self) -> Array:
-        """Tell which fill the box around them. Around a pinwheel, some do not."""
+        """Tell which regions fill the box around them. Around a pinwheel, some do not."""
         sides = self.pieces.upper - self.pieces.lower, self.upper - self.lower
         # Python's integers keep volumes exact.
         own, around = (side.astype(object).prod(axis=1) for side in sides)
