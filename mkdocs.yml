@@ -26,7 +26,7 @@ nav:
       - joined.md
       - regimes.md
       - given.md
-      - charge.md
+      - penalty.md
       - choosing.md
       - maps.md
       - inference.md

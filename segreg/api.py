@@ -80,7 +80,7 @@ def fit(
         down. By default it is one more than a piece's own coefficients and at least 3, but a piece
         of under 4 rows per coefficient needs strong evidence.
     penalty : float
-        Refine only. Multiplies the charge for a piece, so a higher one gives fewer pieces.
+        Refine only. Multiplies the penalty for a piece, so a higher one gives fewer pieces.
     stop : int, optional
         Merge only. Merging ends at this many candidates; by default, where Mallows' Cp is least.
     k : int, optional

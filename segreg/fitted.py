@@ -14,7 +14,7 @@ from segreg.inference.diagnostics import Checks, check_residuals
 from segreg.inference.model import Model
 from segreg.inference.prediction import beside
 from segreg.inference.residuals import Training
-from segreg.model.estimates import Fits
+from segreg.model.estimates import Estimates
 from segreg.model.sandwich import across_pieces
 from segreg.pieces import Piece
 from segreg.report import correlations, tables
@@ -71,7 +71,7 @@ class Fitted(MakeTables):
         return shrinkage.shrink(self._model) if self._saved is None else self._saved.shrunk
 
     @cached_property
-    def _across(self) -> Fits:
+    def _across(self) -> Estimates:
         """The fits, with the covariance between pieces that have clusters in common."""
         fits = self._model.estimates
         if not self._model.lacks_joint:
@@ -83,7 +83,7 @@ class Fitted(MakeTables):
                 f"A Dask fit of {fits.estimable.size:,} coefficients keeps no covariance across "
                 "pieces that share clusters. Use bse, or fit fewer pieces."
             )
-        return replace(fits, joint=across_pieces(fits, rows.linearised, self._model.covariance))
+        return replace(fits, joint=across_pieces(fits, rows.working_fit, self._model.covariance))
 
     @property
     def formula(self) -> str:

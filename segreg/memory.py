@@ -17,7 +17,7 @@ from segreg.formula.options import Covariance, Options
 from segreg.inference.independence import row_order_warnings
 from segreg.inference.model import extent_of
 from segreg.inference.residuals import InMemory, Residuals
-from segreg.model.estimates import Fits
+from segreg.model.estimates import Estimates
 from segreg.model.sandwich import with_sandwich
 from segreg.model.sums import Sums, shift_for, sum_pieces
 from segreg.options import check_min_size
@@ -89,8 +89,8 @@ class MemorySource:
         sums = sum_pieces(rows, pieces, partition.n_pieces, shift, self.workers)
         return replace(selection.on(rows), partition=partition), sums, pieces
 
-    def with_covariance(self, rows: Residuals, covariance: Covariance) -> Fits:
-        return with_sandwich(rows.model.fits, rows.linearised, covariance)
+    def with_covariance(self, rows: Residuals, covariance: Covariance) -> Estimates:
+        return with_sandwich(rows.model.fits, rows.working_fit, covariance)
 
     def training(self, residuals: Residuals, selection: Selection) -> InMemory:
         searched = selection.design if selection.options.correlation else self.searched

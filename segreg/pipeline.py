@@ -11,9 +11,9 @@ from segreg.formula.options import Covariance, Options
 from segreg.inference.comparison import count_distinct, with_selection_bias
 from segreg.inference.default_errors import needed_adjustments, with_wider_errors
 from segreg.inference.estimation import estimate
-from segreg.inference.model import Adjustments, Call, Model
+from segreg.inference.model import Call, ErrorAdjustments, Model
 from segreg.inference.residuals import Residuals, Training
-from segreg.model.estimates import Fits
+from segreg.model.estimates import Estimates
 from segreg.model.sandwich import with_robust_effects
 from segreg.model.sums import Sums
 from segreg.selection.assembly import check_count
@@ -41,7 +41,7 @@ class Source(Protocol):
         Also return the sums of each piece, and the piece of each of those rows.
         """
 
-    def with_covariance(self, rows: Residuals, covariance: Covariance) -> Fits:
+    def with_covariance(self, rows: Residuals, covariance: Covariance) -> Estimates:
         """Return the fits with one kind of standard errors."""
 
     def training(self, residuals: Residuals, selection: Selection) -> Training:
@@ -59,29 +59,29 @@ def run(text: str, source: Source, options: Options, workers: Workers) -> tuple[
     check_count(options.search.n_pieces, chosen.partition.n_pieces, options.honest)
     distinct = count_distinct(chosen.design.coordinates, int(sums.nobs.sum()))
     origin = source.dropped, distinct, source.search_rows, source.is_partitioned
-    call = Call(text, chosen.allowances, *origin)
+    call = Call(text, chosen.adjustments, *origin)
     rows = estimate(chosen, sums, pieces, call, source.extent, source.has_constant, workers)
     model = _with_standard_errors(rows, source)
     for warning in model.warnings:
         warnings.warn(warning, RuntimeWarning, stacklevel=3)
-    return model, source.training(Residuals(model, rows.linearised), selection)
+    return model, source.training(Residuals(model, rows.working_fit), selection)
 
 
 def _with_standard_errors(rows: Residuals, source: Source) -> Model:
     """Give a model the standard errors that were named, or those that its data call for."""
     model, options = rows.model, rows.model.options
     covariance = options.covariance.under(options.family, bool(model.encoder.absorbed))
-    adjustments = Adjustments()
+    error_adjustments = ErrorAdjustments()
     if covariance.is_default:
-        adjustments = needed_adjustments(rows)
-    if adjustments.clusters or (adjustments.uneven and model.field):
-        fits = with_wider_errors(rows, adjustments)
+        error_adjustments = needed_adjustments(rows)
+    if error_adjustments.clusters or (error_adjustments.uneven and model.field):
+        fits = with_wider_errors(rows, error_adjustments)
     else:
-        covariance = replace(covariance, kind="HC3") if adjustments.uneven else covariance
+        covariance = replace(covariance, kind="HC3") if error_adjustments.uneven else covariance
         fits = source.with_covariance(rows, covariance)
-    parts = with_robust_effects(model.parts, fits, rows.linearised, covariance)
+    parts = with_robust_effects(model.parts, fits, rows.working_fit, covariance)
     if model.allows_for_search and len(fits.rss) > 1:
         fits = with_selection_bias(model, fits)
-    call = replace(model.call, adjustments=adjustments)
+    call = replace(model.call, error_adjustments=error_adjustments)
     classical = model.fits if covariance.is_default else None
     return replace(model, call=call, fits=fits, parts=parts, classical=classical)

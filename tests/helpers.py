@@ -57,7 +57,7 @@ def box_price(rows, cost, lower, upper):
     if len(z) < cost.min_size:
         return np.inf
     rss, rank = rss_and_rank(z)
-    return rss + cost.charge[rank]
+    return rss + cost.piece_penalty[rank]
 
 
 def tiling_price(rows, cost, tiling):

@@ -172,7 +172,7 @@ def nothing(*_):
 
 # By name: what is replaced in segreg, by what, and the designs that it could affect.
 HEURISTICS = {
-    "Exchanging cuts": ("selection.box_moves.Mover.swap", unchanged, GIVEN),
+    "Exchanging cuts": ("selection.box_moves.ExactMoves.swap", unchanged, GIVEN),
     "Optimism": ("selection.box_moves.OPTIMISM", 1.0, BOXES),
     "Sweeping a face": ("selection.box_moves._faces", nothing, {"long panel": of_panel}),
     "Terms less their effects": (
@@ -182,7 +182,7 @@ HEURISTICS = {
     ),
     "Larger pieces of weak rows": ("selection.boxes.tuning.WEAK_ROWS", 1.0, FEW_OUTCOMES),
     "The bias of a binomial's effects": (
-        "model.losses.Deviance.inflation",
+        "model.losses.Deviance.incidental_bias",
         lambda *_: 1.0,
         {"short binary panel": short_binary_panel},
     ),
@@ -193,7 +193,7 @@ HEURISTICS = {
         FIELDS | {"a persistent line": partial(free_bends, rho=0.9)},
     ),
     "Weighting places": (
-        "model.misfit.local_weights",
+        "model.heterogeneity.local_weights",
         lambda *_: None,
         {
             "growing shocks": partial(series, shocks="growing"),
@@ -208,7 +208,7 @@ HEURISTICS = {
             "series with a jump": FIELDS["series with a jump"],
         },
     ),
-    "Allowing for drift": ("model.misfit.dispersion", lambda _: 1.0, SITES),
+    "Allowing for drift": ("model.heterogeneity.dispersion", lambda _: 1.0, SITES),
     "Gradual steps": (
         "selection.boxes.cut_gradual_steps",
         lambda fit, *_: fit,

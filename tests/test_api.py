@@ -155,7 +155,7 @@ def test_ctrl_c_stops_the_search(monkeypatch):
             _thread.interrupt_main()
         return retile(*arguments)
 
-    monkeypatch.setattr(sweep, "Solution", interrupted)
+    monkeypatch.setattr(sweep, "OptimalTilings", interrupted)
     data, truth = make_piecewise(50_000, n_pieces=60)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
     with pytest.raises(KeyboardInterrupt):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import segreg
-from segreg.selection.design_effect import inflation
+from segreg.selection.design_effect import measure_design_effect
 from segreg.selection.result import Refit, Selection
 from segreg.selection.weights import SearchWeights
 from segreg.storage.migrations import migrate
@@ -48,7 +48,7 @@ def test_each_way_of_clustering_adds_to_the_design_effect():
     refit = Refit(Selection(model.partition, model.options, design, model.encoder), design)
     units, idle = data["u"].to_numpy(), np.arange(len(data))
     alone, *both = (
-        inflation(refit, w, 0.05).level for w in ([units], [units, idle], [idle, units])
+        measure_design_effect(refit, w, 0.05).level for w in ([units], [units, idle], [idle, units])
     )
     assert alone > 2
     assert_allclose(both, alone)

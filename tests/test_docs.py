@@ -50,7 +50,7 @@ def test_a_vignette_runs_and_its_page_is_current(script, tmp_path, monkeypatch):
     assert len(set(without_output)) == 1, "Run `make vignettes`."
 
 
-PAGES = ["panels", "charge", "choosing", "families", "joined", "maps", "regimes", "given", "noise"]
+PAGES = ["panels", "penalty", "choosing", "families", "joined", "maps", "regimes", "given", "noise"]
 
 
 @pytest.mark.parametrize("name", PAGES)

@@ -24,23 +24,25 @@ UNKNOWN = 1e6  # Times its usual variance: that of a coefficient of which the da
 SUMMED_ROWS = 16_384  # Partial sums keep digits, and let Ctrl-C be heard.
 
 
-def slots_of(pieces: int, varying: Array) -> Array:
+def coefficient_index(pieces: int, varying: Array) -> Array:
     """Return each coefficient's number, by piece and term. The shared ones come last."""
     own = int(varying.sum())
-    slots = np.empty((pieces, len(varying)), np.intp)
-    slots[:, varying] = np.arange(pieces * own).reshape(pieces, own)
-    slots[:, ~varying] = pieces * own + np.arange(len(varying) - own)
-    return slots
+    coef_index = np.empty((pieces, len(varying)), np.intp)
+    coef_index[:, varying] = np.arange(pieces * own).reshape(pieces, own)
+    coef_index[:, ~varying] = pieces * own + np.arange(len(varying) - own)
+    return coef_index
 
 
 @lru_cache(maxsize=64)
-def _leading_slots(pieces: int, own: int, terms: int) -> Array:
-    return slots_of(pieces, np.arange(terms) < own)
+def _leading_index(pieces: int, own: int, terms: int) -> Array:
+    return coefficient_index(pieces, np.arange(terms) < own)
 
 
-def joint_design(x: Array, labels: Array, slots: Array) -> sparse.csr_array:
-    """Return the design in which piece k's terms are the columns `slots[k]`."""
-    return from_rows(x, slots.astype(np.int32).take(labels, axis=0), int(slots.max(initial=-1)) + 1)
+def joint_design(x: Array, labels: Array, coef_index: Array) -> sparse.csr_array:
+    """Return the design in which piece k's terms are the columns `coef_index[k]`."""
+    return from_rows(
+        x, coef_index.astype(np.int32).take(labels, axis=0), int(coef_index.max(initial=-1)) + 1
+    )
 
 
 class PieceRows(NamedTuple):
@@ -53,13 +55,13 @@ class PieceRows(NamedTuple):
     pieces: int
 
     @property
-    def slots(self) -> Array:
+    def coef_index(self) -> Array:
         """The number of each column of `[x y]` in the joint design, by piece. That of y is last."""
-        return _leading_slots(self.pieces, self.own, self.x.shape[1] + 1)
+        return _leading_index(self.pieces, self.own, self.x.shape[1] + 1)
 
     def joint(self) -> sparse.csr_array:
         """Return the joint design, with y as its last column."""
-        return joint_design(np.column_stack([self.x, self.y]), self.labels, self.slots)
+        return joint_design(np.column_stack([self.x, self.y]), self.labels, self.coef_index)
 
 
 @dataclass(frozen=True, eq=False)

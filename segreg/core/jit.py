@@ -10,6 +10,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from segreg.core.undocumented import NUMBA_OPTIONS
+
 Array: TypeAlias = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,10 +45,7 @@ def kernel(function: Function, **options: Any) -> Function:
     numba's own `parallel=True` kills forked children or aborts under threads, so
     parallelism comes from `Workers`.
     """
-    options |= {"nogil": True, "error_model": "numpy"}
-    # Kernels allocate nothing and have no array expressions, so these would only slow compiling.
-    # numba does not document the last two, so a test watches them.
-    options |= {"no_cfunc_wrapper": True, "_nrt": False, "no_rewrites": True}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **NUMBA_OPTIONS}
     # numba checks only a kernel's own file, and pip leaves old cache files behind. Those files
     # are named after the function, so this name keeps another release's code from being run.
     function.__qualname__ += f"_{source_digest()}"

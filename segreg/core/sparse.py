@@ -110,7 +110,7 @@ def is_better_dense(size: int, entries: int) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Triangle:
+class CholeskyFactor:
     """A Cholesky factor S, whose rows are `lower` triangular when taken in some `order`."""
 
     lower: Any
@@ -121,8 +121,8 @@ class Triangle:
         """The log-determinant of SS'."""
         return float(2 * np.log(self.lower.diagonal()).sum())
 
-    def __add__(self, other: "Triangle") -> "Triangle":
-        return Triangle(self.lower + other.lower, self.order)
+    def __add__(self, other: "CholeskyFactor") -> "CholeskyFactor":
+        return CholeskyFactor(self.lower + other.lower, self.order)
 
     def forward(self, values: Array) -> Array:
         """Return the inverse of S times a vector or a matrix."""
@@ -151,7 +151,7 @@ class Triangle:
         return self.lower.indptr, self.lower.indices, self.lower.data
 
 
-def cholesky(matrix: Any) -> Triangle:
+def cholesky(matrix: Any) -> CholeskyFactor:
     """Factor a dense or sparse matrix."""
     size = matrix.shape[0]
     if not sparse.issparse(matrix) or is_better_dense(size, matrix.nnz):
@@ -165,28 +165,28 @@ def cholesky(matrix: Any) -> Triangle:
     return _in_order(matrix, np.r_[others[order], np.flatnonzero(is_full)])
 
 
-def cholesky_like(matrix: sparse.csr_array, other: Triangle) -> Triangle:
+def cholesky_like(matrix: sparse.csr_array, other: CholeskyFactor) -> CholeskyFactor:
     """Factor a matrix so that it can be added to another factor."""
     return _dense(matrix) if other.order is None else _in_order(matrix, other.order)
 
 
-def _dense(matrix: Any) -> Triangle:
+def _dense(matrix: Any) -> CholeskyFactor:
     copy = np.array(to_dense(matrix).T, order="F")
     copy.T.flat[:: len(copy) + 1] *= 1 + GUARD
     lower, failed = lapack.dpotrf(copy, lower=True, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
-    return Triangle(lower)
+    return CholeskyFactor(lower)
 
 
-def _in_order(matrix: sparse.csr_array, order: Array) -> Triangle:
+def _in_order(matrix: sparse.csr_array, order: Array) -> CholeskyFactor:
     factor = _sparse(matrix[order][:, order], "NATURAL")
     # SuperLU may still swap rows that do not depend on each other, which changes no entry.
     back = np.argsort(factor.order)  # type: ignore[arg-type]
-    return Triangle(sparse.csc_array(factor.lower[back][:, back]), order)
+    return CholeskyFactor(sparse.csc_array(factor.lower[back][:, back]), order)
 
 
-def _sparse(matrix: sparse.csr_array, ordering: str) -> Triangle:
+def _sparse(matrix: sparse.csr_array, ordering: str) -> CholeskyFactor:
     from scipy.sparse.linalg import splu  # Slow to import.
 
     guarded = sparse.csc_array(matrix + sparse.diags_array(GUARD * matrix.diagonal()))
@@ -202,7 +202,7 @@ def _sparse(matrix: sparse.csr_array, ordering: str) -> Triangle:
     if not (pivots > 0).all() or (found.perm_r != found.perm_c).any():
         raise np.linalg.LinAlgError("The matrix is not positive definite.")
     lower = sparse.csc_array(found.L @ sparse.diags_array(np.sqrt(pivots)))
-    return Triangle(lower, np.argsort(found.perm_c))
+    return CholeskyFactor(lower, np.argsort(found.perm_c))
 
 
 @kernel

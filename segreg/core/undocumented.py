@@ -5,11 +5,15 @@ tests/core/test_undocumented.py states what each is relied on to do.
 
 import sys
 from collections.abc import Callable
+from types import FrameType
 from typing import Any
 
 import numpy as np
 from formulaic.materializers.types import FactorValues
 from formulaic.utils.cast import as_columns
+
+# Kernels allocate nothing and have no array expressions, so these would only slow compiling.
+NUMBA_OPTIONS = {"_nrt": False, "no_rewrites": True}
 
 
 def unwrapped(values: Any) -> Any:
@@ -115,3 +119,18 @@ def is_asked_by_maketables() -> bool:
 def zone_file(zone: Any) -> str:
     """Return the path that a dateutil time zone was read from, or nothing."""
     return str(getattr(zone, "_filename", ""))
+
+
+def tree_order(tree: Any) -> Any:
+    """Return a KDTree's points in the order of its leaves, in which near ones stand together."""
+    return tree.indices
+
+
+def forget_trials(binomial: Any) -> None:
+    """Clear the trials that a statsmodels Binomial remembers from the last model that used it."""
+    binomial.n = 1
+
+
+def caller_frame(depth: int) -> FrameType:
+    """Return the frame so many calls above the function that calls this."""
+    return sys._getframe(depth + 1)

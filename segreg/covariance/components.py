@@ -27,7 +27,7 @@ from segreg.formula.design import Location
 JITTER = 1e-9  # Of a field's variance: keeps places that nearly coincide apart.
 
 
-class Component(NamedTuple):
+class TermParameters(NamedTuple):
     """The parameters of one term of the correlation."""
 
     ranges: Array
@@ -35,13 +35,13 @@ class Component(NamedTuple):
     variance: float
 
 
-class Components(NamedTuple):
+class CovarianceParameters(NamedTuple):
     """The covariance parameters, lme4's theta: each term's ranges and variance, and the nugget.
 
     Variances are multiples of the noise variance; in a family, of the dispersion.
     """
 
-    terms: dict[Term, Component]
+    terms: dict[Term, TermParameters]
     """By term, the finest first."""
     nugget: float
 
@@ -50,22 +50,22 @@ class Components(NamedTuple):
         """The whole variance."""
         return self.nugget + sum(component.variance for component in self.terms.values())
 
-    def scaled(self, factor: float) -> "Components":
+    def scaled(self, factor: float) -> "CovarianceParameters":
         """Multiply all variances."""
         terms = {t: c._replace(variance=factor * c.variance) for t, c in self.terms.items()}
-        return Components(terms, factor * self.nugget)
+        return CovarianceParameters(terms, factor * self.nugget)
 
     def finest(self, noise: float = 0.0) -> Parameters:
         """Return the finest term with the nugget, and with any further `noise` of a row."""
         return _together(next(iter(self.terms.values())), self.nugget + noise)
 
-    def of_layer(self, terms: Sequence[Term]) -> Parameters:
+    def of_component(self, terms: Sequence[Term]) -> Parameters:
         """Return a coarser component's parameters. A group on its places acts as its nugget."""
         first, own = self.terms[terms[0]], sum(self.terms[term].variance for term in terms[1:])
         return _together(first, own + JITTER * first.variance)
 
 
-def _together(field: Component, own: float) -> Parameters:
+def _together(field: TermParameters, own: float) -> Parameters:
     total = field.variance + own
     return Parameters(field.ranges, min(own / total, 1 - 1e-14), total)
 
@@ -75,7 +75,7 @@ EXACT_LEVELS = 200  # So few levels are inverted at once, more quickly than by t
 
 
 @dataclass(frozen=True, eq=False)
-class Layer:
+class VarianceComponent:
     """A term with its rows' places. A group on the same places joins it as a second term."""
 
     terms: tuple[Term, ...]
@@ -87,7 +87,7 @@ class Layer:
     """By row: its unit in the second term."""
 
     @classmethod
-    def of(cls, term: Term, location: Location) -> "Layer":
+    def of(cls, term: Term, location: Location) -> "VarianceComponent":
         """Make the component of a single term."""
         scale = Scale.of(location.positions)
         return cls((term,), scale, scale(location.positions), location.units)
@@ -107,12 +107,12 @@ class Layer:
         """The number of axes along which the rows differ."""
         return self.points.shape[1]
 
-    def take(self, rows: Array) -> "Layer":
+    def take(self, rows: Array) -> "VarianceComponent":
         """Return some of the rows."""
         labels = None if self.labels is None else self.labels[rows]
         return replace(self, points=self.points[rows], units=self.units[rows], labels=labels)
 
-    def has_places_of(self, other: "Layer") -> bool:
+    def has_places_of(self, other: "VarianceComponent") -> bool:
         """Tell whether both group the rows alike."""
         own = self.grouping
         theirs = other.grouping.of_row
@@ -137,7 +137,7 @@ class Layer:
         )
 
     def penalty(self, parameters: Parameters) -> tuple[Any, float]:
-        """Return the places' precision at a variance of 1, and their covariance's log-determinant."""
+        """Return the places' precision at a variance of 1, and minus its log-determinant."""
         if not self.axes:
             is_small = self.size <= ALWAYS_DENSE
             return np.eye(self.size) if is_small else sparse.eye_array(self.size, format="csr"), 0.0
@@ -169,18 +169,20 @@ def _correlations(places: Places, parameters: Parameters) -> Array:
     return matrix
 
 
-def arrange(layers: Sequence[Layer]) -> list[Layer]:
+def arrange(components: Sequence[VarianceComponent]) -> list[VarianceComponent]:
     """Order and join single terms. The first has the most places, and among equals is a field."""
-    finest, *others = sorted(layers, key=lambda layer: (-layer.size, -layer.axes))
-    coarser: list[Layer] = []
-    for layer in others:
+    finest, *others = sorted(components, key=lambda component: (-component.size, -component.axes))
+    coarser: list[VarianceComponent] = []
+    for component in others:
         for at, host in enumerate(coarser):
             is_free = host.axes and len(host.terms) == 1
-            if is_free and not layer.terms[0].columns and layer.has_places_of(host):
-                coarser[at] = replace(host, terms=host.terms + layer.terms, labels=layer.units)
+            if is_free and not component.terms[0].columns and component.has_places_of(host):
+                coarser[at] = replace(
+                    host, terms=host.terms + component.terms, labels=component.units
+                )
                 break
         else:
-            coarser.append(layer)
+            coarser.append(component)
     return [finest, *coarser]
 
 
@@ -215,41 +217,47 @@ class Neighbourhood:
         return self._found[count]
 
     @classmethod
-    def first(cls, layer: Layer) -> "Neighbourhood":
+    def first(cls, component: VarianceComponent) -> "Neighbourhood":
         """Return a neighbourhood for any ranges. Where places recur, times give neighbours too."""
-        shape, points = np.ones(layer.axes), layer.grouping.places.points
+        shape, points = np.ones(component.axes), component.grouping.places.points
         distinct = [len(np.unique(values)) for values in points.T]
         crossed = {}
-        for axis in range(layer.axes if layer.axes > 1 else 0):
-            if 2 * distinct[axis] <= layer.size:
+        for axis in range(component.axes if component.axes > 1 else 0):
+            if 2 * distinct[axis] <= component.size:
                 others = np.delete(points, axis, axis=1)
-                crossed[axis] = len(group_rows(others, np.zeros(layer.size, int)).places)
-        if crossed and 2 * min(crossed.values()) <= layer.size:
+                crossed[axis] = len(group_rows(others, np.zeros(component.size, int)).places)
+        if crossed and 2 * min(crossed.values()) <= component.size:
             axis = min(crossed, key=crossed.__getitem__)
-            shape[axis] = crossed[axis] ** (1 / (layer.axes - 1)) / distinct[axis]
-        return cls(layer.grouping, _rounded(shape / shape.min(initial=1)))
+            shape[axis] = crossed[axis] ** (1 / (component.axes - 1)) / distinct[axis]
+        return cls(component.grouping, _rounded(shape / shape.min(initial=1)))
 
     @classmethod
-    def coarse(cls, layer: Layer) -> "Neighbourhood":
+    def coarse(cls, component: VarianceComponent) -> "Neighbourhood":
         """Return a neighbourhood of a few equal cells."""
-        cells = np.full(layer.axes, np.ceil(min(FEW_PLACES, layer.size / 3) ** (1 / layer.axes)))
-        return cls(group_rows(layer.points, layer.units, cells), np.ones(layer.axes), cells)
+        cells = np.full(
+            component.axes, np.ceil(min(FEW_PLACES, component.size / 3) ** (1 / component.axes))
+        )
+        return cls(
+            group_rows(component.points, component.units, cells), np.ones(component.axes), cells
+        )
 
-    def adapted(self, layer: Layer, parameters: Parameters) -> "Neighbourhood":
+    def adapted(self, component: VarianceComponent, parameters: Parameters) -> "Neighbourhood":
         """Return a neighbourhood that suits the parameters; itself, unless off by a factor of 2."""
-        if not layer.axes:
+        if not component.axes:
             return self
         shape = _rounded(parameters.ranges / parameters.ranges.min())
-        grouping, cells = layer.grouping, None
-        if layer.size > FEW_PLACES:
-            grouping, cells = self._cells_for(layer, parameters)
+        grouping, cells = component.grouping, None
+        if component.size > FEW_PLACES:
+            grouping, cells = self._cells_for(component, parameters)
         if grouping is self.grouping and np.ptp(np.log2(shape / self.shape)) < 0.75:
             return self
         return Neighbourhood(grouping, shape, cells)
 
-    def _cells_for(self, layer: Layer, parameters: Parameters) -> tuple[Grouping, Array | None]:
+    def _cells_for(
+        self, component: VarianceComponent, parameters: Parameters
+    ) -> tuple[Grouping, Array | None]:
         """Return the largest cells that lose next to nothing, and their number on each axis."""
-        (ranges, nugget, _), exact = parameters, layer.grouping.places
+        (ranges, nugget, _), exact = parameters, component.grouping.places
         # Over a cell of this side, in ranges, the field varies by as much as the nugget.
         unit = nugget / (1 - nugget) / np.sqrt(len(ranges) / 6)
         side = float(np.clip(CELL_LOSS * unit, 1e-9, LARGEST_CELL))
@@ -263,10 +271,10 @@ class Neighbourhood:
         if self.cells is not None and np.abs(np.log2(cells / self.cells)).max() < 0.75:
             return self.grouping, self.cells
         if cell.max() < CELL_SAVING * len(exact):
-            coarse = group_rows(layer.points, layer.units, cells)
+            coarse = group_rows(component.points, component.units, cells)
             if len(coarse.places) < CELL_SAVING * len(exact):
                 return coarse, cells
-        return layer.grouping, None
+        return component.grouping, None
 
 
 def _rounded(values: Array) -> Array:

@@ -13,7 +13,7 @@ from segreg.core.gram import Gram, PieceRows
 from segreg.core.jit import Array
 from segreg.core.sparse import scale_rows, to_dense
 from segreg.core.workers import blocks
-from segreg.covariance.components import Components
+from segreg.covariance.components import CovarianceParameters
 from segreg.covariance.levels import Levels, RandomLevels
 from segreg.covariance.vecchia import Precision, label_rows
 
@@ -75,7 +75,7 @@ class Errors(ABC):
     @property
     def working(self) -> "GaussianRows | None":
         """A family's pseudo-data, if these are their correlated errors."""
-        return self.correlation.sites if self.correlation else None
+        return self.correlation.pseudo_data if self.correlation else None
 
     @property
     def log_volume(self) -> float:
@@ -99,8 +99,8 @@ class Errors(ABC):
         return squares + self.log_volume if self.has_known_scale else squares * self.volume
 
     @property
-    def inflation(self) -> float:
-        """The design effect: how many times more a cut gains by chance than Q leads one to expect."""
+    def design_effect(self) -> float:
+        """How many times more a cut gains by chance than Q leads one to expect."""
         return 1.0
 
     @abstractmethod
@@ -258,10 +258,10 @@ class Correlated(BaseErrors):
 
     weights: Array
     precision: Precision
-    components: Components
+    theta: CovarianceParameters
     random: RandomLevels | None = None
     """The levels of any coarser terms, which `Mixed` adds to these errors."""
-    sites: GaussianRows | None = None
+    pseudo_data: GaussianRows | None = None
     """In a family: the pseudo-data that these are the errors of."""
     dispersion: float = 1.0
     """How many times more the coefficients vary within pieces than the errors explain."""
@@ -274,33 +274,35 @@ class Correlated(BaseErrors):
     @cached_property
     def log_volume(self) -> float:
         """The log-determinant, with what a family's working rows leave out of its likelihood."""
-        if self.sites is None:
+        if self.pseudo_data is None:
             return self.precision.log_determinant
-        surplus = self.sites.surplus - np.log(self.weights).sum()
+        surplus = self.pseudo_data.surplus - np.log(self.weights).sum()
         return float(self.precision.log_determinant + surplus)
 
     @property
     def has_known_scale(self) -> bool:
         """Whether these are the working rows of a family that has no dispersion."""
-        return self.sites is not None and self.sites.known_dispersion
+        return self.pseudo_data is not None and self.pseudo_data.known_dispersion
 
     def diagonal(self) -> Array:
         return self.weights * self.precision.diagonal()
 
     @property
-    def inflation(self) -> float:
+    def design_effect(self) -> float:
         return self.dispersion
 
     def reweighted(self, weights: Array) -> "Correlated":
         """Return the same correlation with other weights. Working rows keep their own."""
-        return self if weights is self.weights or self.sites else replace(self, weights=weights)
+        return (
+            self if weights is self.weights or self.pseudo_data else replace(self, weights=weights)
+        )
 
     def scaled(self, factor: float) -> "Correlated":
         """Multiply the covariance."""
         return replace(
             self,
             precision=self.precision.reweighted(1 / factor),
-            components=self.components.scaled(factor),
+            theta=self.theta.scaled(factor),
             random=self.random and self.random.scaled(factor),
         )
 
@@ -319,7 +321,7 @@ class Correlated(BaseErrors):
             weights=self.weights[rows],
             precision=precision,
             random=self.random and self.random.take(rows),
-            sites=self.sites and self.sites.take(rows),
+            pseudo_data=self.pseudo_data and self.pseudo_data.take(rows),
         )
 
     def whiten(self, values: Array) -> Array:
@@ -345,15 +347,15 @@ class Correlated(BaseErrors):
 
     def gram(self, rows: PieceRows) -> Gram:
         """Return the cross products under Q, with the pieces' copies of each shared term joined."""
-        z, slots = scale_rows(np.column_stack([rows.x, rows.y]), self.roots), rows.slots
+        z, coef_index = scale_rows(np.column_stack([rows.x, rows.y]), self.roots), rows.coef_index
         labelled = label_rows(self.precision.grouping, z, rows.labels, rows.pieces)
-        size = slots.item(-1) + 1
-        target = np.concatenate([[size - 1], slots[:, :-1].ravel()])
+        size = coef_index.item(-1) + 1
+        target = np.concatenate([[size - 1], coef_index[:, :-1].ravel()])
         cells = (target[:, None] * size + target).ravel()
         products = self.precision.gram(labelled).ravel()
         matrix = np.bincount(cells, products, size**2).reshape(size, size)
         sizes = np.empty(size)  # A term is judged aliased by its size in the largest piece.
-        sizes[slots] = matrix.diagonal()[slots].max(axis=0)
+        sizes[coef_index] = matrix.diagonal()[coef_index].max(axis=0)
         return Gram.dense(matrix, rows.pieces, rows.own, sizes)
 
     def whitened_blocks(

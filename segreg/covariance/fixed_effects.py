@@ -78,8 +78,8 @@ class Projected(Errors):
         return self.base.has_known_scale
 
     @property
-    def inflation(self) -> float:
-        return self.base.inflation
+    def design_effect(self) -> float:
+        return self.base.design_effect
 
     def effects_of(self, values: Array) -> Array:
         """Return each level's effect in some values: its GLS estimate, or its BLUP if random."""

@@ -11,7 +11,7 @@ from scipy import sparse
 from segreg.core.jit import Array
 from segreg.core.sparse import from_rows
 from segreg.core.workers import blocks
-from segreg.covariance.places import Finder, Places
+from segreg.covariance.places import NearestPlaces, Places
 from segreg.covariance.vecchia import Parameters, condition
 
 NEIGHBOURS = 30
@@ -32,7 +32,7 @@ def krige(places: Places, parameters: Parameters, points: Array, units: Array) -
     if not places.points.shape[1]:
         return _of_groups(places, parameters, units)
     count = min(NEIGHBOURS, int(np.bincount(places.unit).max()))
-    nearest = Finder(places, np.arange(len(places)), parameters.ranges, bool(units.any()))
+    nearest = NearestPlaces(places, np.arange(len(places)), parameters.ranges, bool(units.any()))
     index = np.empty((len(units), count + 1), np.int32)
     index[:, -1] = len(places) + np.arange(len(units))
     for part in blocks(len(units), BLOCK_NUMBERS // count):

@@ -15,9 +15,9 @@ from scipy import sparse
 
 from segreg.core.gram import PieceRows
 from segreg.core.jit import Array, as_argument, kernel, unsigned
-from segreg.core.sparse import Triangle, cholesky, cholesky_like, is_better_dense, to_dense
+from segreg.core.sparse import CholeskyFactor, cholesky, cholesky_like, is_better_dense, to_dense
 from segreg.core.workers import SERIAL, Workers, blocks
-from segreg.covariance.components import Components, Layer
+from segreg.covariance.components import CovarianceParameters, VarianceComponent
 from segreg.covariance.errors import BLOCK_NUMBERS, Correlated, Errors, GaussianRows
 from segreg.covariance.fixed_effects import Profiled, Projected
 from segreg.covariance.levels import Levels, RandomLevels
@@ -31,7 +31,7 @@ PROBES = 48
 
 
 @dataclass(eq=False)
-class Crossing:
+class LevelProducts:
     """The products of the levels' dummies D with the finest term's B, whatever the penalty."""
 
     base: Correlated
@@ -71,11 +71,11 @@ class Crossing:
 
     def totals(self, rows: PieceRows) -> Array:
         """Return D'B times the joint design, with y last."""
-        slots, products = rows.slots, self.products
-        totals = np.zeros((int(slots.max()) + 1, self.levels.size))
+        coef_index, products = rows.coef_index, self.products
+        totals = np.zeros((int(coef_index.max()) + 1, self.levels.size))
         labels = as_argument(rows.labels.astype(np.int32, copy=False))
         matrix = products.indptr, products.indices, products.data
-        _add_rows(matrix, np.column_stack([rows.x, rows.y]), labels, slots, totals)
+        _add_rows(matrix, np.column_stack([rows.x, rows.y]), labels, coef_index, totals)
         return totals.T
 
 
@@ -83,19 +83,19 @@ class Crossing:
 class Mixed(Projected):
     """Errors with random effects, by Henderson's mixed model equations.
 
-    `crossing` may come from other errors that differ only in the penalty.
+    `level_products` may come from other errors that differ only in the penalty.
     """
 
     base: Correlated
-    crossing: Crossing
+    level_products: LevelProducts
 
     @property
     def rank(self) -> int:
-        return int(self.crossing.free.sum())
+        return int(self.level_products.free.sum())
 
     @property
     def levels(self) -> Levels | None:
-        return self.crossing.absorbed.levels if self.crossing.absorbed else None
+        return self.level_products.absorbed.levels if self.level_products.absorbed else None
 
     @cached_property
     def log_volume(self) -> float:
@@ -113,7 +113,7 @@ class Mixed(Projected):
     @cached_property
     def system(self) -> Any:
         """H, sparse or dense. An absorbed level that is not free has a 1 on the diagonal."""
-        squares, free = self.crossing.squares, self.crossing.free
+        squares, free = self.level_products.squares, self.level_products.free
         if sparse.issparse(squares):
             return squares + self._penalty(~free)
         assert self.base.random is not None
@@ -126,30 +126,34 @@ class Mixed(Projected):
         return system
 
     @cached_property
-    def factor(self) -> Triangle:
+    def factor(self) -> CholeskyFactor:
         """S, with SS' = H."""
         return cholesky(self.system)
 
     @cached_property
-    def _halfway(self) -> Triangle:
+    def _halfway(self) -> CholeskyFactor:
         """S + L, with LL' = P.
 
         By Andrews' square root, whitening v - D (S + L)'^-1 S^-1 D'Bv by the finest term gives Wv.
         """
-        free, factor = self.crossing.free, self.factor
+        free, factor = self.level_products.free, self.factor
         root = cholesky_like(self._penalty(np.ones(len(free))), factor)
-        penalised = np.r_[~free, np.ones(self.crossing.levels.size - len(free))]
+        penalised = np.r_[~free, np.ones(self.level_products.levels.size - len(free))]
         if factor.order is None:
-            return factor + Triangle(root.lower * penalised)
-        return factor + Triangle(root.lower @ sparse.diags_array(penalised[factor.order]))
+            return factor + CholeskyFactor(root.lower * penalised)
+        return factor + CholeskyFactor(root.lower @ sparse.diags_array(penalised[factor.order]))
 
     def reweighted(self, weights: Array) -> "Mixed":
         base = self.base.reweighted(weights)
-        return self if base is self.base else Mixed(base, Crossing(base, self.crossing.absorbed))
+        return (
+            self
+            if base is self.base
+            else Mixed(base, LevelProducts(base, self.level_products.absorbed))
+        )
 
     def take(self, rows: Array) -> "Mixed":
-        base, absorbed = self.base.take(rows), self.crossing.absorbed
-        return Mixed(base, Crossing(base, absorbed and absorbed.take(rows)))
+        base, absorbed = self.base.take(rows), self.level_products.absorbed
+        return Mixed(base, LevelProducts(base, absorbed and absorbed.take(rows)))
 
     def effects_in(self, values: Array) -> Array | float:
         if self.levels is None:
@@ -158,7 +162,7 @@ class Mixed(Projected):
 
     def diagonal(self) -> Array:
         """Return the diagonal of Q. With many levels, their part is Hutchinson's estimate."""
-        products, size = self.crossing.products, self.crossing.levels.size
+        products, size = self.level_products.products, self.level_products.levels.size
         if size * products.nnz <= EXACT_DIAGONAL and size**2 <= BLOCK_NUMBERS:
             probes = np.eye(size)
         else:
@@ -173,7 +177,7 @@ class Mixed(Projected):
 
         If the steps are too many to afford, the levels' part is exact only at some of them.
         """
-        result, products = self.base.running(rows, values), self.crossing.products
+        result, products = self.base.running(rows, values), self.level_products.products
         size, steps = products.shape[1], np.arange(len(rows)) if steps is None else steps
         most = int(min(SCAN_WORK / self.factor.lower.size, BLOCK_NUMBERS / size)) + 2
         runs = np.cumsum(np.r_[0, np.diff(steps) != 0])
@@ -191,10 +195,10 @@ class Mixed(Projected):
 
     @property
     def dummies(self) -> sparse.csr_array:
-        return self.crossing.dummies
+        return self.level_products.dummies
 
     def totals(self, values: Any) -> Array:
-        return self.crossing.products.T @ values
+        return self.level_products.products.T @ values
 
     def solve(self, totals: Array) -> Array:
         return self.factor.solve(totals)
@@ -205,12 +209,14 @@ class Mixed(Projected):
         return self._halfway.backward(self.factor.forward(totals))
 
     def explained(self, rows: PieceRows) -> Array:
-        root = self.factor.forward(self.crossing.totals(rows))
+        root = self.factor.forward(self.level_products.totals(rows))
         return root.T @ root
 
     def effects_leverage(self) -> Array | float:
         """Return each row's leverage on the absorbed effects, as if its errors were independent."""
-        return self.crossing.absorbed.effects_leverage() if self.crossing.absorbed else 0.0
+        return (
+            self.level_products.absorbed.effects_leverage() if self.level_products.absorbed else 0.0
+        )
 
 
 def free_levels(errors: Errors | None) -> Array:
@@ -229,12 +235,12 @@ def built_on(errors: Errors, correlation: Correlated) -> Errors:
     absorbed = None
     if isinstance(errors, Mixed):
         if correlation.random and correlation.is_same_base(errors.base):
-            return Mixed(correlation, errors.crossing)
-        absorbed = errors.crossing.absorbed
+            return Mixed(correlation, errors.level_products)
+        absorbed = errors.level_products.absorbed
     elif isinstance(errors, Profiled):
         absorbed = errors
     if correlation.random:
-        return Mixed(correlation, Crossing(correlation, absorbed))
+        return Mixed(correlation, LevelProducts(correlation, absorbed))
     if absorbed is None:
         return correlation
     return replace(absorbed, base=correlation, known_rank=absorbed.rank)
@@ -242,13 +248,13 @@ def built_on(errors: Errors, correlation: Correlated) -> Errors:
 
 @kernel
 def _add_rows(
-    matrix: tuple[Array, Array, Array], z: Array, labels: Array, slots: Array, totals: Array
+    matrix: tuple[Array, Array, Array], z: Array, labels: Array, coef_index: Array, totals: Array
 ) -> None:
-    """Add each row of a sparse matrix, times its row of z, to its piece's `slots` of `totals`."""
+    """Add each row of a sparse matrix, times its row of z, to its piece's lines of `totals`."""
     start, levels, entries = matrix
     for i in range(len(z)):
         for j in range(z.shape[1]):
-            slot, value = unsigned(slots[labels[i], j]), z[i, j]
+            slot, value = unsigned(coef_index[labels[i], j]), z[i, j]
             for at in range(start[i], start[i + 1]):
                 totals[slot, unsigned(levels[unsigned(at)])] += value * entries[unsigned(at)]
 
@@ -286,7 +292,7 @@ def remembered(last: dict[Hashable, Any], key: Hashable, make: Callable[[], Any]
     return last[key]
 
 
-class Builder:
+class CovarianceModel:
     """Builds the errors of some rows from the covariance parameters.
 
     `independent` are the rows' errors without the correlation, `grouping` their places in the
@@ -299,14 +305,14 @@ class Builder:
         independent: Errors,
         grouping: Grouping,
         index: Array,
-        coarser: Sequence[Layer],
+        coarser: Sequence[VarianceComponent],
         unit: float,
         workers: Workers = SERIAL,
     ) -> None:
         self.independent, self.grouping, self.index = independent, grouping, index
         self.coarser, self.unit, self.workers = coarser, unit, workers
-        self.levels = Levels.of_codes([layer.grouping.of_row for layer in coarser])
-        self._site_weights: Array | None = None
+        self.levels = Levels.of_codes([component.grouping.of_row for component in coarser])
+        self._pseudo_weights: Array | None = None
         self._errors: dict[Hashable, Errors] = {}
         self._penalties: list[dict[Hashable, Any]] = [{} for _ in coarser]
 
@@ -318,50 +324,52 @@ class Builder:
         return found + ([self.levels.matrix] if self.coarser else [])
 
     @staticmethod
-    def key_of(components: Components) -> Hashable:
+    def key_of(theta: CovarianceParameters) -> Hashable:
         """Identify the finest term's parameters."""
-        ranges, variance = next(iter(components.terms.values()))
-        return ranges.tobytes(), variance, components.nugget
+        ranges, variance = next(iter(theta.terms.values()))
+        return ranges.tobytes(), variance, theta.nugget
 
-    def errors(self, components: Components, sites: GaussianRows | None) -> Errors:
+    def errors(self, theta: CovarianceParameters, pseudo_data: GaussianRows | None) -> Errors:
         """Return the errors, with any absorbed effects; in a family, of the pseudo-data."""
-        random = self.random(components)
+        random = self.random(theta)
 
         def afresh() -> Errors:
-            correlation = replace(self.finest(components, sites), random=random)
+            correlation = replace(self.finest(theta, pseudo_data), random=random)
             return built_on(self.independent, correlation)
 
-        if sites and sites.weights is not self._site_weights:
-            self._site_weights, self._errors = sites.weights, {}
-        known = remembered(self._errors, self.key_of(components), afresh)
-        correlation = replace(known.correlation, components=components, random=random, sites=sites)
+        if pseudo_data and pseudo_data.weights is not self._pseudo_weights:
+            self._pseudo_weights, self._errors = pseudo_data.weights, {}
+        known = remembered(self._errors, self.key_of(theta), afresh)
+        correlation = replace(
+            known.correlation, theta=theta, random=random, pseudo_data=pseudo_data
+        )
         return built_on(known, correlation)
 
-    def finest(self, components: Components, sites: GaussianRows | None) -> Correlated:
+    def finest(self, theta: CovarianceParameters, pseudo_data: GaussianRows | None) -> Correlated:
         """Return the errors of the finest term and the nugget alone."""
         weights, grouping, noise = self.independent.weights, self.grouping, 0.0
-        if sites is not None:
-            precisions = 1 / sites.own_variance(components.nugget)
-            weights, noise = precisions / precisions.mean(), typical_noise(components, sites)
+        if pseudo_data is not None:
+            precisions = 1 / pseudo_data.own_variance(theta.nugget)
+            weights, noise = precisions / precisions.mean(), typical_noise(theta, pseudo_data)
             grouping = grouping.loaded(weights)
-        precision = make_precision(grouping, self.index, components.finest(noise), self.workers)
-        return Correlated(weights, precision, components, None, sites)
+        precision = make_precision(grouping, self.index, theta.finest(noise), self.workers)
+        return Correlated(weights, precision, theta, None, pseudo_data)
 
-    def random(self, components: Components) -> RandomLevels | None:
+    def random(self, theta: CovarianceParameters) -> RandomLevels | None:
         """Return the levels of the other terms, if there are any."""
         penalties, total = [], 0.0
-        for layer, memory in zip(self.coarser, self._penalties, strict=True):
-            parameters = components.of_layer(layer.terms)
+        for component, memory in zip(self.coarser, self._penalties, strict=True):
+            parameters = theta.of_component(component.terms)
             key = parameters.ranges.tobytes(), round(parameters.nugget, 14)
-            penalty, determinant = remembered(memory, key, partial(layer.penalty, parameters))
+            penalty, determinant = remembered(memory, key, partial(component.penalty, parameters))
             variance = self.unit * parameters.variance
             penalties.append(penalty / variance)
-            total += determinant + layer.size * np.log(variance)
+            total += determinant + component.size * np.log(variance)
         return RandomLevels(self.levels, tuple(penalties), float(total)) if penalties else None
 
 
-def typical_noise(components: Components, sites: GaussianRows | None) -> float:
+def typical_noise(theta: CovarianceParameters, pseudo_data: GaussianRows | None) -> float:
     """Return what a family adds to the nugget, for a working row of mean precision."""
-    if sites is None:
+    if pseudo_data is None:
         return 0.0
-    return float(1 / np.mean(1 / sites.own_variance(components.nugget)) - components.nugget)
+    return float(1 / np.mean(1 / pseudo_data.own_variance(theta.nugget)) - theta.nugget)

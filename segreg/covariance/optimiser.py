@@ -26,7 +26,7 @@ class Minimum(NamedTuple):
     converged: bool = True
 
 
-class Descent:
+class Optimiser:
     """A damped Newton optimiser with BFGS updates, within bounds.
 
     `bounds` has each parameter's two, and `blocks` numbers its block. The curvature is kept, for
@@ -103,10 +103,10 @@ class Descent:
             along = directions.T @ pull
             step[moving] = -directions @ (along / np.maximum(sizes, np.abs(along) / LONGEST_STEP))
             room = (self.bounds - point[:, None]).T
-            crossing = moving & ((step < room[0]) | (step > room[1]))
-            if not crossing.any():
+            beyond = moving & ((step < room[0]) | (step > room[1]))
+            if not beyond.any():
                 break
-            shares = np.where(crossing, step.clip(*room) / np.where(crossing, step, 1), np.inf)
+            shares = np.where(beyond, step.clip(*room) / np.where(beyond, step, 1), np.inf)
             first = shares.argmin()
             step[first], moving[first] = step.clip(*room)[first], False
         return step

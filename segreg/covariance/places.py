@@ -16,6 +16,7 @@ from scipy import sparse
 from segreg.core.jit import Array
 from segreg.core.ranks import sort_rows
 from segreg.core.sparse import combined_squares, scale_rows
+from segreg.core.undocumented import tree_order
 from segreg.core.workers import SERIAL, Workers, blocks
 
 FEWEST_PLACES = 10  # With fewer, a piece for each is as good a reading as a random effect.
@@ -166,7 +167,7 @@ def group_rows(points: Array, unit: Array, cells: Array | None = None) -> Groupi
     return Grouping(Places(centres, spread, unit[members[first]], count), of_row, members, start)
 
 
-class Finder:
+class NearestPlaces:
     """Finds the nearest of some places in a point's own unit."""
 
     def __init__(self, places: Places, among: Array, ranges: Array, apart: bool = False) -> None:
@@ -217,7 +218,7 @@ def earlier_neighbours(
 
     def search(span: tuple[int, int]) -> None:
         batch = np.flatnonzero((turn[targets] >= span[0]) & (turn[targets] < span[1]))
-        nearest = Finder(places, np.flatnonzero(turn < span[1]), ranges)
+        nearest = NearestPlaces(places, np.flatnonzero(turn < span[1]), ranges)
         for part in blocks(len(batch), 50_000):
             own = targets[batch[part]]
             wanted = int(GROWTH * count) + 1 if span[0] else span[1]
@@ -236,6 +237,6 @@ def patches_of(places: Places, most: int) -> Array:
 
     order, patches = np.arange(len(places)), np.empty(len(places), np.intp)
     if places.points.shape[1] and not places.unit.any():
-        order = KDTree(places.points).indices
+        order = tree_order(KDTree(places.points))
     patches[order] = places.count[order].cumsum() // max(PATCH_ROWS, places.count.sum() / most)
     return patches

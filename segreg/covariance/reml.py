@@ -21,10 +21,15 @@ from segreg.core.gram import Gram, GramFit, PieceRows
 from segreg.core.jit import Array
 from segreg.core.moments import CANCELLATION
 from segreg.core.sparse import cholesky, scale_rows, to_dense
-from segreg.covariance.components import FEW_PLACES, Component, Components, Layer
+from segreg.covariance.components import (
+    FEW_PLACES,
+    CovarianceParameters,
+    TermParameters,
+    VarianceComponent,
+)
 from segreg.covariance.errors import GaussianRows
-from segreg.covariance.mixed import Builder, remembered
-from segreg.covariance.optimiser import Descent, Minimum
+from segreg.covariance.mixed import CovarianceModel, remembered
+from segreg.covariance.optimiser import Minimum, Optimiser
 from segreg.covariance.places import Places
 from segreg.formula.correlation import Term
 
@@ -39,7 +44,7 @@ START_SIZES = (0.05, 1.0)  # Of a term's change over a step, against the noise.
 FAINT = 0.3  # In standard errors of a variance of 0: a smaller one hardly matters.
 
 
-class Steps(NamedTuple):
+class Spacing(NamedTuple):
     """The spacing of a term's places."""
 
     step: Array
@@ -50,7 +55,7 @@ class Steps(NamedTuple):
     shape: Array
 
     @classmethod
-    def of(cls, places: Places, index: Array, shape: Array) -> "Steps":
+    def of(cls, places: Places, index: Array, shape: Array) -> "Spacing":
         """Take some places' neighbours, which are near by the ranges `shape`."""
         paired, step = index[index[:, 0] >= 0][:, [0, -1]], np.ones(len(shape))
         if index.shape[1] > 1 and len(paired):
@@ -73,7 +78,7 @@ def _bounded(ranges: Array) -> Array:
     return ranges * LONGEST_SEEN / max(ranges.min(), LONGEST_SEEN) if len(ranges) else ranges
 
 
-class Chart:
+class ParameterTransform:
     """The transform between the covariance parameters and the optimiser's points.
 
     A point has each term's log ranges and then its size; the finest term comes first. Under least
@@ -85,118 +90,121 @@ class Chart:
     def __init__(
         self,
         finest: Term,
-        steps: Steps,
-        coarser: Sequence[Layer],
+        spacing: Spacing,
+        coarser: Sequence[VarianceComponent],
         rows: int,
         noise: float | None,
         has_nugget: bool,
         has_effects: bool,
     ) -> None:
-        self.steps, self.finest, self.noise = {finest: steps}, finest, noise
-        for layer in coarser:
-            own = Steps.of(layer.grouping.places, layer.index, np.ones(layer.axes))
-            self.steps[layer.terms[0]] = own
-            self.steps |= {
-                t: Steps(np.empty(0), np.empty(0), layer.size, np.empty(0)) for t in layer.terms[1:]
+        self.spacing, self.finest, self.noise = {finest: spacing}, finest, noise
+        for component in coarser:
+            own = Spacing.of(component.grouping.places, component.index, np.ones(component.axes))
+            self.spacing[component.terms[0]] = own
+            self.spacing |= {
+                t: Spacing(np.empty(0), np.empty(0), component.size, np.empty(0))
+                for t in component.terms[1:]
             }
         self.has_own_nugget, self._rows = noise is not None and has_nugget, rows
-        self.slots: dict[Term, slice] = {}
+        self.spans: dict[Term, slice] = {}
         bounds: list[tuple[float, float]] = []
         # Absorbed effects would take up a field that is constant along an axis, and stall the fit.
         longest = np.log(LONGEST_SEEN if coarser or noise or has_effects else LONGEST_RANGE)
-        for term, own in self.steps.items():
-            self.slots[term] = slice(len(bounds), len(bounds) + len(own.step) + 1)
+        for term, own in self.spacing.items():
+            self.spans[term] = slice(len(bounds), len(bounds) + len(own.step) + 1)
             bounds += [(low, longest) for low in np.log(own.shortest)]
             bounds.append((LOWEST, HIGHEST if term == finest else HIGHEST_COARSE))
         self.bounds = np.array(bounds + [(LOWEST, HIGHEST)] * self.has_own_nugget)
-        layers = np.zeros(len(self.bounds), int)
-        for number, layer in enumerate(coarser, 1):
-            for term in layer.terms:
-                layers[self.slots[term]] = number
-        self.blocks, self.is_coarse = layers, layers > 0
+        components = np.zeros(len(self.bounds), int)
+        for number, component in enumerate(coarser, 1):
+            for term in component.terms:
+                components[self.spans[term]] = number
+        self.blocks, self.is_coarse = components, components > 0
 
     def _unit(self, term: Term, ranges: Array) -> float:
         """Return a variance, against the noise, that hardly matters."""
-        steps = self.steps[term]
-        return float(FAINT * np.sqrt(steps.places) / self._rows / steps.change(ranges))
+        spacing = self.spacing[term]
+        return float(FAINT * np.sqrt(spacing.places) / self._rows / spacing.change(ranges))
 
-    def _local(self, finest: Component) -> float:
+    def _local(self, finest: TermParameters) -> float:
         """Return what neighbours differ by, but for the nugget."""
-        return (self.noise or 0.0) + finest.variance * self.steps[self.finest].change(finest.ranges)
+        return (self.noise or 0.0) + finest.variance * self.spacing[self.finest].change(
+            finest.ranges
+        )
 
-    def components(self, point: Array) -> Components:
+    def theta(self, point: Array) -> CovarianceParameters:
         """Return the parameters at a point."""
         (first, ranges, size), *others = (
-            (term, _bounded(np.exp(point[slots][:-1])), float(np.expm1(point[slots][-1])))
-            for term, slots in self.slots.items()
+            (term, _bounded(np.exp(point[spans][:-1])), float(np.expm1(point[spans][-1])))
+            for term, spans in self.spans.items()
         )
         if self.noise is None:
-            ratio = NUGGET_UNIT * self.steps[first].change(ranges) * size
-            finest, nugget = Component(ranges, 1 / (1 + ratio)), ratio / (1 + ratio)
+            ratio = NUGGET_UNIT * self.spacing[first].change(ranges) * size
+            finest, nugget = TermParameters(ranges, 1 / (1 + ratio)), ratio / (1 + ratio)
         else:
-            finest = Component(ranges, self.noise * self._unit(first, ranges) * size)
+            finest = TermParameters(ranges, self.noise * self._unit(first, ranges) * size)
             nugget = NUGGET_UNIT * self._local(finest) * float(np.expm1(point[-1]))
             nugget *= self.has_own_nugget
         terms, noise = {first: finest}, self._local(finest) + nugget
         for term, ranges, size in others:
-            terms[term] = Component(ranges, noise * self._unit(term, ranges) * size)
-        return Components(terms, nugget)
+            terms[term] = TermParameters(ranges, noise * self._unit(term, ranges) * size)
+        return CovarianceParameters(terms, nugget)
 
-    def suits(self, components: Components) -> bool:
+    def suits(self, theta: CovarianceParameters) -> bool:
         """Tell whether another fit's parameters have these terms, each with as many axes."""
-        axes = {term: len(own.ranges) for term, own in components.terms.items()}
-        return axes == {term: len(own.step) for term, own in self.steps.items()}
+        axes = {term: len(own.ranges) for term, own in theta.terms.items()}
+        return axes == {term: len(own.step) for term, own in self.spacing.items()}
 
-    def point(self, components: Components) -> Array:
+    def point(self, theta: CovarianceParameters) -> Array:
         """Return the point of some parameters. Terms that this transform lacks are left out."""
-        point, local = np.empty(len(self.bounds)), self._local(components.terms[self.finest])
-        for term, slots in self.slots.items():
-            ranges, variance = components.terms[term]
-            noise = self.noise if term == self.finest else local + components.nugget
+        point, local = np.empty(len(self.bounds)), self._local(theta.terms[self.finest])
+        for term, spans in self.spans.items():
+            ranges, variance = theta.terms[term]
+            noise = self.noise if term == self.finest else local + theta.nugget
             size = variance / noise / self._unit(term, ranges) if noise else 0.0
-            point[slots] = np.r_[np.log(ranges), np.log1p(size)]
-        if self.nugget_slot is not None:
-            point[self.nugget_slot] = np.log1p(components.nugget / NUGGET_UNIT / local)
+            point[spans] = np.r_[np.log(ranges), np.log1p(size)]
+        if self.nugget_index is not None:
+            point[self.nugget_index] = np.log1p(theta.nugget / NUGGET_UNIT / local)
         return point.clip(*self.bounds.T)
 
     @property
-    def nugget_slot(self) -> int | None:
+    def nugget_index(self) -> int | None:
         """Where a point has the nugget's size."""
         if self.noise is None:
-            return self.slots[self.finest].stop - 1
+            return self.spans[self.finest].stop - 1
         return -1 if self.has_own_nugget else None
 
     def without(self, term: Term, point: Array) -> Array:
         """Return a point at which a term has no effect."""
-        result, slots = point.copy(), self.slots[term]
+        result, spans = point.copy(), self.spans[term]
         if term == self.finest and self.noise is None:
-            result[slots] = np.r_[self.bounds[slots][:-1, 0], HIGHEST]
+            result[spans] = np.r_[self.bounds[spans][:-1, 0], HIGHEST]
             return result
-        components = self.components(point)
-        gone = components.terms[term]._replace(variance=0.0)
-        return self.point(components._replace(terms=components.terms | {term: gone}))
+        theta = self.theta(point)
+        gone = theta.terms[term]._replace(variance=0.0)
+        return self.point(theta._replace(terms=theta.terms | {term: gone}))
 
     def first(self) -> Array:
         """Return a point at which every term has some effect."""
         point = np.full(len(self.bounds), START_NUGGETS[0])
-        for term, slots in self.slots.items():
+        for term, spans in self.spans.items():
             options = list(self.around(term, point, None))
-            point[slots] = options[min(3, len(options) - 1)][slots]
+            point[spans] = options[min(3, len(options) - 1)][spans]
         return point
 
     def around(self, term: Term, point: Array, shape: Array | None) -> Iterator[Array]:
         """Yield a coarse grid over one term's parameters, with ranges in proportion to `shape`."""
-        steps, slots = self.steps[term], self.slots[term]
-        shape = steps.shape if shape is None else shape
-        step = np.linalg.norm(steps.step / shape) or 1.0
+        spacing, spans = self.spacing[term], self.spans[term]
+        shape = spacing.shape if shape is None else shape
+        step = np.linalg.norm(spacing.step / shape) or 1.0
         longest = max(1 / shape.min(initial=np.inf), step)
         sizes = np.array(START_NUGGETS)
         if term != self.finest or self.noise is not None:
-            sizes = np.log1p(np.array(START_SIZES) * self._rows / FAINT / np.sqrt(steps.places))
+            sizes = np.log1p(np.array(START_SIZES) * self._rows / FAINT / np.sqrt(spacing.places))
         for length in np.geomspace(step, longest, 4 if len(shape) else 1):
             for size in sizes:
                 trial = point.copy()
-                trial[slots] = np.r_[np.log(shape * length), size]
+                trial[spans] = np.r_[np.log(shape * length), size]
                 yield trial.clip(*self.bounds.T)
 
 
@@ -215,55 +223,55 @@ class Likelihood:
 
     def __init__(
         self,
-        chart: Chart,
-        builder: Builder,
-        optimiser: Descent,
+        transform: ParameterTransform,
+        covariance: CovarianceModel,
+        optimiser: Optimiser,
         rows: PieceRows,
-        sites: GaussianRows | None,
+        pseudo_data: GaussianRows | None,
         ceiling: float | None = None,
     ) -> None:
-        self.chart, self.builder, self.optimiser = chart, builder, optimiser
-        self.rows, self.sites, self.ceiling = rows, sites, ceiling
-        errors = builder.independent
-        self.degrees = len(builder.index) + builder.grouping.repeats - errors.rank
-        self._levels = errors.rank + builder.levels.size
+        self.transform, self.covariance, self.optimiser = transform, covariance, optimiser
+        self.rows, self.pseudo_data, self.ceiling = rows, pseudo_data, ceiling
+        errors = covariance.independent
+        self.degrees = len(covariance.index) + covariance.grouping.repeats - errors.rank
+        self._levels = errors.rank + covariance.levels.size
         # A sample of a series' innovations misses most jumps. Under a random walk nothing else
         # tells of the pieces' intercepts, and REML would reward that. So one piece's share counts.
-        places = builder.grouping.places
-        is_sampled_series = len(builder.index) < len(places) and places.points.shape[1] == 1
+        places = covariance.grouping.places
+        is_sampled_series = len(covariance.index) < len(places) and places.points.shape[1] == 1
         self._share = 1 / rows.pieces if is_sampled_series else 1.0
         self._kept: Array | None = None
         self._summed: tuple[sparse.csr_array, Array | float] | None = None
         self._crosses: dict[Hashable, Any] = {}
         if self._levels <= DENSE_LEVELS:
-            self._columns = sparse.hstack([*builder.dummies, rows.joint()], format="csr")
+            self._columns = sparse.hstack([*covariance.dummies, rows.joint()], format="csr")
 
     def __call__(self, point: Array) -> float:
         """Return the deviance at one of the optimiser's points."""
-        components = self.chart.components(point)
+        theta = self.transform.theta(point)
         try:
             measure = self._of_dense if self._levels <= DENSE_LEVELS else self._of_errors
-            rss, volume, rank = measure(components)
+            rss, volume, rank = measure(theta)
         except np.linalg.LinAlgError:
             return HOPELESS
-        if self.sites and self.sites.known_dispersion:
-            excess = max(np.log(components.total / self.ceiling), 0.0) if self.ceiling else 0.0
+        if self.pseudo_data and self.pseudo_data.known_dispersion:
+            excess = max(np.log(theta.total / self.ceiling), 0.0) if self.ceiling else 0.0
             return float(rss + volume + self.degrees * excess**2)
         degrees = max(self.degrees - self._share * rank, 1)
         return float(degrees * np.log(rss / degrees) + volume)
 
-    def _of_errors(self, components: Components) -> tuple[float, float, int]:
+    def _of_errors(self, theta: CovarianceParameters) -> tuple[float, float, int]:
         """Return the RSS, the log-determinants, and the rank of the design."""
-        errors = self.builder.errors(components, self.sites)
+        errors = self.covariance.errors(theta, self.pseudo_data)
         fit = GramFit(errors.gram(self.rows))
         return fit.rss, errors.log_volume + self._share * fit.log_determinant, fit.rank
 
-    def _of_dense(self, components: Components) -> tuple[float, float, int]:
+    def _of_dense(self, theta: CovarianceParameters) -> tuple[float, float, int]:
         """Return the RSS, the log-determinants and the rank, from one dense factorisation."""
-        key = self.builder.key_of(components)
-        cross, volume = remembered(self._crosses, key, lambda: self._cross(components))
-        system, start = cross.copy(), self.builder.independent.rank
-        if random := self.builder.random(components):
+        key = self.covariance.key_of(theta)
+        cross, volume = remembered(self._crosses, key, lambda: self._cross(theta))
+        system, start = cross.copy(), self.covariance.independent.rank
+        if random := self.covariance.random(theta):
             volume += random.log_determinant
             for penalty in random.penalties:
                 own = slice(start, start + penalty.shape[0])
@@ -282,12 +290,12 @@ class Likelihood:
             len(effects) - self._levels,
         )
 
-    def _cross(self, components: Components) -> tuple[Array, float]:
+    def _cross(self, theta: CovarianceParameters) -> tuple[Array, float]:
         """Return the columns' cross products under the finest term, and its log-determinant."""
-        finest = self.builder.finest(components, self.sites)
+        finest = self.covariance.finest(theta, self.pseudo_data)
         precision, grouping = finest.precision, finest.precision.grouping
         # Under least squares, what lies within places changes only by a factor.
-        if self._summed is None or self.sites:
+        if self._summed is None or self.pseudo_data:
             weighted = scale_rows(self._columns, finest.roots)
             self._summed = grouping.sums(weighted), grouping.squares_within(weighted)
         sums, within = self._summed
@@ -298,7 +306,7 @@ class Likelihood:
         levels, rows = self._levels, self.rows
         left = system[levels:, levels:]
         sizes = np.empty(len(left))
-        sizes[rows.slots] = left.diagonal()[rows.slots].max(axis=0)
+        sizes[rows.coef_index] = left.diagonal()[rows.coef_index].max(axis=0)
         if levels:
             explained = cholesky(system[:levels, :levels]).forward(system[:levels, levels:])
             left = left - explained.T @ explained
@@ -314,7 +322,7 @@ class Likelihood:
 
     def one_error_away(self, estimate: Array, free: Array) -> Iterator[Array]:
         """Yield points one standard error from the estimate, in independent `free` directions."""
-        low, high = self.chart.bounds.T
+        low, high = self.transform.bounds.T
         centre = np.where(free, estimate.clip(low + 0.1, high - 0.1), estimate)
         curvature = self.optimiser.curvature(self, centre, self(centre), None, free)
         values, directions = np.linalg.eigh(curvature[free][:, free])
@@ -325,42 +333,42 @@ class Likelihood:
 
     def best_start(self, start: Array | None) -> Array:
         """Return the best of `start` and of a coarse grid over each term in turn."""
-        chart = self.chart
-        best = chart.first() if start is None else start
+        transform = self.transform
+        best = transform.first() if start is None else start
         lowest = np.inf if start is None else self(start)
-        for term, slots in chart.slots.items():
-            shape = None if start is None else np.exp(start[slots][:-1])
-            for point in list(chart.around(term, best, shape)):
+        for term, spans in transform.spans.items():
+            shape = None if start is None else np.exp(start[spans][:-1])
+            for point in list(transform.around(term, best, shape)):
                 if (value := self(point)) < lowest:
                     best, lowest = point, value
-        others = [np.r_[best[:-1], size] for size in START_NUGGETS if chart.has_own_nugget]
+        others = [np.r_[best[:-1], size] for size in START_NUGGETS if transform.has_own_nugget]
         return min([best, *others], key=self) if others else best
 
 
 class RemlEstimate(NamedTuple):
     """The parameters at the restricted likelihood's maximum."""
 
-    components: Components
+    theta: CovarianceParameters
     converged: bool
 
 
 def reml(
-    likelihood: Likelihood, start: Components, tolerance: float, free: Array | None = None
+    likelihood: Likelihood, start: CovarianceParameters, tolerance: float, free: Array | None = None
 ) -> RemlEstimate:
     """Maximise the restricted likelihood from a `start`, in the `free` parameters or in all."""
-    found = likelihood.maximise(likelihood.chart.point(start), tolerance, free)
-    return RemlEstimate(likelihood.chart.components(found.point), found.converged)
+    found = likelihood.maximise(likelihood.transform.point(start), tolerance, free)
+    return RemlEstimate(likelihood.transform.theta(found.point), found.converged)
 
 
 FEWEST_NEIGHBOURS = 10  # Enough to learn from, since any number gives consistent estimates.
 
 
-class Effort(NamedTuple):
+class Accuracy(NamedTuple):
     """How closely the likelihood is approximated. Work is places times neighbours squared."""
 
     innovations: int
     """The most that the parameters are estimated from; up to 4 times as many for large data."""
-    learning_work: float
+    reml_work: float
     precision_work: float
     most_neighbours: int
     tolerance: float
@@ -379,11 +387,11 @@ class Effort(NamedTuple):
         return int(np.clip(np.sqrt(work / places), FEWEST_NEIGHBOURS, self.most_neighbours))
 
 
-SEARCHING = Effort(2000, 2e4, 3e6, 20, TOLERANCE, 5000, 8, 0.1, 4.0)
-REPORTING = {  # Each serves up to so many places.
-    FEW_PLACES: Effort(FEW_PLACES, 5e5, 4e7, 60, 1e-5),
-    20_000: Effort(5000, 5e5, 4e7, 30, 1e-3, rest=0.01),
-    np.inf: Effort(4000, 4e5, 4e7, 20, 0.02, rest=0.02),
+SEARCH_ACCURACY = Accuracy(2000, 2e4, 3e6, 20, TOLERANCE, 5000, 8, 0.1, 4.0)
+REPORT_ACCURACY = {  # Each serves up to so many places.
+    FEW_PLACES: Accuracy(FEW_PLACES, 5e5, 4e7, 60, 1e-5),
+    20_000: Accuracy(5000, 5e5, 4e7, 30, 1e-3, rest=0.01),
+    np.inf: Accuracy(4000, 4e5, 4e7, 20, 0.02, rest=0.02),
 }
 
 
@@ -394,41 +402,47 @@ BEYOND_DOUBT = 60.0  # In deviance: the other terms could not make up for such a
 class TermTests:
     """Drops each term in turn, unless a likelihood-ratio test keeps it."""
 
-    def __init__(self, chart: Chart, layers: Sequence[Layer], point: Array) -> None:
-        self.chart, self.layers, self.point = chart, layers, point
-        self.kept = list(chart.slots)
+    def __init__(
+        self, transform: ParameterTransform, components: Sequence[VarianceComponent], point: Array
+    ) -> None:
+        self.transform, self.components, self.point = transform, components, point
+        self.kept = list(transform.spans)
         self._free = np.ones(len(point), bool)
 
     def run(self, sample: Likelihood, whole: Likelihood | None, is_counts: bool) -> list[Term]:
         """Return the terms kept. The coarser ones are tested on the `whole` rows, if given."""
-        chart = self.chart
-        terms = [term for layer in (*self.layers[1:], self.layers[0]) for term in layer.terms]
+        transform = self.transform
+        terms = [
+            term
+            for component in (*self.components[1:], self.components[0])
+            for term in component.terms
+        ]
         # A field goes before a group that could take its place.
         for term in sorted(terms, key=lambda term: not term.columns):
-            if whole and term != chart.finest:
-                self._test(term, whole, chart.is_coarse)
+            if whole and term != transform.finest:
+                self._test(term, whole, transform.is_coarse)
             else:
-                self._test(term, sample, ~chart.is_coarse if whole else self._free)
+                self._test(term, sample, ~transform.is_coarse if whole else self._free)
         if self.kept or not is_counts:
             return self.kept
         # Rows that vary more than their family allows need the nugget, and that needs a term.
         best = sample.maximise(self.point, free=self._free)
         rise = sample(np.r_[best.point[:-1], LOWEST]) - best.value
-        return [chart.finest] if rise > chdtri(1, EVIDENCE / 2) else []
+        return [transform.finest] if rise > chdtri(1, EVIDENCE / 2) else []
 
     def _test(self, term: Term, likelihood: Likelihood, allowed: Array) -> None:
         """Drop a term if the `allowed` parameters can make up for it."""
-        chart, slots, twin = self.chart, self.chart.slots[term], self._twin(term)
-        bar = chdtri(slots.stop - slots.start, EVIDENCE / len(self.layers))
-        trial, others = chart.without(term, self.point), self._free.copy()
-        others[slots] = False
+        transform, spans, twin = self.transform, self.transform.spans[term], self._twin(term)
+        bar = chdtri(spans.stop - spans.start, EVIDENCE / len(self.components))
+        trial, others = transform.without(term, self.point), self._free.copy()
+        others[spans] = False
         before, fewer = likelihood(self.point), Minimum(trial, likelihood(trial))
         if fewer.value - before > bar and (twin or fewer.value - before < BEYOND_DOUBT):
             free = others & allowed
-            if twin and allowed[chart.slots[twin]].all():
+            if twin and allowed[transform.spans[twin]].all():
                 trial = min(self._merged(term, twin), trial, key=likelihood)
-            if twin and chart.finest not in (term, twin):
-                free &= chart.is_coarse
+            if twin and transform.finest not in (term, twin):
+                free &= transform.is_coarse
             fewer = likelihood.maximise(trial, free=free)
         if fewer.value - before <= bar:
             self.point, self._free = fewer.point, others
@@ -436,20 +450,23 @@ class TermTests:
 
     def _twin(self, term: Term) -> Term | None:
         """Return another term on the same places."""
-        own = next(layer for layer in self.layers if term in layer.terms)
+        own = next(component for component in self.components if term in component.terms)
         alike = (
-            other for layer in self.layers if layer.has_places_of(own) for other in layer.terms
+            other
+            for component in self.components
+            if component.has_places_of(own)
+            for other in component.terms
         )
         return next((other for other in alike if other != term and other in self.kept), None)
 
     def _merged(self, term: Term, twin: Term) -> Array:
         """Return the point at which a term's twin has taken over its change between neighbours."""
-        chart = self.chart
-        components = chart.components(self.point)
-        gone, stays = components.terms[term], components.terms[twin]
-        added = gone.variance * chart.steps[term].change(gone.ranges)
-        terms = components.terms | {
+        transform = self.transform
+        theta = transform.theta(self.point)
+        gone, stays = theta.terms[term], theta.terms[twin]
+        added = gone.variance * transform.spacing[term].change(gone.ranges)
+        terms = theta.terms | {
             twin: stays._replace(variance=stays.variance + added),
             term: gone._replace(variance=1e-9 * gone.variance),
         }
-        return chart.without(term, chart.point(components._replace(terms=terms)))
+        return transform.without(term, transform.point(theta._replace(terms=terms)))

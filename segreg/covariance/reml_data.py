@@ -8,17 +8,18 @@ import numpy as np
 
 from segreg.core.jit import Array
 from segreg.core.ranks import whole_groups
+from segreg.core.undocumented import tree_order
 from segreg.core.workers import Workers
-from segreg.covariance.components import Layer, Neighbourhood
+from segreg.covariance.components import Neighbourhood, VarianceComponent
 from segreg.covariance.errors import Errors
 from segreg.covariance.levels import Levels
-from segreg.covariance.mixed import Builder
+from segreg.covariance.mixed import CovarianceModel
 from segreg.covariance.places import Places, earlier_neighbours, group_rows, sequence
-from segreg.covariance.reml import SEARCHING, Chart, Effort, Steps
+from segreg.covariance.reml import SEARCH_ACCURACY, Accuracy, ParameterTransform, Spacing
 from segreg.covariance.vecchia import Parameters
 
 FEWEST_LEVELS = 30  # Of each component, or of the absorbed units.
-ROWS_PER_LEVEL = 25  # A layer keeps at most one level for so many rows of the sample.
+ROWS_PER_LEVEL = 25  # A component keeps at most one level for so many rows of the sample.
 LEAST_SHARE = 0.25  # Of the sample's rows: what thinning a component's levels must leave.
 PATCHES = 6
 
@@ -33,18 +34,20 @@ def some_innovations(places: Places, most: int) -> Array:
     return np.sort(np.argpartition(keys, most)[:most])
 
 
-def some_rows(layers: Sequence[Layer], absorbed: Levels | None, most: int) -> Array | None:
+def some_rows(
+    components: Sequence[VarianceComponent], absorbed: Levels | None, most: int
+) -> Array | None:
     """Choose about `most` rows, in whole levels; None if all will do.
 
     An effect shows in the innovations of all its rows, so those cannot be sampled.
     """
-    finest, *coarser = layers
+    finest, *coarser = components
     chosen = np.ones(len(finest.units), bool)
-    for turn, layer in enumerate(sorted(coarser, key=lambda layer: layer.size)):
+    for turn, component in enumerate(sorted(coarser, key=lambda component: component.size)):
         rows = chosen.sum()
         share = min(most / rows, 1) ** (1 / (len(coarser) - turn))
-        share = min(share, max(most / ROWS_PER_LEVEL / layer.size, LEAST_SHARE * most / rows))
-        chosen &= _in_patches(layer, max(share, FEWEST_LEVELS / layer.size))
+        share = min(share, max(most / ROWS_PER_LEVEL / component.size, LEAST_SHARE * most / rows))
+        chosen &= _in_patches(component, max(share, FEWEST_LEVELS / component.size))
     rows = np.flatnonzero(chosen)
     if len(rows) > (1.5 * most if coarser else most):
         if finest.units.any():
@@ -56,18 +59,18 @@ def some_rows(layers: Sequence[Layer], absorbed: Levels | None, most: int) -> Ar
     return rows if min(most / 10, len(chosen)) < len(rows) < len(chosen) else None
 
 
-def _in_patches(layer: Layer, share: float) -> Array:
+def _in_patches(component: VarianceComponent, share: float) -> Array:
     """Mark the rows of a share of the places, in a few patches that keep their neighbours."""
     from scipy.spatial import KDTree  # Slow to import.
 
-    places, order = layer.grouping.places, np.arange(layer.size)
-    if layer.axes > 1 and not places.unit.any():
-        order = KDTree(places.points).indices
-    elif not layer.axes:
-        order = np.random.default_rng(0).permutation(layer.size)
-    kept = np.empty(layer.size, bool)
-    kept[order] = np.arange(layer.size) * PATCHES / layer.size % 1 < share
-    return kept[layer.grouping.of_row]
+    places, order = component.grouping.places, np.arange(component.size)
+    if component.axes > 1 and not places.unit.any():
+        order = tree_order(KDTree(places.points))
+    elif not component.axes:
+        order = np.random.default_rng(0).permutation(component.size)
+    kept = np.empty(component.size, bool)
+    kept[order] = np.arange(component.size) * PATCHES / component.size % 1 < share
+    return kept[component.grouping.of_row]
 
 
 ENOUGH_LEVELS = 150  # Of a term, in the sample that a search goes by.
@@ -78,7 +81,7 @@ MOST_POLISHED = 2000  # Levels. More say enough of their terms in a sample.
 class RemlData:
     """Where the rows lie in each term, and the sample that the parameters are fitted to."""
 
-    layers: Sequence[Layer]
+    components: Sequence[VarianceComponent]
     errors: Errors
     """The rows' weights and absorbed effects, without a correlation."""
     nugget_weights: Array | None
@@ -89,51 +92,55 @@ class RemlData:
     """In a family: whether a row has an effect of its own."""
     neighbourhood: Neighbourhood
     workers: Workers
-    effort: Effort = SEARCHING
+    accuracy: Accuracy = SEARCH_ACCURACY
 
     def adapted(self, parameters: Parameters) -> "RemlData":
         """Return the data with neighbours that suit the finest term; itself, if its own do."""
-        neighbourhood = self.neighbourhood.adapted(self.layers[0], parameters)
+        neighbourhood = self.neighbourhood.adapted(self.components[0], parameters)
         is_same = neighbourhood is self.neighbourhood
         return self if is_same else replace(self, neighbourhood=neighbourhood)
 
     @cached_property
     def sampled_rows(self) -> Array | None:
         """The rows of the `sample`; None if it has all. Without effects it samples innovations."""
-        if len(self.layers) == 1 and not self.errors.rank:
+        if len(self.components) == 1 and not self.errors.rank:
             return None
-        return some_rows(self.layers, self.errors.levels, self.effort.rows)
+        return some_rows(self.components, self.errors.levels, self.accuracy.rows)
 
     @cached_property
-    def sample(self) -> Builder:
+    def sample(self) -> CovarianceModel:
         """The covariance of the rows that the parameters are estimated from."""
-        errors, (finest, *coarser), chosen = self.errors, self.layers, self.sampled_rows
-        grouping, shape, effort = self.neighbourhood.grouping, self.neighbourhood.shape, self.effort
+        errors, (finest, *coarser), chosen = self.errors, self.components, self.sampled_rows
+        grouping, shape, accuracy = (
+            self.neighbourhood.grouping,
+            self.neighbourhood.shape,
+            self.accuracy,
+        )
         if chosen is not None:
-            errors, coarser = errors.take(chosen), [layer.take(chosen) for layer in coarser]
+            errors, coarser = errors.take(chosen), [component.take(chosen) for component in coarser]
             points, units = finest.points[chosen], finest.units[chosen]
             grouping = group_rows(points, units, self.neighbourhood.cells)
         places, most = grouping.places, len(grouping.places)
         if not (coarser or errors.rank):
-            most = min(most, int(effort.innovations * np.clip(len(finest.units) / 1e5, 1, 4)))
-        count = effort.neighbours(most, effort.learning_work) if len(shape) else 0
+            most = min(most, int(accuracy.innovations * np.clip(len(finest.units) / 1e5, 1, 4)))
+        count = accuracy.neighbours(most, accuracy.reml_work) if len(shape) else 0
         index = earlier_neighbours(
             places, some_innovations(places, most), shape, count, self.workers
         )
         if (weights := self.nugget_weights) is not None:
             grouping = grouping.loaded(weights if chosen is None else weights[chosen])
-        return Builder(errors, grouping, index, coarser, self._row_variance, self.workers)
+        return CovarianceModel(errors, grouping, index, coarser, self._row_variance, self.workers)
 
     @cached_property
-    def whole(self) -> Builder:
+    def whole(self) -> CovarianceModel:
         """The covariance of all rows."""
-        grouping, effort = self.neighbourhood.grouping, self.effort
-        count = effort.neighbours(len(grouping.places), effort.precision_work)
-        index = self.neighbourhood.neighbours(count if self.layers[0].axes else 0, self.workers)
+        grouping, accuracy = self.neighbourhood.grouping, self.accuracy
+        count = accuracy.neighbours(len(grouping.places), accuracy.precision_work)
+        index = self.neighbourhood.neighbours(count if self.components[0].axes else 0, self.workers)
         if self.nugget_weights is not None:
             grouping = grouping.loaded(self.nugget_weights)
-        return Builder(
-            self.errors, grouping, index, self.layers[1:], self._row_variance, self.workers
+        return CovarianceModel(
+            self.errors, grouping, index, self.components[1:], self._row_variance, self.workers
         )
 
     @property
@@ -145,21 +152,21 @@ class RemlData:
         return float(np.mean(1 / (self.errors.roots / own))) ** 2
 
     @cached_property
-    def chart(self) -> Chart:
+    def transform(self) -> ParameterTransform:
         """The optimiser's scale for the parameters."""
         sample, errors = self.sample, self.sample.independent
-        steps = Steps.of(sample.grouping.places, sample.index, self.neighbourhood.shape)
+        steps = Spacing.of(sample.grouping.places, sample.index, self.neighbourhood.shape)
         known = len(errors.weights), self.noise, self.has_nugget, bool(errors.rank)
-        return Chart(self.layers[0].terms[0], steps, sample.coarser, *known)
+        return ParameterTransform(self.components[0].terms[0], steps, sample.coarser, *known)
 
     @cached_property
     def polished(self) -> Array | None:
         """By parameter: it is estimated again from all rows. None if the sample will do."""
-        layers = self.layers[1:], self.sample.coarser
-        whole, sampled = np.array([[layer.size for layer in own] for own in layers])
-        is_searching = self.effort is SEARCHING
+        components = self.components[1:], self.sample.coarser
+        whole, sampled = np.array([[component.size for component in own] for own in components])
+        is_searching = self.accuracy is SEARCH_ACCURACY
         is_thin = (sampled < whole) & (sampled < ENOUGH_LEVELS)
         is_needed = is_thin.any() if is_searching else self.sampled_rows is not None
         if not (is_needed and 0 < whole.sum() <= MOST_POLISHED):
             return None
-        return self.chart.is_coarse | (not self.layers[0].axes and not is_searching)
+        return self.transform.is_coarse | (not self.components[0].axes and not is_searching)

@@ -17,7 +17,7 @@ def load_boston() -> pd.DataFrame:
     distributed in the R package spData (CC0).
 
     `medv`, the median value in thousands of dollars, is capped at 50. The column `b` encodes
-    an assumption about race and house prices that is widely criticised. It is here only so
+    an assumption about race and house penalised RSS that is widely criticised. It is here only so
     that published results can be reproduced. The published coordinates lie some 17 km south of
     the real city, so shift them before you draw them over a map of Boston.
 

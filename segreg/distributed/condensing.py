@@ -283,13 +283,13 @@ def search_partitioned(
         )
         measured.append((plan.partition, before))
         cost = refiner.cost
-        gain = before.repriced(cost).total(cost) - found.total(cost)
+        gain = before.under(cost).total(cost) - found.total(cost)
         if turn + 1 >= min(plan.turns, MOST_PASSES):
             if _moved_within_bands(plan, partition):
                 return partition, search, condensed.totals.regrouped(partition, condensed.loose)
             if gain < SMALL_GAIN * cost.variance * before.size and found.size == before.size:
                 break
-    totals = [tiling.repriced(cost).total(cost) for _, tiling in measured]
+    totals = [tiling.under(cost).total(cost) for _, tiling in measured]
     if np.isinf(totals).all():
         return Partition.from_cuts(partition.axes, []), search, None
     partition = measured[int(np.argmin(totals))][0]
@@ -325,7 +325,7 @@ def _search_condensed(
     start = Refiner(rows, settings, workers).tally(lower, upper)
     solid = start.without_flat()
     found, refiner = refine(rows, settings, workers, (solid.lower, solid.upper), close=True)
-    found = found.repriced(refiner.cost)
+    found = found.under(refiner.cost)
 
     in_ranks = Partition.from_boxes(found.lower, found.upper)
     new = in_ranks.in_units(values)

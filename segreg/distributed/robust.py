@@ -24,7 +24,7 @@ from segreg.formula.encoder import Encoder
 from segreg.formula.frames import Frame
 from segreg.formula.learning import encode_part
 from segreg.formula.options import Covariance, Options
-from segreg.model.estimates import Fits, by_row, orthonormal_rows
+from segreg.model.estimates import Estimates, by_row, orthonormal_rows
 from segreg.model.sandwich import Meat, rescaled_joint, sandwich_of, with_piece_sandwiches
 
 BUCKET_NUMBERS = 10_000_000  # In a bucket, if every row is a cluster.
@@ -41,7 +41,7 @@ class Task(NamedTuple):
     encoder: Encoder
     options: Options
     partition: Partition
-    fits: Fits
+    fits: Estimates
     covariance: Covariance
 
 
@@ -97,7 +97,7 @@ class Clustered:
         return cls.of(pieces, codes, labels, np.vstack([part.scores for part in parts]))
 
 
-def with_robust_errors(data: Any, task: Task, nobs: Array, as_one: bool) -> Fits:
+def with_robust_errors(data: Any, task: Task, nobs: Array, as_one: bool) -> Estimates:
     """Return the fits with the covariance of each piece's regression, or of all `as_one`."""
     fits, covariance = task.fits, task.covariance
     if covariance.kind == "cluster":
@@ -117,7 +117,7 @@ def with_robust_errors(data: Any, task: Task, nobs: Array, as_one: bool) -> Fits
     robust = with_piece_sandwiches(fits, lambda piece: sandwich_of(meat_of(piece), covariance))
     if not np.ndim(sums.across):
         return robust
-    root = fits.in_slots(fits.inverse)
+    root = fits.assembled(fits.inverse)
     return replace(robust, joint=rescaled_joint(robust, root @ sums.across @ root.T))
 
 

@@ -22,13 +22,13 @@ from segreg.formula.options import Covariance, Options
 from segreg.inference.model import Model, extent_of
 from segreg.inference.prediction import Request
 from segreg.inference.residuals import Residuals
-from segreg.model.estimates import Fits
+from segreg.model.estimates import Estimates
 from segreg.model.sums import Sums
 from segreg.options import check_min_size
 from segreg.search.cost import chance_gain
 from segreg.search.settings import Settings
 from segreg.selection.given import check_filled, grid_of
-from segreg.selection.regimes import charge_among_given, regimes_of_sums
+from segreg.selection.regimes import penalty_among_given, regimes_of_sums
 from segreg.selection.result import Selection
 from segreg.selection.selecting import select
 
@@ -189,12 +189,16 @@ class DaskSource:
     def _regimes(self, sums: Sums) -> Array:
         """Join pieces by their sums alone; the cuts stay."""
         n, terms, sample = self.prepared.nobs, len(self.encoder.terms), self.prepared.sample
-        charge = chance_gain(n, terms, [len(np.unique(axis)) for axis in sample.coordinates])[-1]
+        piece_penalty = chance_gain(
+            n, terms, [len(np.unique(axis)) for axis in sample.coordinates]
+        )[-1]
         if self.options.search.given:
-            charge = charge_among_given(terms, n)
-        return regimes_of_sums(sums, self.encoder.intercept, self.options.search.penalty * charge)
+            piece_penalty = penalty_among_given(terms, n)
+        return regimes_of_sums(
+            sums, self.encoder.intercept, self.options.search.penalty * piece_penalty
+        )
 
-    def with_covariance(self, rows: Residuals, covariance: Covariance) -> Fits:
+    def with_covariance(self, rows: Residuals, covariance: Covariance) -> Estimates:
         """Give least squares one kind of standard errors, in one more pass."""
         if covariance.kind == "nonrobust":
             return rows.model.fits

@@ -25,7 +25,7 @@ from segreg.formula.design import Design
 from segreg.formula.evaluator import Evaluator
 from segreg.formula.family import Family
 from segreg.formula.frames import Frame
-from segreg.formula.locator import Locator, Source, kept, new_columns
+from segreg.formula.locator import Locator, TermColumns, kept, new_columns
 from segreg.formula.shapes import Reference
 from segreg.formula.syntax import LAGS, Expression
 from segreg.formula.terms import MARK, MAX_COLUMNS, TOO_WIDE, Parsed, factor_names, parse_formula
@@ -160,7 +160,7 @@ def _materialise(terms: tuple[FormulaicTerm, ...], factors: Factors, rows: Any, 
         ) from error
 
 
-LARGEST = 1e70  # The largest value allowed, and its inverse the smallest, so that squares of ratios stay finite.
+LARGEST = 1e70  # Of a value, and of its inverse, so that squares of ratios stay finite.
 
 
 @dataclass(frozen=True, eq=False)
@@ -286,7 +286,7 @@ class Encoder:
 
     def located(self, design: Design, columns: Mapping[str, pd.Series]) -> Design:
         """Place a design's rows in the terms of `correlation=`, given the columns they read."""
-        source = Source(columns, self.coordinates, design.coordinates)
+        source = TermColumns(columns, self.coordinates, design.coordinates)
         locations = {term: locator.locate(source) for term, locator in self.locators.items()}
         return replace(design, locations=locations)
 

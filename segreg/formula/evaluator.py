@@ -2,7 +2,6 @@
 
 import ast
 import copy
-import sys
 from collections import ChainMap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -15,7 +14,7 @@ from formulaic.transforms import TRANSFORMS
 
 from segreg.core import undocumented
 from segreg.core.jit import Array
-from segreg.core.undocumented import call_with_state
+from segreg.core.undocumented import call_with_state, caller_frame
 from segreg.errors import SegregError
 from segreg.formula import trusted
 from segreg.formula.columns import Kind, kind_of, plain, refuse_misread, to_numbers
@@ -59,7 +58,7 @@ from segreg.formula.values import (
 
 def caller_variables() -> Mapping[str, Any]:
     """Return the variables of whoever called the function that calls this."""
-    frame = sys._getframe(2)
+    frame = caller_frame(2)
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 

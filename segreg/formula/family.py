@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.core.jit import Array
+from segreg.core.undocumented import forget_trials
 from segreg.errors import SegregError
 
 NAMED = ("gaussian", "binomial", "poisson", "quasipoisson", "negativebinomial", "gamma")
@@ -107,7 +108,7 @@ def parse_family(family: Any) -> Family | None:
         if isinstance(family, getattr(families, kind)):
             plain = name == "gaussian" and isinstance(family.link, families.links.Identity)
             own = copy.deepcopy(family)
-            own.n = 1  # A binomial family remembers the trials of the last model that used it.
+            forget_trials(own)
             return None if plain else Family(name, own)
     raise SegregError(
         f"family must be one of {', '.join(map(repr, NAMED))}, or a statsmodels family such as "

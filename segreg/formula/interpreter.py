@@ -1,7 +1,7 @@
 """Evaluate an expression from a file that is not trusted, without ever running it as Python.
 
-Names, attributes and parameters come from the tables of signatures alone, each value is checked before it
-is passed on, and all work is counted.
+Names, attributes and parameters come from the tables of signatures alone, each value is checked
+before it is passed on, and all work is counted.
 
 In a signature, a parameter is `name:kind`, and those after `*` go by name only. The kinds:
 

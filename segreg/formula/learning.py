@@ -25,7 +25,7 @@ from segreg.formula.encoder import (
 from segreg.formula.evaluator import Evaluator, not_row_wise, resolve
 from segreg.formula.frames import Frame
 from segreg.formula.lag import periods_or_ranks
-from segreg.formula.locator import Locator, Source, kept, training_columns
+from segreg.formula.locator import Locator, TermColumns, kept, training_columns
 from segreg.formula.options import Options
 from segreg.formula.shapes import kept_shapes, learn_reference
 from segreg.formula.terms import Parsed, factor_names
@@ -199,7 +199,7 @@ def learn_design(
         if structure.auto and (dates := frame.only_dates()) is not None:
             dates = dates[keep]
             design = replace(design, dates=dates if dates.notna().mean() > 0.5 else None)
-        source = Source(kept(screen.field, keep), encoder.coordinates, design.coordinates)
+        source = TermColumns(kept(screen.field, keep), encoder.coordinates, design.coordinates)
         locators = {term: Locator.learn(term, structure, source) for term in structure.terms}
         encoder = replace(encoder, correlation=structure, locators=locators)
         design = encoder.located(design, source.columns)

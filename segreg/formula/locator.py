@@ -32,7 +32,7 @@ Unit = tuple[Level, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class TermColumns:
     """The kept rows of the columns that the terms read, and of the coordinates."""
 
     columns: Mapping[str, pd.Series]
@@ -40,9 +40,9 @@ class Source:
     values: Array
     """The coordinates' values, axes by rows."""
 
-    def take(self, rows: Array) -> "Source":
+    def take(self, rows: Array) -> "TermColumns":
         """Return the rows that a mask marks."""
-        return Source(kept(self.columns, rows), self.coordinates, self.values[:, rows])
+        return TermColumns(kept(self.columns, rows), self.coordinates, self.values[:, rows])
 
     def gaps(self, names: Iterable[str]) -> Array:
         """Mark the rows that lack a value in any of some columns."""
@@ -69,7 +69,7 @@ class Locator:
     units: tuple[Unit, ...] = ()
 
     @classmethod
-    def learn(cls, term: Term, structure: Structure, source: Source) -> "Locator":
+    def learn(cls, term: Term, structure: Structure, source: TermColumns) -> "Locator":
         """Learn the kinds and the units."""
         axes = {
             coordinate.name: axis
@@ -102,7 +102,7 @@ class Locator:
         """The columns that it reads from a frame."""
         return [name for name in self.term.names if name not in self.axes]
 
-    def locate(self, source: Source) -> Location:
+    def locate(self, source: TermColumns) -> Location:
         """Place the rows. One that lacks a value, as a borrowed date may, is in no known unit."""
         if (gaps := source.gaps(self.columns)).any():
             positions, units = np.zeros((len(self.kinds), len(gaps))), np.full(len(gaps), -1)
@@ -153,7 +153,7 @@ class Locator:
                 warnings.warn(warning, stacklevel=7)
         return units
 
-    def _units_of(self, source: Source) -> tuple[Array, list[Unit]]:
+    def _units_of(self, source: TermColumns) -> tuple[Array, list[Unit]]:
         """Return each row's code, and the unit of each code."""
         codes, units = np.zeros(source.values.shape[1], np.int64), list[Unit]([()])
         for name in self.term.by:

@@ -6,7 +6,7 @@ from scipy import sparse
 from segreg.core import qr
 from segreg.core.jit import Array
 from segreg.inference.model import Model
-from segreg.model.estimates import Fits
+from segreg.model.estimates import Estimates
 from segreg.model.sums import Sums
 
 NOTICEABLE = 1e-6  # Of an aliased column's size.
@@ -44,7 +44,7 @@ def taken_up(model: Model, piece: int) -> Array:
     return own & ~_holds(model.own.pooled, model.own_pooled, 0) if own.any() else own
 
 
-def _holds(sums: Sums, fits: Fits, piece: int) -> Array:
+def _holds(sums: Sums, fits: Estimates, piece: int) -> Array:
     kept, x = fits.estimable[piece], sums.factor[piece][:, :-1]
     if kept.all():
         return np.zeros((len(kept), len(kept)), bool)

@@ -17,7 +17,7 @@ from segreg.core.qr import covariance_root
 from segreg.errors import SegregError
 from segreg.inference.model import Model
 from segreg.inference.structure import StructureTest
-from segreg.model.estimates import ABSOLUTE, NORMAL, Fits, two_sided
+from segreg.model.estimates import ABSOLUTE, NORMAL, Estimates, two_sided
 from segreg.search.cost import chance_gain, separate_tests
 from segreg.selection.knots import chance_of_bend
 
@@ -39,11 +39,13 @@ def count_distinct(coordinates: Array, rows: int) -> tuple[int, ...]:
     return tuple(rows if is_sample and 2 * count > len(sample.T) else count for count in counts)
 
 
-def with_selection_bias(model: Model, fits: Fits) -> Fits:
+def with_selection_bias(model: Model, fits: Estimates) -> Estimates:
     """Add to each piece's covariance for each neighbour that does not clearly differ from it."""
     one, other, could_join = _neighbouring_regimes(model)
-    own, charge = np.flatnonzero(fits.varying), _charge(model)
-    is_known = (fits.estimable | (fits.baseline > ABSOLUTE)) & np.isfinite(fits.spread).all(axis=2)
+    own, piece_penalty = np.flatnonzero(fits.varying), _piece_penalty(model)
+    is_known = (fits.estimable | (fits.baseline > ABSOLUTE)) & np.isfinite(fits.cov_root).all(
+        axis=2
+    )
     compared = (is_known[one] & is_known[other])[:, own]
     if model.continuous:  # Lines that meet differ in their slopes alone.
         compared[:, 0] = False
@@ -54,7 +56,7 @@ def with_selection_bias(model: Model, fits: Fits) -> Fits:
     errors = np.where(errors > 0, errors, np.inf)
     scaled = variance / errors[:, None] / errors[:, :, None] + 1e-9 * np.eye(len(own))
     solved = np.linalg.solve(scaled, (differences / errors)[..., None]) / errors[..., None]
-    gains = (differences * solved[..., 0]).sum(axis=1) / charge
+    gains = (differences * solved[..., 0]).sum(axis=1) / piece_penalty
     shares = BIAS * ((CLEAR - gains) / (CLEAR - 1)).clip(0, 1)
     # Around a corner, two pieces may be alike without the search having weighed them.
     shares *= could_join | (gains > 0.5)
@@ -80,41 +82,43 @@ def _neighbouring_regimes(model: Model) -> tuple[Array, Array, Array]:
     return one, other, np.ones(len(one), bool)
 
 
-def _charge(model: Model) -> float:
+def _piece_penalty(model: Model) -> float:
     """Return about what the search has asked of a cut, as a chi-squared value."""
     if model.continuous:
-        charge = chance_of_bend(model.call.distinct[0])
+        piece_penalty = chance_of_bend(model.call.distinct[0])
     else:
-        charge = chance_gain(model.nobs, int(model.fits.varying.sum()), model.call.distinct)[-1]
-    return float(charge * max(model.options.search.penalty, 1))
+        piece_penalty = chance_gain(model.nobs, int(model.fits.varying.sum()), model.call.distinct)[
+            -1
+        ]
+    return float(piece_penalty * max(model.options.search.penalty, 1))
 
 
-def _covariances_with_difference(fits: Fits, one: Array, other: Array) -> tuple[Array, Array]:
+def _covariances_with_difference(fits: Estimates, one: Array, other: Array) -> tuple[Array, Array]:
     """Return by pair the covariance of each piece's own coefficients with their difference."""
     own = np.flatnonzero(fits.varying)
     if fits.joint is None and not fits.shared:
-        roots = np.nan_to_num(fits.spread)
+        roots = np.nan_to_num(fits.cov_root)
         blocks = roots @ roots.transpose(0, 2, 1)
         return blocks[one], -blocks[other]
-    joint, slots = fits.distinct_covariance, fits.slots[:, own]
+    joint, coef_index = fits.distinct_covariance, fits.coef_index[:, own]
 
     def block(first: Array, second: Array) -> Array:
-        return joint[slots[first][:, :, None], slots[second][:, None]]
+        return joint[coef_index[first][:, :, None], coef_index[second][:, None]]
 
     return block(one, one) - block(one, other), block(other, one) - block(other, other)
 
 
-def _with_added(fits: Fits, added: Array) -> Fits:
+def _with_added(fits: Estimates, added: Array) -> Estimates:
     """Add a matrix to each piece's covariance, and note the variances for `compare`."""
     roots = covariance_root(added)
     if fits.joint is None and not fits.shared:
-        both = np.concatenate([np.nan_to_num(fits.spread), roots], axis=2)
-        spread = np.linalg.qr(both.transpose(0, 2, 1))[1].transpose(0, 2, 1)
-        wider = replace(fits, spread=spread)
+        both = np.concatenate([np.nan_to_num(fits.cov_root), roots], axis=2)
+        cov_root = np.linalg.qr(both.transpose(0, 2, 1))[1].transpose(0, 2, 1)
+        wider = replace(fits, cov_root=cov_root)
     else:
-        wider = fits.with_joint(fits.distinct_covariance + fits.in_slots(added))
-    spread = np.where(np.isnan(fits.spread), np.nan, wider.spread)
-    return replace(wider, spread=spread, bias=(fits.unshifted_root(roots) ** 2).sum(axis=2))
+        wider = fits.with_joint(fits.distinct_covariance + fits.assembled(added))
+    cov_root = np.where(np.isnan(fits.cov_root), np.nan, wider.cov_root)
+    return replace(wider, cov_root=cov_root, bias=(fits.unshifted_root(roots) ** 2).sum(axis=2))
 
 
 def log_tries(model: Model, one: Array, other: Array) -> Array:
@@ -153,7 +157,7 @@ def check_width(coefficients: int, what: str) -> None:
         )
 
 
-def covariance_of(fits: Fits, regimes: Array) -> Array:
+def covariance_of(fits: Estimates, regimes: Array) -> Array:
     """Return the covariance of `params` as one matrix, with NaN where there is none."""
     known = np.isfinite(fits.bse)[regimes].ravel()
     check_width(len(known), "cov_params()")
@@ -161,13 +165,13 @@ def covariance_of(fits: Fits, regimes: Array) -> Array:
     return np.where(np.outer(known, known), covariance, np.nan)
 
 
-def _difference(fits: Fits, column: int, one: Array, other: Array) -> sparse.csr_array:
+def _difference(fits: Estimates, column: int, one: Array, other: Array) -> sparse.csr_array:
     """Return the L that takes one term's coefficient in each `other` piece from that in `one`."""
     term = np.arange(len(fits.varying)) == column
     return fits.loadings(one, term) - fits.loadings(other, term)
 
 
-def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
+def differences(model: Model, fits: Estimates, column: int) -> dict[str, Array]:
     """Test each pair of regimes, adjusted by Holm's method or for all that the search has tried."""
     pieces, term = len(fits.rss), model.encoder.terms[column]
     if column in fits.shared:
@@ -189,10 +193,12 @@ def differences(model: Model, fits: Fits, column: int) -> dict[str, Array]:
             # Welch's, since each piece has its own noise.
             welch = variance**2 / (own[a] ** 2 / degrees[a] + own[b] ** 2 / degrees[b])
             df = np.where(df == NORMAL, df, welch)
-        allowances = model.call.allowances
+        adjustments = model.call.adjustments
         if model.ignores_units:
             is_level = column == 0 and model.intercept
-            variance *= allowances.inflation.level if is_level else allowances.inflation.slopes
+            variance *= (
+                adjustments.design_effect.level if is_level else adjustments.design_effect.slopes
+            )
         error = np.where(np.isnan(estimate), np.nan, np.sqrt(variance.clip(0)))
         statistic = estimate / error
     first = np.unique(model.partition.regimes, return_index=True)[1]

@@ -30,7 +30,7 @@ from segreg.selection.knots import KnotFit
 FEWEST_BANDS, MOST_BANDS = 4, 24
 
 
-def widenings(model: Model, design: Design, problem: Problem, widest: Array) -> Array:
+def cut_design_effects(model: Model, design: Design, problem: Problem, widest: Array) -> Array:
     """Return by cut the factor on the likelihood ratio's critical value.
 
     Moving a cut carries a band of rows across it. Those may come from as many clusters, or from a
@@ -111,7 +111,7 @@ def knot_intervals(model: Model, design: Design, problem: Problem, alpha: float)
     best = line.with_knots(knots).rescaled()
     degrees = NORMAL if model.loss.known_dispersion else max(model.df_resid, 1)
     critical = float(critical_t(np.array(degrees), alpha) ** 2 * best.noise.variance)
-    critical *= model.call.allowances.inflation.slopes
+    critical *= model.call.adjustments.design_effect.slopes
     errors = np.nan_to_num(knot_errors(model) / span, nan=0.01, posinf=1.0).clip(1e-12)
     ends, intervals = np.r_[0.0, knots, 1.0], np.empty((len(knots), 2))
     for j, side in np.ndindex(len(knots), 2):
@@ -155,13 +155,13 @@ def critical_value(alpha: float) -> float:
 
 
 def _as_searched(partition: Partition, design: Design) -> tuple[Rows, Tiling, Cost, list[Array]]:
-    """Set the rows up as the search has them, with no charge and the least possible minimum."""
+    """Set the rows up as the search has them, with no penalty and the least possible minimum."""
     ranks, values = dense_ranks(design.coordinates)
     basis = find_basis(design.table, design.weights)
     z = basis.apply(design.table, design.weights)
     rows = index_rows(z, ranks.T, [len(distinct) for distinct in values])
     cost = make_cost(len(design), np.zeros(basis.rank + 1), 0.0, 0.0, basis.rank + 1)
-    cost = cost._replace(charge=np.zeros_like(cost.charge))
+    cost = cost._replace(piece_penalty=np.zeros_like(cost.piece_penalty))
     return rows, tally(rows, *partition.in_ranks(values), cost), cost, values
 
 
@@ -175,7 +175,7 @@ def held_pieces(partition: Partition, design: Design, min_size: int) -> list[int
     held: set[int] = set()
     for wall in (w for axis in range(partition.axes) for w in walls_on(*tiling[:2], axis)):
         total, target = Slider(rows, tiling, cost, wall).cheapest(EVERY_ROW)
-        if total < tiling.price[wall.pieces].sum() - HELD_GAIN * cost.variance:
+        if total < tiling.prss[wall.pieces].sum() - HELD_GAIN * cost.variance:
             trial = tiling.copy()
             Slider(rows, trial, cost, wall).move(target)
             held |= set(wall.pieces[trial.nobs[wall.pieces] < min_size].tolist())
@@ -198,7 +198,7 @@ def cut_intervals(partition: Partition, design: Design, criticals: Array) -> Arr
         if (lower[pieces, cut.axis] < upper[pieces, cut.axis]).all():
             local = cost._replace(variance=variance * max(1.0, critical / 7))
             slider = Slider(rows, tiling, local, wall_of(lower, upper, pieces, cut.axis, position))
-            best = min(slider.cheapest(EVERY_ROW)[0], tiling.price[pieces].sum())
+            best = min(slider.cheapest(EVERY_ROW)[0], tiling.prss[pieces].sum())
             low, high = slider.interval(best + critical * variance + cost.slack, EVERY_ROW)
         # The true cut may lie anywhere in a gap between observed values.
         interval[0] = min(distinct[max(low - 1, 0)], cut.position)
@@ -208,20 +208,20 @@ def cut_intervals(partition: Partition, design: Design, criticals: Array) -> Arr
 
 def intervals_of(model: Model, training: Training, alpha: float) -> Array:
     """Return (lower, upper) for each cut of any model, from the rows that chose them."""
-    partition, allowances = model.partition, model.call.allowances
+    partition, adjustments = model.partition, model.call.adjustments
     design, critical = training.searched, critical_value(alpha)
     if not model.chosen_under:
-        weights = allowances.weights
+        weights = adjustments.weights
         design = (weights.of_aside_only() if model.continuous else weights).applied(design)
     if partition.n_pieces == 1:
         return np.empty((0, 2))
     if model.options.given:
         return np.array([[cut.position] * 2 for cut in partition.cuts])
-    criticals = np.full(len(partition.cuts), critical * allowances.inflation.level)
+    criticals = np.full(len(partition.cuts), critical * adjustments.design_effect.level)
     are_apart = model.is_plain and not partition.has_ties and not training.guide
-    if are_apart and allowances.inflation.level == 1:
+    if are_apart and adjustments.design_effect.level == 1:
         return cut_intervals(partition, design, criticals)
-    correlation = training.residuals.linearised.errors.correlation or training.guide
+    correlation = training.residuals.working_fit.errors.correlation or training.guide
     if model.options.flat:
         design = without_line(design, model.encoder)
     problem = Problem.under(design, model.encoder, model.loss, correlation)
@@ -234,9 +234,9 @@ def intervals_of(model: Model, training: Training, alpha: float) -> Array:
         fit = BoxFit.whole(rows, problem).at(partition, values).rescaled()
         at = partial(_exact_intervals, partition, fit, values)
     widest = at(criticals)
-    if allowances.inflation.level == 1:
+    if adjustments.design_effect.level == 1:
         return widest
-    return at(critical * widenings(model, design, problem, widest))
+    return at(critical * cut_design_effects(model, design, problem, widest))
 
 
 def _exact_intervals(

@@ -16,10 +16,10 @@ from segreg.core.ranks import whole_groups
 from segreg.core.sparse import sum_by
 from segreg.covariance.places import patches_of
 from segreg.formula.options import Covariance
-from segreg.inference.model import Adjustments, Model
+from segreg.inference.model import ErrorAdjustments, Model
 from segreg.inference.residuals import Residuals
-from segreg.model.coefficients import Linearised
-from segreg.model.estimates import NORMAL, Fits, by_row
+from segreg.model.coefficients import WorkingFit
+from segreg.model.estimates import NORMAL, Estimates, by_row
 from segreg.model.sandwich import bread_of, joint_regression
 from segreg.selection.variance import CLIP, MOST_ROWS, clearest
 
@@ -32,31 +32,33 @@ PLACE = "place"
 HC0 = Covariance("HC0")
 
 
-def needed_adjustments(rows: Residuals) -> Adjustments:
+def needed_adjustments(rows: Residuals) -> ErrorAdjustments:
     """Test the residuals for clusters and for uneven noise."""
     model = rows.model
     if model.is_exact or not model.df_resid > 0:
-        return Adjustments()
+        return ErrorAdjustments()
     candidates = dict(_clusterings(rows))
-    effects = _design_effects(rows.linearised, candidates) if candidates else {}
-    if (factor := model.call.allowances.factor) in candidates:  # The search has shown that need.
+    effects = _design_effects(rows.working_fit, candidates) if candidates else {}
+    if (factor := model.call.adjustments.factor) in candidates:  # The search has shown that need.
         effects.setdefault(str(factor), 1.0)
     if effects:
-        return Adjustments(clusters=max(effects, key=effects.__getitem__))
+        return ErrorAdjustments(clusters=max(effects, key=effects.__getitem__))
     # A wild value has so much leverage that its residual shows nothing.
-    return Adjustments(uneven=model.call.allowances.weights.limits is not None or _is_uneven(rows))
+    return ErrorAdjustments(
+        uneven=model.call.adjustments.weights.limits is not None or _is_uneven(rows)
+    )
 
 
 def _is_uneven(rows: Residuals) -> bool:
     """Tell whether the variance goes with the terms or the weights, or outdoes its family's."""
-    model, design, linearised = rows.model, rows.design, rows.linearised
+    model, design, working_fit = rows.model, rows.design, rows.working_fit
     some = np.arange(0, len(design), len(design) // MOST_ROWS + 1)
     labels, table = rows.labels[some], design.table[some] - model.fits.shift
     fitted = by_row(table[:, :-1], model.fits.coefficients, labels)
-    if linearised.known_residuals is None:
-        residuals = (table[:, -1] - fitted) * linearised.errors.roots[some]
+    if working_fit.known_residuals is None:
+        residuals = (table[:, -1] - fitted) * working_fit.errors.roots[some]
     else:
-        residuals = linearised.errors.whiten(linearised.residuals)[some]
+        residuals = working_fit.errors.whiten(working_fit.residuals)[some]
     squares = residuals**2
     if model.loss.known_dispersion:
         squares *= len(design) / model.df_resid
@@ -78,7 +80,7 @@ def _is_uneven(rows: Residuals) -> bool:
 
 def _clusterings(rows: Residuals) -> Iterator[tuple[str, Array]]:
     """Yield the model's own ways to group its rows, each with its name."""
-    design, correlation = rows.design, rows.linearised.errors.correlation
+    design, correlation = rows.design, rows.working_fit.errors.correlation
     found: dict[str, Array] = {}
     if design.absorbed is not None:
         found |= dict(zip(rows.model.encoder.absorbed, design.absorbed, strict=True))
@@ -95,7 +97,7 @@ def _clusterings(rows: Residuals) -> Iterator[tuple[str, Array]]:
             yield name, codes
 
 
-def _design_effects(rows: Linearised, candidates: dict[str, Array]) -> dict[str, float]:
+def _design_effects(rows: WorkingFit, candidates: dict[str, Array]) -> dict[str, float]:
     """Return the largest design effect of any term, for each clustering in which one is clear.
 
     That is the variance of its coefficients' scores, summed by cluster, over what independent rows
@@ -105,7 +107,7 @@ def _design_effects(rows: Linearised, candidates: dict[str, Array]) -> dict[str,
     if units is not None and len(units) > 2 * TESTED_ROWS and not rows.errors.correlation:
         rows = rows.take(chosen := whole_groups(units, TESTED_ROWS, TESTED_UNITS))
     assert rows.root is not None
-    residuals, slots = rows.errors.whiten(rows.residuals), rows.fits.slots
+    residuals, coef_index = rows.errors.whiten(rows.residuals), rows.fits.coef_index
     residuals *= np.sqrt(len(residuals) / max(len(residuals) - rows.errors.rank, 1))
     directions = rows.root / np.linalg.norm(rows.root, axis=1, keepdims=True).clip(1e-300)
     clusters = {name: pd.factorize(codes[chosen])[0] for name, codes in candidates.items()}
@@ -120,7 +122,7 @@ def _design_effects(rows: Linearised, candidates: dict[str, Array]) -> dict[str,
     for name, totals in sums.items():
         scores, squares, shares = np.split(totals, 3, axis=1)
         left = 1 - shares / shares.sum(axis=0).clip(1e-300)  # The fit takes up the rest.
-        for own in map(np.unique, slots.T):
+        for own in map(np.unique, coef_index.T):
             expected = squares[:, own] * left[:, own]
             if not expected.sum() > 1e-6 * squares[:, own].sum():
                 continue
@@ -129,24 +131,26 @@ def _design_effects(rows: Linearised, candidates: dict[str, Array]) -> dict[str,
             overlap = ((directions[own] @ directions[own].T) ** 2).sum() / len(own)
             sizes = (left * (1 - left))[:, own] * shares[:, own].any(axis=0)
             degrees = sizes.sum() ** 2 / (sizes**2).sum() / max(overlap, 1)
-            tests = slots.shape[1] * len(sums)
+            tests = coef_index.shape[1] * len(sums)
             if effect > LEAST_EFFECT and chdtrc(degrees, effect * degrees) < CLUSTER_LEVEL / tests:
                 found[name] = max(found.get(name, 0.0), float(effect))
     return found
 
 
-def with_wider_errors(rows: Residuals, adjustments: Adjustments) -> Fits:
+def with_wider_errors(rows: Residuals, error_adjustments: ErrorAdjustments) -> Estimates:
     """Give one regression a sandwich, by cluster or by row, that never falls below its own errors.
 
     Each cluster's score is scaled up for what the fit takes of it, much as in Bell and McCaffrey's
     CR2. The degrees of freedom are the effective number of clusters, less one.
     """
-    model, linearised, fits = rows.model, rows.linearised, rows.model.fits
-    regression, root = joint_regression(linearised, HC0), linearised.root
+    model, working_fit, fits = rows.model, rows.working_fit, rows.model.fits
+    regression, root = joint_regression(working_fit, HC0), working_fit.root
     assert root is not None
     n, residuals = len(rows.labels), regression.residuals
     noise = _noise_by_row(model, rows.labels, residuals)
-    clusters = dict(_clusterings(rows))[adjustments.clusters] if adjustments.clusters else None
+    clusters = (
+        dict(_clusterings(rows))[error_adjustments.clusters] if error_adjustments.clusters else None
+    )
     meat, floor, leverage = (
         np.zeros((regression.width,) * 2),
         np.zeros(regression.width),
@@ -158,7 +162,7 @@ def with_wider_errors(rows: Residuals, adjustments: Adjustments) -> Fits:
         floor, leverage[part] = floor + noise[part] @ squares, squares.sum(axis=1)
         if clusters is None:
             scores /= (1 - leverage[part, None]).clip(1e-6)
-            meat += scores.T @ scores * n / max(n - linearised.errors.rank, 1)
+            meat += scores.T @ scores * n / max(n - working_fit.errors.rank, 1)
         else:
             sums = sums + sum_by(np.hstack([scores, squares]), clusters[part], clusters.max() + 1)
     if clusters is not None:
@@ -172,7 +176,7 @@ def with_wider_errors(rows: Residuals, adjustments: Adjustments) -> Fits:
     values, vectors = np.linalg.eigh(bread @ meat @ bread / sizes / sizes[:, None])
     root = root @ (sizes[:, None] * vectors * np.sqrt(values.clip(1)))
     wider = fits.with_joint(root @ root.T)
-    return replace(wider, spread=np.where(np.isnan(fits.spread), np.nan, wider.spread))
+    return replace(wider, cov_root=np.where(np.isnan(fits.cov_root), np.nan, wider.cov_root))
 
 
 def _noise_by_row(model: Model, labels: Array, residuals: Array) -> Array:
@@ -184,7 +188,7 @@ def _noise_by_row(model: Model, labels: Array, residuals: Array) -> Array:
     return np.full(len(labels), overall) if model.pools_noise else own[labels]
 
 
-def _degrees(fits: Fits, labels: Array, clusters: Array, leverage: Array) -> Array:
+def _degrees(fits: Estimates, labels: Array, clusters: Array, leverage: Array) -> Array:
     """Return degrees of freedom by piece and term, from each cluster's share of the leverage."""
     pieces = len(fits.rss)
     cells, pairs = pd.factorize(clusters.astype(np.int64) * pieces + labels)

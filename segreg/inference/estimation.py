@@ -11,16 +11,16 @@ from segreg.inference.residuals import Residuals
 from segreg.model.bends import Bends, free_directions, in_pooled_basis
 from segreg.model.coefficients import (
     Coefficients,
-    Linearised,
-    Regression,
-    Rows,
+    EstimationRows,
+    JointRegression,
+    WorkingFit,
     with_every_slope,
     working_sums,
 )
-from segreg.model.estimates import Fits, fit_pieces
+from segreg.model.estimates import Estimates, fit_pieces
 from segreg.model.parts import Field
 from segreg.model.problem import independent_errors, loss_of
-from segreg.model.pseudo_data import sites_of
+from segreg.model.pseudo_data import pseudo_data_of
 from segreg.model.statistics import FitStatistics, parts_of
 from segreg.model.sums import Sums, sum_pieces
 from segreg.selection.result import Selection
@@ -66,11 +66,11 @@ def estimate(
     )
     if not options.is_least_squares(encoder):
         return _beyond_least_squares(model, selection, labels, workers, for_tests)
-    linearised = Linearised.of_least_squares(design, labels, plain)
+    working_fit = WorkingFit.of_least_squares(design, labels, plain)
     if options.given:
         model = replace(model, fits=plain.with_pooled_noise(sums.nobs))
-        linearised = linearised.as_one_regression()
-    return Residuals(model, linearised)
+        working_fit = working_fit.as_one_regression()
+    return Residuals(model, working_fit)
 
 
 def _beyond_least_squares(
@@ -81,37 +81,39 @@ def _beyond_least_squares(
     design, sums, plain, errors = selection.design, model.sums, model.fits, selection.errors()
     start, pooled_start = selection.starts(sums.shift[-1])
     pools_noise, bends, free = options.pools_noise(encoder), None, None
-    rows = given = Rows(design, encoder, loss_of(options), errors, pools_noise)
+    rows = given = EstimationRows(design, encoder, loss_of(options), errors, pools_noise)
     if options.continuous:
         bends = Bends.of(partition.position, design, encoder, options.flat)
 
-    def solved(rows: Rows, plain: Fits, start: Array | None) -> Coefficients:
+    def solved(rows: EstimationRows, plain: Estimates, start: Array | None) -> Coefficients:
         if bends:
             return rows.fit_hinges(bends, labels, plain.shift, start)
         return rows.fit_boxes(labels, plain, start)
 
     uncorrelated = None
-    if sites := sites_of(errors):
+    if pseudo_data := pseudo_data_of(errors):
         # Working rows never run off, but separation is the same with or without a correlation.
         if np.isin(design.table[:, -1], (0, 1)).any():
             independent = replace(rows, errors=independent_errors(design, encoder))
             uncorrelated = solved(independent, plain, None)
-        rows, given = given.working(sites), replace(given, loss=sites.loss)
+        rows, given = given.working(pseudo_data), replace(given, loss=pseudo_data.loss)
         sums = sum_pieces(rows.design, labels, partition.n_regimes, sums.shift, workers)
         plain = fit_pieces(sums, encoder.intercept, encoder.shared, plain.estimable)
     fit = solved(rows, plain, start)
 
     groups = np.zeros_like(labels) if pools_noise else labels
-    mimic = rows.loss.mimic(rows.response(plain), fit.eta, errors.weights, groups)
-    working = working_sums(rows, labels, sums, fit, mimic, workers)
+    working_response = rows.loss.working_response(
+        rows.response(plain), fit.eta, errors.weights, groups
+    )
+    working = working_sums(rows, labels, sums, fit, working_response, workers)
     if working is not sums:
         plain = fit_pieces(working, encoder.intercept, encoder.shared, plain.estimable)
     plain = replace(plain, coefficients=fit.values)
     if bends:
         plain = in_pooled_basis(plain, working) if options.given else plain
         free = free_directions(options, plain, bends)
-    regression = Regression(rows, labels, working, plain, mimic, free)
-    fits, linearised = regression.with_errors(groups, pools_noise)
+    regression = JointRegression(rows, labels, working, plain, working_response, free)
+    fits, working_fit = regression.with_errors(groups, pools_noise)
     if errors.correlation and for_tests:
         fits = replace(
             fits, df_term=regression.satterthwaite(fits, selection.nearby_errors(errors))
@@ -119,7 +121,7 @@ def _beyond_least_squares(
     if bends:
         fits = with_every_slope(fits, bends.column, options.flat_piece if bends.flat else None)
 
-    loss = given.loss if sites else mimic.loss
+    loss = given.loss if pseudo_data else working_response.loss
     one_piece = replace(rows, loss=rows.loss.with_shape(loss.shape)).fit_one_piece(
         sums, pooled_start
     )
@@ -127,12 +129,12 @@ def _beyond_least_squares(
         given, loss, labels, fits, fit, one_piece, model.has_constant
     )
     if uncorrelated:
-        runaways = loss.distribution.runaways(
+        separation = loss.distribution.separation(
             uncorrelated.eta, uncorrelated.moving, labels, statistics.typical
         )
-        statistics = replace(statistics, runaways=runaways)
-    layers = selection.learner.data.layers if selection.learner else ()
-    parts = parts_of(rows, labels, fits, fit.eta, regression, layers)
+        statistics = replace(statistics, separation=separation)
+    components = selection.estimator.data.components if selection.estimator else ()
+    parts = parts_of(rows, labels, fits, fit.eta, regression, components)
     if parts and isinstance(field := parts[0], Field):
         parts = (
             replace(field, gradual=selection.gradual_pieces, capped=selection.is_capped),
@@ -140,7 +142,8 @@ def _beyond_least_squares(
         )
     # A fit that runs off, or ends on a boundary, is told of as such.
     is_explained = (
-        statistics.runaways or rows.loss.distribution.on_boundary(fit.eta, statistics.typical).any()
+        statistics.separation
+        or rows.loss.distribution.on_boundary(fit.eta, statistics.typical).any()
     )
     converged = (selection.converged and fit.converged) or bool(is_explained)
     if loss.shape and options.family:
@@ -156,4 +159,4 @@ def _beyond_least_squares(
         statistics=statistics,
         parts=parts,
     )
-    return Residuals(model, replace(linearised, design=design))
+    return Residuals(model, replace(working_fit, design=design))

@@ -10,6 +10,7 @@ from scipy.special import chdtrc, ndtr
 
 from segreg.core.jit import Array
 from segreg.core.ranks import rows_by_piece
+from segreg.core.undocumented import tree_order
 from segreg.covariance.places import FEWEST_PLACES
 from segreg.formula.correlation import AUTO
 from segreg.formula.design import CLUSTERS, Design
@@ -57,7 +58,8 @@ def nearest_neighbours(coordinates: Array, scale: Array) -> Array:
     points += 1e-9 * np.random.default_rng(0).random(points.shape)
     tree = KDTree(points, balanced_tree=False, compact_nodes=False)
     found = np.empty((n, min(NEIGHBOURS, n - 1)), np.intp)
-    found[tree.indices] = tree.query(points[tree.indices], found.shape[1] + 1)[1][:, 1:]
+    order = tree_order(tree)
+    found[order] = tree.query(points[order], found.shape[1] + 1)[1][:, 1:]
     return found
 
 
@@ -86,7 +88,7 @@ def spatial_dependence(residuals: Array, coordinates: Array, scale: Array) -> tu
 CLEAR_PVALUE, CLEAR_CORRELATION = 1e-3, 0.05
 MOST_GROUPINGS = MOST_AXES = 4
 ROWS_PER_SITE = 3
-DOUBT = 1.5  # Pieces must earn this many charges each to be preferred to a level for each site.
+DOUBT = 1.5  # Pieces must earn this many penalties each to be preferred to a level for each site.
 UNKNOWN, ROW_ORDER = "", "row order"  # Remedies that no text of `correlation=` can name.
 
 
@@ -254,12 +256,12 @@ def _absorbed_sites(rows: Residuals, tied: list[int]) -> Iterator[Verdict]:
     eta, given = eta + loss.offset_of(design), design.root_weights() ** 2
     residuals, weights = loss.reweighted(y, eta, given)
     misfits = [max(loss.deviances(y, at, given).sum(), 1e-300) for at in (eta, rows.at_fit[1])]
-    charge = chance_gain(n, int(model.own_pooled.rank[0]), [n] * model.partition.axes)[-1]
-    charge *= DOUBT * (model.partition.n_pieces - 1)
+    piece_penalty = chance_gain(n, int(model.own_pooled.rank[0]), [n] * model.partition.axes)[-1]
+    piece_penalty *= DOUBT * (model.partition.n_pieces - 1)
     # Sorting levels by the response lets a few pieces take up many of them.
-    charge += 2 * (site.max() + 1) * np.log(shapes) * model.encoder.unordered[tied].any()
+    piece_penalty += 2 * (site.max() + 1) * np.log(shapes) * model.encoder.unordered[tied].any()
     gain = _gain_of_levels(residuals, weights, site)
-    if gain > n * np.log(misfits[0] / misfits[1]) - charge:
+    if gain > n * np.log(misfits[0] / misfits[1]) - piece_penalty:
         coordinates = [model.encoder.coordinates[axis] for axis in tied]
         labelled = [coordinate.name for coordinate in coordinates if coordinate.levels]
         many = [c.name for c in coordinates if len(c.levels) >= FEWEST_PLACES]

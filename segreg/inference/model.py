@@ -18,13 +18,13 @@ from segreg.formula.rules import Rules
 from segreg.formula.terms import factor_names
 from segreg.model.bends import rate_along
 from segreg.model.distributions import Distribution
-from segreg.model.estimates import ABSOLUTE, ESTIMABLE, TANGLED, Fits, NullVector, fit_pieces
+from segreg.model.estimates import ABSOLUTE, ESTIMABLE, TANGLED, Estimates, NullVector, fit_pieces
 from segreg.model.losses import Loss
 from segreg.model.parts import Field, Part
 from segreg.model.problem import loss_of
 from segreg.model.statistics import FitStatistics
 from segreg.model.sums import Sums
-from segreg.selection.weights import Allowances
+from segreg.selection.weights import SearchAdjustments
 
 SAMPLE = 2000
 
@@ -133,7 +133,7 @@ MOST_NAMED = 3
 P = TypeVar("P", bound=Part)
 
 
-class Adjustments(NamedTuple):
+class ErrorAdjustments(NamedTuple):
     """What the default standard errors allow for, beside the search."""
 
     uneven: bool = False
@@ -147,7 +147,7 @@ class Call:
     """How a model was asked for."""
 
     text: str
-    allowances: Allowances
+    adjustments: SearchAdjustments
     dropped: Dropped
     distinct: tuple[int, ...]
     """About how many values each coordinate has, among which the search could cut."""
@@ -155,7 +155,7 @@ class Call:
     """With `honest=True`, the rows that chose the partition and are not used again."""
     on_dask: bool = False
     converged: bool = True
-    adjustments: Adjustments = field(default_factory=Adjustments)
+    error_adjustments: ErrorAdjustments = field(default_factory=ErrorAdjustments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +173,7 @@ class Model:
     """The rows of each piece."""
     sums: Sums
     """The sums of the working rows, with no allowance for any `parts`."""
-    fits: Fits
+    fits: Estimates
     statistics: FitStatistics
     parts: tuple[Part, ...]
     extent: Array
@@ -181,7 +181,7 @@ class Model:
     has_constant: bool
     """The design spans a constant, with an intercept or otherwise."""
     ranges: Ranges
-    classical: Fits | None = None
+    classical: Estimates | None = None
     """The `fits` before the default errors widened them, which shrinkage goes by. Never saved."""
 
     def part(self, kind: type[P]) -> P | None:
@@ -196,7 +196,7 @@ class Model:
     @property
     def chosen_under(self) -> Structure | None:
         """The correlation under which the pieces were chosen, whether or not the fit has it."""
-        return self.options.correlation or self.call.allowances.correlation
+        return self.options.correlation or self.call.adjustments.correlation
 
     @cached_property
     def rules(self) -> Rules:
@@ -216,7 +216,7 @@ class Model:
     @property
     def shape_as_nugget(self) -> float:
         """The field's nugget, if that is a family's shape and so no effect on the link's scale."""
-        return self.field.components.nugget if self.field and self.loss.shape else 0.0
+        return self.field.theta.nugget if self.field and self.loss.shape else 0.0
 
     @property
     def has_z_tests(self) -> bool:
@@ -232,7 +232,7 @@ class Model:
     def ignores_units(self) -> bool:
         """Whether the standard errors leave out a dependence within absorbed units."""
         is_named = not self.covariance.is_default and self.covariance.kind != "HAC"
-        return self.call.allowances.factor is not None and is_named
+        return self.call.adjustments.factor is not None and is_named
 
     @property
     def continuous(self) -> bool:
@@ -291,8 +291,8 @@ class Model:
                 "The fit did not converge, so its pieces and standard errors may be off. "
                 + self.options.remedy_for_divergence
             )
-        if statistics.runaways:
-            causes = [f"in {self.noun} {k} {cause}" for k, cause in statistics.runaways.items()]
+        if statistics.separation:
+            causes = [f"in {self.noun} {k} {cause}" for k, cause in statistics.separation.items()]
             named = "; ".join(causes[:MOST_NAMED])
             if len(causes) > MOST_NAMED:
                 named += f", and likewise in {len(causes) - MOST_NAMED} more"
@@ -323,7 +323,7 @@ class Model:
         return self.encoder.intercept
 
     @cached_property
-    def estimates(self) -> Fits:
+    def estimates(self) -> Estimates:
         """The `fits` with their null space, so that `contrast` knows what is estimable.
 
         A term that is aliased even in one piece of all rows counts as left out of the model.
@@ -338,8 +338,8 @@ class Model:
         )
         absorbed[:, 0] += absorbed @ fits.shift[:-1]
         null = self.null_vector(self.aliased_by_pieces) + absorbed
-        runaways = list(self.statistics.runaways)
-        null[runaways] += own[runaways] * fits.varying
+        separation = list(self.statistics.separation)
+        null[separation] += own[separation] * fits.varying
         rounding = ESTIMABLE * (np.abs(null) + 1 / sizes)
         return replace(fits, null=NullVector(fits.distinct(null), fits.distinct(rounding)))
 
@@ -356,14 +356,17 @@ class Model:
         fits, x = self.fits, self.sums.factor[:, :, :-1]
         if not aliased.any():
             return np.zeros(aliased.shape)
-        change = np.random.default_rng(0).uniform(1, 2, fits.slots.max() + 1)[fits.slots] * aliased
+        change = (
+            np.random.default_rng(0).uniform(1, 2, fits.coef_index.max() + 1)[fits.coef_index]
+            * aliased
+        )
         change /= self.sums.term_sizes.clip(1e-300)
         effects = np.einsum("kij,kil,kl->kj", x @ fits.inverse, x, change)
         effects[:, ~fits.varying] = effects[:, ~fits.varying].sum(axis=0)
         return change - np.einsum("kij,kj->ki", fits.inverse, effects)
 
     @cached_property
-    def pooled(self) -> Fits:
+    def pooled(self) -> Estimates:
         """Least squares on `sums` in one piece."""
         return fit_pieces(self.sums.pooled, self.intercept)
 
@@ -386,7 +389,7 @@ class Model:
         return self.intercept and 0 not in self.fits.shared
 
     @cached_property
-    def plain(self) -> Fits:
+    def plain(self) -> Estimates:
         """Least squares on `own` in each piece, whatever the model."""
         if self.is_plain:
             return self.fits
@@ -396,7 +399,7 @@ class Model:
         return fit_pieces(self.own, self.own_intercept, keep=keep)
 
     @cached_property
-    def own_pooled(self) -> Fits:
+    def own_pooled(self) -> Estimates:
         """Least squares on `own` in one piece."""
         return fit_pieces(self.own.pooled, self.own_intercept) if self.fits.shared else self.pooled
 

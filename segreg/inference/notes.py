@@ -223,7 +223,7 @@ def _rows(design: Design, which: Array) -> str:
 
 def _set_aside(model: Model, searched: Design, named: pd.Index) -> str | None:
     """Say which rows the search did without, beside any that have been `named` as wild."""
-    rows = np.array(model.call.allowances.weights.set_aside, int)
+    rows = np.array(model.call.adjustments.weights.set_aside, int)
     if not len(rows):
         return None
     others = rows[~searched.index[rows].isin(named)]
@@ -314,7 +314,7 @@ def _wrong_family(rows: Residuals) -> str | None:
             "The response is 0 or 1, so fitted values may leave that range and uneven noise may "
             'make false pieces. Try family="binomial".'
         )
-    has_nugget = model.field and model.field.components.nugget
+    has_nugget = model.field and model.field.theta.nugget
     if ratio < OVERDISPERSED or has_nugget or not model.loss.can_be_overdispersed(y, w):
         return None
     # For small means, Pearson's statistic varies far more than a chi-squared one does.
@@ -327,7 +327,7 @@ def _wrong_family(rows: Residuals) -> str | None:
         remedy = f'Use correlation="{structure.formula} + nugget".'
     elif family.name == "binomial":
         remedy = "" if model.covariance.is_default else "Leave out cov_type."
-    which = "prediction limits" if model.call.adjustments.uneven else "errors and limits"
+    which = "prediction limits" if model.call.error_adjustments.uneven else "errors and limits"
     return f"{cause}, which the {which} ignore. {remedy}".rstrip()
 
 

@@ -1,4 +1,4 @@
-"""The solution path: the best partition of each number of pieces, with its deviance and criteria."""
+"""The solution path: the best partition of each count, with its deviance and criteria."""
 
 import math
 from collections.abc import Iterator
@@ -22,10 +22,10 @@ from segreg.search.settings import Settings
 from segreg.selection.design_effect import clusterings
 from segreg.selection.result import Selection
 from segreg.selection.selecting import select
-from segreg.selection.weights import Allowances, SearchWeights
+from segreg.selection.weights import SearchAdjustments, SearchWeights
 
 
-class Rung(NamedTuple):
+class PathPoint(NamedTuple):
     """The best partition of one count."""
 
     pieces: int
@@ -46,75 +46,81 @@ def best_of_each_count(
     free = Settings(min_size=training.asked.min_size, seed=training.asked.seed)
     free = replace(free, unordered=model.encoder.unordered)
     model = replace(model, options=replace(model.options, search=free, regimes=False))
-    design, allowances = training.searched, _allowances(model, training, workers)
-    is_free = training.asked == free and allowances == Allowances() and not model.partition.has_ties
+    design, adjustments = training.searched, _adjustments(model, training, workers)
+    is_free = (
+        training.asked == free
+        and adjustments == SearchAdjustments()
+        and not model.partition.has_ties
+    )
     own = None
     if model.field and not model.partition.has_ties and not model.options.continuous:
-        own = Rung(model.partition.n_pieces, *_measured(model, training.residuals), model.n_counted)
-    rungs = _rungs(model, design, most, workers, is_free, own)
-    table = pd.DataFrame(rungs).set_index("pieces").rename_axis("n_pieces")
+        own = PathPoint(
+            model.partition.n_pieces, *_measured(model, training.residuals), model.n_counted
+        )
+    by_count = _solution_path(model, design, most, workers, is_free, own)
+    table = pd.DataFrame(by_count).set_index("pieces").rename_axis("n_pieces")
     judged = table
-    if allowances.weights.are_used and not model.field:
-        weighted = allowances.weights.applied(design)
-        judged = pd.DataFrame(_rungs(model, weighted, most, workers, False))
+    if adjustments.weights.are_used and not model.field:
+        weighted = adjustments.weights.applied(design)
+        judged = pd.DataFrame(_solution_path(model, weighted, most, workers, False))
         judged = judged.set_index("pieces").reindex(table.index)
         # The criteria of the fit's own count stay its `aic` and `bic`.
         shifts = table["misfit"] - judged["misfit"]
         judged["misfit"] += shifts.get(model.partition.n_pieces, shifts.iloc[0])
     # Each parameter beyond the fit's own pays the search's own penalty.
     fitted = judged["parameters"].get(model.partition.n_pieces, judged["parameters"].iloc[0])
-    parameters = fitted + allowances.inflation.level * (judged["parameters"] - fitted)
+    parameters = fitted + adjustments.design_effect.level * (judged["parameters"] - fitted)
     return table[["deviance"]].assign(
         aic=judged["misfit"] + 2 * parameters,
         bic=judged["misfit"] + math.log(len(design)) * parameters,
     )
 
 
-def _allowances(model: Model, training: Training, workers: Workers) -> Allowances:
+def _adjustments(model: Model, training: Training, workers: Workers) -> SearchAdjustments:
     """Return the adjustments of a search without limits or a correlation."""
     design, options = training.searched, model.options
     is_doubted = design.weights is not None or clusterings(design, model.encoder, options)
-    is_known = training.asked == options.search and not model.call.allowances.correlation
+    is_known = training.asked == options.search and not model.call.adjustments.correlation
     if is_known or not is_doubted:
-        return model.call.allowances
-    return select(design, model.encoder, options, workers).allowances
+        return model.call.adjustments
+    return select(design, model.encoder, options, workers).adjustments
 
 
-def _rungs(
+def _solution_path(
     model: Model,
     design: Design,
     most: int,
     workers: Workers,
     is_free: bool,
-    own: Rung | None = None,
-) -> list[Rung]:
+    own: PathPoint | None = None,
+) -> list[PathPoint]:
     if model.is_plain:
-        return sorted(_plain_rungs(model, design, most, workers, is_free))
-    return sorted(_refitted_rungs(model, design, most, workers, own))
+        return sorted(_plain_path(model, design, most, workers, is_free))
+    return sorted(_refitted_path(model, design, most, workers, own))
 
 
-def _plain_rungs(
+def _plain_path(
     model: Model, design: Design, most: int, workers: Workers, is_free: bool
-) -> Iterator[Rung]:
+) -> Iterator[PathPoint]:
     """Search all counts together."""
     arrays = design.table, design.weights, design.coordinates
     found = misfit_by_count(*arrays, model.options.search, most, workers, model.partition, is_free)
     log_weight = 0.0 if design.weights is None else float(np.log(design.weights).sum())
     for count, (rss, rank) in found.items():
         misfit = -2 * gaussian_likelihood(rss, len(design), log_weight)
-        yield Rung(count, rss, misfit, rank + count - 1)
+        yield PathPoint(count, rss, misfit, rank + count - 1)
 
 
-def _refitted_rungs(
-    model: Model, design: Design, most: int, workers: Workers, own: Rung | None
-) -> Iterator[Rung]:
+def _refitted_path(
+    model: Model, design: Design, most: int, workers: Workers, own: PathPoint | None
+) -> Iterator[PathPoint]:
     """Fit each count in turn, from the highest down.
 
     Under a correlation a whole search is costly, so it adjusts the pieces of the count before.
-    Going up instead would miss islands, which take several cuts at once. The model's `own` rung
+    Going up instead would miss islands, which take several cuts at once. The model's `own` count
     stands unless it is beaten.
     """
-    guess = model.field.components if model.field else None
+    guess = model.field.theta if model.field else None
 
     def with_count(count: int, start: Selection | None) -> Selection | None:
         options = model.options.with_search(n_pieces=count, brief=guess is not None)
@@ -128,21 +134,21 @@ def _refitted_rungs(
     start = None
     for count in range(most, 0, -1):
         found = with_count(count, start) or (with_count(count, None) if start else None)
-        rung = _rung(model, found.on(design), workers) if found else None
+        point = _path_point(model, found.on(design), workers) if found else None
         start = found if found and found.options.correlation and not model.continuous else None
-        if own and own.pieces == count and (rung is None or own.misfit < rung.misfit):
-            rung, start = own, start and start.at(model.partition)
-        if rung:
-            yield rung
+        if own and own.pieces == count and (point is None or own.misfit < point.misfit):
+            point, start = own, start and start.at(model.partition)
+        if point:
+            yield point
 
 
-def _rung(model: Model, found: Selection, workers: Workers) -> Rung:
+def _path_point(model: Model, found: Selection, workers: Workers) -> PathPoint:
     """Fit a partition as it would be reported."""
     count, pieces = found.partition.n_pieces, found.partition.locate(found.design.coordinates)
     sums = sum_pieces(found.design, pieces, count, model.sums.shift)
     known = model.call, model.extent, model.has_constant
     rows = estimate(found, sums, pieces, *known, workers, for_tests=False)
-    return Rung(count, *_measured(model, rows), rows.model.n_counted)
+    return PathPoint(count, *_measured(model, rows), rows.model.n_counted)
 
 
 def _measured(model: Model, rows: Residuals) -> tuple[float, float]:

@@ -10,12 +10,12 @@ from segreg.core.jit import Array
 from segreg.errors import SegregError
 from segreg.inference.aliasing import comparable_params
 from segreg.inference.model import Line, Model, terms_of_coordinate
-from segreg.model.estimates import Fits, check_share, critical_t
+from segreg.model.estimates import Estimates, check_share, critical_t
 
 BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
 
 
-def percent_changes(model: Model, fits: Fits, per: float, alpha: float) -> Array:
+def percent_changes(model: Model, fits: Estimates, per: float, alpha: float) -> Array:
     """Return (estimate, lower, upper) for each piece, and last for their average."""
     line, logarithm = _line_of(model), _logarithm_of(model)
     column, regimes = line.column, model.partition.regimes
@@ -33,7 +33,7 @@ def percent_changes(model: Model, fits: Fits, per: float, alpha: float) -> Array
         )
 
 
-def _average(model: Model, fits: Fits, line: Line, slopes: Array) -> tuple[float, float]:
+def _average(model: Model, fits: Estimates, line: Line, slopes: Array) -> tuple[float, float]:
     """Return the slopes' mean, weighted by their pieces' lengths, and its standard error."""
     (low, _, high), regimes = model.extent[0], model.partition.regimes
     shares = np.diff(np.hstack(model.partition.bounds).clip(low, high))[:, 0] / (high - low)

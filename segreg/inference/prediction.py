@@ -18,7 +18,7 @@ from segreg.formula.frames import Frame, is_dask, is_xarray, no_rows, on_grid, t
 from segreg.inference.aliasing import leverage_in
 from segreg.inference.model import Model
 from segreg.inference.shrinkage import Shrunk
-from segreg.model.estimates import ESTIMABLE, Fits, by_row, critical_t
+from segreg.model.estimates import ESTIMABLE, Estimates, by_row, critical_t
 from segreg.model.parts import Addition, Effects
 
 
@@ -58,7 +58,7 @@ def predict_pieces(
         kept = model.plain.estimable[piece]
         leverage = leverage_in(model.own, piece, kept, own * fits.varying, model.own_intercept)
         if interval:
-            variance[rows] = ((own @ fits.spread[piece]) ** 2).sum(axis=1)
+            variance[rows] = ((own @ fits.cov_root[piece]) ** 2).sum(axis=1)
             # The piece knows nothing of an aliased term, so the pooled fit's whole error is added.
             blind = np.isinf(leverage)
             away = (own[blind] - means[piece, :-1]) @ pooled.inverse[0]
@@ -190,9 +190,9 @@ def _additions(model: Model, design: Design) -> list[Addition]:
     return additions
 
 
-def _joint_variance(fits: Fits, x: Array, labels: Array, additions: list[Addition]) -> Array:
+def _joint_variance(fits: Estimates, x: Array, labels: Array, additions: list[Addition]) -> Array:
     """Return the variance of predictions whose parts were fitted beside the coefficients."""
-    design = joint_design(x, labels, fits.slots)
+    design = joint_design(x, labels, fits.coef_index)
     variance = fits.variance[labels] * sum(addition.variance() for addition in additions)
     for rows in blocks(len(x), BLOCK_NUMBERS // design.shape[1] + 1):
         loadings = design[rows].toarray()
@@ -238,7 +238,7 @@ def _mind_unlinked_rows(
     null = model.null_vector(model.aliased_by_pieces & ~model.fits.varying)
     unlinked = np.abs(by_row(x, null, labels)) > ESTIMABLE * (by_row(abs(x), abs(null), labels) + 1)
     if effects := model.part(Effects):
-        unlinked |= effects.unknowable(design, joint_design(x, labels, model.fits.slots))
+        unlinked |= effects.unknowable(design, joint_design(x, labels, model.fits.coef_index))
     unlinked &= np.isfinite(result[:, 0])
     if unlinked.any():
         result[unlinked] = np.nan

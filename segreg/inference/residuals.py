@@ -15,7 +15,7 @@ from segreg.covariance.errors import Correlated
 from segreg.formula.design import Design
 from segreg.inference.model import Model
 from segreg.inference.prediction import Request, as_pandas, beside, predict
-from segreg.model.coefficients import Linearised
+from segreg.model.coefficients import WorkingFit
 from segreg.search.settings import Settings
 
 
@@ -24,23 +24,23 @@ class Residuals:
     """Rows with their pieces, fitted values and influence."""
 
     model: Model
-    linearised: Linearised
+    working_fit: WorkingFit
 
     @classmethod
     def of(cls, model: Model, design: Design) -> "Residuals":
         """Locate other rows than those that were fitted."""
         labels = model.partition.locate_regimes(design.coordinates)
-        return cls(model, Linearised.of_least_squares(design, labels, model.fits))
+        return cls(model, WorkingFit.of_least_squares(design, labels, model.fits))
 
     @property
     def design(self) -> Design:
         """The rows."""
-        return self.linearised.design
+        return self.working_fit.design
 
     @property
     def labels(self) -> Array:
         """Each row's regime."""
-        return self.linearised.labels
+        return self.working_fit.labels
 
     @cached_property
     def pieces(self) -> Array:
@@ -108,13 +108,13 @@ class Residuals:
     @cached_property
     def _standard(self) -> Array:
         """The `weighted` residuals or, under a correlation, the whitened working ones."""
-        errors = self.linearised.errors
-        return errors.whiten(self.linearised.residuals) if errors.correlation else self.weighted
+        errors = self.working_fit.errors
+        return errors.whiten(self.working_fit.residuals) if errors.correlation else self.weighted
 
     @cached_property
     def whitened(self) -> Array:
         """The `_standard` residuals; in a family with independent rows, the deviance residuals."""
-        if self.linearised.errors.correlation:
+        if self.working_fit.errors.correlation:
             return self._standard
         return self.model.distribution.deviance_residuals(*self.at_fit)
 
@@ -129,7 +129,7 @@ class Residuals:
 
         With a field, they are those of the whitened rows.
         """
-        model, fits, leverage = self.model, self.model.fits, self.linearised.leverage()
+        model, fits, leverage = self.model, self.model.fits, self.working_fit.leverage()
         leverage[leverage > 1 - 1e-10] = 1.0
         free, degrees = np.where(leverage < 1, 1 - leverage, np.nan), fits.df_resid[self.labels]
         groups = self.labels

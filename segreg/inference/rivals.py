@@ -26,12 +26,12 @@ CHANCE_GAIN = 8.0  # In deviance: what placing a further cut gains on noise alon
 def simpler_cause(rows: Residuals, searched: Design) -> str | None:
     """Return a note if one piece with a spline or an interaction fits as well as the pieces."""
     model, encoder = rows.model, rows.model.encoder
-    pieces, correlation = model.partition.n_regimes, rows.linearised.errors.correlation
+    pieces, correlation = model.partition.n_regimes, rows.working_fit.errors.correlation
     design = rows.design
     if pieces == 1 or model.options.given or model.continuous or not any(_terms(design, encoder)):
         return None
     if correlation is None:
-        design = model.call.allowances.weights.applied(searched.numbers_only())
+        design = model.call.adjustments.weights.applied(searched.numbers_only())
         design = sampled(design, pieces * len(encoder.terms))
     problem = Problem.under(design, encoder, model.loss, correlation)
     fitted = fit_afresh(problem, model.partition.locate_regimes(design.coordinates), pieces)

@@ -181,7 +181,7 @@ class JointHierarchy(Hierarchy):
 SELECTION = 6.0
 MOST_LOG = 14  # A strength beyond e to this leaves all of a step, or none.
 FEW_TERMS = 30  # With more, all slopes share one strength.
-LIKE_THE_OTHERS = 0.5  # The prior's charge on a slope's squared log strength, against the rest.
+LIKE_THE_OTHERS = 0.5  # The prior's penalty on a slope's squared log strength, against the rest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,7 +244,7 @@ def shrink(model: Model) -> Shrunk:
     if model.n_effects:  # Slopes turn about each piece's mean.
         change = (coefficients - fits.coefficients) * free
         change[:, 0] -= (change * model.sums.mean[:, :-1]).sum(axis=1) * model.own_intercept
-        change[list(model.statistics.runaways)] = 0.0
+        change[list(model.statistics.separation)] = 0.0
         return replace(as_is, coefficients=fits.coefficients + change)
     values, vectors = np.linalg.eigh(covariances)
     leverage_root = np.zeros(fits.inverse.shape)
@@ -253,8 +253,8 @@ def shrink(model: Model) -> Shrunk:
     )
     leverage_root *= np.sqrt(sums.weight / sums.nobs / variance)[:, None, None]
     # A piece of zeros has no weight in the working rows, though its evidence is strong.
-    runaway = list(model.statistics.runaways)
-    coefficients[runaway], leverage_root[runaway] = fits.coefficients[runaway], np.nan
+    separated = list(model.statistics.separation)
+    coefficients[separated], leverage_root[separated] = fits.coefficients[separated], np.nan
     return Shrunk(coefficients, leverage_root)
 
 
@@ -264,7 +264,7 @@ def _within_sums(model: Model, variance: float) -> tuple[Sums, Array]:
     free = fits.estimable & fits.varying & (fits.baseline == ABSOLUTE) & np.isfinite(fits.bse)
     factor = np.zeros(sums.factor.shape)
     for piece, own in enumerate(free):
-        root = np.sqrt(variance) * np.linalg.pinv(fits.spread[piece, own])
+        root = np.sqrt(variance) * np.linalg.pinv(fits.cov_root[piece, own])
         factor[piece, :-1, :-1][:, own] = root
         factor[piece, :-1, -1] = root @ fits.coefficients[piece, own]
     factor = np.array([triangle(own) for own in factor])

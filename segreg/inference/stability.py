@@ -11,8 +11,9 @@ from joblib import Parallel, delayed
 from segreg.core.jit import Array
 from segreg.core.partition import Partition
 from segreg.core.ranks import sort_rows
+from segreg.core.undocumented import tree_order
 from segreg.core.workers import SERIAL, Workers, blocks
-from segreg.covariance.components import Components
+from segreg.covariance.components import CovarianceParameters
 from segreg.errors import NoPartitionError
 from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
@@ -48,7 +49,7 @@ class Resampler:
     encoder: Encoder
     options: Options
     seed: int
-    correlation: Components | None
+    correlation: CovarianceParameters | None
     """The fit's parameters, as a start. Starting from its pieces would make them look stable."""
 
     def __call__(self, draw: int) -> tuple[Array, Partition]:
@@ -84,9 +85,9 @@ def stability(
     design = replace(design, index=pd.RangeIndex(len(design)))
     if search.min_size and training.residuals.is_sample:
         search = replace(search, min_size=max(search.min_size * len(design) // model.nobs, 1))
-    learned = model.field.components if model.field else None
-    if model.call.allowances.correlation:
-        design = located(design, model.encoder, model.call.allowances.correlation)[0]
+    learned = model.field.theta if model.field else None
+    if model.call.adjustments.correlation:
+        design = located(design, model.encoder, model.call.adjustments.correlation)[0]
     terms = learned.terms if learned else design.locations
     design = replace(design, locations={term: design.locations[term] for term in terms})
     labels = model.partition.locate_regimes(design.coordinates)
@@ -131,4 +132,4 @@ def _units(design: Design, covariance: Covariance) -> Array:
     from scipy.spatial import KDTree  # Slow to import.
 
     points = finest.positions.T[order] / np.ptp(finest.positions, axis=1).clip(1e-300)
-    return np.argsort(order[KDTree(points, leafsize=1).indices]) * min(BLOCKS, n) // n
+    return np.argsort(order[tree_order(KDTree(points, leafsize=1))]) * min(BLOCKS, n) // n

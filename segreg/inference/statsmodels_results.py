@@ -16,8 +16,8 @@ from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
 from segreg.formula.options import Covariance
 from segreg.inference.model import Model
-from segreg.model.coefficients import Linearised
-from segreg.model.estimates import Fits, fit_pieces
+from segreg.model.coefficients import WorkingFit
+from segreg.model.estimates import Estimates, fit_pieces
 from segreg.model.losses import Deviance
 from segreg.model.sandwich import with_sandwich
 from segreg.model.sums import sum_pieces
@@ -41,18 +41,18 @@ def ols_result(model: Model, piece: int, design: Design) -> Any:
     return statsmodels_result(_least_squares(model, design), 0, design, encoder, covariance)
 
 
-def _least_squares(model: Model, design: Design, curvatures: Array | None = None) -> Fits:
+def _least_squares(model: Model, design: Design, curvatures: Array | None = None) -> Estimates:
     """Fit some rows in one piece, with the model's kind of standard errors."""
     one = np.zeros(len(design), np.int32)
     sums = sum_pieces(design, one, 1, choose_shift(design.table, model.own_intercept))
     fits = fit_pieces(sums, model.own_intercept)
-    rows = replace(Linearised.of_least_squares(design, one, fits), curvatures=curvatures)
+    rows = replace(WorkingFit.of_least_squares(design, one, fits), curvatures=curvatures)
     return with_sandwich(fits, rows, model.covariance)
 
 
-def _set_errors(result: Any, fits: Fits, piece: int, kept: Array) -> None:
+def _set_errors(result: Any, fits: Estimates, piece: int, kept: Array) -> None:
     """Give a statsmodels result a piece's covariance, and the degrees of freedom of its tests."""
-    root = fits.unshifted_root(fits.spread[piece])[kept]
+    root = fits.unshifted_root(fits.cov_root[piece])[kept]
     root[~fits.estimable[piece, kept]] = np.nan
     undocumented.set_covariance(result, root @ root.T, fits.df_test[piece])
 
@@ -138,15 +138,17 @@ def _glm(model: Model, piece: int, design: Design, y: pd.Series, x: pd.DataFrame
         # statsmodels would count lags in rows, and correct two ways by another rule.
         eta = x.to_numpy() @ result.params.to_numpy() + offset
         one = np.zeros(len(design), np.int32)
-        mimic = Deviance(family).mimic(y.to_numpy(), eta, design.root_weights() ** 2, one)
-        table = np.column_stack([design.table[:, :-1] * kept, mimic.residuals])
-        rows = replace(design, table=table, weights=mimic.weights)
-        _set_errors(result, _least_squares(model, rows, mimic.curvatures), 0, kept)
+        working_response = Deviance(family).working_response(
+            y.to_numpy(), eta, design.root_weights() ** 2, one
+        )
+        table = np.column_stack([design.table[:, :-1] * kept, working_response.residuals])
+        rows = replace(design, table=table, weights=working_response.weights)
+        _set_errors(result, _least_squares(model, rows, working_response.curvatures), 0, kept)
     return result
 
 
 def statsmodels_result(
-    fits: Fits,
+    fits: Estimates,
     piece: int,
     design: Design,
     encoder: Encoder,

@@ -22,7 +22,7 @@ from segreg.formula.design import Design
 from segreg.formula.options import Options
 from segreg.inference.model import Model
 from segreg.inference.residuals import Training
-from segreg.model.misfit import local_weights, normal_scores
+from segreg.model.heterogeneity import local_weights, normal_scores
 from segreg.search.cost import chance_gain
 from segreg.selection.assembly import assemble, one_piece_rows
 from segreg.selection.box_fit import BoxFit
@@ -218,15 +218,15 @@ def _one_piece(model: Model, training: Training) -> tuple[BoxFit, Design]:
     if structure.auto:
         design, encoder = located(design, encoder, structure)
     in_boxes = Options(correlation=structure, family=model.options.family)
-    layout, learner = assemble(design, encoder, in_boxes, SERIAL)
-    assert learner is not None
+    layout, estimator = assemble(design, encoder, in_boxes, SERIAL)
+    assert estimator is not None
     assert layout.order is not None
-    fit, correlation = layout.first, training.residuals.linearised.errors.correlation
+    fit, correlation = layout.first, training.residuals.working_fit.errors.correlation
     if model.partition.n_pieces == 1 and correlation:
         correlation = correlation.take(layout.order)
     else:
-        fit = fit.under(learner.learn(fit.solution, adapt=True))
-        correlation = learner.learn_closely(fit.solution)
+        fit = fit.under(estimator.estimate(fit.solution, adapt=True))
+        correlation = estimator.estimate_closely(fit.solution)
     return fit.under(built_on(fit.problem.errors, correlation)), design.take(layout.order)
 
 
@@ -234,7 +234,7 @@ def _with_even_noise(fit: BoxFit) -> BoxFit:
     """Weight the places by their neighbours' noise, if that is uneven."""
     errors = fit.problem.errors
     assert errors.correlation is not None
-    if errors.correlation.sites:
+    if errors.correlation.pseudo_data:
         return fit
     weights = local_weights(errors.correlation.precision, fit.solution.whitened)
     if weights is None:
@@ -245,7 +245,7 @@ def _with_even_noise(fit: BoxFit) -> BoxFit:
 
 def _likelihood_ratio(null: BoxFit, model: Model, training: Training) -> tuple[float, float]:
     """Test the fitted pieces by Bonferroni's bound: one piece can pass a jump off as a field."""
-    errors, own = training.residuals.linearised.errors, null.problem.own
+    errors, own = training.residuals.working_fit.errors, null.problem.own
     misfit = errors.misfit(model.rss / null.problem.scale**2)
     gain = null.solution.misfit - misfit
     if not errors.has_known_scale:

@@ -16,7 +16,7 @@ from segreg.errors import SegregError
 from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
 from segreg.formula.options import Options
-from segreg.model.estimates import Fits, fit_pieces
+from segreg.model.estimates import Estimates, fit_pieces
 from segreg.model.sums import Sums
 
 EXAMPLE = "as in 'y ~ x + shared(w) | seg(x)'"
@@ -75,25 +75,27 @@ def without_line(design: Design, encoder: Encoder) -> Design:
     return replace(design, table=table)
 
 
-def in_pooled_basis(fits: Fits, sums: Sums) -> Fits:
+def in_pooled_basis(fits: Estimates, sums: Sums) -> Estimates:
     """Give each piece the basis of all rows, since its neighbours tell what its own rows cannot."""
     pooled, pieces = fit_pieces(sums.pooled, True, fits.shared), len(fits.rss)
     estimable, inverse = (a.repeat(pieces, axis=0) for a in (pooled.estimable, pooled.inverse))
     return replace(fits, estimable=estimable, inverse=inverse)
 
 
-def free_directions(options: Options, fits: Fits, bends: Bends) -> Array | None:
+def free_directions(options: Options, fits: Estimates, bends: Bends) -> Array | None:
     """Span the changes that are allowed, in the basis of `fits.inverse`; None if all are."""
-    slots, (column, knots, _) = fits.slots, bends
-    unit, restrictions = np.eye(slots.max() + 1), []
+    coef_index, (column, knots, _) = fits.coef_index, bends
+    unit, restrictions = np.eye(coef_index.max() + 1), []
     if options.flat:
-        restrictions.append(unit[slots[options.flat_piece, column]])
+        restrictions.append(unit[coef_index[options.flat_piece, column]])
     for piece, knot in enumerate(knots - fits.shift[column] if options.given else ()):
-        step = unit[slots[piece + 1]] - unit[slots[piece]]
+        step = unit[coef_index[piece + 1]] - unit[coef_index[piece]]
         restrictions.append(step[0] + knot * step[column])
     if not restrictions:
         return None
-    rows = np.vstack([restrictions @ fits.in_slots(fits.inverse), unit[slots[~fits.estimable]]])
+    rows = np.vstack(
+        [restrictions @ fits.assembled(fits.inverse), unit[coef_index[~fits.estimable]]]
+    )
     return null_space(rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300), 1e-12)
 
 

@@ -16,23 +16,30 @@ from segreg.covariance.errors import Errors, Independent
 from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
 from segreg.model.bends import Bends, restricted
-from segreg.model.estimates import ABSOLUTE, Aliasing, Fits, by_row, fit_pieces, orthonormal_rows
+from segreg.model.estimates import (
+    ABSOLUTE,
+    Aliasing,
+    Estimates,
+    by_row,
+    fit_pieces,
+    orthonormal_rows,
+)
 from segreg.model.irls import fit_rows, start_at
-from segreg.model.losses import Loss, Mimic, Working
+from segreg.model.losses import Loss, Working, WorkingResponse
 from segreg.model.problem import Problem, least_variance
-from segreg.model.pseudo_data import Sites
+from segreg.model.pseudo_data import PseudoData
 from segreg.model.sums import Sums, sum_pieces
 
 LEAST_CURVATURE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Linearised:
+class WorkingFit:
     """A fit as weighted least squares: rows with their working weights and residuals."""
 
     design: Design
     labels: Array
-    fits: Fits
+    fits: Estimates
     """The estimates, whose `inverse` makes the design orthonormal under the working weights."""
     errors: Errors
     known_residuals: Array | None = None
@@ -45,21 +52,21 @@ class Linearised:
     """What takes coefficients in the `basis` to the distinct ones of `fits`."""
 
     @classmethod
-    def of_least_squares(cls, design: Design, labels: Array, fits: Fits) -> "Linearised":
+    def of_least_squares(cls, design: Design, labels: Array, fits: Estimates) -> "WorkingFit":
         """Take one OLS in each piece."""
         weights = np.ones(len(design)) if design.weights is None else design.weights
         return cls(design, labels, fits, Independent(weights))
 
-    def as_one_regression(self) -> "Linearised":
+    def as_one_regression(self) -> "WorkingFit":
         """Return independent rows with the basis of all pieces together."""
-        root = self.fits.in_slots(self.fits.inverse)
+        root = self.fits.assembled(self.fits.inverse)
         return replace(self, basis=np.eye(len(root)), root=root)
 
-    def take(self, rows: Array) -> "Linearised":
+    def take(self, rows: Array) -> "WorkingFit":
         """Return some independent rows, in the basis of all."""
         curvatures = None if self.curvatures is None else self.curvatures[rows]
         own = self.labels[rows], self.fits, self.errors.take(rows), self.residuals[rows], curvatures
-        return Linearised(self.design.numbers_only().take(rows), *own, self.basis, self.root)
+        return WorkingFit(self.design.numbers_only().take(rows), *own, self.basis, self.root)
 
     @cached_property
     def residuals(self) -> Array:
@@ -77,7 +84,7 @@ class Linearised:
     def joint_rows(self, errors: Errors) -> Iterator[tuple[slice, Array]]:
         """Yield runs of rows of the orthonormal design of all pieces, whitened by some errors."""
         assert self.basis is not None
-        design = joint_design(self.own_rows(), self.labels, self.fits.slots)
+        design = joint_design(self.own_rows(), self.labels, self.fits.coef_index)
         return errors.whitened_blocks(design, self.basis)
 
     def influential_rows(self) -> Iterator[tuple[slice, Array]]:
@@ -119,7 +126,7 @@ class Coefficients(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class EstimationRows:
     """The rows that estimate the coefficients, with their loss and errors."""
 
     design: Design
@@ -128,16 +135,18 @@ class Rows:
     errors: Errors
     pools_noise: bool
 
-    def working(self, sites: Sites) -> "Rows":
+    def working(self, pseudo_data: PseudoData) -> "EstimationRows":
         """Return the pseudo-data that stand for a family's rows under correlated errors."""
-        table = np.column_stack([self.design.table[:, :-1], sites.response])
+        table = np.column_stack([self.design.table[:, :-1], pseudo_data.response])
         design = replace(self.design, table=table, weights=self.errors.weights, offset=None)
-        return replace(self, design=design, loss=Working.of(self.loss, sites.y, sites.trials))
+        return replace(
+            self, design=design, loss=Working.of(self.loss, pseudo_data.y, pseudo_data.trials)
+        )
 
     def fit_boxes(
         self,
         labels: Array,
-        plain: Fits,
+        plain: Estimates,
         start: Array | None = None,
         tolerance: float | None = None,
     ) -> Coefficients:
@@ -177,7 +186,7 @@ class Rows:
         moving = found.moving | (found.normal.rank < rank)
         return Coefficients(values, found.eta, rank, moving, found.converged, found.normal)
 
-    def response(self, fits: Fits) -> Array:
+    def response(self, fits: Estimates) -> Array:
         """Return y, shifted as in some fits."""
         return self.design.table[:, -1] - fits.shift[-1]
 
@@ -214,7 +223,7 @@ class Rows:
         return found._replace(values=values)
 
 
-def in_basis(x: Array, y: Array, labels: Array, fits: Fits) -> PieceRows:
+def in_basis(x: Array, y: Array, labels: Array, fits: Estimates) -> PieceRows:
     """Take shifted terms to the orthonormal basis of some fits, with the shared ones last."""
     rows = orthonormal_rows(x, fits, labels)
     if fits.shared:
@@ -222,7 +231,7 @@ def in_basis(x: Array, y: Array, labels: Array, fits: Fits) -> PieceRows:
     return PieceRows(rows, int(fits.varying.sum()), y, labels, len(fits.rss))
 
 
-def _varying_first(fits: Fits) -> Array:
+def _varying_first(fits: Estimates) -> Array:
     return np.argsort(~fits.varying, kind="stable")
 
 
@@ -230,35 +239,57 @@ FEWEST_DEGREES = 2.0  # Satterthwaite's approximation means little below this.
 
 
 def working_sums(
-    rows: Rows, labels: Array, sums: Sums, found: Coefficients, mimic: Mimic, workers: Workers
+    rows: EstimationRows,
+    labels: Array,
+    sums: Sums,
+    found: Coefficients,
+    working_response: WorkingResponse,
+    workers: Workers,
 ) -> Sums:
     """Return the sums of the rows on which least squares has the model's estimate."""
     if rows.loss.is_quadratic:
         return sums
     design, table = rows.design, rows.design.table.copy()
-    table[:, -1] = found.eta - rows.loss.offset_of(design) + mimic.residuals + sums.shift[-1]
-    weights = design.weights if mimic.weights is rows.errors.weights else mimic.weights
+    table[:, -1] = (
+        found.eta - rows.loss.offset_of(design) + working_response.residuals + sums.shift[-1]
+    )
+    weights = (
+        design.weights
+        if working_response.weights is rows.errors.weights
+        else working_response.weights
+    )
     working = replace(design, table=table, weights=weights)
     return sum_pieces(working, labels, len(sums.nobs), sums.shift, workers)
 
 
-class Regression:
+class JointRegression:
     """The working rows of all pieces, as one regression under the errors.
 
     If the coefficients are restricted, they are `free` to change only in some directions.
     """
 
     def __init__(
-        self, rows: Rows, labels: Array, sums: Sums, fits: Fits, mimic: Mimic, free: Array | None
+        self,
+        rows: EstimationRows,
+        labels: Array,
+        sums: Sums,
+        fits: Estimates,
+        working_response: WorkingResponse,
+        free: Array | None,
     ) -> None:
-        self.errors = rows.errors.reweighted(mimic.weights)
-        self.fits, self._sums, self._mimic, self._free = fits, sums, mimic, free
+        self.errors = rows.errors.reweighted(working_response.weights)
+        self.fits, self._sums, self._working_response, self._free = (
+            fits,
+            sums,
+            working_response,
+            free,
+        )
         self.excess = 1.0
         """The estimates' variance, over that of least squares at the same noise level."""
         self._basis: Array | None = None
         if free is not None or not self.errors.are_independent:
             x = rows.design.table[:, :-1] - fits.shift[:-1]
-            self._pieces = in_basis(x, mimic.residuals, labels, fits)
+            self._pieces = in_basis(x, working_response.residuals, labels, fits)
             self._normal, self._basis = self._solved(self.errors)
             if free is None:
                 self._aliasing = Aliasing.of(fits, self._normal, sums, rows.encoder.intercept)
@@ -270,8 +301,13 @@ class Regression:
                 fixed = self.fits.n_coefficients - self._normal.rank
                 self.fits = replace(self.fits, restrictions=fixed)
         fits = replace(fits, restrictions=self.fits.restrictions)
-        self._rows = Linearised(
-            rows.design, labels, fits, self.errors, mimic.residuals, mimic.curvatures
+        self._rows = WorkingFit(
+            rows.design,
+            labels,
+            fits,
+            self.errors,
+            working_response.residuals,
+            working_response.curvatures,
         )
 
     def _solved(self, errors: Errors) -> tuple[GramFit, Array]:
@@ -289,24 +325,26 @@ class Regression:
         return self._aliasing.null
 
     def _root(self, basis: Array) -> Array:
-        inverse = self.fits.in_slots(self.fits.inverse)
+        inverse = self.fits.assembled(self.fits.inverse)
         root = inverse @ basis
         if self._free is not None:  # A coefficient that is fixed keeps no rounding error.
             leeway = np.abs(inverse @ self._free).max(axis=1, initial=0)
             root[leeway <= 1e-12 * np.abs(inverse).max(axis=1)] = 0.0
         return self._aliasing.root(root)
 
-    def with_errors(self, groups: Array, pools_noise: bool) -> tuple[Fits, Linearised]:
+    def with_errors(self, groups: Array, pools_noise: bool) -> tuple[Estimates, WorkingFit]:
         """Return the estimates with their covariance. `groups` numbers each row's noise level."""
         fits, errors, nobs = self.fits, self.errors, self._sums.nobs
-        squares = errors.whiten(self._mimic.residuals) ** 2
+        squares = errors.whiten(self._working_response.residuals) ** 2
         rss = np.bincount(self._rows.labels, squares, len(nobs))
         fits, degrees = replace(fits, rss=rss), nobs - fits.rank
         if pools_noise:
             rss = rss.sum(keepdims=True)
             degrees = nobs.sum(keepdims=True) - fits.n_coefficients - errors.rank
             fits = replace(fits, df_resid=nobs * degrees / nobs.sum())
-        noise = self._mimic.loss.noise_levels(self._mimic, groups, rss, degrees)
+        noise = self._working_response.loss.noise_levels(
+            self._working_response, groups, rss, degrees
+        )
         fits = fits.with_variance(noise.variance, noise.degrees)
         fits = replace(fits, scale=np.broadcast_to(noise.scale, len(nobs)).copy())
         self.excess = float(np.nan_to_num(noise.variance[0] / (noise.scale[0] or 1.0), nan=1.0))
@@ -322,7 +360,7 @@ class Regression:
         scaled = root * np.sqrt(np.nan_to_num(variance))[:, None]
         return fits.with_joint(scaled @ scaled.T), replace(self._rows, basis=self._basis, root=root)
 
-    def satterthwaite(self, fits: Fits, others: Iterable[Errors]) -> Array:
+    def satterthwaite(self, fits: Estimates, others: Iterable[Errors]) -> Array:
         """Return Satterthwaite's degrees of freedom, 2 / Var(log se^2), by piece and term.
 
         `others` are the errors one standard error from the estimate. A level's error rests on the
@@ -339,20 +377,20 @@ class Regression:
 
     def _standard_errors(self, normal: GramFit, basis: Array) -> Array:
         """Return the standard errors, but for a constant factor."""
-        root = self.fits.unshifted_root(self._root(basis)[self.fits.slots])
+        root = self.fits.unshifted_root(self._root(basis)[self.fits.coef_index])
         noise = 1.0 if self.errors.has_known_scale else np.sqrt(normal.rss)
         return noise * np.linalg.norm(root, axis=2) * self.fits.estimable
 
 
-def with_every_slope(fits: Fits, column: int, flat_piece: int | None) -> Fits:
+def with_every_slope(fits: Estimates, column: int, flat_piece: int | None) -> Estimates:
     """Give a line over one distinct value the slope that its neighbours imply, but no error."""
     thin = np.flatnonzero(~fits.estimable[:, column] & (fits.baseline[:, column] == ABSOLUTE))
-    estimable, spread = fits.estimable.copy(), fits.spread.copy()
+    estimable, cov_root = fits.estimable.copy(), fits.cov_root.copy()
     estimable[thin, column] = True
-    if flat_piece is not None and flat_piece % len(spread) in thin:  # That one needs no slope.
-        thin = thin[thin != flat_piece % len(spread)]
+    if flat_piece is not None and flat_piece % len(cov_root) in thin:  # That one needs no slope.
+        thin = thin[thin != flat_piece % len(cov_root)]
         fits = replace(fits, restrictions=fits.restrictions + 1)
-    spread[thin[:, None], [0, column]] = np.nan
+    cov_root[thin[:, None], [0, column]] = np.nan
     note = "its rows have one value of the coordinate, so it is a jump"
     notes = fits.notes | dict.fromkeys(thin.tolist(), note)
-    return replace(fits, estimable=estimable, spread=spread, notes=notes)
+    return replace(fits, estimable=estimable, cov_root=cov_root, notes=notes)

@@ -50,7 +50,7 @@ class Distribution:
         """Return each piece's mean response."""
         return np.bincount(labels, w * y) / np.bincount(labels, w)
 
-    def runaways(
+    def separation(
         self, eta: Array, moving: Array | bool, labels: Array, typical: Array
     ) -> dict[int, str]:
         """Say which pieces have no finite estimate, given the rows whose fit was still `moving`."""
@@ -227,7 +227,7 @@ class ExponentialFamily(Distribution):
             value = self.family.distribution.loglike(y, mean, var_weights=w, scale=dispersion)
         return float(value) if np.isfinite(value) else math.nan
 
-    def runaways(
+    def separation(
         self, eta: Array, moving: Array | bool, labels: Array, typical: Array
     ) -> dict[int, str]:
         """Say which pieces have fitted means at a limit of their range, and why."""

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from segreg.core import qr
-from segreg.core.gram import GramFit, slots_of
+from segreg.core.gram import GramFit, coefficient_index
 from segreg.core.jit import Array, as_argument, kernel, unsigned
 from segreg.core.ranks import rows_by_piece
 from segreg.core.sparse import from_rows, to_dense
@@ -42,7 +42,7 @@ class NullVector(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Fits:
+class Estimates:
     """The coefficients and their covariance, in arrays by regime; as a rule each piece is one.
 
     Coefficients are for the shifted columns, and are 0 where not `estimable`.
@@ -58,7 +58,7 @@ class Fits:
 
     It makes the design orthonormal; the columns of shared terms, over all pieces together.
     """
-    spread: Array
+    cov_root: Array
     """A root of the coefficients' covariance; NaN where it cannot be estimated."""
     df_test: Array
     """Degrees of freedom for t tests."""
@@ -67,7 +67,7 @@ class Fits:
     shared: tuple[int, ...] = ()
     """The terms whose coefficient is one and the same in all pieces."""
     joint: Array | None = None
-    """The covariance of the distinct coefficients, by `slots`; None if `spread` implies it."""
+    """The covariance of the distinct coefficients; None if `cov_root` implies it."""
     df_term: Array | None = None
     """Degrees of freedom by piece and term, where they are fewer than `df_test`."""
     scale: Array | None = None
@@ -92,25 +92,25 @@ class Fits:
         return np.isin(np.arange(len(self.shift) - 1), self.shared, invert=True)
 
     @property
-    def slots(self) -> Array:
+    def coef_index(self) -> Array:
         """By piece and term, the index among the distinct coefficients. Shared terms have one."""
-        return slots_of(len(self.rss), self.varying)
+        return coefficient_index(len(self.rss), self.varying)
 
-    def with_joint(self, joint: Array) -> "Fits":
+    def with_joint(self, joint: Array) -> "Estimates":
         """Return the fits with a covariance of all coefficients together."""
-        slots = self.slots
-        spread = qr.covariance_root(joint[slots[:, :, None], slots[:, None]])
-        return replace(self, spread=spread, joint=joint)
+        coef_index = self.coef_index
+        cov_root = qr.covariance_root(joint[coef_index[:, :, None], coef_index[:, None]])
+        return replace(self, cov_root=cov_root, joint=joint)
 
-    def with_variance(self, variance: Array | float, degrees: Array | float) -> "Fits":
+    def with_variance(self, variance: Array | float, degrees: Array | float) -> "Estimates":
         """Return the fits with the classical covariance at a given noise level."""
         scale, df_test = (np.zeros(len(self.rss)) + value for value in (variance, degrees))
         df_test[df_test <= 0] = np.nan
         notes = dict.fromkeys(np.flatnonzero(np.isnan(df_test)).tolist(), NO_DEGREES)
-        spread = self.inverse * np.sqrt(scale)[:, None, None]
-        return replace(self, spread=spread, df_test=df_test, notes=notes, scale=scale)
+        cov_root = self.inverse * np.sqrt(scale)[:, None, None]
+        return replace(self, cov_root=cov_root, df_test=df_test, notes=notes, scale=scale)
 
-    def with_pooled_noise(self, nobs: Array) -> "Fits":
+    def with_pooled_noise(self, nobs: Array) -> "Estimates":
         """Return least squares in each piece as one regression, with one noise level."""
         degrees = nobs.sum() - self.n_coefficients
         variance = self.rss.sum() / degrees if degrees > 0 else np.nan
@@ -118,15 +118,15 @@ class Fits:
 
     def distinct(self, values: Array) -> Array:
         """Take values by piece and term to the distinct coefficients."""
-        result = np.zeros(self.slots.max() + 1)
-        result[self.slots] = values
+        result = np.zeros(self.coef_index.max() + 1)
+        result[self.coef_index] = values
         return result
 
-    def in_slots(self, roots: Array) -> Array:
+    def assembled(self, roots: Array) -> Array:
         """Put matrices such as `inverse` together into one for the distinct coefficients."""
-        slots = self.slots
-        whole = np.zeros((slots.max() + 1,) * 2)
-        whole[slots[:, :, None], slots[:, None]] = roots
+        coef_index = self.coef_index
+        whole = np.zeros((coef_index.max() + 1,) * 2)
+        whole[coef_index[:, :, None], coef_index[:, None]] = roots
         return whole
 
     @property
@@ -140,13 +140,13 @@ class Fits:
         """The covariance of the distinct coefficients."""
         if self.joint is not None:
             return self.joint
-        root = self.in_slots(np.nan_to_num(self.spread))
+        root = self.assembled(np.nan_to_num(self.cov_root))
         return root @ root.T
 
     @property
     def shifted_covariance(self) -> Array:
         """The covariance of `coefficients`, as (piece, term, piece, term)."""
-        return self.distinct_covariance[self.slots][:, :, self.slots]
+        return self.distinct_covariance[self.coef_index][:, :, self.coef_index]
 
     def loadings(self, pieces: Array, values: Array) -> sparse.csr_array:
         """Return a matrix L for `contrast`, whose row i weights one piece's terms by `values[i]`.
@@ -164,7 +164,7 @@ class Fits:
         (k, p), matrix = self.estimable.shape, sparse.csr_array(matrix)
         unshift = sparse.kron(sparse.eye_array(k), sparse.csr_array(self.unshifted_root(np.eye(p))))
         to_distinct = from_rows(
-            np.ones((k * p, 1)), self.slots.reshape(-1, 1), self.slots.max() + 1
+            np.ones((k * p, 1)), self.coef_index.reshape(-1, 1), self.coef_index.max() + 1
         )
         loadings = sparse.csr_array(matrix @ unshift @ to_distinct)
         return Contrast(self, loadings, self.shift[-1] * matrix[:, ::p].sum(axis=1))
@@ -183,9 +183,9 @@ class Fits:
     @cached_property
     def _sparse_root(self) -> sparse.csr_array:
         """The pieces' roots as one root of the distinct coefficients' covariance."""
-        root, slots = np.nan_to_num(self.spread), self.slots
+        root, coef_index = np.nan_to_num(self.cov_root), self.coef_index
         root[1:, ~self.varying] = 0.0  # Each piece repeats the shared terms' rows.
-        rows, columns = np.broadcast_arrays(slots[:, :, None], slots[:, None])
+        rows, columns = np.broadcast_arrays(coef_index[:, :, None], coef_index[:, None])
         return sparse.csr_array((root.ravel(), (rows.ravel(), columns.ravel())))
 
     def covariance(self) -> Array:
@@ -215,7 +215,7 @@ class Fits:
     def bse(self) -> Array:
         """The standard errors of `params`."""
         return np.where(
-            self.estimable, np.linalg.norm(self.unshifted_root(self.spread), axis=2), np.nan
+            self.estimable, np.linalg.norm(self.unshifted_root(self.cov_root), axis=2), np.nan
         )
 
     @property
@@ -256,7 +256,7 @@ class Fits:
 class Contrast:
     """Linear combinations L b of a fit's coefficients. What cannot be estimated is NaN."""
 
-    fits: Fits
+    fits: Estimates
     loadings: sparse.csr_array
     """L, for the distinct coefficients of the shifted columns."""
     constant: Array
@@ -277,7 +277,7 @@ class Contrast:
     @cached_property
     def variance(self) -> Array:
         """The diagonal of L V L'; NaN where a coefficient that it needs has no standard error."""
-        lacking = self.fits.distinct(np.isnan(self.fits.spread.sum(axis=2)))
+        lacking = self.fits.distinct(np.isnan(self.fits.cov_root.sum(axis=2)))
         is_known = self.is_estimable & (abs(self.loadings) @ lacking == 0)
         return np.where(is_known, self.fits.variance_of(self.loadings), np.nan)
 
@@ -321,7 +321,7 @@ def two_sided(degrees: Array, statistic: Array) -> Array:
 
 def fit_pieces(
     sums: Sums, intercept: bool, shared: tuple[int, ...] = (), keep: Array | None = None
-) -> Fits:
+) -> Estimates:
     """Solve the pieces, leaving out aliased terms as R's `lm` does, or all but those to `keep`.
 
     What each piece's own terms leave of the `shared` ones and of y is one more regression. The
@@ -363,9 +363,18 @@ def fit_pieces(
     rss, df_resid = ((left @ weights) ** 2).sum(axis=1), sums.nobs - estimable.sum(axis=1)
     df_test = np.where(df_resid > 0, df_resid, np.nan)
     notes = dict.fromkeys(np.flatnonzero(df_resid <= 0).tolist(), NO_DEGREES)
-    spread = inverse * np.sqrt(rss / df_test)[:, None, None]
-    return Fits(
-        sums.shift, estimable, coefficients, rss, df_resid, inverse, spread, df_test, notes, shared
+    cov_root = inverse * np.sqrt(rss / df_test)[:, None, None]
+    return Estimates(
+        sums.shift,
+        estimable,
+        coefficients,
+        rss,
+        df_resid,
+        inverse,
+        cov_root,
+        df_test,
+        notes,
+        shared,
     )
 
 
@@ -387,7 +396,7 @@ def _multiply_rows(x: Array, coefficients: Array, labels: Array, products: Array
         products[i] = total
 
 
-def orthonormal_rows(x: Array, fits: Fits, labels: Array) -> Array:
+def orthonormal_rows(x: Array, fits: Estimates, labels: Array) -> Array:
     """Take shifted rows to the basis of their piece's `inverse`."""
     result = np.empty(x.shape)
     if x.shape[1] <= 4:  # Gathering rows would take longer than the products.
@@ -407,7 +416,7 @@ NOTICEABLE = 1e-5
 class Aliasing:
     """Of all equally good solutions, the one in which some dropped coefficients are 0."""
 
-    fits: Fits
+    fits: Estimates
     piece: Array
     term: Array
     """The coefficients that are dropped."""
@@ -415,41 +424,41 @@ class Aliasing:
     """For each one dropped: the change in the coefficients that raises it by 1, and no fit."""
 
     @classmethod
-    def of(cls, fits: Fits, normal: GramFit, sums: Sums, intercept: bool) -> "Aliasing":
+    def of(cls, fits: Estimates, normal: GramFit, sums: Sums, intercept: bool) -> "Aliasing":
         """Take the `normal` equations of the basis that `fits.inverse` makes orthonormal."""
         estimable = np.zeros(len(normal.kept), bool)
-        estimable[fits.slots] = fits.estimable
+        estimable[fits.coef_index] = fits.estimable
         null = np.zeros((len(estimable), 0))
         if (estimable & ~normal.kept).any():
             null = np.linalg.qr(normal.null_space()[:, estimable[~normal.kept]])[0]
         return cls.along(null, fits, sums, intercept)
 
     @classmethod
-    def along(cls, null: Array, fits: Fits, sums: Sums, intercept: bool) -> "Aliasing":
+    def along(cls, null: Array, fits: Estimates, sums: Sums, intercept: bool) -> "Aliasing":
         """Take orthonormal changes that change no fit, in the basis of `fits.inverse`."""
-        null = fits.in_slots(fits.inverse) @ null
+        null = fits.assembled(fits.inverse) @ null
         piece, term = _dropped(null, fits, sums, intercept)
         if len(piece) < null.shape[1]:  # The rows of a piece that has run off have no weight left.
             piece, term = _dropped(null, fits, sums.pooled, intercept)
-        moves = fits.unshifted_root(null[fits.slots])[piece, term]
+        moves = fits.unshifted_root(null[fits.coef_index])[piece, term]
         return cls(fits, piece, term, null @ np.linalg.inv(moves))
 
     def coefficients(self, coefficients: Array) -> Array:
         """Return the chosen solution, given any other."""
         dropped = self.fits.unshifted(coefficients)[self.piece, self.term]
-        return coefficients - (self.null @ dropped)[self.fits.slots]
+        return coefficients - (self.null @ dropped)[self.fits.coef_index]
 
     def root(self, root: Array) -> Array:
         """Return a root of the chosen solution's covariance, given that of any other."""
-        dropped = self.fits.unshifted_root(root[self.fits.slots])[self.piece, self.term]
+        dropped = self.fits.unshifted_root(root[self.fits.coef_index])[self.piece, self.term]
         return root - self.null @ dropped
 
-    def applied(self, sums: Sums) -> Fits:
+    def applied(self, sums: Sums) -> Estimates:
         """Return the fits at the chosen solution, with their `baseline`."""
         fits = self.fits
         if not len(self.piece):
             return fits
-        dropped = np.isin(fits.slots, fits.slots[self.piece, self.term])
+        dropped = np.isin(fits.coef_index, fits.coef_index[self.piece, self.term])
         return replace(
             fits,
             estimable=fits.estimable & ~dropped,
@@ -458,7 +467,7 @@ class Aliasing:
         )
 
     def _baselines(self, sums: Sums) -> Array:
-        ties = self.fits.unshifted_root(self.null[self.fits.slots])
+        ties = self.fits.unshifted_root(self.null[self.fits.coef_index])
         sizes = sums.term_sizes + np.abs(sums.shift[:-1]) + 1e-300
         tied = np.abs(ties) * sizes[:, None] > NOTICEABLE * sizes[self.term]
         same_term = np.arange(len(sizes))[:, None] == self.term
@@ -468,12 +477,12 @@ class Aliasing:
         return np.where(tied.any(axis=2), against, ABSOLUTE)
 
 
-def _dropped(null: Array, fits: Fits, sums: Sums, intercept: bool) -> tuple[Array, Array]:
+def _dropped(null: Array, fits: Estimates, sums: Sums, intercept: bool) -> tuple[Array, Array]:
     """Choose a coefficient to drop for each aliased direction: shared first, intercepts last."""
     sizes = np.linalg.norm(sums.factor[:, :, :-1], axis=1)
     piece, term = np.nonzero(fits.estimable)
     order = np.lexsort([-term, piece, fits.varying[term], (term == 0) & intercept])
-    left, chosen = (null[fits.slots] * sizes[..., None])[piece, term], list[int]()
+    left, chosen = (null[fits.coef_index] * sizes[..., None])[piece, term], list[int]()
     for at in order:
         if len(chosen) < null.shape[1] and (size := np.linalg.norm(left[at])) > NOTICEABLE:
             direction = left[at] / size

@@ -11,7 +11,7 @@ from segreg.core.jit import Array
 from segreg.core.ranks import rows_by_piece
 from segreg.model.distributions import Distribution, Words
 from segreg.model.estimates import NORMAL
-from segreg.model.losses import Loss, Mimic, NoiseLevels
+from segreg.model.losses import Loss, NoiseLevels, WorkingResponse
 
 BEND = 1.345  # Huber's constant, in robust standard deviations: 95% efficient for Gaussian noise.
 SEARCH_CLIP = 2.5  # The working rows must show jumps as well as hide outliers.
@@ -111,7 +111,7 @@ class Huber(Loss):
         """Return the residuals, with less weight for those beyond the bend."""
         return y - eta, w / np.maximum(np.abs(y - eta) * np.sqrt(w) / (BEND * self.scale), 1)
 
-    def linearised(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
+    def search_residuals(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
         return self._clipped(y, eta, w, SEARCH_CLIP), w
 
     def step_variance(self, residuals: Array, weights: Array) -> float:
@@ -143,27 +143,34 @@ class Huber(Loss):
         """Return True, since any row may be an outlier."""
         return True
 
-    def mimic(self, y: Array, eta: Array, w: Array, groups: Array) -> "_HuberMimic":
+    def working_response(
+        self, y: Array, eta: Array, w: Array, groups: Array
+    ) -> "_HuberWorkingResponse":
         """Return clipped residuals, over the share of rows that are within the bend."""
         loss = self.scaled(y, eta, w, 0.0, rows_by_piece(groups, int(groups.max()) + 1))
         inside = loss._inside(y, eta, w)
         share = (np.bincount(groups, inside) / np.bincount(groups))[groups]
-        return _HuberMimic(loss._clipped(y, eta, w, BEND) / share, w, inside / share, loss, share)
+        return _HuberWorkingResponse(
+            loss._clipped(y, eta, w, BEND) / share, w, inside / share, loss, share
+        )
 
     def noise_levels(
-        self, mimic: Mimic, groups: Array, squares: Array, degrees: Array
+        self, working_response: WorkingResponse, groups: Array, squares: Array, degrees: Array
     ) -> NoiseLevels:
         """Return the noise levels, with Huber's correction for few rows."""
-        assert isinstance(mimic, _HuberMimic)
+        assert isinstance(working_response, _HuberWorkingResponse)
         rows = np.bincount(groups)
-        share, scale = (np.bincount(groups, v) / rows for v in (mimic.share, mimic.loss.scale**2))
+        share, scale = (
+            np.bincount(groups, v) / rows
+            for v in (working_response.share, working_response.loss.scale**2)
+        )
         correction = 1 + (rows - degrees) / rows * (1 - share) / share
-        variance = super().noise_levels(mimic, groups, squares, degrees).variance
+        variance = super().noise_levels(working_response, groups, squares, degrees).variance
         return NoiseLevels(variance * correction**2, np.where(degrees > 0, NORMAL, 0), scale)
 
 
 @dataclass(frozen=True, eq=False)
-class _HuberMimic(Mimic):
+class _HuberWorkingResponse(WorkingResponse):
     loss: Huber
     share: Array
     """By row: the share of its group that is within the bend."""

@@ -15,7 +15,7 @@ from segreg.errors import SegregError
 from segreg.model.estimates import by_row
 from segreg.model.losses import Loss
 from segreg.model.problem import Problem
-from segreg.model.pseudo_data import Posterior, Sites, sites_of
+from segreg.model.pseudo_data import Posterior, PseudoData, pseudo_data_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,20 +69,20 @@ class Solution:
         return fitted + problem.errors.effects_in(problem.y - fitted)
 
     @cached_property
-    def _linearised(self) -> tuple[Array, Errors]:
+    def _working(self) -> tuple[Array, Errors]:
         problem = self.problem
-        residuals, weights = problem.loss.linearised(problem.y, self.eta, problem.weights)
+        residuals, weights = problem.loss.search_residuals(problem.y, self.eta, problem.weights)
         return residuals, problem.errors.reweighted(weights)
 
     @property
     def residuals(self) -> Array:
         """The working residuals."""
-        return self._linearised[0]
+        return self._working[0]
 
     @property
     def errors(self) -> Errors:
         """The problem's errors, with the working weights."""
-        return self._linearised[1]
+        return self._working[1]
 
     @cached_property
     def whitened(self) -> Array:
@@ -106,7 +106,7 @@ class Solution:
             found = 1.0 if problem.loss.known_dispersion else self.misfit / degrees
         else:
             found = problem.loss.dispersion(problem.y, self.eta, problem.weights, degrees)
-            found *= problem.loss.inflation(problem.weights, problem.errors.rank)
+            found *= problem.loss.incidental_bias(problem.weights, problem.errors.rank)
         return max(found, problem.least_variance)
 
     def wald_gains(self, one: Array, other: Array) -> Array:
@@ -128,7 +128,9 @@ class Solution:
 MOST_STEPS = 200
 MOST_HALVINGS = 40
 TOLERANCE = 0.02  # In deviance: enough to compare partitions.
-RUNAWAY = 0.02  # A last step of this size on the link's scale, for no gain, is on its way out.
+DIVERGING_STEP = (
+    0.02  # A last step of this size on the link's scale, for no gain, is on its way out.
+)
 
 
 class Start(NamedTuple):
@@ -261,7 +263,7 @@ class _Pieces(NamedTuple):
             if at_edge:
                 break
         misfit = float(loss.deviances(y, eta, w).sum())
-        moving = np.abs(move) > RUNAWAY if converged else np.ones(len(y), bool)
+        moving = np.abs(move) > DIVERGING_STEP if converged else np.ones(len(y), bool)
         return Solution(problem, self.labels, coefficients, normal, misfit, eta, moving, converged)
 
 
@@ -269,30 +271,30 @@ FIRST_VARIANCE, GROWTH = 1.0, 2.5  # The first ceiling on a variance, and its gr
 SWING = 0.8  # Steps that undo more of the one before will not settle unless they are shortened.
 
 
-class Matcher:
+class VariationalUpdates:
     """Variational updates of the pseudo-data, damped if they swing, and within a `reach`."""
 
-    def __init__(self, sites: Sites, reach: float) -> None:
-        self.sites, self._reach, self._share = sites, reach, 1.0
-        self._last_step: Array = np.zeros(len(sites.eta))
+    def __init__(self, pseudo_data: PseudoData, reach: float) -> None:
+        self.pseudo_data, self._reach, self._share = pseudo_data, reach, 1.0
+        self._last_step: Array = np.zeros(len(pseudo_data.eta))
 
     def turn(self, posterior: Posterior, nugget: float) -> float:
         """Update the pseudo-data; return how far they would move, as a share of their errors."""
-        before, step = self.sites, posterior.mean - self.sites.eta
+        before, step = self.pseudo_data, posterior.mean - self.pseudo_data.eta
         if step @ self._last_step < -SWING * (self._last_step @ self._last_step):
             self._share /= 2
         posterior, self._last_step = posterior._replace(mean=before.eta + self._share * step), step
-        self.sites = before.matched(posterior, nugget, self._reach)
-        squares = np.mean(before.weights * (self.sites.eta - before.eta) ** 2)
+        self.pseudo_data = before.updated(posterior, nugget, self._reach)
+        squares = np.mean(before.weights * (self.pseudo_data.eta - before.eta) ** 2)
         return float(np.sqrt(squares / posterior.dispersion) / self._share)
 
 
-def variance_ceiling(sites: Sites | None, variance: float) -> float | None:
+def variance_ceiling(pseudo_data: PseudoData | None, variance: float) -> float | None:
     """Return how far the terms' total variance may grow before the next variational update.
 
     To the pseudo-data, each rare event looks like a huge random effect.
     """
-    if sites and sites.loss.distribution.has_unitless_link:
+    if pseudo_data and pseudo_data.loss.distribution.has_unitless_link:
         return max(GROWTH * variance, FIRST_VARIANCE)
     return None
 
@@ -300,12 +302,12 @@ def variance_ceiling(sites: Sites | None, variance: float) -> float | None:
 def posterior_of(solution: Solution, errors: Errors) -> Posterior:
     """Return what a fit's pieces, under a family's errors, say of each linear predictor."""
     assert errors.correlation is not None
-    sites, components = sites_of(errors), errors.correlation.components
-    assert sites is not None
+    pseudo_data, theta = pseudo_data_of(errors), errors.correlation.theta
+    assert pseudo_data is not None
     solution = solution.under(errors)
     # A fitted shape stands where the nugget would, but is no part of the linear predictor.
-    noise = sites.own_variance(components.nugget if sites.loss.shape else 0.0)
-    mean = sites.response + sites.offset - noise * solution.scores
-    variance = (noise - noise**2 * errors.diagonal()).clip(0, components.total)
+    noise = pseudo_data.own_variance(theta.nugget if pseudo_data.loss.shape else 0.0)
+    mean = pseudo_data.response + pseudo_data.offset - noise * solution.scores
+    variance = (noise - noise**2 * errors.diagonal()).clip(0, theta.total)
     scale = 1.0 if errors.has_known_scale else solution.normal.rss / max(solution.degrees, 1)
     return Posterior(mean, scale * variance, scale)

@@ -19,7 +19,7 @@ from segreg.model.estimates import NORMAL
 
 
 @dataclass(frozen=True, eq=False)
-class Mimic:
+class WorkingResponse:
     """The working residuals and weights, on which least squares has a fit's estimate and errors."""
 
     residuals: Array
@@ -100,7 +100,7 @@ class Loss:
         """Return the residuals and weights of a least-squares step toward the estimate."""
         return y - eta, w
 
-    def linearised(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
+    def search_residuals(self, y: Array, eta: Array, w: Array) -> tuple[Array, Array]:
         """Return the residuals and weights on which least squares has this model's gains."""
         return self.reweighted(y, eta, w)
 
@@ -108,7 +108,7 @@ class Loss:
         """Return the noise level beside which a step on these `reweighted` rows is judged."""
         return 1.0 if self.known_dispersion else float(weights @ residuals**2 / len(weights))
 
-    def inflation(self, w: Array, effects: int) -> float:
+    def incidental_bias(self, w: Array, effects: int) -> float:
         """Return the factor by which so many absorbed effects inflate coefficients and gains."""
         return 1.0
 
@@ -134,12 +134,12 @@ class Loss:
         """Tell whether a row says so little that a piece needs more of them."""
         return False
 
-    def mimic(self, y: Array, eta: Array, w: Array, groups: Array) -> Mimic:
+    def working_response(self, y: Array, eta: Array, w: Array, groups: Array) -> WorkingResponse:
         """Return a fit's working response; `groups` numbers the rows of each noise level."""
-        return Mimic(y - eta, w, None, self)
+        return WorkingResponse(y - eta, w, None, self)
 
     def noise_levels(
-        self, mimic: Mimic, groups: Array, squares: Array, degrees: Array
+        self, working_response: WorkingResponse, groups: Array, squares: Array, degrees: Array
     ) -> NoiseLevels:
         """Return the noise levels, given each group's RSS and degrees of freedom."""
         if self.known_dispersion:
@@ -216,7 +216,7 @@ class Deviance(Loss):
             return np.where(usable, residuals, 0.0), np.where(usable, weights, 1e-30 * w)
         return residuals, weights
 
-    def inflation(self, w: Array, effects: int) -> float:
+    def incidental_bias(self, w: Array, effects: int) -> float:
         """Return T / (T - 1) for a binomial with T trials for each effect, and otherwise 1."""
         trials = max(float(w.sum()), len(w))
         return trials / max(trials - effects, 1) if self.family.name == "binomial" else 1.0
@@ -229,7 +229,7 @@ class Deviance(Loss):
         """Tell whether the responses are single outcomes of 0 or 1."""
         return bool(self.known_dispersion and w.max() <= 1 and y.max() <= 1)
 
-    def mimic(self, y: Array, eta: Array, w: Array, groups: Array) -> Mimic:
+    def working_response(self, y: Array, eta: Array, w: Array, groups: Array) -> WorkingResponse:
         """Return the working rows, with each one's observed information over its expected."""
         mean, link, variance = (
             self.distribution.mean(eta),
@@ -240,7 +240,7 @@ class Deviance(Loss):
             bend = -1 / mean if self.distribution.is_log else link.deriv2(mean) / link.deriv(mean)
             bend = bend + variance.deriv(mean) / variance(mean)
             curvatures = 1 + np.nan_to_num((y - mean) * bend, posinf=0, neginf=0)
-        return Mimic(*self.reweighted(y, eta, w), curvatures, self)
+        return WorkingResponse(*self.reweighted(y, eta, w), curvatures, self)
 
 
 SHAPES = (1e-8, 1e4)  # At the lower end it is the Poisson.
@@ -297,9 +297,9 @@ class NegativeBinomial(Deviance):
             shape = math.exp(brentq(score, low, high, xtol=1e-9) if score(high) > 0 else high)
         return type(self)(self.family.with_alpha(shape), typical)
 
-    def mimic(self, y: Array, eta: Array, w: Array, groups: Array) -> Mimic:
+    def working_response(self, y: Array, eta: Array, w: Array, groups: Array) -> WorkingResponse:
         """Return the working rows at the most likely shape."""
-        return Deviance.mimic(self.scaled(y, eta, w, 0.0), y, eta, w, groups)
+        return Deviance.working_response(self.scaled(y, eta, w, 0.0), y, eta, w, groups)
 
     def is_near(self, other: Self) -> bool:
         """Tell whether the shapes give nearly the same variances."""

@@ -1,4 +1,4 @@
-"""What a fitted model has beside its coefficients: absorbed effects and a field, as plain values."""
+"""What a fitted model has beside its coefficients: effects and a field, as plain values."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -13,9 +13,9 @@ from scipy import sparse
 
 from segreg.core.gram import PieceRows
 from segreg.core.jit import Array
-from segreg.core.sparse import Triangle, cholesky, scale_rows, to_dense
+from segreg.core.sparse import CholeskyFactor, cholesky, scale_rows, to_dense
 from segreg.core.workers import blocks
-from segreg.covariance.components import Components
+from segreg.covariance.components import CovarianceParameters
 from segreg.covariance.fixed_effects import Absorber
 from segreg.covariance.kriging import Kriging, krige
 from segreg.covariance.levels import Levels
@@ -23,7 +23,7 @@ from segreg.covariance.mixed import Mixed
 from segreg.covariance.places import Places, Scale
 from segreg.formula.correlation import Term
 from segreg.formula.design import Design, Location
-from segreg.model.estimates import Fits
+from segreg.model.estimates import Estimates
 
 
 class Addition(NamedTuple):
@@ -66,7 +66,7 @@ class Part(ABC):
         return True
 
     @abstractmethod
-    def at(self, design: Design, fits: Fits, dummies: sparse.csr_array) -> Addition:
+    def at(self, design: Design, fits: Estimates, dummies: sparse.csr_array) -> Addition:
         """Return what it adds to new rows. `dummies` are those that earlier parts have left."""
 
 
@@ -122,18 +122,18 @@ class Effects(Part):
     @classmethod
     def among_random(cls, values: Array, errors: Mixed, rows: PieceRows) -> "Effects":
         """Take the effects' estimates under errors with random effects, and maybe absorbed ones."""
-        size, free, levels = len(values), errors.crossing.free, errors.levels
+        size, free, levels = len(values), errors.level_products.free, errors.levels
         absorbed, start = values[: len(free)], levels.start if levels else np.zeros(1, int)
         if levels:
             absorbed = _from_first_levels(np.where(levels.present, absorbed, np.nan), start)
-        means = errors.factor.solve(errors.crossing.totals(rows)[:, :-1])
+        means = errors.factor.solve(errors.level_products.totals(rows)[:, :-1])
         fixed = sparse.diags_array(np.r_[~free * CERTAIN, np.zeros(size - len(free))])
         system = sparse.csr_array(sparse.csr_array(errors.system) + fixed)
         none, centre = (np.zeros(size), np.zeros((size, 0))), np.zeros(means.shape[1])
         return cls(start, absorbed, errors.rank, *none, sparse.csr_array(means), centre, system)
 
     @cached_property
-    def factor(self) -> Triangle | None:
+    def factor(self) -> CholeskyFactor | None:
         """The Cholesky factor of the `system`."""
         return None if self.system is None else cholesky(self.system)
 
@@ -161,7 +161,7 @@ class Effects(Part):
         means.eliminate_zeros()
         return replace(self, means=means)
 
-    def at(self, design: Design, fits: Fits, dummies: sparse.csr_array) -> Addition:
+    def at(self, design: Design, fits: Estimates, dummies: sparse.csr_array) -> Addition:
         dummies = self._widened(dummies)
         overall = dummies.sum(axis=1) / max(len(self.start) - 1, 1)
         carriers = sparse.hstack([dummies, sparse.csr_array(-overall[:, None])], format="csr")
@@ -227,7 +227,7 @@ def _from_first_levels(values: Array, start: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Stratum:
+class FittedComponent:
     """A fitted variance component: its places and their effects, without the rows."""
 
     terms: tuple[Term, ...]
@@ -236,15 +236,15 @@ class Stratum:
     labels: Array
     """By place: its unit in the second term; empty if there is none."""
     values: Array
-    """By place: its effect. The finest layer has none, since it is kriged from residuals."""
+    """By place: its effect. The finest component has none, since it is kriged from residuals."""
 
 
 @dataclass(frozen=True, eq=False)
 class Field(Part):
     """A fitted correlation: its parameters, and all that kriging needs to know of its places."""
 
-    components: Components
-    strata: tuple[Stratum, ...]
+    theta: CovarianceParameters
+    components: tuple[FittedComponent, ...]
     """The finest comes first."""
     place: Array
     piece: Array
@@ -278,74 +278,76 @@ class Field(Part):
     @property
     def holds_rows(self) -> bool:
         """Whether it shows training rows, and not only the means of groups."""
-        has_positions = any(term.columns for term in self.components.terms)
+        has_positions = any(term.columns for term in self.theta.terms)
         return self.has_places and (has_positions or self.has_lone_rows)
 
     def without_places(self) -> "Field":
         """Return the parameters alone."""
         none = slice(0)
-        strata = tuple(
+        components = tuple(
             replace(s, places=s.places.take(none), labels=s.labels[none], values=s.values[none])
-            for s in self.strata
+            for s in self.components
         )
         place, means, dummies = self.place[none], self.means[none], self.dummies[none]
-        return replace(self, strata=strata, place=place, piece=place, means=means, dummies=dummies)
+        return replace(
+            self, components=components, place=place, piece=place, means=means, dummies=dummies
+        )
 
     @property
     def n_parameters(self) -> int:
         """The ranges and the variances, but for one that is the noise variance."""
-        terms = sum(len(own.ranges) + 1 for own in self.components.terms.values())
-        return terms + bool(self.noise and self.components.nugget)
+        terms = sum(len(own.ranges) + 1 for own in self.theta.terms.values())
+        return terms + bool(self.noise and self.theta.nugget)
 
-    def stratum_of(self, term: Term) -> Stratum:
-        """Return the layer that a term is in."""
-        return next(stratum for stratum in self.strata if term in stratum.terms)
+    def component_of(self, term: Term) -> FittedComponent:
+        """Return the component that a term is in."""
+        return next(component for component in self.components if term in component.terms)
 
     def ranges(self, term: Term) -> Array:
         """Return a term's ranges, in the positions' own units; NaN for an axis of one value."""
-        extent = self.stratum_of(term).scale.extent[: len(term.columns)]
+        extent = self.component_of(term).scale.extent[: len(term.columns)]
         ranges = np.full(len(extent), np.nan)
-        ranges[extent > 0] = self.components.terms[term].ranges
+        ranges[extent > 0] = self.theta.terms[term].ranges
         return ranges * extent
 
     def row_variance(self, is_kriged: bool) -> float:
         """Return what a new row of weight 1 varies by, as a multiple of the noise variance."""
         if is_kriged:
-            return self.components.nugget
-        components = self.components
-        own = components.finest().variance if self.weights_scale_field else components.nugget
-        return own + self.typical**2 * (components.total - own)
+            return self.theta.nugget
+        theta = self.theta
+        own = theta.finest().variance if self.weights_scale_field else theta.nugget
+        return own + self.typical**2 * (theta.total - own)
 
     def residuals(self, coefficients: Array) -> Array:
         """Return each place's mean residual, for coefficients by piece and term."""
         fitted = np.einsum("ij,ij->i", self.means[:, :-1], coefficients[self.piece])
-        return np.bincount(self.place, self.means[:, -1] - fitted, len(self.strata[0].places))
+        return np.bincount(self.place, self.means[:, -1] - fitted, len(self.components[0].places))
 
-    def krige(self, stratum: Stratum, points: Array, units: Array) -> Kriging:
-        """Place rows in a layer's first term, in the response's units.
+    def krige(self, component: FittedComponent, points: Array, units: Array) -> Kriging:
+        """Place rows in a component's first term, in the response's units.
 
-        `points` are on its own scale. The weights are for the finest layer's residuals, and for
+        `points` are on its own scale. The weights are for the finest component's residuals, and for
         the values of any other.
         """
-        if stratum is self.strata[0]:
-            parameters, factor = self.components.finest(self.noise), self.typical
+        if component is self.components[0]:
+            parameters, factor = self.theta.finest(self.noise), self.typical
         else:
-            parameters, factor = self.components.of_layer(stratum.terms), 1.0
-        weights, variance = krige(stratum.places, parameters, points, units)
+            parameters, factor = self.theta.of_component(component.terms), 1.0
+        weights, variance = krige(component.places, parameters, points, units)
         return Kriging(factor * weights, self.typical**2 * variance)
 
-    def _locate(self, stratum: Stratum, locations: Mapping[Term, Location]) -> Kriging:
-        """Place rows in a whole layer. A known unit of its second term has its place's value."""
-        positions, units = locations[stratum.terms[0]]
-        if len(stratum.terms) == 1:
-            return self.krige(stratum, stratum.scale(positions), units)
-        place = pd.Index(stratum.labels).get_indexer(locations[stratum.terms[1]].units)
+    def _locate(self, component: FittedComponent, locations: Mapping[Term, Location]) -> Kriging:
+        """Place rows in a component. A known unit of its second term has its place's value."""
+        positions, units = locations[component.terms[0]]
+        if len(component.terms) == 1:
+            return self.krige(component, component.scale(positions), units)
+        place = pd.Index(component.labels).get_indexer(locations[component.terms[1]].units)
         known, new = np.flatnonzero(place >= 0), np.flatnonzero(place < 0)
-        shape, variance = (len(place), len(stratum.places)), np.zeros(len(place))
+        shape, variance = (len(place), len(component.places)), np.zeros(len(place))
         weights = sparse.csr_array((np.ones(len(known)), (known, place[known])), shape)
         if len(new):
-            kriged, unknown = self.krige(stratum, stratum.scale(positions[:, new]), units[new])
-            own = self.typical**2 * self.components.terms[stratum.terms[1]].variance
+            kriged, unknown = self.krige(component, component.scale(positions[:, new]), units[new])
+            own = self.typical**2 * self.theta.terms[component.terms[1]].variance
             variance[new], entries = unknown + own, kriged.tocoo()
             weights += sparse.csr_array((entries.data, (new[entries.row], entries.col)), shape)
         return Kriging(weights, variance)
@@ -354,15 +356,18 @@ class Field(Part):
         """Tell whether the rows have been placed in the terms."""
         return bool(design.locations)
 
-    def at(self, design: Design, fits: Fits, dummies: sparse.csr_array) -> Addition:
+    def at(self, design: Design, fits: Estimates, dummies: sparse.csr_array) -> Addition:
         """Return the errors that the nearest places lead one to expect."""
-        (weights, variance), *coarser = (self._locate(s, design.locations) for s in self.strata)
-        slots = fits.slots
-        cells = self.place.repeat(slots.shape[1]), slots[self.piece].ravel()
-        shape = weights.shape[1], slots.max() + 1
+        (weights, variance), *coarser = (self._locate(s, design.locations) for s in self.components)
+        coef_index = fits.coef_index
+        cells = self.place.repeat(coef_index.shape[1]), coef_index[self.piece].ravel()
+        shape = weights.shape[1], coef_index.max() + 1
         means = sparse.csr_array((self.means[:, :-1].ravel(), cells), shape)
         value = weights @ self.residuals(fits.coefficients)
-        for stratum, kriging in zip(self.strata[1:], coarser, strict=True):
-            value, variance = value + kriging.weights @ stratum.values, variance + kriging.variance
+        for component, kriging in zip(self.components[1:], coarser, strict=True):
+            value, variance = (
+                value + kriging.weights @ component.values,
+                variance + kriging.variance,
+            )
         dummies = sparse.hstack([dummies, *(own.weights for own in coarser)], format="csr")
         return Addition(value, lambda: variance, weights, means, dummies - weights @ self.dummies)

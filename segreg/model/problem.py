@@ -17,7 +17,7 @@ from segreg.formula.encoder import Encoder
 from segreg.formula.options import Options
 from segreg.model.huber import Huber
 from segreg.model.losses import SQUARES, Deviance, Loss, NegativeBinomial, Working
-from segreg.model.pseudo_data import Sites, sites_of
+from segreg.model.pseudo_data import PseudoData, pseudo_data_of
 from segreg.model.sums import shift_for
 
 ENOUGH_ROWS = 20_000  # To measure the response's spread.
@@ -64,24 +64,28 @@ class Problem:
     ) -> "Problem":
         """Set a design up with its own weights and effects, and any correlation of its rows."""
         errors = independent_errors(design, encoder)
-        if correlation and (sites := sites_of(correlation)):
-            working = cls.of(design, encoder, loss, errors).working(sites)
+        if correlation and (pseudo_data := pseudo_data_of(correlation)):
+            working = cls.of(design, encoder, loss, errors).working(pseudo_data)
             return working.with_errors(built_on(errors, correlation))
         if correlation:
             errors = built_on(errors, correlation.reweighted(errors.weights))
         return cls.of(design, encoder, loss, errors)
 
-    def working(self, sites: Sites) -> "Problem":
+    def working(self, pseudo_data: PseudoData) -> "Problem":
         """Return least squares on the pseudo-data of a family's problem."""
         loss, errors = Working.of(self.loss, self.y, self.weights), self.errors
         return replace(
-            self, y=sites.response, offset=0.0, loss=loss, errors=errors.reweighted(sites.weights)
+            self,
+            y=pseudo_data.response,
+            offset=0.0,
+            loss=loss,
+            errors=errors.reweighted(pseudo_data.weights),
         )
 
     def with_errors(self, errors: Errors) -> "Problem":
         """Return the problem under other errors. Those of pseudo-data bring their response."""
-        sites = sites_of(errors)
-        return replace(self, errors=errors, y=sites.response if sites else self.y)
+        pseudo_data = pseudo_data_of(errors)
+        return replace(self, errors=errors, y=pseudo_data.response if pseudo_data else self.y)
 
     @property
     def weights(self) -> Array:

@@ -32,7 +32,7 @@ class Posterior(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class PseudoData:
     """A family's rows, and the Gaussian pseudo-data that stand for them."""
 
     y: Array
@@ -51,7 +51,7 @@ class Sites:
     """What minus twice the log-likelihood has beyond the Gaussian rows', but for a constant."""
 
     @classmethod
-    def near(cls, y: Array, trials: Array, offset: Array, loss: Loss, eta: Array) -> "Sites":
+    def near(cls, y: Array, trials: Array, offset: Array, loss: Loss, eta: Array) -> "PseudoData":
         """Begin at a fit without the terms, drawn toward each response that says much."""
         information = TYPICAL_VARIANCE * loss.reweighted(y, eta, trials)[1]
         mean = loss.distribution.mean(eta)
@@ -64,11 +64,13 @@ class Sites:
     def known_dispersion(self) -> bool:
         return self.loss.known_dispersion
 
-    def take(self, rows: Array) -> "Sites":
+    def take(self, rows: Array) -> "PseudoData":
         """Return some of the rows."""
         y, trials, offset, eta = self.y[rows], self.trials[rows], self.offset[rows], self.eta[rows]
         working = self.response[rows], self.weights[rows]
-        return Sites(y, trials, offset, self.loss, self.first[rows], eta, *working, self.surplus)
+        return PseudoData(
+            y, trials, offset, self.loss, self.first[rows], eta, *working, self.surplus
+        )
 
     def own_variance(self, nugget: float) -> Array:
         """Return each row's variance with the nugget, which stands for any fitted shape."""
@@ -77,7 +79,7 @@ class Sites:
         rise = (nugget - self.loss.shape) / self.trials
         return np.maximum(1 / self.weights + rise, 1e-9 / self.weights)
 
-    def matched(self, posterior: Posterior, nugget: float, reach: float) -> "Sites":
+    def updated(self, posterior: Posterior, nugget: float, reach: float) -> "PseudoData":
         """Make a variational update: match the rows at the `posterior`, or as near as `reach`.
 
         Beyond that, as in a piece with no events, a row's weight would vanish and not its score.
@@ -91,12 +93,14 @@ class Sites:
             score += share * own * residuals
             weights += share * own
         if not loss.known_dispersion:  # A step on the expected information overshoots an outlier.
-            curvatures = loss.mimic(self.y, eta, self.trials, np.zeros(len(eta), int)).curvatures
+            curvatures = loss.working_response(
+                self.y, eta, self.trials, np.zeros(len(eta), int)
+            ).curvatures
             weights *= np.maximum(1.0 if curvatures is None else curvatures / MOST_CURVATURE, 1)
         response = eta - self.offset + score / weights
         return replace(self, loss=loss, eta=eta, response=response, weights=weights)
 
-    def measured(self, posterior: Posterior) -> "Sites":
+    def measured(self, posterior: Posterior) -> "PseudoData":
         """Return the same rows with their `surplus`, given the posterior that they lead to."""
         eta, rows = self._step_toward(posterior.mean), (self.y, self.trials)
         deviance = sum(
@@ -134,6 +138,6 @@ class Sites:
         ]
 
 
-def sites_of(errors: Errors) -> Sites | None:
+def pseudo_data_of(errors: Errors) -> PseudoData | None:
     """Return the pseudo-data that some errors belong to, if they are a family's."""
-    return cast(Sites | None, errors.working)
+    return cast(PseudoData | None, errors.working)

@@ -1,4 +1,4 @@
-"""Robust and clustered covariances: the sandwich B M B of White, Liang and Zeger, and Newey-West."""
+"""Robust and clustered covariances: the sandwich of White, Liang and Zeger, and Newey and West."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -17,8 +17,8 @@ from segreg.covariance.fixed_effects import Profiled
 from segreg.errors import SegregError
 from segreg.formula.lag import pairs_apart
 from segreg.formula.options import NEGATIVE, ONE_CLUSTER, Covariance
-from segreg.model.coefficients import Linearised
-from segreg.model.estimates import NORMAL, Fits
+from segreg.model.coefficients import WorkingFit
+from segreg.model.estimates import NORMAL, Estimates
 from segreg.model.parts import Effects, Part
 
 
@@ -73,7 +73,7 @@ class Dependence(NamedTuple):
             yield (products + products.T) * (1.0 if uniform else 1 - lag / (lags + 1))
 
 
-class Regression(NamedTuple):
+class WhitenedRegression(NamedTuple):
     """One regression, whitened and in an orthonormal basis."""
 
     blocks: Callable[[], Iterable[tuple[slice, Array]]]
@@ -123,22 +123,22 @@ def sandwich_of(meat: Meat, covariance: Covariance, bread: Array | None = None) 
     return Sandwich(products * correction, covariance.most_degrees(meat.clusters))
 
 
-def with_piece_sandwiches(fits: Fits, of_piece: Callable[[int], Sandwich]) -> Fits:
+def with_piece_sandwiches(fits: Estimates, of_piece: Callable[[int], Sandwich]) -> Estimates:
     """Give each piece that has standard errors the sandwich of its own rows."""
-    spread, df_test, notes = fits.spread.copy(), fits.df_test.copy(), dict(fits.notes)
-    for piece in range(len(spread)):
+    cov_root, df_test, notes = fits.cov_root.copy(), fits.df_test.copy(), dict(fits.notes)
+    for piece in range(len(cov_root)):
         if piece in notes or not fits.rank[piece]:
             continue
         found = of_piece(piece)
-        spread[piece] = fits.inverse[piece] @ qr.covariance_root(found.covariance)
+        cov_root[piece] = fits.inverse[piece] @ qr.covariance_root(found.covariance)
         if found.obstacle:
-            spread[piece], notes[piece] = np.nan, found.obstacle
+            cov_root[piece], notes[piece] = np.nan, found.obstacle
         if df_test[piece] != NORMAL:
             df_test[piece] = np.nan if found.obstacle else min(found.degrees, df_test[piece])
-    return replace(fits, spread=spread, df_test=df_test, notes=notes, df_term=None)
+    return replace(fits, cov_root=cov_root, df_test=df_test, notes=notes, df_term=None)
 
 
-def with_sandwich(fits: Fits, rows: Linearised, covariance: Covariance) -> Fits:
+def with_sandwich(fits: Estimates, rows: WorkingFit, covariance: Covariance) -> Estimates:
     """Replace the classical covariance by the kind that was named."""
     if covariance.kind == "nonrobust":
         return fits
@@ -149,21 +149,21 @@ def with_sandwich(fits: Fits, rows: Linearised, covariance: Covariance) -> Fits:
             fits, lambda piece: _sandwich(_of_piece(rows, x, piece, members[piece], covariance))
         )
     found = _sandwich(joint_regression(rows, covariance))
-    missing = np.isnan(fits.spread) | np.isnan(fits.df_test)[:, None, None]
+    missing = np.isnan(fits.cov_root) | np.isnan(fits.df_test)[:, None, None]
     root = rows.root @ qr.covariance_root(found.covariance)  # No variance can then be negative.
     fits = fits.with_joint(root @ root.T)
-    spread = np.where(missing | bool(found.obstacle), np.nan, fits.spread)
+    cov_root = np.where(missing | bool(found.obstacle), np.nan, fits.cov_root)
     for piece, own in enumerate(members):
         cause = found.obstacle
         if covariance.kind == "cluster" and _dependence(rows, own, covariance).count() < 2:
             cause = cause or ONE_CLUSTER
         if cause:
-            spread[piece, fits.varying], notes[piece] = np.nan, cause
+            cov_root[piece, fits.varying], notes[piece] = np.nan, cause
     df_test = np.where(fits.df_test == NORMAL, NORMAL, np.minimum(found.degrees, fits.df_test))
-    return replace(fits, spread=spread, df_test=df_test, notes=notes, df_term=None)
+    return replace(fits, cov_root=cov_root, df_test=df_test, notes=notes, df_term=None)
 
 
-def _dependence(rows: Linearised, own: Array | slice, covariance: Covariance) -> Dependence:
+def _dependence(rows: WorkingFit, own: Array | slice, covariance: Covariance) -> Dependence:
     groups, periods = (
         None if values is None else values[..., own]
         for values in (rows.design.groups, rows.design.periods)
@@ -171,7 +171,7 @@ def _dependence(rows: Linearised, own: Array | slice, covariance: Covariance) ->
     return Dependence(covariance, len(rows.labels[own]), groups, periods)
 
 
-def joint_regression(rows: Linearised, covariance: Covariance) -> Regression:
+def joint_regression(rows: WorkingFit, covariance: Covariance) -> WhitenedRegression:
     """Return all pieces as one regression."""
     errors, n = rows.errors, len(rows.labels)
     assert rows.basis is not None
@@ -190,7 +190,7 @@ def joint_regression(rows: Linearised, covariance: Covariance) -> Regression:
         leverage = rows.leverage() * counted
         if covariance.is_default:  # For effects of few rows HC2 is right, and HC3 far too wide.
             leverage = 1 - (1 - leverage) / np.sqrt(1 - errors.effects_leverage() * counted + 1e-12)
-    return Regression(
+    return WhitenedRegression(
         blocks=rows.influential_rows,
         width=rows.basis.shape[1],
         residuals=errors.whiten(rows.residuals),
@@ -203,11 +203,11 @@ def joint_regression(rows: Linearised, covariance: Covariance) -> Regression:
 
 
 def _of_piece(
-    rows: Linearised, own_rows: Array, piece: int, own: Array, covariance: Covariance
-) -> Regression:
+    rows: WorkingFit, own_rows: Array, piece: int, own: Array, covariance: Covariance
+) -> WhitenedRegression:
     roots, curvatures = rows.errors.roots[own], rows.curvatures
     x = own_rows[own] * roots[:, None]
-    return Regression(
+    return WhitenedRegression(
         blocks=lambda: [(slice(None), x)],
         width=x.shape[1],
         residuals=rows.residuals[own] * roots,
@@ -219,7 +219,7 @@ def _of_piece(
     )
 
 
-def bread_of(regression: Regression) -> Array:
+def bread_of(regression: WhitenedRegression) -> Array:
     """Return the inverse of the observed information."""
     if regression.curvatures is None:
         return np.eye(regression.width)
@@ -229,7 +229,7 @@ def bread_of(regression: Regression) -> Array:
     return np.linalg.pinv(information, 1e-12, hermitian=True)
 
 
-def _sandwich(regression: Regression) -> Sandwich:
+def _sandwich(regression: WhitenedRegression) -> Sandwich:
     dependence, counted, leverage = regression.dependence, regression.counted, regression.leverage
     residuals = dependence.covariance.inflated(regression.residuals, leverage)
     products = dependence.meat((part, x * residuals[part, None]) for part, x in regression.blocks())
@@ -238,7 +238,7 @@ def _sandwich(regression: Regression) -> Sandwich:
     return sandwich_of(meat, dependence.covariance, bread_of(regression))
 
 
-def across_pieces(fits: Fits, rows: Linearised, covariance: Covariance) -> Array:
+def across_pieces(fits: Estimates, rows: WorkingFit, covariance: Covariance) -> Array:
     """Return the joint covariance of pieces that were fitted apart, but have dependent rows."""
     own_rows, scores = rows.own_rows(), np.zeros((len(rows.labels), len(fits.varying)))
     for piece, own in enumerate(rows_by_piece(rows.labels, len(fits.rss))):
@@ -247,18 +247,21 @@ def across_pieces(fits: Fits, rows: Linearised, covariance: Covariance) -> Array
         scores[own] = (
             x * regression.residuals[:, None] @ bread_of(regression) @ fits.inverse[piece].T
         )
-    joint = joint_design(scores, rows.labels, fits.slots)
+    joint = joint_design(scores, rows.labels, fits.coef_index)
     meat = _dependence(rows, slice(None), covariance).meat([(slice(None), joint)])
     return rescaled_joint(fits, meat)
 
 
-def rescaled_joint(fits: Fits, meat: Array) -> Array:
+def rescaled_joint(fits: Estimates, meat: Array) -> Array:
     """Scale a covariance of all pieces to each one's own errors, which hold its corrections."""
-    variances, wanted = meat.diagonal().clip(0), np.nan_to_num((fits.spread**2).sum(axis=2)).ravel()
+    variances, wanted = (
+        meat.diagonal().clip(0),
+        np.nan_to_num((fits.cov_root**2).sum(axis=2)).ravel(),
+    )
     scales = np.sqrt(wanted / np.where(variances > 0, variances, np.inf))
     meat *= np.outer(scales, scales)
-    own_blocks = np.nan_to_num(fits.spread @ fits.spread.transpose(0, 2, 1))
-    meat[fits.slots[:, :, None], fits.slots[:, None]] = own_blocks
+    own_blocks = np.nan_to_num(fits.cov_root @ fits.cov_root.transpose(0, 2, 1))
+    meat[fits.coef_index[:, :, None], fits.coef_index[:, None]] = own_blocks
     return meat
 
 
@@ -267,7 +270,7 @@ MOST_WORK = 2e8  # Rows times the square of the coefficients.
 
 
 def with_robust_effects(
-    parts: tuple[Part, ...], fits: Fits, rows: Linearised, covariance: Covariance
+    parts: tuple[Part, ...], fits: Estimates, rows: WorkingFit, covariance: Covariance
 ) -> tuple[Part, ...]:
     """Give effects the covariance of the regression on their dummies.
 
@@ -311,7 +314,7 @@ def _sizes(root: Array) -> Array:
     return 1 / np.where(lengths > 0, lengths, np.inf)
 
 
-def _joint_covariance(errors: Profiled, regression: Regression, residuals: Array) -> Array:
+def _joint_covariance(errors: Profiled, regression: WhitenedRegression, residuals: Array) -> Array:
     """Return the covariance of the effects given the coefficients, and of the coefficients."""
     dummies, size = scale_rows(errors.levels.matrix, errors.roots), errors.levels.size
     meat = regression.dependence.meat(

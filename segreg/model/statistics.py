@@ -10,19 +10,19 @@ from scipy import sparse
 from segreg.core.gram import PieceRows
 from segreg.core.jit import Array
 from segreg.core.sparse import scale_rows
-from segreg.covariance.components import Layer, as_levels
+from segreg.covariance.components import VarianceComponent, as_levels
 from segreg.covariance.errors import Errors, Independent
 from segreg.covariance.fixed_effects import Profiled
 from segreg.covariance.levels import Levels
 from segreg.covariance.mixed import Mixed, built_on, typical_noise
-from segreg.model.coefficients import Coefficients, Regression, Rows
+from segreg.model.coefficients import Coefficients, EstimationRows, JointRegression
 from segreg.model.distributions import gaussian_likelihood
-from segreg.model.estimates import Fits, by_row, fit_pieces
+from segreg.model.estimates import Estimates, by_row, fit_pieces
 from segreg.model.irls import fit_rows
 from segreg.model.losses import Loss
-from segreg.model.parts import ROUNDING, Effects, Field, Part, Stratum
+from segreg.model.parts import ROUNDING, Effects, Field, FittedComponent, Part
 from segreg.model.problem import Problem, independent_errors, least_variance
-from segreg.model.pseudo_data import sites_of
+from segreg.model.pseudo_data import pseudo_data_of
 from segreg.model.sums import Sums
 
 
@@ -48,7 +48,7 @@ class FitStatistics:
     """The noise level, unless it follows from the RSS."""
     bias: float = 0.0
     """The share by which absorbed effects inflate the coefficients."""
-    runaways: dict[int, str] = field(default_factory=dict)
+    separation: dict[int, str] = field(default_factory=dict)
     """The pieces that have no finite estimate, and why."""
     levelled: float = math.nan
     """Under a correlation: `unexplained` at the best overall level, which the field can hide."""
@@ -77,10 +77,10 @@ class FitStatistics:
     @classmethod
     def of_rows(
         cls,
-        rows: Rows,
+        rows: EstimationRows,
         loss: Loss,
         labels: Array,
-        fits: Fits,
+        fits: Estimates,
         found: Coefficients,
         one_piece: Coefficients,
         has_constant: bool,
@@ -88,19 +88,25 @@ class FitStatistics:
         """Return the statistics of any model. `loss` is at the fit's own scale."""
         y, w, correlation = rows.response(fits), rows.errors.weights, rows.errors.correlation
         eta, pooled, rss = found.eta, one_piece.eta, float(fits.rss.sum())
-        degrees, sites = float(fits.df_resid.sum()), sites_of(rows.errors)
-        if sites:
-            w, eta, pooled = sites.trials, eta + sites.offset, pooled + sites.offset
+        degrees, pseudo_data = float(fits.df_resid.sum()), pseudo_data_of(rows.errors)
+        if pseudo_data:
+            w, eta, pooled = (
+                pseudo_data.trials,
+                eta + pseudo_data.offset,
+                pooled + pseudo_data.offset,
+            )
         deviance = unexplained = float(loss.deviances(y, eta, w).sum())
-        llf = loss.distribution.log_likelihood(y, sites.eta if sites else eta, w, rss, degrees)
+        llf = loss.distribution.log_likelihood(
+            y, pseudo_data.eta if pseudo_data else eta, w, rss, degrees
+        )
         if correlation:
             # The likelihood is at the absorbed effects' estimates, and not of their contrasts.
             errors = built_on(Independent(w), correlation) if rows.errors.rank else rows.errors
             volume, deviance = errors.log_volume, rss
-            if sites:
+            if pseudo_data:
                 scale = 1.0 if loss.known_dispersion else max(rss / max(degrees, 1), 1e-300)
                 deviance += scale * (volume - loss.cost_of_shape(y, w))
-                volume = (deviance - loss.deviances(y, sites.eta, w).sum()) / scale
+                volume = (deviance - loss.deviances(y, pseudo_data.eta, w).sum()) / scale
             llf -= volume / 2
         typical = loss.distribution.typical(rows.design.table[:, -1], w, labels)
         levelled, within, rates = math.nan, math.nan, None
@@ -122,15 +128,15 @@ class FitStatistics:
             typical=typical,
             llf=llf,
             sigma=loss.distribution.sigma(y, eta, w),
-            bias=loss.inflation(w, rows.errors.rank) - 1,
-            runaways=loss.distribution.runaways(eta, found.moving, labels, typical),
+            bias=loss.incidental_bias(w, rows.errors.rank) - 1,
+            separation=loss.distribution.separation(eta, found.moving, labels, typical),
             levelled=levelled,
             within=within,
             rates=rates,
         )
 
 
-def _total_squares(pooled: Sums, fit: Fits, intercept: bool, has_constant: bool) -> float:
+def _total_squares(pooled: Sums, fit: Estimates, intercept: bool, has_constant: bool) -> float:
     """Return the total sum of squares: about the mean if the design spans a constant."""
     y = pooled.factor[0][:, -1]
     if intercept:
@@ -143,7 +149,9 @@ def _total_squares(pooled: Sums, fit: Fits, intercept: bool, has_constant: bool)
     return float(((y - ones * (ones @ y) / (ones @ ones)) ** 2).sum())
 
 
-def _null_deviance(rows: Rows, loss: Loss, w: Array, fits: Fits, has_constant: bool) -> float:
+def _null_deviance(
+    rows: EstimationRows, loss: Loss, w: Array, fits: Estimates, has_constant: bool
+) -> float:
     y, offset = rows.response(fits), loss.offset_of(rows.design)
     if loss.resists_outliers:
         return math.nan
@@ -170,12 +178,12 @@ NONE = np.empty(0, np.intp)
 
 
 def parts_of(
-    rows: Rows,
+    rows: EstimationRows,
     labels: Array,
-    fits: Fits,
+    fits: Estimates,
     eta: Array,
-    regression: Regression,
-    layers: Sequence[Layer],
+    regression: JointRegression,
+    components: Sequence[VarianceComponent],
 ) -> tuple[Part, ...]:
     """Return any field and any effects, in the order in which a prediction needs them."""
     errors, working = rows.errors, regression.errors
@@ -189,8 +197,8 @@ def parts_of(
     if isinstance(errors, Mixed):
         values = errors.effects_of(table[:, -1] - fitted)
         effects = Effects.among_random(values, errors, pieces)
-        table[:, -1] -= errors.crossing.dummies @ values
-        random = values[len(errors.crossing.free) :]
+        table[:, -1] -= errors.level_products.dummies @ values
+        random = values[len(errors.level_products.free) :]
     elif isinstance(errors, Profiled) and isinstance(working, Profiled):
         by_rows = eta - rows.loss.offset_of(rows.design) - fitted
         effects = Effects.of(errors.effects_of(by_rows), errors.rank, working.absorber, pieces)
@@ -201,12 +209,12 @@ def parts_of(
         effects = replace(effects, null=null)
     parts: list[Part] = [effects] if effects else []
     if errors.correlation:
-        parts.insert(0, _field(table, random, labels, errors, layers))
+        parts.insert(0, _field(table, random, labels, errors, components))
     return tuple(parts)
 
 
 def _null(
-    levels: Levels, errors: Errors, x: Array, labels: Array, fits: Fits, directions: Array
+    levels: Levels, errors: Errors, x: Array, labels: Array, fits: Estimates, directions: Array
 ) -> Array:
     """Draw a change in the effects and the coefficients that changes no fitted value.
 
@@ -218,9 +226,9 @@ def _null(
     rng, typical = np.random.default_rng(0), np.abs(x[:: len(x) // 5000 + 1]).mean(axis=0)
     effects = rng.standard_normal(levels.size)
     effects -= errors.effects_of(levels.matrix @ effects)
-    sizes = typical @ np.abs(directions[fits.slots]).max(axis=0)
+    sizes = typical @ np.abs(directions[fits.coef_index]).max(axis=0)
     change = directions @ (rng.uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1))
-    moved = by_row(x, change[fits.slots], labels)
+    moved = by_row(x, change[fits.coef_index], labels)
     making_up = errors.effects_of(moved)
     if np.abs(moved - levels.matrix @ making_up).max() > ROUNDING / 10:
         change, making_up = 0 * change, 0 * making_up  # Only vanishing weights had freed them.
@@ -232,37 +240,43 @@ def _field(
     random: Array,
     labels: Array,
     errors: Errors,
-    layers: Sequence[Layer],
+    components: Sequence[VarianceComponent],
 ) -> Field:
     """Keep what kriging needs of the shifted rows `[X y]`, and of the `random` effects."""
     correlation, pieces = errors.correlation, int(labels.max()) + 1
     assert correlation is not None
-    grouping, (finest, *coarser) = correlation.precision.grouping, layers
+    grouping, (finest, *coarser) = correlation.precision.grouping, components
     shares = errors.roots / grouping.places.count[grouping.of_row]
     pairs, pair = np.unique(grouping.of_row.astype(np.int64) * pieces + labels, return_inverse=True)
     place, piece = np.divmod(pairs, pieces)
-    levels = errors.crossing.levels if isinstance(errors, Mixed) else errors.levels
+    levels = errors.level_products.levels if isinstance(errors, Mixed) else errors.levels
     dummies = levels.matrix if levels else sparse.csr_array((len(table), 0))
-    values = np.split(random, np.cumsum([layer.size for layer in coarser], dtype=int))
+    values = np.split(random, np.cumsum([component.size for component in coarser], dtype=int))
     return Field(
-        components=correlation.components,
-        strata=(
-            Stratum(finest.terms, finest.scale, grouping.places, NONE, np.empty(0)),
-            *map(_stratum, coarser, values),
+        theta=correlation.theta,
+        components=(
+            FittedComponent(finest.terms, finest.scale, grouping.places, NONE, np.empty(0)),
+            *map(_fitted_component, coarser, values),
         ),
         place=place,
         piece=piece,
         means=np.column_stack([np.bincount(pair, grouping.load(c * shares)) for c in table.T]),
         dummies=grouping.sums(scale_rows(dummies, shares)),
-        typical=1.0 if correlation.sites else float(np.mean(grouping.load(1 / errors.roots))),
+        typical=1.0 if correlation.pseudo_data else float(np.mean(grouping.load(1 / errors.roots))),
         weights_scale_field=grouping.loads is None,
-        noise=typical_noise(correlation.components, correlation.sites),
+        noise=typical_noise(correlation.theta, correlation.pseudo_data),
         dispersion=correlation.dispersion,
         has_lone_rows=bool(np.bincount(pair).min() == 1),
     )
 
 
-def _stratum(layer: Layer, values: Array) -> Stratum:
-    grouping = layer.grouping
-    labels = NONE if layer.labels is None else layer.labels[grouping.members[grouping.start[:-1]]]
-    return Stratum(layer.terms, layer.scale, as_levels(grouping.places), labels, values)
+def _fitted_component(component: VarianceComponent, values: Array) -> FittedComponent:
+    grouping = component.grouping
+    labels = (
+        NONE
+        if component.labels is None
+        else component.labels[grouping.members[grouping.start[:-1]]]
+    )
+    return FittedComponent(
+        component.terms, component.scale, as_levels(grouping.places), labels, values
+    )

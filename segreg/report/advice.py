@@ -91,8 +91,8 @@ def absorbed_terms(model: Model, piece: int) -> Array:
 def model_remarks(model: Model, piece: int) -> list[str]:
     """Say which coefficients are absorbed, are differences, or have no finite estimate."""
     fits, terms, remarks = model.fits, np.array(model.encoder.terms), []
-    if piece in model.statistics.runaways:
-        remarks.append(f"No finite estimate: {model.statistics.runaways[piece]}.")
+    if piece in model.statistics.separation:
+        remarks.append(f"No finite estimate: {model.statistics.separation[piece]}.")
     options = model.options
     if options.flat and piece == range(len(fits.rss))[options.flat_piece]:
         remarks.append("The slope is fixed at 0.")
@@ -149,13 +149,13 @@ def _dependence_allowed_for(model: Model, checks: Checks) -> Iterator[Note]:
         terms = " + ".join(term.text for term in chosen.terms).replace(f"`{CLUSTERS}`", "cluster")
         text = f"Allowed for dependence in choosing the pieces, and not in their fit: {terms}."
         yield Note("auto", text)
-    elif model.call.allowances.inflation.level == 1:  # A design effect has a line of its own.
+    elif model.call.adjustments.design_effect.level == 1:  # A design effect has a line of its own.
         finding = "no term for it" if is_clearly_dependent(model, checks.verdict) else "none"
         yield Note("auto", f'Allowed for no dependence: "auto" found {finding}.')
 
 
 def _standard_errors(model: Model, checks: Checks) -> Iterator[Note]:
-    (uneven, clusters), causes = model.call.adjustments, []
+    (uneven, clusters), causes = model.call.error_adjustments, []
     if uneven:
         causes.append("overdispersion" if model.loss.known_dispersion else "uneven variance (HC3)")
     if clusters:
@@ -202,11 +202,11 @@ def _inference_after_search(model: Model, checks: Checks) -> Iterator[Note]:
 
 
 def _search_adjustments(model: Model, checks: Checks) -> Iterator[Note]:
-    if model.call.allowances.inflation.level > 1:
-        yield Note("design effect", _inflation_line(model))
+    if model.call.adjustments.design_effect.level > 1:
+        yield Note("design effect", _design_effect_line(model))
         if model.ignores_units:
             yield Note("units", "The standard errors do not allow for that.", DEFAULT_ERRORS)
-    weights, causes = model.call.allowances.weights, []
+    weights, causes = model.call.adjustments.weights, []
     if weights.uneven:
         causes.append(f"a variance that goes with {listed(list(weights.uneven))}")
     if weights.heavy_tailed:
@@ -215,19 +215,19 @@ def _search_adjustments(model: Model, checks: Checks) -> Iterator[Note]:
         yield Note("weights", f"The search weighted the rows for {', and for '.join(causes)}.")
 
 
-def _inflation_line(model: Model) -> str:
-    allowances, kind = model.call.allowances, model.covariance.kind
-    if allowances.factor is not None:
-        cause = f"errors are dependent within each {allowances.factor}"
+def _design_effect_line(model: Model) -> str:
+    adjustments, kind = model.call.adjustments, model.covariance.kind
+    if adjustments.factor is not None:
+        cause = f"errors are dependent within each {adjustments.factor}"
     elif kind == "cluster":
         cause = "errors are dependent within clusters"
     else:
         cause = "errors are dependent over time" if kind == "HAC" else "the variance is uneven"
     if model.loss.known_dispersion:
         cause += ", or overdispersed"
-    slopes, level = allowances.inflation.of_charge
+    slopes, level = adjustments.design_effect.on_penalty
     if model.options.search.n_pieces or level < NONE:
-        times = _times(allowances.inflation.slopes, allowances.inflation.level)
+        times = _times(adjustments.design_effect.slopes, adjustments.design_effect.level)
         return f"What a cut gains by chance is raised {times}, since {cause}."
     return f"The charge for a piece was raised {_times(slopes, level)}, since {cause}."
 
@@ -243,14 +243,14 @@ def _times(slopes: float, level: float) -> str:
 def _dependence_left(model: Model, checks: Checks) -> Iterator[Note]:
     if checks.exact or not is_clearly_dependent(model, checks.verdict):
         return
-    allowances, is_robust = model.call.allowances, model.covariance.allows_dependence
-    if allowances.correlation and is_robust:
+    adjustments, is_robust = model.call.adjustments, model.covariance.allows_dependence
+    if adjustments.correlation and is_robust:
         text = "The standard errors hold only if cov_type allows for all of that dependence."
         yield Note("residuals", text)
-    elif allowances.correlation:
+    elif adjustments.correlation:
         remedy = f"Leave out {' and '.join(_in_the_way(model))} for those of GLS."
         yield Note("residuals", "Warning: standard errors may be too small.", remedy)
-    elif allowances.inflation.level > 1 and (is_robust or allowances.factor is not None):
+    elif adjustments.design_effect.level > 1 and (is_robust or adjustments.factor is not None):
         yield Note("residuals", "Dependence between the clusters could still make spurious pieces.")
     else:
         harm, remedy = _harm_of_dependence(model, checks.verdict)
@@ -294,7 +294,7 @@ def _in_the_way(model: Model) -> list[str]:
 
 def _uneven_variance(model: Model, checks: Checks) -> Iterator[Note]:
     is_classical = model.covariance == Covariance() and not model.field
-    is_uneven = set(model.call.allowances.weights.uneven) - {COORDINATES}
+    is_uneven = set(model.call.adjustments.weights.uneven) - {COORDINATES}
     if is_classical and (is_uneven or checks.equal_variance < UNEVEN_PVALUE):
         yield Note(
             "residuals", "The variance is uneven, which these errors ignore.", DEFAULT_ERRORS

@@ -62,12 +62,12 @@ def correlation_of(model: Model) -> Correlation | None:
     fitted, structure = model.field, model.options.correlation
     if fitted is None or structure is None:
         return None
-    finest = fitted.strata[0].terms[0]
+    finest = fitted.components[0].terms[0]
     kinds = model.encoder.locators[finest].kinds
     units = [DAY if kind.name in ("date", "duration") else 1.0 for kind in kinds.values()]
     ranges = pd.Series(fitted.ranges(finest) / units, list(kinds), float, "range")
-    parts = {term.text: fitted.components.terms[term].variance for term in structure.terms}
-    parts[NUGGET] = fitted.components.nugget - model.shape_as_nugget
+    parts = {term.text: fitted.theta.terms[term].variance for term in structure.terms}
+    parts[NUGGET] = fitted.theta.nugget - model.shape_as_nugget
     total = sum(parts.values())
     shares = pd.Series(parts, name="share") / total
     variance = total * (model.sigma * (1.0 if fitted.weights_scale_field else fitted.typical)) ** 2
@@ -79,7 +79,7 @@ def field_lines(fitted: Field, model: Model) -> list[str]:
     structure, correlation = model.options.correlation, correlation_of(model)
     assert structure is not None
     assert correlation is not None
-    finest, has_link = fitted.strata[0].terms[0], model.loss.has_link
+    finest, has_link = fitted.components[0].terms[0], model.loss.has_link
     if len(structure.terms) > 1 or has_link:
         lines = _sum_lines(fitted, model, correlation)
     else:
@@ -88,7 +88,7 @@ def field_lines(fitted: Field, model: Model) -> list[str]:
         lines.append("  Coefficients are for given values of these terms, as in a mixed model.")
     else:
         lines.append("  The coefficients are GLS, with these parameters by REML.")
-    ranges, shares = fitted.components.terms[finest].ranges, correlation.shares
+    ranges, shares = fitted.theta.terms[finest].ranges, correlation.shares
     if len(ranges) and ranges.min() > 1 and not finest.by and shares[finest.text] > 0.5:
         lines.append(
             "The errors wander like a random walk, so levels are known only against each other. "
@@ -154,11 +154,11 @@ def _in_words(term: Term) -> str:
 
 
 def _ranges(fitted: Field, model: Model, term: Term) -> str:
-    stratum, kinds = fitted.stratum_of(term), model.encoder.locators[term].kinds
-    is_bounded = len(fitted.strata) > 1 or fitted.noise or model.encoder.absorbed
+    component, kinds = fitted.component_of(term), model.encoder.locators[term].kinds
+    is_bounded = len(fitted.components) > 1 or fitted.noise or model.encoder.absorbed
     longest = 0.99 * LONGEST_SEEN if is_bounded else ENDLESS
     found = []
-    for name, value, extent in zip(kinds, fitted.ranges(term), stratum.scale.extent, strict=True):
+    for name, value, extent in zip(kinds, fitted.ranges(term), component.scale.extent, strict=True):
         if extent > 0:
             length = "endless" if value > longest * extent else _length(value, kinds[name].name)
             found.append(f"{length} in {name}")
@@ -179,7 +179,7 @@ def _length(value: float, kind: str) -> str:
 
 def is_clearly_dependent(model: Model, verdict: Verdict) -> bool:
     # No sum is quite right, and the search allows for a little that is left.
-    is_sum = model.field and len(model.field.strata) > 1
+    is_sum = model.field and len(model.field.components) > 1
     return verdict.dependent and not (is_sum and verdict.correlation < SLIGHT_IN_A_SUM)
 
 

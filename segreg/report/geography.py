@@ -97,10 +97,10 @@ def crossing_remedy(model: Model) -> str | None:
 def field_crossings(model: Model) -> list[str]:
     """Say how to shift any longitudes in `correlation=` whose seam runs through the data."""
     notes, reference = {}, model.encoder.reference
-    for stratum in model.field.strata if model.field else ():
-        locator, scale = model.encoder.locators[stratum.terms[0]], stratum.scale
+    for component in model.field.components if model.field else ():
+        locator, scale = model.encoder.locators[component.terms[0]], component.scale
         varying = np.flatnonzero(scale.extent > 0)
-        for axis, shares in zip(varying, stratum.places.points.T, strict=True):
+        for axis, shares in zip(varying, component.places.points.T, strict=True):
             name, extent = locator.term.columns[axis], scale.extent[axis]
             is_longitude = _words(name) & WORDS["lon"] or (
                 name.endswith(".x") and reference and reference.degrees

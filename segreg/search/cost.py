@@ -1,4 +1,4 @@
-"""The cost that a partition is judged by: its RSS plus a charge for each piece."""
+"""The cost that a partition is judged by: its RSS plus a penalty for each piece."""
 
 import math
 from collections.abc import Iterable
@@ -18,42 +18,50 @@ class Cost(NamedTuple):
     The response is scaled so that one piece has an RSS of 1 per row.
     """
 
-    charge: Array
-    """The charge for a piece, by its rank."""
+    piece_penalty: Array
+    """The penalty for a piece, by its rank."""
     min_size: float
     variance: float
     slack: float
     """Smaller differences are rounding error, and never decide anything."""
     ample: float
-    """A piece of n rows, if that is fewer, also pays `surcharge * (ample / n - 1)`."""
-    surcharge: float
+    """A piece of n rows, if that is fewer, also pays `small_penalty * (ample / n - 1)`."""
+    small_penalty: float
 
-    def prices(self, sums: Array, floor: Array | None = None) -> Array:
+    def penalised_rss(self, sums: Array, floor: Array | None = None) -> Array:
         """Return the penalised RSS of each moment vector."""
         rss, rank = moments.least_squares(sums, floor)
-        prices = rss + self.charge[rank]
-        return prices + self.surcharges(sums[:, -1]) if self.surcharge else prices
+        penalised_rss = rss + self.piece_penalty[rank]
+        return (
+            penalised_rss + self.small_penalties(sums[:, -1])
+            if self.small_penalty
+            else penalised_rss
+        )
 
-    def surcharges(self, nobs: Array) -> Array:
+    def small_penalties(self, nobs: Array) -> Array:
         """Return what pieces of these sizes pay for being small."""
-        return self.surcharge * np.maximum(self.ample / np.maximum(nobs, 1.0) - 1.0, 0.0)
+        return self.small_penalty * np.maximum(self.ample / np.maximum(nobs, 1.0) - 1.0, 0.0)
 
     def coarse(self, amounts: Any) -> Array:
         """Round costs for sorting, so that rounding error does not order equal ones."""
         return np.rint(np.divide(amounts, tuning.RESOLUTION * self.slack))
 
     def scaled(self, factor: float) -> "Cost":
-        """Return the same cost with every charge multiplied."""
+        """Return the same cost with every penalty multiplied."""
         return self._replace(
-            charge=np.maximum(self.charge * factor, tuning.RESOLUTION * self.slack)
+            piece_penalty=np.maximum(self.piece_penalty * factor, tuning.RESOLUTION * self.slack)
         )
 
 
 @inner_kernel
-def charge_for(cost: Cost, rank: float, nobs: float) -> float:
-    """Return one piece's charge and surcharge."""
-    charge = cost.charge[unsigned(rank)]  # type: ignore[arg-type]
-    return charge + cost.surcharge * (cost.ample / nobs - 1) if 0 < nobs < cost.ample else charge
+def penalty_for(cost: Cost, rank: float, nobs: float) -> float:
+    """Return one piece's penalty and small-piece penalty."""
+    piece_penalty = cost.piece_penalty[unsigned(rank)]  # type: ignore[arg-type]
+    return (
+        piece_penalty + cost.small_penalty * (cost.ample / nobs - 1)
+        if 0 < nobs < cost.ample
+        else piece_penalty
+    )
 
 
 def separate_tests(values: int) -> float:
@@ -65,7 +73,7 @@ def separate_tests(values: int) -> float:
 
 
 def possible_cuts(n: float, sizes: Iterable[int], effort: float = 1.0) -> float:
-    """Return the tries that a charge allows for, in n rows on axes of `sizes` distinct values.
+    """Return the tries that a penalty allows for, in n rows on axes of `sizes` distinct values.
 
     A search of more `effort` than the plain one makes so many times more within the pieces.
     """
@@ -97,14 +105,14 @@ def rare_gain(ranks: Any, degrees: float, chance: float) -> Any:
 def make_cost(
     n: float, gains: Array, variance: float, penalty: float = 1.0, min_size: int = 1, ample: int = 0
 ) -> Cost:
-    """Charge `penalty * variance * gains[rank]` for a piece, and more if under `ample` rows."""
+    """Give a piece the penalty `penalty * variance * gains[rank]`, and more if under `ample`."""
     slack = tuning.SLACK * moments.CANCELLATION * n
     variance = max(variance, slack)
-    charge = variance * gains
+    piece_penalty = variance * gains
     # A penalty under 1 asks for more pieces, not for tiny ones.
-    surcharge = float(tuning.SURCHARGE * max(penalty, 1) * charge[-1])
+    small_penalty = float(tuning.SMALL_PIECE_PENALTY * max(penalty, 1) * piece_penalty[-1])
     sizes = float(min_size), variance, slack, float(max(ample, min_size))
-    return Cost(charge, *sizes, surcharge * (ample > min_size)).scaled(penalty)
+    return Cost(piece_penalty, *sizes, small_penalty * (ample > min_size)).scaled(penalty)
 
 
 def ample_size(rank: int, untidy: bool = False) -> int:

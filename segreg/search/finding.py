@@ -116,8 +116,8 @@ def misfit_by_count(
     settings = _arranged(search, basis, arrangement)
     refiner, boxes = Refiner(rows, settings, workers), arrangement.apply(*known.in_ranks(values))
     free = refiner.tally(*boxes) if is_free else refiner.run()
-    rungs = best_by_count(rows, settings, workers, free, most, [boxes], every=True)[0]
-    fits = {count: tiling.fits() for count, tiling in rungs.items() if count <= most}
+    by_count = best_by_count(rows, settings, workers, free, most, [boxes], every=True)[0]
+    fits = {count: tiling.fits() for count, tiling in by_count.items() if count <= most}
     return {
         k: (float(rss.sum() * basis.scale**2), int(rank.sum())) for k, (rss, rank) in fits.items()
     }

@@ -4,15 +4,15 @@
 CUT_RARITY = 60  # Chance pays for a cut through all rows once in so many data sets.
 TESTS_PER_SQUARED_LOG = 0.9  # Fits the simulated tails of the best cut, from 2 to 10,000 values.
 CUTS_PER_PLACE = 1.5  # Per axis. Each piece can be cut again, and small islands are many.
-FEWEST_DEGREES = 10  # Of sigma. With fewer, a charge would rule out any cut.
+FEWEST_DEGREES = 10  # Of sigma. With fewer, a penalty would rule out any cut.
 ROWS_PER_COEFFICIENT = 4  # Smaller pieces extrapolate wildly, so by default they pay more.
-SURCHARGE = 1.5  # In penalties: what a piece of half the ample size pays besides.
+SMALL_PIECE_PENALTY = 1.5  # In penalties: what a piece of half the ample size pays besides.
 FEWEST_ROWS = 5
 WEAK_ROWS = 2.5  # So many rows of 0 or 1, or rows that may be outliers, say as much as one other.
 FEW_ROWS = 30  # Untidy noise can pay for a smaller piece.
 SHORT_SERIES = 20  # Ample sizes. On fewer rows, the small-piece penalty could steer a cut far off.
 SLACK = 5  # Cost differences under this many times their rounding error decide nothing.
-RESOLUTION = 20  # In slacks: costs are sorted at this step, and no charge is lower.
+RESOLUTION = 20  # In slacks: costs are sorted at this step, and no penalty is lower.
 
 # The first noise level, from small cells.
 CELL_DEGREES = 3  # A cell with fewer residual degrees of freedom says little of the noise.
@@ -22,7 +22,7 @@ FIRST_VARIANCE = 1 / 16  # Of one piece's. Less would drown the first, coarse gr
 
 # Merging's choice of `stop`.
 LEAF_DEGREES = 1  # What choosing a leaf for its fit is worth, in coefficients.
-NOISY_CELLS = 0.75  # The quantile that sets the charge; real noise is uneven.
+NOISY_CELLS = 0.75  # The quantile that sets the penalty; real noise is uneven.
 CRAMPED = (0.25, 3)  # A leaf pays this much more per coefficient over residual degree, up to that.
 GROSS_MISFIT = 2.5  # Times sigma^2: what is left is then worth even leaves that interpolate.
 PAIR_SAMPLE = 20_000  # Rows from which the noise level in pairs of axes is estimated.
@@ -33,8 +33,8 @@ STOP_OVERSHOOT = (3, 100)  # Past 3 x + 100 times the best count, more pieces on
 
 # Sweeps of re-tiling.
 MOST_SWEEPS = 10  # Real data needs about three.
-OPTIMISM = 0.8  # A grid line misses the best cut, so a piece is first split at a lower charge.
-SMALL_GAIN = 0.05  # In charges: a sweep that gains less is the last.
+OPTIMISM = 0.8  # A grid line misses the best cut, so a piece is first split at a lower penalty.
+SMALL_GAIN = 0.05  # In penalties: a sweep that gains less is the last.
 MANY_PIECES = 1000  # Some gain is always left, so each piece adds pieces / this to `SMALL_GAIN`.
 SMALL_GAIN_PER_PIECE = 0.1  # In penalties: the most that one piece adds to `SMALL_GAIN`.
 SAMPLE_ABOVE = 60_000  # Rows. Larger searches start from the partition of a sample.
@@ -43,7 +43,7 @@ SAMPLE_STEP = 25  # The sample has at least one row in this many, so that small 
 SAMPLE_PIECES = 200  # If a sample shows more, all rows will show others.
 PARALLEL_ROWS = 5000  # On smaller regions, threads only fight over the interpreter.
 
-# Grids. Budgets are in rectangles priced, which is where the time goes.
+# Grids. Budgets are in rectangles evaluated, which is where the time goes.
 RECTANGLES_PER_ROW = 8  # Evaluating them then takes about as long as summing the rows.
 RECTANGLES_PER_PIECE = 3000  # About 10 lines on each of two axes.
 STRIP_RECTANGLES = 12_000  # For the grids of one axis, which are cheap to solve.
@@ -62,21 +62,21 @@ MANY_STRIPS = 16  # Side by side, they need all of a grid's lines on their own a
 FINE_AXIS = 100  # Distinct values. With more, a grid of two axes can miss a thin strip.
 
 # The best partition of each count.
-SPARE_RUNGS = 2  # A good partition is often a better one with a piece removed.
-MOST_RUNGS = 24  # For a higher limit, only the counts near it are searched.
+SPARE_COUNTS = 2  # A good partition is often a better one with a piece removed.
+MOST_COUNTS = 24  # For a higher limit, only the counts near it are searched.
 MOST_LAYERS = 12  # Of the dynamic program, whose time grows with their square.
-RUNG_REGION = (3, 5)  # Pieces re-tiled together: for any count, and near the one asked for.
-RUNG_RECTANGLES = (700, 3000)  # For each such region.
-RUNG_SHAKES = (0.5, 0.8, 1.25)  # Times `min_size`.
-RUNG_PROMISE = (0.7, 5.0)  # In charges: how far behind the best a proposal is still slid.
+PATH_REGION = (3, 5)  # Pieces re-tiled together: for any count, and near the one asked for.
+PATH_RECTANGLES = (700, 3000)  # For each such region.
+PATH_SHAKES = (0.5, 0.8, 1.25)  # Times `min_size`.
+PATH_PROMISE = (0.7, 5.0)  # In penalties: how far behind the best a proposal is still slid.
 IDLE_PROMISE = 0.05  # Of the promise, where cuts fit noise: all are close, and walls slide far.
-RUNG_CARE = 4  # With too few pieces the cost is rough, and a wall's best place may be far.
-RUNG_FUSIONS = 3
-RUNG_GAIN = 0.05  # In sigma^2: a partition that gains less is kept, but not explored.
-RUNG_VISITS = 3
-CHARGE_STEPS = (1.3, 2.5)  # The least and most that the charge rises by to shed pieces.
+PATH_CARE = 4  # With too few pieces the cost is rough, and a wall's best place may be far.
+PATH_FUSIONS = 3
+PATH_GAIN = 0.05  # In sigma^2: a partition that gains less is kept, but not explored.
+PATH_VISITS = 3
+PENALTY_STEPS = (1.3, 2.5)  # The least and most that the penalty rises by to shed pieces.
 IDLE_STEP = 4.0  # The factor on the penalty after a step that has shed no piece.
-LEAST_CHARGE = 0.25  # Of the default, from which a penalty of 0 starts to rise.
+LEAST_PENALTY = 0.25  # Of the default, from which a penalty of 0 starts to rise.
 
 # Sliding and fusing.
 PATIENCE = 60.0  # A wall stops when the cost is this many sigma^2 above the lowest seen.
@@ -85,7 +85,7 @@ SLIDES = 8  # Walls that push each other settle in fewer.
 SLIDE_WORK = 20_000  # Over the length of a moment vector: the positions that are all evaluated.
 SLIDE_DETAIL = (12, 32)  # The least and most such positions. The next slide looks closer.
 LONG_SLIDE = 500  # Rows. Among larger pieces, plain fusions come before most sliding.
-FUSE_LOSS = 0.25  # In charges: sliding after a fusion can win back this much.
+FUSE_LOSS = 0.25  # In penalties: sliding after a fusion can win back this much.
 SLIVER = 2.0  # A piece of under this many times `min_size` may be all that blocks a wall.
 THIN = 4  # A sliver is at least this many times longer than it is thick.
 SMOOTH_PIECES = 50  # More pieces may only be following a smooth surface.
@@ -93,8 +93,8 @@ SMOOTH_LOSS = 2.0  # In penalties. On a smooth surface most neighbours differ by
 LONG_SHOTS = 10  # Unlikely moves that may fail in a row. Among clean pieces most succeed.
 
 # Aligning walls.
-ALIGN_LOSS = 0.6  # Of the least charge: about what a position of its own is worth.
-ALIGN_DETAIL = 64  # Positions priced one by one.
+ALIGN_LOSS = 0.6  # Of the least penalty: about what a position of its own is worth.
+ALIGN_DETAIL = 64  # Positions evaluated one by one.
 ALIGN_BACK = 3  # Lines further back than this are out of a wall's range.
 
 # Pieces that have no noise.
@@ -102,8 +102,8 @@ MOSTLY_NOISY = 0.9  # With fewer of the rows in pieces that have noise, those se
 OWN_NOISE_DEGREES = 30  # The degrees of freedom that the noisy pieces need to set it.
 
 # Tests after the search.
-GATE_LENIENCE = 0.9  # Of the other pieces' charges, which have passed their own tests.
-LENIENCE = 0.75  # Of a group's charges, since its own noise is known less well than the whole's.
+GATE_LENIENCE = 0.9  # Of the other pieces' penalties, which have passed their own tests.
+LENIENCE = 0.75  # Of a group's penalties, since its own noise is known less well than the whole's.
 LARGEST_GROUP = 6  # Enough to surround an island in two coordinates.
 
 # Searching each piece again, when jumps dwarf the noise.

@@ -7,7 +7,12 @@ import numpy as np
 
 from segreg.core.jit import Array
 from segreg.core.workers import Workers
-from segreg.covariance.components import Components, Layer, Neighbourhood, arrange
+from segreg.covariance.components import (
+    CovarianceParameters,
+    Neighbourhood,
+    VarianceComponent,
+    arrange,
+)
 from segreg.covariance.reml_data import RemlData
 from segreg.errors import NoPartitionError, SegregError
 from segreg.formula.correlation import Structure
@@ -18,8 +23,8 @@ from segreg.model.bends import line_column, without_line
 from segreg.model.irls import fit_afresh
 from segreg.model.losses import searched_by
 from segreg.model.problem import Problem, independent_errors, loss_of
-from segreg.model.pseudo_data import Sites
-from segreg.model.updating import Learner
+from segreg.model.pseudo_data import PseudoData
+from segreg.model.reml_estimator import RemlEstimator
 from segreg.selection.boxes import BoxLayout, CorrelatedBoxLayout
 from segreg.selection.candidates import waves
 from segreg.selection.driver import Candidate
@@ -33,11 +38,11 @@ def assemble(
     options: Options,
     workers: Workers,
     start: Candidate[Any] | None = None,
-    guess: Components | None = None,
-) -> tuple[Layout[Any], Learner | None]:
+    guess: CovarianceParameters | None = None,
+) -> tuple[Layout[Any], RemlEstimator | None]:
     """Return a model's layout, and what learns any correlation from a `start` or a `guess`."""
     loss, errors = loss_of(options), independent_errors(design, encoder)
-    structure, search, sites = options.correlation, options.search, None
+    structure, search, pseudo_data = options.correlation, options.search, None
     if not (structure or options.continuous or search.n_pieces):
         loss = searched_by(loss)
     rows = without_line(design, encoder) if options.flat else design
@@ -52,8 +57,10 @@ def assemble(
     if structure and problem.loss.has_link:
         pooled = fit_afresh(problem, np.zeros(len(design), np.int32), 1)
         offset = np.broadcast_to(problem.offset, len(design))
-        sites = Sites.near(problem.y, errors.weights, offset, pooled.problem.loss, pooled.eta)
-        problem = problem.working(sites)
+        pseudo_data = PseudoData.near(
+            problem.y, errors.weights, offset, pooled.problem.loss, pooled.eta
+        )
+        problem = problem.working(pseudo_data)
     layout: Layout[Any]
     if options.continuous:
         layout = KnotLayout(design, problem, search, workers, options.flat)
@@ -64,25 +71,30 @@ def assemble(
     if structure is None:
         return layout, None
     if start:
-        return layout, start.learner
+        return layout, start.estimator
     assert layout.order is not None
     order, in_waves = layout.order, waves(structure, design)
-    layers, sites = layers_of(structure, design, order), sites and sites.take(order)
+    components, pseudo_data = (
+        components_of(structure, design, order),
+        pseudo_data and pseudo_data.take(order),
+    )
     data = RemlData(
-        layers,
+        components,
         layout.problem.errors,
-        None if sites else _nugget_weights(design, structure, layers[0], order),
-        float(1 / sites.weights.mean()) if sites else None,
+        None if pseudo_data else _nugget_weights(design, structure, components[0], order),
+        float(1 / pseudo_data.weights.mean()) if pseudo_data else None,
         has_nugget,
-        Neighbourhood.first(layers[0]),
+        Neighbourhood.first(components[0]),
         workers,
     )
     in_waves = None if in_waves is None else in_waves[order]
-    return layout, Learner(data, layout.problem, sites, True, None if sites else guess, in_waves)
+    return layout, RemlEstimator(
+        data, layout.problem, pseudo_data, True, None if pseudo_data else guess, in_waves
+    )
 
 
 def _nugget_weights(
-    design: Design, structure: Structure, finest: Layer, order: Array
+    design: Design, structure: Structure, finest: VarianceComponent, order: Array
 ) -> Array | None:
     """Return the factor in each row's weight that divides the nugget and no other term.
 
@@ -96,9 +108,11 @@ def _nugget_weights(
     return design.weights[order] / given.mean()
 
 
-def layers_of(structure: Structure, design: Design, order: Array) -> list[Layer]:
+def components_of(structure: Structure, design: Design, order: Array) -> list[VarianceComponent]:
     """Return the terms of a correlation, over a design's rows in some order."""
-    return arrange([Layer.of(t, design.locations[t].take(order)) for t in structure.terms])
+    return arrange(
+        [VarianceComponent.of(t, design.locations[t].take(order)) for t in structure.terms]
+    )
 
 
 def check_line(design: Design, encoder: Encoder) -> None:

@@ -4,9 +4,10 @@
 2. Otherwise search under the terms that the layout of the rows suggests.
 3. Choose between the two by a criterion that is fair to both.
 
-The search's charge for a piece is a threshold for one more cut among all that could be tried. It is
-too high where cuts are many, so by it a staircase passes for a random walk. For k pieces of s
-slopes each, in n rows and d coordinates, and m parameters of the correlation, Schwarz's criterion is
+The search's penalty for a piece is a threshold for one more cut among all that could be tried. It
+is too high where cuts are many, so by it a staircase passes for a random walk. For k pieces of s
+slopes each, in n rows and d coordinates, and m parameters of the correlation, step 3 uses
+Schwarz's criterion in the form
 
     -2 log L  +  sum(log rows of a piece)  +  (k - 1) (s log(n) + 2 log(d n / k))  +  m log(n) / 2
 
@@ -20,7 +21,7 @@ from dataclasses import replace
 import numpy as np
 
 from segreg.core.workers import SERIAL, Workers
-from segreg.covariance.components import Components
+from segreg.covariance.components import CovarianceParameters
 from segreg.errors import NoPartitionError
 from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
@@ -38,24 +39,26 @@ MOST_ROWS = 100  # The most that a piece counts for. In larger ones only faint s
 def advantage(one: Selection, other: Selection) -> float:
     """Return by how much the criterion is lower for `one` than for `other`, on the latter's rows.
 
-    The `other` has a correlation. Where its search raised the charge, as it does for slopes that
+    The `other` has a correlation. Where its search raised the penalty, as it does for slopes that
     drift, pieces cost as many times more here.
     """
     assert other.best is not None
-    inflation = other.best.fit.problem.errors.inflation * other.allowances.inflation.of_charge[0]
+    design_effect = (
+        other.best.fit.problem.errors.design_effect * other.adjustments.design_effect.on_penalty[0]
+    )
     log_n = np.log(len(other.design))
 
     def criterion(selection: Selection) -> float:
         solution = _solution(selection, other)
         correlation = solution.problem.errors.correlation
-        terms = correlation.components.terms if correlation else {}
+        terms = correlation.theta.terms if correlation else {}
         parameters = sum(len(term.ranges) + 1 for term in terms.values())
         slopes = (selection.partition.n_pieces - 1) * (selection.encoder.varying.sum() - 1)
-        misfit = _deviance(solution) + inflation * slopes * log_n
+        misfit = _deviance(solution) + design_effect * slopes * log_n
         if solution.pieces > 1 and solution.problem.has_level:  # The pieces may share their slopes.
             shared = fit_afresh(replace(solution.problem, own=1), solution.labels, solution.pieces)
             misfit = min(misfit, _deviance(shared))
-        return misfit + inflation * _cost_of_steps(selection) + parameters * log_n / 2
+        return misfit + design_effect * _cost_of_steps(selection) + parameters * log_n / 2
 
     return criterion(other) - criterion(one)
 
@@ -63,7 +66,7 @@ def advantage(one: Selection, other: Selection) -> float:
 def _solution(selection: Selection, beside: Selection) -> Solution:
     """Fit a selection's pieces to another's rows, with that one's weights for uneven noise."""
     best, design, options = selection.best, beside.design, selection.options
-    if best and best.learner:
+    if best and best.estimator:
         return best.fit.solution
     if (noise := beside.noise_weights) is not None:
         design = replace(design, weights=noise * design.root_weights() ** 2)
@@ -120,7 +123,7 @@ def choose(
     encoder: Encoder,
     options: Options,
     workers: Workers,
-    guess: Components | None = None,
+    guess: CovarianceParameters | None = None,
 ) -> Selection:
     """Find the partition of any model; under "auto", with whatever correlation the data show.
 
@@ -169,7 +172,7 @@ def _under_correlation(
     design: Design,
     options: Options,
     workers: Workers,
-    guess: Components | None = None,
+    guess: CovarianceParameters | None = None,
 ) -> Selection | None:
     """Return the pieces under a correlation; None if the `plain` ones explain the rows better."""
     structure, is_left = options.correlation, findings.in_pieces and not options.given
@@ -181,7 +184,7 @@ def _under_correlation(
     if not structure.terms:
         return None
     options = replace(options, correlation=structure, loss=None)
-    weights = weights_for(options, design, plain.allowances.weights)
+    weights = weights_for(options, design, plain.adjustments.weights)
     try:
         found = reviewed_search(design, encoder, options, workers, guess=guess, weights=weights)
     except NoPartitionError:  # The pieces asked for are too many to fit together.
@@ -203,7 +206,7 @@ def _better(
         return None
     many, few = plain.partition.n_pieces, found.partition.n_pieces
     # The correlated search is the better judge of outliers, unless it has lost most pieces.
-    is_heavy_tailed = plain.allowances.weights.heavy_tailed
+    is_heavy_tailed = plain.adjustments.weights.heavy_tailed
     if (is_heavy_tailed and 2 * few > many) or (findings.in_pieces and few >= many):
         return found
     lead = advantage(replace(plain, options=replace(plain.options, loss=None)), found)
@@ -220,7 +223,7 @@ def _better(
     assert found.layout is not None
     if plain.partition.n_pieces in found.layout.counts:
         start = fitted_in(plain.partition, found.design, found.encoder, options, workers).best
-        weights = found.allowances.weights
+        weights = found.adjustments.weights
         both = reviewed_search(design, found.encoder, options, workers, start, weights=weights)
         if both.options.correlation and (both.partition.n_pieces <= few or _is_walk_like(both)):
             return found
@@ -232,7 +235,7 @@ def _better(
 def _is_walk_like(selection: Selection) -> bool:
     """Tell whether the finest field makes neighbouring rows nearly the same."""
     assert selection.correlation is not None
-    finest = selection.correlation.components.finest()
+    finest = selection.correlation.theta.finest()
     return len(finest.ranges) > 0 and finest.likeness(len(selection.design)) > WALK_LIKE
 
 
@@ -242,7 +245,7 @@ def _as_guide(found: Selection, design: Design, asked: Options, workers: Workers
     encoder = replace(found.encoder, locators={})
     if options.continuous and not options.given:  # The bends are among that fit's estimates.
         partition = fitted_in(partition, design, encoder, options, workers).fitted_partition
-    allowances = replace(found.allowances, correlation=found.options.correlation)
+    adjustments = replace(found.adjustments, correlation=found.options.correlation)
     options = replace(options, search=found.options.search)
     guide = None if asked.loss else found.correlation
-    return Selection(partition, options, design, encoder, allowances=allowances, guide=guide)
+    return Selection(partition, options, design, encoder, adjustments=adjustments, guide=guide)

@@ -256,10 +256,10 @@ def _shares_taken(fit: BoxFit, corners: Boxes, pairs: Array) -> Array:
     return (np.maximum(common, 0) / (high - low)).prod(axis=2).sum(axis=1)
 
 
-OPTIMISM = 0.7  # An island needs several cuts, none of which earns its charge alone.
+OPTIMISM = 0.7  # An island needs several cuts, none of which earns its penalty alone.
 SCAN_SHORTFALL = 0.6  # The scan refits one piece only, which can hide a third of a gain.
-HOPEFUL_LOSS = 1.5  # In charges. Wald's estimate of a removal's loss can be too high.
-SLIGHT_LOSS = 0.3  # In charges. Such fusions are made together, since each fit is costly.
+HOPEFUL_LOSS = 1.5  # In penalties. Wald's estimate of a removal's loss can be too high.
+SLIGHT_LOSS = 0.3  # In penalties. Such fusions are made together, since each fit is costly.
 SMALL_GAIN = 0.2  # In deviance: not worth moving a wall for.
 SLIDE_ROWS = 8  # Times the root of the number of rows: how far one slide looks.
 FORCED_OPTIONS = 8  # Removals compared, when `max_pieces` forces one.
@@ -268,7 +268,7 @@ MOST_PASSES = 2  # Of growing and shrinking, before the parameters are learned a
 SWAP_WORK = 400_000  # Rows times pieces times axes, up to which cuts are exchanged under a limit.
 MOST_SWAPS = 12
 BRIEF_CUTS = 2  # Exchanging more at once takes half of the time, and seldom gains.
-SWAP_LOSS = 0.1  # In charges. Sliding seldom wins back more of what an exchange has lost.
+SWAP_LOSS = 0.1  # In penalties. Sliding seldom wins back more of what an exchange has lost.
 
 
 def all_then_best(moves: list[Item]) -> Iterator[list[Item]]:
@@ -280,14 +280,14 @@ def all_then_best(moves: list[Item]) -> Iterator[list[Item]]:
 
 
 @dataclass
-class Mover:
+class ExactMoves:
     """Moves under one estimate of the noise. It remembers what was tried in vain."""
 
-    charge: float
+    piece_penalty: float
     """The penalty for a piece, in deviance."""
     min_size: int
     ample: int
-    """Pieces of fewer rows pay a surcharge, as in the plain search."""
+    """Pieces of fewer rows pay a small-piece penalty, as in the plain search."""
     counts: range
     """The numbers of pieces that are allowed."""
     unordered: Array
@@ -303,11 +303,15 @@ class Mover:
     """By partition. Moves often lead back to one that has been fitted."""
 
     def cost(self, fit: BoxFit) -> float:
-        """Return the deviance plus the charges; infinity if a piece is too small."""
+        """Return the deviance plus the penalties; infinity if a piece is too small."""
         if fit.size > 1 and fit.nobs.min() < self.min_size:
             return np.inf
-        charges = fit.size + tuning.SURCHARGE * np.maximum(self.ample / fit.nobs - 1, 0).sum()
-        return fit.deviance + self.charge * float(charges) + self.free_gain(fit, slice(None))
+        penalties = (
+            fit.size + tuning.SMALL_PIECE_PENALTY * np.maximum(self.ample / fit.nobs - 1, 0).sum()
+        )
+        return (
+            fit.deviance + self.piece_penalty * float(penalties) + self.free_gain(fit, slice(None))
+        )
 
     def _noted(self, fit: BoxFit) -> float:
         """Return the cost, and remember it."""
@@ -349,10 +353,10 @@ class Mover:
     def _exchanges(self, fit: BoxFit) -> Iterator[BoxFit]:
         """Yield what grows from each promising removal, as it is and then with its walls slid."""
         # One removal hardly changes the splits and the walls of the other pieces.
-        mover = replace(self, splits={}, settled=set(self.settled))
+        exact_moves = replace(self, splits={}, settled=set(self.settled))
         bar, fewest = np.inf, 1
         if self.is_brief:
-            bar, fewest = self.cost(fit) + SWAP_LOSS * self.charge, fit.size - BRIEF_CUTS
+            bar, fewest = self.cost(fit) + SWAP_LOSS * self.piece_penalty, fit.size - BRIEF_CUTS
         options = (c for c in removals(fit, np.inf, set()) if boxes.solid(*c).sum() >= fewest)
         for corners in islice(options, FORCED_OPTIONS):
             if (key := b"regrow" + boxes.identity(*corners)) in self.tried:
@@ -360,9 +364,9 @@ class Mover:
             self.tried.add(key)
             fewer = fit.retiled(*corners)
             if self.cost(fewer) < np.inf:
-                yield mover.grow(fewer, bar)
-                if (slid := mover.settle(fit, fewer)) is not fewer:
-                    yield mover.grow(slid, bar)
+                yield exact_moves.grow(fewer, bar)
+                if (slid := exact_moves.settle(fit, fewer)) is not fewer:
+                    yield exact_moves.grow(slid, bar)
 
     def tidy(self, fit: BoxFit) -> BoxFit:
         """Shrink and slide in turn, until nothing more can be removed."""
@@ -409,18 +413,18 @@ class Mover:
             trial = fit.retiled(lower, upper, fit.ties)
             if self.cost(trial) <= self.cost(fit):
                 for gain, wall, _ in attempt:
-                    if gain < self.charge:  # The coefficients have then hardly changed.
+                    if gain < self.piece_penalty:  # The coefficients have then hardly changed.
                         self.settled.add(trial.key(wall.pieces))
                 return trial
         return fit
 
     def grow(self, fit: BoxFit, bar: float | None = None) -> BoxFit:
-        """Split pieces, the most promising first, while that earns most of the charge.
+        """Split pieces, the most promising first, while that earns most of the penalty.
 
         With a `bar`, the last cut that is allowed must give new pieces, at a cost below it.
         """
         while fit.size < self.counts[-1]:
-            wanted = OPTIMISM * self.charge if fit.size >= self.counts[0] else -np.inf
+            wanted = OPTIMISM * self.piece_penalty if fit.size >= self.counts[0] else -np.inf
             keys = fit.keys
             fresh = [piece for piece, key in enumerate(keys) if key not in self.splits]
             found = self._map(fit, partial(best_split, fit, min_size=self.min_size), fresh)
@@ -463,7 +467,7 @@ class Mover:
                 continue
             if fit.size <= self.counts[0]:
                 break
-            most, slight = HOPEFUL_LOSS * self.charge, SLIGHT_LOSS * self.charge
+            most, slight = HOPEFUL_LOSS * self.piece_penalty, SLIGHT_LOSS * self.piece_penalty
             cost = self._noted(fit)
             for corners in removals(fit, most, self.tried, slight):
                 if self.costs.get(boxes.identity(*corners), -np.inf) >= cost:

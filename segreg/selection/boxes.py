@@ -22,7 +22,7 @@ from segreg.search.finding import find_partition, improve_partition
 from segreg.search.refine.slide import centre_walls
 from segreg.search.settings import Settings
 from segreg.selection.box_fit import BoxFit, index_problem
-from segreg.selection.box_moves import Mover, removals
+from segreg.selection.box_moves import ExactMoves, removals
 from segreg.selection.driver import Driver
 from segreg.selection.layout import SMALL_GAIN, Layout
 
@@ -57,7 +57,7 @@ class BoxLayout(Layout[BoxFit]):
         self.design, self.problem, self.workers, self.order = design, problem, workers, None
         self._as_given = search
         self.rows, self.values = index_problem(problem, design.coordinates, workers)
-        self.base_charge = search.penalty * float(self._chance_gains()[-1])
+        self.base_penalty = search.penalty * float(self._chance_gains()[-1])
         self.counts = range(search.n_pieces or 1, self._most_pieces(search) + 1)
         self.is_large = len(design) > tuning.SAMPLE_ABOVE
         # By default a piece may be smaller than `ample` only once the plain search has found one.
@@ -88,10 +88,10 @@ class BoxLayout(Layout[BoxFit]):
             )
         return min(search.n_pieces or search.max_pieces or most, most)
 
-    def _mover(self, fit: BoxFit) -> Mover:
+    def _exact_moves(self, fit: BoxFit) -> ExactMoves:
         ample = 0 if self.asked.n_pieces else self.ample
-        return Mover(
-            self.charge(fit),
+        return ExactMoves(
+            self.piece_penalty(fit),
             self.min_size,
             ample,
             self.counts,
@@ -102,7 +102,7 @@ class BoxLayout(Layout[BoxFit]):
         )
 
     def cost(self, fit: BoxFit) -> float:
-        return self._mover(fit).cost(fit)
+        return self._exact_moves(fit).cost(fit)
 
     def one_piece(self, errors: Errors) -> BoxFit:
         return BoxFit.whole(self.rows, self.problem.with_errors(errors))
@@ -144,7 +144,7 @@ class BoxLayout(Layout[BoxFit]):
         start = Partition.from_boxes(fit.lower, fit.upper).in_units(self.values)
         table, weights = fit.solution.working_rows()
         share, asked = self.problem.level_share, self.asked
-        # The plain search counts levels in full. So it goes halfway to their own charge,
+        # The plain search counts levels in full. So it goes halfway to their own penalty,
         strict = replace(asked, penalty=asked.penalty / np.sqrt(share))
         found, used = self._search_rows(table, weights, strict, start)
         self.search = replace(asked, min_size=used.min_size, ample=used.ample)
@@ -179,29 +179,31 @@ class BoxLayout(Layout[BoxFit]):
         """Slide walls, remove pieces and, unless that is too costly, split them."""
         if self.ample:  # A small piece has shown strong evidence in the plain search.
             self.min_size = max(min(self.min_size, int(fit.nobs.min())), self.fewest)
-        mover = self._mover(fit)
-        return mover.tidy(fit) if self._is_busy(fit) else mover.improve(fit)
+        exact_moves = self._exact_moves(fit)
+        return exact_moves.tidy(fit) if self._is_busy(fit) else exact_moves.improve(fit)
 
     def is_worth_another_round(self, before: BoxFit, after: BoxFit, gain: float) -> bool:
         """Tell whether the round gained enough for each piece."""
         if self.is_large and before.size == after.size:  # Walls have only slid.
             return False
-        small = SMALL_GAIN + self.charge(after) if self._is_busy(after) else SMALL_GAIN
+        small = SMALL_GAIN + self.piece_penalty(after) if self._is_busy(after) else SMALL_GAIN
         return gain > small * after.size
 
     def simpler(self, fit: BoxFit, passed: set[bytes]) -> Iterator[BoxFit]:
         """Yield the removals whose loss is not beyond doubt."""
         self.workers.report("testing the cuts")
-        for corners in removals(fit, self.beyond_doubt * self.charge(fit), passed):
+        for corners in removals(fit, self.beyond_doubt * self.piece_penalty(fit), passed):
             yield fit.retiled(*corners)
 
     def settle(self, before: BoxFit, after: BoxFit) -> BoxFit:
         """Slide the walls of the pieces that differ."""
-        return self._mover(after).settle(before, after)
+        return self._exact_moves(after).settle(before, after)
 
     def bar(self, fit: BoxFit, fewer: BoxFit) -> float:
-        """Return the charges, with what a learned order gains for free."""
-        return super().bar(fit, fewer) + self._mover(fit).free_gain(fit, fit.pieces_not_in(fewer))
+        """Return the penalties, with what a learned order gains for free."""
+        return super().bar(fit, fewer) + self._exact_moves(fit).free_gain(
+            fit, fit.pieces_not_in(fewer)
+        )
 
     def partition(self, fit: BoxFit) -> Partition:
         """Return the boxes in the user's units, with each cut in the middle of its gap."""
@@ -224,7 +226,7 @@ def cut_gradual_steps(fit: BoxFit, min_size: int, limit: int) -> BoxFit:
     problem = fit.problem
     correlation = problem.errors.correlation
     assert correlation is not None
-    if correlation.random or correlation.sites:
+    if correlation.random or correlation.pseudo_data:
         return fit
     grouping = correlation.precision.grouping
     one_axis = fit.lower.shape[1] == grouping.places.points.shape[1] == 1
@@ -302,7 +304,7 @@ class CorrelatedBoxLayout(BoxLayout):
         """Return False also if walls have moved too little to change the proposals."""
         # A given count never changes, so other pieces can hide behind a small gain.
         can_tell = self.asked.brief or not self.asked.n_pieces
-        if can_tell and before.size == after.size and gain <= self.charge(before):
+        if can_tell and before.size == after.size and gain <= self.piece_penalty(before):
             return False
         return super().is_worth_another_round(before, after, gain)
 
@@ -310,7 +312,7 @@ class CorrelatedBoxLayout(BoxLayout):
         """Yield the removals. Before giving up several cuts at once, offer the best single one."""
         for fewer in super().simpler(fit, passed):
             if fewer.size == 1 and fit.size > 2:
-                yield replace(self._mover(fit), counts=range(2, 3)).grow(fewer)
+                yield replace(self._exact_moves(fit), counts=range(2, 3)).grow(fewer)
             yield fewer
 
     def finish(self, fit: BoxFit) -> BoxFit:

@@ -10,7 +10,7 @@ import pandas as pd
 from segreg.core import qr
 from segreg.core.jit import Array
 from segreg.core.ranks import is_nested
-from segreg.covariance.components import Layer
+from segreg.covariance.components import VarianceComponent
 from segreg.covariance.errors import Errors
 from segreg.covariance.places import FEWEST_PLACES
 from segreg.errors import SegregError
@@ -18,7 +18,7 @@ from segreg.formula.columns import kind_of, to_numbers
 from segreg.formula.correlation import Structure, Term
 from segreg.formula.design import CLUSTERS, Design
 from segreg.formula.encoder import Encoder
-from segreg.formula.locator import Locator, Source
+from segreg.formula.locator import Locator, TermColumns
 from segreg.model.problem import independent_errors
 
 GEOGRAPHIC = {"lon", "lng", "long", "longitude", "lat", "latitude", "easting", "northing"}
@@ -107,7 +107,7 @@ def located(design: Design, encoder: Encoder, structure: Structure) -> tuple[Des
     names = {name for term in structure.terms for name in term.names}
     names -= {coordinate.name for coordinate in encoder.coordinates}
     columns = {name: design.column(name) for name in names}
-    source = Source(columns, encoder.coordinates, design.coordinates)
+    source = TermColumns(columns, encoder.coordinates, design.coordinates)
     locators = {term: Locator.learn(term, structure, source) for term in structure.terms}
     encoder = replace(encoder, locators=locators)
     design = encoder.located(design, columns)
@@ -251,48 +251,48 @@ MOST_TIMES = 50_000  # Along one axis they are tied to few others.
 def usable_terms(structure: Structure, design: Design, encoder: Encoder) -> tuple[Term, ...]:
     """Return the terms asked for, or raise; for "auto", those of its candidates that will do."""
     errors = independent_errors(design, encoder)
-    layers = [Layer.of(t, design.locations[t]) for t in structure.terms]
-    layers.sort(key=lambda layer: (-layer.size, -layer.axes))
-    usable: list[Layer] = []
-    for layer in layers:
-        obstacle = _alone(layer, design, encoder, errors, len(layers) > 1)
-        if not obstacle and len(layers) > 1:
-            obstacle = _in_a_sum([*usable, layer], design, errors)
+    components = [VarianceComponent.of(t, design.locations[t]) for t in structure.terms]
+    components.sort(key=lambda component: (-component.size, -component.axes))
+    usable: list[VarianceComponent] = []
+    for component in components:
+        obstacle = _alone(component, design, encoder, errors, len(components) > 1)
+        if not obstacle and len(components) > 1:
+            obstacle = _in_a_sum([*usable, component], design, errors)
         if obstacle and not structure.auto:
             raise SegregError(f"correlation={structure.text!r}: {obstacle}")
-        if not (obstacle or (structure.auto and _ties_many_levels(layer, errors))):
-            usable.append(layer)
-    kept = {layer.terms[0] for layer in usable}
+        if not (obstacle or (structure.auto and _ties_many_levels(component, errors))):
+            usable.append(component)
+    kept = {component.terms[0] for component in usable}
     return tuple(term for term in structure.terms if term in kept)
 
 
-def _ties_many_levels(layer: Layer, errors: Errors) -> bool:
+def _ties_many_levels(component: VarianceComponent, errors: Errors) -> bool:
     """Tell whether a term would make so many absorbed levels be solved for together."""
     if errors.levels is None:
         return False
-    apart = [is_nested(layer.units, codes) for codes in errors.levels.codes]
+    apart = [is_nested(component.units, codes) for codes in errors.levels.codes]
     counts = errors.levels.counts
     return bool(counts.sum() - counts[apart].max(initial=0) > MOST_TIED)
 
 
 def _alone(
-    layer: Layer, design: Design, encoder: Encoder, errors: Errors, in_sum: bool
+    component: VarianceComponent, design: Design, encoder: Encoder, errors: Errors, in_sum: bool
 ) -> str | None:
     """Give the cause and the remedy, if one term cannot be learned."""
-    text, units = layer.terms[0].text, layer.units
+    text, units = component.terms[0].text, component.units
     remedy = f"Drop {text}." if in_sum else OTHER_FORM
-    if len(design) - errors.rank < design.table.shape[1] + len(layer.scale.extent) + 2:
+    if len(design) - errors.rank < design.table.shape[1] + len(component.scale.extent) + 2:
         return f"{len(design)} rows are too few to learn it beside the terms. Leave it out."
     if not design.table[:, :-1].any():
         return "every term is 0 in all rows. Keep the intercept."
     if np.bincount(units).max() == 1:
         return f"every row is in a group of its own, so none has a neighbour. {remedy}"
-    if layer.size == 1:
+    if component.size == 1:
         return (
             "all rows are in one place, so their shared error cannot be told from a level. "
             + remedy
         )
-    for factor in errors.levels.nested_factors(layer.grouping.of_row) if errors.levels else ():
+    for factor in errors.levels.nested_factors(component.grouping.of_row) if errors.levels else ():
         name = list(encoder.absorbed)[factor]
         return (
             f"the rows of each {name} share one value of it, which absorb({name}) takes up. "
@@ -301,38 +301,45 @@ def _alone(
     return None
 
 
-def _in_a_sum(layers: list[Layer], design: Design, errors: Errors) -> str | None:
+def _in_a_sum(components: list[VarianceComponent], design: Design, errors: Errors) -> str | None:
     """Give the cause and the remedy, if the last of some terms cannot stand beside the others."""
-    finest, layer, text = layers[0], layers[-1], layers[-1].terms[0].text
-    if _is_taken_up(layer, design, errors):
+    finest, component, text = components[0], components[-1], components[-1].terms[0].text
+    if _is_taken_up(component, design, errors):
         return f"the formula's terms already give each of its places a level. Drop {text}."
-    if layer is finest:
+    if component is finest:
         return None
-    if layer.size == len(design):
+    if component.size == len(design):
         return (
             f"in both {finest.terms[0].text} and {text} each row has a place of its own, and only "
             "one term of a sum may. Drop one, or put their columns in one field."
         )
-    for one, other in combinations(layers, 2):
-        if other is layer and not one.axes and not layer.axes and layer.has_places_of(one):
+    for one, other in combinations(components, 2):
+        if (
+            other is component
+            and not one.axes
+            and not component.axes
+            and component.has_places_of(one)
+        ):
             return f"{one.terms[0].text} and {text} group the rows alike. Drop {text}."
-    is_untied = is_nested(finest.units, layer.units) and layer.units.any() and layer.axes < 2
-    most = MOST_TIMES if layer.axes == 1 or _is_a_time(layer, layers) else MOST_LEVELS
-    if layer.size > most and not is_untied:
-        return f"{text} has {layer.size:,} levels, and the limit is {most:,}. Drop it."
+    is_untied = (
+        is_nested(finest.units, component.units) and component.units.any() and component.axes < 2
+    )
+    most = MOST_TIMES if component.axes == 1 or _is_a_time(component, components) else MOST_LEVELS
+    if component.size > most and not is_untied:
+        return f"{text} has {component.size:,} levels, and the limit is {most:,}. Drop it."
     return None
 
 
-def _is_a_time(layer: Layer, layers: list[Layer]) -> bool:
+def _is_a_time(component: VarianceComponent, components: list[VarianceComponent]) -> bool:
     """Tell whether a group's levels are the values along one axis of the finest term."""
-    return any(is_nested(layer.units, values) for values in layers[0].points.T)
+    return any(is_nested(component.units, values) for values in components[0].points.T)
 
 
-def _is_taken_up(layer: Layer, design: Design, errors: Errors) -> bool:
+def _is_taken_up(component: VarianceComponent, design: Design, errors: Errors) -> bool:
     """Tell whether the terms and effects leave nothing of random levels for a term's places."""
-    if layer.size > design.table.shape[1] + errors.rank:
+    if component.size > design.table.shape[1] + errors.rank:
         return False
-    levels = np.random.default_rng(0).standard_normal(layer.size)[layer.grouping.of_row]
+    levels = np.random.default_rng(0).standard_normal(component.size)[component.grouping.of_row]
     x, left = errors.whiten(design.table[:, :-1]), errors.whiten(levels)
     basis = qr.orthonormal(x, np.sqrt(errors.weights @ design.table[:, :-1] ** 2))[0]
     left = left - basis @ (left @ basis)

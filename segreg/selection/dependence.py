@@ -30,7 +30,7 @@ from segreg.selection.result import Refit, Selection
 LEVEL = 0.05  # Of all the tests together. A false alarm costs a search, and seldom more.
 ALARM_ROWS = 1000  # Beyond so many rows the level falls, as the cost of a search rises.
 SEPARATE_TESTS = 3  # The tests of one ordering of the rows overlap, and amount to about so many.
-BEYOND_DOUBT = 6  # In charges. Between false pieces, some cuts gain far less.
+BEYOND_DOUBT = 6  # In penalties. Between false pieces, some cuts gain far less.
 PLACES_PER_PIECE = 3  # With fewer, the pieces may only be those places' random effects.
 TAIL = 0.02  # Of the residuals, on each side.
 GROSS_CORRELATION, GROSS_DISPERSION = 0.1, 1.3  # Misplaced cuts seldom leave as much.
@@ -62,7 +62,7 @@ class Findings(NamedTuple):
 def screen(selection: Selection, design: Design) -> Findings:
     """Test the residuals of a search under independent errors, on a sample if rows are many."""
     encoder, partition, n = selection.encoder, selection.partition, len(design)
-    weights, tested = selection.allowances.weights, selection.tested
+    weights, tested = selection.adjustments.weights, selection.tested
     # Overdispersion must still show, unless it is only the caller's weights that overstate.
     is_even = design.weights is None or not np.ptp(design.weights)
     if weights.variance is not None and is_even and loss_of(selection.options).known_dispersion:

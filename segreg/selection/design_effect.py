@@ -24,7 +24,7 @@ from segreg.model.irls import Solution
 from segreg.search.cost import chance_gain, possible_cuts, rare_gain
 from segreg.selection.boxes import effort_of
 from segreg.selection.result import Refit
-from segreg.selection.weights import Inflation
+from segreg.selection.weights import DesignEffect
 
 
 def clusterings(
@@ -141,7 +141,7 @@ class Scores:
         return max(mean * tail / chdtri(rank, TAIL), 1.0), chdtrc(degrees, mean * degrees)
 
 
-def inflation(refit: Refit, ways: list[Array], evidence: float) -> Inflation:
+def measure_design_effect(refit: Refit, ways: list[Array], evidence: float) -> DesignEffect:
     """Measure the design effect on trial cuts. The excesses of several `ways` to cluster add up.
 
     `evidence` is the level of the test that independent rows must fail.
@@ -152,18 +152,18 @@ def inflation(refit: Refit, ways: list[Array], evidence: float) -> Inflation:
     for clusters in ways:
         rows, solution = refit.sample(clusters)
         if solution.is_exact or not len(axes):
-            return Inflation()
+            return DesignEffect()
         places = coordinates.take(rows, axis=1)[axes]
         ratios = ratios + _ratios(solution, clusters[rows], places, bends, evidence) - 1
-    # The search has allowed for the errors' own inflation.
+    # The search has allowed for the errors' own design effect.
     problem = solution.problem
-    slopes, level = (ratios.max(axis=0) / problem.errors.inflation).clip(1).tolist()
+    slopes, level = (ratios.max(axis=0) / problem.errors.design_effect).clip(1).tolist()
     if max(slopes, level) == 1 or bends:
-        return Inflation(slopes, slopes)
+        return DesignEffect(slopes, slopes)
     sizes, most = [len(pd.unique(values)) for values in coordinates], max(map(_count, ways))
     fewer = chdtri(problem.own, 1 / (SMOOTHNESS * possible_cuts(most, sizes)))
     usual = chance_gain(len(refit.design), problem.own, sizes, effort=effort_of(problem))[-1]
-    return Inflation(slopes, max(level, slopes), float(fewer / usual))
+    return DesignEffect(slopes, max(level, slopes), float(fewer / usual))
 
 
 def _ratios(

@@ -6,13 +6,13 @@ from typing import Generic
 
 import numpy as np
 
-from segreg.model.misfit import normal_scores
-from segreg.model.updating import MANY_ROWS, Learner
+from segreg.model.heterogeneity import normal_scores
+from segreg.model.reml_estimator import MANY_ROWS, RemlEstimator
 from segreg.selection.layout import SMALL_GAIN, F, Layout
 
 MOST_ROUNDS = 6  # Two or three are usual.
 MOST_TURNS = 5  # Of learning the correlation and moving the cuts.
-LEARNING_GAIN = 0.1  # In charges. A correlation that gains less moves no cut.
+REML_GAIN = 0.1  # In penalties. A correlation that gains less moves no cut.
 DECISIVE_GAIN = 20  # Pieces that gain this many penalties each need no second start.
 
 
@@ -21,23 +21,23 @@ class Candidate(Generic[F]):
     """A fit in some pieces, with what has estimated its errors' correlation, if they have one."""
 
     fit: F
-    learner: Learner | None = None
+    estimator: RemlEstimator | None = None
 
-    def relearned(self, adapt: bool = False) -> "Candidate[F]":
+    def reestimated(self, adapt: bool = False) -> "Candidate[F]":
         """Return the same pieces under the correlation that their residuals show."""
-        if self.learner is None:
+        if self.estimator is None:
             return self
-        learner = self.learner.copy()
-        return Candidate(self.fit.under(learner.learn(self.fit.solution, adapt)), learner)
+        estimator = self.estimator.copy()
+        return Candidate(self.fit.under(estimator.estimate(self.fit.solution, adapt)), estimator)
 
 
 class Driver(Generic[F]):
     """Lowers a layout's cost from a `draft`, which by default is the layout's first proposal."""
 
     def __init__(
-        self, layout: Layout[F], learner: Learner | None = None, draft: F | None = None
+        self, layout: Layout[F], estimator: RemlEstimator | None = None, draft: F | None = None
     ) -> None:
-        self.layout, self.learner, self._draft = layout, learner, draft
+        self.layout, self.estimator, self._draft = layout, estimator, draft
 
     @cached_property
     def draft(self) -> F:
@@ -46,8 +46,8 @@ class Driver(Generic[F]):
 
     def run(self) -> Candidate[F]:
         """Return the best pieces that are found, without the cuts that do not hold."""
-        if self.learner is None:
-            best = self._prune(self._descend(Candidate(self.layout.first), self.draft))
+        if self.estimator is None:
+            best = self._prune(self._search_from(Candidate(self.layout.first), self.draft))
         else:
             best = self._better_of_two_starts()
         return replace(best, fit=self.layout.finish(best.fit))
@@ -55,8 +55,8 @@ class Driver(Generic[F]):
     def adjust(self, start: F) -> Candidate[F]:
         """Go on from pieces that are nearly right, by exact moves alone."""
         # If their count must change, the correlation is learned after that.
-        is_learned = start.size not in self.layout.counts
-        best = self._settle(Candidate(start, self.learner), adapt=True, learned=is_learned)
+        is_estimated = start.size not in self.layout.counts
+        best = self._alternate(Candidate(start, self.estimator), adapt=True, estimated=is_estimated)
         return replace(best, fit=self.layout.finish(best.fit))
 
     def _better_of_two_starts(self) -> Candidate[F]:
@@ -64,16 +64,16 @@ class Driver(Generic[F]):
 
         One piece takes a real jump for a long range, and many take the field for jumps.
         """
-        best = self._descend(self._settle(self._many_pieces(), adapt=True))
+        best = self._search_from(self._alternate(self._many_pieces(), adapt=True))
         if self._has_a_rival(best.fit):
             best, whole = self._beside_one_piece(best)
-            best = self._prune(self._climb(whole, best))
+            best = self._prune(self._search_from_one_piece(whole, best))
             best = whole if self._is_worse(best.fit, whole.fit) else best
         else:
             best = self._prune(best)
-        assert best.learner is not None
+        assert best.estimator is not None
         is_afresh = self.draft.size > 1 and self._can_start_afresh
-        if best.fit.size == 1 and (is_afresh or best.learner.is_faint(best.fit.solution)):
+        if best.fit.size == 1 and (is_afresh or best.estimator.is_faint(best.fit.solution)):
             return self._one_piece_like(best)  # So that the way to one piece leaves no trace.
         return best
 
@@ -88,35 +88,37 @@ class Driver(Generic[F]):
     @cached_property
     def _one_piece(self) -> Candidate[F]:
         """One piece, under a correlation that no other pieces have guided."""
-        assert self.learner is not None
+        assert self.estimator is not None
         first = self.layout.first
-        whole = Candidate(first, self.learner.afresh()).relearned(adapt=True)
-        if self.learner.is_faint(whole.fit.solution):
-            other = Candidate(first, self.learner.afresh(coarse=True)).relearned(adapt=True)
+        whole = Candidate(first, self.estimator.afresh()).reestimated(adapt=True)
+        if self.estimator.is_faint(whole.fit.solution):
+            other = Candidate(first, self.estimator.afresh(coarse=True)).reestimated(adapt=True)
             return other if self.layout.gain(whole.fit, other.fit) > 0 else whole
         return whole
 
     def _one_piece_like(self, other: Candidate[F]) -> Candidate[F]:
         """Return one piece with another's heterogeneity, so that their costs can be compared."""
-        assert other.learner is not None
-        assert self._one_piece.learner is not None
-        whole, learner = self._one_piece.fit, self._one_piece.learner.copy()
-        learner.unevenness = other.learner.unevenness
-        return Candidate(whole.under(learner.unevenness.added_to(whole.problem.errors)), learner)
+        assert other.estimator is not None
+        assert self._one_piece.estimator is not None
+        whole, estimator = self._one_piece.fit, self._one_piece.estimator.copy()
+        estimator.heterogeneity = other.estimator.heterogeneity
+        return Candidate(
+            whole.under(estimator.heterogeneity.added_to(whole.problem.errors)), estimator
+        )
 
     def _many_pieces(self) -> Candidate[F]:
         """Return the draft; in a sum of terms, under the correlation of one piece.
 
         That is needed anyway, and saves many steps. A single field would keep too long a range.
         """
-        assert self.learner is not None
-        is_sum = len(self.learner.data.layers) > 1 and not self.learner.sites
+        assert self.estimator is not None
+        is_sum = len(self.estimator.data.components) > 1 and not self.estimator.pseudo_data
         if not (is_sum and self.draft.size > 1 and self._can_start_afresh):
-            return Candidate(self.draft, self.learner)
-        assert self._one_piece.learner is not None
-        learner = self._one_piece.learner.copy()
-        learner.uneven = self.learner.uneven
-        return Candidate(self.draft.under(self._one_piece.fit.problem.errors), learner)
+            return Candidate(self.draft, self.estimator)
+        assert self._one_piece.estimator is not None
+        estimator = self._one_piece.estimator.copy()
+        estimator.uneven = self.estimator.uneven
+        return Candidate(self.draft.under(self._one_piece.fit.problem.errors), estimator)
 
     def _beside_one_piece(self, best: Candidate[F]) -> tuple[Candidate[F], Candidate[F]]:
         """Return some pieces and one piece, each under its own correlation, on the same places.
@@ -125,86 +127,90 @@ class Driver(Generic[F]):
         one piece gets neighbours of its own. Where places are pooled, only fits on the same cells
         can be compared, and the pieces must win on the cells of either.
         """
-        layout, learner = self.layout, best.learner
-        assert learner is not None
-        if self._can_start_afresh and not learner.has_cells:
+        layout, estimator = self.layout, best.estimator
+        assert estimator is not None
+        if self._can_start_afresh and not estimator.has_cells:
             whole = self._one_piece_like(best)
-            if whole.learner and not whole.learner.has_cells:
+            if whole.estimator and not whole.estimator.has_cells:
                 return best, whole
-        same = Candidate(layout.one_piece(best.fit.problem.errors), learner).relearned()
+        same = Candidate(layout.one_piece(best.fit.problem.errors), estimator).reestimated()
         if self._is_decisive(best.fit, same.fit):
             return best, same
         whole = self._one_piece_like(best)
-        moved = Candidate(best.fit, whole.learner).relearned()
+        moved = Candidate(best.fit, whole.estimator).reestimated()
         is_closer = layout.gain(moved.fit, whole.fit) > layout.gain(best.fit, same.fit)
         return (moved, whole) if is_closer else (best, same)
 
     def _is_decisive(self, fit: F, whole: F) -> bool:
         """Tell whether some pieces beat one beyond doubt."""
-        charges = self.layout.charge(fit) * (fit.size - 1)
-        return self.layout.gain(fit, whole) < -DECISIVE_GAIN * charges
+        penalties = self.layout.piece_penalty(fit) * (fit.size - 1)
+        return self.layout.gain(fit, whole) < -DECISIVE_GAIN * penalties
 
     def _is_worse(self, fit: F, whole: F) -> bool:
         """Tell whether some pieces fail to beat one, even with no design effect on the penalty."""
         layout = self.layout
-        allowance = layout.charge(fit) * (1 - 1 / fit.problem.errors.inflation) * (fit.size - 1)
+        allowance = (
+            layout.piece_penalty(fit) * (1 - 1 / fit.problem.errors.design_effect) * (fit.size - 1)
+        )
         return (
             fit.size > 1
-            and layout.gain(fit, whole) > allowance - layout.first_cut_margin * layout.base_charge
+            and layout.gain(fit, whole) > allowance - layout.first_cut_margin * layout.base_penalty
         )
 
-    def _climb(self, whole: Candidate[F], best: Candidate[F]) -> Candidate[F]:
+    def _search_from_one_piece(self, whole: Candidate[F], best: Candidate[F]) -> Candidate[F]:
         """Search again from one piece, unless the `best` pieces so far are beyond doubt."""
-        layout, charge = self.layout, self.layout.charge(best.fit)
+        layout, piece_penalty = self.layout, self.layout.piece_penalty(best.fit)
         if self._is_decisive(best.fit, whole.fit):
             return best
-        few = self._settle(replace(whole, fit=layout.grow(whole.fit)), learned=True)
+        few = self._alternate(replace(whole, fit=layout.grow(whole.fit)), estimated=True)
         gain = layout.gain(best.fit, few.fit)
         # The same pieces with slightly other walls would get the same proposals.
-        if gain > (charge if few.fit.size == best.fit.size else SMALL_GAIN):
-            return self._descend(few)
+        if gain > (piece_penalty if few.fit.size == best.fit.size else SMALL_GAIN):
+            return self._search_from(few)
         return few if gain > 0 else best
 
-    def _descend(self, best: Candidate[F], draft: F | None = None) -> Candidate[F]:
+    def _search_from(self, best: Candidate[F], draft: F | None = None) -> Candidate[F]:
         """Try any `draft`, and then further proposals while the cost falls."""
         goes_on = True
         if draft:
-            best, goes_on = self._round(best, draft)
+            best, goes_on = self._try_proposal(best, draft)
         for _ in range(MOST_ROUNDS):
             if not goes_on:
                 break
-            best, goes_on = self._round(best, self.layout.propose(best.fit))
+            best, goes_on = self._try_proposal(best, self.layout.propose(best.fit))
         return best
 
-    def _round(self, best: Candidate[F], proposal: F) -> tuple[Candidate[F], bool]:
+    def _try_proposal(self, best: Candidate[F], proposal: F) -> tuple[Candidate[F], bool]:
         """Finish a proposal by exact moves; return the better fit, and whether to go on."""
         layout = self.layout
         trial = replace(best, fit=layout.improve(proposal.rescaled()).rescaled())
-        if best.learner and layout.gain(best.fit, trial.fit) > SMALL_GAIN:
-            trial = self._settle(trial, improved=True)
+        if best.estimator and layout.gain(best.fit, trial.fit) > SMALL_GAIN:
+            trial = self._alternate(trial, improved=True)
         gain = layout.gain(best.fit, trial.fit)
         better = trial if gain > 0 else best
         return better, layout.is_worth_another_round(best.fit, better.fit, gain)
 
-    def _settle(
+    def _alternate(
         self,
         moved: Candidate[F],
         adapt: bool = False,
-        learned: bool = False,
+        estimated: bool = False,
         improved: bool = False,
     ) -> Candidate[F]:
         """Estimate the correlation and move the cuts in turn, until the pieces stay.
 
-        One of the two may have been done already: the fit is then `learned`, or `improved`.
+        One of the two may have been done already: the fit is then `estimated`, or `improved`.
         """
         layout, visited = self.layout, list[Candidate[F]]()
         for _ in range(MOST_TURNS):
-            current = moved if learned else moved.relearned(adapt)
+            current = moved if estimated else moved.reestimated(adapt)
             if improved and self._is_alike(moved.fit, current.fit):
                 return current
             before, after = current.fit, layout.improve(current.fit).rescaled()
-            moved, learned, improved = replace(current, fit=after), False, True
-            if after.size == before.size and layout.gain(before, after) <= layout.charge(after):
+            moved, estimated, improved = replace(current, fit=after), False, True
+            if after.size == before.size and layout.gain(before, after) <= layout.piece_penalty(
+                after
+            ):
                 return moved
             # A family's working rows suit the pieces that they were matched at, and flatter others.
             if before.problem.errors.working and before.size in layout.counts:
@@ -213,26 +219,28 @@ class Driver(Generic[F]):
                     break
         if not visited:
             return moved
-        last = moved.relearned(adapt)
+        last = moved.reestimated(adapt)
         return max([*visited, last], key=lambda other: layout.gain(last.fit, other.fit))
 
-    def _is_alike(self, fit: F, relearned: F) -> bool:
+    def _is_alike(self, fit: F, reestimated: F) -> bool:
         """Tell whether learning has changed too little to move any cut."""
         if fit.problem.errors.working:
             return False
-        return abs(self.layout.gain(fit, relearned)) < LEARNING_GAIN * self.layout.charge(fit)
+        return abs(self.layout.gain(fit, reestimated)) < REML_GAIN * self.layout.piece_penalty(fit)
 
     def _prune(self, best: Candidate[F]) -> Candidate[F]:
         """Drop cuts for as long as some do not hold."""
-        while self.layout.base_charge and best.fit.size > self.layout.counts.start:
+        while self.layout.base_penalty and best.fit.size > self.layout.counts.start:
             fit, passed = best.fit, set[bytes]()
             while (fewer := self._first_that_fails(fit, passed)) is not None:
                 fit = self.layout.settle(fit, fewer).rescaled()
-            is_done = best.learner is None or fit.size in (best.fit.size, 1)
+            is_done = best.estimator is None or fit.size in (best.fit.size, 1)
             best = replace(best, fit=fit)
             if is_done:
                 break
-            best = best.relearned()  # With fewer pieces the range grows, which can undo more cuts.
+            best = (
+                best.reestimated()
+            )  # With fewer pieces the range grows, which can undo more cuts.
         return best
 
     def _first_that_fails(self, fit: F, passed: set[bytes]) -> F | None:
@@ -247,7 +255,7 @@ class Driver(Generic[F]):
 
 
 def holds(layout: Layout[F], fit: F, fewer: F) -> bool:
-    """Tell whether the cuts that `fewer` lacks earn their charges, as the noise really is."""
+    """Tell whether the cuts that `fewer` lacks earn their penalties, as the noise really is."""
     gain = fewer.measured_as(fit).deviance - fit.deviance
     needed, problem = layout.bar(fit, fewer), fit.problem
     is_tested = problem.errors.correlation and not problem.loss.known_dispersion

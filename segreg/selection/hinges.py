@@ -346,14 +346,14 @@ class KnotSearch:
 
     model: HingeModel
     grid: GridSearch | None
-    charge: float
+    piece_penalty: float
     counts: range
     workers: Workers
     thorough: bool
     found: dict[int, tuple[Array, float]] = field(default_factory=dict)
 
     def best(self, rss: dict[int, float]) -> int:
-        """Choose a count. Each knot more must pass an F test at the level of the charge."""
+        """Choose a count. Each knot more must pass an F test at the level of the penalty."""
         model, chosen = self.model, min(rss)
         floor = max(1000 * model.slack, 1e-300)
         for count in sorted(rss)[1:]:
@@ -361,7 +361,7 @@ class KnotSearch:
             if rss[count] == np.inf or degrees <= 0:
                 continue
             gain = degrees * np.log(max(rss[chosen], floor) / max(rss[count], floor))
-            if gain > self.charge * (count - chosen):
+            if gain > self.piece_penalty * (count - chosen):
                 chosen = count
         return chosen
 
@@ -421,7 +421,7 @@ class KnotSearch:
 
 
 def best_knots(
-    model: HingeModel, current: Array, charge: float, counts: range, workers: Workers
+    model: HingeModel, current: Array, piece_penalty: float, counts: range, workers: Workers
 ) -> Array | None:
     """Find the knots, taking the shared terms as they are with the `current` ones."""
     simple, large = model.pooled(model.without_shared(current), RUNS), len(model.t) > POOL_ABOVE
@@ -429,7 +429,7 @@ def best_knots(
     steps = np.diff(simple.y) ** 2 / (1 / weights[1:] + 1 / weights[:-1])
     variance = 2 * float(np.median(steps)) if len(steps) else 0.0
     grid = GridSearch(simple, variance)
-    search = KnotSearch(simple if large else model, grid, charge, counts, workers, True)
+    search = KnotSearch(simple if large else model, grid, piece_penalty, counts, workers, True)
     on_grid, first = {counts[0]: grid.rss(counts[0]) if len(counts) > 1 else 0.0}, counts[0]
     for count in counts[1:]:
         if count > first + LOOK_AHEAD:
@@ -444,4 +444,4 @@ def best_knots(
     starts = [current, *(knots for knots, _ in search.found.values())]
     first = first if knots is None or correlated else len(knots)
     fallback = grid if knots is None else None
-    return KnotSearch(model, fallback, charge, counts, workers, False).choose(first, starts)
+    return KnotSearch(model, fallback, piece_penalty, counts, workers, False).choose(first, starts)

@@ -57,9 +57,11 @@ class KnotFit(Fit):
     @cached_property
     def model(self) -> HingeModel:
         """Least squares on the working response at this fit."""
-        return self.known_model or self.mimic(self.solution.residuals, self.solution.errors.weights)
+        return self.known_model or self.hinge_model(
+            self.solution.residuals, self.solution.errors.weights
+        )
 
-    def mimic(self, residuals: Array, weights: Array) -> HingeModel:
+    def hinge_model(self, residuals: Array, weights: Array) -> HingeModel:
         """Return least squares on some working residuals and weights."""
         problem = self.problem
         y = self.solution.eta - problem.offset + residuals
@@ -91,11 +93,11 @@ MOST_PIECES = 50
 FEWEST_ROWS = 3  # In a piece, by default. For a given count, fewer need strong evidence.
 STRONG = 3  # In penalties: what a piece of under `FEWEST_ROWS` must gain.
 MOST_TURNS = 20
-FAR = 50  # In charges: no refit wins back such a loss.
+FAR = 50  # In penalties: no refit wins back such a loss.
 BEND_RARITY = 80  # Chance pays for a bend in one line once in so many data sets.
 JUMPS_PER_VALUE = 0.1  # Many values leave room for steps and spikes, of two or three bends.
 PERSISTENT = (0.7, 0.9)  # The lag-1 correlations of the residuals over which the penalty rises.
-WALK_CHARGE = 1.7  # The highest factor on the penalty, which keeps a random walk one line.
+WALK_PENALTY = 1.7  # The highest factor on the penalty, which keeps a random walk one line.
 
 
 def chance_of_bend(values: int) -> float:
@@ -128,32 +130,34 @@ class KnotLayout(Layout[KnotFit]):
         most = search.n_pieces or min(search.max_pieces or MOST_PIECES, MOST_PIECES)
         self.counts = range(search.n_pieces or 1, most + 1)
         self._first_rows = np.unique(self.t, return_index=True)[1]
-        self.base_charge = search.penalty * chance_of_bend(len(self._first_rows))
+        self.base_penalty = search.penalty * chance_of_bend(len(self._first_rows))
         self._line_alone = problem.x.shape[1] <= problem.own and problem.errors.are_independent
 
     def knots_at(self, positions: Array) -> Array:
         """Take positions in the user's units to the scale of t."""
         return (positions - self.positions[0]) / (self.positions[-1] - self.positions[0])
 
-    def charge(self, fit: KnotFit) -> float:
+    def piece_penalty(self, fit: KnotFit) -> float:
         """Return what a bend must earn, which is more where the errors persist along the line.
 
         Bends are then like jumps in the errors' steps, each a separate test. And a few false ones
         make a random walk look stationary, as in the test of Zivot and Andrews.
         """
         if fit.problem.errors.correlation is None:
-            return self.base_charge
+            return self.base_penalty
         sums = np.add.reduceat(fit.solution.residuals, self._first_rows)
         sums -= sums.mean()
         persistence = sums[1:] @ sums[:-1] / (sums @ sums or 1.0)
-        return super().charge(fit) * float(np.interp(persistence, PERSISTENT, (1, WALK_CHARGE)))
+        return super().piece_penalty(fit) * float(
+            np.interp(persistence, PERSISTENT, (1, WALK_PENALTY))
+        )
 
     def cost(self, fit: KnotFit) -> float:
-        return fit.deviance + self.charge(fit) * len(fit.knots)
+        return fit.deviance + self.piece_penalty(fit) * len(fit.knots)
 
     def gain(self, fit: KnotFit, trial: KnotFit) -> float:
-        """Return by how much a trial costs less, at the higher of the two charges."""
-        own, theirs = self.charge(fit), self.charge(trial)
+        """Return by how much a trial costs less, at the higher of the two penalties."""
+        own, theirs = self.piece_penalty(fit), self.piece_penalty(trial)
         rises = max(theirs - own, 0) * len(fit.knots), max(own - theirs, 0) * len(trial.knots)
         return super().gain(fit, trial) + rises[0] - rises[1]
 
@@ -176,7 +180,9 @@ class KnotLayout(Layout[KnotFit]):
                 return strict
             with suppress(NoPartitionError):
                 larger = self._best(fit, FEWEST_ROWS)
-                if self.gain(larger.rescaled(), found.rescaled()) < STRONG * self.charge(fit):
+                if self.gain(larger.rescaled(), found.rescaled()) < STRONG * self.piece_penalty(
+                    fit
+                ):
                     return larger
         return found
 
@@ -184,7 +190,7 @@ class KnotLayout(Layout[KnotFit]):
         if min_size != fit.min_size:
             fit = replace(fit, min_size=min_size, known_model=None)
         counts = range(self.counts.start - 1, self.counts.stop - 1)
-        knots = best_knots(fit.model, fit.knots, self.charge(fit), counts, self.workers)
+        knots = best_knots(fit.model, fit.knots, self.piece_penalty(fit), counts, self.workers)
         if knots is None:
             raise NoPartitionError(
                 f"There is no partition into n_pieces={self.search.n_pieces} with at least "
@@ -222,7 +228,7 @@ class KnotLayout(Layout[KnotFit]):
         model, knots = fit.model, fit.knots
         options = [np.delete(knots, j) for j in range(len(knots))]
         rss = [model.fit(option).rss for option in options]
-        if min(rss) > model.fit(knots).rss + FAR * self.charge(fit) * fit.variance:
+        if min(rss) > model.fit(knots).rss + FAR * self.piece_penalty(fit) * fit.variance:
             return
         yield self.improve(fit.with_knots(model.newton(options[int(np.argmin(rss))])[0]))
         if len(knots) > 1:

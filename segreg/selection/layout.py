@@ -113,24 +113,24 @@ class Layout(ABC, Generic[F]):
     """The design's row for each of the problem's, unless they are in the same order."""
     search: Settings
     """The options, with what was chosen from the data."""
-    base_charge: float
+    base_penalty: float
     """The penalty for a piece, in deviance, if the errors are as they claim."""
     counts: range
     """The numbers of pieces that are allowed."""
     gradual: Array | None = None
     """The coordinates of the rows in pieces that begin with a gradual change."""
     beyond_doubt: ClassVar[float] = 5
-    """A cut that earns this many times its charge needs no look at the rows."""
+    """A cut that earns this many times its penalty needs no look at the rows."""
     first_cut_margin: ClassVar[float] = 0.0
-    """In charges: by how much pieces must beat one piece, if each has its own correlation."""
+    """In penalties: by how much pieces must beat one piece, if each has its own correlation."""
 
-    def charge(self, fit: F) -> float:
+    def piece_penalty(self, fit: F) -> float:
         """Return what a piece must earn."""
-        return self.base_charge * fit.problem.errors.inflation
+        return self.base_penalty * fit.problem.errors.design_effect
 
     @abstractmethod
     def cost(self, fit: F) -> float:
-        """Return the deviance plus the charges; infinity if a piece is too small."""
+        """Return the deviance plus the penalties; infinity if a piece is too small."""
 
     @abstractmethod
     def one_piece(self, errors: Errors) -> F:
@@ -175,7 +175,7 @@ class Layout(ABC, Generic[F]):
 
     def bar(self, fit: F, fewer: F) -> float:
         """Return what the cuts that `fewer` lacks must gain."""
-        return self.charge(fit) * (fit.size - fewer.size)
+        return self.piece_penalty(fit) * (fit.size - fewer.size)
 
     def finish(self, fit: F) -> F:
         """Make any last change to the fit that the search has chosen."""

@@ -23,7 +23,7 @@ from segreg.model.sums import Sums
 from segreg.search import tuning
 from segreg.search.cost import rare_gain
 from segreg.selection.box_fit import BoxFit, index_problem
-from segreg.selection.box_moves import HOPEFUL_LOSS, Mover, all_then_best
+from segreg.selection.box_moves import HOPEFUL_LOSS, ExactMoves, all_then_best
 from segreg.selection.boxes import BoxLayout
 from segreg.selection.layout import Layout, Noise
 
@@ -42,13 +42,13 @@ class Handover(NamedTuple):
     """The part of a piece on all of its `sides` goes to a regime: a corner, a strip, or all."""
 
     gain: float
-    """In deviance, less the charges."""
+    """In deviance, less the penalties."""
     piece: int
     regime: int
     sides: tuple[Side, ...]
 
 
-def handovers(fit: BoxFit, chosen: Array, charge: float, min_size: int) -> list[Handover]:
+def handovers(fit: BoxFit, chosen: Array, piece_penalty: float, min_size: int) -> list[Handover]:
     """List the best handover of each `chosen` piece that gains by one, the best first."""
     below, above, axes = boxes.neighbours(fit.lower, fit.upper)
     pieces, rivals = np.concatenate([below, above]), fit.regimes[np.concatenate([above, below])]
@@ -71,7 +71,7 @@ def handovers(fit: BoxFit, chosen: Array, charge: float, min_size: int) -> list[
         across = bins(plane[1]) if plane[0] != plane[1] else 0
         cells = (offer * BINS + bins(plane[0])) * BINS + across
         grids = np.array([np.bincount(cells, v, len(pieces) * BINS**2) for v in (gains, None)])
-        for at, gain, lines, ends in _best_corners(grids, charge, min_size):
+        for at, gain, lines, ends in _best_corners(grids, piece_penalty, min_size):
             piece, sides = int(pieces[at]), []
             for axis, line, is_above in zip(plane, lines, ends, strict=True):
                 if 0 < line < BINS:
@@ -88,7 +88,7 @@ def _other_axis(fit: BoxFit, axis: int) -> int:
 
 
 def _best_corners(
-    grids: Array, charge: float, min_size: int
+    grids: Array, piece_penalty: float, min_size: int
 ) -> list[tuple[int, float, Array, tuple[bool, ...]]]:
     """Find each offer's best corner, from the gains and the counts of rows in its cells.
 
@@ -102,7 +102,9 @@ def _best_corners(
         strip, whole = count[:, :, -1:], count[:, -1:, -1:]
         allowed = (count >= min_size) & ((whole - strip >= min_size) | ~is_cut[:, None])
         allowed &= (strip - count >= min_size) | ~is_cut
-        net = np.where(allowed, gain - charge * is_cut[:, None] - charge * is_cut, 0.0)
+        net = np.where(
+            allowed, gain - piece_penalty * is_cut[:, None] - piece_penalty * is_cut, 0.0
+        )
         net = net.reshape(len(net), BINS**2)
         for at in np.flatnonzero(net.max(axis=1) > 1e-6).tolist():
             taken = 1 + np.array(divmod(net[at].argmax(), BINS))
@@ -116,9 +118,9 @@ MOST_PASSES = 3
 
 @dataclass
 class Borders:
-    """Redraws the borders between regimes. The `mover` has the limits, and slides the walls."""
+    """Redraws the borders between regimes. `exact_moves` has the limits, and slides the walls."""
 
-    mover: Mover
+    exact_moves: ExactMoves
     scanned: set[bytes] = field(default_factory=set)
     """The boxes that have been tried for a handover."""
 
@@ -126,14 +128,19 @@ class Borders:
         """Hand parts of pieces over, fuse pieces and slide walls, until that gains little."""
         for _ in range(MOST_PASSES):
             before, fit = fit, self._fused(fit)
-            fit = self._handed_over(self.mover.slide(fit, sweeps=1))
-            if before.deviance - fit.deviance < self.mover.charge:
+            fit = self._handed_over(self.exact_moves.slide(fit, sweeps=1))
+            if before.deviance - fit.deviance < self.exact_moves.piece_penalty:
                 break
         return self._fused(fit)
 
     def _fused(self, fit: BoxFit) -> BoxFit:
         """Make one piece of any in a regime that form a box."""
-        lower, upper, regimes, fewest = fit.lower, fit.upper, fit.regimes, self.mover.counts.start
+        lower, upper, regimes, fewest = (
+            fit.lower,
+            fit.upper,
+            fit.regimes,
+            self.exact_moves.counts.start,
+        )
         while (group := _fusible(lower, upper, regimes, len(lower) - fewest + 1)) is not None:
             lower, upper = boxes.fused(lower, upper, group)
             solid = (lower < upper).all(axis=1)
@@ -144,9 +151,9 @@ class Borders:
         """Make all the handovers that gain, or else the best one."""
         is_new = np.array([key not in self.scanned for key in fit.keys])
         self.scanned.update(fit.keys)
-        found = handovers(fit, is_new, self.mover.charge, self.mover.min_size)
+        found = handovers(fit, is_new, self.exact_moves.piece_penalty, self.exact_moves.min_size)
         added = np.cumsum([len(move.sides) for move in found])
-        room = self.mover.counts[-1] - fit.size
+        room = self.exact_moves.counts[-1] - fit.size
         found = [
             move for move, cuts in zip(found, added, strict=True) if cuts <= room or not move.sides
         ]
@@ -159,7 +166,7 @@ class Borders:
                     piece = len(lower) - 1 if above else piece
                 regimes[piece] = regime
             trial = fit.retiled(lower, upper, regimes)
-            if self.mover.cost(trial) < self.mover.cost(fit):
+            if self.exact_moves.cost(trial) < self.exact_moves.cost(fit):
                 return trial
         return fit
 
@@ -182,22 +189,22 @@ def _choices(pieces: Array | int) -> Array:
     return -2 * (gammaln(pieces + 1) + np.log(2))
 
 
-def regime_charges(regimes: Array, charge: float) -> float:
-    """Return a `charge` for each regime, and what the choice of their pieces must earn."""
+def regime_penalties(regimes: Array, piece_penalty: float) -> float:
+    """Return a `piece_penalty` for each regime, and what the choice of their pieces must earn."""
     pieces = np.bincount(regimes)
-    return float(charge * len(pieces) + _choices(pieces).sum() - _choices(len(regimes)))
+    return float(piece_penalty * len(pieces) + _choices(pieces).sum() - _choices(len(regimes)))
 
 
-def joined(fit: BoxFit, charge: float) -> BoxFit:
-    """Join regimes while that lowers the deviance plus `regime_charges`."""
+def joined(fit: BoxFit, piece_penalty: float) -> BoxFit:
+    """Join regimes while that lowers the deviance plus `regime_penalties`."""
     while fit.solution.pieces > 1:
-        pairs = _nearest_pairs(fit, charge)
-        cost = fit.deviance + regime_charges(fit.regimes, charge)
+        pairs = _nearest_pairs(fit, piece_penalty)
+        cost = fit.deviance + regime_penalties(fit.regimes, piece_penalty)
         # Under least squares Wald's estimates are exact, so all pairs can be joined at once.
         at_once = [pairs] if len(pairs) > 1 and fit.problem.loss.is_quadratic else []
         for attempt in (*at_once, *pairs[:, None]):
             trial = with_joined(fit, attempt)
-            if trial.deviance + regime_charges(trial.regimes, charge) <= cost:
+            if trial.deviance + regime_penalties(trial.regimes, piece_penalty) <= cost:
                 fit = trial
                 break
         else:
@@ -219,7 +226,7 @@ def pair_losses(fit: BoxFit) -> tuple[Array, Array, Array]:
     return one, other, np.concatenate([fit.fusing_losses(one[at], other[at]) for at in parts])
 
 
-def _nearest_pairs(fit: BoxFit, charge: float) -> Array:
+def _nearest_pairs(fit: BoxFit, piece_penalty: float) -> Array:
     """List the regimes that are each other's best match and may be one, the most alike first."""
     pieces = np.bincount(fit.regimes)
     one, other, losses = pair_losses(fit)
@@ -227,14 +234,14 @@ def _nearest_pairs(fit: BoxFit, charge: float) -> Array:
     hope = 1.0 if fit.problem.loss.is_quadratic else HOPEFUL_LOSS
     table = np.full((len(pieces), len(pieces)), np.inf)
     table[one, other] = table[other, one] = np.where(
-        losses <= hope * (charge + saved), losses, np.inf
+        losses <= hope * (piece_penalty + saved), losses, np.inf
     )
     nearest = table.argmin(axis=1)
     mutual = (nearest[one] == other) & (nearest[other] == one) & np.isfinite(table[one, other])
     return np.column_stack([one, other])[mutual][np.argsort(losses[mutual], kind="stable")]
 
 
-def regimes_of_sums(sums: Sums, intercept: bool, charge: float) -> Array:
+def regimes_of_sums(sums: Sums, intercept: bool, piece_penalty: float) -> Array:
     """Join least-squares pieces whose rows are not at hand. Their R factors stand for them."""
     fits, pooled = fit_pieces(sums, intercept), fit_pieces(sums.pooled, intercept)
     common = max(fits.rss.sum() / max(fits.df_resid.sum(), 1), 1e-12 * pooled.variance[0], 1e-300)
@@ -245,45 +252,51 @@ def regimes_of_sums(sums: Sums, intercept: bool, charge: float) -> Array:
     numbers = np.arange(len(noise))
     rows = index_problem(problem, numbers.repeat(len(sums.shift))[None].astype(float))[0]
     fit = BoxFit.whole(rows, problem).retiled(numbers[:, None], numbers[:, None] + 1)
-    return joined(replace(fit, noise=Noise(fit.solution.misfit, 1.0, np.inf)), charge).regimes
+    return joined(
+        replace(fit, noise=Noise(fit.solution.misfit, 1.0, np.inf)), piece_penalty
+    ).regimes
 
 
-PIECE_CHARGE = 8.0  # In deviance: for one more piece of a regime that exists.
+PIECE_PENALTY = 8.0  # In deviance: for one more piece of a regime that exists.
 MOST_DOUBTED = 2  # The pairs of regimes that are tried as one, with their borders redrawn.
 FAR = 4  # In penalties. A pair of regimes that would lose more by joining is not tried.
 FALSE_REGIMES = 0.02  # The chance that two given pieces which are alike stay apart.
 
 
-def charge_among_given(terms: int, degrees: float) -> float:
-    """Return the charge for a regime if no search has chosen the pieces for differing."""
+def penalty_among_given(terms: int, degrees: float) -> float:
+    """Return the penalty for a regime if no search has chosen the pieces for differing."""
     return float(rare_gain(max(terms, 1), max(degrees, tuning.FEWEST_DEGREES), FALSE_REGIMES))
 
 
 class RegimeLayout(Layout[BoxFit]):
     """Pieces that are tied in regimes.
 
-    It begins at `start`, a fit in some `boxes`. The penalties are raised by `inflation`.
+    It begins at `start`, a fit in some `boxes`. The penalties are raised by `design_effect`.
     """
 
-    def __init__(self, boxes: BoxLayout, start: BoxFit, inflation: float, is_given: bool) -> None:
+    def __init__(
+        self, boxes: BoxLayout, start: BoxFit, design_effect: float, is_given: bool
+    ) -> None:
         self.boxes, self.start, self.is_given = boxes, start, is_given
         self.problem, self.order, self.search = boxes.problem, boxes.order, boxes.search
-        self.base_charge, self.counts = inflation * boxes.base_charge, boxes.counts
+        self.base_penalty, self.counts = design_effect * boxes.base_penalty, boxes.counts
         if is_given:
-            charge = charge_among_given(self.problem.own, start.noise.degrees)
-            self.base_charge = inflation * self.search.penalty * charge
-        self.share = inflation * self.search.penalty * PIECE_CHARGE / (self.base_charge or 1.0)
+            piece_penalty = penalty_among_given(self.problem.own, start.noise.degrees)
+            self.base_penalty = design_effect * self.search.penalty * piece_penalty
+        self.share = (
+            design_effect * self.search.penalty * PIECE_PENALTY / (self.base_penalty or 1.0)
+        )
 
     @cached_property
     def first(self) -> BoxFit:
         return self.start
 
     def cost(self, fit: BoxFit) -> float:
-        """Return the deviance plus the charges for regimes, and smaller ones for pieces."""
-        return fit.deviance + self._charges(fit, self.charge(fit))
+        """Return the deviance plus the penalties for regimes, and smaller ones for pieces."""
+        return fit.deviance + self._penalties(fit, self.piece_penalty(fit))
 
-    def _charges(self, fit: BoxFit, charge: float) -> float:
-        return regime_charges(fit.regimes, charge) + self.share * charge * fit.size
+    def _penalties(self, fit: BoxFit, piece_penalty: float) -> float:
+        return regime_penalties(fit.regimes, piece_penalty) + self.share * piece_penalty * fit.size
 
     def one_piece(self, errors: Errors) -> BoxFit:
         return self.boxes.one_piece(errors)
@@ -293,7 +306,7 @@ class RegimeLayout(Layout[BoxFit]):
 
     def propose(self, fit: BoxFit) -> BoxFit:
         """Join the regimes that cannot be told apart."""
-        return joined(fit, self.charge(fit))
+        return joined(fit, self.piece_penalty(fit))
 
     def improve(self, fit: BoxFit) -> BoxFit:
         """Draw the borders again, unless they were given or no pieces are tied."""
@@ -301,7 +314,7 @@ class RegimeLayout(Layout[BoxFit]):
             return fit
         fewest = min(self.boxes.fewest, int(fit.nobs.min()))
         limits = fewest, 0, self.counts, np.zeros(0, bool), 0.0, self.boxes.workers
-        return Borders(Mover(self.share * self.charge(fit), *limits)).redraw(fit)
+        return Borders(ExactMoves(self.share * self.piece_penalty(fit), *limits)).redraw(fit)
 
     def is_worth_another_round(self, before: BoxFit, after: BoxFit, gain: float) -> bool:
         """Tell whether the new borders have left regimes that could be joined."""
@@ -316,12 +329,12 @@ class RegimeLayout(Layout[BoxFit]):
             return
         one, other, losses = pair_losses(fit)
         for at in np.argsort(losses, kind="stable")[:MOST_DOUBTED]:
-            if losses[at] < FAR * self.charge(fit):
+            if losses[at] < FAR * self.piece_penalty(fit):
                 yield self.improve(with_joined(fit, np.array([[one[at], other[at]]])))
 
     def bar(self, fit: BoxFit, fewer: BoxFit) -> float:
-        charge = self.charge(fit)
-        return self._charges(fit, charge) - self._charges(fewer, charge)
+        piece_penalty = self.piece_penalty(fit)
+        return self._penalties(fit, piece_penalty) - self._penalties(fewer, piece_penalty)
 
     def partition(self, fit: BoxFit) -> Partition:
         """Return the pieces in the user's units, with their regimes."""

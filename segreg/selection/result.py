@@ -18,11 +18,11 @@ from segreg.formula.encoder import Encoder
 from segreg.formula.options import Options
 from segreg.model.irls import Solution, fit_afresh
 from segreg.model.problem import Problem, independent_errors, loss_of
-from segreg.model.updating import Learner
-from segreg.selection.assembly import layers_of
+from segreg.model.reml_estimator import RemlEstimator
+from segreg.selection.assembly import components_of
 from segreg.selection.driver import Candidate
 from segreg.selection.layout import Layout
-from segreg.selection.weights import Allowances
+from segreg.selection.weights import SearchAdjustments
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Selection:
     """The search's own fit of the `design`. Plain least squares has neither this nor a layout."""
     is_draft: bool = False
     """Whether the pieces are only the first proposal of a search that would take long."""
-    allowances: Allowances = field(default_factory=Allowances)
+    adjustments: SearchAdjustments = field(default_factory=SearchAdjustments)
     guide: Correlated | None = None
     """The correlation that chose the pieces, if the reported fit is to leave it out."""
     tested: tuple[Design, Solution] | None = None
@@ -78,43 +78,45 @@ class Selection:
     @property
     def noise_weights(self) -> Array | None:
         """Each row's weight for uneven noise in a search under a correlation, if it had any."""
-        learner = self.best.learner if self.best else None
-        weights = learner.unevenness.weights if learner else None
+        estimator = self.best.estimator if self.best else None
+        weights = estimator.heterogeneity.weights if estimator else None
         return None if weights is None else weights[self._rows]
 
     @cached_property
-    def learner(self) -> Learner | None:
+    def estimator(self) -> RemlEstimator | None:
         """What estimates the correlation to report, which may have fewer terms than the search's.
 
         In a family, groups alone are the usual mixed model, which has no nugget.
         """
-        structure, learner = self.options.correlation, self.best.learner if self.best else None
-        if structure is None or learner is None:
+        structure, estimator = self.options.correlation, self.best.estimator if self.best else None
+        if structure is None or estimator is None:
             return None
         assert self.layout is not None
         assert self.layout.order is not None
         is_wanted = structure.has_field or structure.names_nugget
-        has_nugget = learner.data.has_nugget and (is_wanted or learner.has_shape)
-        searched = sum(len(layer.terms) for layer in learner.data.layers)
-        if has_nugget == learner.data.has_nugget and len(structure.terms) == searched:
-            return learner.copy()
-        return learner.with_layers(layers_of(structure, self.design, self.layout.order), has_nugget)
+        has_nugget = estimator.data.has_nugget and (is_wanted or estimator.has_shape)
+        searched = sum(len(component.terms) for component in estimator.data.components)
+        if has_nugget == estimator.data.has_nugget and len(structure.terms) == searched:
+            return estimator.copy()
+        return estimator.with_components(
+            components_of(structure, self.design, self.layout.order), has_nugget
+        )
 
     def errors(self) -> Errors:
         """Return the errors to report, with any correlation estimated to full accuracy."""
         independent = independent_errors(self.design, self.encoder)
-        if self.learner is None or self.best is None:
+        if self.estimator is None or self.best is None:
             return independent
-        correlation = self.learner.learn_closely(self.best.fit.solution)
+        correlation = self.estimator.estimate_closely(self.best.fit.solution)
         return built_on(independent, correlation.take(self._rows))
 
     def nearby_errors(self, errors: Errors) -> Iterator[Errors]:
         """Yield errors whose correlation is one standard error from that of `errors`."""
-        assert self.learner is not None
+        assert self.estimator is not None
         assert self.best is not None
         assert errors.correlation is not None
         estimate = errors.correlation.take(np.argsort(self._rows))
-        for other in self.learner.one_error_away(self.best.fit.solution, estimate):
+        for other in self.estimator.one_error_away(self.best.fit.solution, estimate):
             errors = built_on(errors, other.take(self._rows))
             yield errors
 
@@ -135,7 +137,7 @@ class Selection:
     @property
     def converged(self) -> bool:
         """Whether the last estimate of any correlation did."""
-        return self.learner is None or self.learner.converged
+        return self.estimator is None or self.estimator.converged
 
     @property
     def is_capped(self) -> bool:

@@ -16,12 +16,12 @@ from segreg.model.irls import Solution, fit_afresh
 from segreg.search import tuning
 from segreg.search.cost import chance_gain
 from segreg.search.settings import Settings
-from segreg.selection.design_effect import clusterings, inflation
+from segreg.selection.design_effect import clusterings, measure_design_effect
 from segreg.selection.result import Refit, Selection
 from segreg.selection.weights import (
-    Allowances,
-    Inflation,
-    Noise,
+    DesignEffect,
+    ResidualNoise,
+    SearchAdjustments,
     SearchWeights,
     fragile_pieces,
     lone_rows,
@@ -32,22 +32,22 @@ from segreg.selection.weights import (
 WEIGHINGS = 2  # The most times that weights are learned. Each is followed by a search.
 SAME_PIECES = 0.98  # If this share of the rows stays together, the weights would stay too.
 PULSE = 3  # So many wild rows in a piece of their own are a real change.
-IN_DOUBT = 8  # In charges. Untidy noise seldom gives a small piece more.
+IN_DOUBT = 8  # In penalties. Untidy noise seldom gives a small piece more.
 FEW_SAMPLED = 3  # A piece with fewer rows in a sample may rest on one or two of all.
 REFITS = 3  # Of the same pieces, between two searches.
 
 
-class Weigher:
+class Reweighting:
     """Revises the weights of one design's rows, after each search."""
 
     def __init__(self, design: Design, search: Settings) -> None:
-        self.design, self.search, self._old = design, search, Allowances()
+        self.design, self.search, self._old = design, search, SearchAdjustments()
         self._is_first = True
         self._weighed: list[Array] = []
         """Each row's piece, whenever the weights were learned."""
 
-    def revised(self, refit: Refit, old: Allowances) -> SearchWeights:
-        """Return new weights if a search under the `old` allowances calls for them; else theirs."""
+    def revised(self, refit: Refit, old: SearchAdjustments) -> SearchWeights:
+        """Return new weights if a search under the `old` adjustments needs them; else theirs."""
         wild = self._without_wild_values(refit) if self._is_first else None
         self._old, self._is_first = old, False
         return wild or self._reweighted(refit)
@@ -73,9 +73,9 @@ class Weigher:
         """Return new weights if the residuals call for them, and otherwise the present ones."""
         weights, encoder = self._old.weights, refit.selection.encoder
         some, solution = refit.tested
-        if self._may_weigh(refit) and Noise(solution, some, encoder).is_untidy:
+        if self._may_weigh(refit) and ResidualNoise(solution, some, encoder).is_untidy:
             self._weighed.append(refit.labels)
-            noise = Noise(self._without_doubtful_pieces(refit), refit.design, encoder)
+            noise = ResidualNoise(self._without_doubtful_pieces(refit), refit.design, encoder)
             if noise.says_enough and (learned := learn_weights(noise, weights)) is not weights:
                 return learned
         sampled = np.bincount(solution.labels, minlength=solution.pieces)
@@ -106,16 +106,16 @@ class Weigher:
         one, other = one[may_join], other[may_join]
         gains = solution.wald_gains(one, other) / solution.dispersion(max(solution.degrees, 1))
         order = np.argsort(-gains)  # The likest comes last, and stands.
-        order = order[(is_lone[may_join] | (gains < IN_DOUBT * self._charge(refit)))[order]]
+        order = order[(is_lone[may_join] | (gains < IN_DOUBT * self._piece_penalty(refit)))[order]]
         joined[one[order]] = other[order]
         kept, numbers = np.unique(joined, return_inverse=True)
         return fit_afresh(solution.problem, numbers.astype(np.int32)[solution.labels], len(kept))
 
-    def _charge(self, refit: Refit) -> float:
+    def _piece_penalty(self, refit: Refit) -> float:
         """Return about what a piece must earn."""
         sizes = [len(pd.unique(axis)) for axis in self.design.coordinates]
-        charge = chance_gain(len(self.design), refit.whole.problem.own, sizes)[-1]
-        return float(charge * self._old.inflation.of_charge[0])
+        piece_penalty = chance_gain(len(self.design), refit.whole.problem.own, sizes)[-1]
+        return float(piece_penalty * self._old.design_effect.on_penalty[0])
 
     def _lone_rows(self, refit: Refit) -> list[int]:
         selection = refit.selection
@@ -123,10 +123,10 @@ class Weigher:
             return []
         if not (fragile := fragile_pieces(refit.whole)):
             return []
-        return lone_rows(refit.whole, selection.partition, fragile, self._charge(refit))
+        return lone_rows(refit.whole, selection.partition, fragile, self._piece_penalty(refit))
 
 
-def learn_weights(noise: Noise, old: SearchWeights) -> SearchWeights:
+def learn_weights(noise: ResidualNoise, old: SearchWeights) -> SearchWeights:
     """Weight the rows and refit the same pieces in turn, as in any M-estimate.
 
     Residuals that neighbours share are no row's own noise. Weights from those would only favour
@@ -148,7 +148,9 @@ def learn_weights(noise: Noise, old: SearchWeights) -> SearchWeights:
         design, problem = weights.applied(unweighted), solution.problem
         assert design.weights is not None
         problem = problem.with_errors(problem.errors.reweighted(design.weights))
-        noise = Noise(fit_afresh(problem, solution.labels, solution.pieces), design, noise.encoder)
+        noise = ResidualNoise(
+            fit_afresh(problem, solution.labels, solution.pieces), design, noise.encoder
+        )
         if not noise.says_enough:
             break
     return weights
@@ -162,7 +164,7 @@ def _agreement(one: Array, other: Array) -> float:
     return float(np.sort(counts)[-pieces:].sum() / len(one))
 
 
-SAME_INFLATION = 1.1  # A smaller rise is not worth another search.
+SAME_DESIGN_EFFECT = 1.1  # A smaller rise is not worth another search.
 CROWDED = 3.5  # More pieces than this, with fewer clusters in each, can hide the dependence.
 GUESS = 3.0  # The factor on the penalty, until crowded pieces are large enough to measure.
 STEADY = 0.8  # If this share of the pieces is left, they count as real.
@@ -172,7 +174,7 @@ NAMED_EVIDENCE = 0.15  # The level for clusters that the caller has named.
 MOST_REVISIONS = 12  # Up to three are usual.
 
 
-class Reviewer:
+class ResidualReview:
     """Keeps a search's adjustments. False pieces hide part of what is wrong, so they only grow."""
 
     def __init__(
@@ -180,60 +182,62 @@ class Reviewer:
     ) -> None:
         """Take the rows, and any search weights that are known already and are to stay."""
         self.design, self.search = design, search
-        self._weigher = None if weights or search.sigma else Weigher(design, search)
-        self.allowances = Allowances(weights=weights or SearchWeights())
+        self._reweighting = None if weights or search.sigma else Reweighting(design, search)
+        self.adjustments = SearchAdjustments(weights=weights or SearchWeights())
         self._revisions, self._has_measured = 0, False
         self._crowded_pieces = math.inf
         self.tested: tuple[Design, Solution] | None = None
         """The rows that the last search's residuals were tested on, and their fit."""
 
     def accepts(self, selection: Selection) -> bool:
-        """Tell whether a search under the allowances can stand; if not, revise them."""
-        search, old, self.tested = self.search, self.allowances, None
+        """Tell whether a search under the adjustments can stand; if not, revise them."""
+        search, old, self.tested = self.search, self.adjustments, None
         if not has_choice(selection.options, search) or self._revisions == MOST_REVISIONS:
             return True
-        self.allowances = new = self._revised(selection)
-        before, after = old.inflation.of_charge, new.inflation.of_charge
+        self.adjustments = new = self._revised(selection)
+        before, after = old.design_effect.on_penalty, new.design_effect.on_penalty
         is_whole = selection.partition.n_pieces == 1 and not selection.is_draft
-        # No higher charge could change one piece, and none a given count.
+        # No higher penalty could change one piece, and none a given count.
         is_settled = search.n_pieces or after == before or (is_whole and after > before)
         if is_settled and new.weights is old.weights:
             return True
         self._revisions += 1
         return False
 
-    def _revised(self, selection: Selection) -> Allowances:
+    def _revised(self, selection: Selection) -> SearchAdjustments:
         """Revise one thing, and the weights first, since wrong ones inflate the scores."""
-        old = self.allowances
+        old = self.adjustments
         refit = Refit(selection, old.weights.applied(self.design))
-        if self._weigher:
-            if (weights := self._weigher.revised(refit, old)) is not old.weights:
+        if self._reweighting:
+            if (weights := self._reweighting.revised(refit, old)) is not old.weights:
                 return replace(old, weights=weights)
             self.tested = refit.tested
-        return self._with_inflation(refit)
+        return self._with_design_effect(refit)
 
-    def _with_inflation(self, refit: Refit) -> Allowances:
-        old = self.allowances
+    def _with_design_effect(self, refit: Refit) -> SearchAdjustments:
+        old = self.adjustments
         clustered = clusterings(self.design, refit.selection.encoder, refit.selection.options)
         if not clustered:
             return old
         if not self._has_measured:
             if not self.search.n_pieces and self._is_crowded(refit, chain(*clustered.values())):
-                guess = GUESS * old.inflation.slopes
-                return replace(old, inflation=Inflation(guess, guess))
-            old, self._has_measured = replace(old, inflation=Inflation()), True
+                guess = GUESS * old.design_effect.slopes
+                return replace(old, design_effect=DesignEffect(guess, guess))
+            old, self._has_measured = replace(old, design_effect=DesignEffect()), True
         measured = {
-            factor: inflation(refit, ways, NAMED_EVIDENCE if factor is None else EVIDENCE)
+            factor: measure_design_effect(
+                refit, ways, NAMED_EVIDENCE if factor is None else EVIDENCE
+            )
             for factor, ways in clustered.items()
         }
-        before = np.array(old.inflation[:2])
+        before = np.array(old.design_effect[:2])
         after = np.maximum(before, np.max(list(measured.values()), axis=0)[:2])
-        if (after < SAME_INFLATION * before).all():
+        if (after < SAME_DESIGN_EFFECT * before).all():
             return old
         factor = max(measured, key=lambda name: measured[name].level)
         slopes, level = after.tolist()
         return replace(
-            old, inflation=Inflation(slopes, level, measured[factor].discount), factor=factor
+            old, design_effect=DesignEffect(slopes, level, measured[factor].discount), factor=factor
         )
 
     def _is_crowded(self, refit: Refit, ways: Iterable[Array]) -> bool:
@@ -243,7 +247,7 @@ class Reviewer:
             return False
         self._crowded_pieces = pieces
         each = min(_clusters_in_a_piece(refit, clusters) for clusters in ways)
-        # Pieces that a higher charge has not thinned out are real, unless each is one cluster.
+        # Pieces that a higher penalty has not thinned out are real, unless each is one cluster.
         return each < (ALONE if pieces > STEADY * before else CROWDED)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from segreg.core.partition import Partition
 from segreg.core.workers import Workers
-from segreg.covariance.components import Components
+from segreg.covariance.components import CovarianceParameters
 from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
 from segreg.formula.options import Options
@@ -22,13 +22,13 @@ from segreg.selection.driver import Candidate, Driver
 from segreg.selection.layout import Fit
 from segreg.selection.regimes import RegimeLayout
 from segreg.selection.result import Selection
-from segreg.selection.review import Reviewer, has_choice
+from segreg.selection.review import ResidualReview, has_choice
 from segreg.selection.weights import SearchWeights
 
 MOST_UNSEEN = 8  # Pieces. Exact moves among more take longer than a look at the residuals.
 MOST_AFRESH = 30  # Pieces. A search for more is too slow to begin again under new weights.
 OVERDISPERSED = 1.3
-LEARNING_TURNS = 2  # The first residuals are those of independent errors.
+REML_TURNS = 2  # The first residuals are those of independent errors.
 
 
 def select(
@@ -37,7 +37,7 @@ def select(
     options: Options,
     workers: Workers,
     start: Candidate[Any] | None = None,
-    guess: Components | None = None,
+    guess: CovarianceParameters | None = None,
     weights: SearchWeights | None = None,
 ) -> Selection:
     """Find the partition of any model.
@@ -57,11 +57,11 @@ def reviewed_search(
     options: Options,
     workers: Workers,
     start: Candidate[Any] | None = None,
-    guess: Components | None = None,
+    guess: CovarianceParameters | None = None,
     weights: SearchWeights | None = None,
     is_hopeless: Callable[[Selection], bool] | None = None,
 ) -> Selection:
-    """Search, and search again until the residuals ask for no further allowance.
+    """Search, and search again until the residuals ask for no further adjustment.
 
     A draft that `is_hopeless` is returned as it is, and so is a search that is not worth repeating.
     """
@@ -71,41 +71,41 @@ def reviewed_search(
         usable_terms(options.correlation, design, encoder)
     if weights is None and options.correlation and has_choice(options, options.search):
         weights = _weights_of_free_search(design, encoder, options, workers)
-    reviewer, last = Reviewer(design, options.search, weights), None
+    review, last = ResidualReview(design, options.search, weights), None
     pieces = 1
     while True:
-        before = reviewer.allowances.weights
-        rows, search = reviewer.allowances.applied(design, options.search)
+        before = review.adjustments.weights
+        rows, search = review.adjustments.applied(design, options.search)
         # Where most pieces are small, they follow a curve and not the noise.
         untidy = before.trust is not None and len(design) > 2 * tuning.FEW_ROWS * pieces
         allowing = replace(options, search=replace(search, untidy=untidy))
         selection = _search(rows, encoder, allowing, workers, start, guess, last)
         if options.correlation and not selection.options.correlation:
             return selection  # "auto" has kept no term, so there is nothing to review.
-        is_accepted, pieces = reviewer.accepts(selection), selection.partition.n_pieces
-        after = reviewer.allowances.weights
+        is_accepted, pieces = review.accepts(selection), selection.partition.n_pieces
+        after = review.adjustments.weights
         last = None if after is before else selection.partition
         if after.trust is not before.trust and pieces == search.max_pieces:
             # The residuals may hold the pieces that the limit has ruled out.
             weights = _weights_of_free_search(design, encoder, options, workers)
-            reviewer = Reviewer(design, options.search, weights)
+            review = ResidualReview(design, options.search, weights)
             continue
         is_costly = selection.is_draft or (not is_accepted and pieces > MOST_UNSEEN)
         if is_hopeless and is_costly and after.limits is before.limits:
-            draft = replace(selection, is_draft=True, allowances=reviewer.allowances)
+            draft = replace(selection, is_draft=True, adjustments=review.adjustments)
             if (is_accepted or after is not before) and is_hopeless(draft):
                 selection = draft
                 break
         if is_accepted and selection.is_draft:
             selection = _finished(selection)
-            is_accepted = reviewer.accepts(selection)
+            is_accepted = review.accepts(selection)
         if is_accepted:
-            selection = replace(selection, tested=reviewer.tested)
+            selection = replace(selection, tested=review.tested)
             break
     used = replace(selection.options.search, level_share=1.0, untidy=False)
     used = replace(used, penalty=options.search.penalty)
     options = replace(selection.options, search=used)
-    return replace(selection, options=options, allowances=reviewer.allowances)
+    return replace(selection, options=options, adjustments=review.adjustments)
 
 
 def _weights_of_free_search(
@@ -115,7 +115,7 @@ def _weights_of_free_search(
     search = options.search if options.given else options.search.without_limits()
     free = replace(options, correlation=None, search=search)
     found = reviewed_search(design, encoder, free, workers, is_hopeless=lambda _: True)
-    return weights_for(options, design, found.allowances.weights)
+    return weights_for(options, design, found.adjustments.weights)
 
 
 def weights_for(options: Options, design: Design, learned: SearchWeights) -> SearchWeights:
@@ -140,7 +140,7 @@ def _search(
     options: Options,
     workers: Workers,
     start: Candidate[Any] | None,
-    guess: Components | None,
+    guess: CovarianceParameters | None,
     last: Partition | None,
 ) -> Selection:
     """Search the rows as they are. Where finishing would take long, stop at a draft.
@@ -158,9 +158,9 @@ def _search(
     if search.given:
         selection = fitted_in(search.given, design, encoder, options, workers, guess)
     else:
-        layout, learner = assemble(design, encoder, options, workers, start, guess)
-        driver = Driver(layout, learner)
-        is_draft = learner is None and _would_take_long(driver.draft, search.penalty)
+        layout, estimator = assemble(design, encoder, options, workers, start, guess)
+        driver = Driver(layout, estimator)
+        is_draft = estimator is None and _would_take_long(driver.draft, search.penalty)
         if is_draft:
             best = Candidate(driver.draft)
         else:
@@ -187,16 +187,16 @@ def _with_supported_terms(selection: Selection) -> Selection:
     structure, best = selection.options.correlation, selection.best
     assert structure is not None
     assert best is not None
-    assert best.learner is not None
-    learner = best.learner.copy()
-    supported = learner.supported_terms(best.fit.solution)
+    assert best.estimator is not None
+    estimator = best.estimator.copy()
+    supported = estimator.supported_terms(best.fit.solution)
     structure = replace(structure, terms=tuple(t for t in structure.terms if t in supported))
-    needs_naming = learner.data.has_nugget and not learner.has_shape and not structure.has_field
+    needs_naming = estimator.data.has_nugget and not estimator.has_shape and not structure.has_field
     if not selection.options.family and selection.design.has_given_weights:
         needs_naming = structure.has_field
     structure = replace(structure, names_nugget=needs_naming)
     options = replace(selection.options, correlation=structure if structure.terms else None)
-    return replace(selection, options=options, best=replace(best, learner=learner))
+    return replace(selection, options=options, best=replace(best, estimator=estimator))
 
 
 def _would_take_long(draft: Fit, penalty: float) -> bool:
@@ -214,14 +214,14 @@ def fitted_in(
     encoder: Encoder,
     options: Options,
     workers: Workers,
-    guess: Components | None = None,
+    guess: CovarianceParameters | None = None,
 ) -> Selection:
     """Fit a partition as a search that had ended in it would have."""
-    layout, learner = assemble(design, encoder, options, workers, guess=guess)
+    layout, estimator = assemble(design, encoder, options, workers, guess=guess)
     fit = layout.at(layout.one_piece(layout.problem.errors), partition).rescaled()
-    best = Candidate(fit, learner)
-    for _ in range(LEARNING_TURNS):
-        best = best.relearned(adapt=True)
+    best = Candidate(fit, estimator)
+    for _ in range(REML_TURNS):
+        best = best.reestimated(adapt=True)
     options = replace(options, search=layout.search)
     return Selection(partition, options, design, encoder, layout, best)
 
@@ -229,21 +229,21 @@ def fitted_in(
 def _with_regimes(
     selection: Selection, design: Design, asked: Options, workers: Workers
 ) -> Selection:
-    """Tie the pieces that cannot be told apart, under the search's allowances."""
-    partition, allowances, given = selection.partition, selection.allowances, asked.search.given
+    """Tie the pieces that cannot be told apart, under the search's adjustments."""
+    partition, adjustments, given = selection.partition, selection.adjustments, asked.search.given
     if selection.gradual_pieces:  # The likelihood cannot see those cuts.
         return selection
     searched = selection
     if selection.best is None:
-        rows, search = allowances.applied(design, asked.search)
+        rows, search = adjustments.applied(design, asked.search)
         options = replace(selection.options, search=search)
         searched = fitted_in(partition, rows, selection.encoder, options, workers)
     assert isinstance(searched.layout, BoxLayout)
     assert searched.best is not None
     assert isinstance(searched.best.fit, BoxFit)
-    # A search for a given count has left its charge as it was.
-    inflation = allowances.inflation.of_charge[1] if asked.search.n_pieces else 1.0
-    layout = RegimeLayout(searched.layout, searched.best.fit.rescaled(), inflation, bool(given))
+    # A search for a given count has left its penalty as it was.
+    design_effect = adjustments.design_effect.on_penalty[1] if asked.search.n_pieces else 1.0
+    layout = RegimeLayout(searched.layout, searched.best.fit.rescaled(), design_effect, bool(given))
     fit = Driver(layout).run().fit
     if fit.solution.pieces == fit.size == partition.n_pieces:
         return selection
@@ -256,8 +256,8 @@ def _under_given_weights(
     selection: Selection, design: Design, asked: Options, workers: Workers
 ) -> Selection:
     """Estimate a correlation and the places of bends again, if the search had other weights."""
-    options, allowances = replace(selection.options, search=asked.search), selection.allowances
-    weights, best = allowances.weights, selection.best
+    options, adjustments = replace(selection.options, search=asked.search), selection.adjustments
+    weights, best = adjustments.weights, selection.best
     if options.continuous and not options.correlation:
         if weights.trust is None:
             return selection
@@ -265,11 +265,11 @@ def _under_given_weights(
     elif not (options.correlation and weights.are_used):
         return selection
     correlation = best.fit.problem.errors.correlation if best else None
-    guess = correlation.components if correlation else None
+    guess = correlation.theta if correlation else None
     refit = fitted_in(selection.partition, design, selection.encoder, options, workers, guess)
     assert refit.layout is not None
     assert selection.layout is not None
     refit.layout.gradual = selection.layout.gradual
     if options.continuous and not options.given:
         refit = replace(refit, partition=refit.fitted_partition)
-    return replace(refit, options=selection.options, allowances=allowances)
+    return replace(refit, options=selection.options, adjustments=adjustments)

@@ -107,7 +107,7 @@ OVERDISPERSED = 1.15
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class ResidualNoise:
     """The residuals of a fit under search weights, as the caller's own weights measure them."""
 
     solution: Solution
@@ -356,9 +356,9 @@ def fragile_pieces(solution: Solution) -> dict[int, Array]:
 
 
 def lone_rows(
-    solution: Solution, partition: Partition, fragile: dict[int, Array], charge: float
+    solution: Solution, partition: Partition, fragile: dict[int, Array], piece_penalty: float
 ) -> list[int]:
-    """List the one or two outliers without which a `fragile` piece would not earn a `charge`.
+    """List the one or two outliers without which a `fragile` piece would not earn its penalty.
 
     Such a piece fits them, so they are judged by its neighbours' fits.
     """
@@ -379,7 +379,7 @@ def lone_rows(
         nearest = int(costs.sum(axis=1).argmin())
         if len(rows) < problem.own and costs.sum(axis=1).max() > JUMP * costs[nearest].sum():
             continue  # It joins two lines that differ, and so rests on all their rows.
-        residuals, weights = problem.loss.linearised(y, etas[nearest], w)
+        residuals, weights = problem.loss.search_residuals(y, etas[nearest], w)
         roots, worst = np.sqrt(weights), np.argsort(-costs[nearest])[:2]
         for count, row in enumerate(worst, 1):
             if not bar < costs[nearest, row] < np.inf:
@@ -389,13 +389,13 @@ def lone_rows(
             basis = qr.orthonormal(own, np.linalg.norm(own, axis=0))[0]
             rest = np.sum((residuals * roots @ basis) ** 2)
             # A third row nearly as far out makes a pulse.
-            if rest < min(costs[nearest, row] / count**2, charge * variance):
+            if rest < min(costs[nearest, row] / count**2, piece_penalty * variance):
                 found += rows[worst[:count]].tolist()
                 break
     return found
 
 
-class Inflation(NamedTuple):
+class DesignEffect(NamedTuple):
     """The design effect: how many times more a cut gains by chance than among independent rows."""
 
     slopes: float = 1.0
@@ -405,21 +405,21 @@ class Inflation(NamedTuple):
     """The share of both that the penalty needs, since fewer cuts part whole clusters."""
 
     @property
-    def of_charge(self) -> tuple[float, float]:
-        """The factors on the charge, for slopes and for levels."""
+    def on_penalty(self) -> tuple[float, float]:
+        """The factors on the penalty, for slopes and for levels."""
         return max(self.discount * self.slopes, 1.0), max(self.discount * self.level, 1.0)
 
 
 @dataclass(frozen=True)
-class Allowances:
+class SearchAdjustments:
     """What a search allows for: a design effect, weights and a correlation.
 
     They change the search, and what is said of its cuts. The reported fit ignores them.
     """
 
-    inflation: Inflation = field(default_factory=Inflation)
+    design_effect: DesignEffect = field(default_factory=DesignEffect)
     factor: str | None = None
-    """The absorbed factor that gave the inflation's clusters, unless `cov_type` did."""
+    """The absorbed factor that gave the design effect's clusters, unless `cov_type` did."""
     weights: SearchWeights = field(default_factory=SearchWeights)
     correlation: Structure | None = None
     """The terms that "auto" chose the pieces under, if the caller has named another fit."""
@@ -427,7 +427,7 @@ class Allowances:
     def applied(self, design: Design, search: Settings) -> tuple[Design, Settings]:
         """Return the rows and the settings of a search with these adjustments."""
         if not search.n_pieces:
-            slopes, level = self.inflation.of_charge
+            slopes, level = self.design_effect.on_penalty
             if search.sigma:  # Only the plain search takes that, and it cannot tell the two apart.
                 slopes = level
             search = replace(search, penalty=search.penalty * slopes, level_share=slopes / level)

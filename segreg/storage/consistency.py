@@ -87,7 +87,7 @@ def check_model(model: Model) -> None:
     partition, extent = model.partition, model.extent
     encoder, effects = model.encoder, model.part(Effects)
     field = model.field
-    is_sum = bool(field and len(field.strata) > 1 and (field.has_places or encoder.absorbed))
+    is_sum = bool(field and len(field.components) > 1 and (field.has_places or encoder.absorbed))
     if (
         bool(encoder.absorbed) != bool(model.n_effects)
         or bool(encoder.locators) != bool(model.field)
@@ -142,7 +142,7 @@ def _check_counts(model: Model) -> None:
         and 0 <= fits.restrictions <= fits.estimable.sum()
         and model.n_effects <= model.nobs
         and min(dropped.missing, dropped.zero_weight, dropped.separated) >= 0
-        and all(0 <= piece < len(nobs) for piece in (*fits.notes, *model.statistics.runaways))
+        and all(0 <= piece < len(nobs) for piece in (*fits.notes, *model.statistics.separation))
         and not any((own < -1e-9 * np.abs(own).max()).any() for own in variances if own is not None)
         and not any((own < 0).any() for own in degrees if own is not None)
     )

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from segreg.covariance.components import Component, Components
+from segreg.covariance.components import CovarianceParameters, TermParameters
 from segreg.covariance.levels import level_starts
 from segreg.covariance.places import Places, Scale
 from segreg.formula.correlation import Term
 from segreg.formula.encoder import Encoder
-from segreg.model.estimates import Fits
-from segreg.model.parts import Effects, Field, Part, Stratum
+from segreg.model.estimates import Estimates
+from segreg.model.parts import Effects, Field, FittedComponent, Part
 from segreg.storage.fields import (
     BOOL,
     INT,
@@ -65,22 +65,22 @@ EFFECTS = {
 }
 
 
-def _from_stratum(stratum: Stratum, components: Components) -> dict[str, Any]:
+def _from_component(component: FittedComponent, theta: CovarianceParameters) -> dict[str, Any]:
     return {
-        **write_fields(stratum.scale, SCALE),
-        **write_fields(stratum.places, PLACES),
-        "terms": [term.text for term in stratum.terms],
-        "labels": stratum.labels.tolist(),
-        "values": stratum.values.tolist(),
-        "ranges": components.terms[stratum.terms[0]].ranges.tolist(),
-        "variances": [float(components.terms[term].variance) for term in stratum.terms],
+        **write_fields(component.scale, SCALE),
+        **write_fields(component.places, PLACES),
+        "terms": [term.text for term in component.terms],
+        "labels": component.labels.tolist(),
+        "values": component.values.tolist(),
+        "ranges": theta.terms[component.terms[0]].ranges.tolist(),
+        "variances": [float(theta.terms[term].variance) for term in component.terms],
     }
 
 
-def _to_stratum(
+def _to_component(
     content: Content, encoder: Encoder, is_finest: bool
-) -> tuple[Stratum, dict[Term, Component]]:
-    """Read a layer, checking all that compiled code or a sparse matrix will take on trust."""
+) -> tuple[FittedComponent, dict[Term, TermParameters]]:
+    """Read a component, checking all that compiled code or a sparse matrix will take on trust."""
     named = {term.text: term for term in encoder.locators}
     first, *others = terms = tuple(named[text] for text in texts(content["terms"]))
     size = len(content["count"])
@@ -107,8 +107,10 @@ def _to_stratum(
         (np.array(variances), 1e-300, 1e300),
         (scale.extent, 0, np.inf),
     )
-    components = map(Component, [ranges, np.empty(0)], variances)
-    return Stratum(terms, scale, places, labels, values), dict(zip(terms, components, strict=True))
+    theta = map(TermParameters, [ranges, np.empty(0)], variances)
+    return FittedComponent(terms, scale, places, labels, values), dict(
+        zip(terms, theta, strict=True)
+    )
 
 
 def _check_ranges(*limits: tuple[Any, float, float]) -> None:
@@ -117,23 +119,25 @@ def _check_ranges(*limits: tuple[Any, float, float]) -> None:
 
 
 def _from_field(field: Field) -> dict[str, Any]:
-    layers = [_from_stratum(stratum, field.components) for stratum in field.strata]
-    return write_fields(field, FIELD) | {"layers": layers, "nugget": field.components.nugget}
+    components = [_from_component(component, field.theta) for component in field.components]
+    return write_fields(field, FIELD) | {"layers": components, "nugget": field.theta.nugget}
 
 
-def _to_field(content: Content, encoder: Encoder, fits: Fits) -> Field:
-    layers = [_to_stratum(c, encoder, not at) for at, c in enumerate(content["layers"])]
-    strata, terms = tuple(s for s, _ in layers), {t: c for _, own in layers for t, c in own.items()}
-    if not 0 < sum(len(s.terms) for s in strata) == len(terms) == len(encoder.locators):
+def _to_field(content: Content, encoder: Encoder, fits: Estimates) -> Field:
+    read = [_to_component(c, encoder, not at) for at, c in enumerate(content["layers"])]
+    components, terms = tuple(s for s, _ in read), {t: c for _, own in read for t, c in own.items()}
+    if not 0 < sum(len(s.terms) for s in components) == len(terms) == len(encoder.locators):
         raise ValueError("its field does not match its correlation")
-    size, pairs = len(strata[0].places), len(content["place"])
-    levels = int(level_starts(encoder)[-1]) + sum(len(stratum.places) for stratum in strata[1:])
+    size, pairs = len(components[0].places), len(content["place"])
+    levels = int(level_starts(encoder)[-1]) + sum(
+        len(component.places) for component in components[1:]
+    )
     sizes = {"pairs": pairs, "columns": len(encoder.terms) + 1, "places": size, "levels": levels}
-    components = Components(terms, float(to_array(content["nugget"], ())))
-    field = Field(components, strata, **read_fields(content, FIELD, **sizes))
+    theta = CovarianceParameters(terms, float(to_array(content["nugget"], ())))
+    field = Field(theta, components, **read_fields(content, FIELD, **sizes))
     _check_ranges(
         (
-            np.array([len(stratum.places) for stratum in strata]),
+            np.array([len(component.places) for component in components]),
             bool(pairs),
             np.inf if pairs else 0,
         ),
@@ -142,14 +146,16 @@ def _to_field(content: Content, encoder: Encoder, fits: Fits) -> Field:
         (np.array(field.gradual), 0, len(fits.rss) - 1),
         (field.typical, 1e-100, 1e100),
         (field.dispersion, 1, 1e100),
-        (field.noise, -field.components.nugget, 1e100),
-        (field.components.nugget, 0, 1e100),
+        (field.noise, -field.theta.nugget, 1e100),
+        (field.theta.nugget, 0, 1e100),
     )
     return field
 
 
-def _to_effects(content: Content, encoder: Encoder, fits: Fits, field: Field | None) -> Effects:
-    start, distinct = level_starts(encoder), int(fits.slots.max()) + 1
+def _to_effects(
+    content: Content, encoder: Encoder, fits: Estimates, field: Field | None
+) -> Effects:
+    start, distinct = level_starts(encoder), int(fits.coef_index.max()) + 1
     absorbed = levels = int(start[-1])
     if field:  # The random levels follow the absorbed ones.
         levels = (
@@ -181,7 +187,7 @@ def encode(parts: tuple[Part, ...]) -> dict[str, Any]:
     return {"field": field, "effects": effects}
 
 
-def decode(content: Content, encoder: Encoder, fits: Fits) -> tuple[Part, ...]:
+def decode(content: Content, encoder: Encoder, fits: Estimates) -> tuple[Part, ...]:
     """Read any field and any effects, in the order in which a model holds them."""
     field = effects = None
     if content["field"] is not None:

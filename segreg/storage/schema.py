@@ -17,15 +17,15 @@ from segreg.formula.encoder import Encoder
 from segreg.formula.options import FLAT, KINDS, LOSSES, Covariance, Options
 from segreg.inference.diagnostics import Checks
 from segreg.inference.independence import Verdict
-from segreg.inference.model import Adjustments, Call, Line, Model, Ranges
+from segreg.inference.model import Call, ErrorAdjustments, Line, Model, Ranges
 from segreg.inference.shrinkage import Shrunk
-from segreg.model.estimates import Fits
+from segreg.model.estimates import Estimates
 from segreg.model.parts import Effects, Part
 from segreg.model.statistics import FitStatistics
 from segreg.model.sums import Sums
 from segreg.report.sheet import make_sheet
 from segreg.search.settings import Settings
-from segreg.selection.weights import Allowances, Inflation, SearchWeights
+from segreg.selection.weights import DesignEffect, SearchAdjustments, SearchWeights
 from segreg.storage import formulas, parts
 from segreg.storage.consistency import check_model
 from segreg.storage.fields import (
@@ -65,7 +65,7 @@ ESTIMATES = {
     "rss": numbers("k"),
     "df_resid": numbers("k"),
     "inverse": numbers("k", "p", "p"),
-    "spread": keyed("spread", numbers("k", "p", "p", gaps=True)),
+    "cov_root": keyed("spread", numbers("k", "p", "p", gaps=True)),
     "df_test": numbers("k", gaps=True),
     "notes": TEXT_BY_PIECE,
     "joint": optional(numbers("distinct", "distinct")),
@@ -91,7 +91,7 @@ STATISTICS = {
     "one_piece_rank": INT,
     "typical": numbers("k"),
     "rates": optional(numbers("k")),
-    "runaways": TEXT_BY_PIECE,
+    "separation": keyed("runaways", TEXT_BY_PIECE),
 }
 MODEL = {
     "sizes": numbers("pieces", dtype=np.int64),
@@ -114,7 +114,9 @@ CALL = {
     "search_rows": optional(INT),
     "on_dask": BOOL,
     "converged": BOOL,
-    "adjustments": record(Adjustments, {"uneven": BOOL, "clusters": optional(TEXT)}),
+    "error_adjustments": keyed(
+        "adjustments", record(ErrorAdjustments, {"uneven": BOOL, "clusters": optional(TEXT)})
+    ),
 }
 OPTIONS = {"loss": one_of(LOSSES), "continuous": BOOL, "flat": one_of(FLAT), "regimes": BOOL}
 COVARIANCE = {
@@ -168,8 +170,8 @@ def without_rows(model: Model) -> Model:
 
 def encode(saved: Saved) -> dict[str, Any]:
     """Return a model as plain lists and dicts."""
-    model, options, allowances = saved.model, saved.model.options, saved.model.call.allowances
-    guiding = allowances.correlation.terms if allowances.correlation else ()
+    model, options, adjustments = saved.model, saved.model.options, saved.model.call.adjustments
+    guiding = adjustments.correlation.terms if adjustments.correlation else ()
     call = {
         **write_fields(model.call, CALL),
         **write_fields(options, OPTIONS),
@@ -179,9 +181,9 @@ def encode(saved: Saved) -> dict[str, Any]:
         "given": options.given,
         "names_nugget": bool(options.correlation and options.correlation.names_nugget),
         "allowances": {
-            **write_fields(allowances.weights, SEARCH_WEIGHTS),
-            "inflation": list(allowances.inflation),
-            "factor": allowances.factor,
+            **write_fields(adjustments.weights, SEARCH_WEIGHTS),
+            "inflation": list(adjustments.design_effect),
+            "factor": adjustments.factor,
             "terms": [[list(term.columns), list(term.by)] for term in guiding],
         },
     }
@@ -210,7 +212,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
     sizes = {"k": k, "p": p, "columns": p + 1, "distinct": k * p - (k - 1) * len(encoder.shared)}
     sizes |= {"axes": partition.axes, "pieces": partition.n_pieces}
     sums = read_sums(content, k, p)
-    fits = Fits(
+    fits = Estimates(
         sums.shift,
         shared=encoder.shared,
         restrictions=expect(content["restrictions"], int),
@@ -218,7 +220,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> S
     )
     call = content["call"]
     model = Model(
-        call=Call(allowances=_allowances(call["allowances"]), **read_fields(call, CALL, **sizes)),
+        call=Call(adjustments=_adjustments(call["allowances"]), **read_fields(call, CALL, **sizes)),
         options=_options(call, encoder),
         encoder=encoder,
         partition=partition,
@@ -264,14 +266,14 @@ def _partition(content: Mapping[str, Any], axes: int) -> Partition:
     return partition
 
 
-def _allowances(content: Mapping[str, Any]) -> Allowances:
-    inflation = Inflation(*to_array(content["inflation"], (3,)).tolist())
-    if not 1 <= inflation.slopes <= inflation.level or inflation.discount <= 0:
-        raise ValueError("its search's allowances are out of range")
+def _adjustments(content: Mapping[str, Any]) -> SearchAdjustments:
+    design_effect = DesignEffect(*to_array(content["inflation"], (3,)).tolist())
+    if not 1 <= design_effect.slopes <= design_effect.level or design_effect.discount <= 0:
+        raise ValueError("its search's adjustments are out of range")
     terms = tuple(Term.of(texts(columns), texts(by)) for columns, by in content["terms"])
     weights = SearchWeights(**read_fields(content, SEARCH_WEIGHTS))
     guide = Structure(AUTO, terms) if terms else None
-    return Allowances(inflation, expect(content["factor"], str, True), weights, guide)
+    return SearchAdjustments(design_effect, expect(content["factor"], str, True), weights, guide)
 
 
 def _options(call: Mapping[str, Any], encoder: Encoder) -> Options:

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from dateutil import tz
 from formulaic.parser import DefaultFormulaParser
 from formulaic.transforms import TRANSFORMS
 from numpy.testing import assert_allclose
+from scipy.spatial import KDTree
 from statsmodels.regression.linear_model import OLS, OLSResults
 
 import segreg
@@ -80,6 +82,7 @@ def test_a_dateutil_zone_names_its_file():
 
 def test_no_other_file_uses_these_names():
     names = r"__wrapped__|__formulaic|_state=|\._meta\b|pinv_wexog|cov_params_default|import _[a-z]"
+    names += r"|_getframe|\b_nrt\b|tree\.indices|KDTree\(.*\)\.indices"
     root = Path(segreg.__file__).parent
     using = [path.name for path in root.rglob("*.py") if re.search(names, path.read_text())]
     assert using == ["undocumented.py"]
@@ -99,3 +102,17 @@ def test_what_a_transform_learns_is_sound(name, options):
     undocumented.call_with_state(TRANSFORMS[name], state, X, **options)
     assert undocumented.is_sound_state(state)
     assert not undocumented.is_sound_state(dict.fromkeys(state, np.ones((2, 2, 2))))
+
+
+def test_a_trees_order_keeps_near_points_together():
+    points = np.random.default_rng(0).permutation(64)[:, None] + 0.0
+    order = undocumented.tree_order(KDTree(points, leafsize=1))
+    assert points[order, 0].tolist() == list(range(64))
+
+
+def test_a_binomial_forgets_its_trials():
+    family = sm.families.Binomial()
+    sm.GLM([[1, 3], [2, 2]], np.ones((2, 1)), family)
+    assert np.size(family.n) == 2
+    undocumented.forget_trials(family)
+    assert np.size(family.n) == 1

@@ -187,7 +187,7 @@ def test_a_gradual_step_is_cut_and_called_so():
     ("allowance", "shocks"),
     [
         (
-            "model.misfit.local_weights",
+            "model.heterogeneity.local_weights",
             lambda rng: rng.standard_normal(300) * np.where(T > 240, 6, 1),
         ),
         ("selection.driver.normal_scores", lambda rng: rng.standard_t(2, 300)),

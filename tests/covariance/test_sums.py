@@ -13,8 +13,8 @@ from scipy import linalg, sparse, stats
 import segreg
 from segreg import SegregError
 from segreg.core.sparse import cholesky
-from segreg.covariance.optimiser import Descent
-from segreg.covariance.reml import REPORTING
+from segreg.covariance.optimiser import Optimiser
+from segreg.covariance.reml import REPORT_ACCURACY
 from tests.helpers import field_covariance, fit_plain, prose
 from tests.placebos import STATIONS, crossed, persistent, state_panel, stations
 
@@ -31,8 +31,8 @@ def numbers(result):
 @pytest.mark.parametrize("sample", [None, 150])
 def test_crossed_groups_are_lmer(monkeypatch, sample):
     # lmer(y ~ x + (1 | firm) + (1 | year), d)
-    for name, effort in REPORTING.items() if sample else ():
-        monkeypatch.setitem(REPORTING, name, effort._replace(rows=sample))
+    for name, effort in REPORT_ACCURACY.items() if sample else ():
+        monkeypatch.setitem(REPORT_ACCURACY, name, effort._replace(rows=sample))
     text = "group(firm) + group(year)"
     result = segreg.fit("y ~ x | seg(year)", crossed(), correlation=text)
     expected = [0.081081, 0.20228, 0.567567, 0.033393, 0.949352, 0.456799, 0.630132]
@@ -58,7 +58,7 @@ def covariance_of(result, one, other, typical):
     variances = errors.shares * errors.variance
 
     def fades(term):
-        own = next(t for t in field.components.terms if t.text == term)
+        own = next(t for t in field.theta.terms if t.text == term)
         columns = list(own.columns)
         points = (rows[columns].to_numpy(float) for rows in (one, other))
         return variances[term] * field_covariance(*points, field.ranges(own), 0.0)
@@ -115,7 +115,7 @@ def test_a_sum_is_gls_and_its_predictions_are_universal_kriging(monkeypatch, abs
     half = stats.t.ppf(0.975, result.df_resid) * np.sqrt(variance)
     assert_allclose(found["upper"] - found["fit"], half, 1e-4)
 
-    errors = result._training.residuals.linearised.errors
+    errors = result._training.residuals.working_fit.errors
     q = np.linalg.inv(v) * result.sigma**2
     if absorbed:
         d = x[:, 1:]
@@ -147,7 +147,7 @@ def test_the_descent_ends_at_a_bound_that_hides_the_minimum():
         return 5 * (point[1] - point[0] ** 2) ** 2 + (point[0] - 1) ** 2 + np.exp(point[2])
 
     bounds = np.array([[-3, 0.5], [-3, 3], [-2, 2]])
-    descent = Descent(bounds, np.array([0, 0, 1]))
+    descent = Optimiser(bounds, np.array([0, 0, 1]))
     found = descent.minimise(valley, np.array([-2.0, 1, 1]), 1e-9, np.ones(3, bool))
     assert_allclose(found.point, [0.5, 0.25, -2], atol=1e-3)
 

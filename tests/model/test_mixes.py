@@ -11,7 +11,7 @@ from statsmodels.genmod import families
 
 import segreg
 from segreg import SegregError
-from segreg.covariance.reml import REPORTING
+from segreg.covariance.reml import REPORT_ACCURACY
 from tests.helpers import prose
 from tests.simulated import MIXES, mixed_panel
 
@@ -74,8 +74,8 @@ def test_absorbed_effects_in_a_field_equal_nlme():
 
 
 def test_a_large_panel_learns_its_field_from_whole_units(monkeypatch):
-    for name, effort in REPORTING.items():
-        monkeypatch.setitem(REPORTING, name, effort._replace(rows=1500))
+    for name, effort in REPORT_ACCURACY.items():
+        monkeypatch.setitem(REPORT_ACCURACY, name, effort._replace(rows=1500))
     name = "absorb, correlation"
     result = segreg.fit(*mixed_panel(name, 0, 1.0, 150, 30), **MIXES[name])
     assert result.n_pieces == 2

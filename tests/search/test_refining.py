@@ -90,8 +90,8 @@ def test_the_cost_never_rises(seed, axes):
     found = refiner.run()
     assert refiner.steps
     assert all(after <= before * (1 + 1e-9) for _, before, after in refiner.steps)
-    price = tiling_price(rows, refiner.cost, found)
-    assert found.repriced(refiner.cost).total(refiner.cost) == pytest.approx(price)
+    prss = tiling_price(rows, refiner.cost, found)
+    assert found.under(refiner.cost).total(refiner.cost) == pytest.approx(prss)
 
 
 @given(seeds, st.integers(1, 3), st.integers(1, 80), st.integers(1, 12), st.sampled_from([0.3, 1]))

@@ -13,7 +13,7 @@ from segreg.search.refine import grids as grids_module
 from segreg.search.refine.fuse import wald
 from segreg.search.refine.grids import candidate_grids, grid_shape, intervals
 from segreg.search.refine.refiner import Refiner
-from segreg.search.refine.retile import Solution
+from segreg.search.refine.retile import OptimalTilings
 from segreg.search.refine.tiling import Regions, tally
 from segreg.search.settings import Settings
 from tests.helpers import engine_input, moments_of, tiling_price
@@ -29,7 +29,7 @@ def some_regions(seed, axes):
     found = (
         Refiner(rows, Settings(min_size=10, unordered=np.zeros(axes, bool), penalty=0.3))
         .run()
-        .repriced(cost)
+        .under(cost)
     )
     level, tilings = Regions.of([found]), [found]
     for _ in range(2):
@@ -65,7 +65,7 @@ def test_grids_are_solved_together_as_they_are_alone(seed, axes, limited):
     def solved(regions):
         grids = grids_over(rows, regions)
         limits = (regions.sizes % 3 + 2)[grids.region] if limited else None
-        found = Solution(rows, grids, cost, limits=limits)
+        found = OptimalTilings(rows, grids, cost, limits=limits)
         entries = found.counted() if limited else [(grid, 0) for grid in range(len(grids))]
         return [found.tiling(*entry) for entry in entries]
 

@@ -46,14 +46,12 @@ def noisy_cells(seed, shape, n):
 def test_retiling_finds_the_cheapest_of_all_partitions(seed, shape, min_size, limit):
     rows, cost = engine_input(*noisy_cells(seed, shape, 80), min_size, penalty=0.2)
     found = retile_by_count(rows, cost, limit)[-1] if limit else retile(rows, cost)
-    price = cache(lambda box: box_price(rows, cost, *map(np.array, box)))
-    allowed = [p for p in every_recursive_partition(shape) if sum(map(price, p)) < np.inf]
+    prss = cache(lambda box: box_price(rows, cost, *map(np.array, box)))
+    allowed = [p for p in every_recursive_partition(shape) if sum(map(prss, p)) < np.inf]
     if limit:
         assert found.size == min(limit, max(map(len, allowed)))
         allowed = [p for p in allowed if len(p) == found.size]
-    assert tiling_price(rows, cost, found) == pytest.approx(
-        min(sum(map(price, p)) for p in allowed)
-    )
+    assert tiling_price(rows, cost, found) == pytest.approx(min(sum(map(prss, p)) for p in allowed))
     assert found.total(cost) == pytest.approx(tiling_price(rows, cost, found))
 
 
@@ -65,9 +63,9 @@ def test_one_coordinate_gives_the_true_optimum(seed, min_size, limit):
         rows, Settings(max_pieces=limit, min_size=min_size, penalty=0.0, sigma=1.0)
     )
     cost = refiner.cost
-    price = cache(lambda a, b: box_price(rows, cost, np.array([a]), np.array([b])))
+    prss = cache(lambda a, b: box_price(rows, cost, np.array([a]), np.array([b])))
     best = min(
-        sum(price(*ends) for ends in pairwise((0, *cuts, 10)))
+        sum(prss(*ends) for ends in pairwise((0, *cuts, 10)))
         for count in range(limit or 10)
         for cuts in combinations(range(1, 10), count)
     )

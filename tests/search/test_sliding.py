@@ -44,19 +44,21 @@ def test_a_line_is_priced_as_by_refitting(seed, start):
     def boxes(at):
         return np.array([[[0, 0], [at, 4]], [[at, 0], [30, 2]], [[at, 2], [30, 4]]])
 
-    prices = {at: sum(box_price(rows, cost, *box) for box in boxes(at)) for at in range(1, 30)}
+    penalised_rss = {
+        at: sum(box_price(rows, cost, *box) for box in boxes(at)) for at in range(1, 30)
+    }
     tiling = tiled(rows, cost, boxes(start))
     line = Slider(rows, tiling, cost, wall_at(tiling.lower, tiling.upper, 0, 0, 1))
-    best = min(prices, key=prices.get)
+    best = min(penalised_rss, key=penalised_rss.get)
     line.move(best)
-    assert tiling.total(cost) == pytest.approx(prices[best])
+    assert tiling.total(cost) == pytest.approx(penalised_rss[best])
     assert_allclose(tiling.moments, tiled(rows, cost, boxes(best)).moments, atol=1e-9)
     # A wall may also sweep a piece away, which is the only way to beat the best inner position.
     assert (
         Slider(rows, tiling, cost, wall_at(tiling.lower, tiling.upper, 0, 0, 1)).cheapest(
             EVERY_ROW
         )[0]
-        <= prices[best] + 1e-9
+        <= penalised_rss[best] + 1e-9
     )
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg.datasets import make_piecewise
-from segreg.model.updating import Learner
+from segreg.model.reml_estimator import RemlEstimator
 from segreg.sklearn import SegmentedRegressor
 from tests.helpers import FORMULA, counted, fit_plain, prose, repeated_sites, same_groups
 from tests.placebos import (
@@ -131,7 +131,7 @@ def test_overdispersed_counts_with_no_place_for_a_field_make_no_pieces():
 @pytest.mark.parametrize("n", [3000, 70_000])
 def test_clean_rows_get_the_plain_fit_and_learn_no_correlation(n, monkeypatch):
     data, truth = make_piecewise(n, n_pieces=4, seed=1)
-    learners = counted(monkeypatch, Learner, "__init__")
+    learners = counted(monkeypatch, RemlEstimator, "__init__")
     result = segreg.fit(truth.formula, data)
     assert not learners
     pd.testing.assert_frame_equal(result.tidy(), fit_plain(truth.formula, data).tidy())
@@ -190,7 +190,7 @@ def test_the_papers_model_keeps_independent_errors(options):
 
 def test_a_field_that_would_tie_many_absorbed_levels_is_left_out(monkeypatch):
     data = mapped(0, n=1500).assign(g=np.arange(1500) % 700)
-    learners = counted(monkeypatch, Learner, "__init__")
+    learners = counted(monkeypatch, RemlEstimator, "__init__")
     assert "no term for it" in prose(segreg.fit("y ~ x + absorb(g) | seg(a, b)", data))
     assert not learners
 

@@ -43,8 +43,8 @@ DESIGNS = {
 }
 
 
-def allowances(result):
-    return result._model.call.allowances
+def adjustments(result):
+    return result._model.call.adjustments
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -62,9 +62,9 @@ def test_the_inflation_of_a_level_is_the_design_effect(share):
     rng, unit = np.random.default_rng(0), np.arange(3000).repeat(10)
     y = np.sqrt(share) * rng.normal(size=3000)[unit] + np.sqrt(1 - share) * rng.normal(size=30_000)
     data = {"unit": unit, "a": rng.random(3000)[unit], "x": rng.normal(size=30_000), "y": y}
-    inflation = allowances(fit_plain("y ~ x | seg(a)", data, **BY_UNIT)).inflation
-    assert inflation.level == pytest.approx(1 + 9 * share, rel=0.12)
-    assert inflation.slopes < 1.2
+    design_effect = adjustments(fit_plain("y ~ x | seg(a)", data, **BY_UNIT)).design_effect
+    assert design_effect.level == pytest.approx(1 + 9 * share, rel=0.12)
+    assert design_effect.slopes < 1.2
 
 
 def test_a_change_in_slope_is_found_among_levels_that_vary_far_more():
@@ -93,7 +93,7 @@ def test_the_allowances_ignore_row_order_and_units(seed):
     data = state_panel(seed, 1.0, "q > 0", units=30, periods=15)
     other = data.sample(frac=1, random_state=0).assign(y=lambda d: 1e4 * d["y"] + 7)
     one, two = (segreg.fit(THRESHOLD, rows, **BY_UNIT) for rows in (data, other))
-    assert_allclose(allowances(one).inflation, allowances(two).inflation, rtol=1e-5)
+    assert_allclose(adjustments(one).design_effect, adjustments(two).design_effect, rtol=1e-5)
     assert one.labels.equals(two.labels.sort_index())
 
 

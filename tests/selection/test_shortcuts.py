@@ -14,10 +14,10 @@ from segreg.covariance.vecchia import Parameters, make_precision
 from segreg.datasets import make_piecewise
 from segreg.inference import stability
 from segreg.inference.stability import Resampler
-from segreg.model.misfit import normal_scores
-from segreg.model.updating import Learner
+from segreg.model.heterogeneity import normal_scores
+from segreg.model.reml_estimator import RemlEstimator
 from segreg.selection.box_fit import BoxFit
-from segreg.selection.box_moves import Mover
+from segreg.selection.box_moves import ExactMoves
 from segreg.selection.boxes import BoxLayout
 from segreg.selection.driver import Driver
 from tests.helpers import counted, same_groups
@@ -41,11 +41,16 @@ def of_a_walk():
 
 
 SHORTCUTS = {
-    "segreg.selection.box_moves.Mover._noted": (Mover.cost, in_a_field, BoxFit, "retiled"),
+    "segreg.selection.box_moves.ExactMoves._noted": (
+        ExactMoves.cost,
+        in_a_field,
+        BoxFit,
+        "retiled",
+    ),
     "segreg.selection.box_moves.SWEEP_DOUBT": (np.inf, in_a_field, BoxFit, "retiled"),
     "segreg.selection.box_moves.SLIGHT_LOSS": (-np.inf, of_a_walk, BoxFit, "retiled"),
-    "segreg.selection.driver.LEARNING_GAIN": (0.0, in_a_field, BoxLayout, "improve"),
-    "segreg.model.updating.OTHER_PIECES": (0.0, in_a_field, Likelihood, "__call__"),
+    "segreg.selection.driver.REML_GAIN": (0.0, in_a_field, BoxLayout, "improve"),
+    "segreg.model.reml_estimator.OTHER_PIECES": (0.0, in_a_field, Likelihood, "__call__"),
 }
 
 
@@ -64,7 +69,7 @@ def test_a_shortcut_saves_steps_and_changes_no_piece(name, monkeypatch):
 def test_a_path_exchanges_fewer_cuts_and_loses_little(monkeypatch):
     result, steps = in_a_field(), counted(monkeypatch, BoxFit, "retiled")
     brief, few = result.path(6)["aic"], len(steps)
-    monkeypatch.setattr("segreg.selection.boxes.Mover", lambda *given: Mover(*given[:-1]))
+    monkeypatch.setattr("segreg.selection.boxes.ExactMoves", lambda *given: ExactMoves(*given[:-1]))
     assert brief.mean() == pytest.approx(result.path(6)["aic"].mean(), abs=3)
     assert few < len(steps) - few
 
@@ -77,7 +82,7 @@ def test_proposals_end_once_walls_move_for_less_than_a_charge(gain, goes_on, mon
     def one_more_round(driver):
         best = run(driver)
         layout, fit = driver.layout, best.fit
-        answers.append(layout.is_worth_another_round(fit, fit, gain * layout.charge(fit)))
+        answers.append(layout.is_worth_another_round(fit, fit, gain * layout.piece_penalty(fit)))
         return best
 
     monkeypatch.setattr(Driver, "run", one_more_round)
@@ -89,7 +94,7 @@ def test_a_path_learns_on_from_count_to_count_and_matches_searches_of_each(monke
     data, truth = make_piecewise(400, n_pieces=4, n_regressors=1, noise_range=0.1, seed=3)
     fit = partial(segreg.fit, truth.formula, data, correlation="field(s1, s2)")
     result, expected = fit(), [fit(n_pieces=count).aic for count in range(1, 5)]
-    learners = counted(monkeypatch, Learner, "__init__")
+    learners = counted(monkeypatch, RemlEstimator, "__init__")
     path = result.path(5)["aic"]
     assert len(learners) == 1
     assert path.loc[:4].tolist() == pytest.approx(expected, abs=3)
@@ -98,10 +103,12 @@ def test_a_path_learns_on_from_count_to_count_and_matches_searches_of_each(monke
 
 def test_a_path_goes_on_where_auto_finds_no_correlation(monkeypatch):
     data, _ = make_piecewise(300, n_pieces=2, noise_range=0.1, seed=0)
-    formula, supported = "y ~ x1 + shared(x2) | seg(s1, s2)", Learner.supported_terms
+    formula, supported = "y ~ x1 + shared(x2) | seg(s1, s2)", RemlEstimator.supported_terms
     result = segreg.fit(formula, data, correlation="auto")
     monkeypatch.setattr(
-        Learner, "supported_terms", lambda own, fit: [] if fit.pieces == 3 else supported(own, fit)
+        RemlEstimator,
+        "supported_terms",
+        lambda own, fit: [] if fit.pieces == 3 else supported(own, fit),
     )
     assert result.path(4)["aic"][3] == pytest.approx(segreg.fit(formula, data, n_pieces=3).aic)
 

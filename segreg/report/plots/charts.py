@@ -85,8 +85,8 @@ def _draw_term(ax: Any, model: Model, column: int, odd: Any) -> bool:
     few = len(values) <= MOST_NAMED
     ax.hlines(pieces, low, high, color=colours, linewidth=1.5 if few else 0.5)
     ax.scatter(values, pieces, color=colours, s=16 if few else 2, zorder=3)
-    runaway = np.isin(pieces, list(model.statistics.runaways))
-    ends = np.c_[low, values, high][~runaway] if not runaway.all() else values
+    separated = np.isin(pieces, list(model.statistics.separation))
+    ends = np.c_[low, values, high][~separated] if not separated.all() else values
     left, right = canvas.usual_range(ends.ravel())
     if np.isfinite(pooled := model.one_piece_params[column]):
         ax.axvline(pooled, color=canvas.ORANGE, linestyle="dashed", linewidth=1)

@@ -39,7 +39,7 @@ def draw(model: Model, ax: Any, coords: Sequence[str] | None, term: str | None) 
             choices = ", ".join(repr(own.text) for own in model.encoder.locators)
             raise SegregError(f"{term!r} is no term of the correlation. Choose from {choices}.")
     elif coords is not None or (ax is not None and np.size(ax) == 1):  # One picture is wanted.
-        variances = {own: found.variance for own, found in model.field.components.terms.items()}
+        variances = {own: found.variance for own, found in model.field.theta.terms.items()}
         suited = [own for own in terms if set(coords or ()) <= set(own.columns)] or terms
         terms = [max(suited, key=variances.__getitem__)]
     if len(terms) == 1:
@@ -70,16 +70,16 @@ def _nearness(points: Array, places: Array) -> Array:
 class _Picture:
     def __init__(self, model: Model, field: Field, term: Term) -> None:
         self.model, self.field, self.term, self.sigma = model, field, term, model.sigma
-        self.locator, self.stratum = model.encoder.locators[term], field.stratum_of(term)
-        self.places, self.is_finest = self.stratum.places, self.stratum is field.strata[0]
+        self.locator, self.component = model.encoder.locators[term], field.component_of(term)
+        self.places, self.is_finest = self.component.places, self.component is field.components[0]
         self.known = (
-            field.residuals(model.fits.coefficients) if self.is_finest else self.stratum.values
+            field.residuals(model.fits.coefficients) if self.is_finest else self.component.values
         )
         response = model.encoder.parsed.response.name
         self.label = f"field in {response}" + (", on the link's scale" * model.loss.has_link)
         self.name = f": {term.text}" if len(model.encoder.locators) > 1 else ""
         self.rulers = []
-        scale = self.stratum.scale
+        scale = self.component.scale
         for name, low, span in zip(term.columns, scale.origin, scale.extent, strict=False):
             kind = self.locator.kinds[name]
             coordinate = Coordinate(name, kind.name, zone=kind.zone)
@@ -96,16 +96,16 @@ class _Picture:
 
     def at(self, points: Array, units: Array) -> tuple[Array, Array]:
         """Return the term and its variance, at points on its own scale."""
-        weights, variance = self.field.krige(self.stratum, points, units)
+        weights, variance = self.field.krige(self.component, points, units)
         return weights @ self.known, variance
 
     def _error(self, points: Array, units: Array) -> Array:
         """Return the term's standard error, given the coefficients and other parameters."""
-        weights, variance = self.field.krige(self.stratum, points, units)
+        weights, variance = self.field.krige(self.component, points, units)
         effects = self.model.part(Effects)
         if effects and not self.is_finest:
-            later = self.field.strata[self.field.strata.index(self.stratum) :]
-            before = len(effects.variances) - sum(len(stratum.places) for stratum in later)
+            later = self.field.components[self.field.components.index(self.component) :]
+            before = len(effects.variances) - sum(len(component.places) for component in later)
             variance = variance + effects.variance(
                 sparse.hstack([sparse.csr_array((len(units), before)), weights], format="csr")
             )
@@ -139,7 +139,7 @@ class _Picture:
             steps = np.linspace(0, 1, PIXELS)
             grid = np.stack(np.meshgrid(steps, steps), axis=2).reshape(-1, 2)[:, plane]
             values, variance = self.at(grid, np.zeros(len(grid), np.intp))
-            whole = self.field.components.terms[self.term].variance * self.field.typical**2
+            whole = self.field.theta.terms[self.term].variance * self.field.typical**2
             colours = scale[0].to_rgba(values)
             colours[:, 3] = _nearness(grid, places.points) * ((1 - variance / whole) / KNOWN).clip(
                 0, 1
@@ -227,8 +227,10 @@ class _Picture:
         where, units = (places.points, places.unit), places.unit
         values, error = self.at(*where)[0], self._error(*where)
         title = "Each group's random effect, with a 95% interval"
-        if self.term != self.stratum.terms[0]:  # It has what a field leaves of the places' values.
-            values, units, error = self.known - values, self.stratum.labels, error * np.nan
+        if (
+            self.term != self.component.terms[0]
+        ):  # It has what a field leaves of the places' values.
+            values, units, error = self.known - values, self.component.labels, error * np.nan
             title = "Each group's random effect"
         is_named = units < len(self.locator.units)  # A row with no date is in none of the groups.
         values, units, error = values[is_named], units[is_named], error[is_named]

@@ -153,7 +153,7 @@ def _curve(model: Model, piece: int, x: Array) -> Array:
         shares = model.sums.weight / model.sums.weight.sum()
         matrix = matrix.toarray() - (shares[:, None] * model.sums.term_means).ravel()
     half = critical_t(fits.degrees.min(axis=1), 0.05)[regime] * fits.contrast(matrix).std_error
-    if regime in model.statistics.runaways:
+    if regime in model.statistics.separation:
         half = np.full(len(x), np.nan)
     return model.distribution.on_response_scale(np.c_[value, value - half, value + half])
 

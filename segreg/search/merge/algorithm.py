@@ -98,10 +98,10 @@ def cheapest_stop(
 ) -> int:
     """Try every `stop` up to 20, then steps of 10%, and return that of the least Mallows' Cp.
 
-    Cp estimates the error against the true function. Refining's charge would be far too high:
+    Cp estimates the error against the true function. Refining's penalty would be far too high:
     merging needs many leaves for one edge, and has few positions to choose from by chance.
     `unmerged(stop)` tells which cells stay split; from `most` on, all do. `variances` are the
-    sigma^2 to charge by, and the least that the data allows.
+    sigma^2 to penalty by, and the least that the data allows.
     """
     if not len(cells.rss):
         return 1

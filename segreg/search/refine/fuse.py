@@ -22,8 +22,8 @@ from segreg.search.refine.tiling import Regions, Tiling, join, new_tiling
 def fusing_losses(tiling: Tiling, cost: Cost) -> tuple[Array, Array, Array, Array]:
     """List neighbours as (below, above, axis), with the change in cost if they shared a fit."""
     below, above, axes = neighbours(tiling.lower, tiling.upper)
-    joint = cost.prices(tiling.moments[below] + tiling.moments[above], tiling.floor())
-    return below, above, axes, joint - tiling.price[below] - tiling.price[above]
+    joint = cost.penalised_rss(tiling.moments[below] + tiling.moments[above], tiling.floor())
+    return below, above, axes, joint - tiling.prss[below] - tiling.prss[above]
 
 
 def is_smooth(tiling: Tiling, cost: Cost) -> bool:
@@ -33,7 +33,7 @@ def is_smooth(tiling: Tiling, cost: Cost) -> bool:
     """
     if tiling.size <= tuning.SMOOTH_PIECES:
         return False
-    is_slight = fusing_losses(tiling, cost)[3] < tuning.SMOOTH_LOSS * cost.charge[-1]
+    is_slight = fusing_losses(tiling, cost)[3] < tuning.SMOOTH_LOSS * cost.piece_penalty[-1]
     return bool(2 * np.count_nonzero(is_slight) > len(is_slight))
 
 
@@ -41,9 +41,9 @@ def fuse(tiling: Tiling, cost: Cost, below: int, above: int, axis: int) -> None:
     """Let `below` take over its flush neighbour `above`, in place."""
     floor = tiling.floor()
     tiling.moments[below] += tiling.moments[above]
-    tiling.price[below] = cost.prices(tiling.moments[below : below + 1], floor)[0]
+    tiling.prss[below] = cost.penalised_rss(tiling.moments[below : below + 1], floor)[0]
     tiling.upper[below, axis] = tiling.lower[above, axis] = tiling.upper[above, axis]
-    tiling.moments[above] = tiling.price[above] = 0.0
+    tiling.moments[above] = tiling.prss[above] = 0.0
     tiling.settled[below] = False
 
 
@@ -102,7 +102,7 @@ def _fuse_neighbours(
     below, above, axes, loss = fusing_losses(tiling, cost)
     # Sliding afterwards wins back a little, so a small loss is worth a try. So is any loss
     # beside a piece that cannot give up a row, since it may be holding a wall in place.
-    slight = loss < tuning.FUSE_LOSS * cost.charge[-1]
+    slight = loss < tuning.FUSE_LOSS * cost.piece_penalty[-1]
     if not (pinwheels or slight.any()):
         return tiling
     is_box = flush(tiling.lower, tiling.upper, below, above)
@@ -227,7 +227,7 @@ def prune(rows: Rows, tiling: Tiling, cost: Cost, free_gain: Callable[[Regions],
         keys = groups.identities()
         if new := [k for k, key in enumerate(keys) if key not in holds]:
             fresh = groups.take(np.array(new))
-            thresholds = tuning.LENIENCE * extra_charges(fresh, cost) + free_gain(fresh)
+            thresholds = tuning.LENIENCE * extra_penalties(fresh, cost) + free_gain(fresh)
             found = wald(fresh, cost) > thresholds
             holds |= dict(zip([keys[k] for k in new], found.tolist(), strict=True))
         touched, weak = np.zeros(tiling.size, bool), []
@@ -243,10 +243,10 @@ def prune(rows: Rows, tiling: Tiling, cost: Cost, free_gain: Callable[[Regions],
     return slide(rows, tiling, cost)
 
 
-def extra_charges(groups: Regions, cost: Cost) -> Array:
-    """Return the charge for all of each group's pieces but one, as a chi-squared value."""
-    charges = cost.charge[groups.pieces.fits()[1]] / cost.variance
-    return groups.sums(charges) - np.maximum.reduceat(charges, groups.start[:-1])
+def extra_penalties(groups: Regions, cost: Cost) -> Array:
+    """Return the penalty for all of each group's pieces but one, as a chi-squared value."""
+    penalties = cost.piece_penalty[groups.pieces.fits()[1]] / cost.variance
+    return groups.sums(penalties) - np.maximum.reduceat(penalties, groups.start[:-1])
 
 
 def _groups(tiling: Tiling, cost: Cost) -> list[Array]:

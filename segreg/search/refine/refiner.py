@@ -15,7 +15,7 @@ from segreg.search.cost import Cost, ample_size, chance_gain, make_cost
 from segreg.search.merge.cells import trace_curve
 from segreg.search.refine.fuse import (
     chance_of_order,
-    extra_charges,
+    extra_penalties,
     is_smooth,
     polish,
     polish_briefly,
@@ -105,14 +105,14 @@ class Refiner:
                 left -= 1
                 tiling = self._polish(tiling, sweeper.failed)
             if self._is_outdated(tiling, variance):
-                # What failed under one charge is worth another try under a clearly lower one.
+                # What failed under one penalty is worth another try under a clearly lower one.
                 tiling, variance = self.update_sigma(tiling), self.cost.variance
                 sweeper.failed.clear()
                 continue
             if self.settings.rough:
                 break
             per_piece = min(tiling.size / tuning.MANY_PIECES, tuning.SMALL_GAIN_PER_PIECE)
-            enough = self.cost.charge[-1] * (tuning.SMALL_GAIN + tiling.size * per_piece)
+            enough = self.cost.piece_penalty[-1] * (tuning.SMALL_GAIN + tiling.size * per_piece)
             # Pinwheels hide regions from re-tiling, so they come last.
             if pinwheels := before - tiling.total(self.cost) < enough:
                 tiling = self._polish(self._turn(tiling), sweeper.failed, pinwheels)
@@ -133,7 +133,7 @@ class Refiner:
         tiling = prune(self.rows, tiling, self.cost, self._chances_of_order)
         if tiling.size > 1:
             whole = Regions.of([tiling])
-            others = extra_charges(whole, self.cost) * (tiling.size - 2) / (tiling.size - 1)
+            others = extra_penalties(whole, self.cost) * (tiling.size - 2) / (tiling.size - 1)
             threshold = settings.penalty * self.chance_gains[-1] + tuning.GATE_LENIENCE * others
             threshold += self._chances_of_order(whole)
             if not wald(whole, self.cost) > threshold:
@@ -156,9 +156,9 @@ class Refiner:
 
     def _release(self, tiling: Tiling) -> Tiling:
         """Slide without the small-piece penalty, which is no guide to where a piece ends."""
-        if not self.cost.surcharge or tiling.size == 1:
+        if not self.cost.small_penalty or tiling.size == 1:
             return tiling
-        cost = self.cost._replace(surcharge=0.0)
+        cost = self.cost._replace(small_penalty=0.0)
         if self.can_be_exact() and self.n <= tuning.SHORT_SERIES * cost.ample:
             best = retile_by_count(self.rows, cost, tiling.size, self.workers)[-1]
             if best.key() != tiling.key() and self._tested(best).size == tiling.size:
@@ -166,7 +166,7 @@ class Refiner:
         if not (small := tiling.nobs < cost.ample + 2).any():
             return tiling
         settled = np.broadcast_to(~small[:, None, None], tiling.settled.shape)
-        return slide(self.rows, tiling.repriced(cost)._replace(settled=settled), cost, sweeps=1)
+        return slide(self.rows, tiling.under(cost)._replace(settled=settled), cost, sweeps=1)
 
     def _without_idle(self, tiling: Tiling) -> Tiling:
         """Search again without each unordered axis that was cut, and keep what is cheaper.
@@ -234,7 +234,7 @@ class Refiner:
     def update_sigma(self, tiling: Tiling) -> Tiling:
         """Take the noise level from a tiling, and return the tiling under the new cost."""
         self.cost = self._cost_at(self._variance_in(tiling))
-        return tiling.repriced(self.cost)
+        return tiling.under(self.cost)
 
     def _variance_in(self, tiling: Tiling) -> float:
         if self.settings.variance is not None:

@@ -18,7 +18,7 @@ from segreg.core.jit import Array, aligned_zeros, inner_kernel, kernel, unsigned
 from segreg.core.moments import CANCELLATION, eliminate, eliminate_one
 from segreg.core.workers import SERIAL, Workers
 from segreg.search import tuning
-from segreg.search.cost import Cost, charge_for
+from segreg.search.cost import Cost, penalty_for
 from segreg.search.refine.grids import Grids, effort
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.tiling import Tiling, new_tiling
@@ -26,30 +26,32 @@ from segreg.search.refine.tiling import Tiling, new_tiling
 TURN = 60_000  # Rectangles to a call: worth a thread, and short enough for Ctrl-C.
 
 
-def price_rectangles(
+def evaluate_rectangles(
     grids: Grids, cells: Array, cost: Cost, rebates: Array, workers: Workers = SERIAL
 ) -> Array:
-    """Return RSS plus charge for every rectangle; infinity where it has too few rows.
+    """Return RSS plus penalty for every rectangle; infinity where it has too few rows.
 
-    `cells` has the cells' moments, and `rebates` the share of the charge that each grid waives.
+    `cells` has the cells' moments, and `rebates` the share of the penalty that each grid waives.
     """
     columns, prefix = moments.columns_of(cells), cells.copy()
     _cumulate(prefix, grids.shape, grids.depth, grids.first_crossing)
-    prices = np.empty(grids.first_rectangle[-1])
+    penalised_rss = np.empty(grids.first_rectangle[-1])
     start, lanes = grids.first_crossing, moments.lanes_for(columns)
     most = int(((start[1:] - start[:-1]) // (grids.shape[:, 0] + 1)).max())
     layout = grids.shape, grids.depth, start, grids.first_rectangle
     floors = CANCELLATION * prefix[start[1:] - 1].take(moments.diagonal(columns), axis=1)
-    turns = math.ceil(len(prices) * effort(columns) / TURN)
+    turns = math.ceil(len(penalised_rss) * effort(columns) / TURN)
 
-    def price(turn: int) -> None:
+    def evaluate(turn: int) -> None:
         spans, batch = aligned_zeros(most * cells.shape[1], lanes), moments.new_batch(columns)
         lines = np.empty((grids.shape.shape[1], 2), np.intp)
         scratch, wide = (spans, batch, np.empty(columns), lines), lanes == 1 or None
-        _price_strips(prefix, floors, layout, turn, turns, cost, rebates, wide, scratch, prices)
+        _evaluate_strips(
+            prefix, floors, layout, turn, turns, cost, rebates, wide, scratch, penalised_rss
+        )
 
-    workers.map(price, range(turns))
-    return prices
+    workers.map(evaluate, range(turns))
+    return penalised_rss
 
 
 @kernel
@@ -81,7 +83,7 @@ def next_strip(lines: Array, shape: Array, grid: int, depth: int, is_first: bool
 
 
 @kernel
-def _price_strips(
+def _evaluate_strips(
     prefix: Array,
     floors: Array,
     layout: tuple[Array, Array, Array, Array],
@@ -91,7 +93,7 @@ def _price_strips(
     rebates: Array,
     wide: bool | None,
     scratch: tuple[Array, Array, Array, Array],
-    prices: Array,
+    penalised_rss: Array,
 ) -> None:
     """Evaluate one turn's share of the intervals on each grid's first axis, in all its strips.
 
@@ -145,11 +147,11 @@ def _price_strips(
                     else:
                         batch[-2, 0], batch[-1, 0] = eliminate_one(batch, floor)
                 for b in range(used):
-                    nobs, price = batch[size - 1, b], np.inf
+                    nobs, prss = batch[size - 1, b], np.inf
                     if nobs >= cost.min_size:
-                        rebate = rebates[grid] * cost.charge[unsigned(batch[-1, b])]  # type: ignore[arg-type]
-                        price = batch[-2, b] + charge_for(cost, batch[-1, b], nobs) - rebate
-                    prices[unsigned(strip + start + b)] = price
+                        rebate = rebates[grid] * cost.piece_penalty[unsigned(batch[-1, b])]  # type: ignore[arg-type]
+                        prss = batch[-2, b] + penalty_for(cost, batch[-1, b], nobs) - rebate
+                    penalised_rss[unsigned(strip + start + b)] = prss
                 strip += run
             start += turns * lanes
 
@@ -161,13 +163,13 @@ Box = tuple[list[int], list[int]]
 def retile(rows: Rows, cost: Cost, workers: Workers = SERIAL) -> Tiling:
     """Partition all rows at the lowest cost, with a line at every value."""
     workers.report("exact search")
-    return Solution(rows, _finest_grid(rows), cost, workers).tiling(0)
+    return OptimalTilings(rows, _finest_grid(rows), cost, workers).tiling(0)
 
 
 def retile_by_count(rows: Rows, cost: Cost, most: int, workers: Workers = SERIAL) -> list[Tiling]:
     """Return the cheapest partition of all rows into each number of pieces up to `most`."""
     workers.report("exact search")
-    found = Solution(rows, _finest_grid(rows), cost, workers, limits=np.array([most]))
+    found = OptimalTilings(rows, _finest_grid(rows), cost, workers, limits=np.array([most]))
     return [found.tiling(*entry) for entry in found.counted()]
 
 
@@ -175,11 +177,11 @@ def _finest_grid(rows: Rows) -> Grids:
     return Grids.finest([rows.order[0]], np.zeros_like(rows.sizes)[None], rows.sizes[None])
 
 
-class Solution:
+class OptimalTilings:
     """The cheapest partitions of some grids, whose costs are `totals`, layers by grids.
 
     With `limits` by grid, layer k has at most k + 1 pieces. Otherwise one layer has any number.
-    `rebates` are as in `price_rectangles`.
+    `rebates` are as in `evaluate_rectangles`.
     """
 
     def __init__(
@@ -197,9 +199,9 @@ class Solution:
             self.layers = np.minimum(limits, grids.shape.prod(axis=1))
             # A reward above any RSS makes "at most k pieces" mean as many as there can be.
             self.reward = 2 * self.cells[:, -2].sum() + 2 * tuning.RESOLUTION * cost.slack
-            cost = cost._replace(charge=cost.charge - self.reward)
+            cost = cost._replace(piece_penalty=cost.piece_penalty - self.reward)
         rebates = np.zeros(len(grids)) if rebates is None else rebates
-        self.prices = price_rectangles(grids, self.cells, cost, rebates, workers)
+        self.penalised_rss = evaluate_rectangles(grids, self.cells, cost, rebates, workers)
         self.totals = np.empty((self.layers.max(), len(grids)))
         is_chain = grids.depth == 1
         if is_chain.any():
@@ -213,11 +215,13 @@ class Solution:
         self.start = np.zeros(best.shape, np.intp)
         plan = chosen, self.layers, grids.first_rectangle, grids.first_crossing
         for line in range(1, grids.shape[chosen, 0].max() + 1, 256):  # In steps, for Ctrl-C.
-            _solve_chains(self.prices, plan, line, self.limited, self.cost.slack, best, self.start)
+            _solve_chains(
+                self.penalised_rss, plan, line, self.limited, self.cost.slack, best, self.start
+            )
         self.totals[:, chosen] = best[:, grids.first_crossing[chosen + 1] - 1]
 
     def _solve_trees(self, chosen: Array) -> None:
-        grids, self.best = self.grids, self.prices[None].repeat(len(self.totals), axis=0)
+        grids, self.best = self.grids, self.penalised_rss[None].repeat(len(self.totals), axis=0)
         plan = chosen, self.layers, grids.first_rectangle, grids.depth
         lines = np.empty((grids.shape.shape[1], 2), np.intp)
         _solve_trees(grids.shape, plan, self.limited, lines, self.best)
@@ -225,8 +229,8 @@ class Solution:
 
     @property
     def undivided(self) -> Array:
-        """The price of each grid as one piece."""
-        return self.prices[self.grids.first_rectangle[1:] - 1]
+        """The penalised RSS of each grid as one piece."""
+        return self.penalised_rss[self.grids.first_rectangle[1:] - 1]
 
     def counted(self) -> list[tuple[int, int]]:
         """List as (grid, layer) the layers that have as many pieces as their limit."""
@@ -272,7 +276,7 @@ class Solution:
         """Return the parts above and below a rectangle's first cut; none if it stays whole."""
         best, stride = self.best.item, 1
         enough = best(layer, number) + self.cost.slack
-        if self.prices.item(number) <= enough:
+        if self.penalised_rss.item(number) <= enough:
             return []
         for axis, (i, j, cells) in enumerate(zip(lower, upper, shape, strict=True)):
             for low in range(layer + 1 - self.limited):
@@ -290,7 +294,7 @@ class Solution:
 
 @kernel
 def _solve_chains(
-    prices: Array,
+    penalised_rss: Array,
     plan: tuple[Array, Array, Array, Array],
     first: int,
     limited: bool,
@@ -308,10 +312,10 @@ def _solve_chains(
         for j in range(first, first + 256 if first + 256 < lines else lines):
             whole = first_rectangle[grid] + (j * (j + 1) >> 1) - 1
             for layer in range(layers[grid]):
-                lowest, earlier = prices[whole], layer - limited
+                lowest, earlier = penalised_rss[whole], layer - limited
                 for i in range(1, j if earlier >= 0 else 0):
                     total = best[unsigned(earlier), unsigned(origin + i)]
-                    total += prices[unsigned(whole - i)]
+                    total += penalised_rss[unsigned(whole - i)]
                     if total < lowest - slack:
                         lowest, start[layer, origin + j] = total, i
                 best[layer, origin + j] = lowest

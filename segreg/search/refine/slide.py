@@ -14,7 +14,7 @@ from segreg.core.jit import ZERO, Array, kernel, unsigned
 from segreg.core.moments import CANCELLATION, add_row, eliminate_one, new_batch, width
 from segreg.core.workers import blocks
 from segreg.search import tuning
-from segreg.search.cost import Cost, charge_for
+from segreg.search.cost import Cost, penalty_for
 from segreg.search.refine.grids import effort
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.tiling import Tiling
@@ -29,9 +29,9 @@ class Scratch(NamedTuple):
     wall: Array
     """The pieces' numbers."""
     moments: Array
-    price: Array
+    prss: Array
     stale: Array
-    """Rows have moved since the price was worked out."""
+    """Rows have moved since the penalised RSS was worked out."""
     losing: Array
     """The piece gives up rows."""
     faces: Array
@@ -164,7 +164,7 @@ def walk(
     axis, position, target
         Where the wall is and how far it may go, in ranks.
     detail
-        After m rows, every (m / `detail`)-th is priced. With 0 only the target is, and the move
+        After m rows, every (m / `detail`)-th is evaluated. With 0 only the target is, and the move
         is made in `tiling`.
     patience
         The walk ends when the cost is this far above the lowest seen.
@@ -176,7 +176,7 @@ def walk(
     The cheapest position, its cost, and the last position that costs at most `level`.
     """
     z, counts, ranks, _, order, start, condensed, _ = rows
-    wall, sums, price, stale, losing, faces, batch, floor = scratch
+    wall, sums, prss, stale, losing, faces, batch, floor = scratch
     lower, upper, columns, length = tiling.lower, tiling.upper, z.shape[1], sums.shape[1]
     for j in range(columns):
         floor[j] = 0.0
@@ -191,7 +191,7 @@ def walk(
                 faces[size, 1, a] = high
         for k in range(length):
             sums[s, k] = tiling.moments[wall[s], k]
-        price[s], stale[s] = tiling.price[wall[s]], False
+        prss[s], stale[s] = tiling.prss[wall[s]], False
         losing[s] = (lower[wall[s], axis] == position) == up
         for j in range(columns):
             floor[j] += CANCELLATION * sums[s, j * columns - j * (j - 1) // 2]
@@ -199,7 +199,7 @@ def walk(
     first = start[axis, position]
     steps = start[axis, target] - first if up else first - start[axis, target]
     best_at, best, lowest, last_good = position, np.inf, np.inf, position
-    moved = unpriced = source = sink = row = 0
+    moved = pending = source = sink = row = 0
     rank = previous = -1
     for step in range(steps + 1):
         if step < steps:
@@ -223,22 +223,22 @@ def walk(
             rank = ranks[row, axis]
         # No cut passes through ties, but a look on the way can show that going on is futile.
         between = rank != previous or step == steps
-        due = unpriced * detail >= moved if between else unpriced > 16 + moved // 2
+        due = pending * detail >= moved if between else pending > 16 + moved // 2
         if (due and detail > 0) or step == steps:
             total, feasible = 0.0, True
             for s in range(size):
                 if step == steps and (upper if up else lower)[wall[s], axis] == target:
-                    price[s] = 0.0
+                    prss[s] = 0.0
                     continue
                 if stale[s]:
                     for k in range(length):
                         batch.flat[k] = sums[s, k]
                     rss, free = eliminate_one(batch, floor)
-                    price[s] = rss + charge_for(cost, free, sums[s, length - 1])
+                    prss[s] = rss + penalty_for(cost, free, sums[s, length - 1])
                     stale[s] = False
-                total += price[s]
+                total += prss[s]
                 feasible &= sums[s, length - 1] >= cost.min_size
-            unpriced = 0 if between else 1 + moved // detail
+            pending = 0 if between else 1 + moved // detail
             if between and feasible and total < best - cost.slack:
                 if step == steps:
                     best_at = target
@@ -256,16 +256,16 @@ def walk(
         for gains in range(2):  # One call is quicker to compile.
             add_row(sums, (sink if gains else source) + ZERO, z, row + ZERO, count, 2.0 * gains - 1)
         stale[source] = stale[sink] = True
-        previous, moved, unpriced = rank, moved + 1, unpriced + 1
+        previous, moved, pending = rank, moved + 1, pending + 1
 
     if detail == 0:
         for s in range(size):
             member = wall[s]
             (upper if upper[member, axis] == position else lower)[member, axis] = target
-            if tiling.price[member] != price[s]:
+            if tiling.prss[member] != prss[s]:
                 for a in range(axes):
                     tiling.settled[member, a, 0] = tiling.settled[member, a, 1] = False
-            tiling.price[member] = price[s]
+            tiling.prss[member] = prss[s]
             for k in range(length):
                 tiling.moments[member, k] = sums[s, k]
     return best_at, best, last_good
@@ -315,7 +315,7 @@ def _slide_walls(
 
 
 @dataclass
-class Line:
+class WallLine:
     """Walls at one position: their pieces, and the interval that the data allows them."""
 
     position: int
@@ -353,7 +353,11 @@ def turn_junctions(rows: Rows, tiling: Tiling, cost: Cost) -> Tiling:
 
 def _align_axis(rows: Rows, tiling: Tiling, cost: Cost, axis: int) -> tuple[Tiling, list[int]]:
     """Join each wall to a line before it if it can; also return the pieces of those joined."""
-    allowance, lines, pieces = tuning.ALIGN_LOSS * cost.charge[0], list[Line](), list[int]()
+    allowance, lines, pieces = (
+        tuning.ALIGN_LOSS * cost.piece_penalty[0],
+        list[WallLine](),
+        list[int](),
+    )
     for new in _single_walls(rows, tiling, cost, axis, allowance):
         for line in reversed(lines[-tuning.ALIGN_BACK :]):
             if joined := _join(rows, tiling, cost, axis, line, new, allowance):
@@ -369,21 +373,27 @@ def _align_axis(rows: Rows, tiling: Tiling, cost: Cost, axis: int) -> tuple[Tili
 
 def _single_walls(
     rows: Rows, tiling: Tiling, cost: Cost, axis: int, allowance: float
-) -> list[Line]:
+) -> list[WallLine]:
     lines = []
     for wall in walls_on(tiling.lower, tiling.upper, axis):
-        level = float(tiling.price[wall.pieces].sum() + allowance)
+        level = float(tiling.prss[wall.pieces].sum() + allowance)
         interval = Slider(rows, tiling, cost, wall).interval(level, tuning.ALIGN_DETAIL)
-        lines.append(Line(wall.position, wall.pieces, interval))
+        lines.append(WallLine(wall.position, wall.pieces, interval))
     return lines
 
 
-def _overlap(one: Line, other: Line) -> tuple[int, int]:
+def _overlap(one: WallLine, other: WallLine) -> tuple[int, int]:
     return max(one.interval[0], other.interval[0]), min(one.interval[1], other.interval[1])
 
 
 def _join(
-    rows: Rows, tiling: Tiling, cost: Cost, axis: int, one: Line, other: Line, allowance: float
+    rows: Rows,
+    tiling: Tiling,
+    cost: Cost,
+    axis: int,
+    one: WallLine,
+    other: WallLine,
+    allowance: float,
 ) -> tuple[Tiling, int] | None:
     """Return the tiling with both at their best common position, unless that costs too much."""
     low, high = _overlap(one, other)

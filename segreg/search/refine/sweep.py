@@ -12,7 +12,7 @@ from segreg.search import tuning
 from segreg.search.cost import Cost
 from segreg.search.refine.fuse import is_smooth, polish, polish_briefly
 from segreg.search.refine.grids import Grids, candidate_grids, effort, intervals
-from segreg.search.refine.retile import Solution
+from segreg.search.refine.retile import OptimalTilings
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.tiling import Regions, Tiling, join
 
@@ -75,7 +75,7 @@ class Sweeper:
         """Return cheaper tilings of some regions, by their number."""
         keys = [b"region" + key for key in level.identities()]
         nobs = level.sums(level.pieces.nobs)
-        hopeful = self.divide & _might_pay(level.sums(level.pieces.price), nobs, cost)
+        hopeful = self.divide & _might_pay(level.sums(level.pieces.prss), nobs, cost)
         hopeful = np.where(level.sizes == 1, hopeful, level.are_boxes())
         hopeful &= (nobs >= 2 * cost.min_size) & [key not in self.failed for key in keys]
         is_exact, better = self._are_exact(level), dict[int, Tiling]()
@@ -115,10 +115,12 @@ class Sweeper:
     ) -> dict[int, Tiling]:
         """Return, by region, the cheapest partition of its grids, if that beats its total.
 
-        A single piece is beaten by any division that `optimism` times the charge allows.
+        A single piece is beaten by any division that `optimism` times the penalty allows.
         """
         is_single = regions.sizes[grids.region] == 1
-        found = Solution(self.rows, grids, cost, self.workers, np.where(is_single, 1 - optimism, 0))
+        found = OptimalTilings(
+            self.rows, grids, cost, self.workers, np.where(is_single, 1 - optimism, 0)
+        )
         to_beat = np.where(is_single, found.undivided, totals[grids.region]) - cost.slack
         winners, best = np.flatnonzero(found.totals[0] < to_beat), dict[int, int]()
         for grid in winners[cost.coarse(found.totals[0, winners]).argsort(kind="stable")].tolist():
@@ -141,6 +143,6 @@ def _budgets(members: list[Array], sizes: list[int], is_root: bool) -> list[floa
     ]
 
 
-def _might_pay(price: Array, nobs: Array, cost: Cost) -> Array:
+def _might_pay(prss: Array, nobs: Array, cost: Cost) -> Array:
     """Tell which pieces cost more than two halves of them that fit perfectly would."""
-    return price > 2 * (tuning.OPTIMISM * cost.charge[0] + cost.surcharges(nobs / 2))
+    return prss > 2 * (tuning.OPTIMISM * cost.piece_penalty[0] + cost.small_penalties(nobs / 2))

@@ -25,7 +25,7 @@ class Tiling(NamedTuple):
     """The corners in ranks, pieces by axes."""
     moments: Array
     """Pieces by the width of a moment vector."""
-    price: Array
+    prss: Array
     """Each piece's penalised RSS."""
     settled: Array
     """Pieces by axes by (lower, upper): sliding that face would gain nothing."""
@@ -33,7 +33,7 @@ class Tiling(NamedTuple):
     @property
     def size(self) -> int:
         """The number of pieces."""
-        return len(self.price)
+        return len(self.prss)
 
     @property
     def nobs(self) -> Array:
@@ -42,10 +42,10 @@ class Tiling(NamedTuple):
 
     def total(self, cost: Cost) -> float:
         """Return the cost, which is infinite if a piece is too small."""
-        # Only a flat piece has no price.
-        if self.size > 1 and np.count_nonzero(self.price[self.nobs < cost.min_size]):
+        # Only a flat piece has no penalised RSS.
+        if self.size > 1 and np.count_nonzero(self.prss[self.nobs < cost.min_size]):
             return np.inf
-        return float(np.add.reduce(self.price))
+        return float(np.add.reduce(self.prss))
 
     def take(self, pieces: Array) -> "Tiling":
         """Return a copy of some of the pieces."""
@@ -62,9 +62,9 @@ class Tiling(NamedTuple):
             return self
         return self.take(boxes.solid(self.lower, self.upper))
 
-    def repriced(self, cost: Cost) -> "Tiling":
+    def under(self, cost: Cost) -> "Tiling":
         """Return the same pieces under another cost."""
-        return self._replace(price=cost.prices(self.moments, self.floor()))
+        return self._replace(prss=cost.penalised_rss(self.moments, self.floor()))
 
     def floor(self) -> Array:
         """Return the size of rounding error in these moments."""
@@ -86,8 +86,8 @@ class Tiling(NamedTuple):
 def new_tiling(lower: Array, upper: Array, moments: Array, cost: Cost) -> Tiling:
     """Make a tiling none of whose faces has been slid yet."""
     lower, upper = np.array(lower, np.intp, order="C"), np.array(upper, np.intp, order="C")
-    price = cost.prices(moments, cancellation_floor(np.add.reduce(moments)))
-    return Tiling(lower, upper, moments, price, np.zeros((*lower.shape, 2), bool))
+    prss = cost.penalised_rss(moments, cancellation_floor(np.add.reduce(moments)))
+    return Tiling(lower, upper, moments, prss, np.zeros((*lower.shape, 2), bool))
 
 
 def tally(rows: Rows, lower: Array, upper: Array, cost: Cost, workers: Workers = SERIAL) -> Tiling:
@@ -147,7 +147,7 @@ class Regions:
     def totals(self, cost: Cost) -> Array:
         """Return each region's `Tiling.total`."""
         is_small = (self.pieces.nobs < cost.min_size) & (self.sizes > 1)[self.of_piece]
-        return self.sums(np.where(is_small, np.inf, self.pieces.price))
+        return self.sums(np.where(is_small, np.inf, self.pieces.prss))
 
     def are_boxes(self) -> Array:
         """Tell which regions fill the box around them. Around a pinwheel, some do not."""

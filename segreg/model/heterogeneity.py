@@ -33,7 +33,7 @@ PATCHES = 200  # The most that a slope's drift is measured between.
 LEVEL_PATCHES, MOST_CELLS = 60, 400
 
 
-class Unevenness(NamedTuple):
+class Heterogeneity(NamedTuple):
     """What the search adds to a correlation: weights for uneven noise, and a design effect."""
 
     weights: Array | None = None
@@ -41,7 +41,7 @@ class Unevenness(NamedTuple):
     dispersion: float = 1.0
 
     @classmethod
-    def of(cls, solution: Solution, errors: Errors) -> "Unevenness":
+    def of(cls, solution: Solution, errors: Errors) -> "Heterogeneity":
         """Measure the heterogeneity in a fit's pieces, under correlated `errors`."""
         assert errors.correlation is not None
         solution, precision, own = solution.under(errors), errors.correlation.precision, cls()
