@@ -26,7 +26,7 @@ WITHOUT = {
     "The test against one piece": ("refiner.wald", lambda *_: np.inf),
     "Dropping slivers": ("fuse._drop_slivers", unchanged),
     "Making neighbours flush": ("fuse.move_face", lambda *_: False),
-    "Optimism": ("sweep.tuning.OPTIMISM", 1.0),
+    "Optimism": ("refiner.tuning.OPTIMISM", 1.0),
     "Grids of one axis": ("grids.tuning.FINE_AXIS", np.inf),
 }
 LAYOUTS = {name: design for name, design in TRUTHS.items() if "n" not in design} | {

@@ -5,8 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from segreg import pipeline, storage
-from segreg.core.progress import progress_line
-from segreg.core.workers import Workers
+from segreg.core.workers import Workers, progress_line
 from segreg.formula.correlation import parse_correlation
 from segreg.formula.evaluator import caller_variables
 from segreg.formula.family import parse_family
@@ -15,7 +14,6 @@ from segreg.formula.options import FLAT, LOSSES, Options
 from segreg.formula.shapes import spell_out
 from segreg.formula.syntax import split_formula
 from segreg.formula.terms import split_roles
-from segreg.memory import MemorySource
 from segreg.options import (
     call_text,
     check_covariance,
@@ -26,6 +24,7 @@ from segreg.options import (
     one_of,
     without_idle_auto,
 )
+from segreg.pipeline import MemorySource
 from segreg.results import Results
 
 

@@ -15,7 +15,7 @@ from segreg.formula.columns import level_of
 from segreg.formula.correlation import Structure
 from segreg.formula.options import KINDS, Covariance, Options
 from segreg.formula.terms import Roles
-from segreg.search.settings import Settings
+from segreg.search.cost import Settings
 
 DASK, MERGE, HONEST, ROBUST, SIGMA = "Dask", 'method="merge"', "honest=True", "cov_type=", "sigma="
 CORRELATION, SHARED, ABSORB = "correlation=", "shared(...)", "absorb(...)"

@@ -1,23 +1,35 @@
-"""The stages of a fit, for any source of rows and any model."""
+"""The stages of a fit for any source of rows, and the source for a frame in memory."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
+
+import numpy as np
 
 from segreg.core.jit import Array
+from segreg.core.partition import remove_sparse
+from segreg.core.qr import spans_constant
 from segreg.core.workers import Workers
 from segreg.formula.design import Dropped
+from segreg.formula.frames import Frame
+from segreg.formula.learning import learn_design
 from segreg.formula.options import Covariance, Options
 from segreg.inference.comparison import count_distinct, with_selection_bias
 from segreg.inference.default_errors import needed_adjustments, with_wider_errors
 from segreg.inference.estimation import estimate
-from segreg.inference.model import Call, ErrorAdjustments, Model
-from segreg.inference.residuals import Residuals, Training
+from segreg.inference.independence import row_order_warnings
+from segreg.inference.model import Call, ErrorAdjustments, Model, extent_of
+from segreg.inference.residuals import InMemory, Residuals, Training
 from segreg.model.estimates import Estimates
-from segreg.model.sandwich import with_robust_effects
-from segreg.model.sums import Sums
+from segreg.model.sandwich import with_robust_effects, with_sandwich
+from segreg.model.sums import Sums, shift_for, sum_pieces
+from segreg.options import check_min_size
 from segreg.selection.assembly import check_count
+from segreg.selection.automatic import choose
+from segreg.selection.given import check_filled, grid_of
 from segreg.selection.result import Selection
+from segreg.selection.rows import learn_order, recode, split_rows, without_separated_levels
 
 
 class Source(Protocol):
@@ -85,3 +97,73 @@ def _with_standard_errors(rows: Residuals, source: Source) -> Model:
     call = replace(model.call, error_adjustments=error_adjustments)
     classical = model.fits if covariance.is_default else None
     return replace(model, call=call, fits=fits, parts=parts, classical=classical)
+
+
+class MemorySource:
+    """The rows of a frame in memory.
+
+    `searched` chooses the partition and `estimated` is fitted in it; they differ if honest.
+    """
+
+    is_partitioned = False
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        options: Options,
+        variables: Mapping[str, Any],
+        workers: Workers,
+    ) -> None:
+        workers.report("reading the data")
+        as_read, read, dropped = learn_design(formula, data, options, variables)
+        for warning in row_order_warnings(read, as_read, options.covariance):
+            warnings.warn(warning, stacklevel=3)
+        self.whole = without_separated_levels(read, as_read)
+        halves, used = [self.whole, self.whole], len(self.whole)
+        if options.honest:
+            split = split_rows(self.whole, options.search.seed, options.covariance)
+            halves = [without_separated_levels(half, as_read) for half in split]
+            used = sum(map(len, halves))
+        self.dropped = replace(dropped, separated=len(read) - used)
+        check_min_size(options.search, min(map(len, halves)))
+        self.encoder = encoder = learn_order(as_read, halves[0], options)
+        self.searched = self.estimated = recode(halves[0], as_read, encoder)
+        if options.honest:
+            self.estimated = recode(halves[1], as_read, encoder)
+        self.search_rows = len(self.searched) if options.honest else None
+        search = replace(options.search.of_rows(len(self.searched)), unordered=encoder.unordered)
+        if options.cuts is not None:
+            grid = grid_of(options.cuts, encoder, Frame(data))
+            pieces = grid.locate(self.searched.coordinates, workers)
+            check_filled(grid, encoder, np.bincount(pieces, minlength=grid.n_pieces))
+            search = search.held_to(grid)
+        self.options, self.workers = replace(options, search=search), workers
+        self.extent = extent_of(self.whole.coordinates)
+        self.has_constant = encoder.intercept or spans_constant(self.estimated.table)
+
+    def select(self) -> Selection:
+        return choose(self.searched, self.encoder, self.options, self.workers)
+
+    def sum_pieces(self, selection: Selection) -> tuple[Selection, Sums, Array]:
+        """Sum the rows that estimate the coefficients. Pieces that have too few of them go."""
+        encoder, partition = self.encoder, selection.partition
+        # Only the selection's rows have been placed in the terms that "auto" chose.
+        rows = selection.design if selection.options.correlation else self.estimated
+        if self.options.honest:
+            needed = self.options.search.min_size or selection.options.search.ample // 2
+            needed = max(needed, int(encoder.varying.sum()) + 2)
+            partition = remove_sparse(
+                partition, self.searched.coordinates, rows.coordinates, needed
+            )
+        pieces = partition.locate(rows.coordinates, self.workers)
+        shift = shift_for(rows.table, encoder)
+        sums = sum_pieces(rows, pieces, partition.n_pieces, shift, self.workers)
+        return replace(selection.on(rows), partition=partition), sums, pieces
+
+    def with_covariance(self, rows: Residuals, covariance: Covariance) -> Estimates:
+        return with_sandwich(rows.model.fits, rows.working_fit, covariance)
+
+    def training(self, residuals: Residuals, selection: Selection) -> InMemory:
+        searched = selection.design if selection.options.correlation else self.searched
+        return InMemory(residuals, searched, self.whole, self.options.search, selection.guide)

@@ -18,9 +18,9 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg import SegregError
-from segreg.core import jit, progress
+from segreg.core import jit, workers
 from segreg.datasets import make_piecewise
-from segreg.search.refine import sweep
+from segreg.search.refine import refiner
 from tests.helpers import FORMULA, fit_plain, two_regimes
 
 
@@ -147,7 +147,7 @@ def test_kernels_compile_where_no_cache_can_be_written(monkeypatch):
 
 
 def test_ctrl_c_stops_the_search(monkeypatch):
-    calls, retile = [], sweep.Solution
+    calls, retile = [], refiner.OptimalTilings
 
     def interrupted(*arguments):
         calls.append(1)
@@ -155,7 +155,7 @@ def test_ctrl_c_stops_the_search(monkeypatch):
             _thread.interrupt_main()
         return retile(*arguments)
 
-    monkeypatch.setattr(sweep, "OptimalTilings", interrupted)
+    monkeypatch.setattr(refiner, "OptimalTilings", interrupted)
     data, truth = make_piecewise(50_000, n_pieces=60)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # Background jobs ignore it.
     with pytest.raises(KeyboardInterrupt):
@@ -172,11 +172,11 @@ def test_progress_shows_when_asked_or_when_long_and_watched(data, capsys, monkey
         segreg.fit(FORMULA, data, **options)
         return "segreg: " in capsys.readouterr().err
 
-    monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.setattr(workers, "DELAY", 0)
     assert (shown(progress=True), shown()) == (True, False)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert (shown(), shown(progress=False)) == (True, False)
-    monkeypatch.setattr(progress, "DELAY", 1e9)
+    monkeypatch.setattr(workers, "DELAY", 1e9)
     assert not shown()
 
 

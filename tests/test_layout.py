@@ -11,7 +11,7 @@ from segreg.core import jit
 ROOT = Path(segreg.__file__).parent
 ROOMS = [
     *("errors", "core", "search", "formula", "covariance", "model", "selection", "inference"),
-    *("report", "storage", "options", "pieces", "fitted", "results", "pipeline", "memory"),
+    *("report", "storage", "options", "pieces", "results", "pipeline"),
     *("distributed", "api", "sklearn", "datasets", "__init__"),
 ]
 

@@ -23,13 +23,12 @@ from segreg.formula.encoder import Encoder
 from segreg.formula.learning import encode_part
 from segreg.formula.options import Options
 from segreg.model.sums import Sums, sum_pieces
-from segreg.search.cost import ample_size
+from segreg.search.cost import Settings, ample_size
 from segreg.search.finding import find_partition
 from segreg.search.refine.counts import refine
 from segreg.search.refine.refiner import Refiner
 from segreg.search.refine.rows import index_rows
 from segreg.search.refine.tiling import Tiling
-from segreg.search.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,8 +25,7 @@ from segreg.inference.residuals import Residuals
 from segreg.model.estimates import Estimates
 from segreg.model.sums import Sums
 from segreg.options import check_min_size
-from segreg.search.cost import chance_gain
-from segreg.search.settings import Settings
+from segreg.search.cost import Settings, chance_gain
 from segreg.selection.given import check_filled, grid_of
 from segreg.selection.regimes import penalty_among_given, regimes_of_sums
 from segreg.selection.result import Selection

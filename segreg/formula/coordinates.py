@@ -1,5 +1,7 @@
-"""Coordinates of any type as floats for the search, and cuts back in the user's units."""
+"""Coordinates of any type as floats for the search, and pieces back in the user's words."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from segreg.core.jit import Array
+from segreg.core.partition import Partition
 from segreg.errors import SegregError
 from segreg.formula.columns import Level, kind_of, refuse_misread, to_numbers, to_seconds
-from segreg.formula.transforms import Categorised
-from segreg.formula.values import Block, Value, learn_levels, level_codes
+from segreg.formula.transforms import Block, Categorised, Value, learn_levels, level_codes
 
 DAY = 86_400.0  # Seconds.
 MAX_LEVELS = 10_000
@@ -96,3 +98,122 @@ def _one_column(value: Value, name: str) -> pd.Series:
             )
         return pd.Series(next(iter(value.columns.values())))
     return value.data if isinstance(value, Categorised) else value
+
+
+SIGNS = "{low} <= {name} < {high}", "{name} >= {low}", "{name} < {high}"
+WORDS = "{name} from {low} to {high}", "{name} from {low}", "{name} below {high}"
+UNITS = {"D": 10, "h": 16, "min": 16, "s": 19, "ms": 23, "us": 26}
+"""With the length of a date that is written to each."""
+
+
+def cut_text(coordinate: Coordinate, position: float, below: float, above: float) -> str:
+    """Write a cut as briefly as parts the same rows, which lie at `below` and `above`."""
+    if coordinate.kind == "number":
+        for digits in range(4, 18):
+            value = float(f"{position:.{digits}g}")
+            if abs(value - position) < min(position - below, above - position) / 10:
+                return repr(value).removesuffix(".0")
+        return repr(position).removesuffix(".0")
+    cut, high = coordinate.decode(np.array([position, above]))
+    # A cut on a whole minute is as brief as one on the hour.
+    units = [unit for unit in UNITS if unit != "h" or resolution([cut]) != "min"]
+    unit = next((unit for unit in units if _clock(cut, cut).ceil(unit) <= _clock(high, cut)), None)
+    return str(cut) if unit is None else time_text(cut, unit, "ceil")
+
+
+def _clock(time: Any, at: Any) -> Any:
+    """Return a time as the wall clock `at` another shows it, so that it can always be rounded."""
+    if getattr(at, "tzinfo", None) is None:
+        return time
+    return time.tz_convert("UTC").tz_localize(None) + at.utcoffset()
+
+
+def resolution(times: Any) -> str:
+    """Return the largest unit in which some dates or durations are all whole."""
+    clocks = [_clock(time, time) for time in times]
+    return next((unit for unit in UNITS if all(t.floor(unit) == t for t in clocks)), "us")
+
+
+def time_text(time: Any, unit: str, rounding: str) -> str:
+    """Write a date or a duration, rounded to a unit by "floor" or "ceil"."""
+    rounded = getattr(_clock(time, time), rounding)(unit)
+    if isinstance(time, pd.Timedelta):
+        return str(rounded).removesuffix(" 00:00:00")
+    zone = time.strftime(" %Z") if time.tzinfo is not None and unit != "D" else ""
+    return str(rounded.isoformat(" ", "microseconds"))[: UNITS[unit]] + zone
+
+
+def interval_text(coordinate: Coordinate, ends: Array) -> str:
+    """Write the limits of a cut, with the digits that tell them apart."""
+    if coordinate.kind == "number":
+        width = np.ptp(ends) or max(np.abs(ends).max(), 1.0) / 100
+        decimals = max(1 - math.floor(math.log10(width)), 0)
+        return " to ".join(f"{end:z.{decimals}f}" for end in ends)
+    low, high = times = coordinate.decode(ends)
+    unit = "D" if np.ptp(ends) > 5 * DAY else resolution(times)
+    return f"{time_text(low, unit, 'floor')} to {time_text(high, unit, 'ceil')}"
+
+
+class Rules:
+    """The bounds of each piece of a model."""
+
+    def __init__(self, partition: Partition, coordinates: Sequence[Coordinate]) -> None:
+        self.coordinates = coordinates
+        self.lower, self.upper = partition.bounds
+        places = zip(partition.axis.tolist(), partition.position.tolist(), strict=True)
+        self._gaps = dict(zip(places, partition.gap.tolist(), strict=True))
+
+    def text(self, piece: int) -> str:
+        """Return a rule such as `lat < 42.3 and -71.1 <= lon < -70.9`."""
+        return self.describe(self.lower[piece], self.upper[piece])
+
+    def in_words(self, piece: int) -> str:
+        """Return a rule such as `lat below 42.3 and lon from -71.1 to -70.9`."""
+        return self.describe(self.lower[piece], self.upper[piece], WORDS)
+
+    def describe(self, lower: Array, upper: Array, forms: tuple[str, ...] = SIGNS) -> str:
+        """Return the rule of any box whose faces are cuts, or lie between levels."""
+        conditions = []
+        for axis, coordinate in enumerate(self.coordinates):
+            ends = float(lower[axis]), float(upper[axis])
+            name = coordinate.name
+            if np.isinf(ends).all():
+                continue
+            if coordinate.levels:
+                levels = list(map(str, coordinate.levels_between(*ends)))
+                listed = f"= {levels[0]}" if len(levels) == 1 else f"in {{{', '.join(levels)}}}"
+                conditions.append(f"{name} {listed}")
+                continue
+            low, high = (
+                cut_text(coordinate, end, *self._gaps[axis, end]) if np.isfinite(end) else ""
+                for end in ends
+            )
+            form = forms[0] if low and high else forms[1] if low else forms[2]
+            conditions.append(form.format(name=name, low=low, high=high))
+        return " and ".join(conditions) or "all rows"
+
+    def bounds(self, piece: int) -> dict[str, tuple[Any, ...]]:
+        """Return `(lower, upper)` by coordinate; for a categorical one, its levels."""
+        found = {}
+        for axis, coordinate in enumerate(self.coordinates):
+            ends = np.array([self.lower[piece, axis], self.upper[piece, axis]])
+            found[coordinate.name] = (
+                coordinate.levels_between(*ends)
+                if coordinate.levels
+                else tuple(coordinate.decode(ends).tolist())
+            )
+        return found
+
+    def table(self) -> pd.DataFrame:
+        """Return the bounds of all pieces."""
+        columns: dict[str, Any] = {}
+        for coordinate, lower, upper in zip(
+            self.coordinates, self.lower.T, self.upper.T, strict=True
+        ):
+            if coordinate.levels:
+                levels = list(map(coordinate.levels_between, lower, upper))
+                columns["nobs_" if coordinate.name == "nobs" else coordinate.name] = levels
+            else:
+                columns[f"{coordinate.name}_lower"] = coordinate.decode(lower)
+                columns[f"{coordinate.name}_upper"] = coordinate.decode(upper)
+        return pd.DataFrame(columns, copy=True).rename_axis("piece")

@@ -29,8 +29,7 @@ from segreg.formula.locator import Locator, TermColumns, kept, new_columns
 from segreg.formula.shapes import Reference
 from segreg.formula.syntax import LAGS, Expression
 from segreg.formula.terms import MARK, MAX_COLUMNS, TOO_WIDE, Parsed, factor_names, parse_formula
-from segreg.formula.transforms import Categorised
-from segreg.formula.values import Block, Value, level_codes
+from segreg.formula.transforms import Block, Categorised, Value, level_codes
 
 
 @dataclass(frozen=True, eq=False)

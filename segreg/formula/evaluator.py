@@ -36,14 +36,8 @@ from segreg.formula.transforms import (
     AGGREGATE,
     FUNCTIONS,
     VALUES,
-    Categorised,
-    parameters_of,
-    transform_name,
-    with_defaults,
-)
-from segreg.formula.trusted import Module, call
-from segreg.formula.values import (
     Block,
+    Categorised,
     Value,
     agree,
     as_floats,
@@ -52,8 +46,12 @@ from segreg.formula.values import (
     is_integer,
     is_whole,
     learn_kind,
+    parameters_of,
     take,
+    transform_name,
+    with_defaults,
 )
+from segreg.formula.trusted import Module, call
 
 
 def caller_variables() -> Mapping[str, Any]:

@@ -34,9 +34,15 @@ from formulaic.transforms.contrasts import Contrasts
 from segreg.core.undocumented import is_sound_state, knots_in, unwrapped
 from segreg.errors import SegregError
 from segreg.formula.syntax import Expression
-from segreg.formula.transforms import AGGREGATE, FUNCTIONS, WIDE, check_width, name_arguments
+from segreg.formula.transforms import (
+    AGGREGATE,
+    FUNCTIONS,
+    WIDE,
+    check_width,
+    is_integer,
+    name_arguments,
+)
 from segreg.formula.trusted import OPERATORS, Module, call, operate
-from segreg.formula.values import is_integer
 
 
 class Signature(NamedTuple):

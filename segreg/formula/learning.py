@@ -29,8 +29,7 @@ from segreg.formula.locator import Locator, TermColumns, kept, training_columns
 from segreg.formula.options import Options
 from segreg.formula.shapes import kept_shapes, learn_reference
 from segreg.formula.terms import Parsed, factor_names
-from segreg.formula.transforms import Categorised
-from segreg.formula.values import Value, learn_kind, learn_levels
+from segreg.formula.transforms import Categorised, Value, learn_kind, learn_levels
 
 READ_AS_TYPED = {"C", "I", "lag", "isin", "where"}  # Other calls may clean the labels.
 

@@ -11,7 +11,7 @@ from segreg.formula.correlation import Structure
 from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
 from segreg.formula.family import Family
-from segreg.search.settings import Settings
+from segreg.search.cost import Settings
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
 KINDS = ("nonrobust", *HETEROSKEDASTIC, "cluster", "HAC")

@@ -13,8 +13,7 @@ import pandas as pd
 
 from segreg.errors import SegregError
 from segreg.formula.syntax import Expression
-from segreg.formula.transforms import FUNCTIONS
-from segreg.formula.values import as_floats, is_integer
+from segreg.formula.transforms import FUNCTIONS, as_floats, is_integer
 
 OPERATORS: dict[str, Callable[..., Any]] = {
     ast.Add.__name__: operator.add,

@@ -21,7 +21,7 @@ from segreg.inference.residuals import Residuals
 from segreg.model.coefficients import WorkingFit
 from segreg.model.estimates import NORMAL, Estimates, by_row
 from segreg.model.sandwich import bread_of, joint_regression
-from segreg.selection.variance import CLIP, MOST_ROWS, clearest
+from segreg.selection.weights import CLIP, MOST_ROWS, clearest
 
 UNEVEN_LEVEL, CLUSTER_LEVEL = 0.02, 0.06  # A false alarm costs only a little precision.
 LEAST_EFFECT = 1.1  # A smaller design effect changes an error by under 5%.

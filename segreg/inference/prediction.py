@@ -15,8 +15,7 @@ from segreg.covariance.levels import Levels, level_starts
 from segreg.errors import SegregError
 from segreg.formula.design import Design
 from segreg.formula.frames import Frame, is_dask, is_xarray, no_rows, on_grid, to_frame
-from segreg.inference.aliasing import leverage_in
-from segreg.inference.model import Model
+from segreg.inference.model import Model, leverage_in
 from segreg.inference.shrinkage import Shrunk
 from segreg.model.estimates import ESTIMABLE, Estimates, by_row, critical_t
 from segreg.model.parts import Addition, Effects

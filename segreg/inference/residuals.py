@@ -16,7 +16,7 @@ from segreg.formula.design import Design
 from segreg.inference.model import Model
 from segreg.inference.prediction import Request, as_pandas, beside, predict
 from segreg.model.coefficients import WorkingFit
-from segreg.search.settings import Settings
+from segreg.search.cost import Settings
 
 
 @dataclass(frozen=True, eq=False)

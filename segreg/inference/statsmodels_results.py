@@ -59,11 +59,7 @@ def _set_errors(result: Any, fits: Estimates, piece: int, kept: Array) -> None:
 
 def matching_result(model: Model, piece: int, design: Design) -> Any:
     """Return the GLM or RLM of a piece's rows, begun at our estimate."""
-    from segreg.inference.statsmodels_classes import (
-        Columns,  # Slow to import.
-        GLMResults,  # Slow to import.
-        RLMResults,  # Slow to import.
-    )
+    from segreg.inference.statsmodels_classes import Columns, GLMResults, RLMResults
 
     encoder, regime = model.encoder, int(model.partition.regimes[piece])
     kept = model.plain.estimable[regime]

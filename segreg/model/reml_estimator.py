@@ -22,10 +22,10 @@ from segreg.covariance.reml import (
     SEARCH_ACCURACY,
     TOLERANCE,
     Likelihood,
+    RemlData,
     TermTests,
     reml,
 )
-from segreg.covariance.reml_data import RemlData
 from segreg.formula.correlation import Term
 from segreg.model.heterogeneity import Heterogeneity
 from segreg.model.irls import Solution, VariationalUpdates, posterior_of, variance_ceiling

@@ -12,10 +12,9 @@ from segreg.core.jit import Array
 from segreg.formula.correlation import AUTO
 from segreg.formula.design import CLUSTERS
 from segreg.formula.options import Covariance
-from segreg.inference.aliasing import taken_up
 from segreg.inference.diagnostics import Checks
 from segreg.inference.independence import ROW_ORDER, UNKNOWN, Verdict
-from segreg.inference.model import Model
+from segreg.inference.model import Model, taken_up
 from segreg.inference.notes import listed, pieces_named
 from segreg.model.estimates import ABSOLUTE, TANGLED
 from segreg.report.correlations import is_clearly_dependent

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.core.jit import Array
-from segreg.formula.rules import Rules, resolution, time_text
+from segreg.formula.coordinates import Rules, resolution, time_text
 from segreg.inference.bound import mse_bound
 from segreg.inference.comparison import wald_test
 from segreg.inference.diagnostics import Checks

@@ -8,8 +8,7 @@ import pandas as pd
 
 from segreg.core.jit import Array
 from segreg.errors import SegregError
-from segreg.formula.coordinates import Coordinate
-from segreg.formula.rules import interval_text
+from segreg.formula.coordinates import Coordinate, interval_text
 from segreg.inference.model import Model
 from segreg.model.estimates import ABSOLUTE
 from segreg.model.parts import Effects

@@ -1,7 +1,8 @@
-"""The cost that a partition is judged by: its RSS plus a penalty for each piece."""
+"""The cost of a partition, its RSS plus a penalty for each piece, and the search's settings."""
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import chdtri, fdtri
 
 from segreg.core import moments
 from segreg.core.jit import Array, inner_kernel, unsigned
+from segreg.core.partition import Partition
 from segreg.search import tuning
 
 
@@ -119,3 +121,72 @@ def ample_size(rank: int, untidy: bool = False) -> int:
     """Return the rows under which a piece needs strong evidence, unless `min_size` is given."""
     usual = max(tuning.FEWEST_ROWS, tuning.ROWS_PER_COEFFICIENT * rank)
     return max(usual, min(int(tuning.WEAK_ROWS * usual), tuning.FEW_ROWS)) if untidy else usual
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What steers a search.
+
+    The first nine are the arguments of `fit`. A search fills in those that the data choose.
+    """
+
+    method: str = "refine"
+    max_pieces: int | None = None
+    n_pieces: int | None = None
+    min_size: int = 0
+    """0 until it is given or chosen."""
+    penalty: float = 1.0
+    stop: int | None = None
+    k: int | None = None
+    sigma: float | None = None
+    seed: int = 0
+
+    share: float | None = None
+    """`min_size` as a share of the rows, until their number is known."""
+    ample: int = 0
+    """If `min_size` was not given: the rows under which a piece needs strong evidence."""
+    given: Partition | None = field(default=None, compare=False)
+    """The caller's own pieces, which leave nothing to search for."""
+    unordered: Array = field(default_factory=lambda: np.zeros(0, bool), compare=False)
+    """By axis: its order was learned from the response."""
+    level_share: float = 1.0
+    """How much it counts, against its slopes, that a piece has an intercept of its own."""
+
+    untidy: bool = False
+    """The rows' weights were learned from their noise, so a small piece needs more evidence."""
+    enough: float = math.inf
+    """With more pieces than this, a search that only makes a start for another ends."""
+    rough: bool = False
+    """One sweep will do, since other moves finish the result."""
+    brief: bool = False
+    """Moves that seldom pay are left out, as a search of many counts needs."""
+
+    @property
+    def variance(self) -> float | None:
+        """The square of `sigma`."""
+        return None if self.sigma is None else self.sigma**2
+
+    def of_rows(self, rows: int) -> "Settings":
+        """Return the settings with a `share` turned into a number of rows."""
+        if self.share is None:
+            return self
+        return replace(self, min_size=max(int(self.share * rows + 1e-9), 1), share=None)
+
+    def of_basis(self, rank: int, scale: float) -> "Settings":
+        """Return the settings for a design of this rank, whose response is divided by `scale`."""
+        scaled = replace(self, sigma=self.sigma and self.sigma / scale)
+        if self.min_size:
+            return scaled
+        return replace(
+            scaled,
+            min_size=max(rank + 1, 2 if self.n_pieces else 3),
+            ample=ample_size(rank, self.untidy),
+        )
+
+    def without_limits(self) -> "Settings":
+        """Return the default search of the same rows."""
+        return Settings(seed=self.seed, unordered=self.unordered)
+
+    def held_to(self, grid: Partition) -> "Settings":
+        """Return the settings that take the caller's own pieces."""
+        return replace(self, n_pieces=grid.n_pieces, min_size=1, given=grid)

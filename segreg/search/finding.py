@@ -10,12 +10,12 @@ from segreg.core.partition import Partition
 from segreg.core.ranks import dense_ranks, ranks_of, rows_by_piece
 from segreg.core.workers import SERIAL, Workers
 from segreg.search import tuning
-from segreg.search.merge.algorithm import merge, theory_stop
+from segreg.search.cost import Settings
+from segreg.search.merge import merge, theory_stop
 from segreg.search.refine.counts import best_by_count, refine
 from segreg.search.refine.refiner import Refiner
 from segreg.search.refine.rows import Arrangement, Rows, arrange_rows
 from segreg.search.refine.slide import centre_walls
-from segreg.search.settings import Settings
 
 
 def find_partition(

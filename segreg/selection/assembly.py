@@ -13,7 +13,7 @@ from segreg.covariance.components import (
     VarianceComponent,
     arrange,
 )
-from segreg.covariance.reml_data import RemlData
+from segreg.covariance.reml import RemlData
 from segreg.errors import NoPartitionError, SegregError
 from segreg.formula.correlation import Structure
 from segreg.formula.design import Design
@@ -27,9 +27,8 @@ from segreg.model.pseudo_data import PseudoData
 from segreg.model.reml_estimator import RemlEstimator
 from segreg.selection.boxes import BoxLayout, CorrelatedBoxLayout
 from segreg.selection.candidates import waves
-from segreg.selection.driver import Candidate
+from segreg.selection.driver import Candidate, Layout
 from segreg.selection.knots import KnotLayout
-from segreg.selection.layout import Layout
 
 
 def assemble(

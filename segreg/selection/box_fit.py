@@ -16,7 +16,7 @@ from segreg.model.estimates import by_row
 from segreg.model.irls import Solution, Start, fit_afresh, fit_rows
 from segreg.model.problem import Problem
 from segreg.search.refine.rows import Rows, index_rows
-from segreg.selection.layout import UNMEASURED, Fit
+from segreg.selection.driver import UNMEASURED, Fit
 
 FAMILIAR = 0.9  # A piece with a smaller share of its rows from one other may start far off.
 

@@ -17,14 +17,12 @@ from segreg.errors import NoPartitionError
 from segreg.formula.design import Design
 from segreg.model.problem import Problem
 from segreg.search import tuning
-from segreg.search.cost import ample_size, chance_gain
+from segreg.search.cost import Settings, ample_size, chance_gain
 from segreg.search.finding import find_partition, improve_partition
 from segreg.search.refine.slide import centre_walls
-from segreg.search.settings import Settings
 from segreg.selection.box_fit import BoxFit, index_problem
 from segreg.selection.box_moves import ExactMoves, removals
-from segreg.selection.driver import Driver
-from segreg.selection.layout import SMALL_GAIN, Layout
+from segreg.selection.driver import SMALL_GAIN, Driver, Layout
 
 EFFORT = 3.0  # The exact moves try every position.
 MINOR_LEVELS = 0.7  # With a larger `level_share`, the slopes need no search of their own.

@@ -24,7 +24,7 @@ from segreg.formula.encoder import Encoder
 from segreg.model.irls import Solution, fit_afresh
 from segreg.model.problem import loss_of
 from segreg.search.cost import chance_gain
-from segreg.search.merge.cells import trace_curve
+from segreg.search.merge import trace_curve
 from segreg.selection.result import Refit, Selection
 
 LEVEL = 0.05  # Of all the tests together. A false alarm costs a search, and seldom more.

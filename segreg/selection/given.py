@@ -12,11 +12,10 @@ from segreg.core.jit import Array
 from segreg.core.partition import Partition
 from segreg.errors import SegregError
 from segreg.formula.columns import as_type_of, first_present, plain
-from segreg.formula.coordinates import Coordinate
+from segreg.formula.coordinates import Coordinate, Rules, cut_text
 from segreg.formula.encoder import Encoder, labels_of
 from segreg.formula.frames import Frame
-from segreg.formula.rules import Rules, cut_text
-from segreg.formula.values import Block
+from segreg.formula.transforms import Block
 from segreg.selection.boxes import most_pieces
 
 EXAMPLES = {"number": "37", "date": "'2005-01-10'", "duration": "'36h'"}

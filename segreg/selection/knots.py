@@ -17,9 +17,9 @@ from segreg.errors import NoPartitionError
 from segreg.formula.design import Design
 from segreg.model.irls import fit_afresh, fit_rows, start_at
 from segreg.model.problem import Problem
-from segreg.search.settings import Settings
+from segreg.search.cost import Settings
+from segreg.selection.driver import SMALL_GAIN, UNMEASURED, Fit, Layout
 from segreg.selection.hinges import NONE, HingeModel, best_knots, hinge_columns
-from segreg.selection.layout import SMALL_GAIN, UNMEASURED, Fit, Layout
 
 TOLERANCE = 1e-5  # In deviance.
 

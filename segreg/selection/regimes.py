@@ -25,7 +25,7 @@ from segreg.search.cost import rare_gain
 from segreg.selection.box_fit import BoxFit, index_problem
 from segreg.selection.box_moves import HOPEFUL_LOSS, ExactMoves, all_then_best
 from segreg.selection.boxes import BoxLayout
-from segreg.selection.layout import Layout, Noise
+from segreg.selection.driver import Layout, Noise
 
 BINS = 16  # On each of two axes. The walls then slide to their exact places.
 

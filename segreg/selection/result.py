@@ -20,8 +20,7 @@ from segreg.model.irls import Solution, fit_afresh
 from segreg.model.problem import Problem, independent_errors, loss_of
 from segreg.model.reml_estimator import RemlEstimator
 from segreg.selection.assembly import components_of
-from segreg.selection.driver import Candidate
-from segreg.selection.layout import Layout
+from segreg.selection.driver import Candidate, Layout
 from segreg.selection.weights import SearchAdjustments
 
 

@@ -14,8 +14,7 @@ from segreg.formula.design import Design
 from segreg.formula.options import Options
 from segreg.model.irls import Solution, fit_afresh
 from segreg.search import tuning
-from segreg.search.cost import chance_gain
-from segreg.search.settings import Settings
+from segreg.search.cost import Settings, chance_gain
 from segreg.selection.design_effect import clusterings, measure_design_effect
 from segreg.selection.result import Refit, Selection
 from segreg.selection.weights import (

@@ -18,8 +18,7 @@ from segreg.selection.assembly import assemble, check_line
 from segreg.selection.box_fit import BoxFit
 from segreg.selection.boxes import BoxLayout
 from segreg.selection.candidates import usable_terms
-from segreg.selection.driver import Candidate, Driver
-from segreg.selection.layout import Fit
+from segreg.selection.driver import Candidate, Driver, Fit
 from segreg.selection.regimes import RegimeLayout
 from segreg.selection.result import Selection
 from segreg.selection.review import ResidualReview, has_choice

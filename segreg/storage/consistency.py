@@ -11,7 +11,7 @@ from segreg.formula.encoder import Coded, Encoder, column_names
 from segreg.formula.evaluator import Evaluator
 from segreg.formula.interpreter import refusal
 from segreg.formula.terms import MAX_COLUMNS
-from segreg.formula.values import Block
+from segreg.formula.transforms import Block
 from segreg.inference.model import Model
 from segreg.model.estimates import TANGLED
 from segreg.model.parts import Effects

@@ -17,8 +17,8 @@ from segreg.formula.family import CLASSES, Family
 from segreg.formula.interpreter import CALLS, CONTRASTS, MODULES, function_named, is_scalar, name_of
 from segreg.formula.locator import Locator
 from segreg.formula.shapes import Reference
+from segreg.formula.transforms import FORMS
 from segreg.formula.trusted import Module
-from segreg.formula.values import FORMS
 from segreg.storage.consistency import check_encoder
 from segreg.storage.fields import expect, from_value, from_zone, texts, to_array, to_value, to_zone
 

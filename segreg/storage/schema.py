@@ -24,7 +24,7 @@ from segreg.model.parts import Effects, Part
 from segreg.model.statistics import FitStatistics
 from segreg.model.sums import Sums
 from segreg.report.sheet import make_sheet
-from segreg.search.settings import Settings
+from segreg.search.cost import Settings
 from segreg.selection.weights import DesignEffect, SearchAdjustments, SearchWeights
 from segreg.storage import formulas, parts
 from segreg.storage.consistency import check_model

@@ -5,16 +5,16 @@ import numpy as np
 import pytest
 from numba.core.errors import NumbaError
 
-from segreg.core import progress
+from segreg.core import workers
 from segreg.core.jit import kernel
-from segreg.core.progress import Compiling
+from segreg.core.workers import Compiling
 
 
 def compile_for(listener, monkeypatch, seconds, module="segreg.core.moments"):
     function = SimpleNamespace(__module__=module)
     event = SimpleNamespace(data={"dispatcher": SimpleNamespace(py_func=function)})
     clock = iter([0.0, seconds])
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    monkeypatch.setattr(workers, "time", SimpleNamespace(monotonic=lambda: next(clock)))
     listener.on_start(event)
     listener.on_end(event)
 
@@ -24,7 +24,7 @@ def compile_for(listener, monkeypatch, seconds, module="segreg.core.moments"):
     [(True, "segreg.core.moments", 1), (False, "segreg.core.moments", 0), (True, "other", 0)],
 )
 def test_a_long_wait_is_explained_once(monkeypatch, capsys, is_watched, module, notices):
-    monkeypatch.setattr(progress, "is_watched", lambda: is_watched)
+    monkeypatch.setattr(workers, "is_watched", lambda: is_watched)
     listener = Compiling()
     compile_for(listener, monkeypatch, 1.5, module)
     assert not capsys.readouterr().err

@@ -100,7 +100,7 @@ def test_stability_draws_whole_units_also_in_other_processes(monkeypatch, capsys
     result = segreg.fit("y ~ x + absorb(unit) | seg(lat, lon, year)", panel(0, 60, 8, 2))
     alone = result.stability(4, n_jobs=1, progress=True)
     assert "subsample" in capsys.readouterr().err
-    monkeypatch.setattr("segreg.inference.stability.WORTH_PROCESSES", 0)
+    monkeypatch.setattr("segreg.inference.path.WORTH_PROCESSES", 0)
     assert result.stability(4, n_jobs=2).equals(alone)
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from segreg.datasets import make_piecewise
+from segreg.search.cost import Settings
 from segreg.search.finding import find_partition
-from segreg.search.refine import refiner, sweep
-from segreg.search.settings import Settings
+from segreg.search.refine import refiner
 from tests.helpers import counted, fit_plain, squared_errors
 from tests.untidy import untidy
 
@@ -51,7 +51,7 @@ CASES = {
     "refiner.prune": (unchanged, unweighted_count),
     "fuse._drop_slivers": (unchanged, partial(many, 17)),
     "fuse.move_face": (lambda *_: False, partial(true_count, 46, n=1500, sigma=0.0)),
-    "sweep.tuning.OPTIMISM": (
+    "refiner.tuning.OPTIMISM": (
         1.0,
         partial(true_count, 45, n=1000, sigma=0.05, n_pieces=8, n_regressors=0),
     ),
@@ -72,8 +72,8 @@ def test_a_heuristic_earns_its_lines(name, monkeypatch):
 
 def fit_and_polishes(monkeypatch, formula, data):
     """Return a fit, and how many times its search tried every kind of move."""
-    calls = [counted(monkeypatch, module, "polish") for module in (refiner, sweep)]
-    return fit_plain(formula, data), sum(map(len, calls))
+    calls = counted(monkeypatch, refiner, "polish")
+    return fit_plain(formula, data), len(calls)
 
 
 def test_a_smooth_surface_is_polished_briefly_and_fitted_as_well(monkeypatch):

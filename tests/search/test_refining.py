@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import segreg
 from segreg.datasets import make_piecewise
+from segreg.search.cost import Settings
 from segreg.search.refine.refiner import Refiner
-from segreg.search.settings import Settings
 from tests.helpers import (
     engine_input,
     fit_plain,

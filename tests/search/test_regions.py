@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from segreg.datasets import make_piecewise
+from segreg.search.cost import Settings
 from segreg.search.refine import grids as grids_module
 from segreg.search.refine.fuse import wald
 from segreg.search.refine.grids import candidate_grids, grid_shape, intervals
 from segreg.search.refine.refiner import Refiner
 from segreg.search.refine.retile import OptimalTilings
 from segreg.search.refine.tiling import Regions, tally
-from segreg.search.settings import Settings
 from tests.helpers import engine_input, moments_of, tiling_price
 from tests.search.test_sliding import PINWHEEL, lattice
 

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from segreg.search.cost import Settings
 from segreg.search.refine.counts import refine
 from segreg.search.refine.refiner import Refiner
 from segreg.search.refine.retile import retile, retile_by_count
-from segreg.search.settings import Settings
 from tests.helpers import box_price, engine_input, tiling_price
 
 limits = st.none() | st.integers(1, 5)

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 
 from segreg.core.partition import Partition
 from segreg.datasets import make_piecewise
+from segreg.search.cost import Settings
 from segreg.search.finding import find_partition
-from segreg.search.settings import Settings
 from tests.helpers import fit_plain, same_groups
 
 

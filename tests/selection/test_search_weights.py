@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg.selection import selecting
-from segreg.selection.variance import CLIP, clearest, fit_variance
-from segreg.selection.weights import tame_limits
+from segreg.selection.weights import CLIP, clearest, fit_variance, tame_limits
 from tests.helpers import counted, prose
 from tests.untidy import NOISES, beside_a_loud_stretch, pulse, untidy
 

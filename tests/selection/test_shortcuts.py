@@ -12,8 +12,8 @@ from segreg.covariance.places import earlier_neighbours, group_rows
 from segreg.covariance.reml import Likelihood
 from segreg.covariance.vecchia import Parameters, make_precision
 from segreg.datasets import make_piecewise
-from segreg.inference import stability
-from segreg.inference.stability import Resampler
+from segreg.inference import path
+from segreg.inference.path import Resampler
 from segreg.model.heterogeneity import normal_scores
 from segreg.model.reml_estimator import RemlEstimator
 from segreg.selection.box_fit import BoxFit
@@ -116,7 +116,7 @@ def test_a_path_goes_on_where_auto_finds_no_correlation(monkeypatch):
 def test_refits_begin_at_the_learned_correlation(monkeypatch):
     result, steps = of_stations(), counted(monkeypatch, Likelihood, "__call__")
     warm, few = result.stability(2), len(steps)
-    monkeypatch.setattr(stability, "Resampler", lambda *given: Resampler(*given[:-1], None))
+    monkeypatch.setattr(path, "Resampler", lambda *given: Resampler(*given[:-1], None))
     assert warm.equals(result.stability(2))
     assert few < len(steps) - few
 

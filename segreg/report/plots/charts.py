@@ -11,10 +11,9 @@ from scipy.special import ndtri
 
 from segreg.core.jit import Array
 from segreg.errors import SegregError
-from segreg.inference.aliasing import comparable_params
-from segreg.inference.model import Model
+from segreg.inference.model import Model, comparable_params
+from segreg.inference.path import Stability
 from segreg.inference.residuals import Residuals
-from segreg.inference.stability import Stability
 from segreg.model.estimates import ABSOLUTE
 from segreg.report.plots import canvas
 from segreg.report.plots.canvas import Ruler

@@ -6,8 +6,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from segreg.core.jit import Array
-from segreg.inference.aliasing import comparable_params
-from segreg.inference.model import Model, terms_of_coordinate
+from segreg.inference.model import Model, comparable_params, terms_of_coordinate
 from segreg.inference.residuals import Residuals
 from segreg.model.estimates import critical_t
 from segreg.report.numbers import count

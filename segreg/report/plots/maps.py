@@ -16,8 +16,7 @@ from segreg.core.boxes import overlapping
 from segreg.core.jit import Array
 from segreg.errors import SegregError
 from segreg.formula.columns import Kind, conform, plain
-from segreg.inference.aliasing import comparable_params
-from segreg.inference.model import Model
+from segreg.inference.model import Model, comparable_params
 from segreg.inference.residuals import Residuals
 from segreg.report.geography import aspect_of, axis_named, map_axes
 from segreg.report.numbers import count

@@ -11,16 +11,14 @@ from segreg.core.ranks import on_lines, ranks_of
 from segreg.core.workers import SERIAL, Workers
 from segreg.errors import NoPartitionError
 from segreg.search import tuning
-from segreg.search.cost import Cost
+from segreg.search.cost import Cost, Settings
 from segreg.search.refine.fuse import fusing_losses, joined, polish
 from segreg.search.refine.grids import candidate_grids
-from segreg.search.refine.refiner import Boxes, Refiner
+from segreg.search.refine.refiner import Boxes, Refiner, Sweeper
 from segreg.search.refine.retile import OptimalTilings, retile_by_count
 from segreg.search.refine.rows import Rows
 from segreg.search.refine.slide import slide
-from segreg.search.refine.sweep import Sweeper
 from segreg.search.refine.tiling import Regions, Tiling, join
-from segreg.search.settings import Settings
 
 
 @dataclass

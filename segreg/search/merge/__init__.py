@@ -1,1 +1,0 @@
-"""The paper's greedy merging. Start at `algorithm.py`, which is its Algorithm 1."""
