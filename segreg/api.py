@@ -13,7 +13,6 @@ from segreg.formula.frames import is_dask, is_xarray, named_in, on_rows, to_fram
 from segreg.formula.options import FLAT, LOSSES, Options
 from segreg.formula.shapes import spell_out
 from segreg.formula.syntax import split_formula
-from segreg.formula.terms import split_roles
 from segreg.options import (
     call_text,
     check_covariance,
@@ -22,6 +21,7 @@ from segreg.options import (
     check_search,
     count_threads,
     one_of,
+    with_bends_of_shape,
     without_idle_auto,
 )
 from segreg.pipeline import MemorySource
@@ -104,8 +104,9 @@ def fit(
     continuous : bool
         Make the lines meet. It needs one coordinate that is also a term, and any other terms in
         `shared(...)`.
-    flat : {None, "first", "last"}
-        With `continuous=True`, give that piece the slope 0: a threshold, or a plateau.
+    flat : {None, "first", "last", "middle", "ends"}
+        With `continuous=True`, give that piece the slope 0: a threshold, or a plateau. `"middle"`
+        and `"ends"` have two bends, with the slope 0 between them or outside them.
     cuts : dict, optional
         Fit this grid, with no search: `{"t": [37], "lat": [40]}`. A row at a cut lies above it, and
         a level that is named begins a piece. The pieces are one regression, with one noise level.
@@ -150,7 +151,7 @@ def fit(
     """
     variables = caller_variables()
     formula, correlation = spell_out(formula, correlation, data)
-    roles = split_roles(split_formula(formula).terms)
+    parts = split_formula(formula)
     covariance, groups, time = check_covariance(cov_type, cov_kwds)
     structure = None if correlation is None else parse_correlation(correlation)
     if is_xarray(data):
@@ -176,8 +177,9 @@ def fit(
         groups=groups,
         time=time,
     )
-    text, options = call_text(formula, options), without_idle_auto(options, is_dask(data))
-    check_mix(options, roles, is_dask(data))
+    text, options = call_text(formula, options), without_idle_auto(options)
+    check_mix(options, parts, is_dask(data))
+    options = with_bends_of_shape(options)
     with (
         progress_line(one_of("progress", progress, (None, False, True))) as report,
         Workers(count_threads(n_jobs), report) as workers,

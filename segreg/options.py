@@ -14,13 +14,14 @@ from segreg.errors import SegregError
 from segreg.formula.columns import level_of
 from segreg.formula.correlation import Structure
 from segreg.formula.options import KINDS, Covariance, Options
-from segreg.formula.terms import Roles
+from segreg.formula.syntax import Parts
+from segreg.formula.terms import split_roles
 from segreg.search.cost import Settings
 
 DASK, MERGE, HONEST, ROBUST, SIGMA = "Dask", 'method="merge"', "honest=True", "cov_type=", "sigma="
 CORRELATION, SHARED, ABSORB = "correlation=", "shared(...)", "absorb(...)"
 FAMILY, LOSS, CONTINUOUS = "family=", 'loss="huber"', "continuous=True"
-REGIMES, CUTS = "regimes=True", "cuts="
+REGIMES, CUTS, CYCLIC = "regimes=True", "cuts=", "cyclic(...)"
 MODELS = (CORRELATION, SHARED, ABSORB, FAMILY, LOSS, CONTINUOUS)
 
 REFUSED = {
@@ -35,6 +36,8 @@ REFUSED = {
     (LOSS, FAMILY): "A family has its own deviance",
     (HONEST, CONTINUOUS): "The standard errors already allow for the estimated bends",
     (REGIMES, CONTINUOUS): "Two stretches of a line that bends cannot be the same line",
+    (CYCLIC, CONTINUOUS): "Lines that meet have two ends, and a circle has none",
+    (MERGE, CYCLIC): "The paper's cells halve an interval, which has two ends",
     (MERGE, REGIMES): "The paper's method has a fit for each piece",
     (SIGMA, REGIMES): "The noise is estimated with the model",
     **{(option, CUTS): "Given cuts need no search" for option in (MERGE, SIGMA, HONEST)},
@@ -70,24 +73,37 @@ STEERING = ("method", "max_pieces", "min_size", "penalty", "stop", "k", "sigma",
 MOST_NAMES = 3  # A longer list of groups has a label for each row.
 
 
-def without_idle_auto(options: Options, dask: bool) -> Options:
+def without_idle_auto(options: Options) -> Options:
     """Take the errors as independent where "auto" has no say.
 
-    That is so under the paper's model, on Dask, and where both the pieces and the fit are named.
+    That is so under the paper's model, and where both the pieces and the fit are named.
     """
     search = options.search
     is_fixed = (options.given and not options.regimes) or 1 in (search.n_pieces, search.max_pieces)
-    is_idle = (
-        dask or search.method == "merge" or search.sigma or (is_fixed and options.names_its_fit)
-    )
+    is_idle = search.method == "merge" or search.sigma or (is_fixed and options.names_its_fit)
     is_auto = options.correlation and options.correlation.auto
     return replace(options, correlation=None) if is_auto and is_idle else options
 
 
-def check_mix(options: Options, roles: Roles, dask: bool) -> None:
+def with_bends_of_shape(options: Options) -> Options:
+    """Ask for the two bends that `flat="middle"` and `flat="ends"` have."""
+    if options.flat not in ("middle", "ends"):
+        return options
+    start, search = f'flat="{options.flat}" has two bends and three pieces.', options.search
+    if options.cuts is not None:
+        if sum(len(set(map(str, own))) for own in options.cuts.values()) != 2:
+            raise SegregError(f"{start} Give two cuts, or leave out cuts=.")
+        return options
+    if (search.n_pieces or 3) != 3 or (search.max_pieces or 3) < 3:
+        raise SegregError(f"{start} Leave out n_pieces and max_pieces.")
+    return options.with_search(n_pieces=3, max_pieces=None)
+
+
+def check_mix(options: Options, parts: Parts, dask: bool) -> None:
     """Refuse what cannot be combined."""
-    search, kind = options.search, options.covariance.kind
+    search, kind, roles = options.search, options.covariance.kind, split_roles(parts.terms)
     used = {
+        CYCLIC: any(period is not None for period in parts.periods),
         DASK: dask,
         MERGE: search.method == "merge",
         HONEST: options.honest,

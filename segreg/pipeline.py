@@ -27,7 +27,7 @@ from segreg.model.sums import Sums, shift_for, sum_pieces
 from segreg.options import check_min_size
 from segreg.selection.assembly import check_count
 from segreg.selection.automatic import choose
-from segreg.selection.given import check_filled, grid_of
+from segreg.selection.given import check_filled, grid_of, with_given_seams
 from segreg.selection.result import Selection
 from segreg.selection.rows import learn_order, recode, split_rows, without_separated_levels
 
@@ -42,7 +42,8 @@ class Source(Protocol):
     """Axes by (least, median, greatest) of the coordinates, once the pieces are summed."""
     search_rows: int | None
     """The rows set aside to choose the partition, if any are."""
-    is_partitioned: bool
+    frame_rows: int | None
+    """The rows of the frame, if the estimates come from only a sample of them."""
 
     def select(self) -> Selection:
         """Search for the partition."""
@@ -70,7 +71,7 @@ def run(text: str, source: Source, options: Options, workers: Workers) -> tuple[
     chosen, sums, pieces = source.sum_pieces(selection)
     check_count(options.search.n_pieces, chosen.partition.n_pieces, options.honest)
     distinct = count_distinct(chosen.design.coordinates, int(sums.nobs.sum()))
-    origin = source.dropped, distinct, source.search_rows, source.is_partitioned
+    origin = source.dropped, distinct, source.search_rows, source.frame_rows
     call = Call(text, chosen.adjustments, *origin)
     rows = estimate(chosen, sums, pieces, call, source.extent, source.has_constant, workers)
     model = _with_standard_errors(rows, source)
@@ -105,7 +106,8 @@ class MemorySource:
     `searched` chooses the partition and `estimated` is fitted in it; they differ if honest.
     """
 
-    is_partitioned = False
+    frame_rows: int | None = None
+    extent: Array
 
     def __init__(
         self,
@@ -119,7 +121,7 @@ class MemorySource:
         as_read, read, dropped = learn_design(formula, data, options, variables)
         for warning in row_order_warnings(read, as_read, options.covariance):
             warnings.warn(warning, stacklevel=3)
-        self.whole = without_separated_levels(read, as_read)
+        self.whole, self._as_read = without_separated_levels(read, as_read), as_read
         halves, used = [self.whole, self.whole], len(self.whole)
         if options.honest:
             split = split_rows(self.whole, options.search.seed, options.covariance)
@@ -127,19 +129,23 @@ class MemorySource:
             used = sum(map(len, halves))
         self.dropped = replace(dropped, separated=len(read) - used)
         check_min_size(options.search, min(map(len, halves)))
-        self.encoder = encoder = learn_order(as_read, halves[0], options)
+        encoder = learn_order(as_read, halves[0], options)
+        self.encoder = encoder = with_given_seams(options.cuts, encoder, Frame(data))
         self.searched = self.estimated = recode(halves[0], as_read, encoder)
         if options.honest:
             self.estimated = recode(halves[1], as_read, encoder)
         self.search_rows = len(self.searched) if options.honest else None
-        search = replace(options.search.of_rows(len(self.searched)), unordered=encoder.unordered)
+        search = replace(
+            options.search.of_rows(len(self.searched)),
+            unordered=encoder.unordered,
+            cyclic=encoder.cyclic,
+        )
         if options.cuts is not None:
             grid = grid_of(options.cuts, encoder, Frame(data))
             pieces = grid.locate(self.searched.coordinates, workers)
             check_filled(grid, encoder, np.bincount(pieces, minlength=grid.n_pieces))
             search = search.held_to(grid)
         self.options, self.workers = replace(options, search=search), workers
-        self.extent = extent_of(self.whole.coordinates)
         self.has_constant = encoder.intercept or spans_constant(self.estimated.table)
 
     def select(self) -> Selection:
@@ -147,7 +153,12 @@ class MemorySource:
 
     def sum_pieces(self, selection: Selection) -> tuple[Selection, Sums, Array]:
         """Sum the rows that estimate the coefficients. Pieces that have too few of them go."""
-        encoder, partition = self.encoder, selection.partition
+        encoder, partition = selection.encoder, selection.partition
+        if encoder.cyclic.any():  # The search has moved the seams.
+            self.searched, self.estimated = (
+                recode(own, self.encoder, encoder) for own in (self.searched, self.estimated)
+            )
+        self.extent = extent_of(recode(self.whole, self._as_read, encoder).coordinates)
         # Only the selection's rows have been placed in the terms that "auto" chose.
         rows = selection.design if selection.options.correlation else self.estimated
         if self.options.honest:

@@ -13,10 +13,12 @@ from segreg import storage
 from segreg.core import undocumented
 from segreg.core.workers import Workers, progress_line
 from segreg.errors import SegregError
+from segreg.formula.syntax import with_intercept
 from segreg.inference import bound, comparison, shrinkage
 from segreg.inference.comparison import percent_changes, wald_test
-from segreg.inference.cut_intervals import intervals_of, knot_errors
+from segreg.inference.cut_intervals import cuts_with_intervals, intervals_of, knot_errors
 from segreg.inference.diagnostics import Checks, check_residuals
+from segreg.inference.jumps import jumps_at
 from segreg.inference.model import Model
 from segreg.inference.path import best_of_each_count, stability
 from segreg.inference.prediction import Request, augment_new, beside, locate_new, predict_new
@@ -104,7 +106,8 @@ class Fitted(MakeTables):
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
-        return self._model.encoder.formula
+        encoder = self._model.encoder
+        return with_intercept(encoder.formula, False) if encoder.through_origin else encoder.formula
 
     @property
     def n_pieces(self) -> int:
@@ -136,7 +139,7 @@ class Fitted(MakeTables):
     def rectangles(self) -> pd.DataFrame:
         """By piece: `<coord>_lower` and `<coord>_upper`, or a categorical's levels; and `nobs`."""
         table = self._model.rules.table().assign(nobs=self._model.sizes.copy())
-        if self._model.options.regimes:
+        if self._model.has_regimes:
             return beside(table, {"regime": self.regimes})
         return table
 
@@ -567,6 +570,9 @@ class Results(Fitted):
 
         The columns are `coordinate, position, lower, upper, pieces_below, pieces_above`. With
         `continuous=True` the intervals are by profile, and `std_error` is added (days for dates).
+        With one coordinate, `jump` is the fit just above the cut less that just below, with the
+        other terms at their means, and `jump_std_error` is its error. In a family both are on the
+        scale of the link.
 
         Examples
         --------
@@ -582,7 +588,11 @@ class Results(Fitted):
                 "are wider than all rows would give. The positions come from all rows.",
                 stacklevel=2,
             )
-        table = tables.cuts(model, intervals_of(model, training, alpha))
+        cuts, intervals = cuts_with_intervals(model, training, alpha)
+        table = tables.cuts(model, cuts, intervals)
+        if model.partition.axes == 1:
+            usual = intervals if alpha == 0.05 else cuts_with_intervals(model, training, 0.05)[1]
+            table[["jump", "jump_std_error"]] = jumps_at(model, training, cuts, usual)
         if model.continuous:
             table["std_error"] = knot_errors(model) / model.encoder.coordinates[0].unit
         return table

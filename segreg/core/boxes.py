@@ -179,3 +179,32 @@ def find_wall(
     if size == 1:  # A face of the region itself.
         return size, position, position
     return size, lowest, highest
+
+
+def across_seams(lower: Array, upper: Array, cyclic: Array) -> tuple[Array, Array, Array]:
+    """List as `neighbours` does the pairs that touch where a `cyclic` axis ends and begins."""
+    found = [np.empty((3, 0), np.intp)]
+    for axis in np.flatnonzero(cyclic).tolist():
+        turn = np.arange(lower.shape[1]) == axis
+        turn = turn * upper[:, axis].max()
+        pairs = np.array(neighbours(np.r_[lower, lower + turn], np.r_[upper, upper + turn]))
+        pairs[1] -= len(lower)
+        found.append(pairs[:, (pairs[0] < len(lower)) & (pairs[1] >= 0) & (pairs[0] != pairs[1])])
+    below, above, axes = np.hstack(found)
+    return below, above, axes
+
+
+def turned(lower: Array, upper: Array, axis: int, rank: int) -> tuple[Array, Array, Array]:
+    """Let a cyclic axis begin at a `rank`. Return the new corners, and the box that each was.
+
+    A box that reaches across that rank, but not all the way round, becomes two.
+    """
+    size, low, high = upper[:, axis].max(), lower[:, axis], upper[:, axis]
+    split = np.flatnonzero((low < rank) & (rank < high) & (high - low < size))
+    source = np.r_[: len(lower), split]
+    lower, upper = lower[source], upper[source]
+    upper[split, axis] = lower[len(low) :, axis] = rank
+    lengths = upper[:, axis] - lower[:, axis]
+    lower[:, axis] = (lower[:, axis] - rank) % size * (lengths < size)
+    upper[:, axis] = lower[:, axis] + lengths
+    return lower, upper, source

@@ -89,13 +89,17 @@ class VarianceComponent:
     @classmethod
     def of(cls, term: Term, location: Location) -> "VarianceComponent":
         """Make the component of a single term."""
-        scale = Scale.of(location.positions)
+        scale = Scale.of(location.positions, location.periods)
         return cls((term,), scale, scale(location.positions), location.units)
 
     @cached_property
     def grouping(self) -> Grouping:
         """The rows at each point."""
-        return group_rows(self.points, self.units)
+        return self.in_cells(None)
+
+    def in_cells(self, cells: Array | None) -> Grouping:
+        """Group the rows by a grid of so many `cells` on each axis, or else by their points."""
+        return group_rows(self.points, self.units, cells, self.scale.wraps)
 
     @property
     def size(self) -> int:
@@ -130,7 +134,9 @@ class VarianceComponent:
     def index(self) -> Array:
         """Each place's earlier neighbours, and then itself."""
         count = NEIGHBOURS if self.axes else 0
-        if self.axes == 1 and len(self.terms) == 1:  # With no nugget, the last place says all.
+        if (
+            self.axes == 1 and not self.scale.wraps and len(self.terms) == 1
+        ):  # With no nugget, the last place says all.
             count = 1
         return earlier_neighbours(
             self._levels.places, np.arange(self.size), np.ones(self.axes), count
@@ -162,7 +168,7 @@ def as_levels(places: Places) -> Places:
 def _correlations(places: Places, parameters: Parameters) -> Array:
     from scipy.spatial.distance import cdist  # Slow to import.
 
-    points = places.points / parameters.ranges
+    points = places.bent[0] / parameters.ranges[places.bent[2]]
     matrix = (1 - parameters.nugget) * np.exp(-cdist(points, points).clip(max=100))
     matrix *= places.unit[:, None] == places.unit
     np.fill_diagonal(matrix, 1.0)
@@ -237,9 +243,7 @@ class Neighbourhood:
         cells = np.full(
             component.axes, np.ceil(min(FEW_PLACES, component.size / 3) ** (1 / component.axes))
         )
-        return cls(
-            group_rows(component.points, component.units, cells), np.ones(component.axes), cells
-        )
+        return cls(component.in_cells(cells), np.ones(component.axes), cells)
 
     def adapted(self, component: VarianceComponent, parameters: Parameters) -> "Neighbourhood":
         """Return a neighbourhood that suits the parameters; itself, unless off by a factor of 2."""
@@ -271,7 +275,7 @@ class Neighbourhood:
         if self.cells is not None and np.abs(np.log2(cells / self.cells)).max() < 0.75:
             return self.grouping, self.cells
         if cell.max() < CELL_SAVING * len(exact):
-            coarse = group_rows(component.points, component.units, cells)
+            coarse = component.in_cells(cells)
             if len(coarse.places) < CELL_SAVING * len(exact):
                 return coarse, cells
         return component.grouping, None

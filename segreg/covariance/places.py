@@ -5,7 +5,7 @@ beside the nugget. Their mean is then far less noisy than a row, which a few nei
 they are to stand for all the others.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -21,6 +21,7 @@ from segreg.core.workers import SERIAL, Workers, blocks
 
 FEWEST_PLACES = 10  # With fewer, a piece for each is as good a reading as a random effect.
 GROWTH = 1.5  # Of the set of earlier places, from one tree to the next.
+BY_PLACE = ("points", "spread", "unit", "count")
 PATCH_ROWS = 40  # The fewest in a patch.
 GRAIN = 2.0**-40  # Positions are rounded to this, so that a change of units breaks no tie.
 
@@ -31,17 +32,41 @@ class Scale:
 
     origin: Array
     extent: Array
+    is_cyclic: Array
+    """By axis: it wraps, and its extent is its period."""
 
     @classmethod
-    def of(cls, positions: Array) -> "Scale":
+    def of(cls, positions: Array, periods: Array) -> "Scale":
         """Return the scale that spans some positions, axes by rows."""
-        return cls(positions.min(axis=1), np.ptp(positions, axis=1))
+        extent = np.ptp(positions, axis=1)
+        is_cyclic = (periods > 0) & (extent > 0)
+        return cls(positions.min(axis=1), np.where(is_cyclic, periods, extent), is_cyclic)
+
+    @property
+    def wraps(self) -> tuple[int, ...]:
+        """The cyclic axes, numbered among those that are used."""
+        return tuple(np.flatnonzero(self.is_cyclic[self.extent > 0]).tolist())
 
     def __call__(self, positions: Array) -> Array:
         """Take axes by rows in the user's units to rows by axes from 0 to 1."""
         used = self.extent > 0
         shares = (positions[used].T - self.origin[used]) / self.extent[used]
-        return np.ascontiguousarray(np.round(shares.clip(-1e6, 1e6) / GRAIN) * GRAIN)
+        shares = np.ascontiguousarray(np.round(shares.clip(-1e6, 1e6) / GRAIN) * GRAIN)
+        shares[:, list(self.wraps)] %= 1.0
+        return shares
+
+
+def on_circles(points: Array, wraps: tuple[int, ...]) -> tuple[Array, Array]:
+    """Bend each axis that wraps into a circle in two columns. Also return each column's axis.
+
+    Distances are then chords, by which a covariance stays positive definite.
+    """
+    axes = np.r_[: points.shape[1], wraps].astype(np.intp)
+    if not wraps:
+        return points, axes
+    bent, angles = points.take(axes, axis=1), 2 * np.pi * points[:, list(wraps)]
+    bent[:, [*wraps, *range(-len(wraps), 0)]] = np.c_[np.cos(angles), np.sin(angles)] / (2 * np.pi)
+    return bent, axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +83,25 @@ class Places:
     unit: Array
     count: Array
     """The rows; if those differ in their own variance, as many typical ones as they are worth."""
+    wraps: tuple[int, ...] = ()
+    """The axes on which 1 is next to 0."""
 
     def __len__(self) -> int:
         return len(self.count)
+
+    @property
+    def is_line(self) -> bool:
+        """Whether the places lie along one axis with two ends, or along none."""
+        return self.points.shape[1] < 2 and not self.wraps
+
+    @cached_property
+    def bent(self) -> tuple[Array, Array, Array]:
+        """The points and spreads in the columns of `on_circles`, and each column's axis."""
+        points, axes = on_circles(self.points, self.wraps)
+        spread = (
+            self.spread.take(axes, axis=1) / np.bincount(axes)[axes] if self.wraps else self.spread
+        )
+        return points, spread, axes
 
     @cached_property
     def typical_spread(self) -> Array:
@@ -70,12 +111,14 @@ class Places:
 
     def take(self, some: Array | slice) -> "Places":
         """Return some of the places."""
-        return Places(*(getattr(self, field.name)[some] for field in fields(self)))
+        return replace(self, **{name: getattr(self, name)[some] for name in BY_PLACE})
 
     def join(self, other: "Places") -> "Places":
         """Return these places, and then the others."""
-        names = (field.name for field in fields(self))
-        return Places(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+        both: dict[str, Any] = {
+            n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in BY_PLACE
+        }
+        return replace(self, **both)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +189,9 @@ def cell_numbers(points: Array, unit: Array, cells: Array) -> Array:
     return numbers
 
 
-def group_rows(points: Array, unit: Array, cells: Array | None = None) -> Grouping:
+def group_rows(
+    points: Array, unit: Array, cells: Array | None = None, wraps: tuple[int, ...] = ()
+) -> Grouping:
     """Group `points`, rows by axes, by unit and by position, or by a grid of `cells` per axis.
 
     Places are numbered by unit, then along the axes.
@@ -164,7 +209,9 @@ def group_rows(points: Array, unit: Array, cells: Array | None = None) -> Groupi
     away = (points - points[members[first]][of_row])[members]
     mean, square = (np.add.reduceat(v, first) / count[:, None] for v in (away, away**2))
     centres, spread = points[members[first]] + mean, (square - mean**2).clip(0)
-    return Grouping(Places(centres, spread, unit[members[first]], count), of_row, members, start)
+    return Grouping(
+        Places(centres, spread, unit[members[first]], count, wraps), of_row, members, start
+    )
 
 
 class NearestPlaces:
@@ -174,13 +221,14 @@ class NearestPlaces:
         from scipy.spatial import KDTree  # Slow to import.
 
         self._among = np.r_[among, -1].astype(np.int32)
-        self._scale = ranges.min(initial=np.inf) / ranges
+        self._scale, self._wraps = ranges.min(initial=np.inf) / ranges, places.wraps
         self._apart = 1e8 if apart or places.unit.any() or not len(ranges) else 0.0
         known = self._embed(places.points[among], places.unit[among])
         self._tree = KDTree(known, balanced_tree=False, compact_nodes=False)
 
     def _embed(self, points: Array, units: Array) -> Array:
-        scaled = points * self._scale
+        points, axes = on_circles(points, self._wraps)
+        scaled = points * self._scale[axes]
         return np.column_stack([scaled, units * self._apart]) if self._apart else scaled
 
     def __call__(self, points: Array, units: Array, count: int) -> Array:
@@ -195,7 +243,7 @@ class NearestPlaces:
 
 def sequence(places: Places) -> Array:
     """Return each place's turn: along the axis if there is one, otherwise at random."""
-    if places.points.shape[1] < 2:
+    if places.is_line:
         return np.arange(len(places))
     return np.random.default_rng(0).permutation(len(places))
 
@@ -207,7 +255,7 @@ def earlier_neighbours(
     count = min(count, int(np.bincount(places.unit).max()) - 1)
     found = np.full((len(targets), count + 1), -1, np.int32)
     found[:, -1] = targets
-    if len(ranges) < 2:
+    if places.is_line:
         before = targets[:, None] - np.arange(1, count + 1)
         same = (before >= 0) & (places.unit[before] == places.unit[targets, None])
         found[:, :-1] = np.where(same, before, -1)

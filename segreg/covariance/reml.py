@@ -37,7 +37,7 @@ from segreg.covariance.errors import Errors, GaussianRows
 from segreg.covariance.levels import Levels
 from segreg.covariance.mixed import CovarianceModel, remembered
 from segreg.covariance.optimiser import Minimum, Optimiser
-from segreg.covariance.places import Places, earlier_neighbours, group_rows, sequence
+from segreg.covariance.places import Places, earlier_neighbours, sequence
 from segreg.covariance.vecchia import Parameters
 from segreg.formula.correlation import Term
 
@@ -246,7 +246,7 @@ class Likelihood:
         # A sample of a series' innovations misses most jumps. Under a random walk nothing else
         # tells of the pieces' intercepts, and REML would reward that. So one piece's share counts.
         places = covariance.grouping.places
-        is_sampled_series = len(covariance.index) < len(places) and places.points.shape[1] == 1
+        is_sampled_series = len(covariance.index) < len(places) and places.is_line
         self._share = 1 / rows.pieces if is_sampled_series else 1.0
         self._kept: Array | None = None
         self._summed: tuple[sparse.csr_array, Array | float] | None = None
@@ -491,7 +491,7 @@ def some_innovations(places: Places, most: int) -> Array:
     if len(places) <= most or not places.points.shape[1]:
         return np.arange(len(places))
     # Early places have distant neighbours, and so tell the most about long ranges.
-    early = 10 / (sequence(places) + 1.0) if places.points.shape[1] > 1 else 0.0
+    early = 0.0 if places.is_line else 10 / (sequence(places) + 1.0)
     keys = np.random.default_rng(1).random(len(places)) / (early + 50 / len(places))
     return np.sort(np.argpartition(keys, most)[:most])
 
@@ -580,8 +580,7 @@ class RemlData:
         )
         if chosen is not None:
             errors, coarser = errors.take(chosen), [component.take(chosen) for component in coarser]
-            points, units = finest.points[chosen], finest.units[chosen]
-            grouping = group_rows(points, units, self.neighbourhood.cells)
+            grouping = finest.take(chosen).in_cells(self.neighbourhood.cells)
         places, most = grouping.places, len(grouping.places)
         if not (coarser or errors.rank):
             most = min(most, int(accuracy.innovations * np.clip(len(finest.units) / 1e5, 1, 4)))

@@ -54,7 +54,8 @@ def condition(
     Returns the coefficients, lines by neighbours, and the variance that is left.
     """
     size, share = index.shape[1], 1 - parameters.nugget
-    points, scale = places.points, 1 / parameters.ranges
+    points, spread, axes = places.bent
+    scale = 1 / parameters.ranges[axes]
     coefficients, variance = np.empty((len(index), size - 1)), np.empty(len(index))
     pairs, floor = moments.width(size) - 1, np.zeros(size)
     # An odd number of cache lines, or a lane's numbers would evict each other.
@@ -66,7 +67,7 @@ def condition(
         gathered = aligned_zeros((points.shape[1] + 1) * size, lanes).reshape(-1, size, lanes)
         for part in parts:
             own, used = index[part], part.stop - part.start
-            _correlations(points, places.spread, own_variance, scale, own, gathered, batch)
+            _correlations(points, spread, own_variance, scale, own, gathered, batch)
             moments.eliminate(batch, used, floor)
             moments.back_substitute(batch, used, solved)
             coefficients[part], variance[part] = solved.T[:used], batch[-2, :used]

@@ -7,6 +7,7 @@ and each cell becomes a handful of rows with the same moments.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,14 +18,10 @@ from segreg.core.moments import Basis, find_basis
 from segreg.core.partition import Partition
 from segreg.core.ranks import dense_ranks, midway, rows_by_piece
 from segreg.core.workers import Workers
-from segreg.distributed.scanning import Prepared, add_up
+from segreg.distributed.passes import Passes
 from segreg.formula.design import Design
-from segreg.formula.encoder import Encoder
-from segreg.formula.learning import encode_part
-from segreg.formula.options import Options
 from segreg.model.sums import Sums, sum_pieces
-from segreg.search.cost import Settings, ample_size
-from segreg.search.finding import find_partition
+from segreg.search.cost import Settings
 from segreg.search.refine.counts import refine
 from segreg.search.refine.refiner import Refiner
 from segreg.search.refine.rows import index_rows
@@ -83,20 +80,6 @@ class Totals:
             else:
                 position[cut], gap[cut] = midway(below, above), (below, above)
         return replace(partition, position=position, gap=gap)
-
-
-def total_part(
-    part: pd.DataFrame,
-    number: int,
-    encoder: Encoder,
-    options: Options,
-    partition: Partition,
-    shift: Array,
-) -> Totals | None:
-    """Sum one partition of the frame."""
-    design, _ = encode_part(encoder, part, options)
-    labels = partition.locate(design.coordinates)
-    return Totals.of(design, labels, partition.n_pieces, shift) if len(design) else None
 
 
 CELL_NUMBERS = 200_000  # Floats in all the cells' moments, which then stay in cache.
@@ -249,34 +232,27 @@ def _find_cells(plan: tuple[Array, ...], cells: Array) -> None:
 
 
 MOST_PASSES = 6
-FINEST_SHARE = 1e-4  # By default no piece has less than this share of the rows.
 SMALL_GAIN = 1.0  # In sigma^2 per piece: not worth another pass.
 
 
 def search_partitioned(
-    prepared: Prepared, options: Options, shift: Array, workers: Workers
-) -> tuple[Partition, Settings, Totals | None]:
-    """Search the sample, then settle pieces and cuts on all rows.
+    passes: Passes, partition: Partition, search: Settings, shift: Array, workers: Workers
+) -> tuple[Partition, Totals | None]:
+    """Go on from the `partition` of a sample, and settle pieces and cuts on all rows.
 
     Also return the pieces' totals of the columns less `shift`, if the last pass gives them.
     """
-    sample, search, n = prepared.sample, options.search, prepared.nobs
+    prepared = passes.prepared
+    sample, n = prepared.sample, prepared.nobs
     basis = find_basis(prepared.complete.table, prepared.complete.weights, workers)
-    usual = ample_size(basis.rank)
-    search = replace(search, min_size=search.min_size or max(usual, int(n * FINEST_SHARE)))
     settings = search.of_basis(basis.rank, basis.scale)
-    in_sample = max(math.ceil(settings.min_size * len(sample) / n), min(usual, settings.min_size))
-    arrays = sample.table, sample.weights, sample.coordinates
-    partition, _ = find_partition(*arrays, replace(search, min_size=in_sample), workers)
 
     # Each pass measures the partition that it starts from exactly, but not the one it proposes.
     measured: list[tuple[Partition, Tiling]] = []
     for turn in range(MOST_PASSES):
         workers.report(f"placing {partition.n_pieces} pieces on all rows")
         plan = make_plan(partition, sample.coordinates, n, basis.rank + 1, turn)
-        condensed = add_up(
-            prepared.data, _condense_part, prepared.encoder, options, basis, shift, plan
-        )
+        condensed = passes.run(partial(plan.condense, basis=basis, shift=shift))
         refiner, before, found, partition = _search_condensed(
             plan, condensed, basis, settings, workers
         )
@@ -285,29 +261,14 @@ def search_partitioned(
         gain = before.under(cost).total(cost) - found.total(cost)
         if turn + 1 >= min(plan.turns, MOST_PASSES):
             if _moved_within_bands(plan, partition):
-                return partition, search, condensed.totals.regrouped(partition, condensed.loose)
+                return partition, condensed.totals.regrouped(partition, condensed.loose)
             if gain < SMALL_GAIN * cost.variance * before.size and found.size == before.size:
                 break
     totals = [tiling.under(cost).total(cost) for _, tiling in measured]
     if np.isinf(totals).all():
-        return Partition.from_cuts(partition.axes, []), search, None
+        return Partition.from_cuts(partition.axes, []), None
     partition = measured[int(np.argmin(totals))][0]
-    return partition, search, condensed.totals.regrouped(partition, condensed.loose)
-
-
-def _condense_part(
-    part: pd.DataFrame,
-    number: int,
-    encoder: Encoder,
-    options: Options,
-    basis: Basis,
-    shift: Array,
-    plan: Plan,
-) -> Condensed | None:
-    design, _ = encode_part(encoder, part, options)
-    if not len(design):
-        return None
-    return plan.condense(design, basis, shift)
+    return partition, condensed.totals.regrouped(partition, condensed.loose)
 
 
 def _search_condensed(

@@ -20,12 +20,13 @@ from segreg.formula.coordinates import MAX_LEVELS
 from segreg.formula.design import Design, Dropped
 from segreg.formula.encoder import Encoder
 from segreg.formula.evaluator import Evaluator, resolve
-from segreg.formula.frames import Frame, no_rows
+from segreg.formula.frames import Frame, dummy_rows, no_rows
 from segreg.formula.learning import Screen, encode_part, learn_design, no_rows_left
 from segreg.formula.options import Options
 from segreg.formula.syntax import Expression
 from segreg.formula.terms import Parsed, parse_formula
 from segreg.formula.transforms import AGGREGATE, SCALERS, SPLINES, WIDE, Categorised
+from segreg.selection.given import with_given_seams
 from segreg.selection.rows import learn_order, recode
 
 FAN_IN = 6
@@ -275,6 +276,13 @@ class Prepared:
     as_read: Design
     """The sample, with the levels of its coordinates not yet ordered by the response."""
 
+    def under(self, encoder: Encoder) -> "Prepared":
+        """Return the rows as an encoder with other seams has them."""
+        sample, complete = (
+            recode(own, self.encoder, encoder) for own in (self.sample, self.complete)
+        )
+        return replace(self, encoder=encoder, sample=sample, complete=complete)
+
 
 def prepare(
     formula: str,
@@ -291,6 +299,9 @@ def prepare(
                 raise SegregError(f"With a Dask frame, {name!r} must be a column. Use .assign().")
     parsed, columns, context = resolve(formula, empty, variables)
     names = list(dict.fromkeys([*columns, *filter(None, (options.weights, *options.groups))]))
+    dates = [str(name) for name, dtype in data.dtypes.items() if dtype.kind == "M"]
+    if options.correlation and len(dates) == 1:  # "auto" may take them for the time.
+        names = list(dict.fromkeys(names + dates))
     for name in names:
         empty.read(name)
     data = data[[column for column in data.columns if str(column) in names]]
@@ -322,8 +333,9 @@ def prepare(
         if not any(e.name == name and _nests_transforms(e) for e in parsed.expressions):
             relearn_scaler(encoder.state[key], spread.count, spread.mean, spread.squares)
     as_read, encoder = encoder, learn_order(encoder, design, options)
+    encoder = with_given_seams(options.cuts, encoder, Frame(dummy_rows(data)))
     uniform, complete = (
-        encode_part(encoder, rows, options, with_groups=True)[0]
+        encode_part(encoder, rows, options, in_full=True)[0]
         for rows in (sample, with_witnesses(sample))
     )
     return Prepared(

@@ -1,7 +1,18 @@
-"""The rows of a Dask frame, as the pipeline's `Source`."""
+"""The rows of a Dask frame, as the pipeline's `Source`.
 
+The search that serves frames in memory runs on a uniform sample. What it finds decides the rest.
+
+| The errors are | The pieces come from | The estimates come from |
+|---|---|---|
+| Independent and tidy | All rows | All rows |
+| Untidy, or as a named `cov_type` says | The sample | All rows |
+| Dependent | The sample | The sample, by GLS if it shows a correlation |
+"""
+
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +22,9 @@ from segreg.core.jit import Array
 from segreg.core.partition import Partition
 from segreg.core.qr import choose_shift, spans_constant
 from segreg.core.workers import Workers
-from segreg.distributed.condensing import Totals, search_partitioned, total_part
+from segreg.covariance.errors import Correlated
+from segreg.distributed.condensing import Totals, search_partitioned
+from segreg.distributed.passes import Passes
 from segreg.distributed.robust import Task, cluster_labels, with_robust_errors
 from segreg.distributed.scanning import add_up, feeds_on_transform, prepare
 from segreg.errors import SegregError
@@ -22,15 +35,19 @@ from segreg.formula.options import Covariance, Options
 from segreg.inference.model import Model, extent_of
 from segreg.inference.prediction import Request
 from segreg.inference.residuals import Residuals
-from segreg.model.estimates import Estimates
-from segreg.model.sums import Sums
+from segreg.model.estimates import Estimates, fit_pieces
+from segreg.model.sandwich import with_sandwich
+from segreg.model.sums import Sums, sum_pieces
 from segreg.options import check_min_size
-from segreg.search.cost import Settings, chance_gain
+from segreg.search.cost import Settings, ample_size, chance_gain
+from segreg.selection.automatic import choose
+from segreg.selection.dependence import are_dependent
 from segreg.selection.given import check_filled, grid_of
 from segreg.selection.regimes import penalty_among_given, regimes_of_sums
 from segreg.selection.result import Selection
-from segreg.selection.selecting import select
 
+FINEST_SHARE = 1e-4  # By default no piece has less than this share of the rows.
+LOUDEST = 3.0  # Times the sample's variance. A louder piece holds outliers that the sample lacks.
 MOST_GATHERED = 20_000_000  # Numbers in one piece's design.
 
 
@@ -46,7 +63,7 @@ class Partitioned:
     residuals: Residuals
     whole: Design
     asked: Settings
-    guide = None
+    guide: Correlated | None
 
     @property
     def searched(self) -> Design:
@@ -63,6 +80,8 @@ class Partitioned:
 
     def piece(self, piece: int) -> Design:
         model = self.residuals.model
+        if model.call.frame_rows:
+            return self.residuals.design.numbers_only().take(self.residuals.piece_members[piece])
         rows, most = model.sizes[piece], MOST_GATHERED // (len(model.encoder.terms) + 1)
         if rows > most:
             raise SegregError(
@@ -87,9 +106,16 @@ class Partitioned:
 
         def of_part(part: pd.DataFrame) -> Any:
             design, keep = encode_part(model.encoder, part, options)
+            if model.field:
+                placed = model.encoder.encode_new(Frame(part[keep]), False, field=True)[0]
+                design = replace(design, locations=placed.locations)
             return function(Residuals.of(model, design), part[keep])
 
         return self.data.map_partitions(of_part, meta=of_part(no_rows(self.data)))
+
+
+def _totals_in(partition: Partition, shift: Array, design: Design) -> Totals:
+    return Totals.of(design, partition.locate(design.coordinates), partition.n_pieces, shift)
 
 
 def _gather_part(
@@ -105,7 +131,8 @@ class DaskSource:
     """The rows of a Dask frame. Passes run on the active scheduler, and never gather the rows."""
 
     search_rows: int | None = None
-    is_partitioned = True
+    frame_rows: int | None = None
+    extent: Array
 
     def __init__(
         self,
@@ -131,59 +158,124 @@ class DaskSource:
         check_min_size(options.search, self.prepared.nobs)
         self.encoder, self.dropped = self.prepared.encoder, self.prepared.dropped
         sample, search = self.prepared.sample, options.search.of_rows(self.prepared.nobs)
-        search = replace(search, unordered=self.encoder.unordered)
+        search = replace(search, unordered=self.encoder.unordered, cyclic=self.encoder.cyclic)
         if options.cuts is not None:
             types = Frame(dummy_rows(self.prepared.data))
             search = search.held_to(grid_of(options.cuts, self.encoder, types))
         self.options, self.workers = replace(options, search=search), workers
         self.has_constant = spans_constant(self.prepared.complete.table)
-        self.extent = extent_of(sample.coordinates)
         self._shift = choose_shift(sample.table, self.encoder.intercept)
-        self._known: tuple[Partition, Totals] | None = None
+        self._totals: Totals | None = None
+        """The pieces' totals over all rows, unless the estimates come from the sample."""
 
     def select(self) -> Selection:
-        """Search all rows by least squares."""
-        sample, grid = self.prepared.sample, self.options.search.given
-        if len(sample) == self.prepared.nobs:
+        """Choose the pieces on the sample, and settle them on all rows where that is safe."""
+        options, n, grid = self.options, self.prepared.nobs, self.options.search.given
+        if len(self.prepared.sample) == n:
             if grid:
-                sizes = np.bincount(grid.locate(sample.coordinates), minlength=grid.n_pieces)
-                check_filled(grid, self.encoder, sizes)
-            return select(sample, self.encoder, self.options, self.workers)
-        if grid:
-            return Selection(grid, self.options, sample, self.encoder)
-        partition, search, totals = search_partitioned(
-            self.prepared, self.options, self._shift, self.workers
+                check_filled(grid, self.encoder, self._sample_sizes(grid))
+            return choose(self.prepared.sample, self.encoder, options, self.workers)
+        least = max(ample_size(len(self.encoder.terms)), int(n * FINEST_SHARE))
+        search = (
+            options.search
+            if grid
+            else replace(options.search, min_size=options.search.min_size or least)
         )
-        self._known = (partition, totals) if totals else None
-        return Selection(partition, replace(self.options, search=search), sample, self.encoder)
+        chosen = self._of_sample(search)
+        self.prepared, self.encoder = self.prepared.under(chosen.encoder), chosen.encoder
+        if chosen.options.correlation:
+            self.frame_rows = n
+            return chosen
+
+        passes = Passes(self.prepared, options, chosen.partition)
+        settled = self._settled(passes, chosen, search) if self._can_settle(chosen) else None
+        partition, totals = settled or (chosen.partition, self._sum(passes, chosen.partition))
+        if any(are_dependent(rows, chosen) for rows in passes.neighbours):
+            if options.covariance.is_default:
+                self.frame_rows = n
+                return chosen
+            if settled:
+                partition, totals = chosen.partition, self._sum(passes, chosen.partition)
+        if options.regimes and (grid or partition is not chosen.partition):
+            partition = partition.with_regimes(self._regimes(totals.sums))
+        self._totals, used = totals, replace(chosen.options, search=search)
+        return replace(
+            chosen, partition=partition if grid else totals.centred(partition), options=used
+        )
+
+    def _sample_sizes(self, partition: Partition) -> Array:
+        pieces = partition.locate(self.prepared.sample.coordinates)
+        return np.bincount(pieces, minlength=partition.n_pieces)
+
+    def _of_sample(self, search: Settings) -> Selection:
+        """Search the sample, for pieces that would have `min_size` of all rows."""
+        sample, grid, options = self.prepared.sample, search.given, self.options
+        if grid and not self._sample_sizes(grid).all():
+            return Selection(grid, replace(options, correlation=None), sample, self.encoder)
+        size = math.ceil(options.search.min_size * len(sample) / self.prepared.nobs)
+        size = max(size, min(ample_size(len(self.encoder.terms)), options.search.min_size))
+        return choose(sample, self.encoder, options.with_search(min_size=size), self.workers)
+
+    def _can_settle(self, chosen: Selection) -> bool:
+        """Tell whether least squares may go on to look for pieces in all rows.
+
+        A sample has few rows of each cluster, and so understates their design effect.
+        """
+        options, adjustments = self.options, chosen.adjustments
+        is_tidy = not (adjustments.weights.are_used or adjustments.correlation)
+        wraps = chosen.partition.has_ties and not options.regimes
+        return is_tidy and not (options.given or options.covariance.allows_dependence or wraps)
+
+    def _settled(
+        self, passes: Passes, chosen: Selection, search: Settings
+    ) -> tuple[Partition, Totals] | None:
+        """Search all rows; None if that has only found outliers that the sample lacks."""
+        start = chosen.partition.with_regimes(np.arange(chosen.partition.n_pieces))
+        partition, totals = search_partitioned(passes, start, search, self._shift, self.workers)
+        totals = totals or self._sum(passes, partition)
+        self._check(totals, partition)
+        if partition.n_pieces > start.n_pieces:
+            usual = np.nanmax(self._variances(self._sums_of_sample(start, self.prepared.sample)[0]))
+            if np.nanmax(self._variances(totals.sums)) > LOUDEST * usual:
+                return None
+        return partition, totals
+
+    def _variances(self, sums: Sums) -> Array:
+        return fit_pieces(sums, self.encoder.intercept).variance
+
+    def _sum(self, passes: Passes, partition: Partition) -> Totals:
+        totals = passes.run(partial(_totals_in, partition, self._shift))
+        self._check(totals, partition)
+        return totals
+
+    def _check(self, totals: Totals | None, partition: Partition) -> None:
+        """Raise unless a pass has met all the rows that the first one did, in every piece."""
+        if totals and self.options.given:
+            check_filled(partition, self.encoder, totals.sums.nobs)
+        if totals and totals.sums.nobs.sum() == self.prepared.nobs and totals.sums.nobs.all():
+            return
+        for expression in filter(feeds_on_transform, self.encoder.parsed.expressions):
+            raise SegregError(
+                f"{expression.name} is missing in rows where its inputs are not, which a Dask "
+                "fit cannot know before it has learned the transform. Compute it as a column."
+            )
+        raise SegregError(
+            "The Dask frame gave other rows when it was read again. Make it reproducible, for "
+            "example by writing it to Parquet first."
+        )
+
+    def _sums_of_sample(self, partition: Partition, rows: Design) -> tuple[Sums, Array]:
+        pieces = partition.locate(rows.coordinates)
+        return sum_pieces(rows, pieces, partition.n_pieces, self._shift, self.workers), pieces
 
     def sum_pieces(self, selection: Selection) -> tuple[Selection, Sums, Array]:
-        """Sum all rows in one pass, unless the search's last has done so."""
-        prepared, sample, partition = self.prepared, self.prepared.sample, selection.partition
-        if self._known and self._known[0] is partition:
-            totals = self._known[1]
-        else:
-            shared = self.encoder, self.options, partition, self._shift
-            totals = add_up(prepared.data, total_part, *shared)
-        if totals and self.options.search.given:
-            check_filled(partition, self.encoder, totals.sums.nobs)
-        if totals is None or totals.sums.nobs.sum() != prepared.nobs or not totals.sums.nobs.all():
-            for expression in filter(feeds_on_transform, self.encoder.parsed.expressions):
-                raise SegregError(
-                    f"{expression.name} is missing in rows where its inputs are not, which a Dask "
-                    "fit cannot know before it has learned the transform. Compute it as a column."
-                )
-            raise SegregError(
-                "The Dask frame gave other rows when it was read again. Make it reproducible, for "
-                "example by writing it to Parquet first."
-            )
-        if len(sample) < prepared.nobs:
-            partition = partition if self.options.search.given else totals.centred(partition)
-            if self.options.regimes:
-                partition = partition.with_regimes(self._regimes(totals.sums))
+        self.prepared, self.encoder = self.prepared.under(selection.encoder), selection.encoder
+        rows = selection.design if selection.options.correlation else self.prepared.sample
+        self.extent, totals = extent_of(rows.coordinates), self._totals
+        if totals is None:
+            return selection.on(rows), *self._sums_of_sample(selection.partition, rows)
         self.extent[:, 0], self.extent[:, 2] = totals.least.min(axis=0), totals.greatest.max(axis=0)
-        chosen = replace(selection.on(sample), partition=partition)
-        return chosen, totals.sums, partition.locate(sample.coordinates)
+        return selection.on(rows), totals.sums, selection.partition.locate(rows.coordinates)
 
     def _regimes(self, sums: Sums) -> Array:
         """Join pieces by their sums alone; the cuts stay."""
@@ -198,9 +290,9 @@ class DaskSource:
         )
 
     def with_covariance(self, rows: Residuals, covariance: Covariance) -> Estimates:
-        """Give least squares one kind of standard errors, in one more pass."""
-        if covariance.kind == "nonrobust":
-            return rows.model.fits
+        """Give the estimates one kind of standard errors. Those of all rows take one more pass."""
+        if covariance.kind == "nonrobust" or self._totals is None:
+            return with_sandwich(rows.model.fits, rows.working_fit, covariance)
         self.workers.report("robust standard errors")
         model, options = rows.model, self.options
         task = Task(self.encoder, options, model.partition, model.fits, covariance)
@@ -213,4 +305,5 @@ class DaskSource:
             residuals,
             self.prepared.as_read,
             self.options.search,
+            selection.guide,
         )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,18 +17,55 @@ from segreg.formula.transforms import Block, Categorised, Value, learn_levels, l
 
 DAY = 86_400.0  # Seconds.
 MAX_LEVELS = 10_000
-KINDS = ("number", "date", "duration", "ordered", "unordered")
+KINDS = ("number", "date", "duration", "ordered", "unordered", "season")
+LEAP_YEAR = pd.Timestamp("2000-01-01")  # Seasons count its days, so that a date has one number.
+YEAR = 366.0
 
 
 @dataclass(frozen=True)
 class Coordinate:
-    """Numbers stay as they are, times are seconds after `origin`, and levels are 0, 1, ..."""
+    """Numbers stay as they are, times are seconds after `origin`, and levels are 0, 1, ...
+
+    A cyclic coordinate is a circle that is cut open at its `seam`. Its positions run from there
+    for one period, so all other code sees a line. A "season" is the day of the year.
+    """
 
     name: str
     kind: str
     levels: tuple[Level, ...] = ()
     zone: Any = None
     origin: int = 0
+    period: float = 0.0
+    """0 unless the coordinate is cyclic."""
+    start: float = 0.0
+    """Where the period begins in which the user counts."""
+    seam: float = 0.0
+    margin: float = 0.0
+    """The distance from the seam to the nearest rows."""
+
+    def wrapped(self, values: Any, start: float | None = None) -> Any:
+        """Move values by whole periods to just above the seam, or above another `start`."""
+        if not self.period:
+            return values
+        start = self.seam if start is None else start
+        # Rounding keeps values tied that are whole periods apart.
+        digits = 11 - math.ceil(math.log10(self.period + abs(start)))
+        with np.errstate(invalid="ignore"):
+            turns = np.floor(np.round(values - start, digits) / self.period)
+        return np.round(values - np.nan_to_num(turns, posinf=0, neginf=0) * self.period, digits)
+
+    def as_typed(self, positions: Any) -> Any:
+        """Return a cyclic coordinate's positions in the period in which the user counts."""
+        return self.wrapped(positions, self.start)
+
+    def ends(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Return some boxes' faces as the user counts them. A box that wraps has lower > upper."""
+        if not self.period:
+            return lower, upper
+        is_whole = np.isinf(lower) & np.isinf(upper)
+        low, high = (self.as_typed(np.where(np.isinf(f), self.seam, f)) for f in (lower, upper))
+        high = np.where(high == self.as_typed(self.start), high + self.period, high)
+        return np.where(is_whole, lower, low), np.where(is_whole, upper, high)
 
     @property
     def unit(self) -> float:
@@ -39,15 +77,23 @@ class Coordinate:
         column = _one_column(value, self.name)
         if self.levels:
             return level_codes(column, self.levels, self.name, rows).astype(float)
-        if kind_of(column).name.replace("boolean", "number") != self.kind:
+        kind = self.kind.replace("season", "date")
+        if kind_of(column).name.replace("boolean", "number") != kind:
             raise SegregError(
-                f"{self.name} gave {self.kind}s in training, and does not now. Check the types of "
+                f"{self.name} gave {kind}s in training, and does not now. Check the types of "
                 "its columns."
             )
-        return to_numbers(column) if self.kind == "number" else to_seconds(column, self.origin)
+        if self.kind == "season":
+            return self.wrapped(_day_of_year(column))
+        if self.kind == "number":
+            return self.wrapped(to_numbers(column))
+        return to_seconds(column, self.origin)
 
     def decode(self, positions: Array) -> Any:
         """Return positions in the user's units; infinite times become NaT."""
+        if self.kind == "season":
+            days = np.where(np.isfinite(positions), np.ceil(positions), np.nan)
+            return LEAP_YEAR + pd.to_timedelta(days, unit="D")
         if self.kind not in ("date", "duration"):
             return positions
         finite = np.isfinite(positions)
@@ -90,6 +136,44 @@ def learn_coordinate(name: str, value: Value, keep: Array) -> Coordinate:
     return Coordinate(name, kind.name)
 
 
+def learn_cycle(name: str, value: Value, keep: Array, period: Any) -> Coordinate:
+    """Decide how a cyclic coordinate is encoded. Dates have no `period`, but the year."""
+    column = _one_column(value, name)
+    kind = "category" if isinstance(value, Categorised) else kind_of(column).name
+    if kind == "date" and period is None:
+        return Coordinate(name, "season", period=YEAR, start=-0.5, seam=-0.5)
+    if kind != "number":
+        if kind == "category":
+            refuse_misread(column, name, "in cyclic(...)")
+        remedy = {
+            "date": f"Write cyclic({name}) for the time of year, or cyclic({name}.dt.hour, 24).",
+            "duration": f"Write cyclic({name}.dt.total_seconds() / 3600, 24).",
+        }.get(kind, "Number its values in their order, in a column of their own.")
+        raise SegregError(f"cyclic(...) with a period needs numbers, and {name} has none. {remedy}")
+    if isinstance(period, bool) or not isinstance(period, Real) or not 1e-30 < float(period) < 1e30:
+        raise SegregError(
+            f"cyclic({name}, ...) needs a period above 0, as in cyclic(hour, 24) or "
+            "cyclic(lon, 360)."
+        )
+    values, period = to_numbers(column)[keep], float(period)
+    low, high = values.min(), values.max()
+    # Rules then hold for the values as they were typed, if those lie within one period.
+    start = (low + high - period) / 2 if high - low < period else low * (high - low == period)
+    start = float(np.nan_to_num(start))
+    return Coordinate(name, kind, period=period, start=start, seam=start)
+
+
+def runs_on(column: pd.Series, period: float) -> bool:
+    """Tell whether a cyclic coordinate's column is a time that goes round again and again."""
+    return kind_of(column).name == "date" or bool(column.max() - column.min() > 2 * period)
+
+
+def _day_of_year(dates: pd.Series) -> Array:
+    """Count the days from 1 January as a leap year does, by the dates' own clock."""
+    skips = (dates.dt.month > 2) & ~dates.dt.is_leap_year.astype(bool)
+    return np.asarray((dates.dt.dayofyear - 1 + skips).astype(float))
+
+
 def _one_column(value: Value, name: str) -> pd.Series:
     if isinstance(value, Block):
         if len(value.columns) != 1:
@@ -100,14 +184,27 @@ def _one_column(value: Value, name: str) -> pd.Series:
     return value.data if isinstance(value, Categorised) else value
 
 
-SIGNS = "{low} <= {name} < {high}", "{name} >= {low}", "{name} < {high}"
-WORDS = "{name} from {low} to {high}", "{name} from {low}", "{name} below {high}"
+SIGNS = (
+    "{low} <= {name} < {high}",
+    "{name} >= {low}",
+    "{name} < {high}",
+    "{name} >= {low} or {name} < {high}",
+)
+WORDS = (
+    "{name} from {low} to {high}",
+    "{name} from {low}",
+    "{name} below {high}",
+    "{name} from {low} round to {high}",
+)
 UNITS = {"D": 10, "h": 16, "min": 16, "s": 19, "ms": 23, "us": 26}
 """With the length of a date that is written to each."""
 
 
 def cut_text(coordinate: Coordinate, position: float, below: float, above: float) -> str:
     """Write a cut as briefly as parts the same rows, which lie at `below` and `above`."""
+    if coordinate.kind == "season":
+        day = coordinate.decode(np.array([position]))[0]
+        return f"{day.month_name()[:3]} {day.day}"
     if coordinate.kind == "number":
         for digits in range(4, 18):
             value = float(f"{position:.{digits}g}")
@@ -145,6 +242,8 @@ def time_text(time: Any, unit: str, rounding: str) -> str:
 
 def interval_text(coordinate: Coordinate, ends: Array) -> str:
     """Write the limits of a cut, with the digits that tell them apart."""
+    if coordinate.kind == "season":
+        return " to ".join(cut_text(coordinate, end, end, end) for end in ends)
     if coordinate.kind == "number":
         width = np.ptp(ends) or max(np.abs(ends).max(), 1.0) / 100
         decimals = max(1 - math.floor(math.log10(width)), 0)
@@ -184,19 +283,32 @@ class Rules:
                 listed = f"= {levels[0]}" if len(levels) == 1 else f"in {{{', '.join(levels)}}}"
                 conditions.append(f"{name} {listed}")
                 continue
-            low, high = (
-                cut_text(coordinate, end, *self._gaps[axis, end]) if np.isfinite(end) else ""
-                for end in ends
-            )
-            form = forms[0] if low and high else forms[1] if low else forms[2]
-            conditions.append(form.format(name=name, low=low, high=high))
+            low, high = shown = coordinate.ends(*np.array(ends)[:, None])
+            texts = [self._face(axis, end, at.item()) for end, at in zip(ends, shown, strict=True)]
+            form = forms[0] if all(texts) else forms[1] if texts[0] else forms[2]
+            if low > high:
+                is_alone = np.isfinite([lower, upper]).any(axis=0).sum() == 1
+                form = forms[3] if is_alone or forms is WORDS else f"({forms[3]})"
+            conditions.append(form.format(name=name, low=texts[0], high=texts[1]))
         return " and ".join(conditions) or "all rows"
+
+    def _face(self, axis: int, position: float, shown: float) -> str:
+        """Write the face at a `position`, which the user counts as `shown`."""
+        coordinate = self.coordinates[axis]
+        if not np.isfinite(shown):
+            return ""
+        below, above = shown - coordinate.margin, shown + coordinate.margin
+        if np.isfinite(position):
+            below, above = (end + (shown - position) for end in self._gaps[axis, position])
+        return cut_text(coordinate, shown, below, above)
 
     def bounds(self, piece: int) -> dict[str, tuple[Any, ...]]:
         """Return `(lower, upper)` by coordinate; for a categorical one, its levels."""
         found = {}
         for axis, coordinate in enumerate(self.coordinates):
-            ends = np.array([self.lower[piece, axis], self.upper[piece, axis]])
+            ends = np.concatenate(
+                coordinate.ends(self.lower[[piece], axis], self.upper[[piece], axis])
+            )
             found[coordinate.name] = (
                 coordinate.levels_between(*ends)
                 if coordinate.levels
@@ -214,6 +326,7 @@ class Rules:
                 levels = list(map(coordinate.levels_between, lower, upper))
                 columns["nobs_" if coordinate.name == "nobs" else coordinate.name] = levels
             else:
-                columns[f"{coordinate.name}_lower"] = coordinate.decode(lower)
-                columns[f"{coordinate.name}_upper"] = coordinate.decode(upper)
+                low, high = coordinate.ends(lower, upper)
+                columns[f"{coordinate.name}_lower"] = coordinate.decode(low)
+                columns[f"{coordinate.name}_upper"] = coordinate.decode(high)
         return pd.DataFrame(columns, copy=True).rename_axis("piece")

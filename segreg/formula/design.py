@@ -20,10 +20,12 @@ class Location(NamedTuple):
     """Axes by rows."""
     units: Array
     """By row; -1 is one that no training row had."""
+    periods: Array
+    """By axis: the period at which it wraps, or 0."""
 
     def take(self, rows: Array) -> "Location":
         """Return the location of some rows."""
-        return Location(self.positions.take(rows, axis=1), self.units[rows])
+        return Location(self.positions.take(rows, axis=1), self.units[rows], self.periods)
 
 
 @dataclass(frozen=True)

@@ -198,6 +198,8 @@ class Encoder:
     """The CRS, if the data had shapes."""
     cautions: tuple[str, ...] = ()
     """What looks mistyped in the training data. A saved model has it among its notes."""
+    through_origin: bool = False
+    """Lines that meet were asked for with no intercept. `formula` has one, for the later pieces."""
 
     @property
     def parsed(self) -> Parsed:
@@ -223,6 +225,18 @@ class Encoder:
     def unordered(self) -> Array:
         """By coordinate: the order of its levels is learned from the response."""
         return np.array([coordinate.kind == "unordered" for coordinate in self.coordinates])
+
+    @property
+    def cyclic(self) -> Array:
+        """By coordinate: it wraps."""
+        return np.array([coordinate.period > 0 for coordinate in self.coordinates])
+
+    def with_seam(self, axis: int, below: float, above: float) -> "Encoder":
+        """Cut a cyclic coordinate open midway between two positions."""
+        coordinates, old = list(self.coordinates), self.coordinates[axis]
+        seam = float(old.as_typed((below + above) / 2))
+        coordinates[axis] = replace(old, seam=seam, margin=float(above - below) / 2)
+        return replace(self, coordinates=tuple(coordinates))
 
     @property
     def borrowed(self) -> set[str]:

@@ -89,6 +89,8 @@ def resolve(
                 remedy = r_remedy(expression.name, name) or (
                     f"Import or define it first, or use numpy's functions as np.{name}(...)."
                 )
+                if name == "cyclic":
+                    remedy = "It goes around a whole coordinate, as in seg(cyclic(hour, 24))."
                 raise SegregError(f"The formula calls {name}(), which is not defined. {remedy}")
             elif name in R_VALUES:
                 error = unknown_column(name, frame.names)

@@ -1,7 +1,8 @@
 """From a formula and training data to an `Encoder` and a `Design`."""
 
+import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 from segreg.core.jit import Array
 from segreg.errors import SegregError
 from segreg.formula.columns import Level, kind_of, missing_code, refuse_misread, variant_labels
-from segreg.formula.coordinates import learn_coordinate
+from segreg.formula.coordinates import Coordinate, learn_coordinate, learn_cycle, runs_on
 from segreg.formula.design import Design, Dropped
 from segreg.formula.encoder import (
     LARGEST,
@@ -28,8 +29,10 @@ from segreg.formula.lag import periods_or_ranks
 from segreg.formula.locator import Locator, TermColumns, kept, training_columns
 from segreg.formula.options import Options
 from segreg.formula.shapes import kept_shapes, learn_reference
+from segreg.formula.syntax import parse_expression, with_intercept
 from segreg.formula.terms import Parsed, factor_names
 from segreg.formula.transforms import Categorised, Value, learn_kind, learn_levels
+from segreg.formula.trusted import run
 
 READ_AS_TYPED = {"C", "I", "lag", "isin", "where"}  # Other calls may clean the labels.
 
@@ -127,6 +130,10 @@ def learn_design(
     """Learn levels and the state of transforms from the complete rows, and encode those."""
     frame = Frame(data)
     parsed, columns, context = resolve(formula, frame, variables)
+    through_origin = options.continuous and bool(factor_names(parsed.terms[0]))
+    if through_origin:
+        formula = with_intercept(formula)
+        parsed, columns, context = resolve(formula, frame, variables)
     for note in parsed.notes:
         warnings.warn(note, stacklevel=4)
     screen = Screen(frame, options, [e.name for e in parsed.coordinates])
@@ -168,7 +175,7 @@ def learn_design(
         context,
         evaluator.state,
         levels,
-        tuple(learn_coordinate(e.name, evaluator.value(e), keep) for e in parsed.coordinates),
+        tuple(_coordinates(parsed, evaluator, keep, variables)),
         terms=(),
         not_row_wise=not_row_wise(parsed.expressions, evaluator, keep),
         absorbed={
@@ -177,6 +184,7 @@ def learn_design(
         },
         family=options.family,
         outcomes=outcomes,
+        through_origin=through_origin,
     )
     terms, sources = column_names(
         parsed.terms, encoder.factors(evaluator, keep), int(keep.argmax())
@@ -195,9 +203,9 @@ def learn_design(
     design = replace(design, variables=copies)
     encoder = replace(encoder, reference=learn_reference(data, used, keep, design.coordinates))
     if structure := options.correlation:
-        if structure.auto and (dates := frame.only_dates()) is not None:
-            dates = dates[keep]
-            design = replace(design, dates=dates if dates.notna().mean() > 0.5 else None)
+        design = replace(
+            design, dates=_dates(encoder, columns, frame, keep) if structure.auto else None
+        )
         source = TermColumns(kept(screen.field, keep), encoder.coordinates, design.coordinates)
         locators = {term: Locator.learn(term, structure, source) for term in structure.terms}
         encoder = replace(encoder, correlation=structure, locators=locators)
@@ -210,6 +218,41 @@ def learn_design(
     cautions = (*variants, *map(missing_code, read, read.values()), *_own_labels(encoder, design))
     encoder = replace(encoder, cautions=tuple(filter(None, cautions)))
     return encoder, screen.attach(design, keep), dropped
+
+
+def _coordinates(
+    parsed: Parsed, evaluator: Evaluator, keep: Array, variables: Mapping[str, Any]
+) -> Iterator[Coordinate]:
+    for expression, text in zip(parsed.coordinates, parsed.periods, strict=True):
+        known = expression.name, evaluator.value(expression), keep
+        if text is None:
+            yield learn_coordinate(*known)
+            continue
+        try:
+            period = (
+                run(parse_expression(text, set()), {}, variables, lambda *_: None) if text else None
+            )
+        except Exception:  # Whatever the caller's code raised. The message asks for a number.
+            period = math.nan
+        yield learn_cycle(*known, period)
+
+
+def _dates(
+    encoder: Encoder, columns: Mapping[str, Any], frame: Frame, keep: Array
+) -> pd.Series | None:
+    """Return the kept rows' times, which "auto" may use though they are no coordinate."""
+    dates = _running_time(encoder, columns)
+    dates = frame.only_dates() if dates is None else dates
+    return dates[keep] if dates is not None and dates[keep].notna().sum() > keep.sum() / 2 else None
+
+
+def _running_time(encoder: Encoder, columns: Mapping[str, Any]) -> pd.Series | None:
+    """Return the column behind a cyclic coordinate, if it is a time that runs on."""
+    for coordinate, expression in zip(encoder.coordinates, encoder.parsed.coordinates, strict=True):
+        column = columns.get(expression.column or "")
+        if coordinate.period and column is not None and runs_on(column, coordinate.period):
+            return column.rename(expression.column)
+    return None
 
 
 def _variant_labels(encoder: Encoder, columns: Mapping[str, Any], screen: Screen) -> list[str]:
@@ -260,17 +303,22 @@ def _outcomes(value: Value, name: str, options: Options, keep: Array) -> tuple[L
 
 
 def encode_part(
-    encoder: Encoder, data: Any, options: Options, with_groups: bool = False
+    encoder: Encoder, data: Any, options: Options, in_full: bool = False
 ) -> tuple[Design, Array]:
     """Encode more training rows with an encoder that is already learned; tell which were kept.
 
-    Groups are slow to number, and the numbers would differ from part to part.
+    Only a design `in_full` has its groups, dates and columns. Those are slow to make, and the
+    groups' numbers would differ from part to part.
     """
     frame, parsed = Frame(data), encoder.parsed
     screen, evaluator = Screen(frame, options), encoder.evaluator(frame, parsed.expressions)
     keep = screen.keep_evaluated(parsed, evaluator)[0] if len(frame) else np.zeros(0, bool)
     design = encoder.encode(evaluator, frame.index, keep, regressors=True, response=True)
-    if not with_groups:
+    if in_full:
+        columns = evaluator.columns
+        dates = _dates(encoder, columns, frame, keep) if options.correlation else None
+        design = replace(design, variables=_variables(encoder, columns, keep), dates=dates)
+    else:
         screen.groups.clear()
     return screen.attach(design, keep), keep
 

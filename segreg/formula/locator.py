@@ -22,7 +22,7 @@ from segreg.formula.columns import (
     to_seconds,
     variant_labels,
 )
-from segreg.formula.coordinates import Coordinate
+from segreg.formula.coordinates import Coordinate, runs_on
 from segreg.formula.correlation import Structure, Term
 from segreg.formula.design import Location
 from segreg.formula.frames import Frame
@@ -44,6 +44,19 @@ class TermColumns:
         """Return the rows that a mask marks."""
         return TermColumns(kept(self.columns, rows), self.coordinates, self.values[:, rows])
 
+    def along(self, axis: int) -> Array:
+        """Return one coordinate's values, which do not depend on where a cyclic one is cut open."""
+        return self.coordinates[axis].as_typed(self.values[axis])
+
+    def period_of(self, name: str) -> float:
+        """Return the period at which a field's axis wraps, or 0."""
+        period = next((c.period for c in self.coordinates if c.name == name), 0.0)
+        return (
+            0.0
+            if period and name in self.columns and runs_on(self.columns[name], period)
+            else period
+        )
+
     def gaps(self, names: Iterable[str]) -> Array:
         """Mark the rows that lack a value in any of some columns."""
         missing = [self.columns[name].isna().to_numpy() for name in names]
@@ -51,7 +64,7 @@ class TermColumns:
 
     def labels(self, name: str, axis: int | None) -> tuple[Array, list[Level]]:
         """Return each row's code, and the label of each code."""
-        codes, distinct = pd.factorize(self.columns[name] if axis is None else self.values[axis])
+        codes, distinct = pd.factorize(self.columns[name] if axis is None else self.along(axis))
         if axis is not None and (levels := self.coordinates[axis].levels):
             return codes, [levels[int(code)] for code in distinct]
         return codes, list(map(level_of, distinct))
@@ -66,6 +79,8 @@ class Locator:
     """By axis of the field."""
     axes: dict[str, int]
     """The names that stand for coordinates of `seg`, and not for columns."""
+    periods: tuple[float, ...]
+    """By axis of the field: the period at which it wraps, or 0."""
     units: tuple[Unit, ...] = ()
 
     @classmethod
@@ -81,7 +96,9 @@ class Locator:
             if name in axes:
                 coordinate = source.coordinates[axes[name]]
                 label = coordinate.levels[0] if coordinate.levels else None
-                kinds[name] = Kind(coordinate.kind, coordinate.zone)
+                kinds[name] = Kind(
+                    "number" if coordinate.period else coordinate.kind, coordinate.zone
+                )
             else:
                 kinds[name] = kind_of(source.columns[name])
                 label = odd_value(source.columns[name]) if kinds[name].name == "category" else None
@@ -90,7 +107,7 @@ class Locator:
                     f"{name!r} holds labels such as {label!r}, which have no distances. Convert it "
                     f"to numbers or dates, or use by={quoted(name)}."
                 )
-        locator = cls(term, kinds, axes)
+        locator = cls(term, kinds, axes, tuple(map(source.period_of, term.columns)))
         found = []
         if term.by:
             found = locator._units_of(source.take(~source.gaps(locator.columns)))[1]
@@ -109,12 +126,12 @@ class Locator:
             if not gaps.all():
                 placed = self.locate(source.take(~gaps))
                 positions[:] = placed.positions[:, :1]
-                positions[:, ~gaps], units[~gaps] = placed
-            return Location(positions, units)
+                positions[:, ~gaps], units[~gaps], _ = placed
+            return Location(positions, units, np.array(self.periods))
         positions = np.empty((len(self.kinds), source.values.shape[1]))
         for values, (name, kind) in zip(positions, self.kinds.items(), strict=True):
             if name in self.axes:
-                values[:] = source.values[self.axes[name]]
+                values[:] = source.along(self.axes[name])
                 continue
             column = conform(source.columns[name], kind, name)
             values[:] = (to_seconds if column.dtype.kind in "mM" else to_numbers)(column)
@@ -128,7 +145,7 @@ class Locator:
         units = np.array([known.get(unit, -1) for unit in found], np.intp)
         if (units < 0).any():
             units = np.where(units < 0, self._in_other_types(found), units)
-        return Location(positions, units[codes])
+        return Location(positions, units[codes], np.array(self.periods))
 
     def _in_other_types(self, found: list[Unit]) -> Array:
         """Find units that have come back in another type, as "7" for 7; -1 for new ones."""

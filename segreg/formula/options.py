@@ -113,7 +113,7 @@ class Covariance:
 
 
 LOSSES = (None, "huber")
-FLAT = (None, "first", "last")
+FLAT = (None, "first", "last", "middle", "ends")
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,11 +163,6 @@ class Options:
         if self.correlation:
             return "Try another correlation=, or add a missing trend or regressor."
         return "Try another link, or fewer terms." if self.family else "Try fewer terms."
-
-    @property
-    def flat_piece(self) -> int:
-        """The index of the piece that is `flat`."""
-        return 0 if self.flat == "first" else -1
 
     @property
     def could_resist_outliers(self) -> bool:

@@ -28,6 +28,8 @@ class Parts:
     response: str
     terms: str
     coordinates: tuple[str, ...]
+    periods: tuple[str | None, ...]
+    """By coordinate: the text of its period; empty for `cyclic(date)`, None if it does not wrap."""
 
 
 def outline(text: str) -> str:
@@ -95,7 +97,25 @@ def split_formula(formula: object) -> Parts:
             f"seg(...) has {len(coordinates)} coordinates; the limit is {MAX_COORDINATES}. "
             "Keep those along which the model may change."
         )
-    return Parts(sides[0], parts[0], tuple(coordinates))
+    inner, periods = zip(*map(_split_cyclic, coordinates), strict=True)
+    return Parts(sides[0], parts[0], inner, periods)
+
+
+def _split_cyclic(text: str) -> tuple[str, str | None]:
+    """Take a coordinate out of any `cyclic(...)`. Also return its period, as in `Parts`."""
+    if not re.fullmatch(r"cyclic\s*\(_*\)", outline(text)):
+        return text, None
+    inner, *period = split_at(text[text.index("(") + 1 : -1], ",")
+    if not inner or len(period) > 1:
+        raise SegregError(f"Write {text} as cyclic(hour, 24), or for dates as cyclic(date).")
+    return inner, re.sub(r"^period\s*=\s*", "", "".join(period))
+
+
+def with_intercept(formula: str, wanted: bool = True) -> str:
+    """Add an intercept to the end of the terms; or, if it is not `wanted`, take that out again."""
+    bar = outline(formula).index("|")
+    terms = formula[:bar] + "+ 1 " if wanted else formula[:bar].removesuffix("+ 1 ")
+    return terms + formula[bar:]
 
 
 def _refuse_random_effects(text: str) -> None:

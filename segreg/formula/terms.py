@@ -100,6 +100,8 @@ class Parsed:
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
     coordinates: tuple[Expression, ...]
+    periods: tuple[str | None, ...]
+    """By coordinate, as in `Parts`."""
     dot: tuple[str, ...]
     """The columns that '.' stood for."""
     notes: tuple[str, ...]
@@ -135,6 +137,12 @@ def parse_formula(formula: str, known: tuple[str, ...], dot: tuple[str, ...]) ->
 
     def distinct(e: Expression) -> Expression:
         return replace(e, name=f"`{e.name}`") if e.column and e.name in computed else e
+
+    def coordinate(text: str, period: str | None) -> Expression:
+        e = distinct(read[text])
+        if period is None or parts.coordinates.count(text) == 1:
+            return e
+        return replace(e, name=f"cyclic({', '.join(filter(None, (e.name, period)))})")
 
     response = distinct(read[left[0][1]])
     dotted = (False, ".") in roles.varying + roles.shared
@@ -180,7 +188,8 @@ def parse_formula(formula: str, known: tuple[str, ...], dot: tuple[str, ...]) ->
         tuple(expressions[name][1] for name in used),
         terms,
         offsets + more_offsets,
-        tuple(distinct(read[text]) for text in parts.coordinates),
+        tuple(map(coordinate, parts.coordinates, parts.periods)),
+        parts.periods,
         dot,
         notes,
         tuple(at for at, term in enumerate(terms) if term in shared),

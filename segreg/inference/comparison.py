@@ -204,7 +204,7 @@ def differences(model: Model, fits: Estimates, column: int) -> dict[str, Array]:
         statistic = estimate / error
     first = np.unique(model.partition.regimes, return_index=True)[1]
     found = {"piece_a": first[a], "piece_b": first[b]}
-    if model.options.regimes:
+    if model.has_regimes:
         found |= {"regime_a": a, "regime_b": b}
     found |= {"estimate": estimate, "std_error": error, "statistic": statistic}
     pvalues = two_sided(df, statistic)

@@ -1,6 +1,7 @@
 """Intervals for the positions of cuts, by inverting the likelihood ratio (Hansen 2000)."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +15,7 @@ from segreg.core.ranks import dense_ranks, sort_rows
 from segreg.formula.design import Design
 from segreg.inference.model import Model
 from segreg.inference.residuals import Training
-from segreg.model.bends import without_line
+from segreg.model.bends import Shape, shape_along, without_line
 from segreg.model.estimates import NORMAL, check_share, critical_t
 from segreg.model.irls import Solution, fit_afresh
 from segreg.model.problem import Problem
@@ -24,8 +25,10 @@ from segreg.search.refine.slide import EVERY_ROW, Slider
 from segreg.search.refine.tiling import Tiling, tally
 from segreg.selection.box_fit import BoxFit, index_problem
 from segreg.selection.box_moves import wall_profile
+from segreg.selection.cycles import turned
 from segreg.selection.design_effect import clusterings, noise_variance
 from segreg.selection.knots import KnotFit
+from segreg.selection.rows import recode
 
 FEWEST_BANDS, MOST_BANDS = 4, 24
 
@@ -100,14 +103,16 @@ def knot_errors(model: Model) -> Array:
         return gaps.std_error / np.abs(line.rate * np.diff(fits.coefficients[:, line.column]))
 
 
-def knot_intervals(model: Model, design: Design, problem: Problem, alpha: float) -> Array:
+def knot_intervals(
+    model: Model, design: Design, problem: Problem, shape: Shape, alpha: float
+) -> Array:
     """Return profile intervals: where the fit, with all else free, is not significantly worse."""
     order = sort_rows([problem.y, design.coordinates[0]])
     positions = design.coordinates[0, order]
     first, span = positions[0], positions[-1] - positions[0]
     knots = (model.partition.position - first) / span
     t = (positions - first) / span
-    line = KnotFit.straight(problem.take(order), t, 1, model.options.flat)
+    line = KnotFit.straight(problem.take(order), t, 1, shape)
     best = line.with_knots(knots).rescaled()
     degrees = NORMAL if model.loss.known_dispersion else max(model.df_resid, 1)
     critical = float(critical_t(np.array(degrees), alpha) ** 2 * best.noise.variance)
@@ -206,10 +211,46 @@ def cut_intervals(partition: Partition, design: Design, criticals: Array) -> Arr
     return intervals
 
 
-def intervals_of(model: Model, training: Training, alpha: float) -> Array:
+def cuts_with_intervals(model: Model, training: Training, alpha: float) -> tuple[list[Cut], Array]:
+    """Return all cuts, with those at the seams of cyclic coordinates, and their intervals.
+
+    A seam becomes a cut like any other once its circle is opened at another one.
+    """
+    partition, design = model.partition, training.searched
+    cuts, intervals = list(partition.cuts), list(intervals_of(model, training, alpha))
+    for axis in np.intersect1d(np.flatnonzero(model.encoder.cyclic), partition.axis).tolist():
+        own = np.flatnonzero(partition.axis == axis)
+        encoder = model.encoder.with_seam(axis, *partition.gap[own[0]])
+        other, source = turned(partition, design.coordinates, encoder)
+        other, rows = (
+            other.with_regimes(partition.regimes[source]),
+            recode(design, model.encoder, encoder),
+        )
+        seam, first = (
+            model.encoder.coordinates[axis].seam,
+            rows.coordinates[axis, design.coordinates[axis].argmin()],
+        )
+        position = other.position[(other.axis == axis) & (other.gap[:, 1] == first)][0]
+        found = intervals_of(replace(model, partition=other), training, alpha, rows)
+        for cut, interval in zip(other.cuts, found, strict=True):
+            below, above = (
+                tuple(sorted(source[list(side)].tolist())) for side in (cut.below, cut.above)
+            )
+            is_real = np.ptp(partition.regimes[[*below, *above]]) > 0 or model.options.regimes
+            if (cut.axis, cut.position) == (axis, position) and is_real:
+                cuts.append(Cut(axis, seam, below, above))
+                intervals.append(np.full(2, seam) if model.options.given else interval)
+    typed = [(cut.axis, model.encoder.coordinates[cut.axis].as_typed(cut.position)) for cut in cuts]
+    order = sorted(range(len(cuts)), key=typed.__getitem__)
+    return [cuts[at] for at in order], np.reshape(intervals, (-1, 2))[order]
+
+
+def intervals_of(
+    model: Model, training: Training, alpha: float, design: Design | None = None
+) -> Array:
     """Return (lower, upper) for each cut of any model, from the rows that chose them."""
     partition, adjustments = model.partition, model.call.adjustments
-    design, critical = training.searched, critical_value(alpha)
+    design, critical = training.searched if design is None else design, critical_value(alpha)
     if not model.chosen_under:
         weights = adjustments.weights
         design = (weights.of_aside_only() if model.continuous else weights).applied(design)
@@ -222,11 +263,11 @@ def intervals_of(model: Model, training: Training, alpha: float) -> Array:
     if are_apart and adjustments.design_effect.level == 1:
         return cut_intervals(partition, design, criticals)
     correlation = training.residuals.working_fit.errors.correlation or training.guide
-    if model.options.flat:
-        design = without_line(design, model.encoder)
+    shape = shape_along(design, model.encoder, model.options.flat)
+    design = without_line(design, model.encoder, shape)
     problem = Problem.under(design, model.encoder, model.loss, correlation)
     if model.continuous:
-        return knot_intervals(model, design, problem, alpha)
+        return knot_intervals(model, design, problem, shape, alpha)
     if are_apart:
         at = partial(cut_intervals, partition, design)
     else:

@@ -85,7 +85,7 @@ def _clusterings(rows: Residuals) -> Iterator[tuple[str, Array]]:
     if design.absorbed is not None:
         found |= dict(zip(rows.model.encoder.absorbed, design.absorbed, strict=True))
     for term in rows.model.encoder.locators if correlation else ():
-        positions, units = design.locations[term]
+        positions, units, _ = design.locations[term]
         if term.by:
             found[", ".join(term.by)] = units
         elif 3 * len(set(positions[0, :MOST_ROWS])) < min(len(design), MOST_ROWS):

@@ -8,15 +8,17 @@ from scipy.special import chdtrc
 
 from segreg.core import qr
 from segreg.core.jit import Array
-from segreg.inference.cut_intervals import intervals_of, knot_errors
+from segreg.inference.cut_intervals import cuts_with_intervals, intervals_of, knot_errors
 from segreg.inference.independence import Verdict, judge_dependence, spatial_dependence
-from segreg.inference.model import Model
+from segreg.inference.jumps import jumps_at
+from segreg.inference.model import Model, terms_of_coordinate
 from segreg.inference.notes import cautions
 from segreg.inference.residuals import Residuals, Training
 
 Test = tuple[float, float]
 UNDEFINED = (np.nan, np.nan)
 MOST_PROFILED = 100_000  # Rows times bends. Beyond that a profile is slow, and nearly symmetric.
+MOST_JUMPS = 20  # Pieces. A summary shows no more.
 Z_LIMITS = (-1.959964, 1.959964)
 
 
@@ -35,6 +37,8 @@ class Checks:
     notes: tuple[str, ...]
     bends: Array
     """If lines meet at knots that were estimated: each one's error and 95% limits."""
+    jumps: Array
+    """If the only coordinate is a term of lines that need not meet: each jump and its error."""
 
 
 def jarque_bera(residuals: Array) -> Test:
@@ -85,7 +89,15 @@ def check_residuals(training: Training) -> Checks:
         len(design),
         cautions(rows, training.searched, exact),
         _bends(rows.model, training),
+        _jumps(rows.model, training),
     )
+
+
+def _jumps(model: Model, training: Training) -> Array:
+    is_term = model.partition.axes == 1 and terms_of_coordinate(model.encoder, any).any()
+    if not is_term or model.continuous or not 1 < model.partition.n_pieces <= MOST_JUMPS:
+        return np.empty((0, 2))
+    return jumps_at(model, training, *cuts_with_intervals(model, training, 0.05))
 
 
 def _bends(model: Model, training: Training) -> Array:

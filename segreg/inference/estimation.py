@@ -87,7 +87,7 @@ def _beyond_least_squares(
 
     def solved(rows: EstimationRows, plain: Estimates, start: Array | None) -> Coefficients:
         if bends:
-            return rows.fit_hinges(bends, labels, plain.shift, start)
+            return rows.fit_bends(bends, labels, plain.shift, start)
         return rows.fit_boxes(labels, plain, start)
 
     uncorrelated = None
@@ -119,7 +119,7 @@ def _beyond_least_squares(
             fits, df_term=regression.satterthwaite(fits, selection.nearby_errors(errors))
         )
     if bends:
-        fits = with_every_slope(fits, bends.column, options.flat_piece if bends.flat else None)
+        fits = with_every_slope(fits, bends)
 
     loss = given.loss if pseudo_data else working_response.loss
     one_piece = replace(rows, loss=rows.loss.with_shape(loss.shape)).fit_one_piece(

@@ -74,6 +74,7 @@ def find_ranges(encoder: Encoder, design: Design, extent: Array) -> Ranges:
     for axis, (low, _, high) in enumerate(extent):
         if (
             encoder.coordinates[axis].kind == "number"
+            and not encoder.cyclic[axis]
             and high - low > 180
             and -360 <= low < high <= 360
         ):
@@ -84,7 +85,7 @@ def find_ranges(encoder: Encoder, design: Design, extent: Array) -> Ranges:
 
 
 def _find_line(encoder: Encoder, design: Design) -> Line | None:
-    if len(encoder.coordinates) > 1 or encoder.coordinates[0].levels:
+    if len(encoder.coordinates) > 1 or encoder.coordinates[0].levels or encoder.cyclic[0]:
         return None
     for column in np.argsort(~encoder.varying, kind="stable").tolist():
         x, t = design.table[:, column], design.coordinates[0]
@@ -111,7 +112,7 @@ def _is_trend(encoder: Encoder, design: Design) -> Array:
     axes = [
         a
         for a, c in enumerate(encoder.coordinates)
-        if c.kind == "date" or (len(encoder.coordinates) == 1 and not c.levels)
+        if c.kind == "date" or (len(encoder.coordinates) == 1 and not (c.levels or c.period))
     ]
     times |= {name for axis in axes for name in parsed.coordinates[axis].columns.values()}
     timed = {
@@ -155,7 +156,8 @@ class Call:
     """About how many values each coordinate has, among which the search could cut."""
     search_rows: int | None = None
     """With `honest=True`, the rows that chose the partition and are not used again."""
-    on_dask: bool = False
+    frame_rows: int | None = None
+    """The rows of a Dask frame, if the estimates come from only a sample of them."""
     converged: bool = True
     error_adjustments: ErrorAdjustments = field(default_factory=ErrorAdjustments)
 
@@ -244,7 +246,12 @@ class Model:
     @property
     def noun(self) -> str:
         """What has a fit of its own."""
-        return "regime" if self.options.regimes else "piece"
+        return "regime" if self.has_regimes else "piece"
+
+    @property
+    def has_regimes(self) -> bool:
+        """Whether regimes were asked for, or a piece that wraps is two boxes of one."""
+        return self.options.regimes or self.partition.has_ties
 
     @property
     def is_unsearched(self) -> bool:
@@ -424,6 +431,8 @@ class Model:
     def n_parameters(self) -> int:
         """The coefficients, the absorbed effects, and the cuts unless given or lines meet there."""
         cuts = 0 if self.continuous or self.options.given else self.partition.n_pieces - 1
+        if cuts:  # A circle that is cut has one more, at its seam.
+            cuts += int(self.encoder.cyclic[np.unique(self.partition.axis)].sum())
         return self.fits.n_coefficients + cuts + self.n_effects
 
     @property

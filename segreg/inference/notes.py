@@ -175,7 +175,7 @@ def duplicate_rows(rows: Residuals) -> Array:
     if np.diff(np.sort(y)).all():
         return np.zeros(0, int)
     columns = [*design.table[:, :-1].T, *design.coordinates]
-    places = [part for location in design.locations.values() for part in location]
+    places = [part for location in design.locations.values() for part in (location.positions, location.units)]
     for extra in (design.groups, design.periods, design.offset, *places):
         if extra is not None:
             columns += list(np.atleast_2d(extra))
@@ -382,29 +382,19 @@ def _set_aside(model: Model, searched: Design, named: pd.Index) -> str | None:
 
 
 def _unreviewed(rows: Residuals) -> str | None:
-    """Warn if a search that cannot allow for clusters or wrong weights has met them."""
+    """Warn if merging, which cannot allow for clusters or wrong weights, has met them."""
     model = rows.model
-    is_merge = model.options.search.method == "merge"
-    if (
-        model.partition.n_pieces == 1
-        or model.options.search.n_pieces
-        or not (is_merge or rows.is_sample)
-    ):
+    if model.partition.n_pieces == 1 or model.options.search.method != "merge":
         return None
-    remedy = 'Use method="refine".' if is_merge else "Fit in memory, or raise penalty."
-    search = "Merging" if is_merge else "The search of a large Dask frame"
+    harm = 'so pieces may be spurious. Use method="refine".'
     if model.covariance.allows_dependence:
-        return (
-            f"{search} takes the rows as independent, whatever cov_type says, so pieces may be "
-            f"spurious. {remedy}"
-        )
+        return f"Merging takes the rows as independent, whatever cov_type says, {harm}"
     if rows.design.weights is None:
         return None
     squares = rows.weighted**2
     if clearest(squares.clip(max=CLIP**2 * squares.mean()), {WEIGHTS: rows.design.weights}, LEVEL):
         return (
-            f"The variance is not inverse to the weights. {search} does not allow for that, so "
-            f"pieces may be spurious. {remedy}"
+            f"The variance is not inverse to the weights. Merging does not allow for that, {harm}"
         )
     return None
 

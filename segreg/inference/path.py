@@ -32,6 +32,7 @@ from segreg.search.finding import misfit_by_count
 from segreg.selection.automatic import choose
 from segreg.selection.box_moves import PARALLEL_ROWS
 from segreg.selection.candidates import located
+from segreg.selection.cycles import turned
 from segreg.selection.design_effect import clusterings
 from segreg.selection.result import Selection
 from segreg.selection.rows import learn_order, recode
@@ -122,7 +123,8 @@ def _plain_path(
     log_weight = 0.0 if design.weights is None else float(np.log(design.weights).sum())
     for count, (rss, rank) in found.items():
         misfit = -2 * gaussian_likelihood(rss, len(design), log_weight)
-        yield PathPoint(count, rss, misfit, rank + count - 1)
+        seams = int(model.encoder.cyclic.any() and count > 1)
+        yield PathPoint(count, rss, misfit, rank + count - 1 + seams)
 
 
 def _refitted_path(
@@ -219,15 +221,18 @@ class Resampler:
         design = recode(design, self.encoder, encoder)
         refit = partial(choose, design, encoder, workers=SERIAL, guess=self.correlation)
         try:
-            found = refit(replace(self.options, search=search)).partition
+            chosen = refit(replace(self.options, search=search))
         except NoPartitionError:
             # These rows lack some values, so take as many pieces as they have.
             most = replace(search, n_pieces=None, max_pieces=search.n_pieces, penalty=0.0)
-            found = refit(replace(self.options, search=most)).partition
+            chosen = refit(replace(self.options, search=most))
+        found, design = chosen.partition, recode(design, encoder, chosen.encoder)
         common = np.zeros((self.labels.max() + 1, found.n_regimes))
         np.add.at(common, (self.labels[rows], found.locate_regimes(design.coordinates)), 1)
         own = common.sum(axis=1, keepdims=True)
         overlap = (common / (own + common.sum(axis=0) - common).clip(1)).max(axis=1)
+        if encoder.cyclic.any():
+            found = turned(found, design.coordinates, self.encoder)[0]
         return np.where(own[:, 0] > 0, overlap, np.nan), found
 
 

@@ -286,7 +286,7 @@ def augment_new(data: Any, model: Model) -> Any:
     guarded[complete] = changed
     pieces = locate_new(data, model)
     added = {"piece": pieces.array}
-    if model.options.regimes:
+    if model.has_regimes:
         added["regime"] = pieces.map(dict(enumerate(model.partition.regimes.tolist()))).array
     added |= {"fitted": as_pandas(fitted, complete, frame.index).array, "guarded": guarded}
     return beside(frame.to_pandas(), added)

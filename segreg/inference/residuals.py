@@ -164,7 +164,7 @@ class Residuals:
     def augment(self, variables: pd.DataFrame) -> pd.DataFrame:
         """Put each row's results beside its `variables`, whose names take precedence."""
         added = {"piece": self.pieces.astype(np.int64)}
-        if self.model.options.regimes:
+        if self.model.has_regimes:
             added["regime"] = self.labels.astype(np.int64)
         added |= {"fitted": self.fitted, "resid": self.resid}
         added |= {

@@ -1,7 +1,7 @@
 """Lines that meet: where they bend, and the linear restrictions on their coefficients.
 
-A flat end and given knots each restrict the coefficients. Knots that are estimated restrict
-nothing: to first order, each can move to where two free lines cross.
+Flat pieces, the origin and given knots each restrict the coefficients. Knots that are estimated
+restrict nothing: to first order, each can move to where two free lines cross.
 """
 
 from dataclasses import replace
@@ -37,6 +37,11 @@ def line_column(design: Design, encoder: Encoder) -> tuple[int, float]:
         raise SegregError(f"continuous=True needs one coordinate, of numbers or dates, {EXAMPLE}.")
     if not encoder.intercept or 0 in encoder.shared:
         raise SegregError(f"continuous=True needs an intercept that is not shared, {EXAMPLE}.")
+    if encoder.through_origin and encoder.absorbed:
+        raise SegregError(
+            "Absorbed effects take up the level, so the line cannot pass through the origin. "
+            "Keep the intercept, or leave out absorb(...)."
+        )
     if not np.ptp(t):
         raise SegregError("continuous=True needs a coordinate with more than one value.")
     for column in own[1:]:
@@ -53,25 +58,71 @@ def line_column(design: Design, encoder: Encoder) -> tuple[int, float]:
     )
 
 
+class Shape(NamedTuple):
+    """What constrains a broken line: pieces that are `flat`, and a place where it is 0."""
+
+    flat: str | None = None
+    origin: float | None = None
+    """Where the line's term is 0, on the scale of the knots."""
+
+    @property
+    def is_free(self) -> bool:
+        """Whether nothing does."""
+        return self.flat is None and self.origin is None
+
+    def sloping(self, pieces: int) -> Array:
+        """Mark the pieces that have a slope."""
+        piece = np.arange(pieces)
+        first, last = piece == 0, piece == pieces - 1
+        flat = {"first": first, "last": last, "ends": first | last, "middle": ~(first ^ last)}
+        return ~flat[self.flat] if self.flat else np.ones(pieces, bool)
+
+    def ramps(self, t: Array, knots: Array, start: float) -> Array:
+        """Return, for each piece with a slope, how far along it each t lies beyond `start`."""
+        sloping = self.sloping(len(knots) + 1)
+        low, high = np.r_[-np.inf, knots][sloping], np.r_[knots, np.inf][sloping]
+        return t[:, None].clip(low, high) - np.clip(start, low, high)
+
+
 class Bends(NamedTuple):
     """Where lines meet, in the values of their term."""
 
     column: int
     knots: Array
-    flat: str | None
+    sign: float
+    """-1 if the term falls as the coordinate rises."""
+    shape: Shape
 
     @classmethod
     def of(cls, positions: Array, design: Design, encoder: Encoder, flat: str | None) -> "Bends":
         """Take the bends' positions along the coordinate."""
         (column, slope), t = line_column(design, encoder), design.coordinates[0]
         knots = design.table[t.argmin(), column] + slope * (np.sort(positions) - t.min())
-        return cls(column, knots, flat)
+        shape = Shape(flat, 0.0 if encoder.through_origin else None)
+        return cls(column, knots, float(np.sign(slope)), shape)
+
+    def ramps(self, x: Array, start: float) -> Array:
+        """Return `Shape.ramps` for values of the term."""
+        return self.sign * self.shape.ramps(
+            self.sign * x, self.sign * self.knots, self.sign * start
+        )
 
 
-def without_line(design: Design, encoder: Encoder) -> Design:
-    """Return the rows with 0 for the coordinate's term, so that only hinges give a slope."""
+def shape_along(design: Design, encoder: Encoder, flat: str | None) -> Shape:
+    """Return a line's constraints on the scale on which its coordinate runs from 0 to 1."""
+    if not encoder.through_origin:
+        return Shape(flat)
+    (column, slope), t = line_column(design, encoder), design.coordinates[0]
+    return Shape(flat, float(-design.table[t.argmin(), column] / slope / np.ptp(t)))
+
+
+def without_line(design: Design, encoder: Encoder, shape: Shape) -> Design:
+    """Return the rows with 0 for the terms that a `shape` constrains, which ramps then replace."""
+    if shape.is_free:
+        return design
     table = design.table.copy()
     table[:, line_column(design, encoder)[0]] = 0.0
+    table[:, 0] *= shape.origin is None
     return replace(design, table=table)
 
 
@@ -84,10 +135,11 @@ def in_pooled_basis(fits: Estimates, sums: Sums) -> Estimates:
 
 def free_directions(options: Options, fits: Estimates, bends: Bends) -> Array | None:
     """Span the changes that are allowed, in the basis of `fits.inverse`; None if all are."""
-    coef_index, (column, knots, _) = fits.coef_index, bends
+    coef_index, (column, knots, sign, shape) = fits.coef_index, bends
     unit, restrictions = np.eye(coef_index.max() + 1), []
-    if options.flat:
-        restrictions.append(unit[coef_index[options.flat_piece, column]])
+    restrictions += list(unit[coef_index[~shape.sloping(len(coef_index)), column]])
+    if shape.origin is not None:  # No column is shifted then.
+        restrictions.append(unit[coef_index[np.searchsorted(sign * knots, 0.0), 0]])
     for piece, knot in enumerate(knots - fits.shift[column] if options.given else ()):
         step = unit[coef_index[piece + 1]] - unit[coef_index[piece]]
         restrictions.append(step[0] + knot * step[column])

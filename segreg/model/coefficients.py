@@ -202,24 +202,24 @@ class EstimationRows:
         aliasing = Aliasing.of(plain, found.normal, sums.pooled, self.encoder.intercept)
         return found._replace(values=aliasing.coefficients(found.values))
 
-    def fit_hinges(
+    def fit_bends(
         self, bends: Bends, labels: Array, shift: Array, start: Array | None
     ) -> Coefficients:
         """Fit lines that meet, and return each piece's intercept and slope."""
-        design, (column, knots, flat) = self.design, bends
-        # A hinge acts on the pieces above its knot; on those below, if the last is to be flat.
-        acts = np.tri(len(knots) + 1, len(knots), -1, dtype=bool) != (flat == "last")
-        hinges = (design.table[:, column, None] - knots) * acts[labels]
-        table = np.column_stack([design.table[:, :-1], hinges, design.table[:, -1]])
-        if flat:
-            table[:, column] = shift[column]
+        design, column, has_level = self.design, bends.column, bends.shape.origin is None
+        ramps = bends.ramps(design.table[:, column], shift[column])
+        table = np.column_stack([design.table[:, :-1], ramps, design.table[:, -1]])
+        table[:, 0], table[:, column] = has_level, shift[column]
         wide, one = replace(design, table=table), np.zeros_like(labels)
-        sums = sum_pieces(wide, one, 1, np.r_[shift[:-1], np.zeros(len(knots)), shift[-1]])
-        found = replace(self, design=wide).fit_boxes(one, fit_pieces(sums, True), start)
-        line, changes = np.split(found.values[0], [len(shift) - 1])
-        values = np.tile(line, (len(acts), 1))
-        values[:, column] += acts @ changes
-        values[:, 0] -= acts @ (changes * (knots - shift[column]))
+        sums = sum_pieces(wide, one, 1, np.r_[shift[:-1], np.zeros(ramps.shape[1]), shift[-1]])
+        found = replace(self, design=wide).fit_boxes(one, fit_pieces(sums, has_level), start)
+        line, slopes = np.split(found.values[0], [len(shift) - 1])
+        values = np.tile(line, (len(bends.knots) + 1, 1))
+        values[bends.shape.sloping(len(values)), column] = slopes
+        # Each line is drawn back from one end of its piece to where the shifted term is 0.
+        ends = np.r_[bends.knots, bends.knots[-1:]] if len(bends.knots) else shift[[column]]
+        rise = bends.ramps(ends, shift[column]) @ slopes
+        values[:, 0] += rise - values[:, column] * (ends - shift[column])
         return found._replace(values=values)
 
 
@@ -382,14 +382,15 @@ class JointRegression:
         return noise * np.linalg.norm(root, axis=2) * self.fits.estimable
 
 
-def with_every_slope(fits: Estimates, column: int, flat_piece: int | None) -> Estimates:
+def with_every_slope(fits: Estimates, bends: Bends) -> Estimates:
     """Give a line over one distinct value the slope that its neighbours imply, but no error."""
-    thin = np.flatnonzero(~fits.estimable[:, column] & (fits.baseline[:, column] == ABSOLUTE))
+    column = bends.column
+    is_thin = ~fits.estimable[:, column] & (fits.baseline[:, column] == ABSOLUTE)
     estimable, cov_root = fits.estimable.copy(), fits.cov_root.copy()
-    estimable[thin, column] = True
-    if flat_piece is not None and flat_piece % len(cov_root) in thin:  # That one needs no slope.
-        thin = thin[thin != flat_piece % len(cov_root)]
-        fits = replace(fits, restrictions=fits.restrictions + 1)
+    estimable[is_thin, column] = True
+    sloping = bends.shape.sloping(len(is_thin))  # A flat piece needs no slope.
+    fits = replace(fits, restrictions=fits.restrictions + int((is_thin & ~sloping).sum()))
+    thin = np.flatnonzero(is_thin & sloping)
     cov_root[thin[:, None], [0, column]] = np.nan
     note = "its rows have one value of the coordinate, so it is a jump"
     notes = fits.notes | dict.fromkeys(thin.tolist(), note)

@@ -338,7 +338,7 @@ class Field(Part):
 
     def _locate(self, component: FittedComponent, locations: Mapping[Term, Location]) -> Kriging:
         """Place rows in a component. A known unit of its second term has its place's value."""
-        positions, units = locations[component.terms[0]]
+        positions, units, _ = locations[component.terms[0]]
         if len(component.terms) == 1:
             return self.krige(component, component.scale(positions), units)
         place = pd.Index(component.labels).get_indexer(locations[component.terms[1]].units)

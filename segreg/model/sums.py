@@ -113,7 +113,7 @@ class Sums:
 
 def shift_for(table: Array, encoder: Encoder) -> Array:
     """Choose the shift. Only a piece's own intercept can take up that of a varying term."""
-    shift = qr.choose_shift(table, encoder.intercept)
+    shift = qr.choose_shift(table, encoder.intercept and not encoder.through_origin)
     if 0 in encoder.shared:
         shift[:-1] *= ~encoder.varying
     if encoder.family:

@@ -16,6 +16,7 @@ from segreg.inference.diagnostics import Checks
 from segreg.inference.independence import ROW_ORDER, UNKNOWN, Verdict
 from segreg.inference.model import Model, taken_up
 from segreg.inference.notes import listed, pieces_named
+from segreg.model.bends import Shape
 from segreg.model.estimates import ABSOLUTE, TANGLED
 from segreg.report.correlations import is_clearly_dependent
 from segreg.report.geography import crossing_remedy, field_crossings
@@ -92,9 +93,10 @@ def model_remarks(model: Model, piece: int) -> list[str]:
     fits, terms, remarks = model.fits, np.array(model.encoder.terms), []
     if piece in model.statistics.separation:
         remarks.append(f"No finite estimate: {model.statistics.separation[piece]}.")
-    options = model.options
-    if options.flat and piece == range(len(fits.rss))[options.flat_piece]:
+    if not Shape(model.options.flat).sloping(len(fits.rss))[piece]:
         remarks.append("The slope is fixed at 0.")
+    if model.encoder.through_origin and fits.bse[piece, 0] == 0:
+        remarks.append("The line passes through the origin.")
     taken = absorbed_terms(model, piece) & fits.varying
     if model.intercept and fits.varying.sum() > 1:  # That goes without saying.
         taken[0] = False
@@ -261,8 +263,6 @@ def _harm_of_dependence(model: Model, verdict: Verdict) -> tuple[str, str]:
     harm = "standard errors may be too small" if model.is_unsearched else "pieces may be spurious"
     if model.options.given and model.covariance.allows_dependence:
         return f"{harm}, unless cov_type allows for all of it", ""
-    if model.call.on_dask:
-        return harm, "Fit a sample in memory, where the default allows for dependence."
     remedy = f'Try correlation="{verdict.remedy}"'
     if verdict.remedy == ROW_ORDER:
         harm = f"rows that follow each other are alike, so {harm}"

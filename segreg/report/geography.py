@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from segreg.core.jit import Array
 from segreg.errors import SegregError
 from segreg.formula.shapes import converted, parse_crs
 from segreg.formula.syntax import quoted
@@ -78,10 +79,9 @@ def _are_torn(extent: float, widest_gap: float) -> bool:
 
 def _seam_note(name: str, lowest: float, remedy: str) -> str:
     name, signed = quoted(name), lowest < 0
-    shifted = f"{name} % 360" if signed else f"({name} + 180) % 360 - 180"
     return (
         f"The rows lie on both sides of longitude {180 if signed else 0}, where {name} jumps, so "
-        f"neighbours count as far apart. {remedy.format(shifted)}"
+        f"neighbours count as far apart. {remedy}"
     )
 
 
@@ -91,7 +91,7 @@ def crossing_remedy(model: Model) -> str | None:
     if axis is None or not _crosses_seam(model, axis):
         return None
     name = model.encoder.coordinates[axis].name
-    return _seam_note(name, model.extent[axis, 0], "Use {} in seg(...).")
+    return _seam_note(name, model.extent[axis, 0], f"Use cyclic({quoted(name)}, 360) in seg(...).")
 
 
 def field_crossings(model: Model) -> list[str]:
@@ -106,8 +106,13 @@ def field_crossings(model: Model) -> list[str]:
                 name.endswith(".x") and reference and reference.degrees
             )
             widest = extent * np.diff(np.sort(shares)).max(initial=0)
-            if is_longitude and name not in locator.axes and _are_torn(extent, widest):
-                remedy = "Make a column of {}, and name that in correlation=."
+            is_open = name not in locator.axes and not scale.is_cyclic[axis]
+            if is_longitude and is_open and _are_torn(extent, widest):
+                own = quoted(name)
+                shifted = f"{own} % 360" if scale.origin[axis] < 0 else f"({own} + 180) % 360 - 180"
+                remedy = f"Make a column of {shifted}, and name that in correlation=."
+                if name in (coordinate.name for coordinate in model.encoder.coordinates):
+                    remedy = f"Use cyclic({own}, 360) in seg(...), and the field wraps too."
                 notes[name] = _seam_note(name, scale.origin[axis], remedy)
     return list(notes.values())
 
@@ -138,7 +143,7 @@ def geographic_axes(model: Model, lon: str | None, lat: str | None) -> tuple[int
             "For projected coordinates, use to_geodataframe()."
         )
     for axis, limit in ((x, 360), (y, 90)):
-        if np.abs(model.extent[axis]).max() > limit:
+        if np.abs(_typed_extent(model, axis)).max() > limit:
             raise SegregError(
                 f"{coordinates[axis].name!r} goes beyond {limit}, so it is not in degrees. Check "
                 "that lon and lat are not swapped; GeoJSON has no projected coordinates."
@@ -163,7 +168,7 @@ def features_of(model: Model, x: int, y: int, degrees: bool) -> list[dict[str, A
     for piece in range(model.partition.n_pieces):
         (west, south), (east, north) = lower[piece, [x, y]].tolist(), upper[piece, [x, y]].tolist()
         fixed: dict[str, Any] = {"piece": piece, "rule": rules.text(piece)}
-        if model.options.regimes:
+        if model.has_regimes:
             fixed["regime"] = int(model.partition.regimes[piece])
         fixed["nobs"] = int(model.sizes[piece])
         for axis, (name, bounds) in enumerate(rules.bounds(piece).items()):
@@ -183,22 +188,32 @@ def features_of(model: Model, x: int, y: int, degrees: bool) -> list[dict[str, A
             start, end = model.ranges.voids[x].tolist()
             spans = [(west, min(east, start)), (max(west, end), east)]
             spans = [s for s in spans if s[0] < s[1]] or [s for s in spans if s[0] == s[1]]
-        geometry = _geometry(_wrapped(spans) if degrees else spans, south, north)
+        if degrees:
+            spans = _wrapped(spans, -180.0, 360.0)
+        elif coordinates[x].period:
+            spans = _wrapped(spans, coordinates[x].start, coordinates[x].period)
+        geometry = _geometry(spans, south, north)
         features.append(
             {"type": "Feature", "id": piece, "geometry": geometry, "properties": properties}
         )
     return features
 
 
-def _wrapped(spans: list[tuple[float, float]]) -> list[tuple[float, float]]:
-    """Put stretches of longitude within 180 degrees of 0, cut at the antimeridian (RFC 7946)."""
+def _typed_extent(model: Model, axis: int) -> Array:
+    return model.encoder.coordinates[axis].as_typed(model.extent[axis])
+
+
+def _wrapped(
+    spans: list[tuple[float, float]], start: float, period: float
+) -> list[tuple[float, float]]:
+    """Put stretches of an axis within one period, cut at its ends as in RFC 7946."""
     parts = []
     for west, east in spans:
-        turns = 360 * math.floor((west + 180) / 360)
-        west, east = west - turns, min(east, west + 360) - turns
-        parts.append((west, min(east, 180.0)))
-        if east > 180:
-            parts.append((-180.0, east - 360))
+        turns = period * math.floor((west - start) / period)
+        west, east = west - turns, min(east, west + period) - turns
+        parts.append((west, min(east, start + period)))
+        if east > start + period:
+            parts.append((start, east - period))
     return parts
 
 
@@ -253,7 +268,11 @@ def to_geodataframe(model: Model, x: str | None, y: str | None, crs: Any) -> Any
         )
     own = reference is not None and reference.plane == (across, up)
     degrees = (across, up) == (guess_axis(model, "lon"), guess_axis(model, "lat"))
-    degrees &= bool((np.abs(model.extent[[across, up]]).max(axis=1) <= (360, 90)).all())
+    degrees &= bool(
+        (
+            np.abs([_typed_extent(model, axis) for axis in (across, up)]).max(axis=1) <= (360, 90)
+        ).all()
+    )
     of_data, asked = reference and reference.wkt, None if crs is None else parse_crs(crs)
     # `crs` names the coordinates' own only if that is not known; otherwise it is the one to give.
     source: Any

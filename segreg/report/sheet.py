@@ -14,6 +14,7 @@ from segreg.inference.comparison import wald_test
 from segreg.inference.diagnostics import Checks
 from segreg.inference.model import Model
 from segreg.inference.notes import pieces_named
+from segreg.model.estimates import two_sided
 from segreg.model.huber import Huber
 from segreg.model.losses import Deviance, Loss
 from segreg.model.parts import Effects
@@ -100,7 +101,7 @@ def _heading(model: Model, rules: Rules, regime: int) -> list[str]:
     size, words = count(int(model.sums.nobs[regime]), "row"), model.distribution.words
     if not model.pools_noise and model.fits.df_resid[regime] > 0:
         size += f", {words.noise} {number(model.fits.variance[regime] ** words.noise_power)}"
-    if not model.options.regimes:
+    if not model.has_regimes:
         return [f"Piece {regime}: {rules.text(regime)}", size]
     pieces = np.flatnonzero(model.partition.regimes == regime)
     largest = np.sort(pieces[np.argsort(-model.sizes[pieces], kind="stable")[:MOST_RULES]])
@@ -135,6 +136,32 @@ def bend_tables(model: Model, bends: Array) -> list[Table]:
     return [Table(f"Bends in {coordinate.name}", [], header, named)]
 
 
+def jump_tables(model: Model, jumps: Array) -> list[Table]:
+    """Return the table of the jumps at the cuts, given each one's size and standard error."""
+    if not len(jumps):
+        return []
+    coordinate, partition = model.encoder.coordinates[0], model.partition
+    pairs = [(piece, piece + 1) for piece in range(partition.n_pieces - 1)]
+    if coordinate.period:  # In the order of their positions, as the user counts those.
+        starts = coordinate.ends(*(corner[:, 0] for corner in partition.bounds))[0]
+        pairs = [((piece - 1) % len(starts), piece) for piece in np.argsort(starts).tolist()]
+    letter, cells, lines = (
+        "z" if model.has_z_tests else "t",
+        aligned(jumps.T.ravel()),
+        list[tuple[str, ...]](),
+    )
+    degrees = model.fits.degrees.min(axis=1)[partition.regimes]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistics = jumps[:, 0] / jumps[:, 1]
+    for at, (pair, t) in enumerate(zip(pairs, statistics, strict=True)):
+        p = float(two_sided(degrees[list(pair)].min(), t))
+        test = f"{t:.3f}" if abs(t) < 1e5 else number(t), pvalue(p), stars(p)
+        lines.append(("Piece {} to {}".format(*pair), cells[at], cells[len(jumps) + at], *test))
+    header = "", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", ""
+    scale = ", on the scale of the link" if model.loss.has_link else ""
+    return [Table(f"Jumps at the cuts in {coordinate.name}{scale}", [], header, lines)]
+
+
 def _decimals(error: float, extent: float) -> int:
     """Return the decimal places that give a standard error three digits."""
     size = max(error if np.isfinite(error) else extent / 100, 1e-9 * extent)
@@ -154,9 +181,14 @@ def fit_lines(model: Model) -> list[str]:
     if search.method == "merge":
         how = f" (method merge, stop={search.stop}, sigma={number(search.sigma or 0.0)})"
     pieces = count(model.partition.n_pieces, "piece")
-    if model.options.regimes:
+    if model.has_regimes:
         pieces = f"{count(model.partition.n_regimes, 'regime')} in {pieces}"
     lines = [f"{pieces} on {count(model.nobs, 'row')}{how}"]
+    if model.call.frame_rows:
+        lines.append(
+            f"These are a random sample of the frame's {model.call.frame_rows:,} rows. Its errors "
+            "are dependent, so the pieces, estimates and standard errors all come from the sample."
+        )
     if model.is_unsearched and model.partition.n_pieces > 1:
         lines.append(str(wald_test(model)))
     if (effects := model.part(Effects)) and effects.rank:
@@ -282,7 +314,7 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
         model.call.text,
         title,
         dict(zip(("Min", "1Q", "Median", "3Q", "Max"), quantiles, strict=True)),
-        tables + bend_tables(model, checks.bends),
+        tables + bend_tables(model, checks.bends) + jump_tables(model, checks.jumps),
         paragraphs,
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from segreg.core.jit import Array
+from segreg.core.partition import Cut
 from segreg.errors import SegregError
 from segreg.formula.coordinates import Coordinate, interval_text
 from segreg.inference.model import Model
@@ -53,7 +54,7 @@ def tidy(model: Model, alpha: float | None, exponentiate: bool = False) -> pd.Da
         with np.errstate(over="ignore"):
             columns[name] = np.exp(columns[name])
     table, numbers = long_form(model, **columns).reset_index(), ["piece"]
-    if model.options.regimes:
+    if model.has_regimes:
         table.insert(1, "regime", model.partition.regimes[table["piece"]].astype(np.int64))
         numbers.append("regime")
     if not fits.shared:
@@ -99,17 +100,17 @@ def glance(model: Model) -> pd.DataFrame:
         "nobs": model.nobs,
         "n_dropped": model.call.dropped.total,
     }
-    if model.options.regimes:
+    if model.has_regimes:
         line["n_regimes"] = model.partition.n_regimes
     if model.loss.has_link:
         line["null_deviance"] = model.statistics.null
     return pd.DataFrame([line])
 
 
-def cuts(model: Model, intervals: Array) -> pd.DataFrame:
+def cuts(model: Model, found: list[Cut], intervals: Array) -> pd.DataFrame:
     """Return a line for each cut, in the user's units."""
     lines = []
-    for cut, (lower, upper) in zip(model.partition.cuts, intervals, strict=True):
+    for cut, (lower, upper) in zip(found, intervals, strict=True):
         coordinate = model.encoder.coordinates[cut.axis]
         places = _places(coordinate, cut.position, lower, upper)
         lines.append([coordinate.name, *places, cut.below, cut.above])
@@ -119,7 +120,9 @@ def cuts(model: Model, intervals: Array) -> pd.DataFrame:
 
 def _places(coordinate: Coordinate, position: float, lower: float, upper: float) -> list[Any]:
     if not coordinate.levels:
-        return list(coordinate.decode(np.array([position, lower, upper])).tolist())
+        return list(
+            coordinate.decode(coordinate.as_typed(np.array([position, lower, upper]))).tolist()
+        )
     # Among levels, a cut is named by the first level above it.
     first = coordinate.levels[int(np.ceil(position))]
     if coordinate.kind == "unordered":
@@ -189,7 +192,7 @@ class MakeTables:
         for piece, regime in enumerate(model.partition.regimes):
             lines[f"Piece {piece}"] = _plain(rules.in_words(piece))
             lines[f"Observations in piece {piece}"] = int(model.sizes[piece])
-            if model.options.regimes:
+            if model.has_regimes:
                 lines[f"Regime of piece {piece}"] = int(regime)
         try:
             intervals = np.empty((0, 2)) if model.options.given else self._costly("cuts")
@@ -198,7 +201,7 @@ class MakeTables:
         for number, (cut, ends) in enumerate(zip(model.partition.cuts, intervals, strict=False)):
             coordinate = model.encoder.coordinates[cut.axis]
             if not coordinate.levels:
-                text = interval_text(coordinate, ends)
+                text = interval_text(coordinate, coordinate.as_typed(ends))
                 lines[f"Cut {number} (95 pct. interval)"] = _plain(f"{coordinate.name}: {text}")
         return lines
 

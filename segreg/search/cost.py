@@ -149,6 +149,8 @@ class Settings:
     """The caller's own pieces, which leave nothing to search for."""
     unordered: Array = field(default_factory=lambda: np.zeros(0, bool), compare=False)
     """By axis: its order was learned from the response."""
+    cyclic: Array = field(default_factory=lambda: np.zeros(0, bool), compare=False)
+    """By axis: it wraps, and its seam is to be moved to a cut."""
     level_share: float = 1.0
     """How much it counts, against its slopes, that a piece has an intercept of its own."""
 

@@ -19,7 +19,7 @@ from segreg.formula.correlation import Structure
 from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
 from segreg.formula.options import Options
-from segreg.model.bends import line_column, without_line
+from segreg.model.bends import line_column, shape_along, without_line
 from segreg.model.irls import fit_afresh
 from segreg.model.losses import searched_by
 from segreg.model.problem import Problem, independent_errors, loss_of
@@ -44,8 +44,8 @@ def assemble(
     structure, search, pseudo_data = options.correlation, options.search, None
     if not (structure or options.continuous or search.n_pieces):
         loss = searched_by(loss)
-    rows = without_line(design, encoder) if options.flat else design
-    problem = Problem.of(rows, encoder, loss, errors, workers)
+    shape = shape_along(design, encoder, options.flat)
+    problem = Problem.of(without_line(design, encoder, shape), encoder, loss, errors, workers)
     problem = replace(problem, level_share=search.level_share)
     if errors.rank and problem.degrees(0) <= 0:
         raise SegregError(
@@ -62,7 +62,7 @@ def assemble(
         problem = problem.working(pseudo_data)
     layout: Layout[Any]
     if options.continuous:
-        layout = KnotLayout(design, problem, search, workers, options.flat)
+        layout = KnotLayout(design, problem, search, workers, shape)
     elif structure:
         layout = CorrelatedBoxLayout(design, problem, search, workers)
     else:

@@ -48,7 +48,7 @@ def candidates(
     many = tuple(name for name in axes if layout.count([name]) >= FEWEST_PLACES)
     if many and not is_left_in_pieces:
         axes = tuple(name for name in axes if name in (*many, period))
-    if period is None and with_dates:
+    if period is None and (with_dates or layout.running):
         period = layout.borrowed_time()
     time: str | None
     if period and period not in axes:
@@ -105,13 +105,13 @@ def waves(structure: Structure, design: Design) -> Array | None:
 def located(design: Design, encoder: Encoder, structure: Structure) -> tuple[Design, Encoder]:
     """Place training rows in terms that were chosen after they were read."""
     names = {name for term in structure.terms for name in term.names}
-    names -= {coordinate.name for coordinate in encoder.coordinates}
+    names -= set(_Layout(encoder, design).axes)
     columns = {name: design.column(name) for name in names}
     source = TermColumns(columns, encoder.coordinates, design.coordinates)
     locators = {term: Locator.learn(term, structure, source) for term in structure.terms}
     encoder = replace(encoder, locators=locators)
     design = encoder.located(design, columns)
-    for term, (_, units) in design.locations.items():  # A row with no date is like no other.
+    for term, (_, units, _) in design.locations.items():  # A row with no date is like no other.
         first = max(len(locators[term].units), 1)
         units[units < 0] = first + np.arange(np.count_nonzero(units < 0))
     return design, encoder
@@ -127,8 +127,14 @@ class _Layout:
     def __init__(self, encoder: Encoder, design: Design) -> None:
         self.encoder, self.design, self.rows = encoder, design, len(design)
         self.absorbed = [e.column for e in encoder.parsed.absorbed if e.column]
-        self.axes = {c.name: axis for axis, c in enumerate(encoder.coordinates)}
-        self.numeric = [c.name for c in encoder.coordinates if not c.levels]
+        # A field runs along the times behind a cyclic coordinate, and not round their period.
+        time = None if design.dates is None else design.dates.name
+        pairs = zip(encoder.coordinates, encoder.parsed.coordinates, strict=True)
+        self.running = [c.name for c, e in pairs if c.period and time and e.column == time]
+        self.axes = {
+            c.name: axis for axis, c in enumerate(encoder.coordinates) if c.name not in self.running
+        }
+        self.numeric = [c.name for c in encoder.coordinates if c.name in self.axes and not c.levels]
         self.labels = [c.name for c in encoder.coordinates if c.levels]
         self._counts: dict[frozenset[str], int] = {}
 
@@ -217,6 +223,8 @@ class _Layout:
             return None
         name = str(self.design.dates.name)
         for other in self.numeric:
+            if other == name:
+                return None
             if self.kind(other) == "date":
                 return None
             if self.count([other]) == self.count([name]) == self.count([name, other]):

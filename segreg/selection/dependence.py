@@ -98,6 +98,15 @@ def screen(selection: Selection, design: Design) -> Findings:
     )
 
 
+def are_dependent(rows: Design, selection: Selection) -> bool:
+    """Tell whether other rows' residuals are dependent within the pieces of a selection."""
+    if len(rows) < ALARM_ROWS / 10:
+        return False
+    options = replace(selection.options, cuts={})  # No cut is in doubt.
+    findings = screen(Selection(selection.partition, options, rows, selection.encoder), rows)
+    return findings.in_pieces or findings.over_dates
+
+
 def _clipped(residuals: Array) -> Array:
     """Draw in the largest residuals, which would otherwise drown what the others show."""
     clipped = residuals.clip(*np.quantile(residuals, [TAIL, 1 - TAIL]))

@@ -7,18 +7,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dateutil import parser
 
 from segreg.core.jit import Array
 from segreg.core.partition import Partition
 from segreg.errors import SegregError
 from segreg.formula.columns import as_type_of, first_present, plain
-from segreg.formula.coordinates import Coordinate, Rules, cut_text
+from segreg.formula.coordinates import LEAP_YEAR, Coordinate, Rules, cut_text
 from segreg.formula.encoder import Encoder, labels_of
 from segreg.formula.frames import Frame
 from segreg.formula.transforms import Block
 from segreg.selection.boxes import most_pieces
 
-EXAMPLES = {"number": "37", "date": "'2005-01-10'", "duration": "'36h'"}
+EXAMPLES = {"number": "37", "date": "'2005-01-10'", "duration": "'36h'", "season": "'Nov 16'"}
+
+
+def with_given_seams(cuts: Mapping[str, Any] | None, encoder: Encoder, frame: Frame) -> Encoder:
+    """Cut each cyclic coordinate open at the first of its given cuts."""
+    for axis, coordinate in enumerate(encoder.coordinates):
+        if coordinate.period and (values := (cuts or {}).get(coordinate.name)):
+            first, *others = _positions(encoder, frame, axis, values)
+            if not others:
+                raise SegregError(
+                    f"{coordinate.name} is cyclic, and one cut leaves a circle in one piece. Give "
+                    "two or more cuts, such as where a season begins and where it ends."
+                )
+            encoder = encoder.with_seam(axis, first, first)
+    return encoder
 
 
 def grid_of(cuts: Mapping[str, Any], encoder: Encoder, frame: Frame) -> Partition:
@@ -33,6 +48,8 @@ def grid_of(cuts: Mapping[str, Any], encoder: Encoder, frame: Frame) -> Partitio
         np.r_[-np.inf, _positions(encoder, frame, axis, cuts.get(name, [])), np.inf]
         for axis, name in enumerate(names)
     ]
+    for axis in np.flatnonzero(encoder.cyclic):  # Its first cut is its seam.
+        lines[axis] = np.r_[-np.inf, lines[axis][2:-1], np.inf]
     pieces, most = math.prod(len(own) - 1 for own in lines), most_pieces(int(encoder.varying.sum()))
     if pieces > most:
         raise SegregError(
@@ -50,10 +67,10 @@ def _positions(encoder: Encoder, frame: Frame, axis: int, values: list[Any]) -> 
     positions = []
     for value in values:
         try:
-            position = _position(coordinate, as_type_of(example, value))
+            typed = as_type_of(example, value)
             if isinstance(example, np.floating) and not coordinate.levels:
-                position = min(position, float(value))  # New rows in double precision agree too.
-            positions.append(position)
+                typed = min(float(typed), float(value))  # New rows in double precision agree too.
+            positions.append(_position(coordinate, typed))
         except (TypeError, ValueError, OverflowError):
             positions.append(math.nan)
         if not math.isfinite(positions[-1]):
@@ -76,6 +93,8 @@ def _example(encoder: Encoder, frame: Frame, axis: int) -> Any:
 
 
 def _position(coordinate: Coordinate, value: Any) -> float:
+    if isinstance(value, str) and coordinate.kind == "season":
+        value = parser.parse(value, default=LEAP_YEAR.to_pydatetime())
     if isinstance(value, str) and coordinate.kind in ("date", "duration"):
         value = pd.Timestamp(value) if coordinate.kind == "date" else pd.Timedelta(value)
     column = plain([value], coordinate.name)
@@ -111,8 +130,8 @@ def check_filled(grid: Partition, encoder: Encoder, sizes: Array) -> None:
         sides = {"below": upper[:, axis] <= position, "at or above": lower[:, axis] >= position}
         coordinate = encoder.coordinates[axis]
         for side, pieces in sides.items():
-            if not sizes[pieces].any() and not coordinate.levels:
-                place = cut_text(coordinate, position, position, position)
+            if not sizes[pieces].any() and not (coordinate.levels or coordinate.period):
+                place = cut_text(coordinate, *[coordinate.as_typed(position)] * 3)
                 raise SegregError(
                     f"The cut of {coordinate.name} at {place} is outside the data: no row that the "
                     f"fit uses lies {side} it. Move it, or leave it out."

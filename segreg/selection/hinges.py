@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from segreg.core import qr
+from segreg.core import moments, qr
 from segreg.core.jit import Array
 from segreg.core.workers import Workers
 from segreg.covariance.errors import Errors, Independent
+from segreg.model.bends import Shape
 
 NONE = np.empty(0)
 MOST_SWEEPS = 30
@@ -28,22 +29,7 @@ class HingeFit(NamedTuple):
     residuals: Array
     rss: float
     coefficients: Array
-    """The coefficients of the hinges, and then of the steps."""
-
-
-def hinge_columns(t: Array, knots: Array, steps: Array = NONE, flat: str | None = None) -> Array:
-    """Return a hinge for each knot, then a step for each of `steps`, which lets a knot move.
-
-    They are 0 below their places; but above them if the last piece is `flat`.
-    """
-    columns = np.empty((len(knots) + len(steps), len(t)))
-    if flat == "last":
-        np.minimum(t - knots[:, None], 0, out=columns[: len(knots)])
-        columns[len(knots) :] = t < steps[:, None]
-    else:
-        np.maximum(t - knots[:, None], 0, out=columns[: len(knots)])
-        columns[len(knots) :] = t >= steps[:, None]
-    return columns.T
+    """The change in slope at each knot, and then the size of each step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +41,11 @@ class HingeModel:
 
     t: Array
     base: Array
-    """The line's two columns, or only its level if an end is `flat`; then the shared terms."""
+    """The line's columns that the `shape` leaves free, and then the shared terms."""
     y: Array
     errors: Errors
     min_size: int
-    flat: str | None = None
+    shape: Shape
     counts: Array | None = None
     """The data rows behind each row, if they were pooled."""
     within: float = 0.0
@@ -97,6 +83,11 @@ class HingeModel:
         """Return the residual degrees of freedom with so many knots."""
         return self.below[-1] - self.base.shape[1] - 2 * knots - max(self.errors.rank - 1, 0)
 
+    @property
+    def _own(self) -> int:
+        """The columns of `base` that are the line's."""
+        return 2 if self.shape.is_free else int(self.shape.origin is None)
+
     def _sizes(self, columns: Array) -> Array:
         return np.sqrt(self.errors.weights @ columns**2)
 
@@ -113,23 +104,28 @@ class HingeModel:
         left = self._line[1]
         return float(1e-14 * left @ left + 1e-26 * self.errors.weights @ self.y**2)
 
+    def columns(self, knots: Array, steps: Array = NONE) -> Array:
+        """Return what the knots add to `base`, then a step at each of `steps`, which frees one."""
+        hinges = np.maximum(self.t - knots[:, None], 0)
+        return np.concatenate([hinges, self.t >= steps[:, None]]).T
+
     def fit(self, knots: Array, steps: Array = NONE) -> HingeFit:
-        """Fit hinges, and steps."""
-        line, y = self._line
-        hinges = hinge_columns(self.t, knots, steps, self.flat)
-        columns = self.errors.whiten(hinges)
-        basis, inverse = qr.orthonormal(columns - line @ (line.T @ columns), self._sizes(hinges))
+        """Fit some knots, and steps."""
+        (line, y), added = self._line, self.columns(knots, steps)
+        columns = self.errors.whiten(added)
+        basis, inverse = qr.orthonormal(columns - line @ (line.T @ columns), self._sizes(added))
         effects = y @ basis
         residuals = y - basis @ effects
-        return HingeFit(
-            basis, residuals, float(residuals @ residuals) + self.within, inverse @ effects
-        )
+        rss = float(residuals @ residuals) + self.within
+        return HingeFit(basis, residuals, rss, inverse @ effects)
+
+    def first_guesses(self, count: int) -> list[Array]:
+        """Return starts for so many knots that a search for an unconstrained line would miss."""
+        return []
 
     @cached_property
     def _inward(self) -> tuple[slice, Array]:
-        """The order of the rows from the end that hinges point to, and the last before each gap."""
-        if self.flat == "last":
-            return slice(None), self.starts[1:] - 1
+        """The order of the rows from the top down, and the last row before each gap."""
         return slice(None, None, -1), len(self.t) - 1 - self.starts[1:]
 
     def _tails(self, whitened: Array) -> tuple[Array, Array]:
@@ -152,11 +148,12 @@ class HingeModel:
         level, slope = self._tails(np.column_stack([fit.residuals, fit.basis]))
         return (level[:, 0], slope[:, 0]), self._squares[0] - _products(level[:, 1:], slope[:, 1:])
 
-    def best_knot(self, others: Array, fit: HingeFit) -> tuple[float, float]:
-        """Return the best knot to add to a fit, and the RSS with it; infinite if there is no room.
+    def best_knot(self, others: Array) -> tuple[float, float]:
+        """Return the best knot to add to `others`, and the RSS; infinite if there is no room.
 
         Within a gap between values the gain is a ratio of quadratics, whose peak has a formula.
         """
+        fit = self.fit(others)
         (a0, a1), (d0, d1, d2), floor = *self._left_by(fit), self._squares[1]
         low, high = self.values[:-1], self.values[1:]
         with np.errstate(all="ignore"):
@@ -211,7 +208,7 @@ class HingeModel:
             before = rss
             for j in range(len(knots)):
                 others = np.delete(knots, j)
-                place, hoped = self.best_knot(others, self.fit(others))
+                place, hoped = self.best_knot(others)
                 if hoped < rss * (1 - 1e-10) - self.slack and place != knots[j]:
                     trial, after = self.newton(np.sort(np.r_[others, place]))
                     if after < rss - self.slack:
@@ -222,10 +219,10 @@ class HingeModel:
 
     def without_shared(self, knots: Array) -> Array:
         """Return y less the shared terms and effects, as they are fitted with some knots."""
-        terms, line = self.base.shape[1], 1 if self.flat else 2
+        terms, line = self.base.shape[1], self._own
         if terms <= line and not self.errors.rank:
             return self.y
-        x = np.hstack([self.base, hinge_columns(self.t, knots, flat=self.flat)])
+        x = np.hstack([self.base, self.columns(knots)])
         basis, inverse = qr.orthonormal(self.errors.whiten(x), self._sizes(x))
         coefficients = inverse @ (self.errors.whiten(self.y) @ basis)
         effects = self.errors.effects_in(self.y - x @ coefficients)
@@ -239,9 +236,84 @@ class HingeModel:
         t, mean, counts = t / weight, mean / weight, np.diff(first, append=len(y))
         t = t.clip(self.t[first], self.t[first + counts - 1])
         within = float(weights @ (y - mean.repeat(counts)) ** 2)
-        base = np.vander(t, 1 if self.flat else 2, increasing=True)
+        base = np.vander(t, self._own, increasing=True)
         errors = Independent(weight)
-        return HingeModel(t, base, mean, errors, self.min_size, self.flat, counts, within)
+        return type(self)(t, base, mean, errors, self.min_size, self.shape, counts, within)
+
+
+NUMBERS_AT_ONCE = 4_000_000  # Rows times the places that are tried together.
+TRIED_PLACES = (8, 60)  # The fewest and the most.
+FINEST_STEP = 0.05  # Of the gap between two values. Newton's steps do the rest.
+PAIRS_KEPT = 4
+
+
+class ConstrainedModel(HingeModel):
+    """Least squares on a broken line with a `shape`, which has a ramp for each sloping piece.
+
+    Moving a knot changes two ramps at once, so its best place is found on ever finer grids.
+    """
+
+    def columns(self, knots: Array, steps: Array = NONE) -> Array:
+        start = self.shape.origin or 0.0
+        jumps = 1.0 * (self.t[:, None] >= steps) - (start >= steps)
+        return np.hstack([self.shape.ramps(self.t, np.sort(knots), start), jumps])
+
+    def fit(self, knots: Array, steps: Array = NONE) -> HingeFit:
+        fit, sloping = super().fit(knots, steps), self.shape.sloping(len(knots) + 1)
+        slopes, jumps = np.zeros(len(sloping)), fit.coefficients[sloping.sum() :]
+        slopes[sloping] = fit.coefficients[: sloping.sum()]
+        return fit._replace(coefficients=np.r_[np.diff(slopes), jumps])
+
+    def _rss_of(self, places: Array, choices: Array) -> Array:
+        """Return the RSS for each line of `choices`, which picks knots among some `places`."""
+        start, (line, y) = self.shape.origin or 0.0, self._line
+        # A ramp is the hinge at its lower end less that at its upper.
+        ends = np.r_[places, min(start, 0.0), np.inf]
+        hinges = np.maximum(self.t[:, None] - ends, 0) - np.maximum(start - ends, 0)
+        hinges = self.errors.whiten(hinges)
+        hinges -= line @ (line.T @ hinges)
+        choices = np.take_along_axis(choices, places[choices].argsort(axis=1), axis=1)
+        edges = np.pad(choices, ((0, 0), (1, 1)), constant_values=(-2, -1))
+        sloping = self.shape.sloping(choices.shape[1] + 1)
+        unit = np.eye(len(ends) + 1)[:-1]
+        ramps = unit[edges[:, :-1][:, sloping]] - unit[edges[:, 1:][:, sloping]]
+        ramps = np.pad(ramps, ((0, 0), (0, 1), (0, 0)))
+        ramps[:, -1, -1] = 1.0
+        both = np.column_stack([hinges, y])
+        gram = ramps @ (both.T @ both) @ ramps.transpose(0, 2, 1)
+        gram[:, -1, -1] = 0.0
+        below = self.below[np.searchsorted(self.values, places[choices])]
+        sizes = np.diff(below, prepend=0, append=self.below[-1])
+        is_allowed = (sizes >= self.min_size).all(axis=1) & (places[choices] < 1).all(axis=1)
+        return np.where(is_allowed, y @ y - moments.explained(gram) + self.within, np.inf)
+
+    @property
+    def _tried(self) -> int:
+        return int(np.clip(NUMBERS_AT_ONCE // len(self.t), *TRIED_PLACES))
+
+    def _at_ranks(self, ranks: Array) -> Array:
+        return np.interp(ranks, np.arange(len(self.values)), self.values)
+
+    def best_knot(self, others: Array) -> tuple[float, float]:
+        low, high, best = 0.0, len(self.values) - 1.0, (np.inf, np.nan)
+        while high - low > FINEST_STEP:
+            ranks = np.linspace(low, high, self._tried)
+            ranks, step = np.unique(np.r_[ranks, ranks.round()]), ranks[1] - low
+            places = np.r_[others, self._at_ranks(ranks)]
+            choices = np.tile(np.arange(len(others) + 1), (len(ranks), 1))
+            choices[:, -1] += np.arange(len(ranks))
+            rss = self._rss_of(places, choices)
+            at = int(rss.argmin())
+            best = min(best, (float(rss[at]), float(places[len(others) + at])))
+            low, high = max(ranks[at] - step, low), min(ranks[at] + step, high)
+        return best[::-1]
+
+    def first_guesses(self, count: int) -> list[Array]:
+        if count != 2:
+            return []
+        places = self._at_ranks(np.linspace(0, len(self.values) - 1, self._tried))
+        pairs = np.column_stack(np.triu_indices(len(places), 1))
+        return list(places[pairs[np.argsort(self._rss_of(places, pairs))[:PAIRS_KEPT]]])
 
 
 def _products(level: Array, slope: Array) -> Array:
@@ -277,11 +349,6 @@ class GridSearch:
         u, uy = (s - left * w) / span, (sty - left * sy) / span
         uu = (ss - 2 * left * s + left**2 * w) / span**2
         self.aa, self.ab, self.bb, self.ay, self.by = w - 2 * u + uu, u - uu, uu, sy - uy, uy
-        if model.flat == "first":  # The fit is then b throughout,
-            self.aa[0], self.ab[0], self.ay[0], self.bb[0], self.by[0] = 0, 0, 0, w[0], sy[0]
-        if model.flat == "last":  # or a.
-            self.ab[:, -1] = self.bb[:, -1] = self.by[:, -1] = 0
-            self.aa[:, -1], self.ay[:, -1] = w[:, -1], sy[:, -1]
         self.yy[below - below[:, None] < model.min_size] = np.inf
         self.tiny, self.within = 1e-9 * weights.mean(), model.within
         self._states = np.zeros((3, 1)), np.zeros(1, int)
@@ -379,10 +446,11 @@ class KnotSearch:
             return [NONE]
         starts = [knots for knots in extra if len(knots) == count]
         if count > 1 and self.grid:
+            starts += model.first_guesses(count)
             starts += self.grid.starts(count, from_grid)
         if count == 1 or count - 1 in self.found:
             fewer = self.found[count - 1][0] if count > 1 else NONE
-            place, rss = model.best_knot(fewer, model.fit(fewer))
+            place, rss = model.best_knot(fewer)
             if rss < np.inf:
                 starts.append(np.sort(np.r_[fewer, place]))
         if count + 1 in self.found:

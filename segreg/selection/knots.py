@@ -15,11 +15,12 @@ from segreg.core.workers import Workers
 from segreg.covariance.errors import Errors
 from segreg.errors import NoPartitionError
 from segreg.formula.design import Design
+from segreg.model.bends import Shape
 from segreg.model.irls import fit_afresh, fit_rows, start_at
 from segreg.model.problem import Problem
 from segreg.search.cost import Settings
 from segreg.selection.driver import SMALL_GAIN, UNMEASURED, Fit, Layout
-from segreg.selection.hinges import NONE, HingeModel, best_knots, hinge_columns
+from segreg.selection.hinges import NONE, ConstrainedModel, HingeModel, best_knots
 
 TOLERANCE = 1e-5  # In deviance.
 
@@ -31,7 +32,7 @@ class KnotFit(Fit):
     t: Array
     """The coordinate, sorted, from 0 to 1."""
     min_size: int
-    flat: str | None
+    shape: Shape
     terms: int
     """The columns that come before the hinges."""
     knots: Array
@@ -39,11 +40,12 @@ class KnotFit(Fit):
     """Under least squares, all fits of one problem share their `model`."""
 
     @classmethod
-    def straight(cls, problem: Problem, t: Array, min_size: int, flat: str | None) -> "KnotFit":
+    def straight(cls, problem: Problem, t: Array, min_size: int, shape: Shape) -> "KnotFit":
         """Fit one line."""
         solution = fit_afresh(problem.with_columns(problem.x), np.zeros(len(t), np.int32), 1)
         terms = problem.x.shape[1]
-        return cls(solution, UNMEASURED, solution, t, min_size, flat, terms, NONE).rescaled()
+        fit = cls(solution, UNMEASURED, solution, t, min_size, shape, terms, NONE)
+        return (fit if shape.origin is None else fit.with_knots(NONE)).rescaled()
 
     @property
     def size(self) -> int:
@@ -66,14 +68,15 @@ class KnotFit(Fit):
         problem = self.problem
         y = self.solution.eta - problem.offset + residuals
         errors = problem.errors.reweighted(weights)
-        return HingeModel(self.t, problem.x[:, : self.terms], y, errors, self.min_size, self.flat)
+        kind = HingeModel if self.shape.is_free else ConstrainedModel
+        return kind(self.t, problem.x[:, : self.terms], y, errors, self.min_size, self.shape)
 
     def refitted(self, problem: Problem) -> "KnotFit":
         return replace(self._fit(problem), known_model=None)
 
     def with_knots(self, knots: Array, steps: Array = NONE) -> "KnotFit":
-        """Fit at other knots. `steps` are those of `hinge_columns`."""
-        problem, hinges = self.problem, hinge_columns(self.t, knots, steps, self.flat)
+        """Fit at other knots. `steps` are those of `HingeModel.columns`."""
+        problem, hinges = self.problem, self.model.columns(knots, steps)
         # Neighbouring hinges are so alike that their cross products would lose the difference.
         basis = qr.orthonormal(hinges, np.linalg.norm(hinges, axis=0))[0]
         basis *= np.sqrt(len(basis) / problem.weights.mean())
@@ -114,9 +117,13 @@ class KnotLayout(Layout[KnotFit]):
     """Lines that meet at knots. The rows are in order along the coordinate."""
 
     def __init__(
-        self, design: Design, problem: Problem, search: Settings, workers: Workers, flat: str | None
+        self, design: Design, problem: Problem, search: Settings, workers: Workers, shape: Shape
     ) -> None:
-        self.flat, self.is_given, coordinate = flat, search.given is not None, design.coordinates[0]
+        self.shape, self.is_given, coordinate = (
+            shape,
+            search.given is not None,
+            design.coordinates[0],
+        )
         if (search.n_pieces or 0) > MOST_PIECES and not self.is_given:
             raise NoPartitionError(
                 f"continuous=True fits at most {MOST_PIECES} pieces. Lower n_pieces."
@@ -163,7 +170,7 @@ class KnotLayout(Layout[KnotFit]):
 
     def one_piece(self, errors: Errors) -> KnotFit:
         """Fit one line."""
-        return KnotFit.straight(self.problem.with_errors(errors), self.t, self.min_size, self.flat)
+        return KnotFit.straight(self.problem.with_errors(errors), self.t, self.min_size, self.shape)
 
     def at(self, fit: KnotFit, partition: Partition) -> KnotFit:
         """Fit the nearest optimum to a partition, since knots are parameters unless given."""

@@ -48,9 +48,15 @@ class Handover(NamedTuple):
     sides: tuple[Side, ...]
 
 
-def handovers(fit: BoxFit, chosen: Array, piece_penalty: float, min_size: int) -> list[Handover]:
-    """List the best handover of each `chosen` piece that gains by one, the best first."""
-    below, above, axes = boxes.neighbours(fit.lower, fit.upper)
+def handovers(
+    pairs: tuple[Array, Array, Array],
+    fit: BoxFit,
+    chosen: Array,
+    piece_penalty: float,
+    min_size: int,
+) -> list[Handover]:
+    """List the best handover of each `chosen` piece between some `pairs`, the best first."""
+    below, above, axes = pairs
     pieces, rivals = np.concatenate([below, above]), fit.regimes[np.concatenate([above, below])]
     is_border = chosen[pieces] & (fit.regimes[pieces] != rivals)
     if not is_border.any():
@@ -121,8 +127,24 @@ class Borders:
     """Redraws the borders between regimes. `exact_moves` has the limits, and slides the walls."""
 
     exact_moves: ExactMoves
+    seams: Array | None = None
+    """If given, only strips along the seams of these cyclic axes are handed over."""
     scanned: set[bytes] = field(default_factory=set)
     """The boxes that have been tried for a handover."""
+
+    def _handovers(self, fit: BoxFit, chosen: Array) -> list[Handover]:
+        limits = self.exact_moves.piece_penalty, self.exact_moves.min_size
+        if self.seams is None:
+            return handovers(boxes.neighbours(fit.lower, fit.upper), fit, chosen, *limits)
+
+        def is_at_seam(move: Handover) -> bool:
+            (axis, _, above), ends = move.sides[0], fit.rows.sizes
+            is_last = fit.upper[move.piece, axis] == ends[axis]
+            return bool(self.seams is not None and self.seams[axis] and above == is_last)
+
+        pairs = boxes.across_seams(fit.lower, fit.upper, self.seams)
+        moves = handovers(pairs, fit, chosen, *limits)
+        return [move for move in moves if len(move.sides) == 1 and is_at_seam(move)]
 
     def redraw(self, fit: BoxFit) -> BoxFit:
         """Hand parts of pieces over, fuse pieces and slide walls, until that gains little."""
@@ -151,7 +173,7 @@ class Borders:
         """Make all the handovers that gain, or else the best one."""
         is_new = np.array([key not in self.scanned for key in fit.keys])
         self.scanned.update(fit.keys)
-        found = handovers(fit, is_new, self.exact_moves.piece_penalty, self.exact_moves.min_size)
+        found = self._handovers(fit, is_new)
         added = np.cumsum([len(move.sides) for move in found])
         room = self.exact_moves.counts[-1] - fit.size
         found = [
@@ -312,9 +334,12 @@ class RegimeLayout(Layout[BoxFit]):
         """Draw the borders again, unless they were given or no pieces are tied."""
         if self.is_given or fit.solution.pieces == fit.size:
             return fit
+        return Borders(self._exact_moves(fit)).redraw(fit)
+
+    def _exact_moves(self, fit: BoxFit) -> ExactMoves:
         fewest = min(self.boxes.fewest, int(fit.nobs.min()))
         limits = fewest, 0, self.counts, np.zeros(0, bool), 0.0, self.boxes.workers
-        return Borders(ExactMoves(self.share * self.piece_penalty(fit), *limits)).redraw(fit)
+        return ExactMoves(self.share * self.piece_penalty(fit), *limits)
 
     def is_worth_another_round(self, before: BoxFit, after: BoxFit, gain: float) -> bool:
         """Tell whether the new borders have left regimes that could be joined."""
@@ -339,3 +364,27 @@ class RegimeLayout(Layout[BoxFit]):
     def partition(self, fit: BoxFit) -> Partition:
         """Return the pieces in the user's units, with their regimes."""
         return self.boxes.partition(fit)
+
+
+class SeamLayout(RegimeLayout):
+    """Ties only boxes that meet across the seam of a cyclic coordinate, and so are one piece."""
+
+    def _penalties(self, fit: BoxFit, piece_penalty: float) -> float:
+        return piece_penalty * (fit.solution.pieces + self.share * fit.size)
+
+    def propose(self, fit: BoxFit) -> BoxFit:
+        while True:
+            ends = boxes.across_seams(fit.lower, fit.upper, self.search.cyclic)[:2]
+            pairs = fit.regimes[np.column_stack(ends)]
+            if not len(pairs := pairs[pairs[:, 0] != pairs[:, 1]]):
+                return fit
+            trial = with_joined(fit, pairs[[fit.fusing_losses(*pairs.T).argmin()]])
+            if self.cost(trial) > self.cost(fit):
+                return fit
+            fit = trial
+
+    def improve(self, fit: BoxFit) -> BoxFit:
+        return Borders(self._exact_moves(fit), self.search.cyclic).redraw(fit)
+
+    def simpler(self, fit: BoxFit, passed: set[bytes]) -> Iterator[BoxFit]:
+        return iter(())

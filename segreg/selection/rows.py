@@ -1,4 +1,4 @@
-"""Before the search: split the sample, drop separated levels, and order the categories."""
+"""Before the search: split the sample, drop separated levels, and arrange the coordinates."""
 
 from dataclasses import replace
 
@@ -10,6 +10,7 @@ from segreg.formula.encoder import Encoder
 from segreg.formula.options import Covariance, Options
 from segreg.search.seriation import order_levels
 from segreg.selection.assembly import one_piece_rows
+from segreg.selection.cycles import with_first_seam
 
 
 def split_rows(design: Design, seed: int, covariance: Covariance) -> tuple[Design, Design]:
@@ -59,7 +60,10 @@ def without_separated_levels(design: Design, encoder: Encoder) -> Design:
 
 
 def learn_order(encoder: Encoder, design: Design, options: Options) -> Encoder:
-    """Return the encoder with the levels of each unordered coordinate put in order."""
+    """Return the encoder with unordered levels put in order, and cyclic coordinates cut open."""
+    for axis in np.flatnonzero(encoder.cyclic).tolist():
+        if not (options.cuts or {}).get(encoder.coordinates[axis].name):
+            encoder = with_first_seam(encoder, design, axis)
     coordinates = list(encoder.coordinates)
     sizes = {int(axis): len(coordinates[axis].levels) for axis in np.flatnonzero(encoder.unordered)}
     if not sizes:
@@ -77,11 +81,13 @@ def learn_order(encoder: Encoder, design: Design, options: Options) -> Encoder:
 
 def recode(design: Design, old: Encoder, new: Encoder) -> Design:
     """Return a design that `old` made, as `new` would have made it."""
-    if old is new:
+    if old.coordinates is new.coordinates:
         return design
     coordinates = design.coordinates.copy()
     for axis in np.flatnonzero(old.unordered):
         place = {level: at for at, level in enumerate(new.coordinates[axis].levels)}
         codes = np.array([place[level] for level in old.coordinates[axis].levels])
         coordinates[axis] = codes[coordinates[axis].astype(np.intp)]
+    for axis in np.flatnonzero(new.cyclic):
+        coordinates[axis] = new.coordinates[axis].wrapped(coordinates[axis])
     return replace(design, coordinates=coordinates)

@@ -1,14 +1,17 @@
 """Choose the pieces: search, look at the residuals, and repeat until nothing changes."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from segreg.core import boxes
 from segreg.core.partition import Partition
 from segreg.core.workers import Workers
 from segreg.covariance.components import CovarianceParameters
+from segreg.errors import NoPartitionError
 from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
 from segreg.formula.options import Options
@@ -18,10 +21,12 @@ from segreg.selection.assembly import assemble, check_line
 from segreg.selection.box_fit import BoxFit
 from segreg.selection.boxes import BoxLayout
 from segreg.selection.candidates import usable_terms
+from segreg.selection.cycles import turned, with_best_seams
 from segreg.selection.driver import Candidate, Driver, Fit
-from segreg.selection.regimes import RegimeLayout
-from segreg.selection.result import Selection
+from segreg.selection.regimes import RegimeLayout, SeamLayout
+from segreg.selection.result import Refit, Selection
 from segreg.selection.review import ResidualReview, has_choice
+from segreg.selection.rows import recode
 from segreg.selection.weights import SearchWeights
 
 MOST_UNSEEN = 8  # Pieces. Exact moves among more take longer than a look at the residuals.
@@ -78,13 +83,14 @@ def reviewed_search(
         # Where most pieces are small, they follow a curve and not the noise.
         untidy = before.trust is not None and len(design) > 2 * tuning.FEW_ROWS * pieces
         allowing = replace(options, search=replace(search, untidy=untidy))
-        selection = _search(rows, encoder, allowing, workers, start, guess, last)
+        last = last if last and last.n_pieces > MOST_AFRESH else None
+        selection = _first_search(rows, encoder, allowing, workers, start, guess, last)
         if options.correlation and not selection.options.correlation:
             return selection  # "auto" has kept no term, so there is nothing to review.
         is_accepted, pieces = review.accepts(selection), selection.partition.n_pieces
         after = review.adjustments.weights
         last = None if after is before else selection.partition
-        if after.trust is not before.trust and pieces == search.max_pieces:
+        if after.trust is not before.trust and pieces >= (search.max_pieces or np.inf):
             # The residuals may hold the pieces that the limit has ruled out.
             weights = _weights_of_free_search(design, encoder, options, workers)
             review = ResidualReview(design, options.search, weights)
@@ -101,10 +107,25 @@ def reviewed_search(
         if is_accepted:
             selection = replace(selection, tested=review.tested)
             break
-    used = replace(selection.options.search, level_share=1.0, untidy=False)
-    used = replace(used, penalty=options.search.penalty)
-    options = replace(selection.options, search=used)
-    return replace(selection, options=options, adjustments=review.adjustments)
+    return replace(selection, options=_as_asked(selection, options), adjustments=review.adjustments)
+
+
+def _as_asked(selection: Selection, asked: Options) -> Options:
+    """Return a search's options, without what its adjustments and seams have changed in them."""
+    search, limits = asked.search, ("penalty", "n_pieces", "max_pieces")
+    kept = {name: getattr(search, name) for name in limits}
+    return selection.options.with_search(level_share=1.0, untidy=False, **kept)
+
+
+def _first_search(design: Design, encoder: Encoder, options: Options, *rest: Any) -> Selection:
+    """Search with room for one more piece than was asked for, if a seam may run through one."""
+    search = options.search
+    limit = "n_pieces" if search.n_pieces else "max_pieces"
+    count = getattr(search, limit) or 0
+    if search.cyclic.any() and count > 1 and not options.given:
+        with suppress(NoPartitionError):
+            return _search(design, encoder, options.with_search(**{limit: count + 1}), *rest)
+    return _search(design, encoder, options, *rest)
 
 
 def _weights_of_free_search(
@@ -127,10 +148,45 @@ def weights_for(options: Options, design: Design, learned: SearchWeights) -> Sea
 
 
 def completed(selection: Selection, design: Design, asked: Options, workers: Workers) -> Selection:
-    """Find any regimes among the pieces, and undo the search's own weights."""
-    if asked.regimes and selection.partition.n_pieces > 1:
+    """Move any seams to cuts, find any regimes among the pieces, and undo the search's weights."""
+    wraps = False
+    if asked.search.cyclic.any() and not asked.given and selection.partition.n_pieces > 1:
+        selection, design = _from_best_seams(selection, design, asked, workers)
+        ends = boxes.across_seams(*selection.partition.own_ranks(), asked.search.cyclic)[0]
+        wraps = selection.partition.axes > 1 and len(ends) > 0
+    if (asked.regimes or wraps) and selection.partition.n_pieces > 1:
         selection = _with_regimes(selection, design, asked, workers)
     return _under_given_weights(selection, design, asked, workers)
+
+
+def _from_best_seams(
+    selection: Selection, design: Design, asked: Options, workers: Workers
+) -> tuple[Selection, Design]:
+    """Cut each circle open at its clearest cut, and go on from the same pieces.
+
+    Also return the `design` with its coordinates counted from there.
+    """
+    old, adjustments, partition = selection.encoder, selection.adjustments, selection.partition
+    if selection.best:
+        solution = selection.best.fit.solution
+    else:
+        solution = (selection.tested or Refit(selection, selection.design).tested)[1]
+    encoder = with_best_seams(old, partition, solution)
+    limit = asked.search.n_pieces or asked.search.max_pieces or np.inf
+    if encoder is old and partition.n_pieces <= limit:
+        return selection, design
+    partition = turned(partition, design.coordinates, encoder)[0]
+    design, correlation = recode(design, old, encoder), selection.correlation
+    rows, search = adjustments.applied(design, asked.search)
+    options = replace(asked, search=replace(search, untidy=adjustments.weights.trust is not None))
+    start = None
+    if not options.is_least_squares(encoder) or search.level_share < 1:
+        guess = correlation.theta if correlation else None
+        start = fitted_in(partition, rows, encoder, options, workers, guess).best
+    found = _search(rows, encoder, options, workers, start, None, partition)
+    if selection.options.correlation:  # Its terms have been chosen.
+        found = replace(found, options=replace(selection.options, search=found.options.search))
+    return replace(found, options=_as_asked(found, asked), adjustments=adjustments), design
 
 
 def _search(
@@ -144,14 +200,13 @@ def _search(
 ) -> Selection:
     """Search the rows as they are. Where finishing would take long, stop at a draft.
 
-    Least squares goes on from the pieces of a `last` search with other weights, if they are many.
+    Least squares goes on from the pieces of a `last` search if there is one.
     """
     search = options.search
     if options.is_least_squares(encoder) and search.level_share == 1:
         partition = search.given
         if partition is None:
             arrays = design.table, design.weights, design.coordinates
-            last = last if last and last.n_pieces > MOST_AFRESH else None
             partition, search = find_partition(*arrays, search, workers, last)
         return Selection(partition, replace(options, search=search), design, encoder)
     if search.given:
@@ -159,7 +214,7 @@ def _search(
     else:
         layout, estimator = assemble(design, encoder, options, workers, start, guess)
         driver = Driver(layout, estimator)
-        is_draft = estimator is None and _would_take_long(driver.draft, search.penalty)
+        is_draft = not (estimator or start) and _would_take_long(driver.draft, search.penalty)
         if is_draft:
             best = Candidate(driver.draft)
         else:
@@ -242,7 +297,8 @@ def _with_regimes(
     assert isinstance(searched.best.fit, BoxFit)
     # A search for a given count has left its penalty as it was.
     design_effect = adjustments.design_effect.on_penalty[1] if asked.search.n_pieces else 1.0
-    layout = RegimeLayout(searched.layout, searched.best.fit.rescaled(), design_effect, bool(given))
+    kind = RegimeLayout if asked.regimes else SeamLayout
+    layout = kind(searched.layout, searched.best.fit.rescaled(), design_effect, bool(given))
     fit = Driver(layout).run().fit
     if fit.solution.pieces == fit.size == partition.n_pieces:
         return selection

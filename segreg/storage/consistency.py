@@ -7,6 +7,7 @@ import pandas as pd
 
 from segreg.errors import SegregError
 from segreg.formula.columns import Kind, conform, kind_of
+from segreg.formula.coordinates import YEAR
 from segreg.formula.encoder import Coded, Encoder, column_names
 from segreg.formula.evaluator import Evaluator
 from segreg.formula.interpreter import refusal
@@ -42,7 +43,7 @@ def check_encoder(encoder: Encoder) -> None:
     for expression, coordinate in zip(parsed.coordinates, coordinates, strict=True):
         value = evaluator.value(expression)
         kind = kind_of(value).name if isinstance(value, pd.Series) else "number"
-        if expression.column and kind != coordinate.kind and not coordinate.levels:
+        if expression.column and kind != coordinate.kind.replace("season", "date") and not coordinate.levels:
             raise ValueError("a coordinate does not match its column")
     factors = dict(encoder.factors(evaluator, np.zeros(0, bool)))
     for name, value in factors.items():
@@ -91,7 +92,7 @@ def check_model(model: Model) -> None:
     if (
         bool(encoder.absorbed) != bool(model.n_effects)
         or bool(encoder.locators) != bool(model.field)
-        or (partition.has_ties and not model.options.regimes)
+        or (partition.has_ties and not (model.options.regimes or encoder.cyclic.any()))
         or is_sum != bool(effects and effects.system is not None)
     ):
         raise ValueError("its kind of model does not match its parts")
@@ -121,6 +122,20 @@ def check_model(model: Model) -> None:
         places = np.r_[extent[axis], partition.position[here], partition.gap[here].ravel()]
         if coordinate.levels and not 0 <= places.min() <= places.max() < len(coordinate.levels):
             raise ValueError("a cut lies outside its coordinate's levels")
+        if bool(coordinate.period) != (encoder.parsed.periods[axis] is not None):
+            raise ValueError("its cyclic coordinates do not match its formula")
+        if coordinate.period or coordinate.kind == "season":
+            turns = np.r_[
+                places - coordinate.seam, coordinate.seam - coordinate.start, coordinate.margin
+            ]
+            is_season = (coordinate.period, coordinate.start) == (YEAR, -0.5)
+            is_inside = (
+                np.abs(turns - coordinate.period / 2).max() <= 0.501 * coordinate.period < 1e31
+            )
+            if not is_inside or not (
+                coordinate.kind == "number" or (coordinate.kind == "season" and is_season)
+            ):
+                raise ValueError("a position lies outside its coordinate's period")
         if coordinate.kind in ("date", "duration"):
             if not abs(coordinate.origin) + np.abs(places).max() < MOST_SECONDS:
                 raise ValueError("a time is out of range")

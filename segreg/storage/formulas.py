@@ -27,6 +27,7 @@ LINKS = (
     *("InversePower", "InverseSquared", "Power", "NegativeBinomial"),
 )
 PARAMETERS = {"Power": "power", "NegativeBinomial": "alpha", "Tweedie": "var_power"}
+CYCLE = ("period", "start", "seam", "margin")
 
 
 def from_family(family: Family) -> dict[str, Any]:
@@ -94,6 +95,7 @@ def encode(encoder: Encoder) -> dict[str, Any]:
         "absorbed": [[name, from_value(levels)] for name, levels in encoder.absorbed.items()],
         "family": encoder.family and from_family(encoder.family),
         "outcomes": from_value(encoder.outcomes),
+        "through_origin": encoder.through_origin,
         "reference": encoder.reference
         and vars(encoder.reference)
         | {"plane": list(encoder.reference.plane), "bounds": list(encoder.reference.bounds)},
@@ -141,6 +143,7 @@ def _from_locator(locator: Locator) -> dict[str, Any]:
         "text": locator.term.text,
         "columns": _from_kinds(locator.kinds),
         "by": list(locator.term.by),
+        "periods": list(locator.periods),
         "coordinates": list(locator.axes),
         "units": [from_value(unit) for unit in locator.units],
     }
@@ -159,11 +162,16 @@ def _to_locator(content: Mapping[str, Any], coordinates: tuple[Coordinate, ...])
         and 0 < len(set(term.names)) == len(term.names)
         and set(axes) <= set(term.names)
         and not any(kind.name == "category" for kind in kinds.values())
-        and all(coordinates[axes[name]].kind == kinds[name].name for name in set(axes) & set(kinds))
+        and all(
+            coordinates[axes[name]].kind.replace("season", "number") == kinds[name].name
+            for name in set(axes) & set(kinds)
+        )
     )
     if not is_valid:
         raise ValueError("its correlation does not match its columns")
-    return Locator(term, kinds, axes, units)
+    return Locator(
+        term, kinds, axes, tuple(to_array(content["periods"], (len(kinds),)).tolist()), units
+    )
 
 
 def _to_correlation(
@@ -217,6 +225,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> E
             _levels(c["levels"]),
             to_zone(c["zone"]),
             expect(c["origin"], int),
+            *(float(to_array(c[key], ())) for key in CYCLE),
         )
         for c in content["coordinates"]
     )
@@ -239,6 +248,7 @@ def decode(content: Mapping[str, Any], variables: Mapping[str, Any] | None) -> E
         absorbed={expect(name, str): _levels(levels) for name, levels in content["absorbed"]},
         family=None if content["family"] is None else to_family(content["family"]),
         outcomes=_levels(content["outcomes"]),
+        through_origin=expect(content["through_origin"], bool),
         reference=None
         if content["reference"] is None
         else _to_reference(content["reference"], len(coordinates)),

@@ -15,6 +15,7 @@ from segreg.model.distributions import gaussian_likelihood
 from segreg.model.parts import balanced_variances
 from segreg.model.statistics import FitStatistics
 from segreg.storage.fields import INFINITE, write_fields
+from segreg.storage.formulas import CYCLE
 from segreg.storage.schema import STATISTICS, read_sums
 
 Content = dict[str, Any]
@@ -172,20 +173,48 @@ def _from_version_5(content: Content) -> Content:
 
 
 def _from_version_6(content: Content) -> Content:
-    """Version 7 added what the default call allows for, and fields without their rows."""
+    """Version 7 added what the default allows for, fields without rows, cycles and jumps."""
     call, rows = content["call"], sum(content["sizes"])
     uneven = [] if call["allowances"]["weight_cap"] is None else ["the weights"]
     changes = {
         "allowances": call["allowances"] | {"terms": [], "uneven": uneven, "heavy_tailed": False},
-        "on_dask": False,
+        "frame_rows": None,
         "cov_default": False,
         "adjustments": {"uneven": False, "clusters": None},
         "distinct": [len(own["levels"]) or rows for own in content["coordinates"]],
     }
+    content = content | _without_cycles(content)
     field = content["field"] and content["field"] | {"weights_scale_field": True}
     pieces = content["pieces"] | {"bias": None}
     content = content | _with_current_formula(content) | {"statistics": _all_statistics(content)}
-    return content | {"call": call | changes, "pieces": pieces, "field": field}
+    return content | {
+        "call": call | changes,
+        "pieces": pieces,
+        "field": field,
+        "through_origin": False,
+        "residuals": content["residuals"] | {"jumps": []},
+    }
+
+
+def _without_cycles(content: Content) -> Content:
+    """Say that nothing wraps. Brackets keep a call of the user's own `cyclic` from being ours."""
+    start, coordinates = split_at(content["formula"], "|")
+    found = [c | dict.fromkeys(CYCLE, 0.0) for c in content["coordinates"]]
+    correlation, field = content["correlation"], content["field"]
+    changes: Content = {"coordinates": found}
+    if "cyclic" in content["variables"]:
+        for own in found:
+            if re.match(r"cyclic\s*\(", own["name"]):
+                coordinates = coordinates.replace(own["name"], f"({own['name']})")
+                own["name"] = f"({own['name']})"
+        changes["formula"] = f"{start} | {coordinates}"
+    if correlation:
+        terms = [t | {"periods": [0.0] * len(t["columns"])} for t in correlation["terms"]]
+        changes["correlation"] = correlation | {"terms": terms}
+    if field:
+        layers = [own | {"is_cyclic": [0] * len(own["extent"])} for own in field["layers"]]
+        changes["field"] = field | {"layers": layers}
+    return changes
 
 
 def _all_statistics(content: Content) -> Content:

@@ -28,7 +28,11 @@ from segreg.storage.fields import (
 )
 
 Content = Mapping[str, Any]
-SCALE = {"origin": numbers("columns"), "extent": numbers("columns")}
+SCALE = {
+    "origin": numbers("columns"),
+    "extent": numbers("columns"),
+    "is_cyclic": numbers("columns", dtype=bool),
+}
 PLACES = {
     "points": numbers("places", "axes"),
     "spread": numbers("places", "axes"),
@@ -86,7 +90,7 @@ def _to_component(
     size = len(content["count"])
     scale = Scale(**read_fields(content, SCALE, columns=len(first.columns)))
     axes = int((scale.extent > 0).sum())
-    places = Places(**read_fields(content, PLACES, places=size, axes=axes))
+    places = Places(**read_fields(content, PLACES, places=size, axes=axes), wraps=scale.wraps)
     labels = to_array(content["labels"], (size * len(others),), np.intp)
     values = to_array(content["values"], (0 if is_finest else size,))
     ranges = to_array(content["ranges"], (axes,))

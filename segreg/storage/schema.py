@@ -112,7 +112,7 @@ CALL = {
     "dropped": record(Dropped, DROPPED),
     "distinct": number_tuple("axes", np.int64),
     "search_rows": optional(INT),
-    "on_dask": BOOL,
+    "frame_rows": optional(INT),
     "converged": BOOL,
     "error_adjustments": keyed(
         "adjustments", record(ErrorAdjustments, {"uneven": BOOL, "clusters": optional(TEXT)})
@@ -145,6 +145,7 @@ CHECKS = {
     "nobs": INT,
     "notes": TEXTS,
     "bends": numbers(None, 3, gaps=True),
+    "jumps": numbers(None, 2, gaps=True),
 }
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 from matplotlib import dates, patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -15,7 +16,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from segreg.core.jit import Array
 from segreg.errors import SegregError
-from segreg.formula.coordinates import Coordinate
+from segreg.formula.coordinates import LEAP_YEAR, Coordinate
 from segreg.inference.model import Model
 from segreg.inference.residuals import Residuals
 from segreg.model.estimates import by_row
@@ -225,6 +226,23 @@ class Ruler:
             locator = dates.AutoDateLocator(coordinate.zone, minticks=3, maxticks=8)
             axis.set_major_locator(locator)
             axis.set_major_formatter(dates.ConciseDateFormatter(locator, coordinate.zone))
+        elif coordinate.kind == "season":
+            months = pd.date_range(LEAP_YEAR, periods=12, freq="MS")[
+                :: 1 if which == "y" or limits[1] - limits[0] < 200 else 2
+            ]
+            axis.set_ticks(
+                coordinate.wrapped(months.dayofyear.to_numpy() - 1.0), months.strftime("%b")
+            )
+            getattr(ax, f"set_{which}lim")(*limits)
+        elif coordinate.period:
+            usual = MaxNLocator(8, steps=[1, 2, 3, 5, 6, 10], integer=np.ptp(limits) > 4)
+            step = np.diff(usual.tick_values(*limits))[0]
+            typed = step * np.arange(
+                np.ceil(coordinate.start / step - 0.1),
+                (coordinate.start + coordinate.period) / step - 0.4,
+            )
+            axis.set_ticks(coordinate.wrapped(typed), [f"{value:zg}" for value in typed])
+            getattr(ax, f"set_{which}lim")(*limits)
         elif coordinate.levels:
             ticks = range(
                 0, len(coordinate.levels), len(coordinate.levels) // MOST_TICKS[which] + 1

@@ -145,9 +145,13 @@ def fill_polygons(panel: Panel, shapes: Array) -> None:
 
     rows = np.unique(np.vstack([panel.positions, panel.pieces]), axis=1, return_index=True)[1]
     paths = []
-    for shape in shapely.normalize(shapes[rows]):  # Holes must run the other way round.
+    # A cyclic coordinate has moved some rows by a period, and their shapes go along.
+    moves = panel.positions.T[rows] - shapely.get_coordinates(shapely.centroid(shapes[rows]))
+    for shape, move in zip(
+        shapely.normalize(shapes[rows]), moves, strict=True
+    ):  # Holes must run the other way round.
         rings = shapely.get_rings(shapely.get_parts(shape))
-        parts = [Path(shapely.get_coordinates(ring), closed=True) for ring in rings]
+        parts = [Path(shapely.get_coordinates(ring) + move, closed=True) for ring in rings]
         paths.append(Path.make_compound_path(*parts))
     pieces, width = panel.pieces[rows], 0.3 if len(rows) <= 1000 else 0.05
     style: dict[str, Any] = {"linewidths": width, "zorder": 1.5}
