@@ -40,7 +40,9 @@ class Scale:
         """Return the scale that spans some positions, axes by rows."""
         extent = np.ptp(positions, axis=1)
         is_cyclic = (periods > 0) & (extent > 0)
-        return cls(positions.min(axis=1), np.where(is_cyclic, periods, extent), is_cyclic)
+        # A circle begins at its first row, so that the user's own origin cannot matter.
+        origin = np.where(is_cyclic, positions[:, 0], positions.min(axis=1))
+        return cls(origin, np.where(is_cyclic, periods, extent), is_cyclic)
 
     @property
     def wraps(self) -> tuple[int, ...]:

@@ -25,6 +25,7 @@ from segreg.search.cost import Settings
 from segreg.search.refine.counts import refine
 from segreg.search.refine.refiner import Refiner
 from segreg.search.refine.rows import index_rows
+from segreg.search.refine.slide import slide
 from segreg.search.refine.tiling import Tiling
 
 
@@ -236,10 +237,16 @@ SMALL_GAIN = 1.0  # In sigma^2 per piece: not worth another pass.
 
 
 def search_partitioned(
-    passes: Passes, partition: Partition, search: Settings, shift: Array, workers: Workers
+    passes: Passes,
+    partition: Partition,
+    search: Settings,
+    shift: Array,
+    workers: Workers,
+    only_slides: bool,
 ) -> tuple[Partition, Totals | None]:
     """Go on from the `partition` of a sample, and settle pieces and cuts on all rows.
 
+    With `only_slides` no piece is added.
     Also return the pieces' totals of the columns less `shift`, if the last pass gives them.
     """
     prepared = passes.prepared
@@ -254,7 +261,7 @@ def search_partitioned(
         plan = make_plan(partition, sample.coordinates, n, basis.rank + 1, turn)
         condensed = passes.run(partial(plan.condense, basis=basis, shift=shift))
         refiner, before, found, partition = _search_condensed(
-            plan, condensed, basis, settings, workers
+            plan, condensed, basis, settings, workers, only_slides
         )
         measured.append((plan.partition, before))
         cost = refiner.cost
@@ -272,7 +279,12 @@ def search_partitioned(
 
 
 def _search_condensed(
-    plan: Plan, condensed: Condensed, basis: Basis, settings: Settings, workers: Workers
+    plan: Plan,
+    condensed: Condensed,
+    basis: Basis,
+    settings: Settings,
+    workers: Workers,
+    only_slides: bool,
 ) -> tuple[Refiner, Tiling, Tiling, Partition]:
     """Run the in-memory search on the stand-in rows, starting from the plan's partition."""
     coordinates, z, counts = plan.as_rows(condensed, basis)
@@ -282,9 +294,14 @@ def _search_condensed(
     rows = index_rows(z[order], ranks.T[order], sizes, counts[order], workers)
     old = plan.partition
     lower, upper = old.in_ranks(values)
-    start = Refiner(rows, settings, workers).tally(lower, upper)
+    refiner = Refiner(rows, settings, workers)
+    start = refiner.tally(lower, upper)
     solid = start.without_flat()
-    found, refiner = refine(rows, settings, workers, (solid.lower, solid.upper), close=True)
+    if only_slides:
+        solid = refiner.update_sigma(solid)
+        found = slide(rows, solid, refiner.cost.scaled(0.0))
+    else:
+        found, refiner = refine(rows, settings, workers, (solid.lower, solid.upper), close=True)
     found = found.under(refiner.cost)
 
     in_ranks = Partition.from_boxes(found.lower, found.upper)

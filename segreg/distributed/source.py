@@ -5,7 +5,7 @@ The search that serves frames in memory runs on a uniform sample. What it finds 
 | The errors are | The pieces come from | The estimates come from |
 |---|---|---|
 | Independent and tidy | All rows | All rows |
-| Untidy, or as a named `cov_type` says | The sample | All rows |
+| Untidy, or as a named `cov_type` says | The sample; all rows place the cuts | All rows |
 | Dependent | The sample | The sample, by GLS if it shows a correlation |
 """
 
@@ -188,9 +188,12 @@ class DaskSource:
             return chosen
 
         passes = Passes(self.prepared, options, chosen.partition)
-        settled = self._settled(passes, chosen, search) if self._can_settle(chosen) else None
+        settled = self._settled(passes, chosen, search)
         partition, totals = settled or (chosen.partition, self._sum(passes, chosen.partition))
-        if any(are_dependent(rows, chosen) for rows in passes.neighbours):
+        if any(
+            are_dependent(rows, replace(chosen, partition=partition), n)
+            for rows in passes.neighbours
+        ):
             if options.covariance.is_default:
                 self.frame_rows = n
                 return chosen
@@ -216,22 +219,26 @@ class DaskSource:
         size = max(size, min(ample_size(len(self.encoder.terms)), options.search.min_size))
         return choose(sample, self.encoder, options.with_search(min_size=size), self.workers)
 
-    def _can_settle(self, chosen: Selection) -> bool:
-        """Tell whether least squares may go on to look for pieces in all rows.
-
-        A sample has few rows of each cluster, and so understates their design effect.
-        """
-        options, adjustments = self.options, chosen.adjustments
-        is_tidy = not (adjustments.weights.are_used or adjustments.correlation)
-        wraps = chosen.partition.has_ties and not options.regimes
-        return is_tidy and not (options.given or options.covariance.allows_dependence or wraps)
-
     def _settled(
         self, passes: Passes, chosen: Selection, search: Settings
     ) -> tuple[Partition, Totals] | None:
-        """Search all rows; None if that has only found outliers that the sample lacks."""
-        start = chosen.partition.with_regimes(np.arange(chosen.partition.n_pieces))
-        partition, totals = search_partitioned(passes, start, search, self._shift, self.workers)
+        """Go on by least squares on all rows; None where that would mislead.
+
+        Under untidy noise it may only place the cuts more exactly. So it is under clusters, whose
+        design effect a sample understates, since it has few rows of each.
+        """
+        options, adjustments, start = self.options, chosen.adjustments, chosen.partition
+        if options.given or adjustments.correlation or (start.has_ties and not options.regimes):
+            return None
+        only_slides = adjustments.weights.are_used or options.covariance.allows_dependence
+        if only_slides and (start.n_pieces == 1 or options.regimes):
+            return None
+        if only_slides and not options.search.min_size:  # A small piece has been tested already.
+            search = replace(search, min_size=1)
+        start = start.with_regimes(np.arange(start.n_pieces))
+        partition, totals = search_partitioned(
+            passes, start, search, self._shift, self.workers, only_slides
+        )
         totals = totals or self._sum(passes, partition)
         self._check(totals, partition)
         if partition.n_pieces > start.n_pieces:

@@ -171,7 +171,7 @@ def runs_on(column: pd.Series, period: float) -> bool:
 def _day_of_year(dates: pd.Series) -> Array:
     """Count the days from 1 January as a leap year does, by the dates' own clock."""
     skips = (dates.dt.month > 2) & ~dates.dt.is_leap_year.astype(bool)
-    return np.asarray((dates.dt.dayofyear - 1 + skips).astype(float))
+    return np.asarray((dates.dt.day_of_year - 1 + skips).astype(float))
 
 
 def _one_column(value: Value, name: str) -> pd.Series:

@@ -175,7 +175,11 @@ def duplicate_rows(rows: Residuals) -> Array:
     if np.diff(np.sort(y)).all():
         return np.zeros(0, int)
     columns = [*design.table[:, :-1].T, *design.coordinates]
-    places = [part for location in design.locations.values() for part in (location.positions, location.units)]
+    places = [
+        part
+        for location in design.locations.values()
+        for part in (location.positions, location.units)
+    ]
     for extra in (design.groups, design.periods, design.offset, *places):
         if extra is not None:
             columns += list(np.atleast_2d(extra))

@@ -95,7 +95,7 @@ def model_remarks(model: Model, piece: int) -> list[str]:
         remarks.append(f"No finite estimate: {model.statistics.separation[piece]}.")
     if not Shape(model.options.flat).sloping(len(fits.rss))[piece]:
         remarks.append("The slope is fixed at 0.")
-    if model.encoder.through_origin and fits.bse[piece, 0] == 0:
+    if model.encoder.through_origin and fits.bse[piece, 0] == 0 and not fits.params[piece, 0]:
         remarks.append("The line passes through the origin.")
     taken = absorbed_terms(model, piece) & fits.varying
     if model.intercept and fits.varying.sum() > 1:  # That goes without saying.

@@ -25,6 +25,7 @@ def find_partition(
     search: Settings,
     workers: Workers = SERIAL,
     start: Partition | None = None,
+    close: bool = False,
 ) -> tuple[Partition, Settings]:
     """Find the pieces in which least squares fits best.
 
@@ -40,6 +41,8 @@ def find_partition(
         The settings, and the threads.
     start
         Where refining begins; by default, at one piece. Merging has no use for it.
+    close
+        Whether `start` is nearly right, so that it is re-tiled only if a piece is worth dividing.
 
     Returns
     -------
@@ -61,7 +64,7 @@ def find_partition(
     del ranks
     settings = _arranged(search, basis, arrangement)
     boxes = None if start is None else arrangement.apply(*start.in_ranks(values))
-    found, refiner = refine(rows, settings, workers, boxes)
+    found, refiner = refine(rows, settings, workers, boxes, close)
     settings = refiner.settings
     lower, upper = arrangement.undo(*centre_walls(rows, found.lower, found.upper))
     partition = Partition.from_boxes(lower, upper).in_units(values)

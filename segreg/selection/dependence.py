@@ -59,9 +59,12 @@ class Findings(NamedTuple):
         return not (self.in_pieces or self.across_cuts or self.over_dates or self.overdispersed)
 
 
-def screen(selection: Selection, design: Design) -> Findings:
-    """Test the residuals of a search under independent errors, on a sample if rows are many."""
-    encoder, partition, n = selection.encoder, selection.partition, len(design)
+def screen(selection: Selection, design: Design, of_rows: int = 0) -> Findings:
+    """Test the residuals of a search under independent errors, on a sample if rows are many.
+
+    The `design` may itself be a sample, `of_rows` in all.
+    """
+    encoder, partition, n = selection.encoder, selection.partition, of_rows or len(design)
     weights, tested = selection.adjustments.weights, selection.tested
     # Overdispersion must still show, unless it is only the caller's weights that overstate.
     is_even = design.weights is None or not np.ptp(design.weights)
@@ -98,12 +101,14 @@ def screen(selection: Selection, design: Design) -> Findings:
     )
 
 
-def are_dependent(rows: Design, selection: Selection) -> bool:
-    """Tell whether other rows' residuals are dependent within the pieces of a selection."""
+def are_dependent(rows: Design, selection: Selection, of_rows: int) -> bool:
+    """Tell whether other rows, `of_rows` in all, are dependent within a selection's pieces."""
     if len(rows) < ALARM_ROWS / 10:
         return False
     options = replace(selection.options, cuts={})  # No cut is in doubt.
-    findings = screen(Selection(selection.partition, options, rows, selection.encoder), rows)
+    findings = screen(
+        Selection(selection.partition, options, rows, selection.encoder), rows, of_rows
+    )
     return findings.in_pieces or findings.over_dates
 
 

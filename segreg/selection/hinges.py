@@ -244,7 +244,7 @@ class HingeModel:
 NUMBERS_AT_ONCE = 4_000_000  # Rows times the places that are tried together.
 TRIED_PLACES = (8, 60)  # The fewest and the most.
 FINEST_STEP = 0.05  # Of the gap between two values. Newton's steps do the rest.
-PAIRS_KEPT = 4
+PAIRS_KEPT = 6
 
 
 class ConstrainedModel(HingeModel):
@@ -273,14 +273,18 @@ class ConstrainedModel(HingeModel):
         hinges = self.errors.whiten(hinges)
         hinges -= line @ (line.T @ hinges)
         choices = np.take_along_axis(choices, places[choices].argsort(axis=1), axis=1)
-        edges = np.pad(choices, ((0, 0), (1, 1)), constant_values=(-2, -1))
+        edges = np.pad(choices, ((0, 0), (1, 1)), constant_values=(len(places), len(places) + 1))
         sloping = self.shape.sloping(choices.shape[1] + 1)
-        unit = np.eye(len(ends) + 1)[:-1]
-        ramps = unit[edges[:, :-1][:, sloping]] - unit[edges[:, 1:][:, sloping]]
-        ramps = np.pad(ramps, ((0, 0), (0, 1), (0, 0)))
-        ramps[:, -1, -1] = 1.0
+        # y comes last, as itself less the hinge at infinity.
+        low = np.pad(edges[:, :-1][:, sloping], ((0, 0), (0, 1)), constant_values=len(ends))
+        high = np.pad(edges[:, 1:][:, sloping], ((0, 0), (0, 1)), constant_values=len(ends) - 1)
         both = np.column_stack([hinges, y])
-        gram = ramps @ (both.T @ both) @ ramps.transpose(0, 2, 1)
+        products = both.T @ both
+
+        def pairs(one: Array, other: Array) -> Array:
+            return products[one[:, :, None], other[:, None]]
+
+        gram = pairs(low, low) - pairs(low, high) - pairs(high, low) + pairs(high, high)
         gram[:, -1, -1] = 0.0
         below = self.below[np.searchsorted(self.values, places[choices])]
         sizes = np.diff(below, prepend=0, append=self.below[-1])
@@ -311,7 +315,8 @@ class ConstrainedModel(HingeModel):
     def first_guesses(self, count: int) -> list[Array]:
         if count != 2:
             return []
-        places = self._at_ranks(np.linspace(0, len(self.values) - 1, self._tried))
+        last = len(self.values) - 1
+        places = self._at_ranks(np.linspace(0, last, min(3 * self._tried, 4 * last + 1)))
         pairs = np.column_stack(np.triu_indices(len(places), 1))
         return list(places[pairs[np.argsort(self._rss_of(places, pairs))[:PAIRS_KEPT]]])
 

@@ -179,11 +179,22 @@ def _from_best_seams(
     design, correlation = recode(design, old, encoder), selection.correlation
     rows, search = adjustments.applied(design, asked.search)
     options = replace(asked, search=replace(search, untidy=adjustments.weights.trust is not None))
-    start = None
-    if not options.is_least_squares(encoder) or search.level_share < 1:
+    if options.is_least_squares(encoder) and search.level_share == 1:
+        arrays, brief = (
+            (rows.table, rows.weights, rows.coordinates),
+            replace(options.search, brief=True),
+        )
+        partition, search = find_partition(*arrays, brief, workers, partition, close=True)
+        found = Selection(
+            partition,
+            options.with_search(min_size=search.min_size, ample=search.ample),
+            rows,
+            encoder,
+        )
+    else:
         guess = correlation.theta if correlation else None
         start = fitted_in(partition, rows, encoder, options, workers, guess).best
-    found = _search(rows, encoder, options, workers, start, None, partition)
+        found = _search(rows, encoder, options, workers, start, None, None)
     if selection.options.correlation:  # Its terms have been chosen.
         found = replace(found, options=replace(selection.options, search=found.options.search))
     return replace(found, options=_as_asked(found, asked), adjustments=adjustments), design

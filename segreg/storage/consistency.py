@@ -43,7 +43,11 @@ def check_encoder(encoder: Encoder) -> None:
     for expression, coordinate in zip(parsed.coordinates, coordinates, strict=True):
         value = evaluator.value(expression)
         kind = kind_of(value).name if isinstance(value, pd.Series) else "number"
-        if expression.column and kind != coordinate.kind.replace("season", "date") and not coordinate.levels:
+        if (
+            expression.column
+            and kind != coordinate.kind.replace("season", "date")
+            and not coordinate.levels
+        ):
             raise ValueError("a coordinate does not match its column")
     factors = dict(encoder.factors(evaluator, np.zeros(0, bool)))
     for name, value in factors.items():

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import segreg
 from segreg import SegregError
 from segreg.datasets import make_piecewise
-from segreg.distributed import condensing, scanning
+from segreg.distributed import passes, scanning
 from segreg.distributed import source as lazy_rows
 from segreg.distributed.scanning import add_up
 from tests.helpers import FORMULA, same_groups, two_regimes
@@ -35,7 +35,7 @@ def from_parts(parts):
 
 def test_a_million_rows_give_the_in_memory_fit(monkeypatch):
     count = []
-    monkeypatch.setattr(condensing, "add_up", lambda *a: count.append(1) or add_up(*a))
+    monkeypatch.setattr(passes, "add_up", lambda *a: count.append(1) or add_up(*a))
     data, truth = make_piecewise(1_000_000, n_regressors=2)
     result = segreg.fit(truth.formula, dd.from_pandas(data, npartitions=7))
     local = segreg.fit(truth.formula, data)
@@ -103,7 +103,8 @@ def test_untidy_partitions():
 def test_splines_span_all_rows_and_limits_hold():
     data, _ = make_piecewise(30_000, n_regressors=1)
     formula = "y ~ bs(x1, df=4, extrapolation='raise') | seg(s1, s2)"
-    result = segreg.fit(formula, dd.from_pandas(data, npartitions=3), max_pieces=5, min_size=4000)
+    limits = {"max_pieces": 5, "min_size": 4000, "correlation": None}
+    result = segreg.fit(formula, dd.from_pandas(data, npartitions=3), **limits)
     assert 3 <= result.n_pieces <= 5
     assert result.rectangles["nobs"].min() >= 4000
 
@@ -139,8 +140,7 @@ def test_rows_are_lazy_and_the_rest_needs_no_pass(tmp_path, monkeypatch):
 
 def test_a_small_frame_is_searched_whole(data):
     result = segreg.fit(FORMULA, dd.from_pandas(data, npartitions=3))
-    in_memory = str(segreg.fit(FORMULA, data, correlation=None).summary())
-    assert str(result.summary()) == in_memory.replace(", correlation=None", "")
+    assert str(result.summary()) == str(segreg.fit(FORMULA, data).summary())
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,8 @@ def test_errors_from_all_rows_are_those_of_statsmodels(kind, weights, monkeypatc
 @pytest.mark.parametrize("has_room", [True, False])
 @pytest.mark.parametrize("label", LABELS)
 def test_clusters_span_partitions_and_buckets(label, has_room, monkeypatch, tmp_path):
+    monkeypatch.setattr(scanning, "SAMPLE_ROWS", 2000)
+    monkeypatch.setattr(scanning, "FEWEST_ROWS", 2000)
     monkeypatch.setattr(robust, "BUCKET_NUMBERS", 2000)
     monkeypatch.setattr(robust, "DENSE_NUMBERS", 20)
     if not has_room:

@@ -231,7 +231,7 @@ class Ruler:
                 :: 1 if which == "y" or limits[1] - limits[0] < 200 else 2
             ]
             axis.set_ticks(
-                coordinate.wrapped(months.dayofyear.to_numpy() - 1.0), months.strftime("%b")
+                coordinate.wrapped(months.day_of_year.to_numpy() - 1.0), months.strftime("%b")
             )
             getattr(ax, f"set_{which}lim")(*limits)
         elif coordinate.period:

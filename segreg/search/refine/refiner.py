@@ -207,7 +207,8 @@ class Refiner:
         tiling = self.update_sigma(self.tally(*start).without_flat())
         tiling = self.update_sigma(self._polish(tiling, set()))
         sweeper = Sweeper(self.rows, self.workers)
-        if close and not self.can_be_exact() and sweeper.is_final(tiling, self.cost):
+        is_brief = close and (self.settings.brief or not self.can_be_exact())
+        if is_brief and sweeper.is_final(tiling, self.cost):
             tiling = self._polish(self._turn(tiling), set(), pinwheels=True)
         else:
             tiling = self._descend(tiling)
