@@ -395,7 +395,7 @@ class Accuracy(NamedTuple):
         return int(np.clip(np.sqrt(work / places), FEWEST_NEIGHBOURS, self.most_neighbours))
 
 
-SEARCH_ACCURACY = Accuracy(2000, 2e4, 3e6, 20, TOLERANCE, 5000, 8, 0.1, 4.0)
+SEARCH_ACCURACY = Accuracy(2000, 2e4, 3e6, 20, TOLERANCE, 1500, 8, 0.1, 4.0)
 REPORT_ACCURACY = {  # Each serves up to so many places.
     FEW_PLACES: Accuracy(FEW_PLACES, 5e5, 4e7, 60, 1e-5),
     20_000: Accuracy(5000, 5e5, 4e7, 30, 1e-3, rest=0.01),
@@ -535,7 +535,8 @@ def _in_patches(component: VarianceComponent, share: float) -> Array:
     return kept[component.grouping.of_row]
 
 
-ENOUGH_LEVELS = 150  # Of a term, in the sample that a search goes by.
+ENOUGH_LEVELS = 40  # Of a term, in the sample that a search goes by.
+ENOUGH_SHARE = 0.7  # Of a term's levels, which say nearly as much as all.
 MOST_POLISHED = 2000  # Levels. More say enough of their terms in a sample.
 
 
@@ -626,7 +627,7 @@ class RemlData:
         components = self.components[1:], self.sample.coarser
         whole, sampled = np.array([[component.size for component in own] for own in components])
         is_searching = self.accuracy is SEARCH_ACCURACY
-        is_thin = (sampled < whole) & (sampled < ENOUGH_LEVELS)
+        is_thin = (sampled < ENOUGH_SHARE * whole) & (sampled < ENOUGH_LEVELS)
         is_needed = is_thin.any() if is_searching else self.sampled_rows is not None
         if not (is_needed and 0 < whole.sum() <= MOST_POLISHED):
             return None

@@ -338,9 +338,20 @@ def prepare(
         encode_part(encoder, rows, options, in_full=True)[0]
         for rows in (sample, with_witnesses(sample))
     )
+    if len(uniform) < len(sample):
+        refuse_late_gaps(encoder)
     return Prepared(
         data, encoder, scan.nobs, scan.dropped, uniform, complete, recode(uniform, encoder, as_read)
     )
+
+
+def refuse_late_gaps(encoder: Encoder) -> None:
+    """Raise if a transform could be why rows that the scan has counted are missing later."""
+    for expression in filter(feeds_on_transform, encoder.parsed.expressions):
+        raise SegregError(
+            f"{expression.name} is missing in rows where its inputs are not, which a Dask "
+            "fit cannot know before it has learned the transform. Compute it as a column."
+        )
 
 
 def _refuse_whole_column_terms(encoder: Encoder) -> None:

@@ -26,7 +26,7 @@ from segreg.covariance.errors import Correlated
 from segreg.distributed.condensing import Totals, search_partitioned
 from segreg.distributed.passes import Passes
 from segreg.distributed.robust import Task, cluster_labels, with_robust_errors
-from segreg.distributed.scanning import add_up, feeds_on_transform, prepare
+from segreg.distributed.scanning import add_up, prepare, refuse_late_gaps
 from segreg.errors import SegregError
 from segreg.formula.design import Design
 from segreg.formula.frames import Frame, dummy_rows, no_rows
@@ -261,11 +261,7 @@ class DaskSource:
             check_filled(partition, self.encoder, totals.sums.nobs)
         if totals and totals.sums.nobs.sum() == self.prepared.nobs and totals.sums.nobs.all():
             return
-        for expression in filter(feeds_on_transform, self.encoder.parsed.expressions):
-            raise SegregError(
-                f"{expression.name} is missing in rows where its inputs are not, which a Dask "
-                "fit cannot know before it has learned the transform. Compute it as a column."
-            )
+        refuse_late_gaps(self.encoder)
         raise SegregError(
             "The Dask frame gave other rows when it was read again. Make it reproducible, for "
             "example by writing it to Parquet first."

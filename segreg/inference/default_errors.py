@@ -6,6 +6,7 @@ Otherwise, if the variance goes with the terms, they are HC3.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from scipy.special import chdtrc
 from segreg.core.jit import Array
 from segreg.core.ranks import whole_groups
 from segreg.core.sparse import sum_by
-from segreg.covariance.places import patches_of
+from segreg.covariance.places import Scale, group_rows, patches_of
 from segreg.formula.options import Covariance
 from segreg.inference.model import ErrorAdjustments, Model
 from segreg.inference.residuals import Residuals
@@ -27,6 +28,7 @@ UNEVEN_LEVEL, CLUSTER_LEVEL = 0.02, 0.06  # A false alarm costs only a little pr
 LEAST_EFFECT = 1.1  # A smaller design effect changes an error by under 5%.
 FEWEST_CLUSTERS = 5
 TESTED_ROWS, TESTED_UNITS = 10_000, 200  # Enough whole units for the test.
+MOST_TESTED = 200_000  # Rows that cannot be sampled by unit. Of more, only some runs are summed.
 PATCHES = 50
 PLACE = "place"
 HC0 = Covariance("HC0")
@@ -41,12 +43,20 @@ def needed_adjustments(rows: Residuals) -> ErrorAdjustments:
     effects = _design_effects(rows.working_fit, candidates) if candidates else {}
     if (factor := model.call.adjustments.factor) in candidates:  # The search has shown that need.
         effects.setdefault(str(factor), 1.0)
+    if _lacks_its_field(model) and PLACE in candidates:
+        return ErrorAdjustments(clusters=PLACE)
     if effects:
         return ErrorAdjustments(clusters=max(effects, key=effects.__getitem__))
     # A wild value has so much leverage that its residual shows nothing.
     return ErrorAdjustments(
         uneven=model.call.adjustments.weights.limits is not None or _is_uneven(rows)
     )
+
+
+def _lacks_its_field(model: Model) -> bool:
+    """Tell whether the pieces were chosen under a field that the fit could not afford."""
+    guide = model.call.adjustments.correlation
+    return bool(guide and guide.has_field and not model.options.names_its_fit)
 
 
 def _is_uneven(rows: Residuals) -> bool:
@@ -92,6 +102,11 @@ def _clusterings(rows: Residuals) -> Iterator[tuple[str, Array]]:
             found[", ".join(term.columns)] = pd.MultiIndex.from_arrays(positions).factorize()[0]
     if correlation and (grouping := correlation.precision.grouping).places.points.shape[1]:
         found[PLACE] = patches_of(grouping.places, PATCHES)[grouping.of_row]
+    elif _lacks_its_field(rows.model):
+        numeric = design.coordinates[[not c.levels for c in rows.model.encoder.coordinates]]
+        points = Scale.of(numeric, np.zeros(len(numeric)))(numeric)
+        grouping = group_rows(points, np.zeros(len(points), int))
+        found[PLACE] = patches_of(grouping.places, PATCHES)[grouping.of_row]
     for name, codes in found.items():
         if FEWEST_CLUSTERS <= np.count_nonzero(np.bincount(codes)) <= 0.75 * len(design):
             yield name, codes
@@ -112,7 +127,7 @@ def _design_effects(rows: WorkingFit, candidates: dict[str, Array]) -> dict[str,
     directions = rows.root / np.linalg.norm(rows.root, axis=1, keepdims=True).clip(1e-300)
     clusters = {name: pd.factorize(codes[chosen])[0] for name, codes in candidates.items()}
     sums = dict.fromkeys(clusters, np.zeros(1))
-    for part, x in rows.influential_rows():
+    for part, x in islice(rows.influential_rows(), 0, None, len(residuals) // MOST_TESTED + 1):
         influence = x @ directions.T
         scores = influence * residuals[part, None]
         values = np.hstack([scores, scores**2, influence**2])

@@ -35,6 +35,7 @@ from segreg.model.pseudo_data import PseudoData, pseudo_data_of
 FAINT = 0.4  # A correlation of neighbours, below which a field's range is easily mistaken.
 MANY_ROWS = 20_000  # With more, the parameters change little from one partition to the next.
 OTHER_PIECES = 1.5  # Times as many: the parameters are then tried on a grid again.
+CHEAP_LEVELS = 500  # Coarser terms of so few levels in all are tested on all rows.
 MOST_ADAPTATIONS = 3
 NEGLIGIBLE_MOVE = 0.05  # Of the linear predictors' errors.
 ROUGH = 1.0  # In deviance: enough to choose the neighbours by.
@@ -111,7 +112,8 @@ class RemlEstimator:
         """Tell whether a fit's field is so faint that a row's few neighbours may miss its range."""
         component, correlation = self.data.components[0], solution.problem.errors.correlation
         assert correlation is not None
-        if not component.axes or component.units.any() or component.size <= FEW_PLACES:
+        is_sum = len(self.data.components) > 1  # Its coarser terms take up the long ranges.
+        if is_sum or not component.axes or component.units.any() or component.size <= FEW_PLACES:
             return False
         theta = correlation.theta
         finest = theta.finest(typical_noise(theta, correlation.pseudo_data))
@@ -144,6 +146,18 @@ class RemlEstimator:
             self.heterogeneity = Heterogeneity.of(solution, errors)
         return self.heterogeneity.added_to(errors)
 
+    def carried_over(self, other: "RemlEstimator", theta: CovarianceParameters) -> Errors | None:
+        """Take over the estimates of another search of these rows; None if its terms differ."""
+        terms = [term for component in self.data.components for term in component.terms]
+        theta = other._selected or theta
+        theta = theta._replace(terms={t: theta.terms[t] for t in terms if t in theta.terms})
+        if self.pseudo_data or not self.data.transform.suits(theta):
+            return None
+        self._adapt(theta, None)
+        self.heterogeneity = other.heterogeneity._replace(weights=None)
+        theta = self.data.transform.theta(self.data.transform.point(theta))
+        return self.heterogeneity.added_to(self.data.whole.errors(theta, None))
+
     def estimate_closely(self, solution: Solution) -> Correlated:
         """Return the correlation to report, and keep to that accuracy from now on."""
         start, pseudo_data = (
@@ -170,10 +184,15 @@ class RemlEstimator:
         if solution.is_exact:
             return []
         sample, whole = self._likelihood(solution, pseudo_data), None
+        levels = sum(component.size for component in data.components[1:])
         if data.polished is None:
             point = sample.maximise(point).point
-        else:
+        if data.polished is not None or (
+            data.sampled_rows is not None and 0 < levels < CHEAP_LEVELS
+        ):
             whole = self._likelihood(solution, pseudo_data, whole=True)
+        if whole and data.polished is None:
+            point = whole.maximise(point, free=data.transform.is_coarse).point
         tests = TermTests(data.transform, data.components, point)
         is_counts = pseudo_data is not None and pseudo_data.loss.can_be_overdispersed(
             pseudo_data.y, pseudo_data.trials

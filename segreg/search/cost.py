@@ -158,6 +158,11 @@ class Settings:
     """The rows' weights were learned from their noise, so a small piece needs more evidence."""
     enough: float = math.inf
     """With more pieces than this, a search that only makes a start for another ends."""
+    is_draft: bool = False
+    """A search of many rows may end at its sample's pieces, if its errors look dependent.
+
+    It stays True only if the search did.
+    """
     rough: bool = False
     """One sweep will do, since other moves finish the result."""
     brief: bool = False

@@ -68,7 +68,9 @@ def find_partition(
     settings = refiner.settings
     lower, upper = arrangement.undo(*centre_walls(rows, found.lower, found.upper))
     partition = Partition.from_boxes(lower, upper).in_units(values)
-    search = replace(search, min_size=settings.min_size, ample=settings.ample)
+    search = replace(
+        search, min_size=settings.min_size, ample=settings.ample, is_draft=refiner.is_draft
+    )
     if refiner.cost.variance <= refiner.cost.slack and partition.n_pieces > 1:
         boxes = _look_closer(table, weights, coordinates, search, partition, workers)
         if (

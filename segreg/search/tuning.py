@@ -41,6 +41,8 @@ SAMPLE_ABOVE = 60_000  # Rows. Larger searches start from the partition of a sam
 SAMPLE_ROWS = 20_000  # The fewest in that sample.
 SAMPLE_STEP = 25  # The sample has at least one row in this many, so that small pieces are seen.
 SAMPLE_PIECES = 200  # If a sample shows more, all rows will show others.
+DRAFT_PIECES = 20  # So few pieces are quickly finished on all rows, whatever made them.
+ALIKE = 0.97  # Of the pieces' variance. Less among neighbours means that errors are dependent.
 PARALLEL_ROWS = 5000  # On smaller regions, threads only fight over the interpreter.
 
 # Grids. Budgets are in rectangles evaluated, which is where the time goes.

@@ -28,10 +28,12 @@ from segreg.formula.encoder import Encoder
 from segreg.formula.options import Options
 from segreg.model.irls import Solution, fit_afresh
 from segreg.search.refine.fuse import chance_of_order
-from segreg.selection.candidates import candidates, located, usable_terms
+from segreg.selection.assembly import one_piece_rows
+from segreg.selection.candidates import candidates, is_too_tied, located, usable_terms
 from segreg.selection.dependence import Findings, screen
 from segreg.selection.result import Refit, Selection
 from segreg.selection.selecting import completed, fitted_in, reviewed_search, select, weights_for
+from segreg.selection.weights import SearchAdjustments
 
 MOST_ROWS = 100  # The most that a piece counts for. In larger ones only faint steps are in doubt.
 
@@ -137,7 +139,8 @@ def choose(
     if not (is_clean or _is_independent_without_limits(design, encoder, options, workers)):
         found = _under_correlation(plain, findings, design, options, workers, guess)
         if found:
-            return _as_guide(found, design, options, workers) if options.names_its_fit else found
+            is_guide = options.names_its_fit and found.options.correlation
+            return _as_guide(found, design, options, workers) if is_guide else found
     if plain.is_draft:
         plain = reviewed_search(design, encoder, independent, workers)
     return completed(plain, design, independent, workers)
@@ -147,9 +150,13 @@ def _under_independence(
     design: Design, encoder: Encoder, options: Options, workers: Workers
 ) -> tuple[Selection, Findings]:
     """Search and test the residuals. A draft that plainly belies the model is not finished."""
-    plain = reviewed_search(
-        design, encoder, options, workers, is_hopeless=lambda draft: screen(draft, design).are_gross
-    )
+
+    def is_hopeless(draft: Selection) -> bool:
+        findings = screen(draft, design)
+        # A search that has stopped at its sample has seen dependence there already.
+        return findings.are_gross or (findings.in_pieces and draft.options.search.is_draft)
+
+    plain = reviewed_search(design, encoder, options, workers, is_hopeless=is_hopeless)
     return plain, screen(plain, design)
 
 
@@ -180,6 +187,11 @@ def _under_correlation(
     terms = structure.terms or candidates(plain.encoder, design, findings.over_dates, is_left)
     structure = replace(structure, terms=terms)
     design, encoder = located(design, plain.encoder, structure)
+    is_tied = terms and not options.continuous and is_too_tied(terms[0], design, encoder)
+    if is_tied and (
+        found := _without_effects(design, encoder, replace(options, correlation=structure), workers)
+    ):
+        return found
     structure = replace(structure, terms=usable_terms(structure, design, encoder))
     if not structure.terms:
         return None
@@ -191,6 +203,33 @@ def _under_correlation(
         return None
     best = _better(plain, found, findings, design, options, workers)
     return best and completed(best, design, options, workers)
+
+
+def _without_effects(
+    design: Design, encoder: Encoder, options: Options, workers: Workers
+) -> Selection | None:
+    """Choose the pieces under a field, on rows from which the absorbed effects have been taken.
+
+    A field beside many levels costs time in their cube. So it is left out of the reported fit,
+    whose errors are clustered by place instead.
+    """
+    rows = replace(
+        one_piece_rows(design, encoder, options),
+        absorbed=None,
+        offset=None,
+        variables=design.variables,
+    )
+    terms = tuple(f"x{j}" for j in range(rows.table.shape[1] - 1))
+    terms = ("Intercept", *terms[1:]) if np.ptp(rows.table[:, 0]) < 1e-9 else terms
+    rows.table[:, 0] = 1.0 if terms[0] == "Intercept" else rows.table[:, 0]
+    working = replace(encoder, terms=terms, absorbed={}, shared=(), family=None)
+    found = choose(rows, working, replace(options, family=None, loss=None), workers)
+    if (structure := found.options.correlation or found.adjustments.correlation) is None:
+        return None
+    encoder = replace(encoder, coordinates=found.encoder.coordinates, locators={})
+    adjustments = SearchAdjustments(found.adjustments.design_effect, correlation=structure)
+    options = replace(options, correlation=None, search=found.options.search)
+    return Selection(found.partition, options, design, encoder, adjustments=adjustments)
 
 
 def _better(

@@ -12,6 +12,7 @@ from segreg.core.jit import Array
 from segreg.core.ranks import is_nested
 from segreg.covariance.components import VarianceComponent
 from segreg.covariance.errors import Errors
+from segreg.covariance.fixed_effects import DENSE_LEVELS
 from segreg.covariance.places import FEWEST_PLACES
 from segreg.errors import SegregError
 from segreg.formula.columns import kind_of, to_numbers
@@ -266,21 +267,38 @@ def usable_terms(structure: Structure, design: Design, encoder: Encoder) -> tupl
         obstacle = _alone(component, design, encoder, errors, len(components) > 1)
         if not obstacle and len(components) > 1:
             obstacle = _in_a_sum([*usable, component], design, errors)
+        tied = tied_levels(component, errors)
+        if not obstacle and tied > DENSE_LEVELS:
+            obstacle = (
+                f"it ties {tied:,} absorbed levels together, and the limit is {DENSE_LEVELS:,}. "
+                'Absorb fewer, or keep it within the largest factor, as in "field(year, by=unit)".'
+            )
         if obstacle and not structure.auto:
             raise SegregError(f"correlation={structure.text!r}: {obstacle}")
-        if not (obstacle or (structure.auto and _ties_many_levels(component, errors))):
+        if not (obstacle or (structure.auto and tied > MOST_TIED)):
             usable.append(component)
     kept = {component.terms[0] for component in usable}
     return tuple(term for term in structure.terms if term in kept)
 
 
-def _ties_many_levels(component: VarianceComponent, errors: Errors) -> bool:
-    """Tell whether a term would make so many absorbed levels be solved for together."""
+def tied_levels(component: VarianceComponent, errors: Errors) -> int:
+    """Count the absorbed levels that a term would make the fit solve for together."""
     if errors.levels is None:
-        return False
+        return 0
+    # A factor stays apart if each of the term's units lies within one of its levels.
     apart = [is_nested(component.units, codes) for codes in errors.levels.codes]
-    counts = errors.levels.counts
-    return bool(counts.sum() - counts[apart].max(initial=0) > MOST_TIED)
+    return int(errors.levels.counts.sum() - errors.levels.counts[apart].max(initial=0))
+
+
+def is_too_tied(term: Term, design: Design, encoder: Encoder) -> bool:
+    """Tell whether all that keeps "auto" from a term is the absorbed levels that it ties."""
+    component, errors = (
+        VarianceComponent.of(term, design.locations[term]),
+        independent_errors(design, encoder),
+    )
+    return tied_levels(component, errors) > MOST_TIED and not _alone(
+        component, design, encoder, errors, False
+    )
 
 
 def _alone(

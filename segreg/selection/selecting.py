@@ -1,5 +1,6 @@
 """Choose the pieces: search, look at the residuals, and repeat until nothing changes."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -31,6 +32,8 @@ from segreg.selection.weights import SearchWeights
 
 MOST_UNSEEN = 8  # Pieces. Exact moves among more take longer than a look at the residuals.
 MOST_AFRESH = 30  # Pieces. A search for more is too slow to begin again under new weights.
+MOST_AT_FIRST = 200_000  # Rows. With more, a search under a field begins on a sample.
+FIRST_ROWS = 50_000  # In that sample.
 OVERDISPERSED = 1.3
 REML_TURNS = 2  # The first residuals are those of independent errors.
 
@@ -75,6 +78,8 @@ def reviewed_search(
         usable_terms(options.correlation, design, encoder)
     if weights is None and options.correlation and has_choice(options, options.search):
         weights = _weights_of_free_search(design, encoder, options, workers)
+    if options.correlation and start is None and len(design) > MOST_AT_FIRST:
+        start = _start_from_sample(design, encoder, options, workers, weights)
     review, last = ResidualReview(design, options.search, weights), None
     pieces = 1
     while True:
@@ -82,7 +87,9 @@ def reviewed_search(
         rows, search = review.adjustments.applied(design, options.search)
         # Where most pieces are small, they follow a curve and not the noise.
         untidy = before.trust is not None and len(design) > 2 * tuning.FEW_ROWS * pieces
-        allowing = replace(options, search=replace(search, untidy=untidy))
+        allowing = replace(
+            options, search=replace(search, untidy=untidy, is_draft=bool(is_hopeless))
+        )
         last = last if last and last.n_pieces > MOST_AFRESH else None
         selection = _first_search(rows, encoder, allowing, workers, start, guess, last)
         if options.correlation and not selection.options.correlation:
@@ -102,7 +109,7 @@ def reviewed_search(
                 selection = draft
                 break
         if is_accepted and selection.is_draft:
-            selection = _finished(selection)
+            selection = _finished(selection, workers)
             is_accepted = review.accepts(selection)
         if is_accepted:
             selection = replace(selection, tested=review.tested)
@@ -110,11 +117,47 @@ def reviewed_search(
     return replace(selection, options=_as_asked(selection, options), adjustments=review.adjustments)
 
 
+def _start_from_sample(
+    design: Design,
+    encoder: Encoder,
+    options: Options,
+    workers: Workers,
+    weights: SearchWeights | None,
+) -> Candidate[Any] | None:
+    """Search a sample under a single field over a map, so that all rows need only exact moves.
+
+    A sample would lose the neighbours in a series, and the rows that share an effect.
+    """
+    assert options.correlation is not None
+    (term, *others), search = options.correlation.terms, options.search
+    is_map = len(term.columns) > 1 and not (others or term.by or encoder.absorbed)
+    if not is_map or options.given or options.continuous or design.groups is not None:
+        return None
+    whole = weights.applied(design) if weights else design
+    rows = np.flatnonzero(
+        np.random.default_rng(search.seed).random(len(design)) < FIRST_ROWS / len(design)
+    )
+    if search.min_size:
+        search = replace(search, min_size=math.ceil(search.min_size * len(rows) / len(design)))
+    sample, named = whole.numbers_only().take(rows), replace(options.correlation, text=term.text)
+    named = replace(named, names_nugget=named.names_nugget or options.correlation.auto)
+    found = _first_search(
+        sample,
+        encoder,
+        replace(options, search=search, correlation=named),
+        workers,
+        None,
+        None,
+        None,
+    )
+    return fitted_in(found.partition, whole, encoder, options, workers, like=found).best
+
+
 def _as_asked(selection: Selection, asked: Options) -> Options:
     """Return a search's options, without what its adjustments and seams have changed in them."""
     search, limits = asked.search, ("penalty", "n_pieces", "max_pieces")
     kept = {name: getattr(search, name) for name in limits}
-    return selection.options.with_search(level_share=1.0, untidy=False, **kept)
+    return selection.options.with_search(level_share=1.0, untidy=False, is_draft=False, **kept)
 
 
 def _first_search(design: Design, encoder: Encoder, options: Options, *rest: Any) -> Selection:
@@ -176,7 +219,7 @@ def _from_best_seams(
     if encoder is old and partition.n_pieces <= limit:
         return selection, design
     partition = turned(partition, design.coordinates, encoder)[0]
-    design, correlation = recode(design, old, encoder), selection.correlation
+    design = recode(design, old, encoder)
     rows, search = adjustments.applied(design, asked.search)
     options = replace(asked, search=replace(search, untidy=adjustments.weights.trust is not None))
     if options.is_least_squares(encoder) and search.level_share == 1:
@@ -192,8 +235,7 @@ def _from_best_seams(
             encoder,
         )
     else:
-        guess = correlation.theta if correlation else None
-        start = fitted_in(partition, rows, encoder, options, workers, guess).best
+        start = fitted_in(partition, rows, encoder, options, workers, like=selection).best
         found = _search(rows, encoder, options, workers, start, None, None)
     if selection.options.correlation:  # Its terms have been chosen.
         found = replace(found, options=replace(selection.options, search=found.options.search))
@@ -219,7 +261,12 @@ def _search(
         if partition is None:
             arrays = design.table, design.weights, design.coordinates
             partition, search = find_partition(*arrays, search, workers, last)
-        return Selection(partition, replace(options, search=search), design, encoder)
+        is_draft = search.is_draft and not search.given
+        return Selection(
+            partition, replace(options, search=search), design, encoder, is_draft=is_draft
+        )
+    search = replace(search, is_draft=False)
+    options = replace(options, search=search)
     if search.given:
         selection = fitted_in(search.given, design, encoder, options, workers, guess)
     else:
@@ -237,10 +284,11 @@ def _search(
     return _with_supported_terms(selection) if is_auto else selection
 
 
-def _finished(draft: Selection) -> Selection:
+def _finished(draft: Selection, workers: Workers) -> Selection:
     """Take a search from its draft to its end."""
-    layout = draft.layout
-    assert layout is not None
+    if (layout := draft.layout) is None:
+        options = draft.options.with_search(is_draft=False)
+        return _search(draft.design, draft.encoder, options, workers, None, None, draft.partition)
     assert draft.best is not None
     best = Driver(layout, draft=draft.best.fit).run()
     options, partition = replace(draft.options, search=layout.search), layout.partition(best.fit)
@@ -280,12 +328,26 @@ def fitted_in(
     options: Options,
     workers: Workers,
     guess: CovarianceParameters | None = None,
+    like: Selection | None = None,
 ) -> Selection:
-    """Fit a partition as a search that had ended in it would have."""
+    """Fit a partition as a search that had ended in it would have.
+
+    If a search `like` this one has estimated the correlation, its parameters stand for now.
+    """
+    known = like.best if like and like.best and like.best.estimator else None
+    if known:
+        correlation = known.fit.problem.errors.correlation
+        assert correlation is not None
+        guess = correlation.theta
     layout, estimator = assemble(design, encoder, options, workers, guess=guess)
     fit = layout.at(layout.one_piece(layout.problem.errors), partition).rescaled()
     best = Candidate(fit, estimator)
-    for _ in range(REML_TURNS):
+    errors = None
+    if estimator and known and known.estimator and guess:
+        errors = estimator.carried_over(known.estimator, guess)
+    if errors:
+        best = Candidate(fit.under(errors), estimator)
+    for _ in range(0 if errors else REML_TURNS):
         best = best.reestimated(adapt=True)
     options = replace(options, search=layout.search)
     return Selection(partition, options, design, encoder, layout, best)
@@ -323,16 +385,16 @@ def _under_given_weights(
 ) -> Selection:
     """Estimate a correlation and the places of bends again, if the search had other weights."""
     options, adjustments = replace(selection.options, search=asked.search), selection.adjustments
-    weights, best = adjustments.weights, selection.best
+    weights = adjustments.weights
     if options.continuous and not options.correlation:
         if weights.trust is None:
             return selection
         design = weights.of_aside_only().applied(design)
     elif not (options.correlation and weights.are_used):
         return selection
-    correlation = best.fit.problem.errors.correlation if best else None
-    guess = correlation.theta if correlation else None
-    refit = fitted_in(selection.partition, design, selection.encoder, options, workers, guess)
+    refit = fitted_in(
+        selection.partition, design, selection.encoder, options, workers, like=selection
+    )
     assert refit.layout is not None
     assert selection.layout is not None
     refit.layout.gradual = selection.layout.gradual

@@ -1,4 +1,6 @@
 import gc
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -54,3 +56,18 @@ def test_a_kernel_compiles_without_the_runtime_and_so_cannot_allocate():
     assert kernel(total)(np.array([1.0, 2.0])) == 3
     with pytest.raises(NumbaError):
         kernel(allocating)(np.ones(2))
+
+
+def test_a_clean_fit_compiles_none_of_the_fields_kernels():
+    code = (
+        "import segreg, sys, numba\n"
+        "data, truth = segreg.datasets.make_piecewise(2000, n_pieces=2)\n"
+        "segreg.fit(truth.formula, data).summary()\n"
+        "ours = [m for name, m in sys.modules.items() if name.startswith('segreg')]\n"
+        "kernels = [f for m in ours for f in vars(m).values() if numba.extending.is_jitted(f)]\n"
+        "used = {f.py_func.__module__ for f in kernels if f.signatures}\n"
+        "print(*used)"
+    )
+    used = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert "segreg.search" in used
+    assert "segreg.covariance" not in used

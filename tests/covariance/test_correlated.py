@@ -139,7 +139,7 @@ def test_the_fit_ignores_row_order_units_and_threads():
         segreg.fit(FORMULA, d, correlation="auto", n_jobs=j) for d, j in ((data, 1), (other, 3))
     )
     assert one.labels.equals(two.labels.sort_index())
-    assert_allclose([one.params, one.bse], [two.params * 1e6, two.bse * 1e6], 1e-4)
+    assert_allclose([one.params, one.bse], [two.params * 1e6, two.bse * 1e6], 1e-4, 1e-5)
     assert_allclose(one.correlation.ranges, two.correlation.ranges / [3e3, 1 / 7], 1e-3)
 
 

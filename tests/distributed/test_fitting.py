@@ -8,6 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import segreg
 from segreg import SegregError
@@ -15,7 +16,7 @@ from segreg.datasets import make_piecewise
 from segreg.distributed import passes, scanning
 from segreg.distributed import source as lazy_rows
 from segreg.distributed.scanning import add_up
-from tests.helpers import FORMULA, same_groups, two_regimes
+from tests.helpers import FORMULA, prose, same_groups, two_regimes
 
 
 @pytest.fixture
@@ -198,3 +199,40 @@ def test_the_structure_test_does_not_see_the_learned_order_of_levels(data):
     local, partitioned = (result.structure_test() for result in results)
     assert partitioned.statistic == pytest.approx(local.statistic)
     assert partitioned.pvalue == local.pvalue
+
+
+@pytest.mark.usefixtures("small_sample")
+@pytest.mark.parametrize("change", [0.0, 1.0])
+def test_a_field_is_fitted_on_the_sample_and_the_summary_says_so(change, tmp_path):
+    data, truth = make_piecewise(20_000, n_pieces=1, n_regressors=1, noise_range=0.1)
+    data["y"] += change * data["x1"] * (data["s1"] > 0.5)
+    result = segreg.fit(truth.formula, dd.from_pandas(data, 4))
+    assert result.n_pieces == 1 + change
+    assert "a random sample of the frame's 20,000 rows" in prose(result)
+    slopes = truth.params["x1"].item() + change * np.arange(result.n_pieces)
+    assert (abs(result.params["x1"] - slopes) < 3 * result.bse["x1"]).all()
+    assert_allclose(result.predict().compute(), result.predict(data))
+    assert len(result.resid.compute()) == len(data)
+    result.save(tmp_path / "model.json", data=True)
+    assert str(segreg.load(tmp_path / "model.json").summary()) == str(result.summary())
+
+
+@pytest.mark.usefixtures("small_sample")
+@pytest.mark.parametrize("jump", [0.0, 2.0])
+def test_dependence_too_short_for_the_sample_makes_no_pieces(jump):
+    rng, t = np.random.default_rng(0), np.arange(300_000)
+    data = pd.DataFrame(
+        {"t": t, "y": lfilter([1], [1, -0.8], rng.normal(size=len(t))) + jump * (t > 1e5)}
+    )
+    frame = dd.from_pandas(data.sample(frac=1, random_state=0, ignore_index=True), 5)
+    result = segreg.fit("y ~ 1 | seg(t)", frame)
+    assert result.n_pieces == 1 + (jump > 0)
+    assert result.nobs <= 3000
+    assert segreg.fit("y ~ 1 | seg(t)", frame, correlation=None).nobs == len(t)
+
+
+@pytest.mark.usefixtures("small_sample")
+def test_outliers_that_the_sample_lacks_make_no_piece():
+    data = two_regimes(100_000, noise=1)
+    data.loc[[7, 50_007], "y"] = -999
+    assert segreg.fit(FORMULA, dd.from_pandas(data, 4)).n_pieces == 2

@@ -110,8 +110,9 @@ def test_a_forecast_continues_the_last_line_and_other_terms_stay_guarded(formula
     assert table["fitted"][1] == pytest.approx(98.6, abs=16)
 
 
-def test_longitudes_across_a_seam_get_the_shift_that_mends_them(data):
-    for east, remedy in ((170, "lon % 360"), (350, "(lon + 180) % 360 - 180")):
+def test_longitudes_across_a_seam_are_mended_by_the_advice(data):
+    remedy = "cyclic(lon, 360)"
+    for east in (170, 350):
         lon = (east + 20 * data["s"]) % 360
         frame = data.assign(lon=np.where((lon > 180) & (east < 180), lon - 360, lon), lat=data["t"])
         assert f"Use {remedy} in" in prose(segreg.fit("y ~ x | seg(lon, lat)", frame))

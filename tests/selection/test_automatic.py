@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import segreg
+from segreg import SegregError
 from segreg.datasets import make_piecewise
 from segreg.model.reml_estimator import RemlEstimator
 from segreg.sklearn import SegmentedRegressor
@@ -188,11 +189,21 @@ def test_the_papers_model_keeps_independent_errors(options):
     assert segreg.fit(MAP, data, **options).labels.equals(fit_plain(MAP, data, **options).labels)
 
 
-def test_a_field_that_would_tie_many_absorbed_levels_is_left_out(monkeypatch):
-    data = mapped(0, n=1500).assign(g=np.arange(1500) % 700)
-    learners = counted(monkeypatch, RemlEstimator, "__init__")
-    assert "no term for it" in prose(segreg.fit("y ~ x + absorb(g) | seg(a, b)", data))
-    assert not learners
+@pytest.mark.parametrize("change", [0.0, 1.0])
+def test_a_field_beside_many_absorbed_levels_chooses_the_pieces_and_clusters_the_errors(change):
+    data = mapped(0, n=2400).assign(g=np.arange(2400) % 600)
+    data["y"] += change * data["x"] * (data["a"] > 0.5) + np.sin(data["g"])
+    result = segreg.fit("y ~ x + absorb(g) | seg(a, b)", data)
+    assert result.n_pieces == 1 + change
+    assert result.correlation is None
+    assert "coefficients that vary by place (clustered)" in prose(result)
+
+
+def test_a_named_field_beside_too_many_levels_is_refused_before_any_search(monkeypatch):
+    monkeypatch.setattr("segreg.selection.selecting.find_partition", pytest.fail)
+    many = pd.concat([mapped(0, n=1000)] * 7, ignore_index=True).assign(g=lambda d: d.index % 3001)
+    with pytest.raises(SegregError, match="ties 3,001 absorbed levels"):
+        segreg.fit("y ~ x + absorb(g) | seg(a, b)", many, correlation="field(a, b)")
 
 
 def test_the_estimator_has_the_same_default():

@@ -148,7 +148,7 @@ def test_a_jump_is_named():
         ("y ~ 1 | seg(x)", "among the terms"),
         ("y ~ np.log(x) | seg(x)", "among the terms"),
         ("y ~ x + mean | seg(x)", r"mean would too.*shared"),
-        ("y ~ 0 + x | seg(x)", "needs an intercept"),
+        ("y ~ x + shared(1) | seg(x)", "needs an intercept"),
     ],
 )
 def test_a_formula_that_cannot_bend_says_why(formula, message):

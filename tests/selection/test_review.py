@@ -152,19 +152,19 @@ def test_a_cut_between_clusters_gets_a_wider_interval_and_one_within_them_does_n
     assert width("anywhere", **BY_UNIT) < 1.5 * width("anywhere")
 
 
-def test_searches_that_cannot_allow_for_clusters_or_weights_say_so(monkeypatch):
-    data, formula = state_panel(0), "y ~ x | seg(a, b)"
-    assert "Merging takes the rows as independent" in prose(
-        segreg.fit(formula, data, method="merge", **BY_UNIT)
-    )
-    assert segreg.fit(formula, dd.from_pandas(data, 3), **BY_UNIT).n_pieces == 1
-    monkeypatch.setattr("segreg.distributed.scanning.SAMPLE_ROWS", 700)
-    assert "large Dask frame takes the rows as independent" in prose(
-        segreg.fit(formula, dd.from_pandas(data, 3), **BY_UNIT)
-    )
-    assert "not inverse to the weights" in prose(
-        segreg.fit("y ~ x + z | seg(a, b)", dd.from_pandas(counties(0), 3), weights="pop")
-    )
+def test_merging_says_that_it_cannot_allow_for_clusters_or_weights():
+    merged = segreg.fit("y ~ x | seg(a, b)", state_panel(0), method="merge", **BY_UNIT)
+    assert "Merging takes the rows as independent" in prose(merged)
+    merged = segreg.fit("y ~ x + z | seg(a, b)", counties(0), method="merge", stop=3, weights="pop")
+    assert "not inverse to the weights" in prose(merged)
+
+
+@pytest.mark.parametrize("sample", [700, 200_000])
+def test_dask_allows_for_clusters_and_weights(sample, monkeypatch):
+    monkeypatch.setattr("segreg.distributed.scanning.SAMPLE_ROWS", sample)
+    panel, areas = (dd.from_pandas(data, 3) for data in (state_panel(0), counties(0)))
+    assert segreg.fit("y ~ x | seg(a, b)", panel, **BY_UNIT).n_pieces == 1
+    assert segreg.fit("y ~ x + z | seg(a, b)", areas, weights="pop").n_pieces == 1
 
 
 @pytest.mark.parametrize("options", [{}, {"correlation": "field(a, b)"}])

@@ -176,7 +176,7 @@ class Refiner:
     """Each step's name, and the cost before and after it."""
 
     def __post_init__(self) -> None:
-        self._omits_exact = False
+        self._omits_exact = self.is_draft = False
         self.n = float(self.rows.counts.sum())
         self.rank = self.rows.z.shape[1] - 1
         self.free_axes = max(1, int((self.rows.sizes > 1).sum()))
@@ -189,7 +189,10 @@ class Refiner:
 
         A `close` start, such as a sample's result, is re-tiled only if a piece is worth dividing.
         """
-        tiling = self._without_idle(self.search(start, close))
+        tiling = self.search(start, close)
+        if self.is_draft:
+            return tiling
+        tiling = self._without_idle(tiling)
         return self._release(tiling if self.settings.rough else self._straighten(tiling))
 
     def search(self, start: Boxes | None = None, close: bool = False) -> Tiling:
@@ -198,7 +201,10 @@ class Refiner:
             return self.whole()
         if start is None and len(self.rows.z) > tuning.SAMPLE_ABOVE and not self.can_be_exact():
             rough = replace(self.settings, enough=tuning.SAMPLE_PIECES, rough=True)
-            start = self._search_sample(rough)
+            start, is_draft = self._search_sample(rough)
+            if is_draft and self.settings.is_draft:
+                self.is_draft = True
+                return self.tally(*start).without_flat()
             close = len(start[0]) <= rough.enough
         if start is None:
             variance = self.settings.variance or self._cell_variance()
@@ -347,20 +353,31 @@ class Refiner:
         lines = [np.r_[0, v[1:], size] for v, size in zip(values, rows.sizes, strict=True)]
         return Refiner(sample, replace(settings, min_size=least), self.workers), lines
 
-    def _search_sample(self, settings: Settings) -> Boxes:
+    def _search_sample(self, settings: Settings) -> tuple[Boxes, bool]:
+        """Return the boxes of a sample, and whether neighbours have much the same residuals."""
         sample, lines = self.sampled(settings)
         found = sample.search()
-        return on_lines(lines, found.lower), on_lines(lines, found.upper)
+        boxes = on_lines(lines, found.lower), on_lines(lines, found.upper)
+        is_alike = self.settings.is_draft and found.size > tuning.DRAFT_PIECES
+        return boxes, is_alike and sample._cell_variance(
+            found
+        ) < tuning.ALIKE * sample._variance_in(found)
 
-    def _cell_variance(self) -> float:
-        """Estimate sigma^2 from above, in short runs of neighbours: some straddle an edge."""
-        curve = trace_curve(np.ascontiguousarray(self.rows.ranks.T), self.rows.sizes.tolist())
+    def _cell_variance(self, tiling: Tiling | None = None) -> float:
+        """Estimate sigma^2 in short runs of neighbours, within the pieces of any `tiling`.
+
+        Without one the estimate is high, since some runs straddle an edge.
+        """
+        ranks = np.ascontiguousarray(self.rows.ranks.T)
+        order = trace_curve(ranks, self.rows.sizes.tolist()).order
         length = self.rank + int(np.clip(self.cost.ample // 2, 1, tuning.MOST_CELL_DEGREES))
-        runs = max(len(curve.order) // length, 1)
-        run = np.arange(len(curve.order)) * runs // len(curve.order)
-        rss, rank = least_squares(
-            cell_moments(self.rows.z, run, runs, curve.order.astype(np.int32))
-        )
+        run = np.arange(len(order)) * max(len(order) // length, 1) // len(order)
+        if tiling is not None:
+            labels = self.rows.labels(tiling.lower, tiling.upper)
+            order = order[labels[order].argsort(kind="stable")]
+            run += labels[order]
+        sums = cell_moments(self.rows.z, run, run[-1] + 1, order.astype(np.int32))
+        rss, rank = least_squares(sums)
         return float(rss.sum() / max(len(run) - rank.sum(), 1))
 
     def update_sigma(self, tiling: Tiling) -> Tiling:
