@@ -78,6 +78,17 @@ def gpboost(formula, train, test):
     return model.predict(gp_coords_pred=test[places].to_numpy(), X_pred=new)["mu"]
 
 
+def mgwr(formula, train, test):
+    """Geographically weighted regression, with its bandwidth chosen by AICc."""
+    from mgwr.gwr import GWR
+    from mgwr.sel_bw import Sel_BW
+
+    (response, *terms), places = (re.findall(r"[a-z]\w*", part) for part in formula.split("seg("))
+    known = train[places].to_numpy(), train[[response]].to_numpy(), train[terms].to_numpy()
+    model = GWR(*known, Sel_BW(*known).search())
+    return model.predict(test[places].to_numpy(), test[terms].to_numpy()).predictions.ravel()
+
+
 def installed():
     """Return the peers that can run here, and name those that cannot."""
     check = ["Rscript", "-e", "library(partykit)"]

@@ -220,7 +220,7 @@ def test_a_field_is_fitted_on_the_sample_and_the_summary_says_so(change, tmp_pat
 @pytest.mark.usefixtures("small_sample")
 @pytest.mark.parametrize("jump", [0.0, 2.0])
 def test_dependence_too_short_for_the_sample_makes_no_pieces(jump):
-    rng, t = np.random.default_rng(0), np.arange(300_000)
+    rng, t = np.random.default_rng(1), np.arange(300_000)
     data = pd.DataFrame(
         {"t": t, "y": lfilter([1], [1, -0.8], rng.normal(size=len(t))) + jump * (t > 1e5)}
     )
