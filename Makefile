@@ -3,11 +3,10 @@ BIN := .venv/bin
 # The tests run in parallel processes, which BLAS threads would only slow down.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 
-.PHONY: demo test lint docs vignettes test-lowest test-install bench-setup
+.PHONY: demo test lint docs vignettes test-lowest test-install benchmarks
 
 demo: .venv/has-core
-	@{ awk '/^```$$/ { inside = 0 } inside; /^```python/ { inside = 1 }' README.md; \
-	echo 'print(); print(result.summary())'; } | $(BIN)/python -
+	@awk '/^```$$/ { inside = 0 } inside; /^```python/ { inside = 1 }' README.md | $(BIN)/python -
 
 test: .venv/has-test
 	$(PYTEST) $(BIN)/python -m pytest -q -n auto --maxprocesses 4
@@ -33,7 +32,18 @@ test-lowest:
 test-install:
 	PYTHON=$(PYTHON) bash .ci/install
 
-bench-setup: .venv/has-bench
+# DATA is the folder that docs/benchmarks.md describes. PEERS=--no-peers measures segreg alone.
+benchmarks: .venv/has-bench
+	@test -d "$(DATA)" || { echo "Name the data folder: make benchmarks DATA=..."; exit 1; }
+	$(PYTEST) $(BIN)/python benchmarks/placebos.py
+	$(PYTEST) $(BIN)/python benchmarks/intervals.py
+	$(BIN)/python benchmarks/recovery.py $(PEERS)
+	$(BIN)/python benchmarks/held_out.py "$(DATA)" $(PEERS)
+	$(BIN)/python benchmarks/against_r.py "$(DATA)"
+	$(BIN)/python benchmarks/paper.py "$(DATA)"
+	$(BIN)/python benchmarks/scale.py $(PEERS)
+	$(BIN)/python benchmarks/startup.py
+	$(BIN)/python benchmarks/out_of_core.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

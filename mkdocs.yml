@@ -5,43 +5,46 @@ theme:
   highlightjs: false
 extra_css: [style.css]
 nav:
-  - index.md
-  - Worked analyses:
+  - Getting started:
+      - index.md
       - vignettes/boston_tour.md
-      - vignettes/disease.md
-      - vignettes/threshold.md
-      - vignettes/stations.md
-      - vignettes/warming.md
-      - vignettes/series.md
-      - vignettes/storms.md
-      - vignettes/boston_paper.md
-      - vignettes/synthetic.md
-  - Manual:
-      - formulas.md
       - summary.md
-      - correlation.md
-      - noise.md
+      - from_r.md
+  - How-to:
+      - Worked examples:
+          - vignettes/seasons.md
+          - vignettes/temperature.md
+          - vignettes/subgroups.md
+          - vignettes/series.md
+          - vignettes/threshold.md
+          - vignettes/disease.md
+          - vignettes/stations.md
+      - pictures.md
+      - choosing.md
+      - shapes.md
+      - joined.md
+      - given.md
       - panels.md
       - families.md
-      - joined.md
-      - regimes.md
-      - given.md
-      - penalty.md
-      - choosing.md
+      - correlation.md
       - maps.md
-      - inference.md
-      - combinations.md
-      - methods.md
       - large_data.md
       - saving.md
-      - from_r.md
-      - glossary.md
+  - Reference:
+      - formulas.md
+      - combinations.md
       - api.md
-  - Project:
-      - benchmarks.md
       - limits.md
-      - correlation_method.md
+      - benchmarks.md
       - file_format.md
+  - Method:
+      - methods.md
+      - penalty.md
+      - correlation_method.md
+      - inference.md
+      - The paper:
+          - vignettes/boston_paper.md
+          - vignettes/synthetic.md
       - contributing.md
 validation:
   omitted_files: warn

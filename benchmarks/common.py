@@ -3,10 +3,15 @@
 import argparse
 import sys
 import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+import segreg
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # For the tests' simulated data.
 
@@ -18,7 +23,7 @@ FORMULAS = {
 }
 
 
-def arguments(description, data=False, peers=False, runs=None, parts=None):
+def arguments(description, data=False, peers=False, runs=None, parts=None, first_seed=0):
     parser = argparse.ArgumentParser(description=description)
     if data:
         parser.add_argument("data", type=Path, help="the data folder; see docs/benchmarks.md")
@@ -26,7 +31,7 @@ def arguments(description, data=False, peers=False, runs=None, parts=None):
         parser.add_argument("--no-peers", action="store_true", help="measure segreg alone")
     if runs:
         parser.add_argument("--runs", type=int, default=runs, help="simulations for each line")
-        parser.add_argument("--first-seed", type=int, default=0)
+        parser.add_argument("--first-seed", type=int, default=first_seed)
     if parts:
         parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()
@@ -35,12 +40,28 @@ def arguments(description, data=False, peers=False, runs=None, parts=None):
     return options
 
 
-def run_parts(description, parts, runs):
+def run_parts(description, parts, runs, first_seed=0):
     """Print the table of each part of a benchmark; a part is a function of the seeds."""
     parts = {part.__name__: part for part in parts}
-    options = arguments(description, runs=runs, parts=parts)
+    options = arguments(description, runs=runs, parts=parts, first_seed=first_seed)
     for name in options.only:
         show(list(parts[name](options.seeds)))
+
+
+def fit(formula, data, **options):
+    """Fit quietly on one thread, since the simulations run in parallel."""
+    with warnings.catch_warnings(action="ignore"):
+        return segreg.fit(formula, data, n_jobs=1, progress=False, **options)
+
+
+@cache
+def _pool():
+    return ProcessPoolExecutor()
+
+
+def over(seeds, function, *given):
+    """Return `function(*given, seed)` for each seed, from all cores."""
+    return list(_pool().map(partial(function, *given), seeds))
 
 
 def share(values):

@@ -71,7 +71,7 @@ def largest_cut_error(result):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--millions", type=int, nargs="+", default=[5, 15, 50])
+    parser.add_argument("--millions", type=int, nargs="+", default=[50])
     sizes, lines = sorted(parser.parse_args().millions), []
     with (
         tempfile.TemporaryDirectory() as folder,

@@ -17,7 +17,6 @@ TRUTHS = {
     "16 rectangles, 3 idle coordinates": {"idle": 3},
     "16 rectangles, n = 1,000,000": {"n": 1_000_000},
 }
-STOPS = sorted({round(1.3**k) for k in range(28)})
 PEER_SEEDS = 2  # lmtree takes up to a minute a fit.
 
 
@@ -28,39 +27,29 @@ def simulate(seed, idle=0, **design):
 
 
 def measure(design, seeds, others):
-    ratios, right, sigma, exact = {}, [], [], []
+    ratios, right = {}, []
     for turn, seed in enumerate(seeds):
         data, truth, formula = simulate(seed, **design)
         result = segreg.fit(formula, data)
         fits = {"segreg": result.fittedvalues}
-        fits["correlation=None"] = segreg.fit(formula, data, correlation=None).fittedvalues
         if len(data) < 100_000:
             fits["merge"] = segreg.fit(formula, data, method="merge").fittedvalues
-            for stop in STOPS:
-                merged = segreg.fit(formula, data, method="merge", stop=stop)
-                fits[stop] = merged.fittedvalues
             if turn < PEER_SEEDS:
                 fits |= {name: peer(formula, data, data) for name, peer in others.items()}
         oracle = oracle_error(data, truth)
         for name, fitted in fits.items():
             ratios.setdefault(name, []).append(np.mean((fitted - truth.mean) ** 2) / oracle)
         right.append(result.n_pieces == truth.n_pieces)
-        sigma.append(abs(result.sigma - 1))
-        clean = segreg.fit(formula, data.assign(y=truth.mean))
-        exact.append(clean.n_pieces == truth.n_pieces and clean.sigma < 1e-9)
     means = {name: float(np.mean(values)) for name, values in ratios.items()}
-    if "merge" in means:
-        means["merge, best stop"] = min(means.pop(stop) for stop in STOPS)
-    return means, {
-        "True number of pieces": f"{np.mean(right):.0%}",
-        "Largest error in sigma": f"{max(sigma):.1%}",
-        "Exact without noise": f"{np.mean(exact):.0%}",
-    }
+    return {"True count": f"{np.mean(right):.0%}"} | means
 
 
 if __name__ == "__main__":
     options = arguments(__doc__, peers=True, runs=10)
     others = {} if options.no_peers else peers.installed()
-    found = {name: measure(design, options.seeds, others) for name, design in TRUTHS.items()}
-    for table in range(2):
-        show([{"Truth": name} | tables[table] for name, tables in found.items()])
+    show(
+        [
+            {"Truth": name} | measure(design, options.seeds, others)
+            for name, design in TRUTHS.items()
+        ]
+    )

@@ -13,7 +13,7 @@ import segreg
 data = segreg.datasets.load_boston()
 print(segreg.fit("medv ~ rm + crim + ptratio | seg(lat, lon)", data, **{!r}).summary())
 """
-FITS = {"Default": {}, "correlation=None": {"correlation": None}, "merge": {"method": "merge"}}
+FITS = {"Default": {}, "`correlation=None`": {"correlation": None}}
 
 if __name__ == "__main__":
     lines = []

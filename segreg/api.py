@@ -63,7 +63,8 @@ def fit(
     formula : str
         Such as `"y ~ x1 + x2 | seg(lat, lon)"`: a formulaic formula, then 1 to 16 coordinates.
         Terms in `shared(...)` have one coefficient for all pieces, and `absorb(unit, year)` removes
-        fixed effects.
+        fixed effects. A coordinate that wraps is `cyclic(hour, 24)`, or `cyclic(date)` for the time
+        of year.
     data : DataFrame, Arrow table, xarray Dataset or dict of arrays
         From pandas, geopandas, Polars or Dask. It is never changed. `seg(geometry)` takes the x and
         y of points, or of other shapes' centroids.

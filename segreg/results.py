@@ -409,10 +409,11 @@ class Results(Fitted):
             )
         return bound.mse_bound(self._model, delta)
 
-    def summary(self, *, max_pieces: int | None = None) -> Summary:
+    def summary(self, *, max_pieces: int | None = None, all_terms: bool = False) -> Summary:
         """Return an R-style summary of the `max_pieces` largest pieces.
 
-        By default it shows all of up to 25 pieces, and the 10 largest of more.
+        By default it shows all of up to 25 pieces, and the 10 largest of more. A shared spline,
+        or a factor with over ten dummies, has one line unless `all_terms` is true.
 
         Examples
         --------
@@ -421,7 +422,11 @@ class Results(Fitted):
         >>> "Piece 0: year < 1898.5" in str(result.summary())
         True
         """
-        return Summary(make_sheet(self._model, self._checks, whole("max_pieces", max_pieces, 0)))
+        most, every = (
+            whole("max_pieces", max_pieces, 0),
+            one_of("all_terms", all_terms, (False, True)),
+        )
+        return Summary(make_sheet(self._model, self._checks, most, every))
 
     def tidy(
         self, conf_int: bool = False, alpha: float = 0.05, *, exponentiate: bool = False
@@ -618,7 +623,7 @@ class Results(Fitted):
 
     def plot(
         self,
-        kind: str = "partition",
+        kind: str | None = None,
         *,
         ax: Any = None,
         figsize: tuple[float, float] | None = None,
@@ -630,10 +635,12 @@ class Results(Fitted):
 
         Parameters
         ----------
-        kind : {"partition", "coef", "forest", "residuals", "field", "path", "stability"}
+        kind : {"partition", "coef", "forest", "residuals", "field", "path", "stability"}, optional
             The data and the pieces; one coefficient across them; coefficients with their
             intervals; R's four residual panels; with `correlation=`, the kriged field; or the
             latest result of `path()` or `stability()`, which is computed if there is none.
+            By default it is a line for each group in `y ~ t | seg(t, group)`, `"coef"` if just
+            one term varies and that is not a coordinate, and otherwise `"partition"`.
         ax : matplotlib.axes.Axes or array of them, optional
             Where to draw. A map is drawn over whatever the axes hold.
         figsize : pair of float, optional

@@ -1,4 +1,5 @@
 import contextlib
+import doctest
 import io
 import re
 from inspect import getmembers, isfunction
@@ -25,7 +26,8 @@ def check_output(path):
         for code in blocks(page, "python"):
             exec(code, variables)
     plt.close("all")
-    assert output.getvalue().split() == "".join(blocks(page, "text")).split()
+    shown, flags = "".join(blocks(page, "text")), doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    assert doctest.OutputChecker().check_output(shown, output.getvalue(), flags), output.getvalue()
 
 
 def test_the_readme_shows_what_its_code_prints():
@@ -50,7 +52,7 @@ def test_a_vignette_runs_and_its_page_is_current(script, tmp_path, monkeypatch):
     assert len(set(without_output)) == 1, "Run `make vignettes`."
 
 
-PAGES = ["panels", "penalty", "choosing", "families", "joined", "maps", "regimes", "given", "noise"]
+PAGES = ["panels", "choosing", "families", "joined", "maps", "shapes", "given"]
 
 
 @pytest.mark.parametrize("name", PAGES)

@@ -81,4 +81,4 @@ print(pd.DataFrame(errors).groupby("model").mean().round(1))
 # and with the guard they still do no better than CART. The default method is ahead of merging for
 # the linear models, and further ahead when shrunk. Constant pieces in two coordinates gain little
 # on one OLS. With only 506 rows, these figures move by several units from one split to another;
-# the [benchmarks](../benchmarks.md#held-out-error) use other folds.
+# the [benchmarks](../benchmarks.md#real-data) use other folds.

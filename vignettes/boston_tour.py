@@ -20,13 +20,12 @@ print(ols.params.round(2).to_dict(), f"R-squared: {ols.rsquared:.2f}")
 # %% [markdown]
 # ## The same model in rectangles
 #
-# Add the coordinates after a bar. The number of pieces is chosen from the data. Here the summary is
-# held to the three largest.
+# Add the coordinates after a bar. The number of pieces is chosen from the data.
 
 # %%
 formula = "medv ~ rm + crim + ptratio | seg(lat, lon)"
 result = segreg.fit(formula, boston)
-print(result.summary(max_pieces=3))
+print(result.summary())
 
 # %% [markdown]
 # Each piece has a rule and a table of coefficients. The lines below them concern the whole model;
@@ -50,10 +49,10 @@ print(result.structure_test())
 # %%
 result.plot()
 result.plot("coef", term="rm")
-print(result.rectangles.join(result.params["rm"]).round(3))
+print(result.rectangles.round(3), result.params.round(2), sep="\n\n")
 
 # %% [markdown]
-# In the suburbs a room goes with 7,000 to 10,000 dollars. At the centre the slope is far smaller,
+# In the suburbs a room goes with 6,000 to 10,000 dollars. At the centre the slope is far smaller,
 # and in two pieces it cannot be told from zero. The forest plot shows how well each is known.
 
 # %%
@@ -67,7 +66,17 @@ result.plot("forest")
 # %%
 largest = result.pieces[result.rectangles["nobs"].idxmax()]
 print(largest)
-print(largest.ols.t_test("rm = 7"))
+print(largest.ols.summary(slim=True))
+
+# %% [markdown]
+# ## Sigma and the bound
+#
+# `sigma` is the errors' standard deviation. The bound is the paper's rate for the mean squared
+# error against the true function, which is [no guarantee](../inference.md#the-bound).
+
+# %%
+print(f"sigma: {result.sigma:.2f}")
+print(result.mse_bound())
 
 # %% [markdown]
 # ## Diagnostics
@@ -91,18 +100,6 @@ print(result.stability()["jaccard"].round(2).tolist())
 # rectangles fit about equally well. So report the pattern that they agree on, which is that rooms
 # count for less at the centre, and do not read much into any one border.
 #
-# ## Honest intervals
-#
-# The intervals above are widened where a cut is in doubt. With `honest=True`, half of the rows
-# choose the rectangles and the other half estimate in them. Half the rows find fewer pieces, and
-# the intervals are for each piece's best linear fit.
-
-# %%
-honest = segreg.fit(formula, boston, honest=True)
-limits = honest.conf_int().xs("rm", level="term").round(1)
-print(limits.assign(rule=[piece.rule for piece in honest.pieces]).to_string())
-
-# %% [markdown]
 # ## Prediction
 #
 # A prediction adds what the tract's neighbours say of its error. The second tract has a crime rate
@@ -113,14 +110,3 @@ print(limits.assign(rule=[piece.rule for piece in honest.pieces]).to_string())
 new = {"lat": 42.3, "lon": -71.0, "rm": 6.5, "ptratio": 16, "crim": [0.1, 10]}
 print(result.predict(new, interval="prediction").round(1))
 print("Unguarded:", result.predict(new, guard=False).round(1).tolist())
-
-# %% [markdown]
-# ## If the errors were independent
-#
-# `correlation=None` assumes that they are, and gives least squares in each piece. It finds more
-# pieces here, and its summary warns that some of them may be spurious.
-
-# %%
-plain = segreg.fit(formula, boston, correlation=None)
-summary = str(plain.summary())
-print(plain, summary[summary.index("Warning") :], sep="\n")

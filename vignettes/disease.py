@@ -30,19 +30,8 @@ print(ratios[["estimate", "conf_low", "conf_high"]].round(2))
 # %% [markdown]
 # ## The map of risk
 #
-# Each county's own effect is on the log scale, so 0.1 is a rate about 10% above that of a typical
-# county. The effects of small counties are shrunk toward 0.
+# What is left of the risk is on the log scale, so 0.1 is a rate about 10% above that of a typical
+# county. The values of small counties are shrunk toward those of their neighbours.
 
 # %%
 result.plot("field")
-
-# %% [markdown]
-# ## If the counts were independent
-#
-# `correlation=None` takes the six counts of a county for six independent pieces of evidence,
-# although they share the county's own risk. Its map looks like a finding, but is only that mistake.
-
-# %%
-plain = segreg.fit(formula, ohio, family="poisson", correlation=None)
-print(plain.n_pieces, "pieces")
-plain.plot()

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # One time series
+# # Steps and bends in one series
 #
 # A series that drifts up and down looks full of breaks. Which are real? Here the truth is known:
 # ten years of weekly readings, with persistent noise, and a mean that rises by 3 in March 2021.
@@ -25,7 +25,7 @@ data["reading"] = 20 + 3 * (data["week"] >= "2021-03-01") + noise
 formula = "reading ~ 1 | seg(week)"
 result = segreg.fit(formula, data)
 print(result.summary())
-print(result.cuts().to_string())
+print(result.cuts()[["position", "lower", "upper", "jump"]].to_string())
 result.plot()
 
 # %% [markdown]
@@ -33,14 +33,6 @@ result.plot()
 
 # %%
 result.plot("field")
-
-# %% [markdown]
-# If the errors are taken as independent, each excursion becomes a piece:
-
-# %%
-plain = segreg.fit(formula, data, correlation=None)
-print(plain)
-plain.plot()
 
 # %% [markdown]
 # ## A forecast
@@ -55,11 +47,26 @@ forecast["piece alone"] = result.predict(ahead, field=False)
 print(ahead.join(forecast.round(2)))
 
 # %% [markdown]
-# ## A real series
+# ## A trend that bends
 #
-# The Nile's flow fell in 1898. Once that break is in the model, the years show no dependence, so
-# the result is one OLS in each piece.
+# When did the pace of global warming change? The data are NASA's annual anomalies of the global
+# mean temperature, from 1880 to 2014. `continuous=True` makes the lines meet, which is called
+# joinpoint or segmented regression. The slopes are in degrees per decade.
 
 # %%
-nile = segreg.fit("flow ~ 1 | seg(year)", segreg.datasets.load_nile())
-print([piece.rule for piece in nile.pieces], nile.correlation)
+warming, formula = segreg.datasets.load_warming(), "anomaly ~ year | seg(year)"
+trend = segreg.fit(formula, warming, continuous=True)
+slopes = trend.tidy(conf_int=True).query("term == 'year'").set_index("piece")
+per_decade = 10 * slopes[["estimate", "conf_low", "conf_high"]]
+print(per_decade.round(2).assign(rule=[piece.rule for piece in trend.pieces]).to_string())
+trend.plot()
+
+# %% [markdown]
+# Did warming pause after 1998? The search found no bend there. To test that date, give the bends
+# with `cuts=`, and compare the last two slopes. They cannot be told apart, although the date was
+# picked by eye from these same data.
+
+# %%
+bends = {"year": [*trend.cuts()["position"], 1998]}
+paused = segreg.fit(formula, warming, continuous=True, cuts=bends)
+print(paused.compare("year").tail(1).round(3).to_string(index=False))

@@ -34,7 +34,7 @@ print(result.summary())
 #
 # ## Is the threshold real, and where is it?
 #
-# The p-values above take the threshold as known. The structure test allows for the search and
+# Clustered p-values take the threshold as known. The structure test allows for the search and
 # for the errors' persistence. The interval of the cut inverts the likelihood ratio.
 
 # %%

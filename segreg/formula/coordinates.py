@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
+from itertools import product
 from numbers import Real
 from typing import Any
 
@@ -206,16 +208,26 @@ def cut_text(coordinate: Coordinate, position: float, below: float, above: float
         day = coordinate.decode(np.array([position]))[0]
         return f"{day.month_name()[:3]} {day.day}"
     if coordinate.kind == "number":
-        for digits in range(4, 18):
-            value = float(f"{position:.{digits}g}")
-            if abs(value - position) < min(position - below, above - position) / 10:
-                return repr(value).removesuffix(".0")
-        return repr(position).removesuffix(".0")
+        return repr(_briefest(position, below, above)).removesuffix(".0")
     cut, high = coordinate.decode(np.array([position, above]))
     # A cut on a whole minute is as brief as one on the hour.
     units = [unit for unit in UNITS if unit != "h" or resolution([cut]) != "min"]
     unit = next((unit for unit in units if _clock(cut, cut).ceil(unit) <= _clock(high, cut)), None)
     return str(cut) if unit is None else time_text(cut, unit, "ceil")
+
+
+def _briefest(position: float, below: float, above: float) -> float:
+    """Round a cut to the fewest digits, three or more, that move it by under a quarter of its gap.
+
+    A bend may lie on a row, and must then be rounded away from it.
+    """
+    for digits, rounding in product(range(3, 18), (ROUND_HALF_EVEN, ROUND_FLOOR, ROUND_CEILING)):
+        value = float(Context(digits, rounding).create_decimal(float(position)))
+        if value == position or (
+            below < value < above and 4 * abs(value - position) < above - below
+        ):
+            return value
+    return position
 
 
 def _clock(time: Any, at: Any) -> Any:

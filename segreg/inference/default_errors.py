@@ -27,6 +27,7 @@ from segreg.selection.weights import CLIP, MOST_ROWS, clearest
 UNEVEN_LEVEL, CLUSTER_LEVEL = 0.02, 0.06  # A false alarm costs only a little precision.
 LEAST_EFFECT = 1.1  # A smaller design effect changes an error by under 5%.
 FEWEST_CLUSTERS = 5
+FEWEST_LABELS = 10  # Fewer levels of a coordinate are what the pieces speak of, and no sample.
 TESTED_ROWS, TESTED_UNITS = 10_000, 200  # Enough whole units for the test.
 MOST_TESTED = 200_000  # Rows that cannot be sampled by unit. Of more, only some runs are summed.
 PATCHES = 50
@@ -107,8 +108,10 @@ def _clusterings(rows: Residuals) -> Iterator[tuple[str, Array]]:
         points = Scale.of(numeric, np.zeros(len(numeric)))(numeric)
         grouping = group_rows(points, np.zeros(len(points), int))
         found[PLACE] = patches_of(grouping.places, PATCHES)[grouping.of_row]
+    labelled = [coordinate.name for coordinate in rows.model.encoder.coordinates]
     for name, codes in found.items():
-        if FEWEST_CLUSTERS <= np.count_nonzero(np.bincount(codes)) <= 0.75 * len(design):
+        fewest = FEWEST_LABELS if name in labelled else FEWEST_CLUSTERS
+        if fewest <= np.count_nonzero(np.bincount(codes)) <= 0.75 * len(design):
             yield name, codes
 
 

@@ -94,9 +94,11 @@ def _find_line(encoder: Encoder, design: Design) -> Line | None:
     return None
 
 
-def terms_of_coordinate(encoder: Encoder, parts: Callable[[Iterable[bool]], bool]) -> Array:
-    """Mark the terms of which `any` or `all` parts are made of the first coordinate's columns."""
-    own = set(encoder.parsed.coordinates[0].columns.values())
+def terms_of_coordinate(
+    encoder: Encoder, parts: Callable[[Iterable[bool]], bool], axis: int = 0
+) -> Array:
+    """Mark the terms of which `any` or `all` parts are made of a coordinate's columns."""
+    own = set(encoder.parsed.coordinates[axis].columns.values())
     names = [f.name for f in encoder.parsed.factors if f.columns and set(f.columns.values()) <= own]
 
     def is_own(part: str) -> bool:

@@ -348,7 +348,7 @@ def cautions(rows: Residuals, searched: Design, exact: bool) -> tuple[str, ...]:
     if len(copies := duplicate_rows(every)):
         notes.append(
             f"{_rows(every.design, copies)} exactly the same as an earlier row, in all that the "
-            "fit uses. Duplicates make false pieces and too small errors. Use drop_duplicates()."
+            "fit uses. Duplicates count as new evidence. Use drop_duplicates()."
         )
     return tuple(filter(None, notes))
 
@@ -451,8 +451,7 @@ def _wrong_family(rows: Residuals) -> str | None:
         if not binary:
             return None
         return (
-            "The response is 0 or 1, so fitted values may leave that range and uneven noise may "
-            'make false pieces. Try family="binomial".'
+            'The response is 0 or 1, so fitted values may leave that range. Try family="binomial".'
         )
     has_nugget = model.field and model.field.theta.nugget
     if ratio < OVERDISPERSED or has_nugget or not model.loss.can_be_overdispersed(y, w):

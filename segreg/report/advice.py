@@ -230,7 +230,7 @@ def _design_effect_line(model: Model) -> str:
     if model.options.search.n_pieces or level < NONE:
         times = _times(adjustments.design_effect.slopes, adjustments.design_effect.level)
         return f"What a cut gains by chance is raised {times}, since {cause}."
-    return f"The charge for a piece was raised {_times(slopes, level)}, since {cause}."
+    return f"The penalty for a piece was raised {_times(slopes, level)}, since {cause}."
 
 
 def _times(slopes: float, level: float) -> str:
@@ -252,15 +252,20 @@ def _dependence_left(model: Model, checks: Checks) -> Iterator[Note]:
         remedy = f"Leave out {' and '.join(_in_the_way(model))} for those of GLS."
         yield Note("residuals", "Warning: standard errors may be too small.", remedy)
     elif adjustments.design_effect.level > 1 and (is_robust or adjustments.factor is not None):
-        yield Note("residuals", "Dependence between the clusters could still make spurious pieces.")
+        yield Note("residuals", f"The clusters may be dependent too, so {_harm(model)}.")
     else:
         harm, remedy = _harm_of_dependence(model, checks.verdict)
         yield Note("residuals", f"Warning: {harm}.", remedy)
 
 
+def _harm(model: Model) -> str:
+    is_cut = model.partition.n_pieces > 1 and not model.is_unsearched
+    return "pieces may be spurious" if is_cut else "standard errors may be too small"
+
+
 def _harm_of_dependence(model: Model, verdict: Verdict) -> tuple[str, str]:
     """Say what dependence that nothing allows for may do, and the remedy."""
-    harm = "standard errors may be too small" if model.is_unsearched else "pieces may be spurious"
+    harm = _harm(model)
     if model.options.given and model.covariance.allows_dependence:
         return f"{harm}, unless cov_type allows for all of it", ""
     remedy = f'Try correlation="{verdict.remedy}"'
@@ -270,7 +275,11 @@ def _harm_of_dependence(model: Model, verdict: Verdict) -> tuple[str, str]:
     elif verdict.remedy == UNKNOWN:
         remedy = "Name a group or a time that rows share in correlation="
     elif model.encoder.correlation and (model.field or verdict.remedy == AUTO):
-        return "some dependence is left", "Add a trend or season, or try another correlation=."
+        remedy = "Add a trend or season, or try another correlation=."
+        formula = model.chosen_under.formula if model.chosen_under else ""
+        if formula and verdict.remedy != AUTO and verdict.remedy not in formula:
+            remedy = f'Try correlation="{formula} + {verdict.remedy}".'
+        return f"some dependence is left, so {harm}", remedy
     options = _in_the_way(model)
     if verdict.remedy == AUTO and not model.options.given:  # It goes with any named fit.
         options = [option for option in options if option.startswith(("method", "sigma"))]

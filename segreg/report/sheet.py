@@ -1,6 +1,8 @@
 """What a summary says, as text in cells and lines, before any format is chosen."""
 
 import math
+import re
+from collections import Counter
 from dataclasses import dataclass
 from functools import singledispatch
 
@@ -9,6 +11,7 @@ import pandas as pd
 
 from segreg.core.jit import Array
 from segreg.formula.coordinates import Rules, resolution, time_text
+from segreg.formula.transforms import SPLINES
 from segreg.inference.bound import mse_bound
 from segreg.inference.comparison import wald_test
 from segreg.inference.diagnostics import Checks
@@ -23,6 +26,8 @@ from segreg.report.correlations import field_lines, verdict_line
 from segreg.report.numbers import aligned, count, number, pvalue, stars
 
 MOST_RULES = 8  # For one regime.
+MOST_DUMMIES = 10  # A factor with more has one line.
+MISLEADING = 1.5  # An interval reaches this many times as far as the standard error implies.
 SECONDS = {"D": 86_400, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6}
 
 
@@ -36,7 +41,21 @@ class Table:
     lines: list[tuple[str, ...]]
 
 
-def coefficient_tables(model: Model, shown: list[int]) -> tuple[list[Table], list[str]]:
+def folded_terms(model: Model) -> list[str | None]:
+    """By coefficient, the term whose one line stands for it: a shared spline or a large factor."""
+    stems = [re.sub(r"\[.*?\](?=:|$)", "", term) for term in model.encoder.terms]
+    sizes = Counter(stems)
+    return [
+        stem
+        if sizes[stem] > (1 if stem.partition("(")[0] in SPLINES and not varies else MOST_DUMMIES)
+        else None
+        for stem, varies in zip(stems, model.fits.varying, strict=True)
+    ]
+
+
+def coefficient_tables(
+    model: Model, shown: list[int], folded: list[str | None]
+) -> tuple[list[Table], list[str]]:
     """Return a table for each of some regimes, and one for any shared terms.
 
     A remark that several would have comes back as one note instead.
@@ -47,6 +66,8 @@ def coefficient_tables(model: Model, shown: list[int]) -> tuple[list[Table], lis
     header = "", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", ""
 
     def lines(regime: int, chosen: Array) -> list[tuple[str, ...]]:
+        sizes = Counter(folded[at] for at in np.flatnonzero(chosen) if folded[at])
+        chosen = chosen & [stem is None for stem in folded]
         params, bse, tvalues, pvalues = numbers[:, regime, chosen]
         cells, found = aligned(np.r_[params, bse]), list[tuple[str, ...]]()
         for at, column in enumerate(np.flatnonzero(chosen)):
@@ -56,7 +77,9 @@ def coefficient_tables(model: Model, shown: list[int]) -> tuple[list[Table], lis
             if model.continuous and (column == 0 or params[at] == bse[at] == 0):
                 test = "", "", ""
             found.append((str(names[column]), cells[at], cells[len(params) + at], *test))
-        return found
+        return found + [
+            (f"{stem}: {count(k, 'coefficient')}", *[""] * 5) for stem, k in sizes.items()
+        ]
 
     said: dict[str, list[int]] = {}
     for regime in shown:
@@ -133,7 +156,14 @@ def bend_tables(model: Model, bends: Array) -> list[Table]:
             )
             lines.append([at, _duration(error / SECONDS[unit], unit), *limits])
     named = [(f"Piece {k} to {k + 1}", *cells, "") for k, cells in enumerate(lines)]
-    return [Table(f"Bends in {coordinate.name}", [], header, named)]
+    reach = np.abs(bends[:, 1:] - partition.position[:, None]).max(axis=1)
+    remarks = []
+    if (reach > MISLEADING * 1.96 * bends[:, 0]).any():
+        remarks.append(
+            "Go by the intervals. A standard error describes the likelihood only near its bend, "
+            "and here places much further off fit almost as well."
+        )
+    return [Table(f"Bends in {coordinate.name}", remarks, header, named)]
 
 
 def jump_tables(model: Model, jumps: Array) -> list[Table]:
@@ -285,7 +315,7 @@ class Sheet:
     paragraphs: list[list[str]]
 
 
-def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
+def make_sheet(model: Model, checks: Checks, most: int | None, all_terms: bool = False) -> Sheet:
     """Summarise a model, showing at most `most` pieces, the largest."""
     pieces = model.partition.n_regimes
     if most is None:
@@ -300,7 +330,8 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
     digits = math.floor(math.log10(spread)) if spread else 0
     style = f".{max(4 - digits, 0)}f" if -4 <= digits <= 8 else ".3e"
     quantiles = [format(value, "z" + style) for value in checks.quantiles]
-    tables, repeated = coefficient_tables(model, shown.tolist())
+    folded = [None if all_terms else stem for stem in folded_terms(model)]
+    tables, repeated = coefficient_tables(model, shown.tolist(), folded)
     paragraphs = [[LEGEND], fit_lines(model) + _check_lines(model, checks)]
     if model.field:
         paragraphs.append(field_lines(model.field, model))
@@ -310,6 +341,8 @@ def make_sheet(model: Model, checks: Checks, most: int | None) -> Sheet:
             f"This shows {len(shown)} of {pieces:,} {model.noun}s, the largest. See them all with "
             f"summary(max_pieces={pieces}), tidy() or rectangles."
         )
+    if any(folded):
+        paragraphs[0].append("See every coefficient with summary(all_terms=True) or tidy().")
     return Sheet(
         model.call.text,
         title,

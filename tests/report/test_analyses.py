@@ -125,8 +125,8 @@ def test_a_grid_is_a_raster_with_its_holes():
     assert np.flatnonzero(raster.get_array()[..., 3] == 0).tolist() == [21, 22]
 
 
-def test_the_default_plot_takes_out_shared_terms_and_effects(panel):
-    ax = segreg.fit(PANEL, panel).plot()
+def test_the_plot_of_the_rows_takes_out_shared_terms_and_effects(panel):
+    ax = segreg.fit(PANEL, panel).plot("partition")
     fits = [np.polyfit(*d.get_offsets().T, 1, full=True) for d in collections(ax, PathCollection)]
     assert_allclose([fit[0][0] for fit in fits], [1, 3], atol=0.1)
     assert sum(fit[1][0] for fit in fits) / len(panel) == pytest.approx(0.25, rel=0.2)

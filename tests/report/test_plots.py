@@ -94,7 +94,7 @@ def test_a_colour_bar_spans_the_values_drawn():
 
 def test_a_series_shows_its_fitted_values_and_its_cuts_intervals(data):
     result = segreg.fit("y ~ x | seg(s)", data)
-    ax = result.plot(figsize=(9, 3))
+    ax = result.plot("partition", figsize=(9, 3))
     assert_allclose(
         np.concatenate([line.get_ydata() for line in ax.lines]),
         result.fittedvalues[data["s"].argsort()],
@@ -181,3 +181,119 @@ def test_the_field_is_drawn_for_every_structure(correlation):
 def test_a_plain_fit_has_no_field_to_draw(data):
     with pytest.raises(SegregError, match="correlation="):
         segreg.fit(FORMULA, data).plot("field")
+
+
+def is_painted(ax, x, y):
+    ax.figure.canvas.draw()
+    image = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
+    column, line = ax.transData.transform((x, y)).astype(int)
+    return bool((image[line, column, :3] < 250).any())
+
+
+def test_a_map_fills_rectangles_near_their_rows_and_leaves_the_sea_between_arcs():
+    rng = np.random.default_rng(0)
+    angle = rng.uniform(0, 2 * np.pi, 1500)
+    a, b = np.array([np.cos(angle), np.sin(angle)]) * rng.uniform(0.8, 1, 1500)
+    data = pd.DataFrame({"a": a, "b": b, "y": 3 * (a > 0.5) + rng.normal(size=1500)})
+    ax = segreg.fit("y ~ 1 | seg(a, b)", data).plot()
+    assert all(is_painted(ax, 0.9 * np.cos(at), 0.9 * np.sin(at)) for at in range(7))
+    assert not any(is_painted(ax, *at) for at in [(0, 0), (-0.4, 0.3), (-0.95, 0.95)])
+
+
+def test_scattered_rows_leave_no_holes(data):
+    ax = segreg.fit(FORMULA, data).plot()
+    steps = np.linspace(0.1, 0.9, 5)
+    assert all(is_painted(ax, x, y) for x in steps for y in steps)
+
+
+@pytest.mark.parametrize("levels", [["a", "b"], [0, 1]])
+def test_a_category_has_its_whole_band_where_it_has_rows(levels):
+    data = two_regimes(600).assign(g=levels * 300).query("s < 0.6 or g == @levels[0]")
+    ax = segreg.fit("y ~ x | seg(s, g)", data).plot()
+    assert all(is_painted(ax, x, y) for x in (0.1, 0.3) for y in (-0.45, 0.45, 0.55, 1.45))
+    assert is_painted(ax, 0.9, 0.45)
+    assert not is_painted(ax, 0.9, 1.2)
+
+
+def growth(groups):
+    rng = np.random.default_rng(0)
+    t, code = rng.uniform(0, 20, 600), rng.integers(len(groups), size=600)
+    y = t * (1 + (code == 0)) + rng.normal(size=600)
+    return pd.DataFrame({"t": t, "g": np.array(groups)[code], "y": y})
+
+
+@pytest.mark.parametrize("groups", [["a", "b", "$\\bad{$"], [1, 2, 3]])
+def test_growth_by_group_is_a_line_for_each(groups):
+    result = segreg.fit("y ~ t | seg(t, g)", growth(groups))
+    ax = result.plot()
+    ax.figure.canvas.draw()
+    legend = ax.get_legend()
+    assert (ax.get_xlabel(), ax.get_ylabel(), len(ax.lines)) == ("t", "y", 3)
+    for group in groups:
+        at = [text.get_text() for text in legend.get_texts()].index(f"g = {group}")
+        (line,) = (one for one in ax.lines if one.get_color() == legend.get_lines()[at].get_color())
+        assert_allclose(line.get_ydata(), result.predict({"t": line.get_xdata(), "g": group}))
+    assert result.plot("partition").get_ylabel() == "g"
+
+
+def test_many_groups_get_a_line_for_each_piece():
+    result = segreg.fit("y ~ t | seg(t, g)", growth(list("abcdefghijklmno")))
+    assert len(result.plot().lines) == result.n_pieces == 2
+
+
+def test_the_one_term_that_varies_is_shown_unless_it_is_a_coordinate(data):
+    def label(formula):
+        figure = segreg.fit(formula, data).plot().figure
+        return figure.axes[-1].get_ylabel()
+
+    assert label("y ~ x | seg(s, t)") == "coefficient of x"
+    assert label("y ~ x + shared(1 + t) | seg(s)") == "coefficient of x"
+    assert label("y ~ x + t | seg(s, t)") == "mean y"
+    assert label("y ~ s | seg(s, t)") == "mean y"
+    assert label("y ~ np.log(s) | seg(s)") == "y"
+
+
+@pytest.mark.parametrize(("n", "family"), [(500, "binomial"), (20_000, None)])
+def test_many_rows_or_few_values_get_the_means_of_bins(n, family):
+    rng = np.random.default_rng(0)
+    t = rng.integers(10, size=n)
+    y = rng.random(n) < 0.2 + 0.5 * (t > 3) if family else rng.normal(t > 3)
+    data = pd.DataFrame({"t": t, "y": y})
+    ax = segreg.fit("y ~ 1 | seg(t)", data, family=family).plot()
+    assert_allclose(points_in(ax), data.groupby("t", as_index=False).mean())
+
+
+def test_bins_are_of_rates_weighted_by_their_exposure():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"t": rng.integers(8, size=3000), "pop": rng.lognormal(0, 1, 3000)})
+    data["y"] = rng.poisson(data["pop"] * (2 + (data["t"] > 3)))
+    ax = segreg.fit("y ~ offset(np.log(pop)) | seg(t)", data, family="poisson").plot()
+    sums = data.groupby("t").sum()
+    assert_allclose(points_in(ax)[:, 1], sums["y"] / sums["pop"])
+
+
+def test_bins_follow_the_line_when_a_field_runs_along_another_column():
+    rng, season = np.random.default_rng(0), np.sin(np.arange(3000) / 58)
+    x = season + 0.3 * rng.normal(size=3000)
+    data = pd.DataFrame(
+        {"x": x, "day": np.arange(3000), "y": x - 4 * season + rng.normal(size=3000)}
+    )
+    result = segreg.fit("y ~ x | seg(x)", data, correlation="field(day)", max_pieces=1)
+    assert np.polyfit(x, data["y"], 1)[0] < -2
+    slope = np.polyfit(*points_in(result.plot()).T, 1)[0]
+    assert slope == pytest.approx(result.params.loc[0, "x"], abs=0.15)
+
+
+def test_a_few_wild_rows_do_not_set_an_axis(data):
+    data.loc[[3, 4], "y"], data.loc[5, "s"] = -999, 9999
+    ax = segreg.fit("y ~ 1 | seg(s)", data, loss="huber").plot()
+    assert np.abs([*ax.get_xlim(), *ax.get_ylim()]).max() < 20
+    assert "3 rows off the axis" in [text.get_text() for text in ax.texts]
+    ax = segreg.fit(FORMULA, data).plot()
+    assert ax.get_xlim()[1] < 1.1
+    assert "1 row off the axis" in [text.get_text() for text in ax.texts]
+
+
+def test_a_colour_scale_does_not_magnify_noise(data):
+    result = segreg.fit(FORMULA, data, cuts={"t": [0.5]})
+    assert np.ptp(result.plot().figure.axes[1].get_ylim()) > 7 * result.bse["x"].min()

@@ -102,7 +102,7 @@ def test_the_summary_says_what_was_raised_and_its_advice_works(tmp_path):
     result = fit_plain(THRESHOLD, data)
     result.save(tmp_path / "model.json")
     text = prose(segreg.load(tmp_path / "model.json"))
-    assert "The charge for a piece was raised" in text
+    assert "The penalty for a piece was raised" in text
     assert "dependent within each unit" in text
     assert "Leave out cov_type" in text
     assert "vary by unit (clustered)" in prose(fit_plain(THRESHOLD, data, cov_type=None))

@@ -18,8 +18,10 @@ from segreg.core.jit import Array
 from segreg.errors import SegregError
 from segreg.formula.coordinates import LEAP_YEAR, Coordinate
 from segreg.inference.model import Model
+from segreg.inference.prediction import Request, predict
 from segreg.inference.residuals import Residuals
 from segreg.model.estimates import by_row
+from segreg.report.numbers import count
 from segreg.report.summary import printable
 
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#6b6b6b"  # Okabe and Ito's, safe for colour blindness.
@@ -28,6 +30,8 @@ MOST_POINTS = 5000
 YEAR = 365.2425 * 86_400  # Seconds.
 MOST_TICKS = {"x": 25, "y": 60}
 FEWEST_TO_CLIP = 8
+MOST_WILD = 0.03  # Of the rows. More are a part of the data, and stay in view.
+MOST_BANDS = 12  # A coordinate with no more values is drawn as if they were levels.
 WILD = 3.0  # Times the range of the middle 70%, from its centre.
 OPEN_ENDS = {
     (False, False): "neither",
@@ -39,30 +43,30 @@ OPEN_ENDS = {
 
 
 def panels(
-    ax: Any, count: int, columns: int, size: tuple[float, float], **options: Any
+    ax: Any, number: int, columns: int, size: tuple[float, float], **options: Any
 ) -> list[Any]:
-    """Return `count` of the caller's axes, or new ones of about `size` inches each."""
+    """Return `number` of the caller's axes, or new ones of about `size` inches each."""
     if ax is not None:
         given = given_axes(ax)
-        if len(given) < count:
+        if len(given) < number:
             raise SegregError(
-                f"This picture has {count} panels, and ax= has {len(given)}. Pass an array of "
-                f"{count} axes, or leave ax out."
+                f"This picture has {number} panels, and ax= has {len(given)}. Pass an array of "
+                f"{number} axes, or leave ax out."
             )
-        return given[:count]
+        return given[:number]
     import matplotlib.pyplot as plt  # Left alone when the caller brings axes.
 
-    columns = min(count, columns)
-    lines = -(-count // columns)
+    columns = min(number, columns)
+    lines = -(-number // columns)
     shape = (size[0] * columns + 0.6, size[1] * lines)
     grid = plt.subplots(
         lines, columns, figsize=shape, squeeze=False, layout="constrained", **options
     )[1]
-    for spare in grid.flat[count:]:
+    for spare in grid.flat[number:]:
         spare.remove()
-    for last in grid.flat[max(count - columns, 0) : count]:
+    for last in grid.flat[max(number - columns, 0) : number]:
         last.tick_params(labelbottom=True)
-    return list(grid.flat[:count])
+    return list(grid.flat[:number])
 
 
 def given_axes(ax: Any) -> list[Any]:
@@ -119,6 +123,24 @@ def usual_range(values: Array) -> tuple[float, float]:
     return float(finite.min()), float(finite.max())
 
 
+def are_wild(values: Array) -> Array:
+    """Mark the values outside the `usual_range`, if they are few."""
+    low, high = usual_range(values)
+    outside = (values < low) | (values > high)
+    return outside & (outside.sum() <= max(MOST_WILD * len(values), 2))
+
+
+def say_off_axis(ax: Any, number: int, noun: str = "row") -> None:
+    """Count in a corner what the axes leave out."""
+    if number:
+        ax.text(0.01, 0.01, f"{count(number, noun)} off the axis", size=8, transform=ax.transAxes)
+
+
+def is_banded(model: Model, axis: int) -> bool:
+    """Tell whether a coordinate has levels, or so few values that each is a group."""
+    return bool(model.encoder.coordinates[axis].levels) or model.call.distinct[axis] <= MOST_BANDS
+
+
 def write(setter: Any, text: str, **options: Any) -> None:
     """Set a label or title as typed, never as mathematics."""
     text = printable(text)
@@ -127,27 +149,33 @@ def write(setter: Any, text: str, **options: Any) -> None:
     )
 
 
-def some_rows(count: int, labels: Array | None = None) -> Array:
+def some_rows(number: int, labels: Array | None = None) -> Array:
     """Choose as many rows as a picture can show, with some of each piece if `labels` are given."""
-    if count <= MOST_POINTS:
-        return np.arange(count)
+    if number <= MOST_POINTS:
+        return np.arange(number)
     rng = np.random.default_rng(0)
     if labels is None:
-        return np.sort(rng.choice(count, MOST_POINTS, replace=False))
-    share = np.maximum(MOST_POINTS / count, 10 / np.bincount(labels)[labels])
-    return np.flatnonzero(rng.random(count) < share)
+        return np.sort(rng.choice(number, MOST_POINTS, replace=False))
+    share = np.maximum(MOST_POINTS / number, 10 / np.bincount(labels)[labels])
+    return np.flatnonzero(rng.random(number) < share)
 
 
-def scatter(ax: Any, x: Array, y: Array, **options: Any) -> None:
-    """Draw points that get smaller and fainter as they get more."""
-    size, alpha = (12, 0.6) if len(x) <= 1000 else (4, 0.35)
-    style = {"s": size, "alpha": alpha, "color": GREY, "linewidths": 0, "rasterized": len(x) > 1000}
+def scatter(ax: Any, x: Array, y: Array, among: int = 0, **options: Any) -> None:
+    """Draw points that get smaller and fainter as they, or those they are `among`, get more."""
+    are_many = max(len(x), among) > 1000
+    size, alpha = (5, 0.4) if are_many else (12, 0.6)
+    style = {"s": size, "alpha": alpha, "color": GREY, "linewidths": 0, "rasterized": are_many}
     ax.scatter(x, y, **(style | options))
 
 
-def colour_scale(values: Array, diverging: bool) -> tuple[Any, str]:
-    """Return a mappable that spans the values, and which of its ends leave out wild ones."""
+def colour_scale(values: Array, diverging: bool, least: float = 0.0) -> tuple[Any, str]:
+    """Return a mappable that spans the values, and which of its ends leave out wild ones.
+
+    It spans at `least` so much, so that differences within the noise look small.
+    """
     (low, high), colours = usual_range(values), mpl.colormaps["viridis"]
+    spare = max(least - (high - low), 0) / 2
+    low, high = low - spare, high + spare
     if diverging and low < 0 < high:  # Grey stays at 0, though the two sides differ in length.
         shares = 0.5 + np.linspace(low, high, 256) / (2 * max(high, -low))
         colours = ListedColormap(mpl.colormaps["coolwarm"](shares))
@@ -175,11 +203,24 @@ class Ruler:
     high: float
 
     @classmethod
-    def of(cls, model: Model, axis: int) -> "Ruler":
-        """Span the training data, with a margin."""
+    def of(cls, model: Model, axis: int, rows: Residuals | None = None) -> "Ruler":
+        """Span the training data, with a margin; but for a few `rows` that are far out."""
         coordinate, (low, high) = model.encoder.coordinates[axis], model.span[axis]
-        pad = 0.5 if coordinate.levels or low == high else (high - low) / 100
-        return cls(coordinate, low - pad, high + pad)
+        if coordinate.levels or low == high:
+            return cls(coordinate, low - 0.5, high + 0.5)
+        if is_banded(model, axis):
+            pad = (high - low) / max(model.call.distinct[axis] - 1, 1) / 2
+            return cls(coordinate, low - pad, high + pad)
+        if rows is not None:
+            values, partition = rows.design.coordinates[axis], model.partition
+            kept = np.r_[values[~are_wild(values)], partition.position[partition.axis == axis]]
+            if 0 < WILD * np.ptp(kept) < high - low:
+                low, high = kept.min(), kept.max()
+        return cls(coordinate, low - (high - low) / 100, high + (high - low) / 100)
+
+    def holds(self, values: Array) -> Array:
+        """Tell which positions are in view."""
+        return (self.low <= values) & (values <= self.high)
 
     @property
     def seconds(self) -> tuple[float, str]:
@@ -192,6 +233,11 @@ class Ruler:
         """Whether it holds dates that matplotlib can show. Others are drawn as numbers of years."""
         first, last = self._years(np.array([self.low, self.high]))
         return self.coordinate.kind == "date" and 100 < first <= last < 9000
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether it spans the bands of 0 and 1."""
+        return (self.low, self.high) == (-0.5, 1.5)
 
     def _years(self, values: Array) -> Array:
         return 1970 + (self.coordinate.origin + values) / YEAR
@@ -254,7 +300,9 @@ class Ruler:
             size = 7 if len(ticks) > 20 else None
             axis.set_ticks(ticks, names, parse_math=False, usetex=False, size=size, **slant)
         else:
-            axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=np.ptp(limits) > 4))
+            axis.set_major_locator(
+                MaxNLocator(6, steps=[1, 2, 5, 10], integer=np.ptp(limits) > 4 or self.is_binary)
+            )
             ax.ticklabel_format(axis=which, useOffset=False, scilimits=(-5, 8))
 
 
@@ -270,22 +318,27 @@ def level_of_effects(model: Model) -> float:
     return float((sums.total[:, -1].sum() - explained) / sums.weight.sum())
 
 
-def adjusted_rows(rows: Residuals, shown: Array, held: Array) -> tuple[Array, Array]:
+def adjusted_rows(
+    rows: Residuals, shown: Array, held: Array, less_field: bool
+) -> tuple[Array, Array]:
     """Return some rows' responses and fitted values with no offset, at the mean of the effects.
 
-    The terms that are `held` are at their means too.
+    The terms that are `held` are at their means too. With `less_field`, these are partial
+    residuals: the kriged field is taken out as well.
     """
     model, fits = rows.model, rows.model.fits
     x = rows.design.table[shown, :-1] - fits.shift[:-1]
     x[:, held] = model.sums.pooled.mean[0, :-1][held]
     eta = by_row(x, fits.coefficients, rows.labels[shown])
-    fitted, resid = (
-        model.distribution.mean(eta + level_of_effects(model) + fits.shift[-1]),
-        rows.resid[shown],
-    )
+    adjusted = model.distribution.mean(eta + level_of_effects(model) + fits.shift[-1])
+    fitted, resid = rows.fitted[shown], rows.resid[shown]
+    if less_field:
+        request = Request(None, 0.05, guard=False, shrunk=None, field=True, link=False)
+        kriged = predict(model, rows.design.take(shown), request)[:, 0]
+        fitted, resid = kriged, resid + fitted - kriged
     if model.encoder.family and model.encoder.family.link_name == "log":
-        resid = resid * fitted / rows.fitted[shown].clip(1e-300)
-    return fitted + resid, fitted
+        resid = resid * adjusted / fitted.clip(1e-300)
+    return adjusted + resid, adjusted
 
 
 def response_label(model: Model, axis: Any, largest: float) -> str:

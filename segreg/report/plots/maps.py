@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,7 +11,6 @@ import pandas as pd
 from matplotlib.collections import LineCollection, PathCollection, PolyCollection
 from matplotlib.path import Path
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import ConvexHull, QhullError
 
 from segreg.core.boxes import overlapping
 from segreg.core.jit import Array
@@ -22,6 +22,7 @@ from segreg.report.geography import aspect_of, axis_named, map_axes
 from segreg.report.numbers import count
 from segreg.report.plots import canvas
 from segreg.report.plots.canvas import Ruler, response_label
+from segreg.report.plots.footprint import cell_edges, footprint
 
 MOST_PANELS = 12
 
@@ -182,64 +183,46 @@ def fill_grid(panel: Panel) -> bool:
         return False
     colours = np.vstack([panel.colours, np.zeros(4)])[cells]
     edges = [
-        r.place(_cell_edges(lines)) for r, lines in zip(panel.rulers, (across, up), strict=True)
+        r.place(cell_edges(lines)) for r, lines in zip(panel.rulers, (across, up), strict=True)
     ]
     panel.ax.pcolormesh(*edges, colours, zorder=1.5, rasterized=True)
     return True
 
 
-def _cell_edges(lines: Array) -> Array:
-    """Return the borders of cells that are centred on some lines."""
-    middles = (lines[1:] + lines[:-1]) / 2
-    return np.r_[2 * lines[0] - middles[0], middles, 2 * lines[-1] - middles[-1]]
-
-
-def draw_points(panel: Panel) -> tuple[Array, Array]:
-    """Draw the rows, or some of them. Return where they are, and their pieces."""
+def draw_points(panel: Panel) -> None:
+    """Draw the rows, or some of them."""
     shown = canvas.some_rows(len(panel.pieces), panel.pieces)
     pairs = zip(panel.rulers, panel.positions[:, shown], strict=True)
     points, pieces = np.column_stack([r.jittered(at) for r, at in pairs]), panel.pieces[shown]
-    distinct = max(len(np.unique(points, axis=0)), 1)
-    size = np.clip(1000 * panel.ax.get_position().width / distinct**0.7, 1.5, 36)
+    distinct = np.sort(np.unique(points, axis=0, return_index=True)[1])
+    points, pieces = points[distinct], pieces[distinct]
+    size = np.clip(600 * panel.ax.get_position().width / len(points) ** 0.7, 1.5, 24)
     faces, style = panel.colours[pieces], {"linewidths": size / 30, "rasterized": len(shown) > 1000}
     panel.ax.scatter(*points.T, size, facecolors=faces, edgecolors=_ink(faces), zorder=2, **style)
-    return points, pieces
 
 
-def fill_areas(panel: Panel, areas: dict[int, Array], within: Array | None = None) -> None:
-    """Colour an area for each of some pieces, but only `within` any outline."""
-    pieces = [piece for piece, area in areas.items() if len(area)]
-    shapes = [areas[piece] for piece in pieces]
+def fill_boxes(panel: Panel, pieces: Array, corners: Array, within: Path | None) -> None:
+    """Colour some pieces' rectangles, but only `within` any outline."""
     # Smoothed edges would leave a seam between the pieces of a regime.
-    style = {"facecolors": panel.colours[pieces], "linewidths": 0, "antialiaseds": within is None}
-    _add(panel.ax, PolyCollection(shapes, zorder=1.5, **style), within)  # type: ignore[arg-type]
+    style = {"facecolors": panel.colours[pieces], "linewidths": 0, "antialiaseds": False}
+    _add(panel.ax, PolyCollection(list(corners), zorder=1.5, **style), within)  # type: ignore[arg-type]
 
 
-def hatch_areas(panel: Panel, areas: dict[int, Array], within: Array | None = None) -> None:
+def hatch_boxes(panel: Panel, pieces: Array, corners: Array, within: Path | None) -> None:
     """Hatch those of the pieces that are unsure."""
-    shapes = [area for piece, area in areas.items() if len(area) and panel.unsure[piece]]
-    if shapes:
+    if shapes := list(corners[panel.unsure[pieces]]):
         _add(panel.ax, PolyCollection(shapes, zorder=1.6, **HATCH), within)  # type: ignore[arg-type]
 
 
-def _add(ax: Any, collection: Any, within: Array | None) -> None:
+def _add(ax: Any, collection: Any, within: Path | None) -> None:
     ax.add_collection(collection, autolim=False)
-    if within is not None and len(within):
-        collection.set_clip_path(Path(np.vstack([within, within[:1]]), closed=True), ax.transData)
-
-
-def hull(points: Array) -> Array:
-    """Return the outline of some points; nothing if they span no area."""
-    if len(points) < 3:
-        return points[:0]
-    try:
-        scaled = (points - points[0]) / np.ptp(points, axis=0).clip(1e-300)
-        return points[ConvexHull(scaled).vertices]
-    except QhullError:
-        return points[:0]
+    if within is not None:
+        collection.set_clip_path(within, ax.transData)
 
 
 MOST_NUMBERED = 60
+FAR = 0.05  # Of a map's side.
+LEAST_ERRORS = 8  # The standard errors that a scale of colours spans at least.
 INK = "#333333"
 
 
@@ -254,7 +237,7 @@ def draw(
     """Colour pieces by the coefficient in `column`, or by their mean response."""
     plane = choose_plane(model, coords, at)
     slices = choose_slices(model, plane, at, None if ax is None else len(canvas.given_axes(ax)))
-    unsure = np.zeros(model.partition.n_regimes, bool)
+    unsure, least = np.zeros(model.partition.n_regimes, bool), 0.0
     if column is None:
         rates = model.statistics.rates
         values, label = model.statistics.typical if rates is None else rates, ""
@@ -262,12 +245,15 @@ def draw(
         values = comparable_params(model)[:, column]
         label = f"coefficient of {model.encoder.terms[column]}"
         unsure = ~(model.fits.pvalues[:, column] <= 0.05) & np.isfinite(values)
+        errors = model.fits.bse[:, column]
+        if (is_known := np.isfinite(values * errors)).any():
+            least = LEAST_ERRORS * float(errors[is_known].min())
     regimes = model.partition.regimes
     values, unsure = values[regimes], unsure[regimes]
     shown = [np.flatnonzero(overlapping(*model.partition.bounds, *part)) for part in slices]
     drawn = np.unique(np.concatenate(shown))
-    scale = canvas.colour_scale(values[drawn], diverging=column is not None)
-    picture = Map(model, plane)
+    scale = canvas.colour_scale(values[drawn], column is not None, least)
+    picture = Map(model, plane, rows)
     columns = 2 if len(slices) in (2, 4) else 3
     axes = canvas.panels(
         ax, len(slices), columns, picture.size(len(slices)), sharex=True, sharey=True
@@ -307,7 +293,7 @@ def draw(
         )
     colours = scale[0].to_rgba(np.ma.masked_invalid(values))
     centres = [
-        picture.fill(panel, rows, part, pieces, colours, unsure, overlays)
+        picture.fill(panel, part, pieces, colours, unsure, overlays)
         for panel, part, pieces, overlays in zip(axes, slices, shown, is_overlay, strict=True)
     ]
     for panel, pieces, points in zip(axes, shown, centres, strict=True):
@@ -333,15 +319,16 @@ def _label_of_levels(model: Model, axis: Any, largest: float) -> str:
 
 @dataclass(frozen=True)
 class Map:
-    """Two of a model's axes."""
+    """Two of a model's axes, and its training rows if it has them."""
 
     model: Model
     plane: list[int]
+    rows: Residuals | None = None
 
-    @property
+    @cached_property
     def rulers(self) -> list[Ruler]:
         """The horizontal and the vertical axis."""
-        return [Ruler.of(self.model, axis) for axis in self.plane]
+        return [Ruler.of(self.model, axis, self.rows) for axis in self.plane]
 
     def size(self, panels: int) -> tuple[float, float]:
         """Return a panel's size in inches, shaped like the map if that has an aspect."""
@@ -409,7 +396,6 @@ class Map:
     def fill(
         self,
         ax: Any,
-        rows: Residuals | None,
         part: Slice,
         pieces: Array,
         colours: Array,
@@ -420,37 +406,50 @@ class Map:
 
         Over a map of the caller's, points get no area, which would hide it.
         """
-        model, rulers = self.model, self.rulers
+        model, rows, rulers = self.model, self.rows, self.rulers
         corners = self.corners(*(corner[pieces] for corner in model.partition.bounds))
-        areas, within = dict(zip(pieces.tolist(), corners, strict=True)), None
         centres = corners.mean(axis=1)
         if rows is None:
             panel = Panel(ax, rulers, np.empty((2, 0)), pieces[:0], colours, unsure)
-            fill_areas(panel, areas)
-            hatch_areas(panel, areas)
+            fill_boxes(panel, pieces, corners, None)
+            hatch_boxes(panel, pieces, corners, None)
             return centres
         inside = np.flatnonzero(part.holds(rows.design.coordinates))
+        across, up = rows.design.coordinates[self.plane][:, inside]
+        in_view = rulers[0].holds(across) & rulers[1].holds(up)
+        canvas.say_off_axis(ax, int((~in_view).sum()))
+        inside = inside[in_view]
         positions, own = rows.design.coordinates[self.plane][:, inside], rows.pieces[inside]
         panel = Panel(ax, rulers, positions, own, colours, unsure)
-        counts = np.bincount(own, minlength=len(colours))[pieces]
-        for axis, (ruler, values) in enumerate(zip(rulers, positions, strict=True)):
-            means = np.bincount(own, values, len(colours))[pieces] / counts.clip(1)
-            centres[counts > 0, axis] = ruler.place(means[counts > 0])
+        if not len(inside):
+            return centres
+        labelled = np.isin(pieces, own) & (
+            len(set(model.partition.regimes[pieces])) <= MOST_NUMBERED
+        )
+        for at in np.flatnonzero(labelled):
+            centres[at] = _among_rows(rulers, positions[:, own == pieces[at]])
         shapes, reference = rows.design.shapes, model.encoder.reference
         is_mapped = reference and list(reference.plane) == self.plane
         if is_mapped and shapes is not None and are_polygons(shapes[inside]):
             fill_polygons(panel, shapes[inside])
             return centres
-        if not fill_grid(panel):
-            points, own = draw_points(panel)
-            if not model.partition.has_ties:
-                areas = {piece: hull(points[own == piece]) for piece in areas}
-            else:
-                within = hull(points)
+        bands = [canvas.is_banded(model, axis) for axis in self.plane]
+        within = footprint(rulers, positions, bands, aspect_of(model, self.plane))
+        if any(bands) or not fill_grid(panel):
+            draw_points(panel)
             if not is_overlay:
-                fill_areas(panel, areas, within)
-        hatch_areas(panel, areas, within)
+                fill_boxes(panel, pieces, corners, within)
+        hatch_boxes(panel, pieces, corners, within)
         return centres
+
+
+def _among_rows(rulers: list[Ruler], positions: Array) -> Array:
+    """Return the rows' centre or, if that is far from them all, the nearest row to it."""
+    centre, lengths = positions.mean(axis=1), [ruler.high - ruler.low for ruler in rulers]
+    distances = np.linalg.norm((positions.T - centre) / lengths, axis=1)
+    if distances.min() > FAR and not any(ruler.coordinate.levels for ruler in rulers):
+        centre = positions[:, distances.argmin()]
+    return np.array([ruler.place(at) for ruler, at in zip(rulers, centre, strict=True)])
 
 
 def _touching(corners: Array) -> tuple[Array, Array]:
