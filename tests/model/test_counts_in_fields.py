@@ -182,7 +182,8 @@ def test_county_effects_that_pieces_have_taken_up_are_named(family):
         data["y"] = rng.poisson(data["pop"] * np.exp(data["u"]))
         result = fit_plain(AREAS.replace("x +", "shared(x) +"), data, family=family)
         assert result.n_pieces > 1 or family == "quasipoisson"
-        assert 'pieces may be spurious. Try correlation="auto"' in prose(result)
+        harm = "pieces may be spurious" if result.n_pieces > 1 else "errors may be too small"
+        assert f'{harm}. Try correlation="auto"' in prose(result)
 
 
 def test_steps_that_swing_to_and_fro_are_shortened_until_they_settle():

@@ -106,7 +106,7 @@ def test_the_summary_says_what_was_raised_and_its_advice_works(tmp_path):
     assert "dependent within each unit" in text
     assert "Leave out cov_type" in text
     assert "vary by unit (clustered)" in prose(fit_plain(THRESHOLD, data, cov_type=None))
-    advised = prose(fit_plain(THRESHOLD, data, **BY_UNIT)).partition("The charge")[2]
+    advised = prose(fit_plain(THRESHOLD, data, **BY_UNIT)).partition("The penalty")[2]
     assert "dependent within clusters" in advised
     assert "cov_type" not in advised
 

@@ -72,9 +72,10 @@ def test_a_file_of_each_version_opens_for_good(version):
     found = loaded.predict(table, interval="prediction")
     assert_allclose(found, table[["fit", "lower", "upper"]], rtol=1e-10, atol=1e-8)
     assert_allclose(loaded.predict(table, shrink=True), table["shrunk"], rtol=1e-10, atol=1e-8)
-    # A remark on a table may since have moved to the notes.
+    # A remark on a table may since have moved to the notes, and a rule may have lost digits.
     kept = (HERE / f"version_{version}_summary.txt").read_text()
     tables = [re.sub("For Intercept, .*\n", "", text) for text in (kept, str(loaded.summary()))]
+    tables = [re.sub(r"(lon [<>=]+ \d\.\d{3})\d+", r"\1", text) for text in tables]
     assert tables[0] in tables[1]
 
 
