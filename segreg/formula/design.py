@@ -76,7 +76,9 @@ class Design:
     dates: pd.Series | None = None
     """Under "auto": the frame's date index or only date column, by its name. It may have gaps."""
     worth: Array | None = None
-    """A search's own factor in the `weights`. It divides a row's own variance, and no field's."""
+    """A search's own factor in the `weights`. It divides a row's own variance."""
+    field_worth: Array | None = None
+    """The factor in `worth` that divides the variance of the finest field too, if any does."""
 
     def __len__(self) -> int:
         return len(self.table)
@@ -104,6 +106,7 @@ class Design:
             of(self.periods),
             None if self.dates is None else self.dates.take(rows),
             of(self.worth),
+            of(self.field_worth),
         )
 
     def followed_by(self, other: "Design") -> "Design":

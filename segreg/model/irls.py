@@ -109,6 +109,21 @@ class Solution:
             found *= problem.loss.incidental_bias(problem.weights, problem.errors.rank)
         return max(found, problem.least_variance)
 
+    def full_deviance(self) -> float:
+        """Return minus twice the log-likelihood, but for a constant shared by all fits of the rows.
+
+        In a family with a dispersion, that is the extended quasi-likelihood.
+        """
+        problem, errors, whitened = self.problem, self.errors, self.whitened
+        loss, n, misfit = problem.loss, len(problem.y) - errors.rank, float(whitened @ whitened)
+        variance = 1.0 if loss.known_dispersion else max(misfit / n, problem.least_variance)
+        if not loss.is_quadratic:
+            misfit = self.misfit + loss.cost_of_shape(problem.y, problem.weights)
+        deviance = misfit / variance + n * np.log(variance * problem.scale**2) + errors.log_volume
+        if loss.is_quadratic and not errors.working:
+            deviance -= np.log(errors.weights).sum()
+        return float(deviance)
+
     def wald_gains(self, one: Array, other: Array) -> Array:
         """Estimate the rise in the misfit if each pair of pieces had one fit, by Wald's test."""
         own = self.problem.own

@@ -101,10 +101,13 @@ def _nugget_weights(
     over places of one row each, is the model of `gls`, whose weights divide the whole error.
     """
     is_gls = not (structure.auto or structure.names_nugget or finest.grouping.repeats)
-    if design.weights is None or is_gls:
-        return None if design.worth is None else design.worth[order]
-    given = design.weights if design.worth is None else design.weights / design.worth
-    return design.weights[order] / given.mean()
+    own = design.worth
+    if design.weights is not None and not is_gls:
+        given = design.weights if own is None else design.weights / own
+        own = design.weights / given.mean()
+    if own is None:
+        return None
+    return (own if design.field_worth is None else own / design.field_worth)[order]
 
 
 def components_of(structure: Structure, design: Design, order: Array) -> list[VarianceComponent]:

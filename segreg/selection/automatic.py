@@ -56,10 +56,10 @@ def advantage(one: Selection, other: Selection) -> float:
         terms = correlation.theta.terms if correlation else {}
         parameters = sum(len(term.ranges) + 1 for term in terms.values())
         slopes = (selection.partition.n_pieces - 1) * (selection.encoder.varying.sum() - 1)
-        misfit = _deviance(solution) + design_effect * slopes * log_n
+        misfit = solution.full_deviance() + design_effect * slopes * log_n
         if solution.pieces > 1 and solution.problem.has_level:  # The pieces may share their slopes.
             shared = fit_afresh(replace(solution.problem, own=1), solution.labels, solution.pieces)
-            misfit = min(misfit, _deviance(shared))
+            misfit = min(misfit, shared.full_deviance())
         return misfit + design_effect * _cost_of_steps(selection) + parameters * log_n / 2
 
     return criterion(other) - criterion(one)
@@ -78,22 +78,6 @@ def _solution(selection: Selection, beside: Selection) -> Solution:
     best = fitted_in(selection.partition, design, selection.encoder, options, SERIAL).best
     assert best is not None
     return best.fit.solution
-
-
-def _deviance(solution: Solution) -> float:
-    """Return minus twice the log-likelihood, but for a constant that all fits of the rows share.
-
-    In a family with a dispersion, that is the extended quasi-likelihood.
-    """
-    problem, errors, whitened = solution.problem, solution.errors, solution.whitened
-    loss, n, misfit = problem.loss, len(problem.y) - errors.rank, float(whitened @ whitened)
-    variance = 1.0 if loss.known_dispersion else max(misfit / n, problem.least_variance)
-    if not loss.is_quadratic:
-        misfit = solution.misfit + loss.cost_of_shape(problem.y, problem.weights)
-    deviance = misfit / variance + n * np.log(variance * problem.scale**2) + errors.log_volume
-    if loss.is_quadratic and not errors.working:
-        deviance -= np.log(errors.weights).sum()
-    return float(deviance)
 
 
 def _cost_of_steps(selection: Selection) -> float:
@@ -196,7 +180,7 @@ def _under_correlation(
     if not structure.terms:
         return None
     options = replace(options, correlation=structure, loss=None)
-    weights = weights_for(options, design, plain.adjustments.weights)
+    weights = weights_for(plain.adjustments.weights, design, encoder, options, workers)
     try:
         found = reviewed_search(design, encoder, options, workers, guess=guess, weights=weights)
     except NoPartitionError:  # The pieces asked for are too many to fit together.

@@ -178,16 +178,28 @@ def _weights_of_free_search(
     search = options.search if options.given else options.search.without_limits()
     free = replace(options, correlation=None, search=search)
     found = reviewed_search(design, encoder, free, workers, is_hopeless=lambda _: True)
-    return weights_for(options, design, found.adjustments.weights)
+    return weights_for(found.adjustments.weights, design, encoder, options, workers)
 
 
-def weights_for(options: Options, design: Design, learned: SearchWeights) -> SearchWeights:
+def weights_for(
+    learned: SearchWeights, design: Design, encoder: Encoder, options: Options, workers: Workers
+) -> SearchWeights:
     """Keep as much of the weights of a plain search as another has use for."""
     if options.search.n_pieces:
         return learned.of_aside_only()
     if options.correlation and options.family:  # Its nugget takes up overdispersion.
         return replace(learned, uneven=(), variance=None)
-    return learned.beside_a_field(design) if options.correlation else learned
+    if not options.correlation:
+        return learned
+
+    def deviance(weights: SearchWeights) -> float:
+        layout, estimator = assemble(weights.applied(design), encoder, options, workers)
+        whole = Candidate(layout.first, estimator).reestimated(adapt=True)
+        return whole.fit.solution.full_deviance()
+
+    # A model of the noise is judged in one piece, since false pieces would hide the field.
+    models = learned.beside_a_field(design)
+    return min(models, key=deviance) if len(models) > 1 else models[0]
 
 
 def completed(selection: Selection, design: Design, asked: Options, workers: Workers) -> Selection:

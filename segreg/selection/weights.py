@@ -187,6 +187,8 @@ class SearchWeights:
     """By row, beside what its own weight or its family says."""
     trust: Array | None = field(default=None, compare=False)
     """By row: under 1 for an outlier."""
+    scales_field: bool = False
+    """Whether the `variance` is that of a field too, and not only of each row's own noise."""
 
     @property
     def are_used(self) -> bool:
@@ -197,10 +199,21 @@ class SearchWeights:
         """Return weights that only set rows aside."""
         return SearchWeights(set_aside=self.set_aside, limits=self.limits)
 
-    def beside_a_field(self, design: Design) -> "SearchWeights":
-        """Keep only that part of the variance which differs from one row to the next.
+    def beside_a_field(self, design: Design) -> list["SearchWeights"]:
+        """List the ways in which the variance may go with correlated errors.
 
-        Where all rows are louder, the field may be too. Its innovations will show that.
+        What differs from one row to the next is the rows' own noise. Where all rows of a region are
+        louder, it may be the field's innovations, their own noise, or the whole error.
+        """
+        local = self._from_row_to_row(design)
+        if COORDINATES not in self.uneven:
+            return [local]
+        own = replace(local, variance=self.variance)
+        return [local, own, replace(own, scales_field=True)]
+
+    def _from_row_to_row(self, design: Design) -> "SearchWeights":
+        """Divide the variance by that of the neighbours, which the field's innovations will show.
+
         Outliers were judged by the whole variance, so only the far ones are still clipped.
         """
         if self.variance is None or set(self.uneven) <= {COORDINATES}:
@@ -222,7 +235,8 @@ class SearchWeights:
         worth[list(self.set_aside)] = NEXT_TO_NOTHING
         table = design.table if self.limits is None else design.table.clip(*self.limits)
         weights = worth if design.weights is None else worth * design.weights
-        return replace(design, table=table, weights=weights, worth=worth)
+        of_field = 1 / self.variance if self.scales_field and self.variance is not None else None
+        return replace(design, table=table, weights=weights, worth=worth, field_worth=of_field)
 
 
 def only_far(trust: Array) -> Array:
