@@ -107,6 +107,8 @@ class Reweighting:
         order = np.argsort(-gains)  # The likest comes last, and stands.
         order = order[(is_lone[may_join] | (gains < IN_DOUBT * self._piece_penalty(refit)))[order]]
         joined[one[order]] = other[order]
+        for piece in np.argsort(-sizes):  # The neighbour may itself have joined a larger one.
+            joined[piece] = joined[joined[piece]]
         kept, numbers = np.unique(joined, return_inverse=True)
         return fit_afresh(solution.problem, numbers.astype(np.int32)[solution.labels], len(kept))
 
