@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 from tests.placebos import smooth_field
 
@@ -38,6 +39,16 @@ def untidy(seed, change=0.0, noise="Gaussian", model="plain", n=1500):
 def beside_a_loud_stretch(seed, change=1.0):
     t, sd = np.arange(300), np.repeat([0.1, 0.1, 5], 100)
     return {"t": t, "y": np.random.default_rng([35, seed]).normal(change * (t >= 100), sd)}
+
+
+def loud_series(seed, change, part, n=500):
+    """Return a persistent series with a step. Some `part` of its errors is louder at the end."""
+    rng, t = np.random.default_rng([40, seed]), np.arange(n)
+    (shocks, own), loud = rng.normal(size=(2, n)), np.where(t > 0.75 * n, 4, 1)
+    field = lfilter([0.44], [1, -0.9], shocks * (loud if part == "shocks" else 1))
+    error = field + 0.6 * own * (loud if part == "own noise" else 1)
+    error *= loud if part == "whole" else 1
+    return {"t": t, "y": change * (t >= 0.4 * n) + error}
 
 
 def pulse(seed, width, height):

@@ -16,6 +16,7 @@ from segreg.errors import NoPartitionError
 from segreg.formula.design import Design
 from segreg.formula.encoder import Encoder
 from segreg.formula.options import Options
+from segreg.model.heterogeneity import CLEAR
 from segreg.search import tuning
 from segreg.search.finding import find_partition
 from segreg.selection.assembly import assemble, check_line
@@ -195,9 +196,10 @@ def weights_for(
     def deviance(weights: SearchWeights) -> float:
         layout, estimator = assemble(weights.applied(design), encoder, options, workers)
         whole = Candidate(layout.first, estimator).reestimated(adapt=True)
-        return whole.fit.solution.full_deviance()
+        return whole.fit.solution.full_deviance() + CLEAR * (weights is not models[0])
 
-    # A model of the noise is judged in one piece, since false pieces would hide the field.
+    # A model of the noise is judged in one piece, since false pieces would hide the field. The
+    # first assumes least, so another must be clearly better.
     models = learned.beside_a_field(design)
     return min(models, key=deviance) if len(models) > 1 else models[0]
 

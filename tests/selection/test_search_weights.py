@@ -14,7 +14,7 @@ import segreg
 from segreg.selection import selecting
 from segreg.selection.weights import CLIP, clearest, fit_variance, tame_limits
 from tests.helpers import counted, prose
-from tests.untidy import NOISES, beside_a_loud_stretch, pulse, untidy
+from tests.untidy import NOISES, beside_a_loud_stretch, loud_series, pulse, untidy
 
 fit = partial(segreg.fit, n_jobs=1)
 UNTIDY = list(NOISES)[1:]
@@ -37,6 +37,21 @@ def test_a_placebo_is_one_piece_and_its_twin_two(noise, model):
 def test_the_same_under_a_field(noise, options):
     for change, pieces in ((0.0, 1), (1.0, 2)):
         assert fit(*untidy(0, change, noise, "field", 600), **options).n_pieces == pieces
+
+
+@pytest.mark.parametrize("part", ["own noise", "shocks", "whole"])
+def test_a_loud_stretch_of_a_persistent_series_makes_no_pieces(part):
+    for change, pieces in ((0.0, 1), (5.0, 2)):
+        counts = [fit("y ~ 1 | seg(t)", loud_series(s, change, part)).n_pieces for s in range(5)]
+        assert counts.count(pieces) >= 4, (change, counts)
+
+
+def test_a_loud_strip_does_not_hide_the_field_in_the_rest_of_a_map():
+    assert [fit(*untidy(seed, 0.0, "A loud strip", "field")).n_pieces for seed in (5, 6)] == [1, 1]
+
+
+def test_outliers_in_small_pieces_beside_other_small_pieces_are_clipped():
+    assert [fit(*untidy(seed, 0.0, "t(2)", "field")).n_pieces for seed in (101, 111)] == [1, 1]
 
 
 @pytest.mark.parametrize("options", [{"loss": "huber"}, {"regimes": True}, {"max_pieces": 2}])
