@@ -41,9 +41,11 @@ def test_the_same_under_a_field(noise, options):
 
 @pytest.mark.parametrize("part", ["own noise", "shocks", "whole"])
 def test_a_loud_stretch_of_a_persistent_series_makes_no_pieces(part):
-    for change, pieces in ((0.0, 1), (5.0, 2)):
-        counts = [fit("y ~ 1 | seg(t)", loud_series(s, change, part)).n_pieces for s in range(5)]
-        assert counts.count(pieces) >= 4, (change, counts)
+    jump = {375.5} if part == "whole" else set()  # A field that is multiplied does jump there.
+    for change, expected in ((0.0, set()), (5.0, {199.5})):
+        results = (fit("y ~ 1 | seg(t)", loud_series(seed, change, part)) for seed in range(5))
+        found = [set(positions(result)) - jump for result in results]
+        assert found.count(expected) >= 4, (change, found)
 
 
 def test_a_loud_strip_does_not_hide_the_field_in_the_rest_of_a_map():
