@@ -41,7 +41,8 @@ bent.plot()
 
 # %% [markdown]
 # Heating begins below about 19 degrees, and cooling above about 27.5. A degree of heat costs twice
-# as much as a degree of cold.
+# as much as a degree of cold. The lines are flatter than the dots, because GLS mostly compares
+# nearby days, and leaves to the field what a whole season or heat wave shares.
 #
 # ## Deaths instead of demand
 #

@@ -201,7 +201,10 @@ def weights_for(
     # A model of the noise is judged in one piece, since false pieces would hide the field. The
     # first assumes least, so another must be clearly better.
     models = learned.beside_a_field(design)
-    return min(models, key=deviance) if len(models) > 1 else models[0]
+    best = min(models, key=deviance) if len(models) > 1 else models[0]
+    # A scale on a persistent series could pass for a step in it. Louder innovations cannot.
+    is_series = all(len(term.columns) <= 1 for term in options.correlation.terms)
+    return models[0] if best.scales_field and is_series else best
 
 
 def completed(selection: Selection, design: Design, asked: Options, workers: Workers) -> Selection:

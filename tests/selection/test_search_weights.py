@@ -48,6 +48,13 @@ def test_a_loud_stretch_of_a_persistent_series_makes_no_pieces(part):
         assert found.count(expected) >= 4, (change, found)
 
 
+def test_a_step_that_brings_louder_noise_is_not_taken_for_the_noise():
+    for seed in range(4):
+        is_late, shocks = np.arange(200) >= 140, np.random.default_rng(seed).normal(size=200)
+        y = 15 + 60 * is_late + np.cumsum(shocks * np.where(is_late, 4, 1))
+        assert 139.5 in positions(fit("y ~ 1 | seg(t)", {"t": np.arange(200), "y": y}))
+
+
 def test_a_loud_strip_does_not_hide_the_field_in_the_rest_of_a_map():
     assert [fit(*untidy(seed, 0.0, "A loud strip", "field")).n_pieces for seed in (5, 6)] == [1, 1]
 
