@@ -53,7 +53,7 @@ print(result.rectangles.round(3), result.params.round(2), sep="\n\n")
 
 # %% [markdown]
 # In the suburbs a room goes with 6,000 to 10,000 dollars. At the centre the slope is far smaller,
-# and in two pieces it cannot be told from zero. The forest plot shows how well each is known.
+# and in three pieces it cannot be told from zero. The forest plot shows how well each is known.
 
 # %%
 result.plot("forest")
@@ -107,6 +107,6 @@ print(result.stability()["jaccard"].round(2).tolist())
 # interval says that little is known.
 
 # %%
-new = {"lat": 42.3, "lon": -71.0, "rm": 6.5, "ptratio": 16, "crim": [0.1, 10]}
+new = {"lat": 42.1, "lon": -71.0, "rm": 6.5, "ptratio": 16, "crim": [0.1, 30]}
 print(result.predict(new, interval="prediction").round(1))
 print("Unguarded:", result.predict(new, guard=False).round(1).tolist())

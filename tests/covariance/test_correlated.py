@@ -193,14 +193,17 @@ def test_a_gradual_step_is_cut_and_called_so():
         ("selection.driver.normal_scores", lambda rng: rng.standard_t(2, 300)),
     ],
 )
-def test_wild_noise_is_no_break(allowance, shocks, monkeypatch):
-    data = {"t": T, "y": shocks(np.random.default_rng(0)).cumsum()}
+def test_wild_noise_is_seldom_a_break(allowance, shocks, monkeypatch):
+    def share_with_one_piece():
+        walks = (shocks(np.random.default_rng(seed)).cumsum() for seed in range(6))
+        return np.mean([segreg.fit(SERIES, {"t": T, "y": y}).n_pieces == 1 for y in walks])
+
     monkeypatch.setattr("segreg.selection.boxes.cut_gradual_steps", lambda s, *_: s)
     if allowance.startswith("model"):
         monkeypatch.setattr("segreg.selection.driver.normal_scores", lambda _: None)
-    assert segreg.fit(SERIES, data, correlation="auto").n_pieces == 1
+    assert share_with_one_piece() >= 2 / 3  # In a random walk, the wildest shocks are jumps.
     monkeypatch.setattr(f"segreg.{allowance}", lambda *_: None)
-    assert segreg.fit(SERIES, data, correlation="auto").n_pieces > 1
+    assert share_with_one_piece() <= 1 / 6
 
 
 def test_slopes_that_vary_by_group_are_no_regions_and_are_reported():
