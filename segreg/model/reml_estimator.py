@@ -137,10 +137,8 @@ class RemlEstimator:
         if start is None or (may_jump and (not adapt or len(solution.labels) < MANY_ROWS)):
             start, self._pieces_at_grid = likelihood.best_start(start), solution.pieces
         theta = transform.theta(likelihood.maximise(start, ROUGH if adapt else TOLERANCE).point)
-        for _ in range(MOST_ADAPTATIONS if adapt else 0):
-            if not self._adapt(theta, pseudo_data):
-                break
-            theta = self._maximised(solution, theta, pseudo_data)
+        if adapt:
+            theta = self._with_suitable_neighbours(solution, theta, pseudo_data)
         errors = self._errors_of_all_rows(solution, theta, pseudo_data)
         if adapt and self.uneven:
             self.heterogeneity = Heterogeneity.of(solution, errors)
@@ -171,6 +169,8 @@ class RemlEstimator:
         self.data, self._optimiser = replace(self.data, accuracy=accuracy), None
         self._adapt(theta, pseudo_data)
         theta = self._maximised(solution, theta, pseudo_data)
+        # Cells that suited the search's estimate may hide a shorter range.
+        theta = self._with_suitable_neighbours(solution, theta, pseudo_data)
         correlation = self._errors_of_all_rows(solution, theta, pseudo_data).correlation
         assert correlation is not None
         if not pseudo_data:  # The noise variance is to be that of the whole error.
@@ -256,6 +256,16 @@ class RemlEstimator:
         if is_new := data is not self.data:
             self.data, self._optimiser = data, None
         return is_new
+
+    def _with_suitable_neighbours(
+        self, solution: Solution, theta: CovarianceParameters, pseudo_data: PseudoData | None
+    ) -> CovarianceParameters:
+        """Estimate again for as long as the estimate calls for other neighbours or cells."""
+        for _ in range(MOST_ADAPTATIONS):
+            if not self._adapt(theta, pseudo_data):
+                break
+            theta = self._maximised(solution, theta, pseudo_data)
+        return theta
 
     def _maximised(
         self, solution: Solution, start: CovarianceParameters, pseudo_data: PseudoData | None

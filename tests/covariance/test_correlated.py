@@ -5,7 +5,9 @@ from numpy.testing import assert_allclose
 
 import segreg
 from segreg import SegregError
+from segreg.covariance.components import CovarianceParameters, TermParameters
 from segreg.datasets import make_piecewise
+from segreg.model.reml_estimator import RemlEstimator
 from tests.helpers import (
     FORMULA,
     autoregressive,
@@ -204,6 +206,23 @@ def test_wild_noise_is_seldom_a_break(allowance, shocks, monkeypatch):
     assert share_with_one_piece() >= 2 / 3  # In a random walk, the wildest shocks are jumps.
     monkeypatch.setattr(f"segreg.{allowance}", lambda *_: None)
     assert share_with_one_piece() <= 1 / 6
+
+
+def test_the_reported_range_is_the_same_after_a_poor_estimate_in_the_search(monkeypatch):
+    noise = np.random.default_rng(0).standard_normal(1501)
+    data = {"t": np.arange(1500), "y": noise[1:] + 0.4 * noise[:-1]}
+    expected = segreg.fit(SERIES, data, correlation="field(t)").correlation
+    estimate_closely = RemlEstimator.estimate_closely
+
+    def from_a_long_range(estimator, solution):  # Which calls for cells of many rows.
+        (term,) = solution.errors.correlation.theta.terms
+        estimator._selected = CovarianceParameters({term: TermParameters(np.r_[0.004], 0.1)}, 0.9)
+        return estimate_closely(estimator, solution)
+
+    monkeypatch.setattr(RemlEstimator, "estimate_closely", from_a_long_range)
+    found = segreg.fit(SERIES, data, correlation="field(t)").correlation
+    assert found.ranges == pytest.approx(expected.ranges, rel=0.02)
+    assert found.nugget == pytest.approx(expected.nugget, abs=0.02)
 
 
 def test_slopes_that_vary_by_group_are_no_regions_and_are_reported():
