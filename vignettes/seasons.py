@@ -37,9 +37,9 @@ print(result.summary())
 result.plot()
 
 # %% [markdown]
-# Auckland, San Diego and Chicago each keep one relation all year. The two monsoon cities have two
-# seasons, which differ in opposite ways: humidity counts for less in Mumbai's wet season, and for
-# more in Beijing's.
+# Auckland and San Diego, both on the sea, keep one relation all year. In Chicago and Beijing,
+# humidity counts in summer and far less in winter. In Mumbai it counts for less in the wet season.
+# The seasons blend into each other, so the dates of their ends are rough.
 #
 # ## Any day, any year
 #

@@ -221,7 +221,7 @@ def test_the_reported_range_is_the_same_after_a_poor_estimate_in_the_search(monk
 
     monkeypatch.setattr(RemlEstimator, "estimate_closely", from_a_long_range)
     found = segreg.fit(SERIES, data, correlation="field(t)").correlation
-    assert found.ranges == pytest.approx(expected.ranges, rel=0.02)
+    assert found.ranges["t"] == pytest.approx(expected.ranges["t"], rel=0.02)
     assert found.nugget == pytest.approx(expected.nugget, abs=0.02)
 
 
