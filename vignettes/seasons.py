@@ -37,7 +37,7 @@ print(result.summary())
 result.plot()
 
 # %% [markdown]
-# Auckland and San Diego, both on the sea, keep one relation all year. In Chicago and Beijing,
+# Auckland and San Diego each keep one relation all year. In Chicago and Beijing,
 # humidity counts in summer and far less in winter. In Mumbai it counts for less in the wet season.
 # The seasons blend into each other, so the dates of their ends are rough.
 #

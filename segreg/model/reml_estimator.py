@@ -169,8 +169,8 @@ class RemlEstimator:
         self.data, self._optimiser = replace(self.data, accuracy=accuracy), None
         self._adapt(theta, pseudo_data)
         theta = self._maximised(solution, theta, pseudo_data)
-        # Cells that suited the search's estimate may hide a shorter range.
-        theta = self._with_suitable_neighbours(solution, theta, pseudo_data)
+        if self.has_cells:  # Those that suited the search's estimate may hide a shorter range.
+            theta = self._with_suitable_neighbours(solution, theta, pseudo_data)
         correlation = self._errors_of_all_rows(solution, theta, pseudo_data).correlation
         assert correlation is not None
         if not pseudo_data:  # The noise variance is to be that of the whole error.
