@@ -3,13 +3,16 @@ BIN := .venv/bin
 # The tests run in parallel processes, which BLAS threads would only slow down.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 
-.PHONY: demo test lint docs vignettes test-lowest test-install benchmarks
+.PHONY: demo test test-slow lint docs vignettes test-lowest test-install benchmarks
 
 demo: .venv/has-core
 	@awk '/^```$$/ { inside = 0 } inside; /^```python/ { inside = 1 }' README.md | $(BIN)/python -
 
 test: .venv/has-test
-	$(PYTEST) $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(PYTEST) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+test-slow: .venv/has-test
+	$(PYTEST) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -27,7 +30,7 @@ test-lowest:
 	$(PYTHON) .ci/lowest.py > .venv-lowest/pins.txt
 	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/pins.txt -e '.[test]'
 	$(PYTEST) NUMBA_CACHE_DIR=.venv-lowest/cache \
-		.venv-lowest/bin/python -m pytest -q -n auto --maxprocesses 4
+		.venv-lowest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/install

@@ -1,3 +1,5 @@
+import gc
+
 import matplotlib as mpl
 import pytest
 from hypothesis import HealthCheck, settings
@@ -16,6 +18,13 @@ settings.register_profile(
 )
 settings.register_profile("thorough", settings.get_profile("quick"), max_examples=1000)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _spare_the_collector():
+    """Libraries collect garbage often, and would walk all that was imported or compiled so far."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -5,6 +5,8 @@ import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+
 import segreg
 from segreg.core import jit
 
@@ -48,6 +50,7 @@ def test_dir_lists_only_public_names():
     assert set(dir(segreg)) == {"Results", "SegregError", "datasets", "fit", "load", "__version__"}
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_is_not_run_after_one_that_it_calls_has_changed(tmp_path):
     package = tmp_path / "package"
     for folder in ("core", "search", "model"):

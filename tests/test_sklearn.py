@@ -27,6 +27,7 @@ def test_it_is_the_formula_fit(data):
         SegmentedRegressor(["q"]).fit(x, data["y"])
 
 
+@pytest.mark.slow
 def test_grid_search_over_a_pipeline_in_two_processes(data):
     pipeline = make_pipeline(StandardScaler(), SegmentedRegressor(coords=[0, 1], regressors=[2]))
     search = GridSearchCV(pipeline, {"segmentedregressor__max_pieces": [1, 2]}, n_jobs=2, cv=3)

@@ -1,3 +1,4 @@
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -5,12 +6,14 @@ import segreg
 from tests.walking import case, walk
 
 
+@pytest.mark.slow
 @settings(max_examples=settings().max_examples // 2)
 @given(st.integers(0, 10**6))
 def test_random_options_on_awkward_frames_meet_no_fault(seed):
     walk(seed)
 
 
+@pytest.mark.slow
 def test_most_random_cases_are_fitted():
     assert sum(map(walk, range(8))) > 4
 

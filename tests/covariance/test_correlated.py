@@ -185,6 +185,7 @@ def test_a_gradual_step_is_cut_and_called_so():
     assert "piece 1 is gradual" in prose(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("allowance", "shocks"),
     [

@@ -165,6 +165,7 @@ def test_what_is_not_supported_is_refused_by_name(data, formula, options, messag
         segreg.fit(formula, dd.from_pandas(data, npartitions=2), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_sample")
 def test_killing_a_worker_changes_nothing(tmp_path):
     data, trigger = two_regimes(60_000), tmp_path / "alive"
@@ -217,6 +218,7 @@ def test_a_field_is_fitted_on_the_sample_and_the_summary_says_so(change, tmp_pat
     assert str(segreg.load(tmp_path / "model.json").summary()) == str(result.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("small_sample")
 @pytest.mark.parametrize("jump", [0.0, 2.0])
 def test_dependence_too_short_for_the_sample_makes_no_pieces(jump):

@@ -105,6 +105,7 @@ def test_levels_that_differ_only_within_strata_are_grouped():
     assert segreg.fit("y ~ x | seg(region, t)", data).n_pieces == 4 == 2 * len(set(regime))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [5, 60, 100_000])
 def test_ordering_levels_by_the_data_invents_no_pieces(levels):
     draws = (regions(levels, [1], 1000, seed)[0] for seed in range(20))

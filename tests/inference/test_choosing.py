@@ -96,6 +96,7 @@ def test_stability_tells_clear_pieces_from_forced_ones(data):
     assert not one.equals(other)
 
 
+@pytest.mark.slow
 def test_stability_draws_whole_units_also_in_other_processes(monkeypatch, capsys):
     result = segreg.fit("y ~ x + absorb(unit) | seg(lat, lon, year)", panel(0, 60, 8, 2))
     alone = result.stability(4, n_jobs=1, progress=True)

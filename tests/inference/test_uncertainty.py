@@ -11,6 +11,7 @@ from segreg.inference.cut_intervals import critical_value
 from tests.helpers import FORMULA, fit_plain, rss_and_rank, two_regimes
 
 
+@pytest.mark.slow
 def test_honest_intervals_cover_where_ordinary_ones_do_not():
     hits = {True: [], False: []}
     for seed in range(50):
@@ -90,6 +91,7 @@ def test_a_pinwheel_has_four_cuts():
     assert_allclose(cuts["position"], [0.31, 0.68, 0.31, 0.68], atol=0.005)
 
 
+@pytest.mark.slow
 def test_the_structure_test_keeps_its_level_under_uneven_variance():
     pvalues = []
     for seed in range(150):

@@ -171,6 +171,7 @@ def test_hubers_bend_ignores_codes_and_is_at_the_least_loss():
     assert loss(knot) < min(loss(knot - 0.03), loss(knot + 0.03))
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.sampled_from(list(MIXES)), st.integers(0, 1000))
 def test_no_mix_depends_on_the_order_of_the_rows(name, seed):

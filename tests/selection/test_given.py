@@ -108,6 +108,7 @@ def test_the_test_keeps_its_digits_far_from_zero():
     assert far.structure_test().statistic == pytest.approx(near.structure_test().statistic, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_test_has_its_size_under_a_correlation():
     options = {"cuts": {"t": 100}, "correlation": "field(t)"}
     tests = [segreg.fit("y ~ 1 | seg(t)", series(seed), **options) for seed in range(40)]

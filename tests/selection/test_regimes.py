@@ -134,6 +134,7 @@ def test_many_given_cells_that_are_alike_are_one_regime():
     assert counts == [(50, 1), (50, 2)] * 5
 
 
+@pytest.mark.slow
 def test_a_clustered_panel_stays_one_regime():
     fits = [segreg.fit(IN_SPACE, state_panel(s), regimes=True, **BY_UNIT) for s in range(5)]
     assert [result.n_regimes for result in fits] == [1] * 5

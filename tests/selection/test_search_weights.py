@@ -39,6 +39,7 @@ def test_the_same_under_a_field(noise, options):
         assert fit(*untidy(0, change, noise, "field", 600), **options).n_pieces == pieces
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["own noise", "shocks", "whole"])
 def test_a_loud_stretch_of_a_persistent_series_makes_no_pieces(part):
     jump = {375.5} if part == "whole" else set()  # A field that is multiplied does jump there.

@@ -133,6 +133,7 @@ anything = st.recursive(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2, 3, "3_family", 4, "4_family", 5, "5_family"])
 def test_any_edit_raises_our_error_or_gives_a_working_model(load, version):
     text = (HERE / f"version_{version}.json").read_text()
@@ -167,6 +168,7 @@ def test_any_edit_raises_our_error_or_gives_a_working_model(load, version):
     assert min(outcomes["working"], outcomes["refused"]) >= 5
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
 def test_damage_to_numbers_and_lists_is_refused_or_harmless(tmp_path):
     command = [sys.executable, "-m", "tests.storage.damaging", str(tmp_path), "23"]

@@ -136,6 +136,7 @@ def test_save_leaves_a_pipe_alone(tmp_path, data):
     assert (tmp_path / "pipe").is_fifo()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
 def test_random_formulas_do_no_harm_under_a_cap_on_memory(tmp_path):
     command = [sys.executable, "-m", "tests.storage.fuzzing", str(tmp_path), "600"]
