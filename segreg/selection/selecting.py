@@ -193,15 +193,20 @@ def weights_for(
     if not options.correlation:
         return learned
 
-    def deviance(weights: SearchWeights) -> float:
+    def one_piece(weights: SearchWeights) -> Candidate[Any]:
         layout, estimator = assemble(weights.applied(design), encoder, options, workers)
-        whole = Candidate(layout.first, estimator).reestimated(adapt=True)
-        return whole.fit.solution.full_deviance() + CLEAR * (weights is not models[0])
+        return Candidate(layout.first, estimator).reestimated(adapt=True)
 
-    # A model of the noise is judged in one piece, since false pieces would hide the field. The
-    # first assumes least, so another must be clearly better.
+    # A model of the noise is judged in one piece, since false pieces would hide the field.
     models = learned.beside_a_field(design)
-    best = min(models, key=deviance) if len(models) > 1 else models[0]
+    if len(models) == 1:
+        return models[0]
+    first = one_piece(models[0])
+    if first.estimator and first.estimator.heterogeneity.weights is None:
+        return models[0]  # The innovations are even, so the loud region was the field itself.
+    # The first assumes least, so another must be clearly better.
+    others = (one_piece(model).fit.solution.full_deviance() + CLEAR for model in models[1:])
+    best = models[np.argmin([first.fit.solution.full_deviance(), *others])]
     # A scale on a persistent series could pass for a step in it. Louder innovations cannot.
     is_series = all(len(term.columns) <= 1 for term in options.correlation.terms)
     return models[0] if best.scales_field and is_series else best
