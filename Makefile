@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The tests run in parallel processes, which BLAS threads would only slow down.
 PYTEST := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
+IN_PARALLEL := -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test test-slow lint docs vignettes test-lowest test-install benchmarks
 
@@ -9,10 +10,10 @@ demo: .venv/has-core
 	@awk '/^```$$/ { inside = 0 } inside; /^```python/ { inside = 1 }' README.md | $(BIN)/python -
 
 test: .venv/has-test
-	$(PYTEST) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+	$(PYTEST) $(BIN)/python $(IN_PARALLEL) -m "not slow"
 
 test-slow: .venv/has-test
-	$(PYTEST) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
+	$(PYTEST) $(BIN)/python $(IN_PARALLEL) -m slow
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -30,7 +31,7 @@ test-lowest:
 	$(PYTHON) .ci/lowest.py > .venv-lowest/pins.txt
 	.venv-lowest/bin/python -m pip install -q -c .venv-lowest/pins.txt -e '.[test]'
 	$(PYTEST) NUMBA_CACHE_DIR=.venv-lowest/cache \
-		.venv-lowest/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+		.venv-lowest/bin/python $(IN_PARALLEL)
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/install
