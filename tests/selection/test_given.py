@@ -99,6 +99,12 @@ def test_absorbed_effects_give_the_f_test_of_their_dummies():
     assert_allclose([test.statistic, test.pvalue, test.df[0]], cut.compare_f_test(whole), 1e-8)
 
 
+def test_cuts_may_come_in_any_order_and_more_than_once(data):
+    pieces = segreg.fit("y ~ x | seg(s)", data, cuts={"s": [0.7, 0.3, 0.7]}).rectangles
+    assert pieces["s_upper"].tolist() == [0.3, 0.7, np.inf]
+    assert pieces["nobs"].tolist() == np.bincount(np.digitize(data["s"], [0.3, 0.7])).tolist()
+
+
 def test_the_test_keeps_its_digits_far_from_zero():
     data = rows()
     near, far = (
